@@ -1,0 +1,52 @@
+//! Who is banned, once each, and who would have been but for the shield.
+
+use std::collections::BTreeMap;
+
+use ahash::{AHashSet, RandomState};
+use botbuster_core::Client;
+use indexmap::IndexSet;
+
+use crate::shield::{Exemption, Shield};
+
+/// A scan keeps at most this many bans, at about 50 bytes each.
+pub const MAX_BANS: usize = 10_000_000;
+
+pub struct Ledger {
+    shield: Shield,
+    banned: IndexSet<Client, RandomState>,
+    spared: AHashSet<Client>,
+    pub by_group: BTreeMap<u32, u64>,
+    pub exemptions: BTreeMap<Exemption, u64>,
+    pub host_names: u64,
+    pub overflowed: bool,
+}
+
+impl Ledger {
+    pub fn new(shield: Shield) -> Self {
+        let (banned, spared, by_group, exemptions) = Default::default();
+        Self { shield, banned, spared, by_group, exemptions, host_names: 0, overflowed: false }
+    }
+
+    /// Whether the ban of `client` stands, and is its first.
+    pub fn admit(&mut self, client: &Client, group: u32) -> bool {
+        if self.banned.len() + self.spared.len() >= MAX_BANS {
+            self.overflowed = true;
+            return false;
+        }
+        if let Some(exemption) = self.shield.exemption(client) {
+            *self.exemptions.entry(exemption).or_default() += u64::from(self.spared.insert(client.clone()));
+            return false;
+        }
+        let new = self.banned.insert(client.clone());
+        if new {
+            *self.by_group.entry(group).or_default() += 1;
+            self.host_names += u64::from(client.network().is_none());
+        }
+        new
+    }
+
+    /// In the order of their bans.
+    pub fn clients(&self) -> impl ExactSizeIterator<Item = &Client> {
+        self.banned.iter()
+    }
+}

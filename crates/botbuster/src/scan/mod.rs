@@ -1,0 +1,97 @@
+//! `botbuster scan`.
+
+mod args;
+mod census;
+mod ledger;
+mod paper;
+mod records;
+mod summary;
+
+use std::io::{BufWriter, Write};
+
+use anyhow::Result;
+use botbuster_core::detector::{Botnet, Detector, Doubt};
+use botbuster_logs::{Options, Request};
+
+use crate::input::{self, Reading};
+use crate::text::warn;
+pub use args::Args;
+use args::{Method, Output};
+use census::Census;
+use ledger::Ledger;
+
+/// Everything that a scan learned.
+pub struct Findings {
+    reading: Reading,
+    census: Census,
+    ledger: Ledger,
+    botnets: Vec<Botnet>,
+    doubt: Option<Doubt>,
+    /// The first and last second of the log.
+    span: Option<(i64, i64)>,
+    shed: u64,
+    /// The largest set that the published algorithm found in one window.
+    largest_set: Option<paper::Set>,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    args.check()?;
+    let mut out = BufWriter::with_capacity(1 << 16, std::io::stdout().lock());
+    let findings = find(args, &mut out)?;
+    match args.output {
+        Output::Summary => summary::write(&findings, args, &mut out)?,
+        output => {
+            if let Some(format) = output.list_format() {
+                format.write(findings.ledger.clients(), &mut out)?;
+            }
+            summary::notes(&findings, args).iter().for_each(warn);
+        }
+    }
+    out.flush()?;
+    findings.reading.check()
+}
+
+/// Runs the chosen method over the logs. Outputs with a record for each ban are written as it goes.
+fn find(args: &Args, out: &mut impl Write) -> Result<Findings> {
+    let options = Options::default();
+    let period = args.period(&options)?;
+    let shield = args.detection.shield()?;
+    let (mut census, mut ledger) = (Census::new(shield.clone()), Ledger::new(shield));
+    let mut records = records::Writer::new(args.output, out)?;
+    let mut detector = Detector::new(args.detection.settings());
+    let mut windows = (args.method == Method::Paper).then(|| paper::Windows::new(args.epsilon(), args.window()));
+
+    let mut step = |request: Option<Request<'_>>| -> Result<()> {
+        let request = request.map(|request| input::for_detector(&request, args.detection.ipv6_prefix));
+        request.iter().for_each(|request| census.count(request));
+        match (&mut windows, request) {
+            (Some(windows), request) => {
+                for record in windows.step(request)?.iter().filter(|ban| ledger.admit(&ban.client, ban.group)) {
+                    records.write(record)?;
+                }
+                return Ok(());
+            }
+            (None, Some(request)) => detector.observe(request),
+            (None, None) => detector.finish(),
+        }
+        for ban in detector.take_bans().iter().filter(|ban| ledger.admit(&ban.client, ban.botnet)) {
+            records.write(&ban.into())?;
+        }
+        Ok(())
+    };
+    let within = |request: &Request<'_>| period.contains(&request.seconds());
+    let reading = input::read(&args.logs, &options, |request| if within(&request) { step(Some(request)) } else { Ok(()) })?;
+    reading.check_any()?;
+    step(None)?;
+
+    Ok(Findings {
+        reading,
+        span: census.span(),
+        census,
+        ledger,
+        botnets: detector.botnets(),
+        doubt: detector.doubt().cloned(),
+        shed: detector.shed(),
+        largest_set: windows.and_then(|windows| windows.largest),
+    })
+}

@@ -1,0 +1,165 @@
+//! The result of a scan, for a worried person.
+
+use std::io::{self, Write};
+
+use botbuster_core::detector::{Botnet, Collateral};
+use botbuster_core::paper::Indicators;
+
+use super::Findings;
+use super::args::{Args, Method};
+use super::ledger::MAX_BANS;
+use crate::text::{counted, grouped, moment, percent, printable, rate, shell_word, shortened};
+
+const BOTNETS_SHOWN: usize = 8;
+const PAPER_WARNING: &str = "This is BotBuster as published. It bans real visitors on sites with shared assets, \
+    often a third of them. Do not load its list into a firewall.";
+
+pub fn write(findings: &Findings, args: &Args, out: &mut impl Write) -> io::Result<()> {
+    writeln!(out, "{}", verdict(findings))?;
+    if let Some(set) = &findings.largest_set {
+        writeln!(out, "Its largest set has {}, in the window that ends {}.", counted(set.clients, "client"), moment(set.at))?;
+        writeln!(out, "Per second: {}.", indicators(set.indicators))?;
+    }
+    let mut largest: Vec<&Botnet> = findings.botnets.iter().collect();
+    largest.sort_by_key(|botnet| std::cmp::Reverse(botnet.clients));
+    for botnet in largest.iter().take(BOTNETS_SHOWN) {
+        describe(botnet, findings, out)?;
+    }
+    if largest.len() > BOTNETS_SHOWN {
+        writeln!(out, "\nSmaller botnets are not shown; --output csv lists every ban.")?;
+    }
+    if let Some(safety) = safety(findings) {
+        writeln!(out, "\n{safety}")?;
+    }
+    if findings.ledger.clients().len() as u64 > findings.ledger.host_names && args.method == Method::Default {
+        writeln!(out, "\nTo block them on ports 80 and 443:\n  {}", block_command(args))?;
+        writeln!(out, "To undo that:\n  sudo nft delete table inet botbuster")?;
+        writeln!(out, "Behind a CDN or proxy, or without nftables, use --output nginx, haproxy, ipset or list.\n")?;
+    }
+    for note in notes(findings, args) {
+        writeln!(out, "Note: {note}")?;
+    }
+    writeln!(out, "{}", what_was_read(findings))
+}
+
+pub fn verdict(findings: &Findings) -> String {
+    let banned = findings.ledger.clients().len() as u64;
+    let Some(onset) = findings.botnets.iter().map(|botnet| botnet.onset).min() else {
+        return match findings.largest_set {
+            Some(_) => format!("The published algorithm names {}.", counted(banned, "client")),
+            None if findings.census.requests == 0 => "There are no requests to judge.".into(),
+            None => "No botnet found.".into(),
+        };
+    };
+    let subject = match findings.ledger.by_group.keys().max().map_or(0, |&id| id as usize).max(findings.botnets.len()) {
+        1 => "A botnet".into(),
+        many => format!("{many} botnets"),
+    };
+    let last_seen = findings.botnets.iter().map(|botnet| botnet.last_seen).max().unwrap_or(onset);
+    let when = match findings.span {
+        Some((_, end)) if end - last_seen > 60 => format!("from {} to {}", moment(onset), moment(last_seen)),
+        _ => format!("from {} to the end of the log", moment(onset)),
+    };
+    format!("{subject} attacked this site {when}: {} to ban.", counted(banned, "address"))
+}
+
+fn describe(botnet: &Botnet, findings: &Findings, out: &mut impl Write) -> io::Result<()> {
+    let banned = findings.ledger.by_group.get(&botnet.id).copied().unwrap_or(0);
+    let rates = botnet.indicators();
+    writeln!(out, "\nBotnet {}: {}", botnet.id, counted(banned, "address"))?;
+    writeln!(out, "  Since       {}; first ban after {} s", moment(botnet.onset), botnet.first_ban - botnet.onset)?;
+    writeln!(out, "  Load        {} of all requests since then, {} a second", percent(botnet.share), rate(rates.lambda))?;
+    let dictionary = counted(botnet.dictionary_size.round() as u64, "target");
+    writeln!(out, "  Evidence    its members pick at random from one shared list of about {dictionary}")?;
+    writeln!(out, "  Indicators  {}", indicators(rates))?;
+    for (place, (target, requests)) in botnet.targets.iter().take(5).enumerate() {
+        let (label, share) = (if place == 0 { "Asks for" } else { "" }, *requests as f64 / botnet.counts.requests as f64);
+        writeln!(out, "  {label:10}  {:6} {}", percent(share), shortened(target, 78))?;
+    }
+    Ok(())
+}
+
+fn indicators(Indicators { lambda, rho, alpha }: Indicators) -> String {
+    format!("requests (lambda) {}, new messages (rho) {}, dictionary growth (alpha) {}", rate(lambda), rate(rho), rate(alpha))
+}
+
+/// How the test fared on the calm period.
+pub fn safety(findings: &Findings) -> Option<String> {
+    let Collateral { banned, clients, .. } = findings.botnets.iter().max_by_key(|botnet| botnet.clients)?.collateral;
+    Some(match clients {
+        0 => "The log has no calm period to try the test on, so a stricter one was used. Add an earlier log if you can.".into(),
+        _ => format!(
+            "The same test would have banned {banned} of {} from the calm period before it ({}).",
+            counted(clients.into(), "client"),
+            percent(f64::from(banned) / f64::from(clients))
+        ),
+    })
+}
+
+/// The command that was run, with the output that blocks.
+pub fn block_command(args: &Args) -> String {
+    let mut words = Vec::new();
+    let mut given = std::env::args_os().map(|word| word.to_string_lossy().into_owned());
+    while let Some(word) = given.next() {
+        match word.as_str() {
+            "--output" | "-o" | "--report" => _ = given.next(),
+            _ if ["--output=", "-o", "--report="].iter().any(|flag| word.starts_with(flag)) => {}
+            _ => words.push(printable(&shell_word(&word))),
+        }
+    }
+    words.insert(words.len().min(2), "--output nftables".into());
+    let feed = if args.logs.iter().any(|log| log == "-") { "(the same input) | " } else { "" };
+    format!("{feed}{} | sudo nft -f -", words.join(" "))
+}
+
+/// What the reader must know to trust the result, whatever the output.
+pub fn notes(findings: &Findings, args: &Args) -> Vec<String> {
+    let Findings { ledger, census, .. } = findings;
+    let mut notes = Vec::new();
+    if args.method == Method::Paper {
+        notes.push(PAPER_WARNING.into());
+    }
+    for (exemption, &count) in &ledger.exemptions {
+        notes.push(format!("Spared {} that would have been banned: {}.", counted(count, "address"), exemption.reason()));
+    }
+    if ledger.host_names > 0 {
+        notes.push(format!(
+            "Block lists leave out {} that the log gives by host name. Make the server log addresses (in Apache, HostnameLookups Off).",
+            counted(ledger.host_names, "bot")
+        ));
+    }
+    if let Some(proxy) = census.likely_proxy() {
+        notes.push(format!(
+            "The site seems to be behind a proxy: nearly all requests come from a few addresses such as {proxy}, so visitors cannot be told apart."
+        ));
+    }
+    if let Some(doubt) = &findings.doubt {
+        let targets: Vec<String> = doubt.targets.iter().map(|target| shortened(target, 50)).collect();
+        notes.push(format!(
+            "About {} sent up to {} requests a second from {}, mostly {}. They were not banned, because {}. If that is no app of yours, rate-limit those targets.",
+            counted(doubt.clients, "address"), rate(doubt.rate), moment(doubt.onset), targets.join(", "), doubt.reason
+        ));
+    }
+    if findings.shed > 0 {
+        let shed = counted(findings.shed, "little-used client");
+        notes.push(format!("The log has more clients at once than --max-clients allows, so {shed} were forgotten early."));
+    }
+    if ledger.overflowed {
+        notes.push(format!("Only the first {} bans are kept: scan a shorter period.", grouped(MAX_BANS as u64)));
+    }
+    notes
+}
+
+pub fn what_was_read(Findings { reading, census, span, .. }: &Findings) -> String {
+    let mut text = format!("Read {} from {}", counted(census.requests, "request"), counted(reading.files, "file"));
+    if let Some((first, last)) = span {
+        text += &format!(", {} to {}", moment(*first), moment(*last));
+    }
+    if reading.requests > census.requests {
+        text += &format!("; --since and --until left out {}", grouped(reading.requests - census.requests));
+    }
+    if reading.skipped > 0 {
+        text += &format!("; skipped {}", counted(reading.skipped, "unreadable line"));
+    }
+    text + "."
+}

@@ -1,0 +1,50 @@
+//! The clients that are never banned, whatever the detector says.
+
+use botbuster_core::Client;
+use botbuster_logs::Networks;
+use ipnet::IpNet;
+
+use crate::networks;
+
+/// Loopback, link-local, RFC 1918 and unique local addresses.
+const PRIVATE: &str = "127.0.0.0/8 169.254.0.0/16 10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 ::1 fe80::/10 fc00::/7";
+/// Addresses that no client has: a list that held them could match far more than one.
+const NOBODY: &str = "0.0.0.0/8 ::/128";
+
+/// Why a client is never banned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Exemption {
+    Allowed,
+    Private,
+}
+
+impl Exemption {
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::Allowed => "on the allowlist",
+            Self::Private => "private or loopback (see --ban-private)",
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Shield {
+    ranges: Vec<(Networks, Exemption)>,
+}
+
+impl Shield {
+    pub fn new(allowed: Networks, ban_private: bool) -> Self {
+        let private = networks::built_in(&format!("{NOBODY} {}", if ban_private { "" } else { PRIVATE }));
+        Self { ranges: vec![(allowed, Exemption::Allowed), (private, Exemption::Private)] }
+    }
+
+    /// An IPv6 network is exempt if any address in it is.
+    pub fn exemption(&self, client: &Client) -> Option<Exemption> {
+        let network = network(client)?;
+        self.ranges.iter().find(|(ranges, _)| ranges.overlaps(network)).map(|&(_, exemption)| exemption)
+    }
+}
+
+pub fn network(client: &Client) -> Option<IpNet> {
+    client.network().and_then(|(address, prefix)| IpNet::new(address, prefix).ok())
+}

@@ -1,0 +1,87 @@
+//! Words and numbers for people, and the attacker's text made harmless.
+
+use std::fmt::Display;
+use std::io::Write;
+
+use jiff::Timestamp;
+
+/// Writes one line to stderr. Nothing can be done if that is closed.
+pub fn tell(kind: &str, message: impl Display) {
+    let lines: Vec<String> = message.to_string().lines().map(printable).collect();
+    _ = writeln!(std::io::stderr(), "{kind}: {}", lines.join("\n"));
+}
+
+pub fn warn(message: impl Display) {
+    tell("warning", message);
+}
+
+/// `text` with terminal escapes, line breaks and invisible characters spelled out.
+pub fn printable(text: &str) -> String {
+    let mut plain = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            '\\' | '"' | '\'' => plain.push(character),
+            _ => plain.extend(character.escape_debug()),
+        }
+    }
+    plain
+}
+
+/// Printable, and at most `most` characters long.
+pub fn shortened(text: &str, most: usize) -> String {
+    let plain = printable(text);
+    if plain.chars().count() <= most { plain } else { plain.chars().take(most - 1).chain(['…']).collect() }
+}
+
+/// `word` as a POSIX shell reads it back.
+pub fn shell_word(word: &str) -> String {
+    let bare = |c: char| c.is_ascii_alphanumeric() || "-_./:=,+@%".contains(c);
+    if !word.is_empty() && word.chars().all(bare) { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}
+
+/// `1234567` as `1,234,567`.
+pub fn grouped(number: u64) -> String {
+    let digits = number.to_string();
+    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
+    groups.join(",")
+}
+
+/// `1 address`, `2,000 addresses`.
+pub fn counted(number: u64, noun: &str) -> String {
+    let plural = match number {
+        1 => "",
+        _ if noun.ends_with('s') => "es",
+        _ => "s",
+    };
+    format!("{} {noun}{plural}", grouped(number))
+}
+
+/// A share as a percentage, never rounded to all or nothing.
+pub fn percent(share: f64) -> String {
+    match share * 100.0 {
+        p if p == 0.0 || p >= 100.0 || (10.0..99.5).contains(&p) => format!("{p:.0}%"),
+        p if p >= 99.5 => "over 99%".into(),
+        p if p >= 1.0 => format!("{p:.1}%"),
+        p if p >= 0.01 => format!("{p:.2}%"),
+        _ => "under 0.01%".into(),
+    }
+}
+
+/// A rate, to about three figures.
+pub fn rate(value: f64) -> String {
+    match value {
+        _ if value.is_infinite() => "unbounded".into(),
+        100.0.. => grouped(value.round() as u64),
+        1.0.. => format!("{value:.1}"),
+        _ => format!("{value:.2}"),
+    }
+}
+
+pub fn timestamp(seconds: i64) -> Timestamp {
+    Timestamp::from_second(seconds).unwrap_or(Timestamp::MAX)
+}
+
+/// `2026-03-02 12:00:00 UTC`.
+pub fn moment(seconds: i64) -> String {
+    timestamp(seconds).strftime("%F %T UTC").to_string()
+}

@@ -1,0 +1,76 @@
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// Whoever sent a request: an IPv4 address, an IPv6 network, or a host name.
+///
+/// ```
+/// use botbuster_core::Client;
+///
+/// let client = Client::address("2001:db8::7".parse()?, 64);
+/// assert_eq!(client.to_string(), "2001:db8::/64");
+/// # Ok::<(), std::net::AddrParseError>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Client(Identity);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+enum Identity {
+    V4(u32),
+    V6([u64; 2], u8),
+    Name(Arc<str>),
+}
+
+impl Client {
+    /// The client at `address`. One IPv6 subscriber holds a whole network, so IPv6 addresses
+    /// that share their first `ipv6_prefix` bits are one client.
+    pub fn address(address: IpAddr, ipv6_prefix: u8) -> Self {
+        Self(match address.to_canonical() {
+            IpAddr::V4(v4) => Identity::V4(v4.to_bits()),
+            IpAddr::V6(v6) => {
+                let prefix = ipv6_prefix.min(128);
+                let mask = u128::MAX.checked_shl(u32::from(128 - prefix)).unwrap_or(0);
+                let bits = v6.to_bits() & mask;
+                Identity::V6([(bits >> 64) as u64, bits as u64], prefix)
+            }
+        })
+    }
+
+    /// A client that the log gives by host name.
+    pub fn name(name: &str) -> Self {
+        Self(Identity::Name(name.into()))
+    }
+
+    /// The first address and the prefix length, or `None` for a host name.
+    pub fn network(&self) -> Option<(IpAddr, u8)> {
+        match self.0 {
+            Identity::V4(bits) => Some((IpAddr::V4(bits.into()), 32)),
+            Identity::V6([high, low], prefix) => {
+                let bits = u128::from(high) << 64 | u128::from(low);
+                Some((Ipv6Addr::from_bits(bits).into(), prefix))
+            }
+            Identity::Name(_) => None,
+        }
+    }
+
+    /// A pseudo-random number that depends on the client and the seed alone.
+    pub(crate) fn rank(&self, seed: u64) -> u32 {
+        (match &self.0 {
+            Identity::V4(bits) => xxh3_64_with_seed(&bits.to_le_bytes(), seed),
+            Identity::V6([high, low], _) => xxh3_64_with_seed(&high.to_le_bytes(), seed ^ low),
+            Identity::Name(name) => xxh3_64_with_seed(name.as_bytes(), seed),
+        }) as u32
+    }
+}
+
+impl fmt::Display for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.0, self.network()) {
+            (Identity::Name(name), _) => f.write_str(name),
+            (Identity::V6(..), Some((address, prefix @ ..128))) => write!(f, "{address}/{prefix}"),
+            (_, network) => network.map_or(Ok(()), |(address, _)| write!(f, "{address}")),
+        }
+    }
+}

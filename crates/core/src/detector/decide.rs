@@ -1,0 +1,146 @@
+//! Acts on a review: opens cases, bans clients, and notes the groups that were left in doubt.
+
+use rayon::prelude::*;
+
+use super::botnet::{Case, Doubt};
+use super::fit::{DICTIONARIES, Score};
+use super::group::lasts;
+use super::review::{Review, Window};
+use super::tally::Commonest;
+use super::verdict::{Ban, Spared};
+use super::{Detector, MAX_WITNESSES};
+
+/// Groups whose dictionaries are this alike are parts of one botnet.
+const SAME_BOTNET: f64 = 0.25;
+/// Witnesses that one dictionary gains in one decision.
+const NEW_WITNESSES: usize = 128;
+/// A spared group is worth a mention from this many requests a second.
+const DOUBT_RATE: f32 = 5.0;
+
+impl Detector {
+    pub(super) fn review(&self, now: u32) -> Review {
+        let Self { roster, past, traffic, cases, .. } = self;
+        Review::new(Window { now, began: self.began.unwrap_or(now), roster, past, traffic, cases }, self.settings.seed)
+    }
+
+    pub(super) fn decide(&mut self, now: u32) {
+        let review = self.review(now);
+        self.note_doubt(&review);
+        let promising = |verdict| matches!(verdict, Ok(()) | Err(Spared::LightLoad));
+        if review.groups.iter().flatten().any(|group| promising(group.verdict) && group.rate >= 1.0) {
+            self.alarm.stay_alert();
+        }
+        if review.botnets().next().is_none() {
+            return;
+        }
+        let any_new = review.botnets().any(|(_, group)| group.botnet.is_none());
+        let cases = self.assign_cases(&review, now);
+        let mut witnesses = [0; DICTIONARIES];
+        for (index, Score { dictionary, evidence }) in self.convict(&review, any_new) {
+            let (Some(case), Some(group)) = (cases[dictionary], &review.groups[dictionary]) else { continue };
+            let Some((client, record)) = self.roster.records.get_index_mut(index) else { continue };
+            let case = &mut self.cases[case];
+            case.enrol(record);
+            record.botnet = Some(case.id);
+            self.past.forget(client);
+            self.bans.push(Ban {
+                client: client.clone(),
+                at: now.into(),
+                botnet: case.id,
+                evidence,
+                threshold: group.threshold,
+                requests: record.events.len() as u32,
+                first_seen: record.first_seen.into(),
+            });
+            if witnesses[dictionary] < NEW_WITNESSES && review.place(index).is_some() {
+                witnesses[dictionary] += 1;
+                record.witness = true;
+                self.witnesses.push_back((client.clone(), case.id));
+            } else {
+                self.roster.dismiss(index);
+            }
+        }
+        self.roster.records.values_mut().for_each(|record| record.fresh = false);
+        self.retire_witnesses();
+    }
+
+    /// The clients to ban, by their place in the roster. Outside the sample, only those that have
+    /// sent something since they were last judged are looked at, unless `everyone` is to be.
+    fn convict(&self, review: &Review, everyone: bool) -> Vec<(usize, Score)> {
+        let convict = |index: usize| {
+            let record = &self.roster.records[index];
+            if record.botnet.is_some() || record.events.len() < 3 {
+                return None;
+            }
+            let (score, verdict) = if let Some(place) = review.place(index) {
+                (review.scores[place], review.judge(record, review.fit.sampled(place).steps, review.scores[place]))
+            } else if (everyone || record.fresh) && lasts(&record.events) {
+                let trail = review.fit.outside(&record.events);
+                let score = review.fit.score(&trail);
+                (score, review.judge(record, &trail.steps, score))
+            } else {
+                return None;
+            };
+            verdict.ok().map(|()| (index, score))
+        };
+        (0..self.roster.records.len()).into_par_iter().with_min_len(4096).filter_map(convict).collect()
+    }
+
+    /// For each dictionary that is a botnet's, the place of its case, which is opened if need be.
+    fn assign_cases(&mut self, review: &Review, now: u32) -> [Option<usize>; DICTIONARIES] {
+        let mut places = [None; DICTIONARIES];
+        let mut botnets: Vec<_> = review.botnets().collect();
+        botnets.sort_by_key(|(_, group)| (group.botnet.is_none(), std::cmp::Reverse(group.members.len())));
+        for &(dictionary, group) in &botnets {
+            let known = self.cases.iter().position(|case| Some(case.id) == group.botnet);
+            let kin = || {
+                let others = review.groups.iter().enumerate().filter_map(|(k, other)| Some((k, other.as_ref()?)));
+                others.filter(|(_, other)| other.habits.likeness(&group.habits) >= SAME_BOTNET).find_map(|(k, other)| {
+                    places[k].or_else(|| self.cases.iter().position(|case| Some(case.id) == other.botnet))
+                })
+            };
+            let place = known.or_else(kin).unwrap_or_else(|| {
+                self.opened += 1;
+                self.cases.push(Case::new(self.opened, group, now));
+                self.cases.len() - 1
+            });
+            if !places.contains(&Some(place)) {
+                self.cases[place].update(group, review.collateral);
+            }
+            places[dictionary] = Some(place);
+        }
+        places
+    }
+
+    /// Lets the oldest witnesses of the best attested botnet go, until few enough are left.
+    fn retire_witnesses(&mut self) {
+        let count = |case: &Case| (self.witnesses.iter().filter(|(_, id)| *id == case.id).count(), case.id);
+        let mut counts: Vec<(usize, u32)> = self.cases.iter().map(count).collect();
+        while self.witnesses.len() > MAX_WITNESSES {
+            let Some((count, fullest)) = counts.iter_mut().max() else { return };
+            *count = count.saturating_sub(1);
+            let oldest = self.witnesses.iter().position(|(_, id)| id == fullest).unwrap_or(0);
+            let retired = self.witnesses.remove(oldest);
+            if let Some(index) = retired.and_then(|(client, _)| self.roster.records.get_index_of(&client)) {
+                self.roster.dismiss(index);
+            }
+        }
+    }
+
+    fn note_doubt(&mut self, review: &Review) {
+        use Spared::{Established, LikeVisitors, OnTimer, Retrying};
+        for group in review.groups.iter().flatten().filter(|group| group.botnet.is_none()) {
+            let Err(reason @ (Established | LikeVisitors | OnTimer | Retrying)) = group.verdict else { continue };
+            if group.rate < DOUBT_RATE || self.doubt.as_ref().is_some_and(|doubt| doubt.rate >= group.rate.into()) {
+                continue;
+            }
+            let mut paths = Commonest::default();
+            for &place in &group.members {
+                self.roster.records[review.sample[place].index].events.iter().for_each(|event| paths.add(event.path));
+            }
+            let targets = self.names.of_commonest(&paths, 3).into_iter().map(|(name, _)| name).collect();
+            let (onset, clients, rate) = (group.onset.into(), group.addresses as u64, group.rate.into());
+            self.doubt = Some(Doubt { onset, clients, rate, reason, targets });
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! A first guess at who shares a dictionary with whom.
+//!
+//! Each dictionary starts from a pivot client, as in the paper, and spreads through its messages
+//! to other clients, twice. Later pivots are drawn away from the clients already reached.
+
+use rand::Rng;
+use rand::distr::weighted::WeightedIndex;
+
+use super::dictionaries::COUNT;
+use super::vocabulary::Step;
+
+/// Each trail's first dictionary.
+pub fn seed(trails: &[Vec<Step>], vocabulary: usize, rng: &mut impl Rng) -> Vec<usize> {
+    let messages: Vec<Vec<u32>> =
+        trails.iter().map(|steps| steps.iter().map(|step| step.message).collect()).collect();
+    let mut asked = vec![0.0; vocabulary];
+    messages.iter().flatten().for_each(|&m| asked[m as usize] += 1.0);
+    let total: f32 = asked.iter().sum();
+
+    let mut nearest = vec![(0.0_f32, 0); trails.len()];
+    for k in 0..COUNT {
+        let unreached = |(sent, &(lift, _)): (&Vec<u32>, &(f32, usize))| {
+            f64::from(sent.len().saturating_sub(1) as f32 / (1.0 + 4.0 * lift).powi(4))
+        };
+        let Ok(pivots) = WeightedIndex::new(messages.iter().zip(&nearest).map(unreached)) else { break };
+        let pivot = rng.sample(pivots);
+
+        // The walk's chance of being at each client, over the client's share of the requests.
+        let mut lifts = vec![0.0; trails.len()];
+        lifts[pivot] = total / messages[pivot].len() as f32;
+        for _ in 0..2 {
+            lifts = walk(&messages, &asked, &lifts);
+        }
+        for (nearest, &lift) in nearest.iter_mut().zip(&lifts).filter(|(nearest, lift)| **lift > nearest.0) {
+            *nearest = (lift, k);
+        }
+    }
+    nearest.into_iter().map(|(_, k)| k).collect()
+}
+
+/// One step: from clients to their messages, and on to the clients that sent those.
+fn walk(messages: &[Vec<u32>], asked: &[f32], lifts: &[f32]) -> Vec<f32> {
+    let mut reached = vec![0.0; asked.len()];
+    for (sent, lift) in messages.iter().zip(lifts).filter(|(_, lift)| **lift > 0.0) {
+        sent.iter().for_each(|&m| reached[m as usize] += lift);
+    }
+    reached.iter_mut().zip(asked).for_each(|(reached, asked)| *reached /= asked.max(1.0));
+    let mean = |sent: &Vec<u32>| sent.iter().map(|&m| reached[m as usize]).sum::<f32>() / sent.len() as f32;
+    messages.iter().map(mean).collect()
+}

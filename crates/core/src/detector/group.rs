@@ -1,0 +1,76 @@
+//! The clients that one dictionary explains, and the bar that each of them must clear for a ban.
+
+use super::SLOT_S;
+use super::event::Event;
+use super::fit::Step;
+use super::habits::Habits;
+use super::verdict::Spared;
+
+/// A client joins a group with this much evidence.
+pub const MEMBER_EVIDENCE: f32 = 2.0;
+/// The least evidence that bans: odds of 22,000 to 1.
+pub const MIN_THRESHOLD: f32 = 10.0;
+/// A ban needs requests in this many slots, so that one page with its assets is never enough.
+const MIN_SLOTS: usize = 3;
+
+pub struct Group {
+    pub habits: Habits,
+    /// Places in the sample.
+    pub members: Vec<usize>,
+    /// How many clients the members stand for.
+    pub addresses: f32,
+    /// Requests a second, of late.
+    pub rate: f32,
+    /// When a tenth of the members had arrived.
+    pub onset: u32,
+    /// A client first seen before this did not come with the group.
+    pub earliest_arrival: u32,
+    /// The members' evidence per request: its median, and its deviation from request to request.
+    pub pace: (f32, f32),
+    pub threshold: f32,
+    /// The open botnet that it is part of.
+    pub botnet: Option<u32>,
+    pub verdict: Result<(), Spared>,
+}
+
+impl Group {
+    /// Whether a client with `evidence` for this group is banned, if the group is a botnet.
+    pub fn judge(&self, events: &[Event], steps: &[Step], first_seen: u32, evidence: f32) -> Result<(), Spared> {
+        if evidence <= self.threshold {
+            Err(Spared::WeakEvidence)
+        } else if !lasts(events) {
+            Err(Spared::TooBrief)
+        } else if first_seen < self.earliest_arrival {
+            Err(Spared::AlreadyHere)
+        } else if !self.keeps_pace(steps.len(), evidence) || !self.habits.fits(steps) {
+            Err(Spared::Atypical)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A long stay must not add many faint resemblances up to a ban.
+    pub fn keeps_pace(&self, requests: usize, evidence: f32) -> bool {
+        let (median, deviation) = self.pace;
+        evidence >= 0.8 * median * requests as f32 - 2.0 * deviation * (requests as f32).sqrt()
+    }
+}
+
+/// Whether `events` are spread over enough time for a ban.
+pub fn lasts(events: &[Event]) -> bool {
+    let mut slots = Vec::with_capacity(MIN_SLOTS);
+    events.iter().any(|event| {
+        if !slots.contains(&(event.time / SLOT_S)) {
+            slots.push(event.time / SLOT_S);
+        }
+        slots.len() == MIN_SLOTS
+    })
+}
+
+/// The onset of a group whose members were first seen at `arrivals`, and the earliest arrival
+/// that belongs to it. Quantiles keep a few old visitors among the members from moving either.
+pub fn arrival(mut arrivals: Vec<u32>) -> (u32, u32) {
+    arrivals.sort_unstable();
+    let (tenth, third) = (arrivals[arrivals.len() / 10], arrivals[arrivals.len() * 3 / 10]);
+    (tenth, tenth.saturating_sub((third - tenth).max(5).saturating_mul(3)))
+}

@@ -1,0 +1,165 @@
+//! The clients of the present window, each with its latest requests.
+
+use ahash::RandomState;
+use indexmap::IndexMap;
+
+use super::event::Event;
+use crate::Client;
+
+/// Requests kept of one client. More would add cost and no certainty.
+pub const TRAIL: usize = 64;
+/// Requests kept of all clients together, for each client that the cap allows.
+const EVENTS_PER_CLIENT: usize = 10;
+/// The models are fitted on at most this many clients and requests, besides the witnesses.
+const SAMPLE_CLIENTS: usize = 4000;
+const SAMPLE_EVENTS: usize = 40_000;
+
+#[derive(Clone, Debug)]
+pub struct Record {
+    pub events: Vec<Event>,
+    pub first_seen: u32,
+    pub last_seen: u32,
+    /// Requests since `first_seen`, kept or not.
+    pub requests: u32,
+    pub rank: u32,
+    /// The botnet that it was banned as part of.
+    pub botnet: Option<u32>,
+    /// A banned client whose requests are kept, so that its botnet stays known when it falls silent.
+    pub witness: bool,
+    /// It has sent something since it was last judged.
+    pub fresh: bool,
+}
+
+impl Record {
+    /// Its requests since `start`, extrapolated when its trail has overflowed.
+    pub fn requests_since(&self, start: u32) -> f32 {
+        let kept = self.events.iter().filter(|event| event.time >= start).count();
+        if kept < TRAIL {
+            return kept as f32;
+        }
+        let span = |from: u32| (self.last_seen.saturating_sub(from) + 1) as f32;
+        let estimate = kept as f32 * span(start.max(self.first_seen)) / span(self.events[0].time);
+        estimate.min(self.requests as f32)
+    }
+}
+
+/// A client in the sample, which stands for `weight` clients like it.
+#[derive(Clone, Copy)]
+pub struct Sampled {
+    pub index: usize,
+    pub weight: f32,
+}
+
+pub struct Roster {
+    pub records: IndexMap<Client, Record, RandomState>,
+    max_clients: usize,
+    /// Room for events that has been allocated, which is what costs memory.
+    reserved: usize,
+    pub shed: u64,
+}
+
+impl Roster {
+    pub fn new(max_clients: usize) -> Self {
+        Self { records: IndexMap::default(), max_clients: max_clients.max(1000), reserved: 0, shed: 0 }
+    }
+
+    /// Records `event`. Returns the client's record, and when it was seen before.
+    pub fn add(&mut self, client: Client, event: Event, seed: u64) -> (&Record, u32) {
+        if self.records.len() >= self.max_clients || self.reserved >= self.max_events() {
+            self.shed();
+        }
+        let record = self.records.entry(client).or_insert_with_key(|client| Record {
+            events: Vec::new(),
+            first_seen: event.time,
+            last_seen: event.time,
+            requests: 0,
+            rank: client.rank(seed),
+            botnet: None,
+            witness: false,
+            fresh: true,
+        });
+        let seen_before = record.last_seen;
+        record.first_seen = record.first_seen.min(event.time);
+        record.last_seen = record.last_seen.max(event.time);
+        record.requests = record.requests.saturating_add(1);
+        record.fresh = true;
+        if record.botnet.is_none() || record.witness {
+            if record.events.len() == TRAIL {
+                record.events.remove(0);
+            }
+            self.reserved -= record.events.capacity();
+            record.events.push(event);
+            self.reserved += record.events.capacity();
+        }
+        (record, seen_before)
+    }
+
+    /// Frees the requests of a banned client.
+    pub fn dismiss(&mut self, index: usize) {
+        let record = &mut self.records[index];
+        self.reserved -= std::mem::take(&mut record.events).capacity();
+        record.witness = false;
+    }
+
+    pub fn remove(&mut self, client: &Client) {
+        if let Some(record) = self.records.swap_remove(client) {
+            self.reserved -= record.events.capacity();
+        }
+    }
+
+    pub fn retain(&mut self, keep: impl FnMut(&Client, &mut Record) -> bool) {
+        self.records.retain(keep);
+        self.reserved = self.records.values().map(|record| record.events.capacity()).sum();
+    }
+
+    fn max_events(&self) -> usize {
+        self.max_clients.saturating_mul(EVENTS_PER_CLIENT).max(2 * super::MAX_WITNESSES * TRAIL)
+    }
+
+    /// Drops the least useful quarter: those with the fewest requests, and of those the longest silent.
+    fn shed(&mut self) {
+        let worth = |r: &Record| (r.witness, r.events.len().min(8) as u8, r.last_seen, r.rank);
+        let mut worths: Vec<_> = self.records.values().map(worth).collect();
+        let quarter = worths.len() / 4;
+        let (_, &mut bar, _) = worths.select_nth_unstable(quarter);
+        drop(worths);
+        let before = self.records.len();
+        self.retain(|_, record| worth(record) > bar);
+        self.shed += (before - self.records.len()) as u64;
+    }
+
+    /// The witnesses, and a priority sample of the unbanned: the more a client sends, the likelier
+    /// it is chosen, so a botnet that matters is in any sample.
+    pub fn sample(&self) -> Vec<Sampled> {
+        // A client seen once shows no habits, and a flood of them must not crowd the others out.
+        let size = |r: &Record| if r.requests == 1 { 0.05 } else { r.requests as f32 };
+        let mut sample = Vec::new();
+        let mut ranked = Vec::new();
+        for (index, record) in self.records.values().enumerate() {
+            if record.witness {
+                sample.push(Sampled { index, weight: 1.0 });
+            } else if !record.events.is_empty() {
+                let key = (record.rank as f32 + 1.0) / size(record);
+                ranked.push((key.to_bits(), index as u32));
+            }
+        }
+        if ranked.len() > SAMPLE_CLIENTS {
+            ranked.select_nth_unstable(SAMPLE_CLIENTS);
+            ranked.truncate(SAMPLE_CLIENTS + 1);
+        }
+        ranked.sort_unstable();
+        let mut events = 0;
+        let fits = |&&(_, index): &&(u32, u32)| {
+            events += self.records[index as usize].events.len();
+            events <= SAMPLE_EVENTS
+        };
+        let taken = ranked.iter().take(SAMPLE_CLIENTS).take_while(fits).count();
+        let bar = ranked.get(taken).map_or(f32::INFINITY, |&(key, _)| f32::from_bits(key));
+        sample.extend(ranked[..taken].iter().map(|&(_, index)| {
+            let chance = bar * size(&self.records[index as usize]) / u32::MAX as f32;
+            Sampled { index: index as usize, weight: chance.min(1.0).recip() }
+        }));
+        sample.sort_unstable_by_key(|sampled| sampled.index);
+        sample
+    }
+}

@@ -1,0 +1,103 @@
+//! Bounded counting of things that an attacker chooses.
+
+use std::cmp::Reverse;
+use std::hash::Hash;
+
+use ahash::{AHashMap, AHashSet};
+
+use super::event::{Event, Request};
+
+/// The commonest keys. Counts are exact until more than `CAP` keys have been seen.
+#[derive(Clone)]
+pub struct Commonest<K>(AHashMap<K, u64>);
+
+impl<K> Default for Commonest<K> {
+    fn default() -> Self {
+        Self(AHashMap::new())
+    }
+}
+
+impl<K: Hash + Ord + Clone> Commonest<K> {
+    const CAP: usize = 8192;
+
+    pub fn add(&mut self, key: K) {
+        *self.0.entry(key).or_default() += 1;
+        if self.0.len() > Self::CAP {
+            self.0 = self.top(Self::CAP / 4).into_iter().collect();
+        }
+    }
+
+    pub fn top(&self, most: usize) -> Vec<(K, u64)> {
+        let mut all: Vec<_> = self.0.iter().map(|(key, &count)| (Reverse(count), key)).collect();
+        all.sort_unstable();
+        all.into_iter().take(most).map(|(Reverse(count), key)| (key.clone(), count)).collect()
+    }
+}
+
+/// Counts distinct fingerprints: exactly up to 65,536, then to within about 1%.
+#[derive(Clone, Default)]
+pub struct Distinct {
+    kept: AHashSet<u32>,
+    halvings: u32,
+}
+
+impl Distinct {
+    pub fn add(&mut self, print: u32) {
+        if print.trailing_zeros() >= self.halvings && self.kept.insert(print) && self.kept.len() > 1 << 16 {
+            self.halvings += 1;
+            self.kept.retain(|print| print.trailing_zeros() >= self.halvings);
+        }
+    }
+
+    pub fn count(&self) -> u64 {
+        (self.kept.len() as u64) << self.halvings
+    }
+}
+
+/// The text behind recent fingerprints, for people to read.
+#[derive(Default)]
+pub struct Names {
+    recent: AHashMap<u32, Box<[u8]>>,
+    older: AHashMap<u32, Box<[u8]>>,
+}
+
+impl Names {
+    const CAP: usize = 1 << 15;
+    const LENGTH: usize = 200;
+
+    pub fn note_request(&mut self, event: Event, request: &Request<'_>) {
+        if self.note(event.target, &[request.method, b" ", request.host, request.target]) {
+            self.note(event.path, &[request.method, b" ", request.path()]);
+        }
+    }
+
+    /// Returns whether the name is new.
+    pub fn note(&mut self, print: u32, parts: &[&[u8]]) -> bool {
+        if self.recent.contains_key(&print) {
+            return false;
+        }
+        if self.recent.len() >= Self::CAP {
+            std::mem::swap(&mut self.recent, &mut self.older);
+            self.recent.clear();
+        }
+        let mut name = Vec::with_capacity(parts.iter().map(|part| part.len()).sum::<usize>().min(Self::LENGTH));
+        for part in parts {
+            name.extend_from_slice(&part[..part.len().min(Self::LENGTH - name.len())]);
+        }
+        self.recent.insert(print, name.into());
+        true
+    }
+
+    pub fn get(&self, print: u32) -> Option<String> {
+        let name = self.recent.get(&print).or_else(|| self.older.get(&print))?;
+        Some(String::from_utf8_lossy(name).into_owned())
+    }
+
+    pub fn of_event(&self, event: Event) -> String {
+        self.get(event.target).or_else(|| self.get(event.path)).unwrap_or_else(|| "(no longer known)".into())
+    }
+
+    pub fn of_commonest(&self, tally: &Commonest<u32>, most: usize) -> Vec<(String, u64)> {
+        tally.top(most).into_iter().filter_map(|(print, count)| Some((self.get(print)?, count))).collect()
+    }
+}

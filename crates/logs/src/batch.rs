@@ -1,0 +1,96 @@
+//! Parsed requests, stored without an allocation for each.
+
+use std::fmt;
+use std::net::IpAddr;
+
+/// Whose request a line is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Peer<'a> {
+    Address(IpAddr),
+    Name(&'a str),
+}
+
+impl fmt::Display for Peer<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Address(address) => address.fmt(f),
+            Self::Name(name) => name.fmt(f),
+        }
+    }
+}
+
+/// One request as it was understood. What the log does not give is empty, or 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request<'a> {
+    /// Microseconds since 1970.
+    pub micros: i64,
+    pub client: Peer<'a>,
+    pub method: &'a [u8],
+    pub target: &'a [u8],
+    pub host: &'a [u8],
+    pub agent: &'a [u8],
+    pub status: u16,
+}
+
+impl Request<'_> {
+    pub fn seconds(&self) -> i64 {
+        self.micros.div_euclid(1_000_000)
+    }
+}
+
+struct Entry {
+    micros: i64,
+    address: Option<IpAddr>,
+    status: u16,
+    /// Where its name, method, target, host and agent begin in the text, and where they end.
+    bounds: [u32; 6],
+}
+
+#[derive(Default)]
+pub struct Batch {
+    entries: Vec<Entry>,
+    text: Vec<u8>,
+}
+
+impl Batch {
+    /// An empty batch with room for what `bytes` of log usually hold.
+    pub fn for_bytes(bytes: usize) -> Self {
+        Self { entries: Vec::with_capacity(bytes / 128), text: Vec::with_capacity(bytes) }
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub fn push(&mut self, request: &Request<'_>) {
+        let (address, name) = match request.client {
+            Peer::Address(address) => (Some(address), ""),
+            Peer::Name(name) => (None, name),
+        };
+        let parts = [b"", name.as_bytes(), request.method, request.target, request.host, request.agent];
+        let bounds = parts.map(|part| {
+            self.text.extend_from_slice(part);
+            self.text.len() as u32
+        });
+        self.entries.push(Entry { micros: request.micros, address, status: request.status, bounds });
+    }
+
+    pub fn get(&self, index: usize) -> Request<'_> {
+        let &Entry { micros, address, status, bounds } = &self.entries[index];
+        let part = |n: usize| &self.text[bounds[n] as usize..bounds[n + 1] as usize];
+        let client = address.map_or_else(|| Peer::Name(str::from_utf8(part(0)).unwrap_or_default()), Peer::Address);
+        Request { micros, client, method: part(1), target: part(2), host: part(3), agent: part(4), status }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Request<'_>> {
+        (0..self.len()).map(|index| self.get(index))
+    }
+
+    pub(crate) fn micros(&self, index: usize) -> i64 {
+        self.entries[index].micros
+    }
+}

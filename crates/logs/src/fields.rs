@@ -1,0 +1,169 @@
+//! The parts of a line that matter, whatever its format, and how their text is read.
+
+use std::borrow::Cow;
+use std::net::{IpAddr, Ipv4Addr};
+
+use memchr::{memchr, memchr2, memmem, memrchr};
+
+use crate::Peer;
+
+pub type Text<'a> = Cow<'a, [u8]>;
+/// Why a line was skipped.
+pub type Reason = &'static str;
+
+#[derive(Debug, Default)]
+pub struct Fields<'a> {
+    pub time: Text<'a>,
+    /// The date, where it has a field of its own.
+    pub date: Text<'a>,
+    /// The format's times are UTC even though they do not say so.
+    pub utc: bool,
+    /// Who connected, or the client as the server itself resolved it. `None` if the format has neither.
+    pub peer: Option<Text<'a>>,
+    pub forwarded_for: Text<'a>,
+    /// The whole request line, where method and target have no fields of their own.
+    pub request: Text<'a>,
+    pub method: Text<'a>,
+    pub target: Text<'a>,
+    pub query: Text<'a>,
+    pub host: Text<'a>,
+    pub agent: Text<'a>,
+    pub status: Text<'a>,
+}
+
+/// Servers write a dash for a missing value.
+pub fn present(text: &[u8]) -> &[u8] {
+    if text == b"-" { b"" } else { text }
+}
+
+/// The text before the first `separator`, and after it.
+pub fn split(text: &[u8], separator: u8) -> (&[u8], &[u8]) {
+    memchr(separator, text).map_or((text, b""), |at| (&text[..at], &text[at + 1..]))
+}
+
+/// Reads the quoted text that `text` starts with. Returns it, still escaped, and what follows it.
+pub fn quoted(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    let body = text.strip_prefix(b"\"")?;
+    let mut at = 0;
+    loop {
+        at += memchr2(b'"', b'\\', body.get(at..)?)?;
+        if body[at] == b'"' {
+            return Some((&body[..at], &body[at + 1..]));
+        }
+        at += 2;
+    }
+}
+
+/// Undoes the backslash escapes of nginx, Apache and JSON.
+pub fn unescape(text: &[u8]) -> Text<'_> {
+    if memchr(b'\\', text).is_none() {
+        return text.into();
+    }
+    let (mut plain, mut rest) = (Vec::with_capacity(text.len()), text);
+    while let Some(at) = memchr(b'\\', rest) {
+        plain.extend_from_slice(&rest[..at]);
+        rest = &rest[at..];
+        let (byte, length) = match rest.get(1) {
+            Some(&same @ (b'"' | b'\\' | b'/')) => (same, 2),
+            Some(b'n') => (b'\n', 2),
+            Some(b'r') => (b'\r', 2),
+            Some(b't') => (b'\t', 2),
+            Some(b'b') => (8, 2),
+            Some(b'v') => (11, 2),
+            Some(b'f') => (12, 2),
+            Some(b'x') => hex(rest.get(2..4)).map_or((b'\\', 1), |byte| (byte as u8, 4)),
+            Some(b'u') if let Some((character, length)) = unicode(rest) => {
+                plain.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes());
+                rest = &rest[length..];
+                continue;
+            }
+            _ => (b'\\', 1),
+        };
+        plain.push(byte);
+        rest = &rest[length..];
+    }
+    plain.extend_from_slice(rest);
+    plain.into()
+}
+
+/// Reads `\uXXXX`, or a surrogate pair of them.
+fn unicode(text: &[u8]) -> Option<(char, usize)> {
+    let first = hex(text.get(2..6))?;
+    let second = hex(text.get(6..12).and_then(|escape| escape.strip_prefix(b"\\u")));
+    let character = char::decode_utf16([first].into_iter().chain(second)).next()?.unwrap_or('\u{fffd}');
+    Some((character, 6 * character.len_utf16()))
+}
+
+pub fn hex(digits: Option<&[u8]>) -> Option<u16> {
+    digits?.iter().try_fold(0, |value: u16, &digit| Some(value << 4 | char::from(digit).to_digit(16)? as u16))
+}
+
+/// The method and target of a request line. A garbled line is all target.
+pub fn request_line(line: &[u8]) -> (&[u8], &[u8]) {
+    let (method, rest) = split(line, b' ');
+    let is_method = method.iter().all(|byte| byte.is_ascii_alphabetic() || b"-_".contains(byte));
+    if rest.is_empty() || !is_method {
+        return (b"", line);
+    }
+    let protocol = memrchr(b' ', rest).filter(|&at| rest[at + 1..].starts_with(b"HTTP/"));
+    (method, rest[..protocol.unwrap_or(rest.len())].trim_ascii())
+}
+
+/// Splits an absolute URL into its host, and its path and query. Any other target has no host.
+pub fn without_origin(target: &[u8]) -> (&[u8], &[u8]) {
+    let scheme = || memmem::find(&target[..target.len().min(8)], b"://");
+    match (!target.starts_with(b"/")).then(scheme).flatten() {
+        Some(at) if target[..at].iter().all(u8::is_ascii_alphanumeric) => {
+            let rest = &target[at + 3..];
+            rest.split_at(memchr2(b'/', b'?', rest).unwrap_or(rest.len()))
+        }
+        _ => (b"", target),
+    }
+}
+
+pub fn without_port(host: &[u8]) -> &[u8] {
+    match memrchr(b':', host) {
+        Some(at) if host[at + 1..].iter().all(u8::is_ascii_digit) => &host[..at],
+        _ => host,
+    }
+}
+
+/// Reads an address, which may have brackets, a zone or a port. A bare IPv6 address has no port.
+pub fn address(text: &[u8]) -> Option<IpAddr> {
+    if let Some(v4) = ipv4(text) {
+        return Some(v4.into());
+    }
+    let bare = match text.strip_prefix(b"[") {
+        Some(bracketed) => without_port(bracketed).strip_suffix(b"]")?,
+        None if text.contains(&b'.') && memchr(b':', text) > text.iter().position(|&byte| byte == b'.') => {
+            return ipv4(without_port(text)).map(IpAddr::from);
+        }
+        None => text,
+    };
+    Some(str::from_utf8(split(bare, b'%').0).ok()?.parse::<IpAddr>().ok()?.to_canonical())
+}
+
+fn ipv4(text: &[u8]) -> Option<Ipv4Addr> {
+    let (mut bits, mut part, mut digits, mut dots) = (0, 0, 0, 0);
+    for &byte in text {
+        match byte {
+            // A leading zero is octal to some programs and decimal to others.
+            b'0'..=b'9' if digits == 0 || (part > 0 && part < 26) => (part, digits) = (part * 10 + u32::from(byte - b'0'), 1),
+            b'.' if digits > 0 && part < 256 && dots < 3 => (bits, part, digits, dots) = (bits << 8 | part, 0, 0, dots + 1),
+            _ => return None,
+        }
+    }
+    (dots == 3 && digits > 0 && part < 256).then(|| (bits << 8 | part).into())
+}
+
+/// Reads a client: an address, or the host name that the server looked up.
+pub fn peer(text: &[u8]) -> Option<Peer<'_>> {
+    if let Some(address) = address(text) {
+        return Some(Peer::Address(address));
+    }
+    let is_name = text.len() <= 253
+        && text.first().is_some_and(u8::is_ascii_alphanumeric)
+        && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(byte))
+        && text.iter().any(u8::is_ascii_alphabetic);
+    is_name.then(|| str::from_utf8(text).ok().map(Peer::Name)).flatten()
+}

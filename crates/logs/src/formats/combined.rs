@@ -1,0 +1,80 @@
+//! Common and Combined logs: `[vhost] client ident user [time] "request" status size "referer" "agent" ...`.
+
+use memchr::{memchr_iter, memrchr};
+
+use crate::fields::{Fields, Reason, address, quoted, split, unescape};
+
+pub const MISMATCH: Reason = "it is not an access log line";
+
+/// What stands first on a line. It is settled once for a file, so that no client can change it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Front {
+    Client,
+    VirtualHost,
+    /// X-Forwarded-For in the client's place, as is common behind a load balancer.
+    ForwardedFor,
+}
+
+pub fn parse(line: &[u8], front: Front) -> Result<Fields<'_>, Reason> {
+    let (head, time, rest) = around_time(line).ok_or(MISMATCH)?;
+    let mut fields = Fields { time: time.into(), ..Fields::default() };
+    let (first, after_first) = split(head, b' ');
+    match front {
+        Front::Client => fields.peer = Some(first.into()),
+        Front::VirtualHost => (fields.host, fields.peer) = (first.into(), Some(split(after_first, b' ').0.into())),
+        Front::ForwardedFor => fields.forwarded_for = forwarded_in_front(head)?.into(),
+    }
+
+    let (request, rest) = quoted(rest).ok_or("it ends in the middle of the request")?;
+    let (status, rest) = split(rest.trim_ascii_start(), b' ');
+    (fields.request, fields.status) = (unescape(request), status.into());
+    let after_size = split(rest, b' ').1;
+    if let Some((agent, extra)) = quoted(after_size).and_then(|(_referer, rest)| quoted(rest.trim_ascii_start())) {
+        fields.agent = unescape(agent);
+        if front != Front::ForwardedFor {
+            fields.forwarded_for = forwarded_behind(extra.trim_ascii_start()).into();
+        }
+    }
+    Ok(fields)
+}
+
+/// The front that `line` suggests.
+pub fn front(line: &[u8]) -> Option<Front> {
+    let (head, ..) = around_time(line)?;
+    let (first, rest) = split(head, b' ');
+    Some(match split(rest, b' ') {
+        _ if first.strip_suffix(b",").is_some_and(|hop| address(hop).is_some()) => Front::ForwardedFor,
+        (second, after) if second != b"-" && split(after, b' ').0 == b"-" && after.len() > 2 => Front::VirtualHost,
+        _ => Front::Client,
+    })
+}
+
+/// A user name may hold a false time, but never a bare quote: the real one is followed by `] "`.
+fn around_time(line: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
+    let quote = memchr_iter(b'"', line).find(|&at| line[..at].ends_with(b"] "))?;
+    let open = memrchr(b'[', &line[..quote])?;
+    Some((&line[..open], &line[open + 1..quote - 2], &line[quote..]))
+}
+
+/// The client writes both the front of the list and the user name, so only one reading may exist.
+fn forwarded_in_front(head: &[u8]) -> Result<&[u8], Reason> {
+    let mut idents = head.windows(3).enumerate().filter(|(at, gap)| gap == b" - " && at + 3 < head.len());
+    match (idents.next(), idents.next()) {
+        (Some((at, _)), None) => Ok(&head[..at]),
+        _ => Err("its forwarded-for list cannot be told from its user name"),
+    }
+}
+
+/// nginx's packages log X-Forwarded-For right after the agent. Others label it.
+fn forwarded_behind(mut extra: &[u8]) -> &[u8] {
+    let mut unlabelled = quoted(extra).map_or(&b""[..], |(list, _)| list);
+    while !extra.is_empty() {
+        let label = &extra[..extra.iter().take_while(|byte| !b"\" ".contains(byte)).count()];
+        let (value, rest) = quoted(&extra[label.len()..]).unwrap_or((b"", split(extra, b' ').1));
+        if [&b"xff="[..], b"x_forwarded_for=", b"forwarded_for="].iter().any(|name| label.eq_ignore_ascii_case(name)) {
+            unlabelled = value;
+        }
+        extra = rest.trim_ascii_start();
+    }
+    unlabelled
+}

@@ -1,0 +1,22 @@
+//! Turns access logs into requests. Internal to `botbuster`: its interface may change at any time.
+//!
+//! Bytes are decoded, cut into blocks of whole lines, parsed into batches and merged by time.
+
+mod batch;
+mod blocks;
+mod decode;
+mod fields;
+mod formats;
+mod merge;
+mod networks;
+mod parser;
+mod source;
+mod time;
+
+pub use batch::{Batch, Peer, Request};
+pub use blocks::{Block, Blocks, MAX_LINE};
+pub use decode::read_list;
+pub use merge::read;
+pub use networks::Networks;
+pub use parser::{Options, Parser, Tally};
+pub use source::Outcome;

@@ -1,0 +1,110 @@
+//! Reads several files as one log, in order of time, while the caller works on what is ready.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::mpsc::{SyncSender, sync_channel};
+
+use crate::source::{Outcome, Source};
+use crate::{Batch, Options, Request};
+
+/// A file's place in the merge is the earliest of this many lines, so an absurd time cannot stall it.
+const LOOKAHEAD: usize = 5;
+/// With more files than this, each is closed after a first look and opened again when its time comes.
+const OPEN_AT_ONCE: usize = 16;
+const REQUESTS_PER_PARCEL: usize = 4096;
+
+type Parcel = Vec<(Arc<Batch>, Range<usize>)>;
+
+/// Gives every request of `paths` to `each`, until it fails. The order in which the files are
+/// named makes no difference. The bytes read from disk are added to `progress`.
+pub fn read<E>(
+    paths: &[PathBuf],
+    options: &Options,
+    progress: &Arc<AtomicU64>,
+    mut each: impl FnMut(Request<'_>) -> Result<(), E>,
+) -> Result<Vec<Outcome>, E> {
+    let (mut paths, options, progress) = (paths.to_vec(), options.clone(), progress.clone());
+    paths.sort();
+    let mut seen = std::collections::HashSet::new();
+    paths.retain(|path| seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())));
+
+    let (sender, parcels) = sync_channel(16);
+    // Not a scoped thread: after a failure it may be waiting on standard input.
+    let reader = std::thread::spawn(move || merge(&paths, &options, &progress, &sender));
+    for (batch, range) in parcels.iter().flatten() {
+        range.into_iter().try_for_each(|index| each(batch.get(index)))?;
+    }
+    Ok(reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+}
+
+struct Cursor {
+    source: Source,
+    batch: Arc<Batch>,
+    place: usize,
+    /// The batch after this one, so that the lookahead can cross into it.
+    following: Option<Batch>,
+}
+
+impl Cursor {
+    fn open(path: &Path, options: &Options, progress: Arc<AtomicU64>) -> Self {
+        let mut source = Source::open(path, options, progress);
+        let (batch, following) = (Arc::new(source.next().unwrap_or_default()), source.next());
+        Self { source, batch, place: 0, following }
+    }
+
+    fn time(&self) -> Option<i64> {
+        let here = (self.place..self.batch.len()).map(|index| self.batch.micros(index));
+        let after = self.following.iter().flat_map(|batch| (0..batch.len()).map(|index| batch.micros(index)));
+        here.chain(after).take(LOOKAHEAD).min()
+    }
+
+    /// Takes at least one request, and those after it that are not later than `limit`.
+    fn take(&mut self, limit: Option<i64>) -> (Arc<Batch>, Range<usize>) {
+        let start = self.place;
+        self.place = if limit.is_some() { start + 1 } else { self.batch.len() };
+        while self.place < self.batch.len() && self.time() < limit {
+            self.place += 1;
+        }
+        let run = (self.batch.clone(), start..self.place);
+        if self.place == self.batch.len() {
+            self.batch = Arc::new(std::mem::replace(&mut self.following, self.source.next()).unwrap_or_default());
+            self.place = 0;
+        }
+        run
+    }
+}
+
+fn merge(paths: &[PathBuf], options: &Options, progress: &Arc<AtomicU64>, sender: &SyncSender<Parcel>) -> Vec<Outcome> {
+    let (mut cursors, mut due, mut outcomes) = (Vec::new(), BinaryHeap::new(), Vec::new());
+    for (index, path) in paths.iter().enumerate() {
+        let reopen = paths.len() > OPEN_AT_ONCE && path.is_file();
+        let cursor = Cursor::open(path, options, if reopen { Arc::default() } else { progress.clone() });
+        due.push(Reverse((cursor.time(), index)));
+        cursors.push((!reopen).then_some(cursor));
+    }
+    let (mut parcel, mut requests) = (Parcel::new(), 0);
+    while let Some(Reverse((_, index))) = due.pop() {
+        let cursor = cursors[index].get_or_insert_with(|| Cursor::open(&paths[index], options, progress.clone()));
+        if cursor.time().is_some() {
+            let run = cursor.take(due.peek().and_then(|next| next.0.0));
+            requests += run.1.len();
+            parcel.push(run);
+        }
+        match cursor.time() {
+            None => outcomes.extend(cursors[index].take().map(|cursor| cursor.source.close(&paths[index]))),
+            time => due.push(Reverse((time, index))),
+        }
+        if requests >= REQUESTS_PER_PARCEL || due.is_empty() {
+            requests = 0;
+            if sender.send(std::mem::take(&mut parcel)).is_err() {
+                break;
+            }
+        }
+    }
+    outcomes.sort_by(|a, b| a.path.cmp(&b.path));
+    outcomes
+}

@@ -1,0 +1,46 @@
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+/// A set of address ranges.
+#[derive(Clone, Debug, Default)]
+pub struct Networks(Vec<IpNet>);
+
+impl Networks {
+    /// Reads an address or a CIDR range.
+    pub fn parse_one(text: &str) -> Option<IpNet> {
+        let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))?;
+        // Logs give IPv4-mapped addresses as IPv4, so lists must too.
+        match (network.addr().to_canonical(), network.prefix_len()) {
+            (v4 @ IpAddr::V4(_), prefix @ 96..) => IpNet::new(v4, prefix - 96).ok(),
+            _ => Some(network),
+        }
+        .map(|network| network.trunc())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn contains(&self, address: IpAddr) -> bool {
+        self.overlaps(address.into())
+    }
+
+    /// Whether any address of `network` is in the set.
+    pub fn overlaps(&self, network: IpNet) -> bool {
+        let after = self.0.partition_point(|own| own.network() <= network.broadcast());
+        self.0[..after].last().is_some_and(|own| own.broadcast() >= network.network())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = IpNet> {
+        self.0.iter().copied()
+    }
+}
+
+impl FromIterator<IpNet> for Networks {
+    fn from_iter<I: IntoIterator<Item = IpNet>>(networks: I) -> Self {
+        let mut disjoint = IpNet::aggregate(&networks.into_iter().collect());
+        disjoint.sort_unstable_by_key(IpNet::network);
+        Self(disjoint)
+    }
+}

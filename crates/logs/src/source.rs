@@ -1,0 +1,72 @@
+//! One input file, read batch by batch.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::decode::{Stream, decode};
+use crate::{Batch, Blocks, Options, Parser, Tally};
+
+/// How the reading of one file went.
+pub struct Outcome {
+    pub path: PathBuf,
+    pub tally: Tally,
+    /// What stopped the reading early. The lines before it were used.
+    pub error: Option<io::Error>,
+}
+
+pub struct Source {
+    stream: Option<Stream>,
+    blocks: Blocks,
+    parser: Parser,
+    ready: VecDeque<Batch>,
+    error: Option<io::Error>,
+}
+
+struct Counted(Stream, Arc<AtomicU64>);
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|&bytes| _ = self.1.fetch_add(bytes as u64, Ordering::Relaxed))
+    }
+}
+
+impl Source {
+    /// Opens `path`, or standard input for `-`, and adds the bytes that it reads to `progress`.
+    pub fn open(path: &Path, options: &Options, progress: Arc<AtomicU64>) -> Self {
+        let raw: io::Result<Stream> =
+            if path == "-" { Ok(Box::new(io::stdin())) } else { File::open(path).map(|file| Box::new(file) as _) };
+        let (stream, error) = match raw.and_then(|raw| decode(Box::new(Counted(raw, progress)))) {
+            Ok(stream) => (Some(stream), None),
+            Err(error) => (None, Some(error)),
+        };
+        Self { stream, blocks: Blocks::default(), parser: Parser::new(options), ready: VecDeque::new(), error }
+    }
+
+    /// The next batch that is not empty.
+    pub fn next(&mut self) -> Option<Batch> {
+        while self.ready.is_empty() {
+            let block = match self.blocks.next(self.stream.as_mut()?) {
+                Ok(Some(block)) => block,
+                Ok(None) => {
+                    self.stream = None;
+                    self.blocks.rest()?
+                }
+                // What follows the last line feed of a damaged file may be half an address.
+                Err(error) => {
+                    (self.stream, self.error) = (None, Some(error));
+                    return None;
+                }
+            };
+            self.ready.extend(self.parser.parse(&block).into_iter().filter(|batch| !batch.is_empty()));
+        }
+        self.ready.pop_front()
+    }
+
+    pub fn close(self, path: &Path) -> Outcome {
+        Outcome { path: path.into(), tally: self.parser.tally, error: self.error }
+    }
+}

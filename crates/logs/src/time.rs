@@ -1,0 +1,195 @@
+//! Reads the ways in which logs and spreadsheets write a time.
+
+use jiff::civil::{Date, DateTime, Time};
+use jiff::tz::{Offset, TimeZone};
+
+use crate::fields::Reason;
+
+pub const AMBIGUOUS: Reason = "its date could be day/month or month/day: say which with --date-order dmy or mdy";
+const UNREADABLE: Reason = "its time cannot be read";
+const NO_SECONDS: Reason = "its time has no seconds (a spreadsheet drops them unless the column's format shows them)";
+const UNKNOWN_ZONE: Reason = "its time zone is an abbreviation, which several zones may share: name it with --time-zone";
+const MONTHS: [&[u8]; 12] = [b"jan", b"feb", b"mar", b"apr", b"may", b"jun", b"jul", b"aug", b"sep", b"oct", b"nov", b"dec"];
+
+#[derive(Clone)]
+pub struct TimeReader {
+    /// The zone of a time that gives none; the machine's own if `None`.
+    zone: Option<TimeZone>,
+    /// Whether `02/03/2026` is in March.
+    pub day_first: Option<bool>,
+    /// Most lines repeat the time of the one before.
+    last: (Vec<u8>, bool, i64),
+}
+
+/// The numbers and words of a time, in order.
+#[derive(Default)]
+struct Parts {
+    /// Value and digits of each number.
+    numbers: [(i32, usize); 6],
+    count: usize,
+    month_name: Option<i32>,
+    micros: i32,
+    offset: Option<i32>,
+    afternoon: Option<bool>,
+    dotted: bool,
+    unknown_zone: bool,
+}
+
+impl TimeReader {
+    pub fn new(zone: Option<TimeZone>, day_first: Option<bool>) -> Self {
+        Self { zone, day_first, last: (Vec::new(), false, 0) }
+    }
+
+    /// Microseconds since 1970. `utc` says that a time with no zone is UTC.
+    pub fn read(&mut self, text: &[u8], utc: bool) -> Result<i64, Reason> {
+        if text.is_empty() || text.len() > 64 {
+            return Err(UNREADABLE);
+        }
+        if self.last.0 != text || self.last.1 != utc {
+            self.last.2 = match epoch(text) {
+                Some(micros) => micros,
+                None => self.calendar(&Parts::new(text).ok_or(UNREADABLE)?, utc)?,
+            };
+            self.last.0.clear();
+            self.last.0.extend_from_slice(text);
+            self.last.1 = utc;
+        }
+        Ok(self.last.2)
+    }
+
+    /// The order of day and month that `text` proves, if it does.
+    pub fn proven_order(text: &[u8]) -> Option<bool> {
+        let parts = Parts::new(text).filter(|parts| parts.month_name.is_none() && parts.count == 6)?;
+        let [(first, digits), (second, _), ..] = parts.numbers;
+        (digits <= 2 && (first > 12) != (second > 12)).then_some(first > 12)
+    }
+
+    fn calendar(&self, parts: &Parts, utc: bool) -> Result<i64, Reason> {
+        let values = parts.numbers.map(|(value, _)| value);
+        let year_first = parts.numbers[0].1 == 4;
+        let ((year, month, day), clock) = match (parts.month_name, &values[..parts.count]) {
+            (Some(month), &[year, day, h, m, s]) if year_first => ((year, month, day), [h, m, s]),
+            (Some(month), &[day, h, m, s, year]) if parts.numbers[4].1 == 4 => ((year, month, day), [h, m, s]),
+            (Some(month), &[day, year, h, m, s]) => ((year, month, day), [h, m, s]),
+            (None, &[year, month, day, h, m, s]) if year_first => ((year, month, day), [h, m, s]),
+            (None, &[a, b, year, h, m, s]) => {
+                let evident = (a > 12 || b > 12 || a == b).then_some(a >= b);
+                // Only day-first countries write dots.
+                let day_first = self.day_first.or(evident).or(parts.dotted.then_some(true)).ok_or(AMBIGUOUS)?;
+                (if day_first { (year, b, a) } else { (year, a, b) }, [h, m, s])
+            }
+            (None, [_, _, _, _, _]) => return Err(NO_SECONDS),
+            _ => return Err(UNREADABLE),
+        };
+        let hour = parts.afternoon.map_or(clock[0], |afternoon| clock[0] % 12 + 12 * i32::from(afternoon));
+        let small = |value: i32| i8::try_from(value).map_err(|_| UNREADABLE);
+        let year = if year < 100 { 1970 + (year + 30) % 100 } else { year };
+        let date = Date::new(year as i16, small(month)?, small(day)?).map_err(|_| UNREADABLE)?;
+        let second = if clock[2] == 60 { 59 } else { clock[2] };
+        let time = Time::new(small(hour)?, small(clock[1])?, small(second)?, parts.micros * 1000).map_err(|_| UNREADABLE)?;
+        let civil = DateTime::from_parts(date, time);
+        let stamp = match (parts.offset.or(utc.then_some(0)), &self.zone) {
+            (Some(offset), _) => Offset::from_seconds(offset).and_then(|offset| offset.to_timestamp(civil)),
+            (None, Some(zone)) => self.in_zone(zone, civil),
+            (None, None) if parts.unknown_zone => return Err(UNKNOWN_ZONE),
+            (None, None) => self.in_zone(&TimeZone::system(), civil),
+        };
+        stamp.map(|stamp| stamp.as_microsecond()).map_err(|_| UNREADABLE)
+    }
+
+    /// When clocks go back an hour occurs twice. The reading nearer the line before is meant.
+    fn in_zone(&self, zone: &TimeZone, civil: DateTime) -> Result<jiff::Timestamp, jiff::Error> {
+        let readings = zone.to_ambiguous_timestamp(civil);
+        let distance = |stamp: &jiff::Timestamp| stamp.as_microsecond().abs_diff(self.last.2);
+        Ok(std::cmp::min_by_key(readings.earlier()?, readings.later()?, distance))
+    }
+}
+
+impl Parts {
+    fn new(text: &[u8]) -> Option<Self> {
+        let (mut parts, mut at) = (Self::default(), 0);
+        while let Some(&byte) = text.get(at) {
+            let run = |from: usize, class: fn(&u8) -> bool| &text[from..from + text[from..].iter().take_while(|b| class(b)).count()];
+            let clock_read = parts.count + usize::from(parts.month_name.is_some()) == 6;
+            at += match byte {
+                b'0'..=b'9' => {
+                    let digits = run(at, u8::is_ascii_digit);
+                    *parts.numbers.get_mut(parts.count)? = (number(digits).filter(|_| digits.len() <= 4)? as i32, digits.len());
+                    parts.count += 1;
+                    digits.len()
+                }
+                b'.' | b',' if clock_read => {
+                    let digits = run(at + 1, u8::is_ascii_digit);
+                    parts.micros = fraction(digits) as i32;
+                    1 + digits.len()
+                }
+                b'+' | b'-' if clock_read => {
+                    let zone = run(at + 1, |&byte| byte.is_ascii_digit() || byte == b':');
+                    let (hours, minutes) = zone.split_at(zone.iter().position(|&byte| byte == b':').unwrap_or(zone.len().min(2)));
+                    let minutes = minutes.strip_prefix(b":").unwrap_or(minutes);
+                    let minutes = if minutes.is_empty() { 0 } else { number(minutes).filter(|&minutes| minutes < 60)? };
+                    let seconds = (number(hours).filter(|&hours| hours < 24)? * 3600 + minutes * 60) as i32;
+                    parts.offset = Some(if byte == b'-' { -seconds } else { seconds });
+                    1 + zone.len()
+                }
+                b'a'..=b'z' | b'A'..=b'Z' => {
+                    let word = run(at, u8::is_ascii_alphabetic);
+                    parts.read_word(word, clock_read);
+                    word.len()
+                }
+                _ => {
+                    parts.dotted |= byte == b'.' && parts.count == 1;
+                    1
+                }
+            };
+        }
+        Some(parts)
+    }
+
+    fn read_word(&mut self, word: &[u8], clock_read: bool) {
+        let is = |name: &[u8]| word.eq_ignore_ascii_case(name);
+        if is(b"z") || is(b"utc") || is(b"gmt") {
+            self.offset = self.offset.or(Some(0));
+        } else if is(b"am") || is(b"pm") {
+            self.afternoon = Some(is(b"pm"));
+        } else if clock_read {
+            self.unknown_zone = true;
+        } else if let Some(month) = MONTHS.iter().position(|name| word[..word.len().min(3)].eq_ignore_ascii_case(name)) {
+            self.month_name = Some(month as i32 + 1);
+        }
+    }
+}
+
+/// Seconds, milliseconds, microseconds or nanoseconds since 1970, told apart by their size.
+fn epoch(text: &[u8]) -> Option<i64> {
+    let (whole, rest) = text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count());
+    let micros = match rest {
+        [] | [b'.' | b',', ..] if rest.iter().skip(1).all(u8::is_ascii_digit) => {
+            let part = fraction(rest.get(1..).unwrap_or_default());
+            match whole.len() {
+                9..=10 => number(whole)? * 1_000_000 + part,
+                12..=13 => number(whole)? * 1000 + part / 1000,
+                15..=16 => number(whole)?,
+                18..=19 => number(whole)? / 1000,
+                _ => return None,
+            }
+        }
+        // Go's JSON encoders may write 1.7724528e9. A spreadsheet's 1.77245E+09 has lost the seconds.
+        [b'.', ..] if whole.len() == 1 && rest.contains(&b'e') => {
+            Some(str::from_utf8(text).ok()?.parse::<f64>().ok()?).filter(|s| (1e8..1e10).contains(s)).map(|s| (s * 1e6) as i64)?
+        }
+        _ => return None,
+    };
+    Some(micros)
+}
+
+fn number(digits: &[u8]) -> Option<i64> {
+    let push = |value: i64, digit: &u8| value.checked_mul(10)?.checked_add(char::from(*digit).to_digit(10)?.into());
+    digits.iter().try_fold(0, push).filter(|_| !digits.is_empty())
+}
+
+/// The digits after a decimal point, in millionths.
+fn fraction(digits: &[u8]) -> i64 {
+    let kept = &digits[..digits.len().min(6)];
+    number(kept).unwrap_or(0) * 10_i64.pow(6 - kept.len() as u32)
+}
