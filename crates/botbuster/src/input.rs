@@ -39,7 +39,9 @@ impl Reading {
         let first_skipped = tally.first_skipped.map(|(line, reason)| format!("{name}:{line}: {reason}"));
         let failure = match (error, &first_skipped) {
             (Some(error), _) if tally.requests == 0 => Some(format!("{name}: {error}")),
-            (None, Some(first)) if tally.requests == 0 => Some(format!("{name}: no line is in a known format ({first})")),
+            (None, Some(first)) if tally.requests == 0 => {
+                Some(format!("{name}: no line is in a known format ({first})"))
+            }
             _ => None,
         };
         if let Some(failure) = failure {
@@ -48,7 +50,10 @@ impl Reading {
             return;
         }
         if let Some(error) = error {
-            warn(format_args!("{name} is truncated or damaged ({error}); using its first {}", counted(tally.lines, "line")));
+            warn(format_args!(
+                "{name} is truncated or damaged ({error}); using its first {}",
+                counted(tally.lines, "line")
+            ));
         }
         if let Some(first) = first_skipped {
             warn(format_args!("skipped {}; the first is {first}", counted(tally.skipped, "unreadable line")));

@@ -38,7 +38,8 @@ impl ListFormat {
 /// also covers a server in a container.
 fn nftables(v4: &[&Client], v6: &[&Client], out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "table inet botbuster\ndelete table inet botbuster\ntable inet botbuster {{")?;
-    for (name, kind, clients) in [("banned4", "type ipv4_addr", v4), ("banned6", "type ipv6_addr; flags interval", v6)] {
+    for (name, kind, clients) in [("banned4", "type ipv4_addr", v4), ("banned6", "type ipv6_addr; flags interval", v6)]
+    {
         writeln!(out, "  set {name} {{\n    {kind}")?;
         if !clients.is_empty() {
             writeln!(out, "    elements = {{")?;

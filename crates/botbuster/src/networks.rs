@@ -7,14 +7,17 @@ use botbuster_logs::Networks;
 pub fn load(sources: &[String], flag: &str) -> Result<Networks> {
     let mut networks = Vec::new();
     for source in sources {
-        if let Some(direct) = source.split(',').map(|part| Networks::parse_one(part.trim())).collect::<Option<Vec<_>>>() {
+        if let Some(direct) = source.split(',').map(|part| Networks::parse_one(part.trim())).collect::<Option<Vec<_>>>()
+        {
             networks.extend(direct);
             continue;
         }
-        let text = botbuster_logs::read_list(source.as_ref())
-            .with_context(|| format!("{flag} {source}: this is no address or CIDR range, and no file that can be read"))?;
+        let text = botbuster_logs::read_list(source.as_ref()).with_context(|| {
+            format!("{flag} {source}: this is no address or CIDR range, and no file that can be read")
+        })?;
         for (number, line) in (1..).zip(text.lines()) {
-            let entries = line.split('#').next().unwrap_or_default().split(|c: char| c.is_whitespace() || ",;\"".contains(c));
+            let entries =
+                line.split('#').next().unwrap_or_default().split(|c: char| c.is_whitespace() || ",;\"".contains(c));
             for entry in entries.filter(|entry| !entry.is_empty()) {
                 let why = || format!("{flag} {source}:{number}: {entry:.60} is no address or CIDR range");
                 networks.push(Networks::parse_one(entry).with_context(why)?);

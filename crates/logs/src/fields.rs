@@ -148,8 +148,12 @@ fn ipv4(text: &[u8]) -> Option<Ipv4Addr> {
     for &byte in text {
         match byte {
             // A leading zero is octal to some programs and decimal to others.
-            b'0'..=b'9' if digits == 0 || (part > 0 && part < 26) => (part, digits) = (part * 10 + u32::from(byte - b'0'), 1),
-            b'.' if digits > 0 && part < 256 && dots < 3 => (bits, part, digits, dots) = (bits << 8 | part, 0, 0, dots + 1),
+            b'0'..=b'9' if digits == 0 || (part > 0 && part < 26) => {
+                (part, digits) = (part * 10 + u32::from(byte - b'0'), 1)
+            }
+            b'.' if digits > 0 && part < 256 && dots < 3 => {
+                (bits, part, digits, dots) = (bits << 8 | part, 0, 0, dots + 1)
+            }
             _ => return None,
         }
     }

@@ -8,8 +8,10 @@ use crate::fields::Reason;
 pub const AMBIGUOUS: Reason = "its date could be day/month or month/day: say which with --date-order dmy or mdy";
 const UNREADABLE: Reason = "its time cannot be read";
 const NO_SECONDS: Reason = "its time has no seconds (a spreadsheet drops them unless the column's format shows them)";
-const UNKNOWN_ZONE: Reason = "its time zone is an abbreviation, which several zones may share: name it with --time-zone";
-const MONTHS: [&[u8]; 12] = [b"jan", b"feb", b"mar", b"apr", b"may", b"jun", b"jul", b"aug", b"sep", b"oct", b"nov", b"dec"];
+const UNKNOWN_ZONE: Reason =
+    "its time zone is an abbreviation, which several zones may share: name it with --time-zone";
+const MONTHS: [&[u8]; 12] =
+    [b"jan", b"feb", b"mar", b"apr", b"may", b"jun", b"jul", b"aug", b"sep", b"oct", b"nov", b"dec"];
 
 #[derive(Clone)]
 pub struct TimeReader {
@@ -86,7 +88,8 @@ impl TimeReader {
         let year = if year < 100 { 1970 + (year + 30) % 100 } else { year };
         let date = Date::new(year as i16, small(month)?, small(day)?).map_err(|_| UNREADABLE)?;
         let second = if clock[2] == 60 { 59 } else { clock[2] };
-        let time = Time::new(small(hour)?, small(clock[1])?, small(second)?, parts.micros * 1000).map_err(|_| UNREADABLE)?;
+        let time =
+            Time::new(small(hour)?, small(clock[1])?, small(second)?, parts.micros * 1000).map_err(|_| UNREADABLE)?;
         let civil = DateTime::from_parts(date, time);
         let stamp = match (parts.offset.or(utc.then_some(0)), &self.zone) {
             (Some(offset), _) => Offset::from_seconds(offset).and_then(|offset| offset.to_timestamp(civil)),
@@ -109,12 +112,15 @@ impl Parts {
     fn new(text: &[u8]) -> Option<Self> {
         let (mut parts, mut at) = (Self::default(), 0);
         while let Some(&byte) = text.get(at) {
-            let run = |from: usize, class: fn(&u8) -> bool| &text[from..from + text[from..].iter().take_while(|b| class(b)).count()];
+            let run = |from: usize, class: fn(&u8) -> bool| {
+                &text[from..from + text[from..].iter().take_while(|b| class(b)).count()]
+            };
             let clock_read = parts.count + usize::from(parts.month_name.is_some()) == 6;
             at += match byte {
                 b'0'..=b'9' => {
                     let digits = run(at, u8::is_ascii_digit);
-                    *parts.numbers.get_mut(parts.count)? = (number(digits).filter(|_| digits.len() <= 4)? as i32, digits.len());
+                    *parts.numbers.get_mut(parts.count)? =
+                        (number(digits).filter(|_| digits.len() <= 4)? as i32, digits.len());
                     parts.count += 1;
                     digits.len()
                 }
@@ -125,9 +131,11 @@ impl Parts {
                 }
                 b'+' | b'-' if clock_read => {
                     let zone = run(at + 1, |&byte| byte.is_ascii_digit() || byte == b':');
-                    let (hours, minutes) = zone.split_at(zone.iter().position(|&byte| byte == b':').unwrap_or(zone.len().min(2)));
+                    let (hours, minutes) =
+                        zone.split_at(zone.iter().position(|&byte| byte == b':').unwrap_or(zone.len().min(2)));
                     let minutes = minutes.strip_prefix(b":").unwrap_or(minutes);
-                    let minutes = if minutes.is_empty() { 0 } else { number(minutes).filter(|&minutes| minutes < 60)? };
+                    let minutes =
+                        if minutes.is_empty() { 0 } else { number(minutes).filter(|&minutes| minutes < 60)? };
                     let seconds = (number(hours).filter(|&hours| hours < 24)? * 3600 + minutes * 60) as i32;
                     parts.offset = Some(if byte == b'-' { -seconds } else { seconds });
                     1 + zone.len()
@@ -154,7 +162,8 @@ impl Parts {
             self.afternoon = Some(is(b"pm"));
         } else if clock_read {
             self.unknown_zone = true;
-        } else if let Some(month) = MONTHS.iter().position(|name| word[..word.len().min(3)].eq_ignore_ascii_case(name)) {
+        } else if let Some(month) = MONTHS.iter().position(|name| word[..word.len().min(3)].eq_ignore_ascii_case(name))
+        {
             self.month_name = Some(month as i32 + 1);
         }
     }
@@ -175,9 +184,9 @@ fn epoch(text: &[u8]) -> Option<i64> {
             }
         }
         // Go's JSON encoders may write 1.7724528e9. A spreadsheet's 1.77245E+09 has lost the seconds.
-        [b'.', ..] if whole.len() == 1 && rest.contains(&b'e') => {
-            Some(str::from_utf8(text).ok()?.parse::<f64>().ok()?).filter(|s| (1e8..1e10).contains(s)).map(|s| (s * 1e6) as i64)?
-        }
+        [b'.', ..] if whole.len() == 1 && rest.contains(&b'e') => Some(str::from_utf8(text).ok()?.parse::<f64>().ok()?)
+            .filter(|s| (1e8..1e10).contains(s))
+            .map(|s| (s * 1e6) as i64)?,
         _ => return None,
     };
     Some(micros)

@@ -131,7 +131,8 @@ impl Args {
     pub fn period(&self, options: &Options) -> Result<Range<i64>> {
         let zone = options.time_zone.clone().unwrap_or_else(TimeZone::system);
         let bound = |text: &Option<String>, open| text.as_deref().map_or(Ok(open), |text| second(text, &zone));
-        let period = bound(&self.since, i64::MIN).context("--since")?..bound(&self.until, i64::MAX).context("--until")?;
+        let period =
+            bound(&self.since, i64::MIN).context("--since")?..bound(&self.until, i64::MAX).context("--until")?;
         ensure!(!period.is_empty(), "--since must be earlier than --until");
         Ok(period)
     }

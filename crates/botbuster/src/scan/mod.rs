@@ -80,7 +80,8 @@ fn find(args: &Args, out: &mut impl Write) -> Result<Findings> {
         Ok(())
     };
     let within = |request: &Request<'_>| period.contains(&request.seconds());
-    let reading = input::read(&args.logs, &options, |request| if within(&request) { step(Some(request)) } else { Ok(()) })?;
+    let reading =
+        input::read(&args.logs, &options, |request| if within(&request) { step(Some(request)) } else { Ok(()) })?;
     reading.check_any()?;
     step(None)?;
 

@@ -94,9 +94,13 @@ impl Windows {
         self.groups += u32::from(!botnet.is_empty());
         if botnet.len() as u64 > self.largest.as_ref().map_or(0, |set| set.clients) {
             let messages = || botnet.iter().flat_map(|&index| &sent[index]);
-            let counts = Counts { requests: messages().count() as u64, distinct: messages().collect::<AHashSet<_>>().len() as u64 };
+            let counts = Counts {
+                requests: messages().count() as u64,
+                distinct: messages().collect::<AHashSet<_>>().len() as u64,
+            };
             let seconds = self.bounds.map_or(1, |(start, _)| (at - start).max(1));
-            self.largest = Some(Set { clients: botnet.len() as u64, at, indicators: counts.indicators(seconds as f64) });
+            self.largest =
+                Some(Set { clients: botnet.len() as u64, at, indicators: counts.indicators(seconds as f64) });
         }
         let record = |index: usize| {
             let (client, first_seen) = clients[index].clone();

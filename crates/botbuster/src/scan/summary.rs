@@ -17,7 +17,12 @@ const PAPER_WARNING: &str = "This is BotBuster as published. It bans real visito
 pub fn write(findings: &Findings, args: &Args, out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "{}", verdict(findings))?;
     if let Some(set) = &findings.largest_set {
-        writeln!(out, "Its largest set has {}, in the window that ends {}.", counted(set.clients, "client"), moment(set.at))?;
+        writeln!(
+            out,
+            "Its largest set has {}, in the window that ends {}.",
+            counted(set.clients, "client"),
+            moment(set.at)
+        )?;
         writeln!(out, "Per second: {}.", indicators(set.indicators))?;
     }
     let mut largest: Vec<&Botnet> = findings.botnets.iter().collect();
@@ -68,26 +73,40 @@ fn describe(botnet: &Botnet, findings: &Findings, out: &mut impl Write) -> io::R
     let rates = botnet.indicators();
     writeln!(out, "\nBotnet {}: {}", botnet.id, counted(banned, "address"))?;
     writeln!(out, "  Since       {}; first ban after {} s", moment(botnet.onset), botnet.first_ban - botnet.onset)?;
-    writeln!(out, "  Load        {} of all requests since then, {} a second", percent(botnet.share), rate(rates.lambda))?;
+    writeln!(
+        out,
+        "  Load        {} of all requests since then, {} a second",
+        percent(botnet.share),
+        rate(rates.lambda)
+    )?;
     let dictionary = counted(botnet.dictionary_size.round() as u64, "target");
     writeln!(out, "  Evidence    its members pick at random from one shared list of about {dictionary}")?;
     writeln!(out, "  Indicators  {}", indicators(rates))?;
     for (place, (target, requests)) in botnet.targets.iter().take(5).enumerate() {
-        let (label, share) = (if place == 0 { "Asks for" } else { "" }, *requests as f64 / botnet.counts.requests as f64);
+        let (label, share) =
+            (if place == 0 { "Asks for" } else { "" }, *requests as f64 / botnet.counts.requests as f64);
         writeln!(out, "  {label:10}  {:6} {}", percent(share), shortened(target, 78))?;
     }
     Ok(())
 }
 
 fn indicators(Indicators { lambda, rho, alpha }: Indicators) -> String {
-    format!("requests (lambda) {}, new messages (rho) {}, dictionary growth (alpha) {}", rate(lambda), rate(rho), rate(alpha))
+    format!(
+        "requests (lambda) {}, new messages (rho) {}, dictionary growth (alpha) {}",
+        rate(lambda),
+        rate(rho),
+        rate(alpha)
+    )
 }
 
 /// How the test fared on the calm period.
 pub fn safety(findings: &Findings) -> Option<String> {
     let Collateral { banned, clients, .. } = findings.botnets.iter().max_by_key(|botnet| botnet.clients)?.collateral;
     Some(match clients {
-        0 => "The log has no calm period to try the test on, so a stricter one was used. Add an earlier log if you can.".into(),
+        0 => {
+            "The log has no calm period to try the test on, so a stricter one was used. Add an earlier log if you can."
+                .into()
+        }
         _ => format!(
             "The same test would have banned {banned} of {} from the calm period before it ({}).",
             counted(clients.into(), "client"),
@@ -120,7 +139,11 @@ pub fn notes(findings: &Findings, args: &Args) -> Vec<String> {
         notes.push(PAPER_WARNING.into());
     }
     for (exemption, &count) in &ledger.exemptions {
-        notes.push(format!("Spared {} that would have been banned: {}.", counted(count, "address"), exemption.reason()));
+        notes.push(format!(
+            "Spared {} that would have been banned: {}.",
+            counted(count, "address"),
+            exemption.reason()
+        ));
     }
     if ledger.host_names > 0 {
         notes.push(format!(
@@ -142,7 +165,9 @@ pub fn notes(findings: &Findings, args: &Args) -> Vec<String> {
     }
     if findings.shed > 0 {
         let shed = counted(findings.shed, "little-used client");
-        notes.push(format!("The log has more clients at once than --max-clients allows, so {shed} were forgotten early."));
+        notes.push(format!(
+            "The log has more clients at once than --max-clients allows, so {shed} were forgotten early."
+        ));
     }
     if ledger.overflowed {
         notes.push(format!("Only the first {} bans are kept: scan a shorter period.", grouped(MAX_BANS as u64)));

@@ -69,7 +69,10 @@ impl Args {
 
     pub fn check(&self) -> Result<()> {
         let visits = if self.background.is_empty() { self.visits * self.seconds() } else { 0.0 };
-        ensure!(visits <= MAX_VISITS, "that is {visits:.0} visits, and at most {MAX_VISITS} can be modelled: lower --visits or --calm");
+        ensure!(
+            visits <= MAX_VISITS,
+            "that is {visits:.0} visits, and at most {MAX_VISITS} can be modelled: lower --visits or --calm"
+        );
         Ok(())
     }
 

@@ -30,7 +30,12 @@ pub fn backdrop(args: &Args, rng: &mut impl Rng) -> Result<Backdrop> {
             lines.pop_front();
         }
         let agent = if request.agent.is_empty() { b"-".to_vec() } else { kept(request.agent) };
-        lines.push_back(Line { time: request.seconds(), client: input::client(request.client, 128), message, agent: agent.into() });
+        lines.push_back(Line {
+            time: request.seconds(),
+            client: input::client(request.client, 128),
+            message,
+            agent: agent.into(),
+        });
         Ok(())
     })?;
     reading.check()?;

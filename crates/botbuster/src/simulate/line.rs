@@ -58,7 +58,10 @@ impl<W: Write> Writer<W> {
         }
         [&message.method[..], b" ", &message.target].iter().try_for_each(|part| self.escaped(part))?;
         if self.json {
-            write!(self.out, r#" HTTP/1.1","status":{status},"body_bytes_sent":4096,"http_referer":"","http_user_agent":""#)?;
+            write!(
+                self.out,
+                r#" HTTP/1.1","status":{status},"body_bytes_sent":4096,"http_referer":"","http_user_agent":""#
+            )?;
         } else {
             write!(self.out, r#" HTTP/1.1" {status} 4096 "-" ""#)?;
         }

@@ -42,16 +42,23 @@ pub fn run(args: &Args) -> Result<()> {
     args.check()?;
     let truth = args.truth.clone().or_else(|| (args.out != Path::new("-")).then(|| beside(&args.out)));
     for written in [Some(&args.out), truth.as_ref()].into_iter().flatten() {
-        let same = |log: &PathBuf| log.canonicalize().is_ok_and(|log| written.canonicalize().is_ok_and(|out| out == log));
-        ensure!(!args.background.iter().any(same), "{} is a background log, and would be overwritten", written.display());
+        let same =
+            |log: &PathBuf| log.canonicalize().is_ok_and(|log| written.canonicalize().is_ok_and(|out| out == log));
+        ensure!(
+            !args.background.iter().any(same),
+            "{} is a background log, and would be overwritten",
+            written.display()
+        );
     }
     let mut rng = ChaCha8Rng::seed_from_u64(args.seed);
-    let backdrop = if args.background.is_empty() { site::backdrop(args, &mut rng) } else { background::backdrop(args, &mut rng)? };
+    let backdrop =
+        if args.background.is_empty() { site::backdrop(args, &mut rng) } else { background::backdrop(args, &mut rng)? };
 
     let taken: ahash::AHashSet<&Client> = backdrop.lines.iter().map(|line| &line.client).collect();
     let free = (backdrop.next_address..).map(address).filter(|&bot| !taken.contains(&Client::address(bot, 128)));
     let bots: Vec<IpAddr> = free.take(args.bots as usize).collect();
-    let agents: Vec<&[u8]> = bots.iter().map(|_| backdrop.agents.choose(&mut rng).map_or(&b"-"[..], |agent| agent)).collect();
+    let agents: Vec<&[u8]> =
+        bots.iter().map(|_| backdrop.agents.choose(&mut rng).map_or(&b"-"[..], |agent| agent)).collect();
 
     let mut log = line::Writer::new(create(&args.out)?, args.json);
     let mut visitors = backdrop.lines.iter().peekable();
@@ -73,7 +80,8 @@ pub fn run(args: &Args) -> Result<()> {
     let lines = log.finish()?;
 
     let mut senders = bots.iter().zip(&active).filter(|(_, active)| **active).map(|(&bot, _)| Client::address(bot, 64));
-    let mut report = format!("{} with {}", counted(lines, "simulated line"), counted(senders.clone().count() as u64, "bot"));
+    let mut report =
+        format!("{} with {}", counted(lines, "simulated line"), counted(senders.clone().count() as u64, "bot"));
     report += &format!(" from {}", moment(backdrop.onset));
     if let Some(path) = truth {
         let mut file = create(&path)?;

@@ -63,7 +63,8 @@ fn visit(rng: &mut impl Rng) -> Vec<(f64, u64)> {
     loop {
         let html = shared.end + 3 * page;
         requests.push((at, html));
-        let mut parts: Vec<u64> = shared.clone().chain([html + 1, html + 2]).filter(|&part| cache.insert(part)).collect();
+        let mut parts: Vec<u64> =
+            shared.clone().chain([html + 1, html + 2]).filter(|&part| cache.insert(part)).collect();
         parts.shuffle(rng);
         for part in parts {
             at += wait(0.15, rng);

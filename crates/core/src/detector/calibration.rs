@@ -1,14 +1,14 @@
-//! Tries a group's test on the clients of the calm period, and raises the bar until they pass.
+//! Tries a group's test on the clients of the calm period, and raises the bar while that spares them.
 
 use super::SLOT_S;
 use super::event::Event;
 use super::fit::{Fit, START, Step, Trail};
 use super::group::{Group, MIN_THRESHOLD, lasts};
 
-/// The share of calm clients that may lie above the threshold.
-const TOLERATED: f32 = 0.001;
+/// Each unit of threshold lets bots live longer, and must spare this share of the calm clients.
+const WORTH_A_UNIT: f32 = 0.0004;
 /// A few odd calm clients, or the attacker's scouts, cannot raise the threshold past this.
-const MAX_THRESHOLD: f32 = 25.0;
+const MAX_THRESHOLD: f32 = 20.0;
 /// With fewer calm clients than this the site's oddities are unknown, and the bar is higher.
 const ENOUGH_CALM: usize = 100;
 const UNCALIBRATED_THRESHOLD: f32 = 20.0;
@@ -32,11 +32,12 @@ pub fn peak(fit: &Fit, trail: &Trail<impl AsRef<[Step]>>, events: &[Event], dict
 }
 
 /// The threshold for a group against which the calm clients reached `peaks`.
-pub fn threshold(peaks: &mut [f32]) -> f32 {
+pub fn threshold(peaks: &[f32]) -> f32 {
     if peaks.len() < ENOUGH_CALM {
         return UNCALIBRATED_THRESHOLD;
     }
-    let tolerated = ((peaks.len() as f32 * TOLERATED) as usize).max(1);
-    let (_, &mut highest_spared, _) = peaks.select_nth_unstable_by(tolerated, |a, b| b.total_cmp(a));
-    (highest_spared + 1.0).clamp(MIN_THRESHOLD, MAX_THRESHOLD)
+    let price = (peaks.len() as f32 * WORTH_A_UNIT).max(0.5);
+    let cost = |&bar: &f32| peaks.iter().filter(|&&peak| peak > bar).count() as f32 + price * bar;
+    let bars = (MIN_THRESHOLD as u8..=MAX_THRESHOLD as u8).map(f32::from);
+    bars.min_by(|a, b| cost(a).total_cmp(&cost(b))).unwrap_or(MAX_THRESHOLD)
 }

@@ -19,8 +19,8 @@ const DOUBT_RATE: f32 = 5.0;
 
 impl Detector {
     pub(super) fn review(&self, now: u32) -> Review {
-        let Self { roster, past, traffic, cases, .. } = self;
-        Review::new(Window { now, began: self.began.unwrap_or(now), roster, past, traffic, cases }, self.settings.seed)
+        let Self { roster, past, cases, .. } = self;
+        Review::new(Window { now, began: self.began.unwrap_or(now), roster, past, cases }, self.settings.seed)
     }
 
     pub(super) fn decide(&mut self, now: u32) {
@@ -95,9 +95,9 @@ impl Detector {
             let known = self.cases.iter().position(|case| Some(case.id) == group.botnet);
             let kin = || {
                 let others = review.groups.iter().enumerate().filter_map(|(k, other)| Some((k, other.as_ref()?)));
-                others.filter(|(_, other)| other.habits.likeness(&group.habits) >= SAME_BOTNET).find_map(|(k, other)| {
-                    places[k].or_else(|| self.cases.iter().position(|case| Some(case.id) == other.botnet))
-                })
+                others.filter(|(_, other)| other.habits.likeness(&group.habits) >= SAME_BOTNET).find_map(
+                    |(k, other)| places[k].or_else(|| self.cases.iter().position(|case| Some(case.id) == other.botnet)),
+                )
             };
             let place = known.or_else(kin).unwrap_or_else(|| {
                 self.opened += 1;
@@ -128,9 +128,11 @@ impl Detector {
     }
 
     fn note_doubt(&mut self, review: &Review) {
-        use Spared::{Established, LikeVisitors, OnTimer, Retrying};
+        use Spared::{Established, LikeGateways, LikeVisitors, OnTimer, Retrying};
         for group in review.groups.iter().flatten().filter(|group| group.botnet.is_none()) {
-            let Err(reason @ (Established | LikeVisitors | OnTimer | Retrying)) = group.verdict else { continue };
+            let Err(reason @ (Established | LikeGateways | LikeVisitors | OnTimer | Retrying)) = group.verdict else {
+                continue;
+            };
             if group.rate < DOUBT_RATE || self.doubt.as_ref().is_some_and(|doubt| doubt.rate >= group.rate.into()) {
                 continue;
             }

@@ -34,7 +34,12 @@ impl Repeats {
     }
 
     fn too_few(self) -> bool {
-        self.expected >= ENOUGH_REPEATS && self.seen < 0.5 * self.expected
+        self.expected >= ENOUGH_REPEATS && self.seen < 0.75 * self.expected - self.expected.sqrt()
+    }
+
+    /// Whether bots explain the count 50 times better than people who repeat 40% as often.
+    fn convincing(self) -> bool {
+        self.expected >= 0.75 * ENOUGH_REPEATS && self.seen * 2.5_f64.ln() - 0.6 * self.expected >= 50_f64.ln()
     }
 }
 
@@ -98,8 +103,8 @@ impl Habits {
         if polled && !waits_at_random(members)? {
             return Err(Spared::OnTimer);
         }
-        let failed = members.iter().flat_map(|member| member.events).filter(|event| event.server_failed());
-        if polled && failed.count() as f64 > 0.95 * self.requests {
+        let failed = members.iter().filter(|member| member.events[0].server_failed());
+        if polled && failed.map(|member| member.events.len() as f64).sum::<f64>() > 0.7 * self.requests {
             return Err(Spared::Retrying);
         }
         Ok(())
@@ -125,10 +130,10 @@ impl Habits {
         let private = |band: &Repeats| band.seen > 4.0 * band.expected + ENOUGH_REPEATS + 0.05 * self.requests;
         if all.seen > 2.0 * all.expected.max(ENOUGH_REPEATS) || bands.iter().any(private) {
             Err(Spared::NoSharedDictionary)
-        } else if all.expected < ENOUGH_REPEATS {
-            Err(Spared::TooEarly)
         } else if entrance || all.too_few() || bands.iter().any(|band| band.too_few()) {
             Err(Spared::SeldomRepeats)
+        } else if !all.convincing() {
+            Err(Spared::TooEarly)
         } else {
             Ok(())
         }

@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use super::SLOT_S;
 use super::botnet::{Case, Collateral};
 use super::calibration;
 use super::event::Event;
@@ -10,9 +11,7 @@ use super::group::{self, Group, MEMBER_EVIDENCE, MIN_THRESHOLD};
 use super::habits::{Habits, Member};
 use super::past::Past;
 use super::roster::{Record, Roster, Sampled};
-use super::timeline::Timeline;
 use super::verdict::Spared;
-use super::{SLOT_S, WINDOW_S};
 
 /// A botnet has at least this many members that clear the bar.
 const MIN_BOTS: usize = 8;
@@ -23,6 +22,10 @@ const MIN_RATE: f32 = 2.0;
 const LOAD_S: u32 = 30;
 /// A dictionary up to this size that was in use from the log's start may be a fleet of apps.
 const FLEET_MESSAGES: f64 = 25.0;
+/// Many visitors behind one address lose their order, and yield up to this much evidence a request.
+/// A group that yields no more must have more addresses than a site has such gateways.
+const GATEWAY_PACE: f32 = 0.9;
+const GATEWAYS: f32 = 150.0;
 /// A group is spared if its test would ban more than this share of the calm period's clients.
 const MAX_COLLATERAL: f32 = 0.01;
 
@@ -34,7 +37,6 @@ pub struct Window<'a> {
     pub began: u32,
     pub roster: &'a Roster,
     pub past: &'a Past,
-    pub traffic: &'a Timeline,
     pub cases: &'a [Case],
 }
 
@@ -98,7 +100,8 @@ impl Review {
         }
         let with_misfits = Habits::new(&places.iter().map(member).collect::<Vec<_>>(), self.fit.messages());
         // Expelling a few misfits clears the view. Expelling many would carve a botnet out of a crowd.
-        let fitting: Vec<usize> = places.iter().copied().filter(|place| with_misfits.fits(member(place).steps)).collect();
+        let fitting: Vec<usize> =
+            places.iter().copied().filter(|place| with_misfits.fits(member(place).steps)).collect();
         if fitting.len() * 5 >= joined * 4 {
             places = fitting;
         }
@@ -110,21 +113,36 @@ impl Review {
         let addresses = weighted(&|_| 1.0);
         let rate = weighted(&|record| record.requests_since(window.now.saturating_sub(LOAD_S))) / LOAD_S as f32;
 
-        let case = known_case(window.cases, places.iter().filter_map(|&place| records[place].botnet));
+        let case = known_case(window.cases, places.iter().map(|&place| records[place].botnet));
         let (onset, earliest_arrival) = match case {
             Some(case) => (case.onset, case.earliest_arrival),
             None => group::arrival(places.iter().map(|&place| records[place].first_seen).collect()),
         };
+        let attested =
+            places.iter().filter(|&&place| records[place].witness).count() >= (places.len() / 4).min(4 * MIN_BOTS);
+        let pace = self.pace(&places, dictionary);
         let established = habits.dictionary_size() < FLEET_MESSAGES && earliest_arrival <= window.began + SLOT_S;
         let verdict = match habits.test(&members, addresses) {
-            // A site that falls over under a known botnet does not clear it.
-            Err(Spared::Retrying) if case.is_some() => Ok(()),
+            // A known botnet need not be proved again, and a site that falls over does not clear it.
+            Err(Spared::TooEarly | Spared::Retrying) if case.is_some() && attested => Ok(()),
             Ok(()) if established && case.is_none() => Err(Spared::Established),
+            Ok(()) if pace.0 < GATEWAY_PACE && addresses < GATEWAYS && case.is_none() => Err(Spared::LikeGateways),
             verdict => verdict,
         };
-        let (pace, botnet) = (self.pace(&places, dictionary), case.map(|case| case.id));
+        let botnet = case.map(|case| case.id);
         let threshold = MIN_THRESHOLD;
-        Some(Group { habits, members: places, addresses, rate, onset, earliest_arrival, pace, threshold, botnet, verdict })
+        Some(Group {
+            habits,
+            members: places,
+            addresses,
+            rate,
+            onset,
+            earliest_arrival,
+            pace,
+            threshold,
+            botnet,
+            verdict,
+        })
     }
 
     fn pace(&self, places: &[usize], dictionary: usize) -> (f32, f32) {
@@ -161,11 +179,14 @@ impl Review {
         let mut banned = 0;
         for (dictionary, group) in self.groups.iter_mut().enumerate() {
             let Some(group) = group.as_mut().filter(|group| group.verdict.is_ok()) else { continue };
-            let own_peak = |peak: &Option<(usize, f32)>| peak.filter(|peak| peak.0 == dictionary).map_or(f32::MIN, |peak| peak.1);
-            let mut peaks: Vec<f32> = calm.iter().map(own_peak).collect();
-            group.threshold = calibration::threshold(&mut peaks);
+            let own_peak =
+                |peak: &Option<(usize, f32)>| peak.filter(|peak| peak.0 == dictionary).map_or(f32::MIN, |peak| peak.1);
+            let peaks: Vec<f32> = calm.iter().map(own_peak).collect();
+            group.threshold = calibration::threshold(&peaks);
             match peaks.iter().filter(|&&peak| peak > group.threshold).count() {
-                above if above as f32 > 3.0 + MAX_COLLATERAL * calm.len() as f32 => group.verdict = Err(Spared::LikeVisitors),
+                above if above as f32 > 3.0 + MAX_COLLATERAL * calm.len() as f32 => {
+                    group.verdict = Err(Spared::LikeVisitors)
+                }
                 above => banned += above as u32,
             }
         }
@@ -175,7 +196,9 @@ impl Review {
     /// The botnet that a calm client is most like, and the most evidence that it reached.
     fn peak(&self, trail: &Trail<impl AsRef<[Step]>>, events: &[Event]) -> Option<(usize, f32)> {
         let peaks = self.botnets().filter(|(_, group)| group.habits.fits(trail.steps.as_ref()));
-        peaks.map(|(k, group)| (k, calibration::peak(&self.fit, trail, events, k, group))).max_by(|a, b| a.1.total_cmp(&b.1))
+        peaks
+            .map(|(k, group)| (k, calibration::peak(&self.fit, trail, events, k, group)))
+            .max_by(|a, b| a.1.total_cmp(&b.1))
     }
 
     fn require_numbers(&mut self, records: &[&Record]) {
@@ -192,19 +215,18 @@ impl Review {
 
     /// A known botnet needs no load: that its banned members fell silent does not clear the rest.
     fn require_load(&mut self, window: Window<'_>, records: &[&Record]) {
-        let Some(onset) = self.botnets().map(|(_, group)| group.earliest_arrival).min() else { return };
         let rate: f32 = self.botnets().map(|(_, group)| group.rate).sum();
-        // Other noise, from throwaway addresses or since the onset, must not hide a botnet.
-        let start = window.now.saturating_sub(LOAD_S);
-        let returning = records.iter().zip(&self.sample).filter(|(record, _)| record.requests > 1);
-        let mut load = returning.map(|(record, sampled)| sampled.weight * record.requests_since(start)).sum::<f32>() / LOAD_S as f32;
-        if onset >= window.began + LOAD_S {
-            load = load.min(rate + window.traffic.rate(onset.saturating_sub(WINDOW_S).max(window.began), onset));
-        }
-        let matters = rate >= MIN_RATE && rate >= MIN_SHARE * load;
+        // Noise from throwaway addresses, or for throwaway paths, must not hide a botnet.
+        let load_of = |(place, record): (usize, &&Record)| {
+            let steps = self.fit.sampled(place).steps;
+            let common = steps.iter().filter(|step| self.fit.is_common(step)).count() as f32 / steps.len() as f32;
+            self.sample[place].weight * common * record.requests_since(window.now.saturating_sub(LOAD_S))
+        };
+        let returning = records.iter().enumerate().filter(|(_, record)| record.requests > 1);
+        let matters = rate >= MIN_RATE && rate >= MIN_SHARE * returning.map(load_of).sum::<f32>() / LOAD_S as f32;
         for group in self.groups.iter_mut().flatten().filter(|group| group.verdict.is_ok() && group.botnet.is_none()) {
             // Nor may a real attack drag a small honest fleet along.
-            if !matters || group.rate < 0.1 * (MIN_SHARE * load).max(MIN_RATE) {
+            if !matters || group.rate < 0.04 * rate {
                 group.verdict = Err(Spared::LightLoad);
             }
         }
@@ -212,8 +234,8 @@ impl Review {
 }
 
 /// The open case that most of a group's banned members belong to, if there are enough of them.
-fn known_case(cases: &[Case], botnets: impl Iterator<Item = u32>) -> Option<&Case> {
-    let botnets: Vec<u32> = botnets.collect();
-    let members = |case: &Case| botnets.iter().filter(|&&id| id == case.id).count();
+fn known_case(cases: &[Case], botnets: impl Iterator<Item = Option<u32>>) -> Option<&Case> {
+    let botnets: Vec<Option<u32>> = botnets.collect();
+    let members = |case: &Case| botnets.iter().filter(|&&id| id == Some(case.id)).count();
     cases.iter().max_by_key(|case| members(case)).filter(|case| members(case) >= MIN_BOTS / 2)
 }

@@ -52,6 +52,8 @@ pub enum Spared {
     Retrying,
     /// Its group asks for a few targets, and has done so since the log began.
     Established,
+    /// Its group is small and asks for what visitors ask for, as offices behind one address do.
+    LikeGateways,
     /// Its group is too small a part of the load to matter.
     LightLoad,
     /// Too many of the calm period's clients look like its group.
@@ -71,8 +73,11 @@ impl fmt::Display for Spared {
             Self::NoSharedDictionary => "the group's members each ask for things of their own, like crawlers or apps",
             Self::Ordered => "the group's requests follow an order, like pages and their parts",
             Self::OnTimer => "the group fetches a few targets on a timer, as apps do",
-            Self::Retrying => "the group retries a few targets that have failed from the start, as people do in an outage",
+            Self::Retrying => {
+                "the group retries a few targets that have failed from the start, as people do in an outage"
+            }
             Self::Established => "the group has asked for the same few targets since the log began, as apps do",
+            Self::LikeGateways => "the group asks for what visitors ask for, as offices behind one address do",
             Self::LightLoad => "the group is too small a part of the load to matter",
             Self::LikeVisitors => "too many of the calm period's clients look like this group",
         })

@@ -36,11 +36,7 @@ impl Condition {
             both => sum * a / both + sum * sum * (sum + r2) / (both * both),
         };
         // Rounding would put this a hair above `sum`, and join clients who share nothing.
-        let bot = if r1 == 0.0 || r2 == 0.0 {
-            sum
-        } else {
-            botnet_mir(reference_edr, sum + r1 + r2).min(sum)
-        };
+        let bot = if r1 == 0.0 || r2 == 0.0 { sum } else { botnet_mir(reference_edr, sum + r1 + r2).min(sum) };
         Self { reference_edr, bot, sum, gamma: (bot + epsilon * (sum - bot)).min(sum) }
     }
 

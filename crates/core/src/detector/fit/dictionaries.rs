@@ -1,91 +1,70 @@
 //! The second explanation of a client: a bot, which draws each request afresh from a dictionary.
+//!
+//! A client is shared among the dictionaries by how well each explains it. Giving it wholly to the
+//! best one would find clusters in any sparse data, and cut one botnet into pieces.
 
-use super::Role;
+use std::array::from_fn;
+
 use super::rhythm::Rhythm;
 use super::vocabulary::{Step, Vocabulary};
 
 /// How many dictionaries one fit can tell apart.
 pub const COUNT: usize = 16;
-type Row = [f32; COUNT];
+/// A number for each dictionary.
+pub type Row = [f32; COUNT];
+/// Smaller weights count as none: they would end as subnormal floats, which are slow.
+pub const NEGLIGIBLE: f32 = 1e-3;
+
+/// A dictionary leans on all suspect traffic with this many requests' weight for each of its
+/// messages, so it stands apart only when the data insist.
+const SHRINKAGE: f32 = 6.0;
 
 pub struct Dictionaries {
-    /// For each message, its count in each dictionary.
-    counts: Vec<Row>,
-    /// For each message, its chance in a dictionary that has not shown it yet.
-    fallback: Vec<f32>,
-    log_chances: Vec<Row>,
+    /// For each message, its count in each dictionary, and in all.
+    counts: Vec<(Row, f32)>,
     totals: Row,
-    /// The weight of the fallback: after Good and Turing, the messages seen about once.
+    total: f32,
+    /// The weight of all suspect traffic in each dictionary.
     novelty: Row,
-    /// Pairs of requests, and of equal requests, that come from one client.
-    own_pairs: Row,
-    own_matches: Row,
+    /// The weight of ignorance in all suspect traffic: after Good and Turing, the messages seen once.
+    total_novelty: f32,
+    ignorance: f32,
     log_shares: Row,
     pub rhythms: [Rhythm; COUNT],
 }
 
 impl Dictionaries {
-    pub fn new(vocabulary: &Vocabulary, trails: &[Vec<Step>], roles: &[Role]) -> Self {
-        let mut counts = vec![[0.0; COUNT]; vocabulary.len()];
-        let [mut totals, mut clients, mut own_pairs, mut own_matches] = [[0.0; COUNT]; 4];
-        let mut rhythms = [Rhythm::NEW; COUNT];
-        for (steps, &Role { bot, dictionary: k }) in trails.iter().zip(roles).filter(|(_, role)| role.bot > 0.0) {
-            let mut matches = 0;
+    /// Counts each trail in each dictionary at its weight there.
+    pub fn new(vocabulary: &Vocabulary, trails: &[Vec<Step>], weights: &[Row]) -> Self {
+        let mut counts = vec![([0.0; COUNT], 0.0); vocabulary.len()];
+        let (mut totals, mut clients) = ([0.0; COUNT], [0.0; COUNT]);
+        let mut waits = [[0.0; COUNT]; Rhythm::CLASSES];
+        for (steps, weights) in trails.iter().zip(weights).filter(|(_, weights)| sum(weights) > 0.0) {
             for step in steps {
-                counts[step.message as usize][k] += bot;
-                matches += u32::from(step.own_message);
-                rhythms[k].count(step, bot);
+                add(&mut counts[step.message as usize].0, weights, 1.0);
+                add(&mut waits[usize::from(step.rhythm)], weights, 1.0);
             }
-            totals[k] += bot * steps.len() as f32;
-            clients[k] += bot;
-            own_pairs[k] += (bot * steps.len() as f32).powi(2);
-            own_matches[k] += bot * bot * matches as f32;
+            add(&mut totals, weights, steps.len() as f32);
+            add(&mut clients, weights, 1.0);
         }
-        rhythms.iter_mut().for_each(Rhythm::finish);
-
-        let mut novelty = [1.0; COUNT];
-        for row in &counts {
-            for k in 0..COUNT {
-                novelty[k] += if row[k] < 1.5 { row[k] } else { 0.0 };
-            }
+        let (mut novelty, mut total_novelty) = ([1.0; COUNT], 1.0);
+        for (row, all) in &mut counts {
+            *all = sum(row);
+            total_novelty += if *all < 1.5 { *all } else { 0.0 };
+            add(&mut novelty, &row.map(|count| count.min(1.0)), SHRINKAGE);
         }
-        let suspect_total = totals.iter().sum::<f32>() + 1.0;
-        let fall_back = |row: &Row| (row.iter().sum::<f32>() / suspect_total + vocabulary.ignorance()) / 2.0;
-        let fallback: Vec<f32> = counts.iter().map(fall_back).collect();
-        let log_row = |(row, fallback): (&Row, &f32)| {
-            std::array::from_fn(|k| rough_ln((row[k] + novelty[k] * fallback) / (totals[k] + novelty[k])))
-        };
-        let log_chances = counts.iter().zip(&fallback).map(log_row).collect();
-        let all_clients = clients.iter().sum::<f32>() + 1e-3;
-        let log_shares = clients.map(|clients| (clients / all_clients).ln());
-        Self { counts, fallback, log_chances, totals, novelty, own_pairs, own_matches, log_shares, rhythms }
+        let log_shares = clients.map(|count| ((count + 1e-20) / (sum(&clients) + NEGLIGIBLE)).ln());
+        let rhythms = from_fn(|k| Rhythm::new(waits.map(|row| row[k])));
+        let (total, ignorance) = (sum(&totals), vocabulary.ignorance());
+        Self { counts, totals, total, novelty, total_novelty, ignorance, log_shares, rhythms }
     }
 
-    /// The chance of `step` in dictionary `k`, leaving out its own trail of `length` and `role`.
-    pub fn chance(&self, k: usize, step: &Step, length: usize, role: Role) -> f32 {
-        let message = step.message as usize;
-        let own_count = role.bot * f32::from(step.own_message);
-        let suspect_total = self.totals.iter().sum::<f32>() + 1.0;
-        let fallback = (self.fallback[message] - own_count / suspect_total / 2.0).max(1e-9);
-        let (own_count, own_total) =
-            if k == role.dictionary { (own_count, role.bot * length as f32) } else { (0.0, 0.0) };
-        ((self.counts[message][k] - own_count).max(0.0) + self.novelty[k] * fallback)
-            / ((self.totals[k] - own_total).max(0.0) + self.novelty[k])
-    }
-
-    /// The dictionary that explains `steps` best.
-    pub fn likeliest(&self, steps: &[Step], role: Role) -> usize {
-        let mut scores = self.log_shares;
-        for step in steps {
-            let row = &self.log_chances[step.message as usize];
-            (0..COUNT).for_each(|k| scores[k] += row[k]);
-        }
-        if role.bot > 0.0 {
-            let k = role.dictionary;
-            let left_out = steps.iter().map(|step| rough_ln(self.chance(k, step, steps.len(), role)));
-            scores[k] = self.log_shares[k] + left_out.sum::<f32>();
-        }
-        (0..COUNT).max_by(|&a, &b| scores[a].total_cmp(&scores[b])).unwrap_or(0)
+    /// Gives the chances of the steps of a trail of `length`, which was counted at weights `own`.
+    pub fn without(&self, length: usize, own: &Row) -> Others<'_> {
+        let bot = sum(own);
+        let pool_scale = 1.0 / ((self.total - bot * length as f32).max(0.0) + self.total_novelty);
+        let scales = from_fn(|k| 1.0 / ((self.totals[k] - own[k] * length as f32).max(0.0) + self.novelty[k]));
+        Others { all: self, own: *own, bot, pool_scale, scales }
     }
 
     /// The log of the share of all bots that use dictionary `k`.
@@ -95,21 +74,18 @@ impl Dictionaries {
 
     /// For each dictionary, the first one that it is at least `likeness` like, perhaps itself.
     ///
-    /// Likeness is how often clients of the two send the same message, over how often clients of
-    /// one do: 1 for the same dictionary, 0 for disjoint ones.
-    pub fn families(&self, likeness: f32) -> [usize; COUNT] {
-        let mut matches = [[0.0; COUNT]; COUNT];
-        for row in &self.counts {
-            for a in (0..COUNT).filter(|&a| row[a] > 0.0) {
-                (0..COUNT).for_each(|b| matches[a][b] += row[a] * row[b]);
-            }
+    /// Likeness is how often different clients of the two send the same message, over how often
+    /// those of one do: 1 for the same dictionary, 0 for disjoint ones.
+    pub fn families(&self, trails: &[Vec<Step>], weights: &[Row], likeness: f32) -> [usize; COUNT] {
+        let (mut matches, mut pairs) = ([[0.0; COUNT]; COUNT], [[0.0; COUNT]; COUNT]);
+        self.counts.iter().for_each(|(row, _)| add_square(&mut matches, row, 1.0));
+        add_square(&mut pairs, &self.totals, 1.0);
+        for (steps, weights) in trails.iter().zip(weights) {
+            add_square(&mut matches, weights, -steps.iter().map(|step| f32::from(step.own_message)).sum::<f32>());
+            add_square(&mut pairs, weights, -(steps.len() as f32).powi(2));
         }
-        let within =
-            |k: usize| (matches[k][k] - self.own_matches[k]) / (self.totals[k].powi(2) - self.own_pairs[k]);
-        let alike = |a: usize, b: usize| {
-            let across = matches[a][b] / (self.totals[a] * self.totals[b]);
-            across > 0.0 && across >= likeness * (within(a) * within(b)).sqrt()
-        };
+        let chance = |a: usize, b: usize| matches[a][b] / pairs[a][b];
+        let alike = |a, b| chance(a, b) > 0.0 && chance(a, b) >= likeness * (chance(a, a) * chance(b, b)).sqrt();
         let mut family = [0; COUNT];
         for k in 0..COUNT {
             family[k] = (0..k).find(|&head| family[head] == head && alike(head, k)).unwrap_or(k);
@@ -118,10 +94,63 @@ impl Dictionaries {
     }
 }
 
+/// The dictionaries with one client's requests left out.
+pub struct Others<'a> {
+    all: &'a Dictionaries,
+    own: Row,
+    bot: f32,
+    pool_scale: f32,
+    scales: Row,
+}
+
+impl Others<'_> {
+    pub fn chance(&self, k: usize, step: &Step) -> f32 {
+        self.blend(k, step, self.pooled(step))
+    }
+
+    /// How likely it is that `steps` come from each dictionary, given that they come from one.
+    pub fn shares(&self, steps: &[Step]) -> Row {
+        let mut scores = self.all.log_shares;
+        // Three chances multiply without underflow, which saves two logarithms in three.
+        for some in steps.chunks(3) {
+            let mut product = [1.0; COUNT];
+            for step in some {
+                let pooled = self.pooled(step);
+                (0..COUNT).for_each(|k| product[k] *= self.blend(k, step, pooled).max(1e-12));
+            }
+            add(&mut scores, &product.map(rough_ln), 1.0);
+        }
+        let best = scores.into_iter().fold(f32::MIN, f32::max);
+        let odds = scores.map(|score| if score > best - 7.0 { (score - best).exp() } else { 0.0 });
+        odds.map(|odds_of_one| odds_of_one / sum(&odds))
+    }
+
+    fn pooled(&self, step: &Step) -> f32 {
+        let count = self.all.counts[step.message as usize].1 - self.bot * f32::from(step.own_message);
+        (count.max(0.0) + self.all.total_novelty * self.all.ignorance) * self.pool_scale
+    }
+
+    fn blend(&self, k: usize, step: &Step, pooled: f32) -> f32 {
+        let count = self.all.counts[step.message as usize].0[k] - self.own[k] * f32::from(step.own_message);
+        (count.max(0.0) + self.all.novelty[k] * pooled) * self.scales[k]
+    }
+}
+
+pub fn sum(row: &Row) -> f32 {
+    row.iter().sum()
+}
+
+fn add(to: &mut Row, row: &Row, times: f32) {
+    (0..COUNT).for_each(|k| to[k] += times * row[k]);
+}
+
+fn add_square(to: &mut [Row; COUNT], row: &Row, times: f32) {
+    (0..COUNT).filter(|&k| row[k] > 0.0).for_each(|k| add(&mut to[k], row, times * row[k]));
+}
+
 /// A natural logarithm within 0.01, which vectorises. It only chooses among dictionaries.
 fn rough_ln(value: f32) -> f32 {
-    let bits = value.to_bits();
+    let bits = value.to_bits() as i32;
     let fraction = (bits & 0x7f_ffff) as f32 / (1 << 23) as f32;
-    let exponent = (bits >> 23) as i32 - 127;
-    (exponent as f32 + fraction * (1.346 - 0.346 * fraction)) * std::f32::consts::LN_2
+    (((bits >> 23) - 127) as f32 + fraction * (1.346 - 0.346 * fraction)) * std::f32::consts::LN_2
 }

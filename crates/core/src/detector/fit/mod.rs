@@ -1,6 +1,6 @@
 //! Fits two explanations to a sample of the window's clients, by expectation-maximisation.
 //!
-//! Every client starts half visitor and half bot. The calm past is all visitor. The window's own
+//! The calm past is all visitor, and the window's clients start as bots. Those that turn out to be
 //! visitors teach the visitor model too, so a page that goes viral is learned as it happens. A
 //! client's own requests are always left out of the counts that score it.
 
@@ -14,34 +14,29 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use super::event::Event;
-use dictionaries::Dictionaries;
+use dictionaries::{Dictionaries, NEGLIGIBLE, Row, sum};
+use rayon::prelude::*;
 use visitors::Visitors;
 use vocabulary::Vocabulary;
 
 pub use dictionaries::COUNT as DICTIONARIES;
 pub use vocabulary::{START, Step, UNSEEN};
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 6;
+/// Every client starts as almost all bot. At even odds the visitor model would learn a large botnet.
+const FIRST_GUESS: f32 = 0.99;
 /// Dictionaries this alike are one that the seeding split.
-const SAME_DICTIONARY: f32 = 0.8;
+const SAME_DICTIONARY: f32 = 0.7;
 /// Bounds on the likelihood ratio of one message (e^-6 to e^3) and one wait (e^-1 to e^1), so that
 /// no single request condemns.
 const MESSAGE_ODDS: (f32, f32) = (0.0025, 20.0);
 const WAIT_ODDS: (f32, f32) = (0.37, 2.7);
 
-/// How a trail was counted in the fit.
-#[derive(Clone, Copy)]
-pub struct Role {
-    /// Its weight in its dictionary.
-    bot: f32,
-    dictionary: usize,
-}
-
 /// A client's steps, and how much of each is in the fit's counts.
 #[derive(Clone)]
 pub struct Trail<S> {
     pub steps: S,
-    role: Role,
+    bot: Row,
     visitor: f32,
 }
 
@@ -57,7 +52,8 @@ pub struct Fit {
     visitors: Visitors,
     dictionaries: Dictionaries,
     window: Vec<Vec<Step>>,
-    roles: Vec<Role>,
+    /// How much of each trail of the window is in each dictionary.
+    weights: Vec<Row>,
     past: Vec<Vec<Step>>,
 }
 
@@ -71,23 +67,32 @@ impl Fit {
         past.iter().for_each(|steps| calm.count(steps, 1.0));
 
         let seeds = seeding::seed(&steps, vocabulary.len(), &mut ChaCha8Rng::seed_from_u64(seed));
-        let start = |(dictionary, &banned)| Role { bot: if banned { 1.0 } else { 0.5 }, dictionary };
-        let roles: Vec<Role> = seeds.into_iter().zip(banned).map(start).collect();
-        let (visitors, dictionaries) = maximise(&vocabulary, &calm, &steps, &roles);
-        let mut fit = Self { vocabulary, visitors, dictionaries, window: steps, roles, past };
+        let start =
+            |(seed, &banned)| std::array::from_fn(|k| f32::from(k == seed) * if banned { 1.0 } else { FIRST_GUESS });
+        let weights: Vec<Row> = seeds.into_iter().zip(banned).map(start).collect();
+        let (visitors, dictionaries) = maximise(&vocabulary, &calm, &steps, &weights);
+        let mut fit = Self { vocabulary, visitors, dictionaries, window: steps, weights, past };
 
         for round in 1..=ROUNDS {
-            let family = (round >= 3).then(|| fit.dictionaries.families(SAME_DICTIONARY));
-            let expect = |(index, &banned): (usize, &bool)| {
-                let Score { dictionary, evidence } = fit.score(&fit.sampled(index));
-                let bot = if banned { 1.0 } else { 1.0 / (1.0 + (-evidence).exp()) };
-                // Tiny weights would turn into subnormal floats, which are slow.
-                Role { bot: if bot < 1e-3 { 0.0 } else { bot }, dictionary: family.map_or(dictionary, |f| f[dictionary]) }
+            let family = match round {
+                ..3 => std::array::from_fn(|k| k),
+                _ => fit.dictionaries.families(&fit.window, &fit.weights, SAME_DICTIONARY),
             };
-            fit.roles = banned.iter().enumerate().map(expect).collect();
-            (fit.visitors, fit.dictionaries) = maximise(&fit.vocabulary, &calm, &fit.window, &fit.roles);
+            let expect = |(index, &banned)| fit.expect(index, banned, &family);
+            fit.weights = banned.par_iter().enumerate().with_min_len(256).map(expect).collect();
+            (fit.visitors, fit.dictionaries) = maximise(&fit.vocabulary, &calm, &fit.window, &fit.weights);
         }
         fit
+    }
+
+    /// A trail's next weights, with each dictionary's given to the head of its `family`.
+    fn expect(&self, index: usize, banned: bool, family: &[usize; DICTIONARIES]) -> Row {
+        let trail = self.sampled(index);
+        let shares = self.shares(&trail);
+        let bot = if banned { 1.0 } else { 1.0 / (1.0 + (-self.score_among(&trail, &shares).evidence).exp()) };
+        let mut weights = [0.0; DICTIONARIES];
+        family.iter().zip(shares).for_each(|(&head, share)| weights[head] += bot * share);
+        weights.map(|weight| if weight < NEGLIGIBLE { 0.0 } else { weight })
     }
 
     /// How many messages are numbered.
@@ -95,29 +100,44 @@ impl Fit {
         self.vocabulary.len()
     }
 
+    /// Whether the message of `step` was asked for more than once.
+    pub fn is_common(&self, step: &Step) -> bool {
+        self.vocabulary.asked[step.message as usize] > 1
+    }
+
     /// The window's trail number `index`.
     pub fn sampled(&self, index: usize) -> Trail<&[Step]> {
-        let role = self.roles[index];
-        Trail { steps: &self.window[index], role, visitor: 1.0 - role.bot }
+        let bot = self.weights[index];
+        Trail { steps: &self.window[index], bot, visitor: 1.0 - sum(&bot) }
     }
 
     /// The past's trail number `index`, which was made of `events`.
     pub fn earlier(&self, index: usize, events: &[Event]) -> Trail<Vec<Step>> {
         let mut steps = self.past[index].clone();
         self.vocabulary.add_context(events, &mut steps);
-        Trail { steps, role: Role { bot: 0.0, dictionary: 0 }, visitor: 1.0 }
+        Trail { steps, bot: Row::default(), visitor: 1.0 }
     }
 
     /// A trail that was not part of the fit.
     pub fn outside(&self, events: &[Event]) -> Trail<Vec<Step>> {
-        Trail { steps: self.vocabulary.look_up(events), role: Role { bot: 0.0, dictionary: 0 }, visitor: 0.0 }
+        Trail { steps: self.vocabulary.look_up(events), bot: Row::default(), visitor: 0.0 }
     }
 
     pub fn score(&self, trail: &Trail<impl AsRef<[Step]>>) -> Score {
-        let dictionary = self.dictionaries.likeliest(trail.steps.as_ref(), trail.role);
+        self.score_among(trail, &self.shares(trail))
+    }
+
+    fn shares(&self, trail: &Trail<impl AsRef<[Step]>>) -> Row {
+        let steps = trail.steps.as_ref();
+        self.dictionaries.without(steps.len(), &trail.bot).shares(steps)
+    }
+
+    fn score_among(&self, trail: &Trail<impl AsRef<[Step]>>, shares: &Row) -> Score {
+        let dictionary = (0..DICTIONARIES).max_by(|&a, &b| shares[a].total_cmp(&shares[b])).unwrap_or(0);
         // A trail is short enough, and its ratios bounded enough, for their product to fit.
         let odds: f64 = self.odds(trail, dictionary).map(f64::from).product();
-        Score { dictionary, evidence: self.prior(dictionary) + odds.ln() as f32 }
+        // Dividing by its share turns the likeliest dictionary's odds into those of them all.
+        Score { dictionary, evidence: self.prior(dictionary) + (odds / f64::from(shares[dictionary])).ln() as f32 }
     }
 
     /// The evidence of a client of `dictionary` before its first request.
@@ -128,20 +148,27 @@ impl Fit {
     /// For each step, how much likelier it is from a bot of `dictionary` than from a visitor.
     pub fn odds(&self, trail: &Trail<impl AsRef<[Step]>>, dictionary: usize) -> impl Iterator<Item = f32> {
         let steps = trail.steps.as_ref();
+        let others = self.dictionaries.without(steps.len(), &trail.bot);
         steps.iter().map(move |step| {
-            let message = self.dictionaries.chance(dictionary, step, steps.len(), trail.role)
-                / self.visitors.chance(step, steps.len(), trail.visitor);
+            let message = others.chance(dictionary, step) / self.visitors.chance(step, steps.len(), trail.visitor);
             let wait = self.dictionaries.rhythms[dictionary].chance(step) / self.visitors.rhythm.chance(step);
             message.clamp(MESSAGE_ODDS.0, MESSAGE_ODDS.1) * wait.clamp(WAIT_ODDS.0, WAIT_ODDS.1)
         })
     }
 }
 
-fn maximise(vocabulary: &Vocabulary, calm: &Visitors, trails: &[Vec<Step>], roles: &[Role]) -> (Visitors, Dictionaries) {
+fn maximise(
+    vocabulary: &Vocabulary,
+    calm: &Visitors,
+    trails: &[Vec<Step>],
+    weights: &[Row],
+) -> (Visitors, Dictionaries) {
     let mut visitors = calm.clone();
-    for (steps, role) in trails.iter().zip(roles).filter(|(_, role)| role.bot < 1.0) {
-        visitors.count(steps, 1.0 - role.bot);
+    for (steps, visitor) in
+        trails.iter().zip(weights.iter().map(|bot| 1.0 - sum(bot))).filter(|(_, visitor)| *visitor > 1e-6)
+    {
+        visitors.count(steps, visitor);
     }
     visitors.finish(vocabulary);
-    (visitors, Dictionaries::new(vocabulary, trails, roles))
+    (visitors, Dictionaries::new(vocabulary, trails, weights))
 }

@@ -6,22 +6,20 @@ use super::vocabulary::{GAPS, Step};
 const PRIOR: f32 = 10.0;
 
 #[derive(Clone, Copy)]
-pub struct Rhythm([f32; GAPS * GAPS]);
+pub struct Rhythm([f32; Self::CLASSES]);
 
 impl Rhythm {
-    pub const NEW: Self = Self([PRIOR; GAPS * GAPS]);
+    pub const CLASSES: usize = GAPS * GAPS;
 
-    pub fn count(&mut self, step: &Step, weight: f32) {
-        self.0[usize::from(step.rhythm)] += weight;
-    }
-
-    /// Turns the counts into chances. That a visit begins says nothing either way.
-    pub fn finish(&mut self) {
-        for row in self.0.chunks_exact_mut(GAPS) {
+    /// From the count of each [`Step::rhythm`]. That a visit begins says nothing either way.
+    pub fn new(counts: [f32; Self::CLASSES]) -> Self {
+        let mut chances = counts.map(|count| count + PRIOR);
+        for row in chances.chunks_exact_mut(GAPS) {
             let total: f32 = row[..GAPS - 1].iter().sum();
             row.iter_mut().for_each(|count| *count /= total);
             row[GAPS - 1] = 1.0;
         }
+        Self(chances)
     }
 
     pub fn chance(&self, step: &Step) -> f32 {

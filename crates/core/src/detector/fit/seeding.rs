@@ -11,8 +11,7 @@ use super::vocabulary::Step;
 
 /// Each trail's first dictionary.
 pub fn seed(trails: &[Vec<Step>], vocabulary: usize, rng: &mut impl Rng) -> Vec<usize> {
-    let messages: Vec<Vec<u32>> =
-        trails.iter().map(|steps| steps.iter().map(|step| step.message).collect()).collect();
+    let messages: Vec<Vec<u32>> = trails.iter().map(|steps| steps.iter().map(|step| step.message).collect()).collect();
     let mut asked = vec![0.0; vocabulary];
     messages.iter().flatten().for_each(|&m| asked[m as usize] += 1.0);
     let total: f32 = asked.iter().sum();

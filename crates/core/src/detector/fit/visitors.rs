@@ -20,6 +20,7 @@ pub struct Visitors {
     total: f32,
     variety: f32,
     ignorance: f32,
+    waits: [f32; Rhythm::CLASSES],
     pub rhythm: Rhythm,
 }
 
@@ -32,7 +33,8 @@ impl Visitors {
             total: 0.0,
             variety: 0.0,
             ignorance: vocabulary.ignorance(),
-            rhythm: Rhythm::NEW,
+            waits: [0.0; Rhythm::CLASSES],
+            rhythm: Rhythm::new([0.0; Rhythm::CLASSES]),
         }
     }
 
@@ -40,7 +42,7 @@ impl Visitors {
         for step in steps {
             self.messages[step.message as usize] += weight;
             self.pairs[step.pair as usize] += weight;
-            self.rhythm.count(step, weight);
+            self.waits[usize::from(step.rhythm)] += weight;
         }
         self.total += weight * steps.len() as f32;
     }
@@ -53,7 +55,7 @@ impl Visitors {
             *variety += count.min(1.0);
         }
         self.variety = 10.0 + self.messages.iter().map(|count| count.min(1.0)).sum::<f32>();
-        self.rhythm.finish();
+        self.rhythm = Rhythm::new(self.waits);
     }
 
     /// The chance of `step` in a trail of `length`, leaving out that trail, counted at weight `own`.

@@ -26,7 +26,7 @@ pub struct Step {
     pub own_message: u8,
     pub own_previous: u8,
     pub own_pair: u8,
-    /// The chance of this message if the client repeats one of its earlier requests.
+    /// The chance of this message if the client repeats a request that it has repeated before.
     pub again: f32,
     /// The chance of it if the client stays in a folder, or with a kind of file, that it used before.
     pub nearby: f32,
@@ -39,6 +39,8 @@ pub struct Vocabulary {
     pairs: AHashMap<(u32, u32), u32>,
     /// The previous message of each pair.
     pub pair_previous: Vec<u32>,
+    /// Requests for each message.
+    pub asked: Vec<u32>,
     folder_sizes: Vec<u32>,
     kind_sizes: [u32; 256],
 }
@@ -54,6 +56,7 @@ impl Vocabulary {
             messages: AHashMap::with_capacity(4096),
             pairs: AHashMap::with_capacity(trails.iter().map(|trail| trail.len()).sum()),
             pair_previous: vec![UNSEEN; 2],
+            asked: vec![0; 2],
             folder_sizes: vec![0; FOLDERS],
             kind_sizes: [0; 256],
         };
@@ -108,7 +111,8 @@ impl Vocabulary {
                 let share = |column| count(column, i) as f32 / i as f32;
                 let in_folder = share(&folders) / (self.folder_sizes[folders[i] as usize] + 1) as f32;
                 let of_kind = share(&kinds) / (self.kind_sizes[kinds[i] as usize] + 1) as f32;
-                step.again = if step.own_message > 1 { share(&messages) } else { 0.0 };
+                // A first repeat must cost nothing, or groups would be chosen for repeating too little.
+                step.again = count(&messages, i).saturating_sub(1) as f32 / i as f32;
                 step.nearby = (in_folder + of_kind) / 2.0;
             }
         }
@@ -116,11 +120,14 @@ impl Vocabulary {
 
     fn number_message(&mut self, print: u32, event: Event) -> u32 {
         let next = self.len() as u32;
-        *self.messages.entry(print).or_insert_with(|| {
+        let message = *self.messages.entry(print).or_insert_with(|| {
+            self.asked.push(0);
             self.folder_sizes[usize::from(event.folder)] += 1;
             self.kind_sizes[usize::from(event.kind)] += 1;
             next
-        })
+        });
+        self.asked[message as usize] += 1;
+        message
     }
 
     fn number_pair(&mut self, previous: u32, message: u32) -> u32 {
