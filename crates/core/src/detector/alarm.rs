@@ -59,7 +59,7 @@ impl Alarm {
 
     /// Closes a slot and the silent ones after it, `slots` in all, and says whether to fit.
     pub fn close(&mut self, slots: u32) -> bool {
-        let busy = self.clients.count >= 3.0;
+        let busy = self.clients.count >= 3.0 && self.requests.count >= 10.0;
         // At first nothing is usual, and the log may begin in mid-attack.
         let starting = self.slots < WINDOW_S / SLOT_S;
         self.close_one();

@@ -34,12 +34,6 @@ impl Timeline {
         self.buckets.range(start..=last.max(start)).map(|(_, count)| count).sum()
     }
 
-    /// Requests a second over about that time.
-    pub(super) fn rate(&self, first: u32, last: u32) -> f32 {
-        let buckets = (last / self.width).saturating_sub(first / self.width) + 1;
-        self.between(first, last) as f32 / (buckets as f32 * self.width as f32)
-    }
-
     pub(super) fn add(&mut self, time: u32, count: u64) {
         let start = time - time % self.width;
         match self.buckets.last_entry() {

@@ -1,0 +1,16 @@
+//! The real binary, with nothing else installed.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod scan;
+mod simulate;
+
+impl common::Folder {
+    /// The standard error of `script`, which must exit with 2.
+    #[track_caller]
+    fn refused(&self, script: &str) -> String {
+        let run = self.run(script);
+        assert_eq!(run.code, Some(2), "{script}\n{}", run.stderr);
+        run.stderr
+    }
+}

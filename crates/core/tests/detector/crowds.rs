@@ -1,0 +1,164 @@
+//! Events with no attacker: every ban is a mistake.
+
+use botbuster_core::detector::Spared;
+use rand::Rng;
+use rand::seq::SliceRandom;
+
+use crate::scene::{EPOCH, LENGTH, ONSET, Scene, Visit, browse, detect, poisson, target};
+
+#[track_caller]
+fn nobody_is_banned(stage: impl Fn(&mut Scene)) {
+    for seed in 1..=2 {
+        let mut scene = Scene::new(seed);
+        stage(&mut scene);
+        assert_eq!(detect(&scene.log()).0.len(), 0, "seed {seed}");
+    }
+}
+
+fn entrance() -> Visit {
+    ["/event/", "/event/a.css", "/event/a.js"].map(|target| (0.0, target.into())).into()
+}
+
+fn every(seconds: usize) -> impl Iterator<Item = f64> {
+    (0..LENGTH as usize).step_by(seconds).map(|at| at as f64)
+}
+
+fn old_fleet(scene: &mut Scene) {
+    for start in [0.0; 200].into_iter().chain([ONSET; 200]) {
+        let (client, rng) = (scene.client(), &mut scene.rng);
+        let polls =
+            poisson(rng, 15.0, ONSET + LENGTH).into_iter().map(|at| (at, format!("/api/{}", rng.random_range(0..3))));
+        let polls = polls.collect();
+        scene.play(&client, start, polls);
+    }
+}
+
+#[test]
+fn a_rush_of_ordinary_visitors() {
+    nobody_is_banned(|scene| _ = scene.crowd(2000, LENGTH, |rng, _| browse(rng, 0.6)));
+}
+
+#[test]
+fn people_who_stay_a_long_time() {
+    nobody_is_banned(|scene| _ = scene.crowd(400, 60.0, |rng, _| browse(rng, 1.0)));
+}
+
+#[test]
+fn shoppers_who_wander_at_random() {
+    nobody_is_banned(|scene| {
+        scene.crowd(400, 60.0, |rng, _| {
+            let pages =
+                poisson(rng, 10.0, LENGTH).into_iter().map(|at| (at, format!("/sale/{}", rng.random_range(0..200))));
+            entrance().into_iter().chain(pages).collect()
+        });
+    });
+}
+
+#[test]
+fn a_live_page_that_polls() {
+    nobody_is_banned(|scene| {
+        scene.crowd(400, 60.0, |rng, _| {
+            let polls =
+                poisson(rng, 10.0, LENGTH).into_iter().map(|at| (at, format!("/event/news?_={}", rng.random::<u64>())));
+            entrance().into_iter().chain(polls).collect()
+        });
+    });
+}
+
+#[test]
+fn apps_on_a_timer_or_in_step_are_spared_and_mentioned() {
+    for (spread, jitter) in [(0.0, 0.0), (60.0, 5.0)] {
+        let mut scene = Scene::new(1);
+        scene.crowd(400, spread, |rng, _| {
+            every(15).map(|at| (at + jitter * rng.random::<f64>(), "/beat".into())).collect()
+        });
+        let (bans, detector) = detect(&scene.log());
+        assert_eq!((bans.len(), detector.doubt().map(|doubt| doubt.reason)), (0, Some(Spared::OnTimer)));
+    }
+}
+
+#[test]
+fn dashboards_that_refresh_their_parts_in_any_order() {
+    nobody_is_banned(|scene| {
+        scene.crowd(200, 60.0, |rng, _| {
+            let mut parts: Vec<u32> = (0..15).collect();
+            let refresh = |at| {
+                parts.shuffle(rng);
+                parts.iter().map(|part| (at, format!("/widget/{part}"))).collect::<Visit>()
+            };
+            every(30).flat_map(refresh).collect()
+        });
+    });
+}
+
+#[test]
+fn a_gallery_that_loads_slowly_in_any_order() {
+    nobody_is_banned(|scene| {
+        scene.crowd(600, 200.0, |rng, _| {
+            (0..40).map(|n| (rng.random_range(0.0..90.0), format!("/gallery/{n}.jpg"))).collect()
+        });
+    });
+}
+
+#[test]
+fn viewers_of_a_video() {
+    nobody_is_banned(|scene| {
+        scene.crowd(300, 60.0, |rng, _| {
+            let segments = every(6).zip(rng.random_range(0..300)..).map(|(at, n)| (at + 1.0, format!("/film/{n}.ts")));
+            [(0.0, "/film/index.m3u8".into())].into_iter().chain(segments).collect()
+        });
+    });
+}
+
+#[test]
+fn apps_that_each_poll_their_own_inbox() {
+    nobody_is_banned(|scene| {
+        scene.crowd(200, 60.0, |rng, user| {
+            poisson(rng, 3.0, LENGTH).into_iter().map(|at| (at, format!("/inbox?user={user}"))).collect()
+        });
+    });
+}
+
+#[test]
+fn an_old_fleet_of_pollers_that_doubles() {
+    nobody_is_banned(old_fleet);
+}
+
+#[test]
+fn everyone_reconnecting_after_an_outage() {
+    nobody_is_banned(|scene| {
+        old_fleet(scene);
+        scene.lines.retain(|line| !(ONSET as i64 - 400..ONSET as i64).contains(&(line.time - EPOCH)));
+    });
+}
+
+#[test]
+fn people_reloading_a_page_that_is_down() {
+    nobody_is_banned(|scene| {
+        scene.status = 503;
+        scene.crowd(600, 100.0, |rng, _| {
+            poisson(rng, 10.0, 150.0).into_iter().map(|at| (at, "/tickets".into())).collect()
+        });
+    });
+}
+
+#[test]
+fn a_crawler_with_many_addresses() {
+    for name in [target, |page| format!("/index.php?id={page}")] {
+        nobody_is_banned(|scene| {
+            let mut pages = 0..;
+            scene
+                .crowd(40, 5.0, |rng, _| poisson(rng, 3.0, LENGTH).into_iter().zip(pages.by_ref().map(name)).collect());
+        });
+    }
+}
+
+#[test]
+fn offices_behind_one_address_each() {
+    nobody_is_banned(|scene| {
+        scene.crowd(25, 0.0, |rng, _| {
+            let visit = |start: f64| browse(rng, 0.6).into_iter().map(move |(at, target)| (start + at, target));
+            every(5).flat_map(visit).collect()
+        });
+    });
+}

@@ -1,0 +1,6 @@
+//! The default detector against modelled attacks and honest crowds.
+
+mod attacks;
+mod crowds;
+mod scene;
+mod streaming;

@@ -1,0 +1,155 @@
+//! A small site with visitors, on which a test stages an event.
+
+use std::collections::BTreeSet;
+
+use botbuster_core::Client;
+use botbuster_core::detector::{Ban, Detector, Request, Settings};
+use botbuster_core::model::Attack;
+use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+pub const EPOCH: i64 = 1_800_000_000;
+pub const ONSET: f64 = 700.0;
+pub const LENGTH: f64 = 300.0;
+
+/// Seconds since the visit began, and targets.
+pub type Visit = Vec<(f64, String)>;
+
+#[derive(Clone)]
+pub struct Line {
+    pub time: i64,
+    pub client: Client,
+    pub target: String,
+    pub status: u16,
+}
+
+pub struct Scene {
+    pub rng: ChaCha8Rng,
+    pub lines: Vec<Line>,
+    pub bots: BTreeSet<Client>,
+    pub status: u16,
+    clients: u32,
+}
+
+impl Scene {
+    /// One visit a second, from before the log begins until it ends.
+    pub fn new(seed: u64) -> Self {
+        let rng = ChaCha8Rng::seed_from_u64(seed);
+        let mut scene = Self { rng, lines: Vec::new(), bots: BTreeSet::new(), status: 200, clients: 0 };
+        for start in -100..(ONSET + LENGTH) as i32 {
+            let visit = browse(&mut scene.rng, 0.6);
+            let client = scene.client();
+            scene.play(&client, start.into(), visit);
+        }
+        scene
+    }
+
+    pub fn client(&mut self) -> Client {
+        self.clients += 1;
+        Client::address(std::net::Ipv4Addr::from_bits(0xc612_0000 + self.clients).into(), 64)
+    }
+
+    pub fn play(&mut self, client: &Client, start: f64, visit: Visit) {
+        for (at, target) in visit.into_iter().filter(|(at, _)| (0.0..ONSET + LENGTH).contains(&(start + at))) {
+            self.lines.push(Line {
+                time: EPOCH + (start + at) as i64,
+                client: client.clone(),
+                target,
+                status: self.status,
+            });
+        }
+    }
+
+    /// `size` honest clients arrive in the `spread` seconds after the onset. Returns them.
+    pub fn crowd(
+        &mut self,
+        size: usize,
+        spread: f64,
+        mut visit: impl FnMut(&mut ChaCha8Rng, usize) -> Visit,
+    ) -> Vec<Client> {
+        let arrive = |number| {
+            let (client, start) = (self.client(), ONSET + spread * self.rng.random::<f64>());
+            let visit = visit(&mut self.rng, number);
+            self.play(&client, start, visit);
+            client
+        };
+        (0..size).map(arrive).collect()
+    }
+
+    pub fn attack(&mut self, attack: &Attack) {
+        let bots: Vec<Client> = (0..attack.bots).map(|_| self.client()).collect();
+        for sent in attack.requests(LENGTH, self.rng.random()) {
+            let query = sent.nonce.map_or(String::new(), |nonce| format!("?{nonce}"));
+            self.play(&bots[sent.bot], ONSET, vec![(sent.time, target(sent.message) + &query)]);
+            self.bots.insert(bots[sent.bot].clone());
+        }
+    }
+
+    pub fn log(&self) -> Vec<Line> {
+        let mut lines = self.lines.clone();
+        lines.sort_by_key(|line| line.time);
+        lines
+    }
+
+    /// Checks that at least `share` of the bots are banned, and at most one visitor.
+    #[track_caller]
+    pub fn expect_caught(&self, bans: &[Ban], share: f64) {
+        let banned: BTreeSet<Client> = bans.iter().map(|ban| ban.client.clone()).collect();
+        let (caught, wrong) = (banned.intersection(&self.bots).count(), banned.difference(&self.bots).count());
+        assert!(caught as f64 >= share * self.bots.len() as f64, "caught {caught} of {}", self.bots.len());
+        assert!(wrong <= 1, "banned {wrong} visitors");
+    }
+}
+
+/// 400 bots that each send once in 10 s.
+pub fn flood() -> Attack {
+    let mut attack = Attack::new(400);
+    (attack.rate, attack.alpha) = (0.1, 3.0);
+    attack
+}
+
+/// Four shared assets, then pages with two pictures each.
+pub fn target(number: u64) -> String {
+    match number.checked_sub(4).map(|rest| (rest / 3, rest % 3)) {
+        None => format!("/static/{number}.css"),
+        Some((page, 0)) => format!("/section{}/page{page}", page % 4),
+        Some((page, picture)) => format!("/pictures/{page}-{picture}.jpg"),
+    }
+}
+
+/// Reads pages of Zipf popularity, staying for one more with chance `stays`. Parts load in any order, once.
+pub fn browse(rng: &mut impl Rng, stays: f64) -> Visit {
+    let (mut visit, mut cache, mut at) = (Visit::new(), BTreeSet::new(), 0.0);
+    while visit.is_empty() || (at < LENGTH && rng.random_bool(stays)) {
+        let page = 1 + 3 * 500_f64.powf(rng.random()) as u64;
+        let mut parts: Vec<u64> = (0..4).chain([page + 1, page + 2]).filter(|&part| cache.insert(part)).collect();
+        parts.shuffle(rng);
+        visit.push((at, target(page)));
+        visit.extend(parts.into_iter().map(|part| (at + 0.5, target(part))));
+        at += 2.0 + wait(rng, 20.0);
+    }
+    visit
+}
+
+pub fn wait(rng: &mut impl Rng, mean: f64) -> f64 {
+    -mean * (1.0 - rng.random::<f64>()).ln()
+}
+
+/// Random moments up to `until`, `mean` seconds apart.
+pub fn poisson(rng: &mut impl Rng, mean: f64, until: f64) -> Vec<f64> {
+    std::iter::successors(Some(0.0), |at| Some(at + wait(rng, mean))).skip(1).take_while(|&at| at < until).collect()
+}
+
+pub fn feed(detector: &mut Detector, line: &Line) {
+    let mut request = Request::new(line.time, line.client.clone(), b"GET", line.target.as_bytes());
+    request.status = line.status;
+    detector.observe(request);
+}
+
+pub fn detect(lines: &[Line]) -> (Vec<Ban>, Detector) {
+    let mut detector = Detector::new(Settings::default());
+    lines.iter().for_each(|line| feed(&mut detector, line));
+    detector.finish();
+    (detector.take_bans(), detector)
+}
