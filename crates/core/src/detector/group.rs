@@ -52,7 +52,7 @@ impl Group {
     /// A long stay must not add many faint resemblances up to a ban.
     pub fn keeps_pace(&self, requests: usize, evidence: f32) -> bool {
         let (median, deviation) = self.pace;
-        evidence >= 0.8 * median * requests as f32 - 2.0 * deviation * (requests as f32).sqrt()
+        evidence >= 0.6 * median * requests as f32 - 2.0 * deviation * (requests as f32).sqrt()
     }
 }
 
