@@ -47,6 +47,7 @@ fn absurd_times_gaps_and_disorder_do_not_blind_it() {
 #[test]
 fn the_rest_are_caught_when_the_banned_fall_silent() {
     let mut scene = attacked();
+    let first_wave = scene.bots.clone();
     // Stragglers come long after the others were cut off, and are too few to matter alone.
     for late in 0..20 {
         let (bot, start) = (scene.client(), EPOCH + (ONSET + LENGTH) as i64 + 200 + late * 5);
@@ -63,7 +64,8 @@ fn the_rest_are_caught_when_the_banned_fall_silent() {
             bans.extend(detector.take_bans().into_iter().inspect(|ban| _ = blocked.insert(ban.client.clone())));
         }
     }
-    scene.expect_caught(&bans, 0.99);
+    scene.expect_caught(&bans, 0.98);
+    assert!(scene.bots.difference(&first_wave).filter(|bot| blocked.contains(bot)).count() >= 18);
 }
 
 #[test]
