@@ -1,7 +1,7 @@
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use crate::{scan, simulate};
+use crate::{parse, scan, simulate};
 
 /// Finds an application-layer DDoS botnet in a web server's access log
 #[derive(Parser)]
@@ -15,6 +15,8 @@ pub struct Cli {
 enum Command {
     /// Find botnets in logs, and write a summary or a block list
     Scan(scan::Args),
+    /// Show each request of a log as it was understood, as JSON lines
+    Parse(parse::Args),
     /// Write a labelled log with a modelled botnet. Never sends traffic
     Simulate(simulate::Args),
 }
@@ -23,6 +25,7 @@ impl Cli {
     pub fn run(self) -> Result<()> {
         match self.command {
             Command::Scan(args) => scan::run(&args),
+            Command::Parse(args) => parse::run(&args),
             Command::Simulate(args) => simulate::run(&args),
         }
     }

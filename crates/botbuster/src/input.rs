@@ -4,12 +4,62 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use botbuster_core::{Client, detector};
-use botbuster_logs::{Options, Outcome, Peer, Request};
+use botbuster_logs::{LogFormat, Options, Outcome, Peer, Request};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use jiff::tz::TimeZone;
+
+use crate::networks;
 use crate::text::{counted, tell, warn};
+
+#[derive(Clone, Default, clap::Args)]
+#[command(next_help_heading = "Reading logs")]
+pub struct Flags {
+    /// A format's name, or the nginx log_format or Apache LogFormat from your config [default: detected]
+    #[arg(long, value_name = "NAME|FORMAT")]
+    pub log_format: Option<String>,
+    /// Believe X-Forwarded-For from this address or range, those in this file, or `cloudflare`. They are never
+    /// banned. May be repeated
+    #[arg(long, value_name = "CIDR|FILE")]
+    pub trusted_proxy: Vec<String>,
+    /// The zone of times that give none, such as UTC, Europe/Rome or +05:30 [default: this machine's]
+    #[arg(long, value_name = "ZONE", allow_hyphen_values = true)]
+    pub time_zone: Option<String>,
+    /// How to read a date such as 02/03/2026, if the file does not show it
+    #[arg(long, value_name = "ORDER", value_parser = ["dmy", "mdy"])]
+    pub date_order: Option<String>,
+}
+
+impl Flags {
+    pub fn options(&self) -> Result<Options> {
+        let format = self.log_format.as_deref().map_or(Ok(LogFormat::default()), str::parse);
+        let day_first = match self.date_order.as_deref() {
+            None => None,
+            Some(order @ ("dmy" | "mdy")) => Some(order == "dmy"),
+            Some(order) => bail!("the date order is dmy or mdy, not {order}"),
+        };
+        Ok(Options {
+            format: format.map_err(|why| anyhow!("--log-format: {why}"))?,
+            trusted_proxies: networks::load(&self.trusted_proxy, "--trusted-proxy")?,
+            time_zone: self.time_zone.as_deref().map(time_zone).transpose()?,
+            day_first,
+        })
+    }
+}
+
+fn time_zone(name: &str) -> Result<TimeZone> {
+    let zone = jiff::fmt::temporal::DateTimeParser::new().parse_time_zone(name);
+    zone.map_err(|_| anyhow!("--time-zone: {name} is not a zone like UTC, Europe/Rome or +05:30"))
+}
+
+pub const NO_PEER: &str = "this format does not log who connected, so the client is the rightmost address in \
+    X-Forwarded-For. That is true only if your proxy appends to it";
+pub const BEHIND_PROXY: &str = "most requests carry X-Forwarded-For, so this log seems to come from behind a CDN or \
+    proxy. If it does, name its addresses with --trusted-proxy, or they may be taken for bots";
+const BEHIND_CLOUDFLARE: &str = "most requests come from Cloudflare, a CDN, so visitors cannot be told apart. Log \
+    X-Forwarded-For and add --trusted-proxy cloudflare";
 
 /// What was read.
 #[derive(Default)]
@@ -18,6 +68,8 @@ pub struct Reading {
     pub requests: u64,
     pub skipped: u64,
     failed_files: u64,
+    without_peer: u64,
+    untrusted_forwards: u64,
 }
 
 impl Reading {
@@ -40,7 +92,7 @@ impl Reading {
         let failure = match (error, &first_skipped) {
             (Some(error), _) if tally.requests == 0 => Some(format!("{name}: {error}")),
             (None, Some(first)) if tally.requests == 0 => {
-                Some(format!("{name}: no line is in a known format ({first})"))
+                Some(format!("no line of {name} can be read. {first}. If the format is your own, give it with --log-format"))
             }
             _ => None,
         };
@@ -61,15 +113,23 @@ impl Reading {
         self.files += 1;
         self.requests += tally.requests;
         self.skipped += tally.skipped;
+self.without_peer += tally.without_peer;
+self.untrusted_forwards += tally.untrusted_forwards;
     }
 }
 
 /// Gives each request of `logs` to `each`, in order of time, and warns of what was skipped.
 pub fn read(logs: &[PathBuf], options: &Options, mut each: impl FnMut(Request<'_>) -> Result<()>) -> Result<Reading> {
     let (bar, bytes) = (progress_bar(logs)?, Arc::new(AtomicU64::new(0)));
-    let mut count = 0_u64;
+    let (mut count, cloudflare) = (0_u64, networks::built_in(networks::CLOUDFLARE));
+    // Requests sampled, and how many of them came from Cloudflare.
+    let mut cdn = (0_u64, 0);
     let outcomes = botbuster_logs::read(logs, options, &bytes, |request| {
         count += 1;
+        if count < 1000 || count.is_multiple_of(61) {
+            let edge = |peer| cloudflare.contains(peer) && !options.trusted_proxies.contains(peer);
+            cdn = (cdn.0 + 1, cdn.1 + u64::from(matches!(request.client, Peer::Address(peer) if edge(peer))));
+        }
         if count.is_multiple_of(1 << 15) {
             bar.set_position(bytes.load(Ordering::Relaxed));
         }
@@ -78,6 +138,14 @@ pub fn read(logs: &[PathBuf], options: &Options, mut each: impl FnMut(Request<'_
     bar.finish_and_clear();
     let mut reading = Reading::default();
     outcomes?.iter().for_each(|outcome| reading.add(outcome));
+    if reading.without_peer > 0 {
+        warn(NO_PEER);
+    }
+    if cdn.1 * 2 > cdn.0 {
+        warn(BEHIND_CLOUDFLARE);
+    } else if reading.untrusted_forwards * 2 > reading.requests {
+        warn(BEHIND_PROXY);
+    }
     Ok(reading)
 }
 

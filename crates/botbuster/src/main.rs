@@ -4,6 +4,7 @@ mod cli;
 mod input;
 mod lists;
 mod networks;
+mod parse;
 mod scan;
 mod shield;
 mod simulate;

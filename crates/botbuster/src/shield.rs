@@ -15,6 +15,8 @@ const NOBODY: &str = "0.0.0.0/8 ::/128";
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Exemption {
     Allowed,
+    Proxy,
+    Cdn,
     Private,
 }
 
@@ -22,6 +24,8 @@ impl Exemption {
     pub fn reason(self) -> &'static str {
         match self {
             Self::Allowed => "on the allowlist",
+            Self::Proxy => "a trusted proxy",
+            Self::Cdn => "Cloudflare's, with many visitors behind each (see --trusted-proxy)",
             Self::Private => "private or loopback (see --ban-private)",
         }
     }
@@ -33,9 +37,11 @@ pub struct Shield {
 }
 
 impl Shield {
-    pub fn new(allowed: Networks, ban_private: bool) -> Self {
+    pub fn new(allowed: Networks, proxies: Networks, ban_private: bool) -> Self {
         let private = networks::built_in(&format!("{NOBODY} {}", if ban_private { "" } else { PRIVATE }));
-        Self { ranges: vec![(allowed, Exemption::Allowed), (private, Exemption::Private)] }
+        let cdn = networks::built_in(networks::CLOUDFLARE);
+        let ranges = vec![(allowed, Exemption::Allowed), (proxies, Exemption::Proxy), (cdn, Exemption::Cdn), (private, Exemption::Private)];
+        Self { ranges }
     }
 
     /// An IPv6 network is exempt if any address in it is.

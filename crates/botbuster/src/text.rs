@@ -85,3 +85,13 @@ pub fn timestamp(seconds: i64) -> Timestamp {
 pub fn moment(seconds: i64) -> String {
     timestamp(seconds).strftime("%F %T UTC").to_string()
 }
+
+/// `value` as JSON that a terminal can show: JSON itself leaves some control characters bare.
+pub fn json(value: &impl serde::Serialize) -> String {
+    let text = serde_json::to_string(value).unwrap_or_default();
+    let is_control = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if !text.contains(is_control) {
+        return text;
+    }
+    text.chars().map(|c| if is_control(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() }).collect()
+}

@@ -90,6 +90,22 @@ impl Batch {
         (0..self.len()).map(|index| self.get(index))
     }
 
+    /// Whether time runs backwards in it, as in an export that is sorted newest first.
+    pub(crate) fn is_newest_first(&self) -> bool {
+        let steps = |wanted| self.entries.windows(2).filter(|pair| pair[1].micros.cmp(&pair[0].micros) == wanted).count();
+        steps(std::cmp::Ordering::Less) >= 2 + 10 * steps(std::cmp::Ordering::Greater)
+    }
+
+    pub(crate) fn reverse(&mut self) {
+        self.entries.reverse();
+        self.entries.shrink_to_fit();
+        self.text.shrink_to_fit();
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.text.len() + self.entries.len() * size_of::<Entry>()
+    }
+
     pub(crate) fn micros(&self, index: usize) -> i64 {
         self.entries[index].micros
     }

@@ -16,6 +16,20 @@ pub enum Block {
     TooLong,
 }
 
+/// The lines of `block`, without their endings or the debris that joined and rotated files leave in front.
+pub fn lines(block: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let unended = (!block.is_empty() && !block.ends_with(b"\n")).then_some(block.len());
+    let mut start = 0;
+    memchr::memchr_iter(b'\n', block).chain(unended).map(move |end| {
+        let mut line = &block[std::mem::replace(&mut start, end + 1)..end];
+        // Tabs stay: they may be empty cells.
+        while let [0 | b' ' | b'\r', rest @ ..] | [0xef, 0xbb, 0xbf, rest @ ..] | [rest @ .., b' ' | b'\r' | 0] = line {
+            line = rest;
+        }
+        line
+    })
+}
+
 #[derive(Default)]
 pub struct Blocks {
     /// Bytes that were read and not yet handed out.

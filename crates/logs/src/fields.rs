@@ -31,6 +31,19 @@ pub struct Fields<'a> {
     pub status: Text<'a>,
 }
 
+impl Fields<'_> {
+    /// The date and the time as one text.
+    pub fn moment(&self) -> Text<'_> {
+        match (&self.date[..], &self.time[..]) {
+            (whole, b"") | (b"", whole) => whole.into(),
+            (zone @ [b'+' | b'-', ..], time) => [time, b" ", zone].concat().into(),
+            // A column of dates may stand beside one that has the date as well.
+            (_, time) if time.iter().take(3).all(|&byte| byte != b':') => time.into(),
+            (date, time) => [date, b" ", time].concat().into(),
+        }
+    }
+}
+
 /// Servers write a dash for a missing value.
 pub fn present(text: &[u8]) -> &[u8] {
     if text == b"-" { b"" } else { text }
@@ -94,7 +107,31 @@ fn unicode(text: &[u8]) -> Option<(char, usize)> {
     Some((character, 6 * character.len_utf16()))
 }
 
-pub fn hex(digits: Option<&[u8]>) -> Option<u16> {
+/// Undoes escapes of the form `marker` and two hexadecimal digits.
+pub fn decode_hex(text: &[u8], marker: u8) -> Text<'_> {
+    if memchr(marker, text).is_none() {
+        return text.into();
+    }
+    let (mut plain, mut at) = (Vec::with_capacity(text.len()), 0);
+    while let Some(&byte) = text.get(at) {
+        let escaped = hex(text.get(at + 1..at + 3)).filter(|_| byte == marker);
+        plain.push(escaped.map_or(byte, |byte| byte as u8));
+        at += if escaped.is_some() { 3 } else { 1 };
+    }
+    plain.into()
+}
+
+/// A status code, or 0. A spreadsheet may have added `.0`.
+pub fn status(text: &[u8]) -> u16 {
+    match text {
+        [a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9'] | [a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', b'.', ..] => {
+            [a, b, c].iter().fold(0, |status, digit| status * 10 + u16::from(**digit - b'0'))
+        }
+        _ => 0,
+    }
+}
+
+fn hex(digits: Option<&[u8]>) -> Option<u16> {
     digits?.iter().try_fold(0, |value: u16, &digit| Some(value << 4 | char::from(digit).to_digit(16)? as u16))
 }
 
@@ -164,6 +201,10 @@ fn ipv4(text: &[u8]) -> Option<Ipv4Addr> {
 pub fn peer(text: &[u8]) -> Option<Peer<'_>> {
     if let Some(address) = address(text) {
         return Some(Peer::Address(address));
+    }
+    // A peer on a Unix socket is this machine.
+    if text == b"unix:" || text == b"unix" {
+        return Some(Peer::Address(Ipv4Addr::LOCALHOST.into()));
     }
     let is_name = text.len() <= 253
         && text.first().is_some_and(u8::is_ascii_alphanumeric)

@@ -4,18 +4,23 @@
 
 mod batch;
 mod blocks;
+mod carrier;
 mod decode;
+mod detect;
 mod fields;
 mod formats;
+mod line;
 mod merge;
 mod networks;
 mod parser;
+mod roles;
 mod source;
 mod time;
 
 pub use batch::{Batch, Peer, Request};
 pub use blocks::{Block, Blocks, MAX_LINE};
 pub use decode::read_list;
+pub use formats::LogFormat;
 pub use merge::read;
 pub use networks::Networks;
 pub use parser::{Options, Parser, Tally};

@@ -1,16 +1,31 @@
 //! Turns the blocks of one file into batches of requests.
 
 use jiff::tz::TimeZone;
+use memchr::{memchr, memmem};
+use rayon::prelude::*;
 
-use crate::blocks::Block;
-use crate::fields::{self, Reason};
-use crate::formats::combined::{self, Front};
+use crate::blocks::{Block, lines};
+use crate::carrier::{self, Unwrapper};
+use crate::detect::detect;
+use crate::fields::Reason;
+use crate::formats::table::{CELL_BREAK, Table, W3C_HEADER};
+use crate::formats::{Choice, Format, LogFormat};
+use crate::line::LineReader;
 use crate::time::TimeReader;
-use crate::{Batch, Request};
+use crate::{Batch, Networks};
+
+const TOO_LONG: Reason = "it is longer than 1 MiB";
+/// A block is shared among the cores in pieces of about this many bytes.
+const PIECE: usize = 1 << 18;
 
 #[derive(Clone, Default)]
 pub struct Options {
+    pub format: LogFormat,
+    pub trusted_proxies: Networks,
+    /// The zone of a time that gives none; the machine's own if `None`.
     pub time_zone: Option<TimeZone>,
+    /// Whether `02/03/2026` is in March, if the user said.
+    pub day_first: Option<bool>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -20,47 +35,141 @@ pub struct Tally {
     pub skipped: u64,
     /// The line number, and why.
     pub first_skipped: Option<(u64, Reason)>,
+    /// Requests whose client came from X-Forwarded-For, since the format has no peer.
+    pub without_peer: u64,
+    /// Requests whose X-Forwarded-For was ignored, since their peer is not trusted.
+    pub untrusted_forwards: u64,
+}
+
+impl Tally {
+    /// Adds the tally of the lines that follow.
+    pub fn extend(&mut self, next: &Self) {
+        self.first_skipped = self.first_skipped.or(next.first_skipped.map(|(line, why)| (self.lines + line, why)));
+        self.lines += next.lines;
+        self.requests += next.requests;
+        self.skipped += next.skipped;
+        self.without_peer += next.without_peer;
+        self.untrusted_forwards += next.untrusted_forwards;
+    }
+
+    fn count(&mut self, outcome: Result<(), Reason>) {
+        self.lines += 1;
+        if let Err(reason) = outcome {
+            self.skipped += 1;
+            self.first_skipped.get_or_insert((self.lines, reason));
+        }
+    }
 }
 
 pub struct Parser {
+    options: Options,
+    /// Settled by the first block that has a readable line.
+    format: Option<Format>,
+    unwrappers: Vec<Unwrapper>,
     time: TimeReader,
     pub tally: Tally,
 }
 
 impl Parser {
     pub fn new(options: &Options) -> Self {
-        Self { time: TimeReader::new(options.time_zone.clone(), None), tally: Tally::default() }
+        let time = TimeReader::new(options.time_zone.clone(), options.day_first);
+        Self { options: options.clone(), format: None, unwrappers: Vec::new(), time, tally: Tally::default() }
+    }
+
+    /// Whether the file's format is known.
+    pub fn is_settled(&self) -> bool {
+        self.format.is_some()
     }
 
     pub fn parse(&mut self, block: &Block) -> Vec<Batch> {
         let Block::Lines(bytes) = block else {
-            self.tally.lines += 1;
-            self.skip("it is longer than 1 MiB");
+            self.tally.count(Err(TOO_LONG));
             return Vec::new();
         };
-        let mut batch = Batch::for_bytes(bytes.len());
-        for line in bytes.split_inclusive(|&byte| byte == b'\n').map(<[u8]>::trim_ascii) {
-            self.tally.lines += 1;
-            if let (false, Err(reason)) = (line.is_empty(), self.parse_line(line, &mut batch)) {
-                self.skip(reason);
+        let Some(mut text) = self.settle(bytes) else { return Vec::new() };
+        let unwrapped = self.unwrappers.iter_mut().fold(None, |inner: Option<Vec<u8>>, unwrapper| {
+            Some(unwrapper.unwrap(inner.as_deref().unwrap_or(text)))
+        });
+        text = unwrapped.as_deref().unwrap_or(text);
+        let mut batches = Vec::new();
+        // IIS repeats its header whenever it restarts, and the fields may differ.
+        while matches!(&self.format, Some(Format::Table(table)) if table.w3c)
+            && let Some(at) = memmem::find_iter(text, W3C_HEADER).find(|&at| at == 0 || text[at - 1] == b'\n')
+        {
+            batches.extend(self.parse_lines(&text[..at]));
+            let (header, rest) = crate::fields::split(&text[at..], b'\n');
+            self.tally.count(Table::w3c(header).map(|table| self.format = Some(Format::Table(table.into()))));
+            text = rest;
+        }
+        batches.extend(self.parse_lines(text));
+        batches
+    }
+
+    /// Call at the end of the file.
+    pub fn finish(&mut self) {
+        if self.unwrappers.iter().any(Unwrapper::is_midway) {
+            self.tally.lines -= 1;
+            self.tally.count(Err("the file ends inside a quoted cell or a split line"));
+        }
+    }
+
+    /// Finds the format if need be. Returns the part of `block` that is to be read in it.
+    fn settle<'a>(&mut self, mut block: &'a [u8]) -> Option<&'a [u8]> {
+        if self.format.is_none() {
+            let layout = detect(block, &self.options.format.0)
+                .inspect_err(|&why| lines(block).for_each(|line| self.tally.count(is_blank(line).then_some(()).ok_or(why))))
+                .ok()?;
+            for _ in 0..layout.heading {
+                block = crate::fields::split(block, b'\n').1;
+                self.tally.count(Ok(()));
+            }
+            self.unwrappers = layout.carriers.into_iter().map(Unwrapper::new).collect();
+            self.format = Some(layout.format);
+        }
+        Some(block)
+    }
+
+    fn parse_lines(&mut self, mut text: &[u8]) -> Vec<Batch> {
+        let Some(format) = &self.format else { return Vec::new() };
+        if self.time.day_first.is_none() && !matches!(format, Format::Combined(_)) {
+            let times = || lines(text).filter_map(|line| Some(format.parse(line).ok()?.moment().into_owned()));
+            if times().next().is_some_and(|time| TimeReader::needs_order(&time)) {
+                self.time.day_first = times().find_map(|time| TimeReader::proven_order(&time));
             }
         }
-        self.tally.requests += batch.len() as u64;
-        vec![batch]
+        let mut pieces = Vec::new();
+        while !text.is_empty() {
+            let end = text.get(PIECE..).and_then(|rest| memchr(b'\n', rest)).map_or(text.len(), |at| PIECE + at + 1);
+            pieces.push(&text[..end]);
+            text = &text[end..];
+        }
+        let mixed = matches!(self.options.format.0, Choice::Detect) && format.may_be_mixed();
+        let read = |piece: &[u8]| {
+            let (batch, tally) = (Batch::for_bytes(piece.len()), Tally::default());
+            let (trusted, time) = (&self.options.trusted_proxies, self.time.clone());
+            let mut reader = LineReader { format, mixed, trusted, time, batch, tally };
+            for line in lines(piece) {
+                let outcome = match reader.read(line) {
+                    Err(_) if line == carrier::TOO_LONG => Err(TOO_LONG),
+                    Err(_) if is_blank(line) => Ok(()),
+                    outcome => outcome,
+                };
+                reader.tally.count(outcome);
+            }
+            reader.tally.requests = reader.batch.len() as u64;
+            (reader.batch, reader.tally, reader.time)
+        };
+        let done: Vec<_> = pieces.into_par_iter().map(read).collect();
+        let keep = |(batch, tally, time)| {
+            self.tally.extend(&tally);
+            self.time = time;
+            batch
+        };
+        done.into_iter().map(keep).collect()
     }
+}
 
-    fn parse_line(&mut self, line: &[u8], batch: &mut Batch) -> Result<(), Reason> {
-        let line = combined::parse(line, Front::Client)?;
-        let client = line.peer.as_deref().and_then(fields::peer).ok_or("its client is not an address")?;
-        let (method, target) = fields::request_line(&line.request);
-        let status = str::from_utf8(&line.status).ok().and_then(|status| status.parse().ok()).unwrap_or(0);
-        let micros = self.time.read(&line.time, false)?;
-        batch.push(&Request { micros, client, method, target, host: b"", agent: fields::present(&line.agent), status });
-        Ok(())
-    }
-
-    fn skip(&mut self, reason: Reason) {
-        self.tally.skipped += 1;
-        self.tally.first_skipped.get_or_insert((self.tally.lines, reason));
-    }
+/// Whether an unreadable line holds nothing that was lost: a comment, an empty row, an array's bracket.
+fn is_blank(line: &[u8]) -> bool {
+    line.starts_with(b"#") || line.iter().all(|&byte| byte == CELL_BREAK || b" \t[]\x1a".contains(&byte))
 }

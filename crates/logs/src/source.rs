@@ -10,6 +10,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crate::decode::{Stream, decode};
 use crate::{Batch, Blocks, Options, Parser, Tally};
 
+/// The most requests, in bytes, that are held to read a file backwards.
+const MAX_REVERSED: usize = 512 << 20;
+
 /// How the reading of one file went.
 pub struct Outcome {
     pub path: PathBuf,
@@ -48,6 +51,30 @@ impl Source {
 
     /// The next batch that is not empty.
     pub fn next(&mut self) -> Option<Batch> {
+        let is_first = self.parser.tally.requests == 0;
+        let batch = self.next_in_file()?;
+        if !(is_first && batch.is_newest_first()) {
+            return Some(batch);
+        }
+        let (mut bytes, mut all) = (0, VecDeque::new());
+        for mut batch in [batch].into_iter().chain(std::iter::from_fn(|| self.next_in_file())) {
+            batch.reverse();
+            bytes += batch.bytes();
+            all.push_front(batch);
+            if bytes > MAX_REVERSED {
+                break;
+            }
+        }
+        if bytes > MAX_REVERSED {
+            let why = "its newest line comes first, and it is too large to turn round in memory: sort it, or use `tac`";
+            (self.stream, self.error, self.parser.tally.requests) = (None, Some(io::Error::other(why)), 0);
+            all.clear();
+        }
+        self.ready = all;
+        self.ready.pop_front()
+    }
+
+    fn next_in_file(&mut self) -> Option<Batch> {
         while self.ready.is_empty() {
             let block = match self.blocks.next(self.stream.as_mut()?) {
                 Ok(Some(block)) => block,
@@ -66,7 +93,8 @@ impl Source {
         self.ready.pop_front()
     }
 
-    pub fn close(self, path: &Path) -> Outcome {
+    pub fn close(mut self, path: &Path) -> Outcome {
+self.parser.finish();
         Outcome { path: path.into(), tally: self.parser.tally, error: self.error }
     }
 }

@@ -59,11 +59,15 @@ impl TimeReader {
         Ok(self.last.2)
     }
 
+    /// Whether `text` gives its day and month as numbers, before the year.
+    pub fn needs_order(text: &[u8]) -> bool {
+        Parts::new(text).is_some_and(|parts| parts.month_name.is_none() && parts.count == 6 && parts.numbers[0].1 <= 2)
+    }
+
     /// The order of day and month that `text` proves, if it does.
     pub fn proven_order(text: &[u8]) -> Option<bool> {
-        let parts = Parts::new(text).filter(|parts| parts.month_name.is_none() && parts.count == 6)?;
-        let [(first, digits), (second, _), ..] = parts.numbers;
-        (digits <= 2 && (first > 12) != (second > 12)).then_some(first > 12)
+        let [(first, _), (second, _), ..] = Parts::new(text).filter(|_| Self::needs_order(text))?.numbers;
+        ((first > 12) != (second > 12)).then_some(first > 12)
     }
 
     fn calendar(&self, parts: &Parts, utc: bool) -> Result<i64, Reason> {

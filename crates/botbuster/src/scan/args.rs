@@ -27,6 +27,8 @@ pub struct Args {
     #[arg(long, value_name = "TIME")]
     pub until: Option<String>,
     #[command(flatten)]
+    pub input: crate::input::Flags,
+    #[command(flatten)]
     pub detection: Detection,
     /// How to find botnets
     #[arg(long, value_enum, default_value_t = Method::Default, help_heading = "The published algorithm")]
@@ -59,8 +61,8 @@ pub struct Detection {
 }
 
 impl Detection {
-    pub fn shield(&self) -> Result<Shield> {
-        Ok(Shield::new(networks::load(&self.allow, "--allow")?, self.ban_private))
+    pub fn shield(&self, options: &Options) -> Result<Shield> {
+        Ok(Shield::new(networks::load(&self.allow, "--allow")?, options.trusted_proxies.clone(), self.ban_private))
     }
 
     pub fn settings(&self) -> Settings {

@@ -6,7 +6,7 @@ use ahash::AHashMap;
 use botbuster_core::Client;
 use botbuster_core::detector::Request;
 
-use crate::shield::{Exemption, Shield};
+use crate::shield::Shield;
 
 /// A site behind its own proxies has at most this many of them.
 const FEW: usize = 32;
@@ -39,7 +39,7 @@ impl Census {
         // Past the first lines a sample will do, and keeps this off the hot path.
         let weight = if self.requests <= 10_000 { 1 } else { 17 };
         if self.requests.is_multiple_of(weight)
-            && let Some(Exemption::Allowed | Exemption::Private) = self.shield.exemption(&request.client)
+            && self.shield.exemption(&request.client).is_some()
             && (self.exempt.len() < FEW || self.exempt.contains_key(&request.client))
         {
             *self.exempt.entry(request.client.clone()).or_default() += weight;

@@ -11,7 +11,7 @@ use std::io::{BufWriter, Write};
 
 use anyhow::Result;
 use botbuster_core::detector::{Botnet, Detector, Doubt};
-use botbuster_logs::{Options, Request};
+use botbuster_logs::Request;
 
 use crate::input::{self, Reading};
 use crate::text::warn;
@@ -53,9 +53,9 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// Runs the chosen method over the logs. Outputs with a record for each ban are written as it goes.
 fn find(args: &Args, out: &mut impl Write) -> Result<Findings> {
-    let options = Options::default();
+    let options = args.input.options()?;
     let period = args.period(&options)?;
-    let shield = args.detection.shield()?;
+    let shield = args.detection.shield(&options)?;
     let (mut census, mut ledger) = (Census::new(shield.clone()), Ledger::new(shield));
     let mut records = records::Writer::new(args.output, out)?;
     let mut detector = Detector::new(args.detection.settings());

@@ -153,7 +153,7 @@ pub fn notes(findings: &Findings, args: &Args) -> Vec<String> {
     }
     if let Some(proxy) = census.likely_proxy() {
         notes.push(format!(
-            "The site seems to be behind a proxy: nearly all requests come from a few addresses such as {proxy}, so visitors cannot be told apart."
+            "The site seems to be behind a proxy: nearly all requests come from a few addresses such as {proxy}, so visitors cannot be told apart. Log X-Forwarded-For, and name the proxy with --trusted-proxy."
         ));
     }
     if let Some(doubt) = &findings.doubt {

@@ -52,6 +52,9 @@ pub struct Args {
     /// When bots send
     #[arg(long, value_enum, default_value_t = Schedule::Poisson, help_heading = "Botnet")]
     schedule: Schedule,
+
+    #[command(flatten)]
+    pub input: crate::input::Flags,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

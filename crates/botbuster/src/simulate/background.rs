@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 
 use anyhow::{Context, Result, ensure};
-use botbuster_logs::Options;
 use indexmap::IndexSet;
 use rand::Rng;
 use rand::seq::SliceRandom;
@@ -20,7 +19,7 @@ const MAX_TEXT: usize = 1000;
 /// The attack takes up the log's last `--duration` seconds, and whatever is before them is calm.
 pub fn backdrop(args: &Args, rng: &mut impl Rng) -> Result<Backdrop> {
     let (mut lines, mut dictionary) = (VecDeque::new(), IndexSet::new());
-    let reading = input::read(&args.background, &Options::default(), |request| {
+    let reading = input::read(&args.background, &args.input.options()?, |request| {
         let kept = |text: &[u8]| text[..text.len().min(MAX_TEXT)].to_vec();
         let message = Message { method: kept(request.method), target: kept(request.target), status: request.status };
         if dictionary.len() < MAX_MESSAGES && request.target.starts_with(b"/") && request.status < 400 {

@@ -93,9 +93,6 @@ impl Names {
         Some(String::from_utf8_lossy(name).into_owned())
     }
 
-    pub fn of_event(&self, event: Event) -> String {
-        self.get(event.target).or_else(|| self.get(event.path)).unwrap_or_else(|| "(no longer known)".into())
-    }
 
     pub fn of_commonest(&self, tally: &Commonest<u32>, most: usize) -> Vec<(String, u64)> {
         tally.top(most).into_iter().filter_map(|(print, count)| Some((self.get(print)?, count))).collect()

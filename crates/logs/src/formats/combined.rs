@@ -2,12 +2,13 @@
 
 use memchr::{memchr_iter, memrchr};
 
+use super::MISMATCH;
 use crate::fields::{Fields, Reason, address, quoted, split, unescape};
 
-pub const MISMATCH: Reason = "it is not an access log line";
+
 
 /// What stands first on a line. It is settled once for a file, so that no client can change it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Front {
     Client,
     VirtualHost,
@@ -20,12 +21,15 @@ pub fn parse(line: &[u8], front: Front) -> Result<Fields<'_>, Reason> {
     let mut fields = Fields { time: time.into(), ..Fields::default() };
     let (first, after_first) = split(head, b' ');
     match front {
-        Front::Client => fields.peer = Some(first.into()),
+        // A word that is no address could begin any line, so a host name needs the usual dash after it.
+        Front::Client if after_first.starts_with(b"- ") || address(first).is_some() => fields.peer = Some(first.into()),
+        Front::Client => return Err(MISMATCH),
         Front::VirtualHost => (fields.host, fields.peer) = (first.into(), Some(split(after_first, b' ').0.into())),
         Front::ForwardedFor => fields.forwarded_for = forwarded_in_front(head)?.into(),
     }
 
-    let (request, rest) = quoted(rest).ok_or("it ends in the middle of the request")?;
+    // Syslog cuts a long line short, which must not hide the request.
+    let (request, rest) = quoted(rest).unwrap_or((&rest[1..], b""));
     let (status, rest) = split(rest.trim_ascii_start(), b' ');
     (fields.request, fields.status) = (unescape(request), status.into());
     let after_size = split(rest, b' ').1;
@@ -38,14 +42,20 @@ pub fn parse(line: &[u8], front: Front) -> Result<Fields<'_>, Reason> {
     Ok(fields)
 }
 
-/// The front that `line` suggests.
-pub fn front(line: &[u8]) -> Option<Front> {
+/// Whether `line` proves its front, and which it suggests. The greatest of a file's is right: the
+/// lesser fronts never write a line that proves a greater one, whatever the client sends.
+pub fn front(line: &[u8]) -> Option<(bool, Front)> {
     let (head, ..) = around_time(line)?;
     let (first, rest) = split(head, b' ');
-    Some(match split(rest, b' ') {
-        _ if first.strip_suffix(b",").is_some_and(|hop| address(hop).is_some()) => Front::ForwardedFor,
-        (second, after) if second != b"-" && split(after, b' ').0 == b"-" && after.len() > 2 => Front::VirtualHost,
-        _ => Front::Client,
+    let (second, after) = split(rest, b' ');
+    let has_ident = after.starts_with(b"- ") && after.len() > 2;
+    Some(match (address(first), address(second)) {
+        _ if first.contains(&b',') && !first.contains(&b'"') && forwarded_in_front(head).is_ok() => (true, Front::ForwardedFor),
+        _ if second == b"-" => (true, Front::Client),
+        (None, _) if has_ident => (true, Front::VirtualHost),
+        (None, _) => return None,
+        (Some(_), Some(_)) => (false, if has_ident { Front::VirtualHost } else { Front::Client }),
+        (Some(_), None) => (true, Front::Client),
     })
 }
 

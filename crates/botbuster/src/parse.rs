@@ -1,0 +1,49 @@
+//! `botbuster parse`: shows what was understood.
+
+use std::borrow::Cow;
+use std::io::{BufWriter, Write};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use jiff::Timestamp;
+
+use crate::input;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Access logs, plain or compressed, in any order; - is standard input
+    #[arg(required = true, value_name = "LOG")]
+    logs: Vec<PathBuf>,
+    #[command(flatten)]
+    input: input::Flags,
+}
+
+#[derive(serde::Serialize)]
+struct Parsed<'a> {
+    time: String,
+    client: String,
+    method: Cow<'a, str>,
+    target: Cow<'a, str>,
+    host: Option<Cow<'a, str>>,
+    status: Option<u16>,
+    agent: Option<Cow<'a, str>>,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let mut out = BufWriter::with_capacity(1 << 16, std::io::stdout().lock());
+    let reading = input::read(&args.logs, &args.input.options()?, |request| {
+        let given = |text| Some(String::from_utf8_lossy(text)).filter(|text| !text.is_empty());
+        let parsed = Parsed {
+            time: Timestamp::from_microsecond(request.micros).unwrap_or(Timestamp::MAX).to_string(),
+            client: request.client.to_string(),
+            method: String::from_utf8_lossy(request.method),
+            target: String::from_utf8_lossy(request.target),
+            host: given(request.host),
+            status: Some(request.status).filter(|&status| status > 0),
+            agent: given(request.agent),
+        };
+        Ok(writeln!(out, "{}", crate::text::json(&parsed))?)
+    })?;
+    out.flush()?;
+    reading.check()
+}

@@ -1,0 +1,150 @@
+//! Takes log lines out of what carries them: syslog, the journal, containers, and CSV's quoting.
+
+use std::sync::LazyLock;
+
+use csv_core::ReadFieldResult;
+use regex::bytes::{Regex, RegexBuilder};
+
+use crate::blocks::{MAX_LINE, lines};
+use crate::fields::Text;
+use crate::formats::json;
+use crate::formats::table::CELL_BREAK;
+
+/// The lengths at which Docker and the journal cut a line, with no mark that it goes on.
+const SILENT_CUTS: [usize; 2] = [16 << 10, 48 << 10];
+/// Takes the place of a line that was too long when its pieces were joined.
+pub const TOO_LONG: &[u8] = b"\x01";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Carrier {
+    /// Kubernetes: `time stream P|F line`.
+    Cri,
+    /// RFC 3164, RFC 5424, and what rsyslog and journalctl print.
+    Syslog,
+    /// `docker compose logs` and `kubectl logs --prefix`.
+    Label,
+    /// `docker logs --timestamps`.
+    Timestamp,
+    /// Docker's json-file driver, `journalctl -o json`, and log shippers.
+    Json,
+    Csv(u8),
+}
+
+const ISO: &str = r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.,]+(?:Z|[+-][0-9:]+)?";
+
+fn anchored(pattern: &str) -> Regex {
+    RegexBuilder::new(&format!("^(?:{pattern})")).unicode(false).build().expect("a valid pattern")
+}
+
+static CRI: LazyLock<Regex> = LazyLock::new(|| anchored(&format!("{ISO} std(?:out|err) [PF](?: |$)")));
+static TIMESTAMP: LazyLock<Regex> = LazyLock::new(|| anchored(&format!("{ISO}[ \t]")));
+static LABEL: LazyLock<Regex> = LazyLock::new(|| anchored(r"(?:\x1b\[[0-9;]*m)?[\w.@-]+ +\| (?:\x1b\[0m)?|\[pod/[^ ]+\] "));
+static SYSLOG: LazyLock<Regex> = LazyLock::new(|| {
+    let modern = r#"<[0-9]+>1 (?:[^ ]+ ){5}(?:-|(?:\[(?:[^\]\\]|\\.)*\])+) "#;
+    let time = format!(
+        r"{ISO}|[^ 0-9<]{{3,8}} +[0-9]{{1,2}} [0-9:.]{{8,}}|\w{{3}} [0-9-]{{10}} [0-9:]{{8}} [^ ]+|[0-9]{{10}}\.[0-9]+"
+    );
+    anchored(&format!(r"{modern}|(?:<[0-9]+>)?(?:{time}) (?:[^ ]+ )??[^ :]+: |<[0-9]+>"))
+});
+
+impl Carrier {
+    pub const WRAPPERS: [Self; 5] = [Self::Cri, Self::Syslog, Self::Label, Self::Timestamp, Self::Json];
+
+    /// What `line` carries, and whether that goes on in the next line.
+    pub fn open(self, line: &[u8]) -> Option<(Text<'_>, bool)> {
+        let prefix = match self {
+            Self::Cri => &CRI,
+            Self::Syslog => &SYSLOG,
+            Self::Label => &LABEL,
+            Self::Timestamp => &TIMESTAMP,
+            Self::Csv(_) => return None,
+            Self::Json => {
+                let inner = json::wrapped(line)?;
+                // Docker cuts bytes and then encodes them, so a piece may have grown.
+                let goes_on = !inner.ends_with(b"\n")
+                    && (SILENT_CUTS.contains(&inner.len()) || line.starts_with(b"{\"log\":") && inner.len() > 16_000);
+                return Some((inner, goes_on));
+            }
+        };
+        let (prefix, inner) = line.split_at(prefix.find(line)?.end());
+        let goes_on = if self == Self::Cri { prefix.ends_with(b"P ") } else { SILENT_CUTS.contains(&inner.len()) };
+        Some((inner.into(), goes_on))
+    }
+}
+
+/// Unwraps one file. The pieces of a cut line are joined: a later piece begins with text of the
+/// client's choice, and must never be read as a line.
+pub struct Unwrapper {
+    carrier: Carrier,
+    csv: Option<Box<csv_core::Reader>>,
+    /// The pieces so far, of standard output and of standard error.
+    pieces: [Vec<u8>; 2],
+}
+
+impl Unwrapper {
+    pub fn new(carrier: Carrier) -> Self {
+        let reader = |delimiter| Box::new(csv_core::ReaderBuilder::new().delimiter(delimiter).build());
+        let csv = if let Carrier::Csv(delimiter) = carrier { Some(reader(delimiter)) } else { None };
+        Self { carrier, csv, pieces: Default::default() }
+    }
+
+    /// Gives one line for each line of `block`, so that line numbers hold.
+    pub fn unwrap(&mut self, block: &[u8]) -> Vec<u8> {
+        let mut plain = Vec::with_capacity(block.len());
+        for line in lines(block) {
+            if let Some(stream) = self.take(line) {
+                let whole = &mut self.pieces[stream];
+                whole.iter_mut().filter(|byte| **byte == b'\n').for_each(|byte| *byte = b' ');
+                plain.extend_from_slice(if whole.len() > MAX_LINE { TOO_LONG } else { whole });
+                whole.clear();
+            }
+            plain.push(b'\n');
+        }
+        plain
+    }
+
+    /// Whether a line has begun and not ended.
+    pub fn is_midway(&self) -> bool {
+        self.pieces.iter().any(|pieces| !pieces.is_empty())
+    }
+
+    /// Adds a piece. Returns the stream whose line it completes, if it does.
+    fn take(&mut self, line: &[u8]) -> Option<usize> {
+        if let Some(reader) = &mut self.csv {
+            return take_cells(reader, line, &mut self.pieces[0]).then_some(0);
+        }
+        let (piece, goes_on) = self.carrier.open(line).unwrap_or((line.into(), false));
+        let stream = usize::from(match self.carrier {
+            Carrier::Cri => crate::fields::split(line, b' ').1.starts_with(b"stderr"),
+            Carrier::Json => memchr::memmem::rfind(line, br#""stream":"stderr""#).is_some(),
+            _ => false,
+        });
+        if self.pieces[stream].len() <= MAX_LINE {
+            self.pieces[stream].extend_from_slice(&piece);
+        }
+        (!goes_on).then_some(stream)
+    }
+}
+
+/// Adds a line's cells to `record`. Returns false if the line ends inside quotes.
+fn take_cells(reader: &mut csv_core::Reader, line: &[u8], record: &mut Vec<u8>) -> bool {
+    // A bare carriage return would end the record, and let a cell pose as the next one.
+    let line = line.iter().map(|&byte| if byte == b'\r' || byte == CELL_BREAK { b' ' } else { byte });
+    let line: Vec<u8> = line.chain([b'\n']).collect();
+    let (mut rest, mut cell) = (&line[..], vec![0; line.len()]);
+    while !rest.is_empty() {
+        let (result, read, written) = reader.read_field(rest, &mut cell);
+        record.extend_from_slice(&cell[..written]);
+        rest = &rest[read..];
+        match result {
+            ReadFieldResult::Field { record_end: true } => return true,
+            ReadFieldResult::Field { record_end: false } => record.push(CELL_BREAK),
+            _ => {}
+        }
+    }
+    // One stray quote must not swallow the rest of the file.
+    if record.len() > MAX_LINE {
+        reader.reset();
+    }
+    record.is_empty() || record.len() > MAX_LINE
+}

@@ -1,0 +1,65 @@
+//! The default logs of HAProxy, Envoy and AWS load balancers.
+
+use memchr::{memchr, memmem, memrchr};
+
+use super::MISMATCH;
+use crate::fields::{Fields, Reason, Text, address, decode_hex, quoted, split, unescape, without_port};
+
+fn word(text: &[u8], index: usize) -> &[u8] {
+    text.split(|&byte| byte == b' ').nth(index).unwrap_or_default()
+}
+
+/// These formats write a port after every address, even an IPv6 one with no brackets.
+fn socket(text: &[u8]) -> Result<Option<Text<'_>>, Reason> {
+    let bare = without_port(text);
+    (bare.len() < text.len() && (address(bare).is_some() || bare == b"unix")).then(|| Some(bare.into())).ok_or(MISMATCH)
+}
+
+/// `client:port [time] frontend backend/server timers status bytes ... {headers} "request"`
+pub fn haproxy(line: &[u8]) -> Result<Fields<'_>, Reason> {
+    let (client, rest) = split(line, b' ');
+    let (time, rest) = split(rest.strip_prefix(b"[").ok_or(MISMATCH)?, b']');
+    let opening = memmem::find(rest, b" \"").filter(|_| word(rest, 3).contains(&b'/')).ok_or(MISMATCH)?;
+    // A long request is cut short, and loses its closing quote.
+    let request = decode_hex(split(&rest[opening + 2..], b'"').0, b'#');
+    Ok(Fields { peer: socket(client)?, time: time.into(), status: word(rest, 4).into(), request, ..Fields::default() })
+}
+
+/// `[time] "request" status ... "forwarded-for" "agent" "id" "authority" "upstream"`, to which Istio adds the peer.
+pub fn envoy(line: &[u8]) -> Result<Fields<'_>, Reason> {
+    let (time, rest) = split(line.strip_prefix(b"[").ok_or(MISMATCH)?, b']');
+    let rest = rest.strip_prefix(b" \"").ok_or(MISMATCH)?;
+    let before_status = |&at: &usize| rest.get(at + 2).is_some_and(u8::is_ascii_digit);
+    let (request, rest) = rest.split_at(memmem::find_iter(rest, b"\" ").find(before_status).ok_or(MISMATCH)?);
+    // Envoy escapes nothing, so a header can pose as two fields. Then nobody can tell which one did.
+    let gaps: Vec<usize> = memmem::find_iter(rest, b"\" \"").take(5).collect();
+    let &[a, b, c, d] = &gaps[..] else { return Err("its quoted fields cannot be told apart") };
+    let forwarded_for = &rest[memrchr(b'"', &rest[..a]).ok_or(MISMATCH)? + 1..a];
+    let peer = word(split(&rest[d + 3..], b'"').1, 4);
+    Ok(Fields {
+        time: time.into(),
+        peer: address(peer).map(|_| peer.into()),
+        forwarded_for: forwarded_for.into(),
+        request: request.into(),
+        status: word(rest, 1).into(),
+        agent: rest[a + 3..b].into(),
+        host: rest[c + 3..d].into(),
+        ..Fields::default()
+    })
+}
+
+/// `[type] time balancer client:port target timers status ... "request" "agent" ...`; a Classic Load Balancer has no type.
+pub fn aws(line: &[u8]) -> Result<Fields<'_>, Reason> {
+    let line = if line.first().is_some_and(u8::is_ascii_digit) { line } else { split(line, b' ').1 };
+    let (head, rest) = line.split_at(memchr(b'"', line).ok_or(MISMATCH)?);
+    let peer = socket(word(head, 2)).ok().filter(|_| word(head, 0).ends_with(b"Z")).ok_or(MISMATCH)?;
+    let (request, rest) = quoted(rest).unwrap_or((&rest[1..], b""));
+    Ok(Fields {
+        time: word(head, 0).into(),
+        peer,
+        status: word(head, 7).into(),
+        request: unescape(request),
+        agent: quoted(rest.trim_ascii_start()).map(|(agent, _)| unescape(agent)).unwrap_or_default(),
+        ..Fields::default()
+    })
+}

@@ -1,0 +1,80 @@
+//! Turns one line's fields into a request: whose it is, when it came, and what it asked for.
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+
+use crate::fields::{self, Fields, Reason, present};
+use crate::formats::{Format, combined};
+use crate::time::TimeReader;
+use crate::{Batch, Networks, Peer, Request, Tally};
+
+pub const NO_CLIENT: Reason = "its client is not an address";
+
+pub struct LineReader<'a> {
+    pub format: &'a Format,
+    /// Lines in other formats are read too: a config may change, and servers may share a file.
+    pub mixed: bool,
+    pub trusted: &'a Networks,
+    pub time: TimeReader,
+    pub batch: Batch,
+    pub tally: Tally,
+}
+
+impl LineReader<'_> {
+    pub fn read(&mut self, line: &[u8]) -> Result<(), Reason> {
+        let Err(reason) = self.format.parse(line).and_then(|fields| self.push(&fields)) else { return Ok(()) };
+        if self.mixed {
+            let combined = combined::front(line).map(|(_, front)| Format::Combined(front));
+            for format in combined.into_iter().chain(Format::EVIDENT) {
+                if format.parse(line).and_then(|fields| self.push(&fields)).is_ok() {
+                    return Ok(());
+                }
+            }
+        }
+        Err(reason)
+    }
+
+    fn push(&mut self, fields: &Fields<'_>) -> Result<(), Reason> {
+        let micros = self.time.read(&fields.moment(), fields.utc)?;
+        let client = self.client(fields)?;
+        let (method, target) = match (present(&fields.method), present(&fields.target)) {
+            (method, b"") | (method @ b"", _) if !present(&fields.request).is_empty() => {
+                let (in_line, target) = fields::request_line(&fields.request);
+                (if in_line.is_empty() { method } else { in_line }, target)
+            }
+            named => named,
+        };
+        let (origin, target) = fields::without_origin(target);
+        let query = present(&fields.query);
+        let mut target = Cow::from(target);
+        if !origin.is_empty() && !target.starts_with(b"/") {
+            target.to_mut().insert(0, b'/');
+        }
+        if !query.is_empty() && !target.contains(&b'?') {
+            target = [&target, &b"?"[..], query.strip_prefix(b"?").unwrap_or(query)].concat().into();
+        }
+        let host = fields::without_port(if present(&fields.host).is_empty() { origin } else { &fields.host });
+        let status = fields::status(&fields.status);
+        self.batch.push(&Request { micros, client, method, target: &target, host, agent: present(&fields.agent), status });
+        Ok(())
+    }
+
+    fn client<'a>(&mut self, fields: &'a Fields<'_>) -> Result<Peer<'a>, Reason> {
+        // Each proxy appends whom it heard from, so the list is true only from its right end.
+        let hops = || fields.forwarded_for.rsplit(|byte| b", \t".contains(byte)).filter_map(fields::address);
+        let untrusted = |hop: &IpAddr| !self.trusted.contains(*hop);
+        let Some(peer) = &fields.peer else {
+            let client = hops().find(untrusted).or_else(|| hops().next()).ok_or("it gives no client address")?;
+            self.tally.without_peer += 1;
+            return Ok(Peer::Address(client));
+        };
+        match fields::peer(peer).ok_or(NO_CLIENT)? {
+            peer if present(&fields.forwarded_for).is_empty() => Ok(peer),
+            Peer::Address(proxy) if !untrusted(&proxy) => Ok(Peer::Address(hops().find(untrusted).unwrap_or(proxy))),
+            peer => {
+                self.tally.untrusted_forwards += u64::from(hops().next().is_some_and(|hop| Peer::Address(hop) != peer));
+                Ok(peer)
+            }
+        }
+    }
+}
