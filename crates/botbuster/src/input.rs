@@ -91,9 +91,9 @@ impl Reading {
         let first_skipped = tally.first_skipped.map(|(line, reason)| format!("{name}:{line}: {reason}"));
         let failure = match (error, &first_skipped) {
             (Some(error), _) if tally.requests == 0 => Some(format!("{name}: {error}")),
-            (None, Some(first)) if tally.requests == 0 => {
-                Some(format!("no line of {name} can be read. {first}. If the format is your own, give it with --log-format"))
-            }
+            (None, Some(first)) if tally.requests == 0 => Some(format!(
+                "no line of {name} can be read. {first}. If the format is your own, give it with --log-format"
+            )),
             _ => None,
         };
         if let Some(failure) = failure {
@@ -113,8 +113,8 @@ impl Reading {
         self.files += 1;
         self.requests += tally.requests;
         self.skipped += tally.skipped;
-self.without_peer += tally.without_peer;
-self.untrusted_forwards += tally.untrusted_forwards;
+        self.without_peer += tally.without_peer;
+        self.untrusted_forwards += tally.untrusted_forwards;
     }
 }
 

@@ -8,6 +8,7 @@ use anyhow::Result;
 use jiff::Timestamp;
 
 use crate::input;
+use crate::text::{counted, json, warn};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,7 +32,9 @@ struct Parsed<'a> {
 
 pub fn run(args: &Args) -> Result<()> {
     let mut out = BufWriter::with_capacity(1 << 16, std::io::stdout().lock());
+    let mut not_utf8 = 0;
     let reading = input::read(&args.logs, &args.input.options()?, |request| {
+        not_utf8 += u64::from([request.method, request.target].iter().any(|text| str::from_utf8(text).is_err()));
         let given = |text| Some(String::from_utf8_lossy(text)).filter(|text| !text.is_empty());
         let parsed = Parsed {
             time: Timestamp::from_microsecond(request.micros).unwrap_or(Timestamp::MAX).to_string(),
@@ -42,8 +45,15 @@ pub fn run(args: &Args) -> Result<()> {
             status: Some(request.status).filter(|&status| status > 0),
             agent: given(request.agent),
         };
-        Ok(writeln!(out, "{}", crate::text::json(&parsed))?)
+        Ok(writeln!(out, "{}", json(&parsed))?)
     })?;
     out.flush()?;
-    reading.check()
+    if not_utf8 > 0 {
+        warn(format_args!("bytes that are not UTF-8 are shown as \u{fffd}, in {}", counted(not_utf8, "request")));
+    }
+    reading.check()?;
+    if reading.requests == 0 {
+        warn("the log has no requests");
+    }
+    Ok(())
 }

@@ -40,7 +40,12 @@ impl Shield {
     pub fn new(allowed: Networks, proxies: Networks, ban_private: bool) -> Self {
         let private = networks::built_in(&format!("{NOBODY} {}", if ban_private { "" } else { PRIVATE }));
         let cdn = networks::built_in(networks::CLOUDFLARE);
-        let ranges = vec![(allowed, Exemption::Allowed), (proxies, Exemption::Proxy), (cdn, Exemption::Cdn), (private, Exemption::Private)];
+        let ranges = vec![
+            (allowed, Exemption::Allowed),
+            (proxies, Exemption::Proxy),
+            (cdn, Exemption::Cdn),
+            (private, Exemption::Private),
+        ];
         Self { ranges }
     }
 

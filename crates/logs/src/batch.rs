@@ -92,7 +92,8 @@ impl Batch {
 
     /// Whether time runs backwards in it, as in an export that is sorted newest first.
     pub(crate) fn is_newest_first(&self) -> bool {
-        let steps = |wanted| self.entries.windows(2).filter(|pair| pair[1].micros.cmp(&pair[0].micros) == wanted).count();
+        let steps =
+            |wanted| self.entries.windows(2).filter(|pair| pair[1].micros.cmp(&pair[0].micros) == wanted).count();
         steps(std::cmp::Ordering::Less) >= 2 + 10 * steps(std::cmp::Ordering::Greater)
     }
 

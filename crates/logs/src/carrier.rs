@@ -28,6 +28,8 @@ pub enum Carrier {
     /// Docker's json-file driver, `journalctl -o json`, and log shippers.
     Json,
     Csv(u8),
+    /// JSON objects in an array, or spread over lines.
+    JsonStream,
 }
 
 const ISO: &str = r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.,]+(?:Z|[+-][0-9:]+)?";
@@ -38,7 +40,8 @@ fn anchored(pattern: &str) -> Regex {
 
 static CRI: LazyLock<Regex> = LazyLock::new(|| anchored(&format!("{ISO} std(?:out|err) [PF](?: |$)")));
 static TIMESTAMP: LazyLock<Regex> = LazyLock::new(|| anchored(&format!("{ISO}[ \t]")));
-static LABEL: LazyLock<Regex> = LazyLock::new(|| anchored(r"(?:\x1b\[[0-9;]*m)?[\w.@-]+ +\| (?:\x1b\[0m)?|\[pod/[^ ]+\] "));
+static LABEL: LazyLock<Regex> =
+    LazyLock::new(|| anchored(r"(?:\x1b\[[0-9;]*m)?[\w.@-]+ +\| (?:\x1b\[0m)?|\[pod/[^ ]+\] "));
 static SYSLOG: LazyLock<Regex> = LazyLock::new(|| {
     let modern = r#"<[0-9]+>1 (?:[^ ]+ ){5}(?:-|(?:\[(?:[^\]\\]|\\.)*\])+) "#;
     let time = format!(
@@ -57,7 +60,7 @@ impl Carrier {
             Self::Syslog => &SYSLOG,
             Self::Label => &LABEL,
             Self::Timestamp => &TIMESTAMP,
-            Self::Csv(_) => return None,
+            Self::Csv(_) | Self::JsonStream => return None,
             Self::Json => {
                 let inner = json::wrapped(line)?;
                 // Docker cuts bytes and then encodes them, so a piece may have grown.
@@ -79,24 +82,34 @@ pub struct Unwrapper {
     csv: Option<Box<csv_core::Reader>>,
     /// The pieces so far, of standard output and of standard error.
     pieces: [Vec<u8>; 2],
+    objects: json::Objects,
 }
 
 impl Unwrapper {
     pub fn new(carrier: Carrier) -> Self {
         let reader = |delimiter| Box::new(csv_core::ReaderBuilder::new().delimiter(delimiter).build());
         let csv = if let Carrier::Csv(delimiter) = carrier { Some(reader(delimiter)) } else { None };
-        Self { carrier, csv, pieces: Default::default() }
+        Self { carrier, csv, pieces: Default::default(), objects: json::Objects::default() }
     }
 
-    /// Gives one line for each line of `block`, so that line numbers hold.
+    /// Gives one line for each line of `block`, so that line numbers hold, unless a line has several objects.
     pub fn unwrap(&mut self, block: &[u8]) -> Vec<u8> {
         let mut plain = Vec::with_capacity(block.len());
         for line in lines(block) {
-            if let Some(stream) = self.take(line) {
-                let whole = &mut self.pieces[stream];
+            let mut emit = |whole: &mut Vec<u8>, end: &[u8]| {
                 whole.iter_mut().filter(|byte| **byte == b'\n').for_each(|byte| *byte = b' ');
                 plain.extend_from_slice(if whole.len() > MAX_LINE { TOO_LONG } else { whole });
+                plain.extend_from_slice(end);
                 whole.clear();
+            };
+            if self.carrier == Carrier::JsonStream {
+                for (at, &byte) in line.iter().enumerate() {
+                    if self.objects.push(byte, &mut self.pieces[0]) {
+                        emit(&mut self.pieces[0], if line[at..].contains(&b'{') { b"\n" } else { b"" });
+                    }
+                }
+            } else if let Some(stream) = self.take(line) {
+                emit(&mut self.pieces[stream], b"");
             }
             plain.push(b'\n');
         }

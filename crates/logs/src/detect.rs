@@ -29,6 +29,9 @@ pub fn detect(block: &[u8], choice: &Choice) -> Result<Layout, Reason> {
         return table;
     }
     let all: Vec<&[u8]> = lines(block).filter(|line| !line.is_empty()).collect();
+    if all.first().is_some_and(|first| matches!(first, [b'[' | b'{'] | [b'[', b'{', ..])) {
+        return Ok(Layout { carriers: vec![Carrier::JsonStream], format: Format::Json, heading: 0 });
+    }
     let mut sample: Vec<Vec<u8>> =
         all.iter().step_by(all.len().div_ceil(SAMPLE_LINES).max(1)).map(|line| line.to_vec()).collect();
     let (mut carriers, mut best, mut reason) = (Vec::new(), (0, None), table.err().unwrap_or(MISMATCH));
@@ -80,7 +83,11 @@ fn table(block: &[u8]) -> Result<Layout, Reason> {
             let carrier = Carrier::Csv(delimiter);
             match Table::csv(&Unwrapper::new(carrier).unwrap(line)) {
                 Ok(table) => {
-                    return Ok(Layout { carriers: vec![carrier], format: Format::Table(table.into()), heading: number + 1 });
+                    return Ok(Layout {
+                        carriers: vec![carrier],
+                        format: Format::Table(table.into()),
+                        heading: number + 1,
+                    });
                 }
                 Err(lack) if number == 0 => reason = lack,
                 Err(_) => {}
@@ -93,5 +100,7 @@ fn table(block: &[u8]) -> Result<Layout, Reason> {
 /// Whether `line` holds an address and a time of day, as a request does and a title does not.
 fn has_address(line: &[u8]) -> bool {
     let mut words = line.split(|byte| !byte.is_ascii_hexdigit() && !b".:".contains(byte));
-    !line.starts_with(b"#") && line.len() > 40 && words.any(|word| word.len() > 6 && crate::fields::address(word).is_some())
+    !line.starts_with(b"#")
+        && line.len() > 40
+        && words.any(|word| word.len() > 6 && crate::fields::address(word).is_some())
 }

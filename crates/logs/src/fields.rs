@@ -124,7 +124,8 @@ pub fn decode_hex(text: &[u8], marker: u8) -> Text<'_> {
 /// A status code, or 0. A spreadsheet may have added `.0`.
 pub fn status(text: &[u8]) -> u16 {
     match text {
-        [a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9'] | [a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', b'.', ..] => {
+        [a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9']
+        | [a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', b'.', ..] => {
             [a, b, c].iter().fold(0, |status, digit| status * 10 + u16::from(**digit - b'0'))
         }
         _ => 0,

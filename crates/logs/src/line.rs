@@ -55,7 +55,15 @@ impl LineReader<'_> {
         }
         let host = fields::without_port(if present(&fields.host).is_empty() { origin } else { &fields.host });
         let status = fields::status(&fields.status);
-        self.batch.push(&Request { micros, client, method, target: &target, host, agent: present(&fields.agent), status });
+        self.batch.push(&Request {
+            micros,
+            client,
+            method,
+            target: &target,
+            host,
+            agent: present(&fields.agent),
+            status,
+        });
         Ok(())
     }
 

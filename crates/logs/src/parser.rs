@@ -87,9 +87,10 @@ impl Parser {
             return Vec::new();
         };
         let Some(mut text) = self.settle(bytes) else { return Vec::new() };
-        let unwrapped = self.unwrappers.iter_mut().fold(None, |inner: Option<Vec<u8>>, unwrapper| {
-            Some(unwrapper.unwrap(inner.as_deref().unwrap_or(text)))
-        });
+        let unwrapped = self
+            .unwrappers
+            .iter_mut()
+            .fold(None, |inner: Option<Vec<u8>>, unwrapper| Some(unwrapper.unwrap(inner.as_deref().unwrap_or(text))));
         text = unwrapped.as_deref().unwrap_or(text);
         let mut batches = Vec::new();
         // IIS repeats its header whenever it restarts, and the fields may differ.
@@ -117,7 +118,9 @@ impl Parser {
     fn settle<'a>(&mut self, mut block: &'a [u8]) -> Option<&'a [u8]> {
         if self.format.is_none() {
             let layout = detect(block, &self.options.format.0)
-                .inspect_err(|&why| lines(block).for_each(|line| self.tally.count(is_blank(line).then_some(()).ok_or(why))))
+                .inspect_err(|&why| {
+                    lines(block).for_each(|line| self.tally.count(is_blank(line).then_some(()).ok_or(why)))
+                })
                 .ok()?;
             for _ in 0..layout.heading {
                 block = crate::fields::split(block, b'\n').1;
@@ -169,7 +172,7 @@ impl Parser {
     }
 }
 
-/// Whether an unreadable line holds nothing that was lost: a comment, an empty row, an array's bracket.
+/// Whether an unreadable line holds nothing that was lost: a comment or an empty row.
 fn is_blank(line: &[u8]) -> bool {
-    line.starts_with(b"#") || line.iter().all(|&byte| byte == CELL_BREAK || b" \t[]\x1a".contains(&byte))
+    line.starts_with(b"#") || line.iter().all(|&byte| byte == CELL_BREAK || b" \t\x1a".contains(&byte))
 }

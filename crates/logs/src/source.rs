@@ -94,7 +94,7 @@ impl Source {
     }
 
     pub fn close(mut self, path: &Path) -> Outcome {
-self.parser.finish();
+        self.parser.finish();
         Outcome { path: path.into(), tally: self.parser.tally, error: self.error }
     }
 }

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod lists;
+mod servers;
 
 impl common::Folder {
     /// Runs `script` in network and process namespaces of its own, where it has only loopback, its

@@ -93,7 +93,6 @@ impl Names {
         Some(String::from_utf8_lossy(name).into_owned())
     }
 
-
     pub fn of_commonest(&self, tally: &Commonest<u32>, most: usize) -> Vec<(String, u64)> {
         tally.top(most).into_iter().filter_map(|(print, count)| Some((self.get(print)?, count))).collect()
     }

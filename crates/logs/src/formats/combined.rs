@@ -3,9 +3,7 @@
 use memchr::{memchr_iter, memrchr};
 
 use super::MISMATCH;
-use crate::fields::{Fields, Reason, address, quoted, split, unescape};
-
-
+use crate::fields::{Fields, Reason, address, peer, quoted, split, unescape};
 
 /// What stands first on a line. It is settled once for a file, so that no client can change it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,9 +48,11 @@ pub fn front(line: &[u8]) -> Option<(bool, Front)> {
     let (second, after) = split(rest, b' ');
     let has_ident = after.starts_with(b"- ") && after.len() > 2;
     Some(match (address(first), address(second)) {
-        _ if first.contains(&b',') && !first.contains(&b'"') && forwarded_in_front(head).is_ok() => (true, Front::ForwardedFor),
+        _ if first.contains(&b',') && !first.contains(&b'"') && forwarded_in_front(head).is_ok() => {
+            (true, Front::ForwardedFor)
+        }
         _ if second == b"-" => (true, Front::Client),
-        (None, _) if has_ident => (true, Front::VirtualHost),
+        (None, _) if has_ident && peer(second).is_some() => (true, Front::VirtualHost),
         (None, _) => return None,
         (Some(_), Some(_)) => (false, if has_ident { Front::VirtualHost } else { Front::Client }),
         (Some(_), None) => (true, Front::Client),

@@ -5,7 +5,10 @@ use crate::roles::{Name, Role};
 pub enum Part {
     Literal(String),
     /// `shape` is a pattern for what only the server writes. Anything else is free text.
-    Variable { role: Option<(Role, u8)>, shape: Option<String> },
+    Variable {
+        role: Option<(Role, u8)>,
+        shape: Option<String>,
+    },
 }
 
 const ADDRESS: &str = r"[0-9A-Za-z.:_%-]+";
@@ -31,7 +34,8 @@ pub fn parts(directive: &str) -> Result<Vec<Part>, String> {
 /// The format without the directive's name, quotes and escapes.
 fn bare(directive: &str) -> String {
     let unescaped = |text: &str| text.replace("\\\"", "\"").replace("\\'", "'").replace("\\t", "\t");
-    let keyword = ["log_format", "logformat", "customlog"].iter().any(|word| directive.to_lowercase().starts_with(word));
+    let keyword =
+        ["log_format", "logformat", "customlog"].iter().any(|word| directive.to_lowercase().starts_with(word));
     // Without the keyword, quotes are the config's only if they wrap every variable.
     let (mut quoted, mut outside, mut quote) = (String::new(), String::new(), None);
     let mut characters = directive.chars();
@@ -39,12 +43,15 @@ fn bare(directive: &str) -> String {
         match (quote, character) {
             (None, '"' | '\'') => quote = Some(character),
             (None, _) => outside.push(character),
-            (Some(_), '\\') => quoted.extend(characters.next().filter(|&next| next != '\n').into_iter().flat_map(|next| ['\\', next])),
+            (Some(_), '\\') => {
+                quoted.extend(characters.next().filter(|&next| next != '\n').into_iter().flat_map(|next| ['\\', next]))
+            }
             (Some(open), _) if open == character => quote = None,
             (Some(_), _) => quoted.push(character),
         }
     }
-    let one_string = directive.starts_with('"') && directive.matches('"').count() - directive.matches("\\\"").count() == 2;
+    let one_string =
+        directive.starts_with('"') && directive.matches('"').count() - directive.matches("\\\"").count() == 2;
     let wrapped = (directive.starts_with('\'') || one_string) && !outside.contains(['$', '%']);
     match directive.find(['$', '%']) {
         Some(start) if keyword && quoted.is_empty() => unescaped(directive[start..].trim_end_matches(';')),
@@ -68,11 +75,30 @@ fn nginx(text: &str) -> Option<(Vec<Part>, &str)> {
         "realip_remote_addr" | "proxy_protocol_addr" => variable("addr", Some(ADDRESS)),
         "time_local" => variable(name, Some(CLF_TIME)),
         "time_iso8601" => variable(name, Some(r"[0-9-]{10}T[0-9:]{8}[+-][0-9:]{5}")),
-        "msec" | "status" | "body_bytes_sent" | "bytes_sent" | "request_length" | "request_time" | "remote_port"
-        | "server_port" | "connection" | "connection_requests" | "pid" => variable(name, Some(NUMBER)),
+        "msec"
+        | "status"
+        | "body_bytes_sent"
+        | "bytes_sent"
+        | "request_length"
+        | "request_time"
+        | "remote_port"
+        | "server_port"
+        | "connection"
+        | "connection_requests"
+        | "pid" => variable(name, Some(NUMBER)),
         "request_method" => variable(name, Some("[A-Z_-]*")),
-        "request" | "request_uri" | "uri" | "args" | "query_string" | "host" | "http_host" | "server_name"
-        | "http_user_agent" | "http_x_forwarded_for" | "proxy_add_x_forwarded_for" | "http_x_real_ip"
+        "request"
+        | "request_uri"
+        | "uri"
+        | "args"
+        | "query_string"
+        | "host"
+        | "http_host"
+        | "server_name"
+        | "http_user_agent"
+        | "http_x_forwarded_for"
+        | "proxy_add_x_forwarded_for"
+        | "http_x_real_ip"
         | "http_cf_connecting_ip" => variable(name, None),
         // A variable of the user's own may be filled from a header, whatever it is called.
         _ => variable("", None),

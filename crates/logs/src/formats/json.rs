@@ -29,13 +29,41 @@ pub fn wrapped(line: &[u8]) -> Option<Text<'_>> {
     chosen.lack().and(chosen.get(Role::Wrapped)).map(unescape)
 }
 
+/// Finds where objects end in a stream of JSON.
+#[derive(Default)]
+pub struct Objects {
+    depth: usize,
+    in_string: bool,
+    escaped: bool,
+}
+
+impl Objects {
+    /// Adds `byte` to `object` if it is part of one, and says whether it was the last.
+    pub fn push(&mut self, byte: u8, object: &mut Vec<u8>) -> bool {
+        if self.depth == 0 && byte != b'{' {
+            return false;
+        }
+        if object.len() <= crate::MAX_LINE {
+            object.push(byte);
+        }
+        match byte {
+            _ if std::mem::take(&mut self.escaped) => {}
+            b'"' => self.in_string = !self.in_string,
+            _ if self.in_string => self.escaped = byte == b'\\',
+            b'{' => self.depth += 1,
+            b'}' => self.depth -= 1,
+            _ => {}
+        }
+        self.depth == 0
+    }
+}
+
 fn scan(line: &[u8]) -> Result<Chosen<&[u8]>, Reason> {
     let mut chosen = Chosen::new();
-    // An array that was saved with one object to a line has a bracket or a comma around each.
-    let body = line.strip_prefix(b"[").unwrap_or(line).strip_prefix(b"{").ok_or(super::MISMATCH)?;
+    let body = line.strip_prefix(b"{").ok_or(super::MISMATCH)?;
     match object(body, Some(Name::EMPTY), 1, &mut chosen)?.trim_ascii() {
-        b"" | b"," | b"]" => Ok(chosen),
-        _ => Err("it holds more than one JSON value: put each object on a line of its own, as `jq -c '.[]'` does"),
+        b"" => Ok(chosen),
+        _ => Err("it holds more than one JSON value"),
     }
 }
 

@@ -85,7 +85,11 @@ impl FromStr for LogFormat {
             "envoy" => Choice::Among(vec![Envoy, Json]),
             "alb" | "elb" | "aws" | "aws-alb" => Choice::Among(vec![Aws]),
             _ if text.contains(['$', '%']) => Choice::Among(vec![Format::Template(Arc::new(Template::new(text)?))]),
-            _ => return Err(format!("give an nginx log_format or Apache LogFormat in single quotes, or one of {NAMES}")),
+            _ => {
+                return Err(format!(
+                    "give an nginx log_format or Apache LogFormat in single quotes, or one of {NAMES}"
+                ));
+            }
         }))
     }
 }

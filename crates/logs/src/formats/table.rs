@@ -29,7 +29,11 @@ impl Table {
     fn new<'a>(names: impl Iterator<Item = &'a [u8]>, w3c: bool) -> Result<Self, Reason> {
         let roles: Vec<_> = names.map(|name| Name::EMPTY.and(name).role()).collect();
         let mut columns = Chosen::new();
-        roles.iter().enumerate().filter_map(|(n, role)| Some(((*role)?, n))).for_each(|(role, n)| columns.offer(role, n));
+        roles
+            .iter()
+            .enumerate()
+            .filter_map(|(n, role)| Some(((*role)?, n)))
+            .for_each(|(role, n)| columns.offer(role, n));
         let fixed = |role: &&Option<(Role, u8)>| {
             matches!(role, Some((Role::Time | Role::Date | Role::Peer | Role::Status | Role::Method, _)))
         };

@@ -1,0 +1,8 @@
+//! Each hand-written line parser, with the readers of times and addresses.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|line: &[u8]| {
+    for format in ["combined", "vhost", "json", "haproxy", "envoy", "alb", "w3c", "csv"] {
+        botbuster_fuzz::check(format, line);
+    }
+});
