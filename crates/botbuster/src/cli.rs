@@ -1,11 +1,14 @@
-use anyhow::Result;
-use clap::{Parser, Subcommand};
+use std::io::Write;
+use std::path::PathBuf;
 
-use crate::{parse, scan, simulate};
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::{bans, config, parse, scan, simulate, watch};
 
 /// Finds an application-layer DDoS botnet in a web server's access log
 #[derive(Parser)]
-#[command(version, max_term_width = 110)]
+#[command(name = "botbuster", version, max_term_width = 110)]
 pub struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -15,18 +18,40 @@ pub struct Cli {
 enum Command {
     /// Find botnets in logs, and write a summary or a block list
     Scan(scan::Args),
+    /// Follow logs as they grow, and ban botnets within seconds
+    Watch(watch::Args),
+    /// List the bans of `watch`, or change them
+    Bans(bans::Args),
     /// Show each request of a log as it was understood, as JSON lines
     Parse(parse::Args),
     /// Write a labelled log with a modelled botnet. Never sends traffic
     Simulate(simulate::Args),
+    /// Check a config file for `watch`
+    CheckConfig { file: PathBuf },
+    /// Write the completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    Man { folder: PathBuf },
 }
 
 impl Cli {
     pub fn run(self) -> Result<()> {
         match self.command {
             Command::Scan(args) => scan::run(&args),
+            Command::Watch(args) => watch::run(args),
+            Command::Bans(args) => bans::run(&args),
             Command::Parse(args) => parse::run(&args),
             Command::Simulate(args) => simulate::run(&args),
+            Command::CheckConfig { file } => config::check(&file),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "botbuster", &mut script);
+                Ok(std::io::stdout().write_all(&script)?)
+            }
+            Command::Man { folder } => {
+                std::fs::create_dir_all(&folder)?;
+                Ok(clap_mangen::generate_to(Self::command(), folder)?)
+            }
         }
     }
 }

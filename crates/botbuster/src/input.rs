@@ -14,7 +14,8 @@ use jiff::tz::TimeZone;
 use crate::networks;
 use crate::text::{counted, tell, warn};
 
-#[derive(Clone, Default, clap::Args)]
+#[derive(Clone, Default, clap::Args, serde::Deserialize)]
+#[serde(default, deny_unknown_fields)]
 #[command(next_help_heading = "Reading logs")]
 pub struct Flags {
     /// A format's name, or the nginx log_format or Apache LogFormat from your config [default: detected]
@@ -33,6 +34,16 @@ pub struct Flags {
 }
 
 impl Flags {
+    /// These, with `other` where they are silent.
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            log_format: self.log_format.or(other.log_format),
+            trusted_proxy: [self.trusted_proxy, other.trusted_proxy].concat(),
+            time_zone: self.time_zone.or(other.time_zone),
+            date_order: self.date_order.or(other.date_order),
+        }
+    }
+
     pub fn options(&self) -> Result<Options> {
         let format = self.log_format.as_deref().map_or(Ok(LogFormat::default()), str::parse);
         let day_first = match self.date_order.as_deref() {

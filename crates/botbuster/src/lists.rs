@@ -3,17 +3,30 @@
 use std::io::{self, Write};
 
 use botbuster_core::Client;
+use clap::ValueEnum;
 
 /// The ports that the firewall lists close, so that nobody loses SSH.
-pub const WEB_PORTS: &str = "80, 443";
+pub const WEB_PORTS: [u16; 2] = [80, 443];
+/// It hooks in before routing, so that it also covers a server in a container.
+pub const BLOCK_CHAIN: &str = "type filter hook prerouting priority -150; policy accept;";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The start of an nftables rule for TCP and UDP to `ports`.
+pub fn port_match(ports: &[u16]) -> String {
+    let ports: Vec<String> = ports.iter().map(u16::to_string).collect();
+    format!("meta l4proto {{ tcp, udp }} th dport {{ {} }}", ports.join(", "))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum ListFormat {
     List,
     Nftables,
     Ipset,
     Nginx,
     Haproxy,
+    /// Lines for an nginx `geo` block.
+    #[serde(rename = "nginx-geo")]
+    NginxGeo,
 }
 
 impl ListFormat {
@@ -27,6 +40,7 @@ impl ListFormat {
         match self {
             Self::List | Self::Haproxy => all.try_for_each(|client| writeln!(out, "{client}")),
             Self::Nginx => all.try_for_each(|client| writeln!(out, "deny {client};")),
+            Self::NginxGeo => all.try_for_each(|client| writeln!(out, "{client} 1;")),
             Self::Nftables => nftables(&v4, &v6, out),
             Self::Ipset => ipset("botbuster4", "hash:ip family inet", &v4, out)
                 .and_then(|()| ipset("botbuster6", "hash:net family inet6", &v6, out)),
@@ -34,8 +48,7 @@ impl ListFormat {
     }
 }
 
-/// Replaces the table `inet botbuster` in one transaction. It hooks in before routing, so that it
-/// also covers a server in a container.
+/// Replaces the table `inet botbuster` in one transaction.
 fn nftables(v4: &[&Client], v6: &[&Client], out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "table inet botbuster\ndelete table inet botbuster\ntable inet botbuster {{")?;
     for (name, kind, clients) in [("banned4", "type ipv4_addr", v4), ("banned6", "type ipv6_addr; flags interval", v6)]
@@ -48,9 +61,9 @@ fn nftables(v4: &[&Client], v6: &[&Client], out: &mut impl Write) -> io::Result<
         }
         writeln!(out, "  }}")?;
     }
-    writeln!(out, "  chain block {{\n    type filter hook prerouting priority -150; policy accept;")?;
+    writeln!(out, "  chain block {{\n    {BLOCK_CHAIN}")?;
     for (family, set) in [("ip", "banned4"), ("ip6", "banned6")] {
-        writeln!(out, "    meta l4proto {{ tcp, udp }} th dport {{ {WEB_PORTS} }} {family} saddr @{set} drop")?;
+        writeln!(out, "    {} {family} saddr @{set} drop", port_match(&WEB_PORTS))?;
     }
     writeln!(out, "  }}\n}}")
 }
@@ -63,4 +76,40 @@ fn ipset(name: &str, kind: &str, clients: &[&Client], out: &mut impl Write) -> i
     writeln!(out, "flush {name}-new")?;
     clients.iter().try_for_each(|client| writeln!(out, "add {name}-new {client}"))?;
     writeln!(out, "swap {name}-new {name}\ndestroy {name}-new")
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Output {
+    /// What happened, for a person
+    Summary,
+    /// One JSON object for each ban, with its evidence
+    Jsonl,
+    /// The same as a table
+    Csv,
+    /// One address on each line
+    List,
+    /// A table for `nft -f`, which closes ports 80 and 443
+    Nftables,
+    /// Two sets for `ipset restore`
+    Ipset,
+    /// `deny` lines for nginx to include
+    Nginx,
+    /// Lines for an nginx `geo` block, to answer 429 or redirect
+    NginxGeo,
+    /// A pattern file for an HAProxy ACL
+    Haproxy,
+}
+
+impl Output {
+    pub fn list_format(self) -> Option<ListFormat> {
+        match self {
+            Self::Summary | Self::Jsonl | Self::Csv => None,
+            Self::List => Some(ListFormat::List),
+            Self::Nftables => Some(ListFormat::Nftables),
+            Self::Ipset => Some(ListFormat::Ipset),
+            Self::Nginx => Some(ListFormat::Nginx),
+            Self::NginxGeo => Some(ListFormat::NginxGeo),
+            Self::Haproxy => Some(ListFormat::Haproxy),
+        }
+    }
 }

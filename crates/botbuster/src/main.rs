@@ -1,6 +1,11 @@
 //! The `botbuster` command.
 
+mod bans;
 mod cli;
+mod config;
+mod detection;
+mod enforce;
+mod incident;
 mod input;
 mod lists;
 mod networks;
@@ -8,7 +13,10 @@ mod parse;
 mod scan;
 mod shield;
 mod simulate;
+mod store;
 mod text;
+mod watch;
+mod web;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;

@@ -3,6 +3,7 @@
 use botbuster_core::Client;
 use botbuster_logs::Networks;
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 use crate::networks;
 
@@ -36,9 +37,18 @@ pub struct Shield {
     ranges: Vec<(Networks, Exemption)>,
 }
 
+/// What a [`Shield`] is made from. `watch` stores it, so that `bans add` spares the same clients.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Exempt {
+    pub allowed: Vec<String>,
+    pub proxies: Vec<String>,
+    pub ban_private: bool,
+}
+
 impl Shield {
-    pub fn new(allowed: Networks, proxies: Networks, ban_private: bool) -> Self {
-        let private = networks::built_in(&format!("{NOBODY} {}", if ban_private { "" } else { PRIVATE }));
+    pub fn new(Exempt { allowed, proxies, ban_private }: &Exempt) -> Self {
+        let [allowed, proxies] = [allowed, proxies].map(|ranges| networks::built_in(&ranges.join(" ")));
+        let private = networks::built_in(&format!("{NOBODY} {}", if *ban_private { "" } else { PRIVATE }));
         let cdn = networks::built_in(networks::CLOUDFLARE);
         let ranges = vec![
             (allowed, Exemption::Allowed),

@@ -95,3 +95,33 @@ pub fn json(value: &impl serde::Serialize) -> String {
     }
     text.chars().map(|c| if is_control(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() }).collect()
 }
+
+/// Seconds since 1970 by this machine's clock.
+pub fn now() -> i64 {
+    Timestamp::now().as_second()
+}
+
+/// `90s`, `1h 30m` or `7d` as seconds.
+pub fn seconds_in(text: &str) -> Result<i64, String> {
+    let duration =
+        text.parse::<jiff::Span>().and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
+    let seconds =
+        duration.ok().map(|duration| duration.as_secs()).filter(|seconds| (1..=366 * 86_400).contains(seconds));
+    seconds.ok_or_else(|| "expected a time from 1s to 366d, such as 90s, 30m, 1h or 7d".into())
+}
+
+/// `45 s`, `12 min`, `3 h`, `7 days`.
+pub fn duration(seconds: i64) -> String {
+    match seconds {
+        ..120 => format!("{seconds} s"),
+        120..7200 => format!("{} min", (seconds + 30) / 60),
+        7200..172_800 => format!("{} h", (seconds + 1800) / 3600),
+        _ => format!("{} days", (seconds + 43_200) / 86_400),
+    }
+}
+
+/// One CSV cell, which a spreadsheet will not run as a formula.
+pub fn csv_cell(text: &str) -> String {
+    let guard = if text.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
+    format!("\"{guard}{}\"", printable(text).replace('"', "\"\""))
+}

@@ -2,6 +2,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// Whoever sent a request: an IPv4 address, an IPv6 network, or a host name.
@@ -13,10 +14,10 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 /// assert_eq!(client.to_string(), "2001:db8::/64");
 /// # Ok::<(), std::net::AddrParseError>(())
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Client(Identity);
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 enum Identity {
     V4(u32),
     V6([u64; 2], u8),
@@ -62,6 +63,17 @@ impl Client {
             Identity::V6([high, low], _) => xxh3_64_with_seed(&high.to_le_bytes(), seed ^ low),
             Identity::Name(name) => xxh3_64_with_seed(name.as_bytes(), seed),
         }) as u32
+    }
+}
+
+/// Reads what [`fmt::Display`] writes. Anything that is not an address or an IPv6 network is a host name.
+impl From<&str> for Client {
+    fn from(text: &str) -> Self {
+        let (address, prefix) = text.split_once('/').unwrap_or((text, "128"));
+        match (address.parse::<IpAddr>(), prefix.parse()) {
+            (Ok(address), Ok(prefix)) if address.is_ipv6() || !text.contains('/') => Self::address(address, prefix),
+            _ => Self::name(text),
+        }
     }
 }
 

@@ -12,31 +12,56 @@ const MAX_LAYERS: usize = 3;
 /// `xz -9` needs 65 MiB.
 const XZ_MEMORY_KIB: u32 = 256 << 10;
 
+enum Encoding {
+    Gzip,
+    Zstd,
+    Bzip2,
+    Xz,
+    Utf16(&'static encoding_rs::Encoding),
+    Refused(&'static str),
+}
+
+fn encoding(head: &[u8]) -> Option<Encoding> {
+    Some(match head {
+        [0x1f, 0x8b, ..] => Encoding::Gzip,
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Encoding::Zstd,
+        [b'B', b'Z', b'h', b'1'..=b'9', ..] => Encoding::Bzip2,
+        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Encoding::Xz,
+        [b'P', b'K', 3, 4, ..] => {
+            Encoding::Refused("this is a zip archive or a workbook: unpack it, or save it as CSV")
+        }
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Encoding::Refused("this is UTF-32 text: save it as UTF-8"),
+        [0xff, 0xfe, ..] | [1..=127, 0, 1..=127, 0, ..] => Encoding::Utf16(UTF_16LE),
+        [0xfe, 0xff, ..] | [0, 1..=127, 0, 1..=127, ..] => Encoding::Utf16(UTF_16BE),
+        _ => return None,
+    })
+}
+
+/// Whether a file that begins with `head` needs [`decode`].
+pub fn is_encoded(head: &[u8]) -> bool {
+    encoding(head).is_some()
+}
+
 /// The text in `stream`, as UTF-8 if it was UTF-16 and otherwise byte for byte.
 pub fn decode(mut stream: Stream) -> io::Result<Stream> {
     for _ in 0..=MAX_LAYERS {
         let mut head = Vec::new();
         stream.by_ref().take(8).read_to_end(&mut head)?;
-        let whole = Cursor::new(head.clone()).chain(stream);
-        let utf16 = |whole, encoding| -> Stream {
-            Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).strip_bom(true).build(whole))
-        };
-        stream = match head[..] {
-            [0x1f, 0x8b, ..] => Box::new(flate2::read::MultiGzDecoder::new(whole)),
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Box::new(zstd::Decoder::new(whole)?),
-            [b'B', b'Z', b'h', b'1'..=b'9', ..] => Box::new(bzip2::read::MultiBzDecoder::new(whole)),
-            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
+        let (encoding, whole) = (encoding(&head), Cursor::new(head).chain(stream));
+        stream = match encoding {
+            Some(Encoding::Gzip) => Box::new(flate2::read::MultiGzDecoder::new(whole)),
+            Some(Encoding::Zstd) => Box::new(zstd::Decoder::new(whole)?),
+            Some(Encoding::Bzip2) => Box::new(bzip2::read::MultiBzDecoder::new(whole)),
+            Some(Encoding::Xz) => {
                 Box::new(lzma_rust2::XzReader::new_mem_limit(BufReader::new(whole), true, XZ_MEMORY_KIB))
             }
-            [b'P', b'K', 3, 4, ..] => {
-                return Err(io::Error::other("this is a zip archive or a workbook: unpack it, or save it as CSV"));
+            Some(Encoding::Refused(why)) => return Err(io::Error::other(why)),
+            Some(Encoding::Utf16(order)) => {
+                return Ok(Box::new(
+                    DecodeReaderBytesBuilder::new().encoding(Some(order)).strip_bom(true).build(whole),
+                ));
             }
-            [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-                return Err(io::Error::other("this is UTF-32 text: save it as UTF-8"));
-            }
-            [0xff, 0xfe, ..] | [1..=127, 0, 1..=127, 0, ..] => return Ok(utf16(whole, UTF_16LE)),
-            [0xfe, 0xff, ..] | [0, 1..=127, 0, 1..=127, ..] => return Ok(utf16(whole, UTF_16BE)),
-            _ => return Ok(Box::new(whole)),
+            None => return Ok(Box::new(whole)),
         };
     }
     Err(io::Error::other(format!("it is compressed more than {MAX_LAYERS} times over")))

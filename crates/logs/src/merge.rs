@@ -12,12 +12,13 @@ use crate::source::{Outcome, Source};
 use crate::{Batch, Options, Request};
 
 /// A file's place in the merge is the earliest of this many lines, so an absurd time cannot stall it.
-const LOOKAHEAD: usize = 5;
+pub const LOOKAHEAD: usize = 5;
 /// With more files than this, each is closed after a first look and opened again when its time comes.
 const OPEN_AT_ONCE: usize = 16;
 const REQUESTS_PER_PARCEL: usize = 4096;
 
-type Parcel = Vec<(Arc<Batch>, Range<usize>)>;
+/// Runs of requests, in order.
+pub type Parcel = Vec<(Arc<Batch>, Range<usize>)>;
 
 /// Gives every request of `paths` to `each`, until it fails. The order in which the files are
 /// named makes no difference. The bytes read from disk are added to `progress`.

@@ -76,9 +76,8 @@ impl Parser {
         Self { options: options.clone(), format: None, unwrappers: Vec::new(), time, tally: Tally::default() }
     }
 
-    /// Whether the file's format is known.
-    pub fn is_settled(&self) -> bool {
-        self.format.is_some()
+    pub(crate) fn is_unsettled(&self) -> bool {
+        self.format.is_none()
     }
 
     pub fn parse(&mut self, block: &Block) -> Vec<Batch> {

@@ -2,14 +2,12 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use botbuster_core::detector::Settings;
 use botbuster_logs::Options;
 use clap::ValueEnum;
 use jiff::{Span, Timestamp, Zoned, civil, tz::TimeZone};
 
-use crate::lists::ListFormat;
-use crate::networks;
-use crate::shield::Shield;
+use crate::detection::Detection;
+use crate::lists::Output;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -42,75 +40,12 @@ pub struct Args {
     window: Option<u32>,
 }
 
-/// Who counts as one client, and who is never banned.
-#[derive(clap::Args)]
-#[command(next_help_heading = "Detection")]
-pub struct Detection {
-    /// Never ban this address or range, or those listed in this file. May be repeated
-    #[arg(long, value_name = "CIDR|FILE")]
-    pub allow: Vec<String>,
-    /// Let loopback, link-local, RFC 1918 and fc00::/7 addresses be banned too
-    #[arg(long)]
-    pub ban_private: bool,
-    /// IPv6 addresses that share this many leading bits are one client
-    #[arg(long, value_name = "BITS", default_value_t = 64, value_parser = clap::value_parser!(u8).range(32..=128))]
-    pub ipv6_prefix: u8,
-    /// Track at most this many clients at once, at up to about 400 bytes each
-    #[arg(long, value_name = "N", default_value_t = 2_000_000, value_parser = clap::value_parser!(u32).range(1000..))]
-    pub max_clients: u32,
-}
-
-impl Detection {
-    pub fn shield(&self, options: &Options) -> Result<Shield> {
-        Ok(Shield::new(networks::load(&self.allow, "--allow")?, options.trusted_proxies.clone(), self.ban_private))
-    }
-
-    pub fn settings(&self) -> Settings {
-        let mut settings = Settings::default();
-        settings.max_clients = self.max_clients as usize;
-        settings
-    }
-}
-
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Method {
     /// The detector that is safe on real sites
     Default,
     /// BotBuster exactly as published. It bans real visitors on sites with shared assets: for study only
     Paper,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Output {
-    /// What happened, for a person
-    Summary,
-    /// One JSON object for each ban, with its evidence
-    Jsonl,
-    /// The same as a table
-    Csv,
-    /// One address on each line
-    List,
-    /// A table for `nft -f`, which closes ports 80 and 443
-    Nftables,
-    /// Two sets for `ipset restore`
-    Ipset,
-    /// `deny` lines for nginx to include
-    Nginx,
-    /// A pattern file for an HAProxy ACL
-    Haproxy,
-}
-
-impl Output {
-    pub fn list_format(self) -> Option<ListFormat> {
-        match self {
-            Self::Summary | Self::Jsonl | Self::Csv => None,
-            Self::List => Some(ListFormat::List),
-            Self::Nftables => Some(ListFormat::Nftables),
-            Self::Ipset => Some(ListFormat::Ipset),
-            Self::Nginx => Some(ListFormat::Nginx),
-            Self::Haproxy => Some(ListFormat::Haproxy),
-        }
-    }
 }
 
 impl Args {

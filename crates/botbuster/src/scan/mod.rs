@@ -14,9 +14,11 @@ use botbuster_core::detector::{Botnet, Detector, Doubt};
 use botbuster_logs::Request;
 
 use crate::input::{self, Reading};
+use crate::lists::Output;
+use crate::shield::Shield;
 use crate::text::warn;
 pub use args::Args;
-use args::{Method, Output};
+use args::Method;
 use census::Census;
 use ledger::Ledger;
 
@@ -55,14 +57,14 @@ pub fn run(args: &Args) -> Result<()> {
 fn find(args: &Args, out: &mut impl Write) -> Result<Findings> {
     let options = args.input.options()?;
     let period = args.period(&options)?;
-    let shield = args.detection.shield(&options)?;
+    let shield = Shield::new(&args.detection.exempt(&options)?);
     let (mut census, mut ledger) = (Census::new(shield.clone()), Ledger::new(shield));
     let mut records = records::Writer::new(args.output, out)?;
     let mut detector = Detector::new(args.detection.settings());
     let mut windows = (args.method == Method::Paper).then(|| paper::Windows::new(args.epsilon(), args.window()));
 
     let mut step = |request: Option<Request<'_>>| -> Result<()> {
-        let request = request.map(|request| input::for_detector(&request, args.detection.ipv6_prefix));
+        let request = request.map(|request| input::for_detector(&request, args.detection.ipv6_prefix()));
         request.iter().for_each(|request| census.count(request));
         match (&mut windows, request) {
             (Some(windows), request) => {

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use botbuster_core::Client;
 use botbuster_core::detector::Ban;
 
-use super::args::Output;
+use crate::lists::Output;
 use crate::text::timestamp;
 
 pub struct Record {

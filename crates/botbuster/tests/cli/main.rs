@@ -4,7 +4,11 @@
 mod common;
 mod parse;
 mod scan;
+mod search_engines;
 mod simulate;
+mod stored;
+mod watch;
+mod web;
 
 impl common::Folder {
     /// The standard error of `script`, which must exit with 2.

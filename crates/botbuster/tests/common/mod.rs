@@ -1,5 +1,7 @@
 //! Runs the real binary in a scratch folder.
 
+pub mod watch;
+
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::{Command, Output};
@@ -44,6 +46,7 @@ impl Folder {
         let mut shell = Command::new("bash");
         shell.args(["-e", "-o", "pipefail", "-c", script]).current_dir(self.0.path()).env("TZ", "UTC");
         shell.env("PATH", format!("{binaries}:{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap()));
+        shell.env("NO_PROXY", "*").env("no_proxy", "*");
         shell
     }
 

@@ -3,17 +3,33 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod lists;
+mod package;
 mod servers;
+mod watch;
+
+/// Starts a program in network, process and mount namespaces of its own, where it has only loopback,
+/// its firewall rules touch nothing else, and whatever it starts ends with it.
+const ISOLATE: &str = "timeout -s KILL 400 unshare $([ $EUID = 0 ] || echo --map-root-user) --net --pid --mount-proc \
+    --fork --kill-child";
 
 impl common::Folder {
-    /// Runs `script` in network and process namespaces of its own, where it has only loopback, its
-    /// firewall rules touch nothing else, and whatever it starts ends with it.
     #[track_caller]
     fn isolated(&self, script: &str) -> String {
         self.write("isolated.sh", format!("ip link set lo up\n{script}"));
-        let as_root = "$([ $EUID = 0 ] || echo --map-root-user)";
-        self.ok(&format!(
-            "timeout -s KILL 300 unshare {as_root} --net --pid --fork --kill-child bash -eo pipefail isolated.sh"
-        ))
+        self.ok(&format!("{ISOLATE} bash -eo pipefail isolated.sh"))
     }
+}
+
+/// Runs the calling test again in isolation, where it does `work`.
+fn in_isolation(work: impl FnOnce()) {
+    if std::env::var_os("ISOLATED").is_some() {
+        return work();
+    }
+    let (program, thread) = (std::env::current_exe().unwrap(), std::thread::current());
+    let output = common::Folder::new().isolated(&format!(
+        "ISOLATED=1 '{}' --exact {}; :",
+        program.display(),
+        thread.name().unwrap()
+    ));
+    common::assert_has(&output, "1 passed");
 }

@@ -3,6 +3,8 @@
 //! A botnet that can be banned stays for a while, so it raises the number or the load of the
 //! clients that stay. The alarm never condemns anyone: a false one only costs time.
 
+use serde::{Deserialize, Serialize};
+
 use super::{SLOT_S, WINDOW_S};
 
 /// A client counts as staying once it has been here this long.
@@ -15,7 +17,7 @@ const PATROL_REQUESTS: u64 = 100_000;
 const FADE: f32 = 1.0 / 60.0;
 
 /// A count per slot, with its usual level and noise.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Gauge {
     count: f32,
     recent: [f32; 3],
@@ -39,7 +41,7 @@ impl Gauge {
     }
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Alarm {
     clients: Gauge,
     requests: Gauge,

@@ -1,9 +1,13 @@
 //! The account of one botnet, from its first ban until it falls silent.
 
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::event::Event;
 use super::group::Group;
+use super::past::Past;
+use super::portrait::Portrait;
+use super::review::Review;
 use super::roster::Record;
 use super::tally::{Commonest, Distinct, Names};
 use super::timeline::Timeline;
@@ -46,6 +50,8 @@ pub struct Botnet {
     pub before_ban: Timeline,
     /// Its members' requests after their bans: what a firewall would have stopped.
     pub after_ban: Timeline,
+    /// It and the visitors, about when it was found.
+    pub portrait: Portrait,
 }
 
 impl Botnet {
@@ -56,7 +62,7 @@ impl Botnet {
 }
 
 /// How many of the calm period's clients the same test would have banned.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Collateral {
     /// Those that it would have banned.
@@ -82,7 +88,7 @@ pub struct Doubt {
 }
 
 /// The running account behind a [`Botnet`].
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Case {
     pub id: u32,
     pub onset: u32,
@@ -98,6 +104,9 @@ pub struct Case {
     dictionary_size: f64,
     threshold: f32,
     collateral: Collateral,
+    portrait: Portrait,
+    /// The unbanned members that a new portrait needs.
+    portrayed: usize,
     before_ban: Timeline,
     after_ban: Timeline,
 }
@@ -108,9 +117,19 @@ impl Case {
         Self { id, onset, earliest_arrival, first_ban: now, first_request: onset, ..Self::default() }
     }
 
-    pub fn update(&mut self, group: &Group, collateral: Collateral) {
+    pub fn update(&mut self, review: &Review, group: &Group, past: &Past, now: u32) {
+        // The first decisions still see the whole botnet, and a later one sees little but witnesses.
+        let unbanned = group.members.iter().filter(|&&place| !review.sample[place].is_witness).count();
+        if unbanned >= self.portrayed {
+            (self.portrait, self.portrayed) = (Portrait::new(review, group, past, now), 2 * unbanned + 1);
+        }
         (self.dictionary_size, self.threshold) = (group.habits.dictionary_size(), group.threshold);
-        self.collateral = collateral;
+        self.collateral = review.collateral;
+    }
+
+    /// The fingerprints whose names describe it.
+    pub fn prints(&self) -> impl Iterator<Item = u32> {
+        self.paths.top(TOP).into_iter().chain(self.agents.top(TOP)).map(|(print, _)| print)
     }
 
     /// Adds a newly banned client, with what it has sent.
@@ -157,6 +176,7 @@ impl Case {
             agents: names.of_commonest(&self.agents, TOP),
             before_ban: self.before_ban.clone(),
             after_ban: self.after_ban.clone(),
+            portrait: self.portrait.clone(),
         }
     }
 

@@ -2,6 +2,8 @@
 //!
 //! A line far from the present is held until the lines after it show whether time really jumped.
 
+use serde::{Deserialize, Serialize};
+
 use std::collections::VecDeque;
 
 /// A line may be this far ahead of, or behind, the present and be believed at once.
@@ -12,6 +14,7 @@ const VOTERS: usize = 9;
 /// A line this far from its neighbours is absurd even when nothing else speaks against it.
 const ABSURD_S: u32 = 30 * 86_400;
 
+#[derive(Serialize, Deserialize)]
 pub struct Clock<T> {
     now: Option<u32>,
     held: VecDeque<(u32, T)>,

@@ -20,7 +20,7 @@ const DOUBT_RATE: f32 = 5.0;
 impl Detector {
     pub(super) fn review(&self, now: u32) -> Review {
         let Self { roster, past, cases, .. } = self;
-        Review::new(Window { now, began: self.began.unwrap_or(now), roster, past, cases }, self.settings.seed)
+        Review::new(Window { now, began: self.began.unwrap_or(now), roster, past, cases }, self.seed)
     }
 
     pub(super) fn decide(&mut self, now: u32) {
@@ -36,8 +36,17 @@ impl Detector {
         let any_new = review.botnets().any(|(_, group)| group.botnet.is_none());
         let cases = self.assign_cases(&review, now);
         let mut witnesses = [0; DICTIONARIES];
-        for (index, Score { dictionary, evidence }) in self.convict(&review, any_new) {
+        let convicted = self.convict(&review, any_new);
+        let mut evidence: Vec<f32> = convicted.iter().map(|(_, score)| score.evidence).collect();
+        let detailed_below = match self.detailed_bans {
+            count if count < evidence.len() => *evidence.select_nth_unstable_by(count, f32::total_cmp).1,
+            _ => f32::INFINITY,
+        };
+        for (index, Score { dictionary, evidence }) in convicted {
             let (Some(case), Some(group)) = (cases[dictionary], &review.groups[dictionary]) else { continue };
+            let events = &self.roster.records[index].events;
+            let weigh = || self.weigh(&review, &review.trail(index, events), events, dictionary);
+            let weighed = if evidence < detailed_below { weigh() } else { Vec::new() };
             let Some((client, record)) = self.roster.records.get_index_mut(index) else { continue };
             let case = &mut self.cases[case];
             case.enrol(record);
@@ -51,6 +60,7 @@ impl Detector {
                 threshold: group.threshold,
                 requests: record.events.len() as u32,
                 first_seen: record.first_seen.into(),
+                weighed,
             });
             if witnesses[dictionary] < NEW_WITNESSES && review.place(index).is_some() {
                 witnesses[dictionary] += 1;
@@ -105,7 +115,7 @@ impl Detector {
                 self.cases.len() - 1
             });
             if !places.contains(&Some(place)) {
-                self.cases[place].update(group, review.collateral);
+                self.cases[place].update(review, group, &self.past, now);
             }
             places[dictionary] = Some(place);
         }

@@ -1,6 +1,7 @@
 //! A request, and the 16 bytes that the detector keeps of it.
 
 use memchr::{memchr, memrchr};
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed as hash;
 
 use crate::Client;
@@ -41,7 +42,7 @@ impl<'a> Request<'a> {
 
 /// Messages are kept as fingerprints, so no table of them can grow. A forced collision gains an
 /// attacker nothing that sending the other message would not.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Event {
     pub time: u32,
     /// Host, method, path and query.

@@ -28,12 +28,15 @@ mod calibration;
 mod clock;
 mod decide;
 mod event;
+mod explain;
 mod fit;
 mod group;
 mod habits;
 mod past;
+mod portrait;
 mod review;
 mod roster;
+mod snapshot;
 mod sweep;
 mod tally;
 mod timeline;
@@ -41,6 +44,8 @@ mod verdict;
 
 use std::collections::VecDeque;
 use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
 
 use crate::Client;
 use alarm::Alarm;
@@ -53,6 +58,9 @@ use tally::Names;
 
 pub use botnet::{Botnet, Collateral, Doubt};
 pub use event::Request;
+pub use explain::{Standing, Weighed};
+pub use portrait::{Innovation, Portrait};
+pub use snapshot::RestoreError;
 pub use timeline::Timeline;
 pub use verdict::{Ban, Spared};
 
@@ -73,17 +81,22 @@ pub struct Settings {
     pub seed: u64,
     /// The most clients to track at once, at least 1,000. Each costs up to about 400 bytes.
     pub max_clients: usize,
+    /// How many bans of each decision get [`Ban::weighed`]. The closest calls come first.
+    pub detailed_bans: usize,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { seed: 0, max_clients: 2_000_000 }
+        Self { seed: 0, max_clients: 2_000_000, detailed_bans: 0 }
     }
 }
 
 /// Takes requests in the log's order, and gives bans.
+#[derive(Serialize, Deserialize)]
 pub struct Detector {
-    settings: Settings,
+    seed: u64,
+    #[serde(skip)]
+    detailed_bans: usize,
     clock: Clock<(Client, Event)>,
     began: Option<u32>,
     /// The end of the present slot.
@@ -96,13 +109,18 @@ pub struct Detector {
     past: Past,
     /// The time of the latest attack.
     tainted: Range<u32>,
+    #[serde(skip)]
     names: Names,
+    #[serde(serialize_with = "timeline::save_recent")]
     traffic: Timeline,
     cases: Vec<Case>,
     opened: u32,
     witnesses: VecDeque<(Client, u32)>,
+    #[serde(skip)]
     ended: Vec<Botnet>,
+    #[serde(skip)]
     doubt: Option<Doubt>,
+    #[serde(skip)]
     bans: Vec<Ban>,
 }
 
@@ -127,13 +145,14 @@ impl Detector {
             ended: Vec::new(),
             doubt: None,
             bans: Vec::new(),
-            settings,
+            seed: settings.seed,
+            detailed_bans: settings.detailed_bans,
         }
     }
 
     /// Takes the next request. A decision that falls due is taken first, without it.
     pub fn observe(&mut self, request: Request<'_>) {
-        let event = Event::new(&request, self.settings.seed);
+        let event = Event::new(&request, self.seed);
         self.names.note_request(event, &request);
         if self.clock.accept(event.time) {
             self.record(request.client, event, request.agent);
@@ -214,7 +233,7 @@ impl Detector {
         self.keep_time();
         self.heard = true;
         self.traffic.add(event.time, 1);
-        let (record, seen_before) = self.roster.add(client, event, self.settings.seed);
+        let (record, seen_before) = self.roster.add(client, event, self.seed);
         self.alarm.count(event.time, record.first_seen, seen_before);
         if let Some(case) = self.cases.iter_mut().find(|case| Some(case.id) == record.botnet) {
             case.add(event, agent, &mut self.names);

@@ -82,6 +82,16 @@ impl Review {
         }
     }
 
+    /// The evidence that a ban needs with `dictionary`.
+    pub fn threshold(&self, dictionary: usize) -> f32 {
+        self.groups[dictionary].as_ref().map_or(MIN_THRESHOLD, |group| group.threshold)
+    }
+
+    /// The trail of the roster's client number `index`, in the sample or not.
+    pub fn trail(&self, index: usize, events: &[Event]) -> Trail<Vec<Step>> {
+        self.place(index).map_or_else(|| self.fit.outside(events), |place| self.fit.sampled(place).owned())
+    }
+
     /// The place in the sample of the roster's client number `index`.
     pub fn place(&self, index: usize) -> Option<usize> {
         self.sample.binary_search_by_key(&index, |sampled| sampled.index).ok()

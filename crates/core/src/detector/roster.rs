@@ -2,6 +2,7 @@
 
 use ahash::RandomState;
 use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
 
 use super::event::Event;
 use crate::Client;
@@ -13,8 +14,11 @@ const EVENTS_PER_CLIENT: usize = 10;
 /// The models are fitted on at most this many clients and requests, besides the witnesses.
 const SAMPLE_CLIENTS: usize = 4000;
 const SAMPLE_EVENTS: usize = 40_000;
+/// A snapshot holds about this many at most.
+const SAVED_CLIENTS: usize = 20_000;
+const SAVED_EVENTS: usize = 400_000;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
     pub events: Vec<Event>,
     pub first_seen: u32,
@@ -48,14 +52,24 @@ impl Record {
 pub struct Sampled {
     pub index: usize,
     pub weight: f32,
+    pub is_witness: bool,
 }
 
+#[derive(Deserialize)]
 pub struct Roster {
     pub records: IndexMap<Client, Record, RandomState>,
+    #[serde(skip)]
     max_clients: usize,
     /// Room for events that has been allocated, which is what costs memory.
+    #[serde(skip)]
     reserved: usize,
     pub shed: u64,
+}
+
+impl Serialize for Roster {
+    fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        (self.saved().collect::<Vec<_>>(), self.shed).serialize(to)
+    }
 }
 
 impl Roster {
@@ -92,6 +106,20 @@ impl Roster {
             self.reserved += record.events.capacity();
         }
         (record, seen_before)
+    }
+
+    /// The clients that go into a snapshot.
+    pub fn saved(&self) -> impl Iterator<Item = (&Client, &Record)> {
+        let share = (SAVED_CLIENTS as f64 / self.records.len() as f64).min(SAVED_EVENTS as f64 / self.reserved as f64);
+        self.records
+            .iter()
+            .filter(move |(_, record)| record.witness || f64::from(record.rank) <= share * f64::from(u32::MAX))
+    }
+
+    /// Completes a roster that was read from a snapshot.
+    pub fn reopen(&mut self, max_clients: usize) {
+        self.max_clients = Self::new(max_clients).max_clients;
+        self.retain(|_, _| true);
     }
 
     /// Frees the requests of a banned client.
@@ -137,7 +165,7 @@ impl Roster {
         let mut ranked = Vec::new();
         for (index, record) in self.records.values().enumerate() {
             if record.witness {
-                sample.push(Sampled { index, weight: 1.0 });
+                sample.push(Sampled { index, weight: 1.0, is_witness: true });
             } else if !record.events.is_empty() {
                 let key = (record.rank as f32 + 1.0) / size(record);
                 ranked.push((key.to_bits(), index as u32));
@@ -157,7 +185,7 @@ impl Roster {
         let bar = ranked.get(taken).map_or(f32::INFINITY, |&(key, _)| f32::from_bits(key));
         sample.extend(ranked[..taken].iter().map(|&(_, index)| {
             let chance = bar * size(&self.records[index as usize]) / u32::MAX as f32;
-            Sampled { index: index as usize, weight: chance.min(1.0).recip() }
+            Sampled { index: index as usize, weight: chance.min(1.0).recip(), is_witness: false }
         }));
         sample.sort_unstable_by_key(|sampled| sampled.index);
         sample

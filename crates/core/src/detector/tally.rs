@@ -4,14 +4,15 @@ use std::cmp::Reverse;
 use std::hash::Hash;
 
 use ahash::{AHashMap, AHashSet};
+use serde::{Deserialize, Serialize};
 
 use super::event::{Event, Request};
 
 /// The commonest keys. Counts are exact until more than `CAP` keys have been seen.
-#[derive(Clone)]
-pub struct Commonest<K>(AHashMap<K, u64>);
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Commonest<K: Hash + Eq>(AHashMap<K, u64>);
 
-impl<K> Default for Commonest<K> {
+impl<K: Hash + Eq> Default for Commonest<K> {
     fn default() -> Self {
         Self(AHashMap::new())
     }
@@ -35,7 +36,7 @@ impl<K: Hash + Ord + Clone> Commonest<K> {
 }
 
 /// Counts distinct fingerprints: exactly up to 65,536, then to within about 1%.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Distinct {
     kept: AHashSet<u32>,
     halvings: u32,
@@ -91,6 +92,12 @@ impl Names {
     pub fn get(&self, print: u32) -> Option<String> {
         let name = self.recent.get(&print).or_else(|| self.older.get(&print))?;
         Some(String::from_utf8_lossy(name).into_owned())
+    }
+
+    /// The names of `prints` that are known, up to a cap.
+    pub fn among(&self, prints: AHashSet<u32>) -> Vec<(u32, &[u8])> {
+        let name = |print| Some((print, &**self.recent.get(&print).or_else(|| self.older.get(&print))?));
+        prints.into_iter().filter_map(name).take(Self::CAP).collect()
     }
 
     pub fn of_commonest(&self, tally: &Commonest<u32>, most: usize) -> Vec<(String, u64)> {

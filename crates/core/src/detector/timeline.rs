@@ -1,11 +1,13 @@
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
 use super::SLOT_S;
 
 const MAX_BUCKETS: usize = 1 << 16;
 
 /// Requests over time. Its buckets widen as the log grows, so its size is bounded.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Timeline {
     width: u32,
     buckets: BTreeMap<u32, u64>,
@@ -47,4 +49,10 @@ impl Timeline {
             }
         }
     }
+}
+
+/// Saves about the last day of `timeline`.
+pub fn save_recent<S: serde::Serializer>(timeline: &Timeline, to: S) -> Result<S::Ok, S::Error> {
+    let buckets = timeline.buckets.iter().rev().take(86_400 / SLOT_S as usize).map(|(&time, &count)| (time, count));
+    Timeline { width: timeline.width, buckets: buckets.collect() }.serialize(to)
 }

@@ -22,6 +22,8 @@ pub struct Ban {
     pub requests: u32,
     /// When it was first seen, in seconds since 1970.
     pub first_seen: i64,
+    /// The requests that weighed most either way, if [`super::Settings::detailed_bans`] reached to it.
+    pub weighed: Vec<super::Weighed>,
 }
 
 /// The condition that kept a client, or its whole group, from a ban.

@@ -91,3 +91,19 @@ fn a_silent_botnet_ends_and_its_clients_are_forgotten() {
     assert!(detector.botnets()[0].ended);
     assert_eq!((detector.clients(), detector.take_bans().len()), (0, 0));
 }
+
+#[test]
+fn a_restored_snapshot_gives_the_same_bans() {
+    let log = attacked().log();
+    let (mut detector, mut bans) = (Detector::new(Settings::default()), Vec::new());
+    for part in log.chunks(log.len() / 20) {
+        part.iter().for_each(|line| feed(&mut detector, line));
+        bans.extend(detector.take_bans());
+        detector = Detector::restore(&detector.snapshot(), Settings::default()).unwrap();
+    }
+    detector.finish();
+    bans.extend(detector.take_bans());
+    let (whole, unbroken) = detect(&log);
+    assert_eq!((bans, &detector.botnets()[0].targets), (whole, &unbroken.botnets()[0].targets));
+    assert!(Detector::restore(&[200], Settings::default()).err().unwrap().to_string().contains("later release"));
+}

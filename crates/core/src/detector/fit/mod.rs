@@ -40,6 +40,12 @@ pub struct Trail<S> {
     visitor: f32,
 }
 
+impl Trail<&[Step]> {
+    pub fn owned(&self) -> Trail<Vec<Step>> {
+        Trail { steps: self.steps.to_vec(), bot: self.bot, visitor: self.visitor }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Score {
     pub dictionary: usize,

@@ -1,0 +1,165 @@
+//! The TOML file of `watch`. `packaging/botbuster.toml` describes each key.
+
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+
+use crate::detection::Detection;
+use crate::lists::ListFormat;
+use crate::{input, networks, text};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub logs: Vec<String>,
+    pub state: Option<PathBuf>,
+    pub listen: Option<String>,
+    pub input: input::Flags,
+    pub detection: Detection,
+    pub syslog: Syslog,
+    pub bans: Bans,
+    pub search_engines: SearchEngines,
+    pub nftables: Option<Nftables>,
+    pub file: Vec<File>,
+    pub crowdsec: Option<Crowdsec>,
+    pub webhook: Option<Webhook>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Seconds(pub i64);
+
+impl TryFrom<String> for Seconds {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text::seconds_in(&text).map(Self)
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Syslog {
+    pub udp: Option<String>,
+    pub tcp: Option<String>,
+    pub senders: Vec<String>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Bans {
+    pub duration: Seconds,
+    pub max_duration: Seconds,
+}
+
+impl Default for Bans {
+    fn default() -> Self {
+        Self { duration: Seconds(3600), max_duration: Seconds(7 * 86_400) }
+    }
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SearchEngines {
+    pub domains: Vec<String>,
+    pub resolver: Option<SocketAddr>,
+}
+
+impl Default for SearchEngines {
+    /// Only domains whose names a customer of the same company cannot have.
+    fn default() -> Self {
+        let domains = "googlebot.com google.com search.msn.com applebot.apple.com crawl.yahoo.net yandex.ru yandex.net \
+            yandex.com crawl.baidu.com crawl.baidu.jp";
+        Self { domains: domains.split_whitespace().map(String::from).collect(), resolver: None }
+    }
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Nftables {
+    pub ports: Vec<u16>,
+}
+
+impl Default for Nftables {
+    fn default() -> Self {
+        Self { ports: crate::lists::WEB_PORTS.into() }
+    }
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    pub path: PathBuf,
+    pub format: ListFormat,
+    #[serde(default)]
+    pub reload: Vec<String>,
+    pub min_interval: Option<Seconds>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Crowdsec {
+    pub keys: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Webhook {
+    pub url: String,
+}
+
+impl Config {
+    pub fn read(path: &Path) -> Result<Self> {
+        let text = botbuster_logs::read_list(path).with_context(|| format!("cannot read {}", path.display()))?;
+        toml::from_str(&text).with_context(|| path.display().to_string())
+    }
+
+    /// Finds what the types cannot.
+    pub fn check(&self) -> Result<()> {
+        self.detection.exempt(&self.input.options()?)?;
+        self.listen.as_deref().filter(|&listen| listen != "off").map(socket).transpose()?;
+        let senders = networks::load(&self.syslog.senders, "syslog.senders")?;
+        for address in [&self.syslog.udp, &self.syslog.tcp].into_iter().flatten() {
+            ensure!(
+                socket(address)?.ip().is_loopback() || !senders.is_empty(),
+                "syslog on {address} needs a list of senders, since a forged line can ban someone"
+            );
+        }
+        ensure!(self.nftables.as_ref().is_none_or(|table| !table.ports.is_empty()), "nftables.ports is empty");
+        let mut keys = self.crowdsec.iter().flat_map(|api| &api.keys);
+        ensure!(keys.all(|key| key.len() >= 8), "each of crowdsec.keys needs 8 characters or more");
+        if let Some(Webhook { url }) = &self.webhook {
+            let scheme = url.parse::<ureq::http::Uri>().ok().and_then(|url| url.scheme_str().map(String::from));
+            ensure!(matches!(scheme.as_deref(), Some("http" | "https")), "webhook.url must be an http or https URL");
+        }
+        Ok(())
+    }
+
+    /// The names of what acts on bans.
+    pub fn enforcers(&self) -> Vec<String> {
+        let nftables = self.nftables.iter().map(|_| "nftables".into());
+        let files = self.file.iter().map(|file| file.path.display().to_string());
+        nftables.chain(files).chain(self.crowdsec.iter().map(|_| "CrowdSec bouncers".into())).collect()
+    }
+}
+
+/// An address to listen on. A port alone is on loopback.
+pub fn socket(text: &str) -> Result<SocketAddr> {
+    let port = text.trim_start_matches("localhost").trim_start_matches(':').parse::<u16>();
+    let address = text.parse().or(port.map(|port| (Ipv4Addr::LOCALHOST, port).into()));
+    address.ok().with_context(|| format!("{text} is not a port, or an address and port such as 127.0.0.1:8377"))
+}
+
+/// `botbuster check-config`.
+pub fn check(path: &Path) -> Result<()> {
+    let config = Config::read(path)?;
+    config.check().with_context(|| path.display().to_string())?;
+    let effect = match config.enforcers().join(", ") {
+        none if none.is_empty() => "It has no enforcer, so watch will only observe".into(),
+        some => format!("Bans will go to {some}"),
+    };
+    Ok(writeln!(std::io::stdout(), "{} is valid. {effect}.", path.display())?)
+}

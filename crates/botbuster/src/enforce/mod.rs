@@ -1,0 +1,92 @@
+//! Whatever acts on the store's changes. Each enforcer has a thread, so none can hold up detection.
+
+mod file;
+mod nftables;
+mod webhook;
+
+use std::io::{Read, Seek};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+
+use crate::config::Config;
+use crate::store::Store;
+use crate::text::{tell, warn};
+use crate::watch::Board;
+
+const POLL: Duration = Duration::from_millis(200);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub trait Enforcer: Send {
+    fn name(&self) -> String;
+
+    /// Brings its part of the world in line with `store`. It is called again after a failure, and
+    /// one `last` time before `watch` ends.
+    fn step(&mut self, store: &Store, last: bool) -> Result<()>;
+}
+
+pub fn configured(config: &Config) -> Vec<Box<dyn Enforcer>> {
+    let mut enforcers: Vec<Box<dyn Enforcer>> = Vec::new();
+    enforcers.extend(config.nftables.iter().map(|table| Box::new(nftables::Nftables::new(table)) as _));
+    enforcers.extend(config.file.iter().map(|file| Box::new(file::ListFile::new(file)) as _));
+    enforcers.extend(config.webhook.iter().map(|hook| Box::new(webhook::Webhook::new(&hook.url)) as _));
+    enforcers
+}
+
+/// Runs `enforcer` until `board` says that the store is final.
+pub fn spawn(mut enforcer: Box<dyn Enforcer>, store: Store, board: Arc<Board>) -> JoinHandle<()> {
+    let name = enforcer.name();
+    board.status().enforcers.entry(name.clone()).or_default();
+    thread::spawn(move || {
+        let mut pause = POLL;
+        loop {
+            let last = board.is_closed();
+            let failure = enforcer.step(&store, last).err().map(|error| format!("{error:#}"));
+            pause = if failure.is_some() { (pause * 2).min(LONGEST_BACKOFF) } else { POLL };
+            let before = board.status().enforcers.entry(name.clone()).or_default().report(failure.clone());
+            match failure {
+                Some(why) if before.as_ref() != Some(&why) => {
+                    warn(format_args!("{name} failed, and will be tried again: {why}"))
+                }
+                None if before.is_some() => tell("info", format_args!("{name} works again")),
+                _ => {}
+            }
+            if last {
+                return;
+            }
+            let began = Instant::now();
+            while began.elapsed() < pause && !board.is_closed() {
+                thread::sleep(POLL);
+            }
+        }
+    })
+}
+
+/// Runs a program, with no shell, and fails with what it printed.
+fn run(command: &[impl AsRef<str>], input: Stdio) -> Result<()> {
+    let [program, arguments @ ..] = command else { return Ok(()) };
+    let (program, mut printed) = (program.as_ref(), tempfile::tempfile()?);
+    let mut child = Command::new(program)
+        .args(arguments.iter().map(AsRef::as_ref))
+        .stdin(input)
+        .stdout(Stdio::null())
+        .stderr(printed.try_clone()?)
+        .spawn()
+        .with_context(|| format!("cannot run {program}"))?;
+    let began = Instant::now();
+    while child.try_wait()?.is_none() && began.elapsed() < COMMAND_TIMEOUT {
+        thread::sleep(Duration::from_millis(5));
+    }
+    child.kill()?;
+    let (status, mut text) = (child.wait()?, Vec::new());
+    if !status.success() {
+        printed.rewind()?;
+        printed.take(300).read_to_end(&mut text)?;
+        bail!("{program} ended with {status}: {}", String::from_utf8_lossy(&text).lines().next().unwrap_or_default());
+    }
+    Ok(())
+}

@@ -1,0 +1,53 @@
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+
+use crate::config::{Config, Nftables, Seconds};
+use crate::detection::Detection;
+use crate::{input, text};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Logs to follow: files, quoted patterns such as '/var/log/nginx/*.log', or - for standard input
+    #[arg(value_name = "LOG")]
+    logs: Vec<String>,
+    /// The folder for bans and everything else that outlasts a restart [default: /var/lib/botbuster]
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
+    /// A TOML file with these settings and more. Flags win over it
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// With a new state, read the logs from their first line, not from their last half hour
+    #[arg(long)]
+    pub from_start: bool,
+    /// Serve the dashboard, metrics and API on this address or port, or `off` [default: 127.0.0.1:8377]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// Enforce bans with nftables, on ports 80 and 443. With no enforcer, watch only observes
+    #[arg(long)]
+    nftables: bool,
+    /// How long a first ban lasts [default: 1h]
+    #[arg(long, value_name = "TIME", value_parser = text::seconds_in)]
+    ban_for: Option<i64>,
+    #[command(flatten)]
+    input: input::Flags,
+    #[command(flatten)]
+    detection: Detection,
+}
+
+impl Args {
+    pub fn into_config(self) -> Result<Config> {
+        let mut config = self.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
+        config.logs = if self.logs.is_empty() { config.logs } else { self.logs };
+        config.state = self.state.or(config.state);
+        config.listen = self.listen.or(config.listen);
+        config.nftables = config.nftables.or(self.nftables.then(Nftables::default));
+        config.bans.duration = self.ban_for.map_or(config.bans.duration, Seconds);
+        config.input = self.input.or(config.input);
+        config.detection = self.detection.or(config.detection);
+        config.check()?;
+        let has_input = !config.logs.is_empty() || config.syslog.udp.is_some() || config.syslog.tcp.is_some();
+        ensure!(has_input, "name a log to watch, here or in --config");
+        Ok(config)
+    }
+}

@@ -1,0 +1,106 @@
+//! What a running `watch` says about itself.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use botbuster_logs::Tally;
+
+use crate::incident::Series;
+
+/// It is behind when a line has waited this long.
+const BEHIND_S: f64 = 5.0;
+
+pub struct Board {
+    status: Mutex<Status>,
+    /// Asks the engine to finish.
+    pub stop: Arc<AtomicBool>,
+    closed: AtomicBool,
+}
+
+#[derive(Clone, Default)]
+pub struct Status {
+    /// What acts on the bans.
+    pub enforced_by: Vec<String>,
+    /// It has seen too little of the site to know its normal traffic.
+    pub learning: bool,
+    pub tally: Tally,
+    /// When the oldest line that the detector has not had was first seen.
+    pub waiting_since: Option<Instant>,
+    pub backlog_bytes: u64,
+    pub clients: u64,
+    pub shed: u64,
+    pub bans: u64,
+    pub botnets: u64,
+    /// The log's present, and the traffic before it.
+    pub now: Option<i64>,
+    pub traffic: Series,
+    pub enforcers: BTreeMap<String, Health>,
+}
+
+#[derive(Clone, Default)]
+pub struct Health {
+    pub errors: u64,
+    pub failure: Option<String>,
+}
+
+impl Health {
+    /// Notes how a try went, and returns how the one before it did.
+    pub fn report(&mut self, failure: Option<String>) -> Option<String> {
+        self.errors += u64::from(failure.is_some());
+        std::mem::replace(&mut self.failure, failure)
+    }
+}
+
+impl Board {
+    pub fn new(enforced_by: Vec<String>) -> Self {
+        let status = Mutex::new(Status { enforced_by, learning: true, ..Status::default() });
+        Self { status, stop: Arc::default(), closed: AtomicBool::new(false) }
+    }
+
+    pub fn status(&self) -> MutexGuard<'_, Status> {
+        self.status.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Says that the store has had its last change.
+    pub fn close(&self) {
+        self.closed.store(true, Ordering::Release);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(Ordering::Acquire)
+    }
+}
+
+impl Status {
+    pub fn mode(&self) -> String {
+        match self.enforced_by.join(", ") {
+            none if none.is_empty() => {
+                "only observing: bans are recorded, and no enforcer is configured to apply them".into()
+            }
+            some => format!("enforcing bans through {some}"),
+        }
+    }
+
+    pub fn lag_s(&self) -> f64 {
+        self.waiting_since.map_or(0.0, |since| since.elapsed().as_secs_f64())
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.lag_s() > BEHIND_S
+    }
+
+    /// What keeps it from protecting the site.
+    pub fn problems(&self) -> Vec<String> {
+        let behind =
+            self.is_behind().then(|| format!("input is outrunning the detector, which lags by {:.0} s", self.lag_s()));
+        let failing = self
+            .enforcers
+            .iter()
+            .filter_map(|(name, health)| Some(format!("{name} is failing: {}", health.failure.as_ref()?)));
+        let unreadable =
+            (self.tally.requests == 0 && self.tally.skipped > 0).then(|| "no line of the log can be read".into());
+        behind.into_iter().chain(failing).chain(unreadable).collect()
+    }
+}

@@ -1,0 +1,112 @@
+//! The JSON API under `/api/v1`.
+
+use std::sync::Arc;
+
+use anyhow::anyhow;
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use axum::routing::{delete, get};
+use axum::{Json, Router};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{Refusal, Shared, Site};
+use crate::store::Entry;
+use crate::text::{now, seconds_in, timestamp};
+
+type Answer = Result<Json<Value>, Refusal>;
+
+pub fn routes() -> Router<Arc<Site>> {
+    Router::new()
+        .route("/status", get(status))
+        .route("/incidents", get(incidents))
+        .route("/bans", get(bans).post(add))
+        .route("/bans/{*client}", get(ban).delete(remove))
+        .route("/allowlist", get(allowlist).post(allow))
+        .route("/allowlist/{*network}", delete(disallow))
+}
+
+async fn status(State(site): Shared) -> Json<Value> {
+    let status = site.board.status();
+    Json(json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "enforcing": !status.enforced_by.is_empty(),
+        "learning": status.learning,
+        "log_time": status.now.map(timestamp),
+        "lag_seconds": status.lag_s(),
+        "lines": status.tally.lines,
+        "unread_lines": status.tally.skipped,
+        "clients": status.clients,
+        "bans": status.bans,
+        "problems": status.problems(),
+    }))
+}
+
+async fn incidents(State(site): Shared) -> Answer {
+    let incidents = site.with_store(|_, store| store.incidents(u32::MAX, 100)).await?;
+    Ok(Json(incidents.iter().map(|incident| incident.public()).collect()))
+}
+
+#[derive(Deserialize)]
+struct Page {
+    offset: Option<u32>,
+    limit: Option<u32>,
+}
+
+async fn bans(State(site): Shared, Query(Page { offset, limit }): Query<Page>) -> Answer {
+    let bans =
+        site.with_store(move |_, store| store.page(offset.unwrap_or(0), limit.unwrap_or(1000).min(10_000))).await?;
+    Ok(Json(bans.iter().map(Entry::public).collect()))
+}
+
+fn not_found(what: &str) -> Refusal {
+    Refusal(StatusCode::NOT_FOUND, what.into())
+}
+
+async fn ban(State(site): Shared, Path(client): Path<String>) -> Answer {
+    let entry = site.with_store(move |_, store| store.entry(&store.resolve(&client)?)).await?;
+    entry.filter(|entry| entry.is_in_force(now())).map(|ban| Json(ban.public())).ok_or(not_found("it is not banned"))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NewBan {
+    client: String,
+    duration: Option<String>,
+    reason: Option<String>,
+}
+
+async fn add(State(site): Shared, Json(ban): Json<NewBan>) -> Answer {
+    let add = site.with_store(move |_, store| {
+        let client = store.resolve(&ban.client)?;
+        let seconds = seconds_in(ban.duration.as_deref().unwrap_or("1h")).map_err(|why| anyhow!("duration: {why}"))?;
+        store.change(|| store.ban_by_hand(&client, seconds, ban.reason.as_deref().unwrap_or("added by hand")))?;
+        store.entry(&client)
+    });
+    Ok(Json(add.await?.as_ref().map(Entry::public).into()))
+}
+
+async fn remove(State(site): Shared, Path(client): Path<String>) -> Answer {
+    let remove =
+        site.with_store(move |_, store| store.change(|| store.pardon(&store.resolve(&client)?, "removed by hand")));
+    remove.await?.then(|| Json(json!({ "lifted": 1 }))).ok_or(not_found("it is not banned"))
+}
+
+async fn allowlist(State(site): Shared) -> Answer {
+    Ok(Json(site.with_store(|_, store| store.allowlist()).await?.into()))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Allowed {
+    network: String,
+}
+
+async fn allow(State(site): Shared, Json(Allowed { network }): Json<Allowed>) -> Answer {
+    Ok(Json(json!({ "lifted": site.with_store(move |_, store| store.change(|| store.allow(&network))).await? })))
+}
+
+async fn disallow(State(site): Shared, Path(network): Path<String>) -> Answer {
+    let removed = site.with_store(move |_, store| store.change(|| store.disallow(&network))).await?;
+    removed.then(|| Json(json!({}))).ok_or(not_found("it is not on the allowlist"))
+}

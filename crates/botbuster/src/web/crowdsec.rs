@@ -1,0 +1,183 @@
+//! The part of CrowdSec's local API that its bouncers use.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use anyhow::{Context, Result};
+use axum::extract::{ConnectInfo, Query, State};
+use axum::http::{HeaderMap, Method, StatusCode};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use botbuster_logs::Networks;
+use serde::{Deserialize, Serialize};
+
+use super::{Refusal, Shared, Site, guard};
+use crate::config::Config;
+use crate::shield::network;
+use crate::store::{Entry, Store};
+use crate::text::now;
+
+const ORIGIN: &str = "botbuster";
+const SCENARIO: &str = "botbuster/botnet";
+const MAX_CURSORS: usize = 10_000;
+
+pub struct Bouncers {
+    keys: Vec<String>,
+    /// As in CrowdSec, a bouncer is a key and an address. One that is not known here is sent everything.
+    cursors: Mutex<HashMap<(usize, IpAddr), i64>>,
+}
+
+impl Bouncers {
+    pub fn new(config: &Config) -> Self {
+        Self { keys: config.crowdsec.iter().flat_map(|api| api.keys.clone()).collect(), cursors: Mutex::default() }
+    }
+
+    fn key(&self, headers: &HeaderMap) -> Result<usize, Refusal> {
+        let given = headers.get("x-api-key").map_or(&b""[..], |key| key.as_bytes());
+        let known = self.keys.iter().position(|key| guard::is_secret(given, key));
+        known.ok_or(Refusal(StatusCode::FORBIDDEN, "access forbidden".into()))
+    }
+}
+
+pub fn routes() -> Router<Arc<Site>> {
+    let ignore =
+        async |State(site): Shared, headers: HeaderMap| site.bouncers.key(&headers).map(|_| StatusCode::CREATED);
+    Router::new()
+        .route("/decisions", get(decisions))
+        .route("/decisions/stream", get(stream))
+        .route("/usage-metrics", post(ignore))
+}
+
+/// Bouncers follow a pointer for each field, so a deletion has them all too.
+#[derive(Serialize)]
+struct Decision {
+    id: u64,
+    origin: &'static str,
+    scenario: &'static str,
+    scope: &'static str,
+    r#type: &'static str,
+    value: String,
+    duration: String,
+}
+
+impl Decision {
+    fn new(entry: &Entry, now: i64) -> Option<Self> {
+        let (range, value) = (network(&entry.client)?, entry.client.to_string());
+        let left = if entry.is_in_force(now) { entry.until - now } else { (entry.until - now).min(-1) };
+        Some(Self {
+            // The same in a ban and in its deletion, and exact in any JSON reader.
+            id: xxhash_rust::xxh3::xxh3_64(value.as_bytes()) >> 11,
+            origin: ORIGIN,
+            scenario: SCENARIO,
+            scope: if range.prefix_len() == range.max_prefix_len() { "Ip" } else { "Range" },
+            r#type: "ban",
+            value,
+            duration: format!("{left}s"),
+        })
+    }
+}
+
+#[derive(Deserialize)]
+struct Filter {
+    startup: Option<String>,
+    ip: Option<String>,
+    range: Option<String>,
+    contains: Option<bool>,
+    value: Option<String>,
+    #[serde(alias = "scope")]
+    scopes: Option<String>,
+    #[serde(alias = "origin")]
+    origins: Option<String>,
+    r#type: Option<String>,
+    scenarios_containing: Option<String>,
+    scenarios_not_containing: Option<String>,
+}
+
+impl Filter {
+    fn passes(&self, decision: &Decision) -> bool {
+        let any = |list: &Option<String>, test: &dyn Fn(&str) -> bool| {
+            list.as_deref().filter(|list| !list.is_empty()).map(|list| list.split(',').any(test))
+        };
+        let is = |list, own: &str| any(list, &|item| item.eq_ignore_ascii_case(own)) != Some(false);
+        let in_scenario = |list| any(list, &|part| SCENARIO.contains(&part.to_lowercase()));
+        is(&self.scopes, decision.scope)
+            && is(&self.origins, ORIGIN)
+            && is(&self.r#type, "ban")
+            && is(&self.value, &decision.value)
+            && in_scenario(&self.scenarios_containing) != Some(false)
+            && in_scenario(&self.scenarios_not_containing) != Some(true)
+    }
+
+    fn add(&self, entry: &Entry, now: i64, to: &mut Option<Vec<Decision>>) {
+        if let Some(decision) = Decision::new(entry, now).filter(|decision| self.passes(decision)) {
+            to.get_or_insert_default().push(decision);
+        }
+    }
+}
+
+/// An empty answer is `null`, and some bouncers compare the body with just that.
+async fn decisions(
+    State(site): Shared,
+    headers: HeaderMap,
+    Query(filter): Query<Filter>,
+) -> Result<Json<Option<Vec<Decision>>>, Refusal> {
+    site.bouncers.key(&headers)?;
+    let find = move |_: &Site, store: &Store| {
+        let (mut found, now) = (None, now());
+        let Some(wanted) = filter.ip.as_ref().or(filter.range.as_ref()) else {
+            store.each_in_force(|entry| {
+                filter.add(&entry, now, &mut found);
+                Ok(())
+            })?;
+            return Ok(found);
+        };
+        let wanted = Networks::parse_one(wanted).context("that is no address or range")?;
+        let matches = |own: ipnet::IpNet| {
+            if filter.contains == Some(false) { wanted.contains(&own) } else { own.contains(&wanted) }
+        };
+        for entry in store.overlapping(wanted)?.iter().filter(|entry| network(&entry.client).is_some_and(matches)) {
+            filter.add(entry, now, &mut found);
+        }
+        Ok(found)
+    };
+    site.with_store(find).await.map(Json)
+}
+
+#[derive(Default, Serialize)]
+struct Changes {
+    deleted: Option<Vec<Decision>>,
+    new: Option<Vec<Decision>>,
+}
+
+async fn stream(
+    State(site): Shared,
+    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    method: Method,
+    headers: HeaderMap,
+    Query(filter): Query<Filter>,
+) -> Result<Json<Changes>, Refusal> {
+    let bouncer = (site.bouncers.key(&headers)?, peer.ip());
+    let pull = move |site: &Site, store: &Store| -> Result<Changes> {
+        let (mut changes, startup) = (Changes::default(), filter.startup.as_deref() == Some("true"));
+        if method == Method::HEAD {
+            return Ok(changes);
+        }
+        let mut cursors = site.bouncers.cursors.lock().unwrap_or_else(PoisonError::into_inner);
+        let (mut cursor, last, now) =
+            (cursors.get(&bouncer).copied().filter(|_| !startup).unwrap_or(0), store.last_serial()?, now());
+        while cursor < last
+            && let entries @ [_, ..] = &store.changes(&mut cursor, 50_000)?[..]
+        {
+            for entry in entries.iter().filter(|entry| entry.is_in_force(now) || !startup) {
+                filter.add(entry, now, if entry.is_in_force(now) { &mut changes.new } else { &mut changes.deleted });
+            }
+        }
+        if cursors.len() >= MAX_CURSORS {
+            cursors.clear();
+        }
+        cursors.insert(bouncer, cursor);
+        Ok(changes)
+    };
+    site.with_store(pull).await.map(Json)
+}

@@ -1,0 +1,50 @@
+//! `/metrics` and `/health`.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+
+use super::Shared;
+
+pub async fn health(State(site): Shared) -> impl IntoResponse {
+    let problems = site.board.status().problems();
+    let (code, status) =
+        if problems.is_empty() { (StatusCode::OK, "ok") } else { (StatusCode::SERVICE_UNAVAILABLE, "failing") };
+    (code, Json(serde_json::json!({ "status": status, "problems": problems })))
+}
+
+pub async fn metrics(State(site): Shared) -> impl IntoResponse {
+    let (status, mut registry) = (site.board.status().clone(), Registry::with_prefix("botbuster"));
+    let counters = [
+        ("lines", "Log lines read", status.tally.lines),
+        ("unread_lines", "Log lines that could not be understood", status.tally.skipped),
+        ("shed_clients", "Clients forgotten early to bound memory", status.shed),
+    ];
+    counters.into_iter().for_each(|(name, help, value)| registry.register(name, help, ConstCounter::new(value)));
+    let gauges = [
+        ("lag_seconds", "How long the oldest waiting line has waited", status.lag_s()),
+        ("backlog_bytes", "Bytes of the followed files that are not yet read", status.backlog_bytes as f64),
+        ("clients", "Clients that the detector is tracking", status.clients as f64),
+        ("bans", "Bans in force", status.bans as f64),
+        ("incidents", "Botnets that are attacking now", status.botnets as f64),
+    ];
+    gauges.into_iter().for_each(|(name, help, value)| registry.register(name, help, ConstGauge::new(value)));
+    let errors = Family::<[(&str, String); 1], Counter>::default();
+    for (name, health) in status.enforcers {
+        errors.get_or_create(&[("enforcer", name)]).inc_by(health.errors);
+    }
+    registry.register("enforcer_errors", "Failures to apply bans or to call the webhook", errors);
+
+    let mut text = String::new();
+    _ = prometheus_client::encoding::text::encode(&mut text, &registry);
+    // That is OpenMetrics. The older format, which every scraper reads, names a counter in full in its comments.
+    for name in counters.map(|(name, ..)| name).into_iter().chain(["enforcer_errors"]) {
+        text = text.replace(&format!(" botbuster_{name} "), &format!(" botbuster_{name}_total "));
+    }
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
+}

@@ -1,0 +1,103 @@
+//! The HTTP side of `watch`.
+
+mod api;
+mod crowdsec;
+mod guard;
+mod metrics;
+
+use std::net::{SocketAddr, TcpListener};
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use anyhow::{Context, Result};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router, middleware};
+
+use crate::config::{Config, socket};
+use crate::store::Store;
+use crate::text::{tell, warn};
+use crate::watch::Board;
+
+const DEFAULT_LISTEN: &str = "127.0.0.1:8377";
+
+struct Site {
+    store: Mutex<Store>,
+    board: Arc<Board>,
+    token: String,
+    bouncers: crowdsec::Bouncers,
+}
+
+type Shared = axum::extract::State<Arc<Site>>;
+
+/// An answer that is not a success, with its reason.
+struct Refusal(StatusCode, String);
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        (self.0, Json(serde_json::json!({ "message": self.1 }))).into_response()
+    }
+}
+
+impl Site {
+    /// Runs `work` where it may block. Whatever fails outside the database is the request's fault.
+    async fn with_store<T: Send + 'static>(
+        self: Arc<Self>,
+        work: impl FnOnce(&Self, &Store) -> Result<T> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let done = tokio::task::spawn_blocking(move || {
+            work(&self, &self.store.lock().unwrap_or_else(PoisonError::into_inner))
+        });
+        done.await.unwrap_or_else(|panic| Err(panic.into())).map_err(|error| {
+            let ours = error.is::<rusqlite::Error>() || error.is::<tokio::task::JoinError>();
+            Refusal(
+                if ours { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::BAD_REQUEST },
+                format!("{error:#}"),
+            )
+        })
+    }
+}
+
+/// Needs a Tokio context, in which the server runs.
+pub fn start(config: &Config, folder: &Path, store: Store, board: Arc<Board>) -> Result<()> {
+    let address = config.listen.as_deref().unwrap_or(DEFAULT_LISTEN);
+    if address == "off" {
+        anyhow::ensure!(config.crowdsec.is_none(), "the CrowdSec API needs an address to listen on");
+        return Ok(());
+    }
+    let listener = match TcpListener::bind(socket(address)?) {
+        // Protection must not fail for a dashboard that nobody asked for.
+        Err(error) if config.listen.is_none() && config.crowdsec.is_none() => {
+            warn(format_args!(
+                "there is no dashboard, since {address} cannot be used ({error}): choose another with --listen"
+            ));
+            return Ok(());
+        }
+        bound => bound.with_context(|| format!("cannot listen on {address}"))?,
+    };
+    listener.set_nonblocking(true)?;
+    let token_file = folder.join("token");
+    let token =
+        guard::token(&token_file).with_context(|| format!("cannot keep the token in {}", token_file.display()))?;
+    tell(
+        "info",
+        format_args!(
+            "listening on http://{}; the token for changes is in {}",
+            listener.local_addr()?,
+            token_file.display()
+        ),
+    );
+
+    let site = Arc::new(Site { store: Mutex::new(store), board, token, bouncers: crowdsec::Bouncers::new(config) });
+    let routes = Router::new()
+        .route("/metrics", get(metrics::metrics))
+        .route("/health", get(metrics::health))
+        .nest("/api/v1", api::routes())
+        .layer(middleware::from_fn_with_state(site.clone(), guard::guard))
+        .nest("/v1", crowdsec::routes())
+        .with_state(site);
+    let listener = tokio::net::TcpListener::from_std(listener)?;
+    tokio::spawn(axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>()).into_future());
+    Ok(())
+}

@@ -1,0 +1,91 @@
+//! A running `botbuster watch`.
+
+use std::process::{Child, Stdio};
+use std::time::{Duration, Instant};
+
+use super::Folder;
+
+/// A program in the background, which is killed when this is dropped.
+pub struct Background(pub Child);
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+pub struct Watch {
+    pub url: String,
+    pub token: String,
+    _process: Background,
+}
+
+/// Waits for `probe` to find something. The limit only keeps a failure from hanging.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let began = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(began.elapsed() < Duration::from_secs(120), "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(100));
+    }
+}
+
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+/// The status and body of the answer.
+pub fn http(method: &str, url: &str, headers: &[(&str, &str)], body: &str) -> (u16, String) {
+    let agent: ureq::Agent = ureq::Agent::config_builder().proxy(None).http_status_as_error(false).build().into();
+    let request = ureq::http::Request::builder().method(method).uri(url).header("content-type", "application/json");
+    let request = headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
+    let mut answer =
+        if body.is_empty() { agent.run(request.body(()).unwrap()) } else { agent.run(request.body(body).unwrap()) }
+            .unwrap();
+    (answer.status().as_u16(), answer.body_mut().read_to_string().unwrap())
+}
+
+impl Folder {
+    pub fn spawn(&self, command: &str) -> Background {
+        Background(self.shell(&format!("exec {command}")).stdin(Stdio::null()).spawn().unwrap())
+    }
+
+    /// Starts `watch` on the folder `state`, with its messages in `state.err`.
+    pub fn watch_in(&self, state: &str, arguments: &str) -> Watch {
+        let (messages, listen) =
+            (format!("{state}.err"), if arguments.contains("--listen") { "" } else { "--listen 0" });
+        self.write(&messages, "");
+        let mut process = self.spawn(&format!("botbuster watch --state {state} {listen} {arguments} 2> {messages}"));
+        let port = wait_for("watch to listen", || {
+            assert!(process.0.try_wait().unwrap().is_none(), "{}", self.read(&messages));
+            Some(self.read(&messages).split_once("; the token")?.0.rsplit_once(':')?.1.to_string())
+        });
+        Watch {
+            url: format!("http://127.0.0.1:{port}"),
+            token: self.read(&format!("{state}/token")).trim().into(),
+            _process: process,
+        }
+    }
+
+    pub fn watch(&self, arguments: &str) -> Watch {
+        self.watch_in("state", arguments)
+    }
+
+    pub fn bans(&self) -> std::collections::BTreeSet<String> {
+        super::lines(&self.ok("botbuster bans --state state --output list"))
+    }
+}
+
+impl Watch {
+    pub fn call(&self, method: &str, path: &str, body: &str) -> (u16, String) {
+        http(method, &format!("{}{path}", self.url), &[("authorization", &format!("Bearer {}", self.token))], body)
+    }
+
+    pub fn get(&self, path: &str) -> serde_json::Value {
+        serde_json::from_str(&self.call("GET", path, "").1).unwrap()
+    }
+}

@@ -1,0 +1,88 @@
+//! The numbers behind the pictures of a botnet.
+
+use ahash::AHashSet;
+use serde::{Deserialize, Serialize};
+
+use super::group::{Group, MEMBER_EVIDENCE};
+use super::past::Past;
+use super::review::Review;
+use crate::paper::botnet_mir;
+
+/// A botnet beside the visitors, in the sample of one decision.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Portrait {
+    /// The log's time of the decision, in seconds since 1970.
+    pub at: i64,
+    /// The botnet's members, taken one by one.
+    pub bots: Vec<Innovation>,
+    /// The clients that look like visitors, taken one by one.
+    pub visitors: Vec<Innovation>,
+    /// Each whole number of evidence, with how many of the window's clients round down to it.
+    pub evidence: Vec<(i32, u32)>,
+    /// The same for the calm period's clients.
+    pub calm_evidence: Vec<(i32, u32)>,
+}
+
+/// What some clients sent together, and what two explanations of them predict.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Innovation {
+    /// Their requests.
+    pub requests: u32,
+    /// The distinct messages among them.
+    pub distinct: u32,
+    /// The distinct messages if they shared none.
+    pub independent: u32,
+    /// The distinct messages if they shared one dictionary, of the size that their own repeats show.
+    pub one_dictionary: f32,
+}
+
+impl Portrait {
+    pub(super) fn new(review: &Review, group: &Group, past: &Past, now: u32) -> Self {
+        let visitors: Vec<usize> =
+            (0..review.scores.len()).filter(|&n| review.scores[n].evidence <= MEMBER_EVIDENCE).collect();
+        let calm = past.trails.values().enumerate().map(|(n, events)| review.fit.score(&review.fit.earlier(n, events)));
+        Self {
+            at: now.into(),
+            bots: innovation(review, &group.members),
+            visitors: innovation(review, &visitors),
+            evidence: histogram(review.scores.iter().map(|score| score.evidence)),
+            calm_evidence: histogram(calm.map(|score| score.evidence)),
+        }
+    }
+}
+
+fn histogram(evidence: impl Iterator<Item = f32>) -> Vec<(i32, u32)> {
+    let mut counts = std::collections::BTreeMap::new();
+    evidence.for_each(|evidence| *counts.entry(evidence.floor() as i32).or_default() += 1);
+    counts.into_iter().collect()
+}
+
+fn innovation(review: &Review, places: &[usize]) -> Vec<Innovation> {
+    let trails = || places.iter().map(|&place| review.fit.sampled(place).steps);
+    let own = |steps: &[super::fit::Step]| steps.iter().map(|step| 1.0 / f64::from(step.own_message)).sum::<f64>();
+    // The EDR at which Theorem 1 gives each client as many distinct messages as it has.
+    let (mut low, mut high, distinct) = (0.1_f64, 1e9_f64, trails().map(own).sum::<f64>());
+    for _ in 0..24 {
+        let edr = (low * high).sqrt();
+        let predicted: f64 = trails().map(|steps| 1.0 + botnet_mir(edr, steps.len() as f64 - 1.0)).sum();
+        *(if predicted < distinct { &mut low } else { &mut high }) = edr;
+    }
+    let (mut seen, mut requests, mut independent) = (AHashSet::new(), 0, 0.0);
+    let mut points: Vec<Innovation> = Vec::new();
+    for (steps, left) in trails().zip((0..places.len()).rev()) {
+        seen.extend(steps.iter().map(|step| step.message));
+        (requests, independent) = (requests + steps.len() as u32, independent + own(steps));
+        if left == 0 || points.last().is_none_or(|last| requests > last.requests * 5 / 4) {
+            let one_dictionary = (1.0 + botnet_mir(low, f64::from(requests - 1))).min(independent) as f32;
+            points.push(Innovation {
+                requests,
+                distinct: seen.len() as u32,
+                independent: independent.round() as u32,
+                one_dictionary,
+            });
+        }
+    }
+    points
+}

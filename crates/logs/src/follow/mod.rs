@@ -1,0 +1,170 @@
+//! Follows logs as they grow and rotate.
+//!
+//! A log is known by its content, not its name. Whatever happens to it, even while nobody is
+//! looking, it is found again among its rotated siblings and read on from where it was left.
+
+mod handle;
+mod listing;
+mod log;
+mod position;
+
+use std::collections::VecDeque;
+use std::io;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use crate::{Options, Parcel, Tally};
+use handle::Handle;
+use listing::Candidate;
+use log::Log;
+use position::Likeness;
+pub use position::Position;
+
+const PARCEL_REQUESTS: usize = 8192;
+/// Under load, new files are looked for this often.
+const LIST_EVERY: Duration = Duration::from_millis(250);
+
+/// Where to begin in the files that are there at first.
+pub enum Start {
+    Beginning,
+    /// Far enough back to learn the site's normal traffic.
+    RecentPast,
+    /// Where an earlier follower of these patterns stopped.
+    Resume(Vec<String>, Vec<Position>),
+}
+
+pub struct Follower {
+    patterns: Vec<String>,
+    /// Patterns whose present files have a past that nobody has read.
+    unmet: Vec<String>,
+    from_beginning: bool,
+    options: Options,
+    logs: Vec<Log>,
+    listed: Option<Instant>,
+    /// Bytes read, and when each further amount was first seen waiting.
+    consumed: u64,
+    waiting: VecDeque<(u64, Instant)>,
+    /// Files that could not be read or had unreadable lines, with the reason, until they are taken.
+    pub troubles: Vec<(PathBuf, String)>,
+    /// Counts since they were last taken.
+    pub tally: Tally,
+}
+
+impl Follower {
+    pub fn new(patterns: Vec<String>, options: Options, start: Start) -> Self {
+        let from_beginning = matches!(start, Start::Beginning);
+        let (met, positions) =
+            if let Start::Resume(met, positions) = start { (met, positions) } else { Default::default() };
+        let unmet = patterns.iter().filter(|pattern| !met.contains(pattern)).cloned().collect();
+        let logs = positions.into_iter().map(|position| Log::new(position, &options)).collect();
+        let (waiting, troubles, tally) = Default::default();
+        Self { patterns, unmet, from_beginning, options, logs, listed: None, consumed: 0, waiting, troubles, tally }
+    }
+
+    /// The next requests, merged by time. Empty when there are none for now.
+    pub fn poll(&mut self) -> Parcel {
+        if self.listed.is_none_or(|listed| listed.elapsed() > LIST_EVERY) {
+            self.list();
+        }
+        let mut parcel = self.merge();
+        if parcel.is_empty() {
+            self.list();
+            parcel = self.merge();
+        }
+        let seen = self.consumed + self.backlog();
+        self.waiting.retain(|&(bytes, _)| bytes > self.consumed && bytes <= seen);
+        if seen > self.consumed && self.waiting.back().is_none_or(|last| last.0 < seen && last.1.elapsed() > LIST_EVERY)
+        {
+            self.waiting.push_back((seen, Instant::now()));
+        }
+        parcel
+    }
+
+    /// Where to resume so as to give just the requests that have not been given.
+    pub fn positions(&self) -> Vec<Position> {
+        self.logs.iter().map(Log::position).collect()
+    }
+
+    /// Bytes that have been written and not read.
+    pub fn backlog(&self) -> u64 {
+        self.logs.iter().map(Log::backlog).sum()
+    }
+
+    /// When the oldest of them was first seen.
+    pub fn waiting_since(&self) -> Option<Instant> {
+        self.waiting.front().map(|&(_, since)| since)
+    }
+
+    /// Whether any file of the patterns has been found with something in it.
+    pub fn has_found_any(&self) -> bool {
+        !self.logs.is_empty()
+    }
+
+    fn merge(&mut self) -> Parcel {
+        let (mut parcel, mut requests) = (Parcel::new(), 0);
+        let mut live: Vec<usize> = (0..self.logs.len()).collect();
+        while requests < PARCEL_REQUESTS {
+            live.retain(|&index| {
+                let log = &mut self.logs[index];
+                self.consumed += log.refill(&mut self.tally, &mut self.troubles);
+                log.time().is_some()
+            });
+            live.sort_by_key(|&index| self.logs[index].time());
+            let Some(&first) = live.first() else { break };
+            let limit = live.get(1).and_then(|&next| self.logs[next].time());
+            let run = self.logs[first].take(limit);
+            requests += run.1.len();
+            parcel.push(run);
+        }
+        parcel
+    }
+
+    /// Matches the files that are there now with the logs that are known.
+    fn list(&mut self) {
+        self.listed = Some(Instant::now());
+        self.logs.iter_mut().for_each(Log::check);
+        let lost = self.logs.iter().filter(|log| log.handle.is_none()).map(|log| log.read.path.clone().into());
+        for candidate in listing::candidates(&self.patterns, lost.collect()) {
+            match self.consider(&candidate) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                    self.troubles.push((candidate.path, error.to_string()))
+                }
+                _ => {}
+            }
+        }
+        self.unmet.clear();
+        self.logs.retain(|log| !log.is_gone());
+    }
+
+    fn consider(&mut self, candidate: &Candidate) -> io::Result<()> {
+        let stamp = handle::Stamp::of(&candidate.path.metadata()?);
+        if let Some(log) = self.logs.iter_mut().find(|log| log.holds(stamp)) {
+            log.seen();
+            return Ok(());
+        }
+        let mut handle = Handle::open(&candidate.path)?;
+        let likeness: Vec<Likeness> = self.logs.iter().map(|log| log.read.likeness(&handle)).collect();
+        let best = (0..likeness.len()).max_by_key(|&n| (likeness[n], self.logs[n].handle.is_none()));
+        match (best.map(|n| (n, likeness[n])), candidate.pattern) {
+            _ if handle.head.is_empty() => {}
+            (Some((n, Likeness::Same)), _) => self.logs[n].adopt(handle, &candidate.path)?,
+            (Some((n, Likeness::PartialCopy)), _) => self.logs[n].seen(),
+            (_, None) => {}
+            (_, Some(pattern)) => {
+                let mut position = Position::new(&candidate.path, &handle);
+                if self.unmet.contains(&self.patterns[pattern]) {
+                    position.offset = match (candidate.is_sibling, self.from_beginning) {
+                        (false, true) => 0,
+                        (false, false) => log::recent_past(&mut handle, &self.options)?,
+                        (true, _) => handle.end(),
+                    };
+                    position.tail = handle.tail(position.offset)?;
+                }
+                let mut log = Log::new(position, &self.options);
+                log.adopt(handle, &candidate.path)?;
+                self.logs.push(log);
+            }
+        }
+        Ok(())
+    }
+}
