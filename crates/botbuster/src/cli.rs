@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::{bans, config, parse, scan, simulate, watch};
+use crate::{bans, config, explain, parse, scan, simulate, watch};
 
 /// Finds an application-layer DDoS botnet in a web server's access log
 #[derive(Parser)]
@@ -18,6 +18,8 @@ pub struct Cli {
 enum Command {
     /// Find botnets in logs, and write a summary or a block list
     Scan(scan::Args),
+    /// Say why a client was or was not banned
+    Explain(explain::Args),
     /// Follow logs as they grow, and ban botnets within seconds
     Watch(watch::Args),
     /// List the bans of `watch`, or change them
@@ -38,6 +40,7 @@ impl Cli {
     pub fn run(self) -> Result<()> {
         match self.command {
             Command::Scan(args) => scan::run(&args),
+            Command::Explain(args) => explain::run(&args),
             Command::Watch(args) => watch::run(args),
             Command::Bans(args) => bans::run(&args),
             Command::Parse(args) => parse::run(&args),

@@ -24,6 +24,7 @@ pub struct Incident {
     pub calm_clients: u32,
     pub targets: Vec<(String, u64)>,
     pub agents: Vec<(String, u64)>,
+    pub networks: Vec<(String, u64)>,
     pub before_ban: Series,
     pub after_ban: Series,
     pub portrait: Portrait,
@@ -71,6 +72,7 @@ impl From<&Botnet> for Incident {
             calm_clients: botnet.collateral.clients,
             targets: botnet.targets.clone(),
             agents: botnet.agents.clone(),
+            networks: botnet.networks.clone(),
             before_ban: Series::new(&botnet.before_ban, 0, MAX_BUCKETS),
             after_ban: Series::new(&botnet.after_ban, 0, MAX_BUCKETS),
             portrait: botnet.portrait.clone(),
@@ -82,6 +84,12 @@ impl Incident {
     pub fn indicators(&self) -> Indicators {
         Counts { requests: self.requests, distinct: self.distinct }
             .indicators((self.last_seen - self.onset + 1).max(1) as f64)
+    }
+
+    /// What gave it away.
+    pub fn sign(&self) -> String {
+        let size = crate::text::counted(self.dictionary_size.round() as u64, "target");
+        format!("its members pick at random from one shared list of about {size}")
     }
 
     /// As the API and the webhook give it.

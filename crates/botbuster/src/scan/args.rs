@@ -1,10 +1,7 @@
-use std::ops::Range;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
-use botbuster_logs::Options;
+use anyhow::{Result, ensure};
 use clap::ValueEnum;
-use jiff::{Span, Timestamp, Zoned, civil, tz::TimeZone};
 
 use crate::detection::Detection;
 use crate::lists::Output;
@@ -17,13 +14,11 @@ pub struct Args {
     /// What to write to standard output
     #[arg(short, long, value_enum, default_value_t = Output::Summary, value_name = "FORMAT")]
     pub output: Output,
-    /// Ignore lines before this time: 2026-03-02T12:00:00Z, "2026-03-02 12:00", or 2h for two hours ago.
-    /// Leave some calm traffic in, for the detector to learn from
-    #[arg(long, value_name = "TIME")]
-    pub since: Option<String>,
-    /// Ignore lines from this time on
-    #[arg(long, value_name = "TIME")]
-    pub until: Option<String>,
+    /// Also write the findings as one HTML page, which loads nothing from elsewhere
+    #[arg(long, value_name = "FILE")]
+    pub report: Option<PathBuf>,
+    #[command(flatten)]
+    pub period: super::Period,
     #[command(flatten)]
     pub input: crate::input::Flags,
     #[command(flatten)]
@@ -61,24 +56,17 @@ impl Args {
         let paper_flags = self.epsilon.is_some() || self.window.is_some();
         ensure!(self.method == Method::Paper || !paper_flags, "--epsilon and --window need --method paper");
         ensure!(self.epsilon() > 0.0 && self.epsilon() < 1.0, "--epsilon must lie strictly between 0 and 1");
+        if let Some(report) = &self.report {
+            ensure!(self.method == Method::Default, "--report needs the default method");
+            // `scan --report access.log*` must not cost a log.
+            let is_page = report.extension().is_some_and(|ending| ending == "html" || ending == "htm");
+            let has_content = report.metadata().is_ok_and(|file| file.is_file() && file.len() > 0);
+            ensure!(
+                !has_content || is_page && !self.logs.contains(report),
+                "--report would overwrite {}: name an .html file",
+                report.display()
+            );
+        }
         Ok(())
     }
-
-    /// The seconds that `--since` and `--until` leave.
-    pub fn period(&self, options: &Options) -> Result<Range<i64>> {
-        let zone = options.time_zone.clone().unwrap_or_else(TimeZone::system);
-        let bound = |text: &Option<String>, open| text.as_deref().map_or(Ok(open), |text| second(text, &zone));
-        let period =
-            bound(&self.since, i64::MIN).context("--since")?..bound(&self.until, i64::MAX).context("--until")?;
-        ensure!(!period.is_empty(), "--since must be earlier than --until");
-        Ok(period)
-    }
-}
-
-fn second(text: &str, zone: &TimeZone) -> Result<i64> {
-    let local = || zone.to_timestamp(text.parse::<civil::DateTime>().ok()?).ok();
-    let ago = || Some(Zoned::now().checked_sub(text.parse::<Span>().ok()?.abs()).ok()?.timestamp());
-    let stamp = text.parse::<Timestamp>().ok().or_else(local).or_else(ago);
-    let why = || format!("{text} is not a time like 2026-03-02T12:00:00Z, \"2026-03-02 12:00\" or 2h");
-    Ok(stamp.with_context(why)?.as_second())
 }

@@ -2,12 +2,12 @@
 
 use std::io::{self, Write};
 
-use botbuster_core::detector::{Botnet, Collateral};
 use botbuster_core::paper::Indicators;
 
 use super::Findings;
 use super::args::{Args, Method};
 use super::ledger::MAX_BANS;
+use crate::incident::Incident;
 use crate::text::{counted, grouped, moment, percent, printable, rate, shell_word, shortened};
 
 const BOTNETS_SHOWN: usize = 8;
@@ -25,12 +25,10 @@ pub fn write(findings: &Findings, args: &Args, out: &mut impl Write) -> io::Resu
         )?;
         writeln!(out, "Per second: {}.", indicators(set.indicators))?;
     }
-    let mut largest: Vec<&Botnet> = findings.botnets.iter().collect();
-    largest.sort_by_key(|botnet| std::cmp::Reverse(botnet.clients));
-    for botnet in largest.iter().take(BOTNETS_SHOWN) {
+    for botnet in findings.incidents.iter().take(BOTNETS_SHOWN) {
         describe(botnet, findings, out)?;
     }
-    if largest.len() > BOTNETS_SHOWN {
+    if findings.incidents.len() > BOTNETS_SHOWN {
         writeln!(out, "\nSmaller botnets are not shown; --output csv lists every ban.")?;
     }
     if let Some(safety) = safety(findings) {
@@ -49,18 +47,19 @@ pub fn write(findings: &Findings, args: &Args, out: &mut impl Write) -> io::Resu
 
 pub fn verdict(findings: &Findings) -> String {
     let banned = findings.ledger.clients().len() as u64;
-    let Some(onset) = findings.botnets.iter().map(|botnet| botnet.onset).min() else {
+    let Some(onset) = findings.incidents.iter().map(|botnet| botnet.onset).min() else {
         return match findings.largest_set {
             Some(_) => format!("The published algorithm names {}.", counted(banned, "client")),
             None if findings.census.requests == 0 => "There are no requests to judge.".into(),
             None => "No botnet found.".into(),
         };
     };
-    let subject = match findings.ledger.by_group.keys().max().map_or(0, |&id| id as usize).max(findings.botnets.len()) {
+    let subject = match findings.ledger.by_group.keys().max().map_or(0, |&id| id as usize).max(findings.incidents.len())
+    {
         1 => "A botnet".into(),
         many => format!("{many} botnets"),
     };
-    let last_seen = findings.botnets.iter().map(|botnet| botnet.last_seen).max().unwrap_or(onset);
+    let last_seen = findings.incidents.iter().map(|botnet| botnet.last_seen).max().unwrap_or(onset);
     let when = match findings.span {
         Some((_, end)) if end - last_seen > 60 => format!("from {} to {}", moment(onset), moment(last_seen)),
         _ => format!("from {} to the end of the log", moment(onset)),
@@ -68,10 +67,17 @@ pub fn verdict(findings: &Findings) -> String {
     format!("{subject} attacked this site {when}: {} to ban.", counted(banned, "address"))
 }
 
-fn describe(botnet: &Botnet, findings: &Findings, out: &mut impl Write) -> io::Result<()> {
-    let banned = findings.ledger.by_group.get(&botnet.id).copied().unwrap_or(0);
+pub fn title(botnet: &Incident, findings: &Findings) -> String {
+    format!(
+        "Botnet {}: {}",
+        botnet.id,
+        counted(findings.ledger.by_group.get(&botnet.id).copied().unwrap_or(0), "address")
+    )
+}
+
+fn describe(botnet: &Incident, findings: &Findings, out: &mut impl Write) -> io::Result<()> {
     let rates = botnet.indicators();
-    writeln!(out, "\nBotnet {}: {}", botnet.id, counted(banned, "address"))?;
+    writeln!(out, "\n{}", title(botnet, findings))?;
     writeln!(out, "  Since       {}; first ban after {} s", moment(botnet.onset), botnet.first_ban - botnet.onset)?;
     writeln!(
         out,
@@ -79,12 +85,10 @@ fn describe(botnet: &Botnet, findings: &Findings, out: &mut impl Write) -> io::R
         percent(botnet.share),
         rate(rates.lambda)
     )?;
-    let dictionary = counted(botnet.dictionary_size.round() as u64, "target");
-    writeln!(out, "  Evidence    its members pick at random from one shared list of about {dictionary}")?;
+    writeln!(out, "  Evidence    {}", botnet.sign())?;
     writeln!(out, "  Indicators  {}", indicators(rates))?;
     for (place, (target, requests)) in botnet.targets.iter().take(5).enumerate() {
-        let (label, share) =
-            (if place == 0 { "Asks for" } else { "" }, *requests as f64 / botnet.counts.requests as f64);
+        let (label, share) = (if place == 0 { "Asks for" } else { "" }, *requests as f64 / botnet.requests as f64);
         writeln!(out, "  {label:10}  {:6} {}", percent(share), shortened(target, 78))?;
     }
     Ok(())
@@ -101,14 +105,14 @@ fn indicators(Indicators { lambda, rho, alpha }: Indicators) -> String {
 
 /// How the test fared on the calm period.
 pub fn safety(findings: &Findings) -> Option<String> {
-    let Collateral { banned, clients, .. } = findings.botnets.iter().max_by_key(|botnet| botnet.clients)?.collateral;
+    let &Incident { calm_banned: banned, calm_clients: clients, .. } = findings.incidents.first()?;
     Some(match clients {
         0 => {
             "The log has no calm period to try the test on, so a stricter one was used. Add an earlier log if you can."
                 .into()
         }
         _ => format!(
-            "The same test would have banned {banned} of {} from the calm period before it ({}).",
+            "As a check, the same test was tried on {} from the calm period before the attack. It would have banned {banned} of them ({}).",
             counted(clients.into(), "client"),
             percent(f64::from(banned) / f64::from(clients))
         ),

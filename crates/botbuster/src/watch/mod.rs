@@ -24,7 +24,7 @@ use crate::store::Store;
 use crate::text::{counted, tell};
 use crate::{enforce, web};
 pub use args::Args;
-pub use board::{Board, Status};
+pub use board::Board;
 
 /// How many bans of one decision are stored with their weightiest requests.
 const DETAILED_BANS: usize = 5000;

@@ -2,6 +2,7 @@
 
 mod api;
 mod crowdsec;
+mod dashboard;
 mod guard;
 mod metrics;
 
@@ -13,7 +14,7 @@ use anyhow::{Context, Result};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use axum::{Json, Router, middleware};
+use axum::{Json, middleware};
 
 use crate::config::{Config, socket};
 use crate::store::Store;
@@ -90,7 +91,7 @@ pub fn start(config: &Config, folder: &Path, store: Store, board: Arc<Board>) ->
     );
 
     let site = Arc::new(Site { store: Mutex::new(store), board, token, bouncers: crowdsec::Bouncers::new(config) });
-    let routes = Router::new()
+    let routes = dashboard::routes()
         .route("/metrics", get(metrics::metrics))
         .route("/health", get(metrics::health))
         .nest("/api/v1", api::routes())

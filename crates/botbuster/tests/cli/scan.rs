@@ -150,3 +150,11 @@ fn a_closed_pipe_is_no_error() {
     let run = Folder::new().run("botbuster simulate | head -1");
     assert_eq!((run.code, run.stderr.as_str()), (Some(0), ""));
 }
+
+#[test]
+fn a_report_never_replaces_a_log() {
+    let folder = Folder::with_flood();
+    assert_has(&folder.refused("botbuster scan --report flood.log*"), "would overwrite flood.log");
+    folder.ok("botbuster scan flood.log --report r.html; botbuster scan /dev/null --report r.html");
+    assert_has(&folder.read("r.html"), "There are no requests");
+}

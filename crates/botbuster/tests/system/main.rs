@@ -1,9 +1,11 @@
 //! The real binary with real servers and firewalls. A missing program fails its tests.
 
+mod browser;
 #[path = "../common/mod.rs"]
 mod common;
 mod lists;
 mod package;
+mod pages;
 mod servers;
 mod watch;
 

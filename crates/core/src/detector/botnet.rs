@@ -1,5 +1,7 @@
 //! The account of one botnet, from its first ban until it falls silent.
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -12,6 +14,7 @@ use super::roster::Record;
 use super::tally::{Commonest, Distinct, Names};
 use super::timeline::Timeline;
 use super::verdict::Spared;
+use crate::Client;
 use crate::paper::{Counts, Indicators};
 
 const TOP: usize = 10;
@@ -46,6 +49,8 @@ pub struct Botnet {
     pub targets: Vec<(String, u64)>,
     /// Its commonest user agents after a ban, with their requests. This is the attacker's text.
     pub agents: Vec<(String, u64)>,
+    /// The IPv4 /16 and IPv6 /32 networks with the most members, and how many.
+    pub networks: Vec<(String, u64)>,
     /// Its members' requests before their bans.
     pub before_ban: Timeline,
     /// Its members' requests after their bans: what a firewall would have stopped.
@@ -101,6 +106,8 @@ pub struct Case {
     distinct: Distinct,
     paths: Commonest<u32>,
     agents: Commonest<u32>,
+    /// The first address of each network.
+    networks: Commonest<IpAddr>,
     dictionary_size: f64,
     threshold: f32,
     collateral: Collateral,
@@ -133,7 +140,12 @@ impl Case {
     }
 
     /// Adds a newly banned client, with what it has sent.
-    pub fn enrol(&mut self, record: &Record) {
+    pub fn enrol(&mut self, client: &Client, record: &Record) {
+        match client.network() {
+            Some((IpAddr::V4(v4), _)) => self.networks.add(Ipv4Addr::from_bits(v4.to_bits() >> 16 << 16).into()),
+            Some((IpAddr::V6(v6), _)) => self.networks.add(Ipv6Addr::from_bits(v6.to_bits() >> 96 << 96).into()),
+            None => {}
+        }
         self.clients += 1;
         self.first_request = self.first_request.min(record.first_seen);
         for &event in &record.events {
@@ -160,6 +172,8 @@ impl Case {
 
     pub fn describe(&self, names: &Names, traffic: &Timeline, ended: bool) -> Botnet {
         let all = traffic.between(self.first_request, self.last_seen).max(self.requests).max(1);
+        let network =
+            |(first, count): (IpAddr, u64)| (format!("{first}/{}", if first.is_ipv4() { 16 } else { 32 }), count);
         Botnet {
             id: self.id,
             onset: self.first_request.into(),
@@ -174,6 +188,7 @@ impl Case {
             collateral: self.collateral,
             targets: names.of_commonest(&self.paths, TOP),
             agents: names.of_commonest(&self.agents, TOP),
+            networks: self.networks.top(TOP).into_iter().map(network).collect(),
             before_ban: self.before_ban.clone(),
             after_ban: self.after_ban.clone(),
             portrait: self.portrait.clone(),

@@ -49,7 +49,7 @@ impl Detector {
             let weighed = if evidence < detailed_below { weigh() } else { Vec::new() };
             let Some((client, record)) = self.roster.records.get_index_mut(index) else { continue };
             let case = &mut self.cases[case];
-            case.enrol(record);
+            case.enrol(client, record);
             record.botnet = Some(case.id);
             self.past.forget(client);
             self.bans.push(Ban {

@@ -1,0 +1,5 @@
+/* global require, module */
+module.exports = [
+  require("@eslint/js").configs.recommended,
+  { languageOptions: { globals: require("globals").browser } },
+];

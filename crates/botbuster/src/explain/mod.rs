@@ -1,0 +1,42 @@
+//! `botbuster explain`: why a client was or was not banned.
+
+mod explanation;
+mod replay;
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use crate::detection::Detection;
+use crate::input;
+use crate::store::Store;
+pub use explanation::Explanation;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// An address, an IPv6 network or a host name
+    client: String,
+    /// The logs that `scan` was given
+    #[arg(value_name = "LOG", required_unless_present = "state", conflicts_with = "state")]
+    logs: Vec<PathBuf>,
+    /// Ask the state of `watch` instead
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
+    #[command(flatten)]
+    period: crate::scan::Period,
+    #[command(flatten)]
+    input: input::Flags,
+    #[command(flatten)]
+    detection: Detection,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let show = |explanation: &Explanation| write!(std::io::stdout(), "{}", explanation.text());
+    if let Some(folder) = &args.state {
+        return Ok(show(&Explanation::from_state(&Store::open(folder)?, &args.client)?)?);
+    }
+    let (explanation, reading) = replay::explain(args)?;
+    show(&explanation)?;
+    reading.check()
+}

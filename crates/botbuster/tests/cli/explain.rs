@@ -1,0 +1,37 @@
+use crate::common::watch::until;
+use crate::common::{Folder, assert_has, lines};
+
+#[test]
+fn a_bot_and_a_visitor_are_explained_from_logs_and_from_the_state() {
+    let folder = Folder::with_flood();
+    folder.ok(r"sed -i 's|GET /|GET /\\x1b[2J|' flood.log");
+    let bots = lines(&folder.read("flood.log.bots"));
+    let log = folder.read("flood.log");
+    let visitor = log
+        .lines()
+        .rev()
+        .skip(500)
+        .map(|line| line.split(' ').next().unwrap())
+        .find(|client| !bots.contains(*client))
+        .unwrap();
+    let _watch = folder.watch("flood.log --from-start");
+    until("a saved state", || {
+        folder.ok(&format!("botbuster explain {visitor} --state state")).contains("What spared it")
+    });
+    until("bans", || folder.bans() == bots);
+    for source in ["flood.log", "--state state"] {
+        let bot = folder.ok(&format!("botbuster explain {} {source}", bots.first().unwrap()));
+        for part in ["s banned", "botnet 1", "Most like a bot", r"GET /\u{1b}[2J"] {
+            assert_has(&bot, part);
+        }
+        let visitor = folder.ok(&format!("botbuster explain {visitor} {source}"));
+        for part in ["not banned", "too like a visitor's", "Most like a visitor"] {
+            assert_has(&visitor, part);
+        }
+    }
+    assert_has(&folder.ok("botbuster explain 203.0.113.7 flood.log"), "is not in these logs");
+    assert_has(
+        &folder.ok(&format!("botbuster explain {0} flood.log --allow {0}", bots.first().unwrap())),
+        "on the allowlist",
+    );
+}

@@ -1,0 +1,88 @@
+//! Headless Chromium, through ChromeDriver. Use it in isolation: its port is fixed.
+
+use serde_json::{Value, json};
+
+use crate::common::Folder;
+use crate::common::watch::{Background, http, until};
+
+pub struct Browser {
+    session: String,
+    _driver: Background,
+}
+
+fn post(url: &str, body: Value) -> Value {
+    let (status, answer) = http("POST", url, &[], &body.to_string());
+    assert_eq!(status, 200, "{url}: {answer}");
+    serde_json::from_str::<Value>(&answer).unwrap()["value"].take()
+}
+
+impl Browser {
+    pub fn start(folder: &Folder) -> Self {
+        let driver = folder.spawn("chromedriver --port=9515 > /dev/null");
+        until("ChromeDriver", || std::net::TcpStream::connect("127.0.0.1:9515").is_ok());
+        // In isolation the test is root, as whom Chromium starts only without its sandbox.
+        let flags = "--headless --no-sandbox --disable-gpu --disable-dev-shm-usage --no-proxy-server --no-first-run \
+            --disable-background-networking --disable-component-update --disable-sync";
+        let wanted = json!({
+            "goog:chromeOptions": { "args": flags.split_whitespace().collect::<Vec<_>>() },
+            "goog:loggingPrefs": { "browser": "ALL", "performance": "ALL" },
+        });
+        let session = post("http://127.0.0.1:9515/session", json!({ "capabilities": { "alwaysMatch": wanted } }));
+        Self {
+            session: format!("http://127.0.0.1:9515/session/{}", session["sessionId"].as_str().unwrap()),
+            _driver: driver,
+        }
+    }
+
+    fn command(&self, path: &str, body: Value) -> Value {
+        post(&format!("{}/{path}", self.session), body)
+    }
+
+    pub fn open(&self, url: &str) {
+        self.command("url", json!({ "url": url }));
+    }
+
+    pub fn evaluate(&self, expression: &str) -> Value {
+        self.command("execute/sync", json!({ "script": format!("return {expression}"), "args": [] }))
+    }
+
+    #[track_caller]
+    pub fn wait_to_show(&self, text: &str) {
+        until(text, || self.evaluate("document.body.innerText").as_str().unwrap().contains(text));
+    }
+
+    fn element(&self, selector: &str) -> String {
+        let found = self.command("element", json!({ "using": "css selector", "value": selector }));
+        format!("element/{}", found.as_object().unwrap().values().next().unwrap().as_str().unwrap())
+    }
+
+    pub fn click(&self, selector: &str) {
+        self.command(&format!("{}/click", self.element(selector)), json!({}));
+    }
+
+    pub fn type_in(&self, selector: &str, text: &str) {
+        self.command(&format!("{}/value", self.element(selector)), json!({ "text": text }));
+    }
+
+    pub fn set_width(&self, width: u32) {
+        let metrics = json!({ "width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false });
+        self.command("goog/cdp/execute", json!({ "cmd": "Emulation.setDeviceMetricsOverride", "params": metrics }));
+    }
+
+    /// What the console has said since the last call.
+    pub fn console(&self) -> Value {
+        self.command("se/log", json!({ "type": "browser" }))
+    }
+
+    /// The URLs asked for since the last call, apart from those that hold their own data.
+    pub fn requests(&self) -> Vec<String> {
+        let log = self.command("se/log", json!({ "type": "performance" }));
+        let events = log
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|entry| serde_json::from_str::<Value>(entry["message"].as_str().unwrap()).unwrap());
+        let urls = events.filter_map(|event| Some(event["message"]["params"]["request"]["url"].as_str()?.to_string()));
+        urls.filter(|url| !url.starts_with("data:") && !url.starts_with("chrome")).collect()
+    }
+}
