@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::{bans, config, explain, parse, scan, simulate, watch};
+use crate::{bans, config, experiment, explain, parse, scan, simulate, watch};
 
 /// Finds an application-layer DDoS botnet in a web server's access log
 #[derive(Parser)]
@@ -28,6 +28,8 @@ enum Command {
     Parse(parse::Args),
     /// Write a labelled log with a modelled botnet. Never sends traffic
     Simulate(simulate::Args),
+    /// Reproduce the paper's experiments, as SVG and CSV
+    Experiment(experiment::Args),
     /// Check a config file for `watch`
     CheckConfig { file: PathBuf },
     /// Write the completions for a shell
@@ -45,6 +47,7 @@ impl Cli {
             Command::Bans(args) => bans::run(&args),
             Command::Parse(args) => parse::run(&args),
             Command::Simulate(args) => simulate::run(&args),
+            Command::Experiment(args) => experiment::run(&args),
             Command::CheckConfig { file } => config::check(&file),
             Command::Completions { shell } => {
                 let mut script = Vec::new();

@@ -5,6 +5,7 @@ mod cli;
 mod config;
 mod detection;
 mod enforce;
+mod experiment;
 mod explain;
 mod incident;
 mod input;

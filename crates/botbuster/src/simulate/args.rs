@@ -37,6 +37,10 @@ pub struct Args {
     #[arg(long, value_name = "LOG", num_args = 1.., conflicts_with = "visits", help_heading = "Visitors")]
     pub background: Vec<PathBuf>,
 
+    /// This many honest people follow one link during the attack's --duration
+    #[arg(long, value_name = "PEOPLE", default_value_t = 0, value_parser = value_parser!(u32).range(..=500_000), help_heading = "Visitors")]
+    pub flash_crowd: u32,
+
     /// How many bots attack
     #[arg(long, default_value_t = 1000, value_parser = value_parser!(u32).range(..=20_000_000), help_heading = "Botnet")]
     pub bots: u32,
@@ -52,6 +56,15 @@ pub struct Args {
     /// When bots send
     #[arg(long, value_enum, default_value_t = Schedule::Poisson, help_heading = "Botnet")]
     schedule: Schedule,
+    /// From 0 to 1: the bots' rates are spread evenly over rate * (1 ± this)
+    #[arg(long, value_name = "SHARE", default_value_t = 0.0, value_parser = within(0.0..=1.0), help_heading = "Botnet")]
+    rate_spread: f64,
+    /// How bots choose from the dictionary
+    #[arg(long, value_enum, default_value_t = Strategy::Random, help_heading = "Botnet")]
+    strategy: Strategy,
+    /// How many groups there are, with --strategy groups or overlapping
+    #[arg(long, default_value_t = 4, value_parser = value_parser!(u16).range(1..), help_heading = "Botnet")]
+    groups: u16,
 
     #[command(flatten)]
     pub input: crate::input::Flags,
@@ -63,6 +76,26 @@ enum Schedule {
     Poisson,
     /// All together, at a constant interval
     Synchronous,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Strategy {
+    /// At random from the whole dictionary
+    Random,
+    /// Always the same message
+    Repeat,
+    /// The botnet takes the messages in turn
+    Sequential,
+    /// Every bot goes through every message
+    Everything,
+    /// At random from a share that no other bot has
+    Disjoint,
+    /// At random from its group's share
+    Groups,
+    /// Like groups, with half of each share common to all
+    Overlapping,
+    /// At random, with a new query on every request
+    CacheBusting,
 }
 
 impl Args {
@@ -85,6 +118,17 @@ impl Args {
         attack.schedule = match self.schedule {
             Schedule::Poisson => model::Schedule::Poisson,
             Schedule::Synchronous => model::Schedule::Synchronous,
+        };
+        attack.rate_spread = self.rate_spread;
+        attack.strategy = match self.strategy {
+            Strategy::Random => model::Strategy::Random,
+            Strategy::Repeat => model::Strategy::Repeat,
+            Strategy::Sequential => model::Strategy::Sequential,
+            Strategy::Everything => model::Strategy::Everything,
+            Strategy::Disjoint => model::Strategy::Disjoint,
+            Strategy::Groups => model::Strategy::Groups(self.groups.into()),
+            Strategy::Overlapping => model::Strategy::Overlapping(self.groups.into()),
+            Strategy::CacheBusting => model::Strategy::CacheBusting,
         };
         attack
     }

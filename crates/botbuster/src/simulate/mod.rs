@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use botbuster_core::Client;
+use botbuster_core::model::FlashCrowd;
 use rand::SeedableRng;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
@@ -38,6 +39,25 @@ struct Backdrop {
     next_address: u64,
 }
 
+impl Backdrop {
+    fn free_addresses(&self, count: u32) -> Vec<IpAddr> {
+        let taken: ahash::AHashSet<&Client> = self.lines.iter().map(|line| &line.client).collect();
+        let free = (self.next_address..).map(address).filter(|&new| !taken.contains(&Client::address(new, 128)));
+        free.take(count as usize).collect()
+    }
+
+    fn add_crowd(&mut self, args: &Args) {
+        let people = self.free_addresses(args.flash_crowd);
+        self.lines.extend(FlashCrowd::new(people.len()).requests(args.duration.into(), args.seed).map(|sent| Line {
+            time: self.onset + sent.time as i64,
+            client: Client::address(people[sent.bot], 128),
+            message: Message::get(format!("/launch/{}", sent.message)),
+            agent: self.agents[sent.bot % self.agents.len()].clone(),
+        }));
+        self.lines.sort_by_key(|line| line.time);
+    }
+}
+
 pub fn run(args: &Args) -> Result<()> {
     args.check()?;
     let truth = args.truth.clone().or_else(|| (args.out != Path::new("-")).then(|| beside(&args.out)));
@@ -51,12 +71,11 @@ pub fn run(args: &Args) -> Result<()> {
         );
     }
     let mut rng = ChaCha8Rng::seed_from_u64(args.seed);
-    let backdrop =
+    let mut backdrop =
         if args.background.is_empty() { site::backdrop(args, &mut rng) } else { background::backdrop(args, &mut rng)? };
 
-    let taken: ahash::AHashSet<&Client> = backdrop.lines.iter().map(|line| &line.client).collect();
-    let free = (backdrop.next_address..).map(address).filter(|&bot| !taken.contains(&Client::address(bot, 128)));
-    let bots: Vec<IpAddr> = free.take(args.bots as usize).collect();
+    backdrop.add_crowd(args);
+    let bots = backdrop.free_addresses(args.bots);
     let agents: Vec<&[u8]> =
         bots.iter().map(|_| backdrop.agents.choose(&mut rng).map_or(&b"-"[..], |agent| agent)).collect();
 

@@ -29,3 +29,27 @@ fn a_background_keeps_its_visitors_and_lends_its_targets() {
     assert!(banned.is_subset(&bots) && banned.len() >= 294, "{} bans", banned.len());
     assert_has(&folder.refused("botbuster simulate --background mine.log --out ./mine.log"), "would be overwritten");
 }
+
+#[test]
+fn strategies_shape_what_the_bots_ask_for() {
+    let folder = Folder::new();
+    let distinct = |strategy: &str| {
+        let flags = "--visits 0 --bots 10 --rate 1 --schedule synchronous --duration 50 --e0 1000 --alpha 0";
+        folder
+            .ok(&format!("botbuster simulate {flags} --strategy {strategy} | cut -d' ' -f7 | sort -u"))
+            .lines()
+            .count()
+    };
+    assert_eq!(["repeat", "everything", "sequential", "cache-busting"].map(distinct), [1, 50, 500, 500]);
+    assert!(
+        ["random", "disjoint", "groups", "overlapping"].map(distinct).iter().all(|count| (300..450).contains(count))
+    );
+}
+
+#[test]
+fn a_flash_crowd_is_no_botnet() {
+    let folder = Folder::new();
+    folder.ok("botbuster simulate --bots 0 --flash-crowd 3000 --out a.log");
+    assert_eq!(folder.read("a.log").matches("GET /launch/0 ").count(), 3000);
+    assert_eq!(folder.read("a.log.bots") + &folder.ok("botbuster scan a.log -o list"), "");
+}
