@@ -60,6 +60,12 @@ enum Command {
 
 pub fn run(args: &Args) -> Result<()> {
     let begins = matches!(args.command, Some(Command::Add { .. } | Command::Allow { .. }));
+    if begins && Store::open(&args.state).is_err() {
+        text::warn(format_args!(
+            "{} holds no state yet, so this has no effect until watch is run with it",
+            args.state.display()
+        ));
+    }
     let store = if begins { Store::create(&args.state) } else { Store::open(&args.state) }?;
     let mut out = BufWriter::new(std::io::stdout().lock());
     let for_each = |names: &[String], change: &dyn Fn(&str) -> Result<String>| {
@@ -82,7 +88,10 @@ pub fn run(args: &Args) -> Result<()> {
             Ok(format!("Allowed {range}, which lifts {}.", counted(store.allow(range)?, "ban")))
         })?,
         Some(Command::Disallow { ranges }) => for_each(ranges, &|range| {
-            Ok(format!("{range} {} on the allowlist.", if store.disallow(range)? { "is no longer" } else { "was not" }))
+            Ok(format!(
+                "{range} {} on the allowlist.",
+                if store.disallow(range)? { "is no longer" } else { "was not put by `bans allow`" }
+            ))
         })?,
     };
     said.iter().try_for_each(|line| writeln!(out, "{line}"))?;

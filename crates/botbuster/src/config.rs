@@ -4,7 +4,7 @@ use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 
 use crate::detection::Detection;
@@ -129,8 +129,28 @@ impl Config {
             );
         }
         ensure!(self.nftables.as_ref().is_none_or(|table| !table.ports.is_empty()), "nftables.ports is empty");
+        let mut taken: Vec<PathBuf> = self
+            .logs
+            .iter()
+            .flat_map(|log| glob::glob(log).into_iter().flatten().flatten().chain([log.into()]))
+            .collect();
+        if let Some(other) = taken.iter().find(|log| log.exists() && !log.is_file()) {
+            bail!("{} is not a file: name a log, a pattern such as '*.log', or - for a pipe", other.display());
+        }
+        for File { path, .. } in &self.file {
+            let real = |path: &PathBuf| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+            ensure!(
+                taken.iter().all(|other| real(other) != real(path)),
+                "the list {} would overwrite a log or another list",
+                path.display()
+            );
+            taken.push(path.clone());
+        }
         let mut keys = self.crowdsec.iter().flat_map(|api| &api.keys);
-        ensure!(keys.all(|key| key.len() >= 8), "each of crowdsec.keys needs 8 characters or more");
+        ensure!(
+            keys.all(|key| key.len() >= 8 && !key.starts_with("replace-")),
+            "each of crowdsec.keys must be your own, of 8 characters or more"
+        );
         if let Some(Webhook { url }) = &self.webhook {
             let scheme = url.parse::<ureq::http::Uri>().ok().and_then(|url| url.scheme_str().map(String::from));
             ensure!(matches!(scheme.as_deref(), Some("http" | "https")), "webhook.url must be an http or https URL");

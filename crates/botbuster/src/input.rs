@@ -97,7 +97,7 @@ impl Reading {
         if self.requests == 0 { self.check() } else { Ok(()) }
     }
 
-    fn add(&mut self, Outcome { path, tally, error }: &Outcome) {
+    fn add(&mut self, Outcome { path, tally, late, error }: &Outcome) {
         let name = if path == "-" { "standard input".into() } else { path.display().to_string() };
         let first_skipped = tally.first_skipped.map(|(line, reason)| format!("{name}:{line}: {reason}"));
         let failure = match (error, &first_skipped) {
@@ -120,6 +120,12 @@ impl Reading {
         }
         if let Some(first) = first_skipped {
             warn(format_args!("skipped {}; the first is {first}", counted(tally.skipped, "unreadable line")));
+        }
+        if *late > 10 + tally.requests / 100 {
+            warn(format_args!(
+                "{name} goes back in time for {}, which can mislead the detector. If it was joined from several logs, name them separately; otherwise sort it by time",
+                counted(*late, "request")
+            ));
         }
         self.files += 1;
         self.requests += tally.requests;

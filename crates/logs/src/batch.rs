@@ -90,15 +90,7 @@ impl Batch {
         (0..self.len()).map(|index| self.get(index))
     }
 
-    /// Whether time runs backwards in it, as in an export that is sorted newest first.
-    pub(crate) fn is_newest_first(&self) -> bool {
-        let steps =
-            |wanted| self.entries.windows(2).filter(|pair| pair[1].micros.cmp(&pair[0].micros) == wanted).count();
-        steps(std::cmp::Ordering::Less) >= 2 + 10 * steps(std::cmp::Ordering::Greater)
-    }
-
-    pub(crate) fn reverse(&mut self) {
-        self.entries.reverse();
+    pub(crate) fn shrink(&mut self) {
         self.entries.shrink_to_fit();
         self.text.shrink_to_fit();
     }

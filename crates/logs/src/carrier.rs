@@ -21,7 +21,7 @@ pub enum Carrier {
     Cri,
     /// RFC 3164, RFC 5424, and what rsyslog and journalctl print.
     Syslog,
-    /// `docker compose logs` and `kubectl logs --prefix`.
+    /// `docker compose logs`, `kubectl logs --prefix`, and nginx's own tag inside the journal's.
     Label,
     /// `docker logs --timestamps`.
     Timestamp,
@@ -41,7 +41,7 @@ fn anchored(pattern: &str) -> Regex {
 static CRI: LazyLock<Regex> = LazyLock::new(|| anchored(&format!("{ISO} std(?:out|err) [PF](?: |$)")));
 static TIMESTAMP: LazyLock<Regex> = LazyLock::new(|| anchored(&format!("{ISO}[ \t]")));
 static LABEL: LazyLock<Regex> =
-    LazyLock::new(|| anchored(r"(?:\x1b\[[0-9;]*m)?[\w.@-]+ +\| (?:\x1b\[0m)?|\[pod/[^ ]+\] "));
+    LazyLock::new(|| anchored(r"(?:\x1b\[[0-9;]*m)?[\w.@-]+ +\| (?:\x1b\[0m)?|\[pod/[^ ]+\] |[\w.-]+ [\w-]+: "));
 static SYSLOG: LazyLock<Regex> = LazyLock::new(|| {
     let modern = r#"<[0-9]+>1 (?:[^ ]+ ){5}(?:-|(?:\[(?:[^\]\\]|\\.)*\])+) "#;
     let time = format!(

@@ -140,7 +140,7 @@ fn hex(digits: Option<&[u8]>) -> Option<u16> {
 pub fn request_line(line: &[u8]) -> (&[u8], &[u8]) {
     let (method, rest) = split(line, b' ');
     let is_method = method.iter().all(|byte| byte.is_ascii_alphabetic() || b"-_".contains(byte));
-    if rest.is_empty() || !is_method {
+    if rest.is_empty() || !is_method || method == b"-" {
         return (b"", line);
     }
     let protocol = memrchr(b' ', rest).filter(|&at| rest[at + 1..].starts_with(b"HTTP/"));

@@ -13,6 +13,7 @@ mod formats;
 mod line;
 mod merge;
 mod networks;
+mod order;
 mod parser;
 mod roles;
 mod source;

@@ -44,7 +44,8 @@ impl LineReader<'_> {
             }
             named => named,
         };
-        let (origin, target) = fields::without_origin(target);
+        let is_garbled = method.is_empty() && target.contains(&b' ');
+        let (origin, target) = if is_garbled { (&b""[..], target) } else { fields::without_origin(target) };
         let query = present(&fields.query);
         let mut target = Cow::from(target);
         if !origin.is_empty() && !target.starts_with(b"/") {

@@ -57,9 +57,12 @@ const NAMES: [(Role, &str); ROLES] = [
         Role::Target,
         "requestpath requesturi clientrequesturi request.uri url uri requesturl target csuri csuristem path \
          httprequest.requesturl httprequest.uri url.original url.path http.url req.url request.url request.path \
-         clientrequestpath urlpath uripath httppath page resource endpoint",
+         clientrequestpath xenvoyoriginpath xenvoyoriginalpath urlpath uripath httppath page resource endpoint",
     ),
-    (Role::Query, "csuriquery querystring args query requestquery url.query httprequest.args uriquery"),
+    (
+        Role::Query,
+        "csuriquery querystring args query requestquery url.query httprequest.args uriquery clientrequestquery",
+    ),
     (
         Role::Host,
         "requesthost clientrequesthost request.host xhostheader cshost httphost vhost authority servername \

@@ -8,15 +8,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::decode::{Stream, decode};
+use crate::order::{self, Lateness};
 use crate::{Batch, Blocks, Options, Parser, Tally};
-
-/// The most requests, in bytes, that are held to read a file backwards.
-const MAX_REVERSED: usize = 512 << 20;
 
 /// How the reading of one file went.
 pub struct Outcome {
     pub path: PathBuf,
     pub tally: Tally,
+    /// Requests that came minutes behind those before them.
+    pub late: u64,
     /// What stopped the reading early. The lines before it were used.
     pub error: Option<io::Error>,
 }
@@ -26,6 +26,7 @@ pub struct Source {
     blocks: Blocks,
     parser: Parser,
     ready: VecDeque<Batch>,
+    lateness: Lateness,
     error: Option<io::Error>,
 }
 
@@ -46,32 +47,31 @@ impl Source {
             Ok(stream) => (Some(stream), None),
             Err(error) => (None, Some(error)),
         };
-        Self { stream, blocks: Blocks::default(), parser: Parser::new(options), ready: VecDeque::new(), error }
+        Self {
+            stream,
+            blocks: Blocks::default(),
+            parser: Parser::new(options),
+            ready: VecDeque::new(),
+            lateness: Lateness::default(),
+            error,
+        }
     }
 
     /// The next batch that is not empty.
     pub fn next(&mut self) -> Option<Batch> {
         let is_first = self.parser.tally.requests == 0;
-        let batch = self.next_in_file()?;
-        if !(is_first && batch.is_newest_first()) {
-            return Some(batch);
+        let mut batch = self.next_in_file()?;
+        if is_first && order::is_unsorted(&batch) {
+            self.ready = order::sorted([batch].into_iter().chain(std::iter::from_fn(|| self.next_in_file())))
+                .unwrap_or_else(|| {
+                    let why = "it is not in order of time, and is too large to sort in memory: sort it, or split it";
+                    (self.stream, self.error, self.parser.tally.requests) = (None, Some(io::Error::other(why)), 0);
+                    VecDeque::new()
+                });
+            batch = self.ready.pop_front()?;
         }
-        let (mut bytes, mut all) = (0, VecDeque::new());
-        for mut batch in [batch].into_iter().chain(std::iter::from_fn(|| self.next_in_file())) {
-            batch.reverse();
-            bytes += batch.bytes();
-            all.push_front(batch);
-            if bytes > MAX_REVERSED {
-                break;
-            }
-        }
-        if bytes > MAX_REVERSED {
-            let why = "its newest line comes first, and it is too large to turn round in memory: sort it, or use `tac`";
-            (self.stream, self.error, self.parser.tally.requests) = (None, Some(io::Error::other(why)), 0);
-            all.clear();
-        }
-        self.ready = all;
-        self.ready.pop_front()
+        self.lateness.count(&batch);
+        Some(batch)
     }
 
     fn next_in_file(&mut self) -> Option<Batch> {
@@ -95,6 +95,6 @@ impl Source {
 
     pub fn close(mut self, path: &Path) -> Outcome {
         self.parser.finish();
-        Outcome { path: path.into(), tally: self.parser.tally, error: self.error }
+        Outcome { path: path.into(), tally: self.parser.tally, late: self.lateness.late, error: self.error }
     }
 }

@@ -49,7 +49,7 @@ fn examples(mark: &str) -> Vec<(String, String)> {
 #[test]
 fn each_example_in_the_manual_is_read_by_name_and_inside_each_carrier() {
     let (formats, carriers) = (examples("203.0.113.7"), examples("LINE"));
-    assert_eq!((formats.len(), carriers.len()), (15, 5));
+    assert_eq!((formats.len(), carriers.len()), (15, 6));
     for (name, line) in formats {
         assert_eq!(read(&line), the_request(), "{line}");
         assert_eq!(read_with(&line, &options(&name)).0, the_request(), "{name}");
@@ -67,6 +67,7 @@ fn relatives_of_the_examples() {
         "#Fields: date time cs-uri-stem c-ip\n#Fields: c-ip date time cs-uri-stem\n203.0.113.7 2026-03-02 12:00:00 /a?b=1",
         "Date\tTime\tIP address\tRequest\r\n2.3.2026\t12:00:00\t203.0.113.7\tGET /a?b=1 HTTP/1.1\r\n\t\t\t\r\n",
         r#"[{"ip":"203.0.113.7","a":"}\"{","time":1772452800,"url":"/a?b=1"}]"#,
+        r#"{"start_time":"2026-03-02T12:00:00Z","downstream_remote_address":"203.0.113.7:1","x-envoy-origin-path":"/a?b=1"}"#,
         "sep=;\n\"url\";\"ip\";\"time\"\n\"https://shop.example/a?b=1\";\"203.0.113.7\";\"1772452800000\"",
         "[\n{\"@timestamp\":\"2026-03-02T12:00:00Z\",\"source\":{\"ip\":\"203.0.113.7\"},\"url\":{\"path\":\"/a\",\"query\":\"b=1\"}},\n]",
         "2026/03/02 12:00:00.000\tINFO\thttp.log.access\thandled request\t{\"request\": {\"remote_ip\": \"203.0.113.7\", \"uri\": \"/a?b=1\"}}",
@@ -86,6 +87,8 @@ fn formats_pasted_from_a_config() {
     let combined = r#"203.0.113.7 - "" [02/Mar/2026:12:00:00 +0000] "GET /a?b=1 HTTP/1.1" 200"#;
     for (format, line) in [
         ("log_format main '$remote_addr - $remote_user [$time_local] '\n  '\"$request\" $status';", combined),
+        (r#"log_format main $remote_addr - $remote_user [$time_local] "$request" $status;"#, combined),
+        ("$remote_addr $msec $scheme://$host$request_uri", "203.0.113.7 1772452800.1 https://shop.example/a?b=1"),
         (r#"LogFormat "%h %l %u %t \"%r\" %>s" short"#, combined),
         (r#""%h %l %u %t \"%r\" %>s""#, combined),
         (r#"%h %l %u %t \"%r\" %>s"#, combined),

@@ -15,6 +15,9 @@ pub fn draw(figure: &Figure) -> Result<String> {
     let place = |x: f64| if let Scale::Doubling(_) = figure.x { x.log2() } else { x };
     let points = || figure.curves.iter().flat_map(|curve| &curve.points);
     let top = points().map(|point| point.mean + point.margin).fold(1.0, f64::max) * 1.05;
+    // Rates are compared with one another, and shares with nothing.
+    let lowest = points().map(|point| point.mean - point.margin).fold(top, f64::min);
+    let bottom = if lowest > 0.4 * top { 0.95 * lowest } else { 0.0 };
     let (first, last) =
         points().map(|point| place(point.x)).fold((f64::MAX, 1.0_f64), |(low, high), x| (low.min(x), high.max(x)));
     let (across, x_label, ticks) = match &figure.x {
@@ -38,7 +41,7 @@ pub fn draw(figure: &Figure) -> Result<String> {
         .margin_top(44)
         .x_label_area_size(42)
         .y_label_area_size(56)
-        .build_cartesian_2d(across, 0.0..top)?;
+        .build_cartesian_2d(across, bottom..top)?;
     let small = ("sans-serif", if let Scale::Names(_) = figure.x { 13 } else { 16 });
     let mut mesh = chart.configure_mesh();
     mesh.max_light_lines(0).bold_line_style(BLACK.mix(0.1)).label_style(small).axis_desc_style(("sans-serif", 16));

@@ -58,7 +58,7 @@ impl Network {
         self.shares(&paper::botbuster(&sent, epsilon).unwrap_or_default())
     }
 
-    /// The default detector, which has had no calm traffic to learn from.
+    /// The default detector, on a log that begins a minute earlier and has no calm traffic to learn from.
     pub fn default(&self) -> Shares {
         let mut log: Vec<_> = self
             .0
@@ -69,6 +69,7 @@ impl Network {
         log.sort_by(|a, b| a.1.0.total_cmp(&b.1.0));
         let mut detector = Detector::new(Settings::default());
         let client = |node: usize| Client::address(std::net::Ipv4Addr::from_bits(node as u32).into(), 64);
+        detector.observe(Request::new(1_000_000 - 60, client(self.0.len()), b"GET", b"/"));
         for (node, &(time, (message, nonce))) in log {
             let target = format!("/{message}{}", nonce.map_or(String::new(), |nonce| format!("?{nonce}")));
             detector.observe(Request::new(1_000_000 + time as i64, client(node), b"GET", target.as_bytes()));

@@ -1,6 +1,6 @@
 //! Runs the scan again with an eye on one client.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use botbuster_core::Client;
 use botbuster_core::detector::{Ban, Detector, Standing};
 
@@ -55,6 +55,10 @@ pub fn explain(args: &Args) -> Result<(Explanation, Reading)> {
     let (shield, period) = (Shield::new(&args.detection.exempt(&options)?), args.period.seconds(&options)?);
     let client =
         args.client.parse().map_or_else(|_| args.client.as_str().into(), |address| Client::address(address, prefix));
+    let is_name = args.client.contains(char::is_alphabetic)
+        && !args.client.contains(['/', ':'])
+        && !std::path::Path::new(&args.client).exists();
+    ensure!(client.network().is_some() || is_name, "{} is not one address, IPv6 network or host name", args.client);
     let mut settings = args.detection.settings();
     settings.detailed_bans = usize::MAX;
     let mut replay = Replay {

@@ -59,6 +59,9 @@ pub fn run(args: &Args) -> Result<()> {
             if let Some(format) = output.list_format() {
                 format.write(findings.ledger.clients(), &mut out)?;
             }
+            if findings.census.requests == 0 {
+                warn("there were no requests to judge");
+            }
             summary::notes(&findings, args).iter().for_each(warn);
         }
     }

@@ -157,7 +157,7 @@ pub fn notes(findings: &Findings, args: &Args) -> Vec<String> {
     }
     if let Some(proxy) = census.likely_proxy() {
         notes.push(format!(
-            "The site seems to be behind a proxy: nearly all requests come from a few addresses such as {proxy}, so visitors cannot be told apart. Log X-Forwarded-For, and name the proxy with --trusted-proxy."
+            "The site seems to be behind a proxy: nearly all requests come from a few addresses such as {proxy}, so visitors cannot be told apart. It needs X-Forwarded-For in the log, the proxy named with --trusted-proxy, and --log-format if the header is not right after the agent."
         ));
     }
     if let Some(doubt) = &findings.doubt {

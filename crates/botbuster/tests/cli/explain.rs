@@ -29,6 +29,7 @@ fn a_bot_and_a_visitor_are_explained_from_logs_and_from_the_state() {
             assert_has(&visitor, part);
         }
     }
+    assert_has(&folder.refused("botbuster explain flood.log flood.log"), "is not one address");
     assert_has(&folder.ok("botbuster explain 203.0.113.7 flood.log"), "is not in these logs");
     assert_has(
         &folder.ok(&format!("botbuster explain {0} flood.log --allow {0}", bots.first().unwrap())),

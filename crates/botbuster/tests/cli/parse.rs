@@ -94,3 +94,11 @@ fn proxies_are_never_banned() {
     assert_eq!(folder.ok("botbuster scan flood.log --trusted-proxy 198.18.0.0/15 -o list"), "");
     assert_has(&folder.ok("sed 's/^198/104/' flood.log | botbuster scan -"), "Spared 200 addresses");
 }
+
+#[test]
+fn a_file_out_of_order_is_sorted_or_gets_a_warning() {
+    let folder = Folder::with_flood();
+    let bans = folder.ok("botbuster scan flood.log -o list | sort");
+    assert_eq!(folder.ok("sort -s -k1,1 flood.log | botbuster scan - -o list | sort"), bans);
+    assert_has(&folder.run("cat flood.log flood.log | botbuster scan -").stderr, "goes back in time");
+}

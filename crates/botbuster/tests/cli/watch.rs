@@ -138,7 +138,9 @@ fn the_example_config_is_valid_and_mistakes_are_named() {
     let (folder, example) = (Folder::new(), include_str!("../../../../packaging/botbuster.toml"));
     let everything: Vec<&str> =
         example.lines().map(|line| if line.starts_with("# ") { "" } else { line.trim_start_matches('#') }).collect();
-    for (config, effect) in [(example.into(), "only observe"), (everything.join("\r\n"), "nftables")] {
+    for (config, effect) in
+        [(example.into(), "only observe"), (everything.join("\r\n").replace("replace-", ""), "nftables")]
+    {
         folder.write("c.toml", format!("\u{feff}{config}"));
         assert_has(&folder.ok("botbuster check-config c.toml"), effect);
     }
@@ -146,6 +148,7 @@ fn the_example_config_is_valid_and_mistakes_are_named() {
         ("[detection]\nalow = []", "unknown field `alow`"),
         ("[bans]\nduration = 'ages'", "such as 90s"),
         ("[syslog]\nudp = '0.0.0.0:5140'", "needs a list of senders"),
+        ("logs = ['a.log']\n[[file]]\npath = './a.log'\nformat = 'list'", "would overwrite a log"),
         ("[input]\ntrusted_proxy = ['x']", "no address"),
     ] {
         folder.write("c.toml", config);

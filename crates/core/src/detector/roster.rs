@@ -25,6 +25,8 @@ pub struct Record {
     pub last_seen: u32,
     /// Requests since `first_seen`, kept or not.
     pub requests: u32,
+    /// Those of them that were left out as copies.
+    echoes: u32,
     pub rank: u32,
     /// The botnet that it was banned as part of.
     pub botnet: Option<u32>,
@@ -35,6 +37,16 @@ pub struct Record {
 }
 
 impl Record {
+    /// Whether `event` copies one of the same second, and nearly all before it were copied too: the
+    /// log has every line twice, or a bot sends everything twice to look like one that repeats itself.
+    fn is_echo(&self, event: Event) -> bool {
+        let same_second = || self.events.iter().rev().take_while(|other| other.time == event.time);
+        let originals = self.requests - 1 - self.echoes;
+        same_second().any(|other| other.target == event.target)
+            && self.echoes < originals
+            && originals - originals / 8 <= self.echoes + same_second().count() as u32
+    }
+
     /// Its requests since `start`, extrapolated when its trail has overflowed.
     pub fn requests_since(&self, start: u32) -> f32 {
         let kept = self.events.iter().filter(|event| event.time >= start).count();
@@ -87,6 +99,7 @@ impl Roster {
             first_seen: event.time,
             last_seen: event.time,
             requests: 0,
+            echoes: 0,
             rank: client.rank(seed),
             botnet: None,
             witness: false,
@@ -97,7 +110,9 @@ impl Roster {
         record.last_seen = record.last_seen.max(event.time);
         record.requests = record.requests.saturating_add(1);
         record.fresh = true;
-        if record.botnet.is_none() || record.witness {
+        if seen_before == event.time && record.is_echo(event) {
+            record.echoes += 1;
+        } else if record.botnet.is_none() || record.witness {
             if record.events.len() == TRAIL {
                 record.events.remove(0);
             }

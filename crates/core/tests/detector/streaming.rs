@@ -107,3 +107,10 @@ fn a_restored_snapshot_gives_the_same_bans() {
     assert_eq!((bans, &detector.botnets()[0].targets), (whole, &unbroken.botnets()[0].targets));
     assert!(Detector::restore(&[200], Settings::default()).err().unwrap().to_string().contains("later release"));
 }
+
+#[test]
+fn a_log_that_has_every_line_twice_hides_nothing() {
+    let mut scene = attacked();
+    scene.lines.extend(scene.lines.clone());
+    scene.expect_caught(&detect(&scene.log()).0, 0.98);
+}

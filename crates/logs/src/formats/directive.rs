@@ -54,7 +54,7 @@ fn bare(directive: &str) -> String {
         directive.starts_with('"') && directive.matches('"').count() - directive.matches("\\\"").count() == 2;
     let wrapped = (directive.starts_with('\'') || one_string) && !outside.contains(['$', '%']);
     match directive.find(['$', '%']) {
-        Some(start) if keyword && quoted.is_empty() => unescaped(directive[start..].trim_end_matches(';')),
+        Some(start) if keyword && outside.contains(['$', '%']) => unescaped(directive[start..].trim_end_matches(';')),
         _ if keyword || wrapped => unescaped(&quoted),
         _ => unescaped(directive),
     }
@@ -87,12 +87,12 @@ fn nginx(text: &str) -> Option<(Vec<Part>, &str)> {
         | "connection_requests"
         | "pid" => variable(name, Some(NUMBER)),
         "request_method" => variable(name, Some("[A-Z_-]*")),
+        "host" => variable(name, Some(r"[0-9A-Za-z._:\[\]-]*")),
         "request"
         | "request_uri"
         | "uri"
         | "args"
         | "query_string"
-        | "host"
         | "http_host"
         | "server_name"
         | "http_user_agent"

@@ -20,7 +20,13 @@ pub fn parse(line: &[u8]) -> Result<Fields<'_>, Reason> {
     if let Some(lack) = chosen.lack() {
         return Err(lack);
     }
-    Ok(Fields { utc: console.is_some(), ..chosen.fields(unescape) })
+    if line.starts_with(br#"{"level":"error""#)
+        && memmem::find(&line[..line.len().min(80)], b"http.log.error").is_some()
+    {
+        return Err("it is Caddy's error entry for a request that has an entry of its own");
+    }
+    let is_cloudfront = chosen.get(Role::Date).is_some() && memmem::find(line, br#""c-ip":"#).is_some();
+    Ok(Fields { utc: console.is_some() || is_cloudfront, ..chosen.fields(unescape) })
 }
 
 /// The line that a wrapper such as Docker's holds.

@@ -84,6 +84,9 @@ impl FromStr for LogFormat {
             "haproxy" => Choice::Among(vec![Haproxy]),
             "envoy" => Choice::Among(vec![Envoy, Json]),
             "alb" | "elb" | "aws" | "aws-alb" => Choice::Among(vec![Aws]),
+            _ if text.contains("%ci") => {
+                return Err("HAProxy's log-format strings are not read: use `option httplog`, or log JSON".into());
+            }
             _ if text.contains(['$', '%']) => Choice::Among(vec![Format::Template(Arc::new(Template::new(text)?))]),
             _ => {
                 return Err(format!(

@@ -2,7 +2,7 @@ use std::sync::mpsc::SyncSender;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use botbuster_logs::{Follower, Options, Start};
 
 use super::{Input, Progress, warn_of_proxies, warn_once};
@@ -18,15 +18,10 @@ pub fn start(
     store: &Store,
     sender: SyncSender<Input>,
 ) -> Result<()> {
-    let mut absolute = Vec::new();
-    for pattern in patterns {
-        let path = std::path::absolute(pattern)?;
-        ensure!(
-            !path.exists() || path.is_file(),
-            "{pattern} is not a file: name a log, a pattern such as '*.log', or - for a pipe"
-        );
-        absolute.push(path.display().to_string());
-    }
+    let absolute: Vec<String> = patterns
+        .iter()
+        .map(|pattern| Ok(std::path::absolute(pattern)?.display().to_string()))
+        .collect::<Result<_>>()?;
     let start = match store.recall("positions")? {
         Some((met, positions)) => Start::Resume(met, positions),
         None if from_start => Start::Beginning,
