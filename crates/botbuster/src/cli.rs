@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::watch::Role;
 use crate::{bans, config, experiment, explain, parse, scan, simulate, watch};
 
 /// Finds an application-layer DDoS botnet in a web server's access log
@@ -22,6 +23,8 @@ enum Command {
     Explain(explain::Args),
     /// Follow logs as they grow, and ban botnets within seconds
     Watch(watch::Args),
+    /// Send this server's requests to a fleet's workers, and enforce the fleet's bans
+    Ship(watch::Args),
     /// List the bans of `watch`, or change them
     Bans(bans::Args),
     /// Show each request of a log as it was understood, as JSON lines
@@ -30,7 +33,7 @@ enum Command {
     Simulate(simulate::Args),
     /// Reproduce the paper's experiments, as SVG and CSV
     Experiment(experiment::Args),
-    /// Check a config file for `watch`
+    /// Check a config file for `watch` or `ship`
     CheckConfig { file: PathBuf },
     /// Write the completions for a shell
     Completions { shell: clap_complete::Shell },
@@ -43,7 +46,8 @@ impl Cli {
         match self.command {
             Command::Scan(args) => scan::run(&args),
             Command::Explain(args) => explain::run(&args),
-            Command::Watch(args) => watch::run(args),
+            Command::Watch(args) => watch::run(args, Role::Watch),
+            Command::Ship(args) => watch::run(args, Role::Ship),
             Command::Bans(args) => bans::run(&args),
             Command::Parse(args) => parse::run(&args),
             Command::Simulate(args) => simulate::run(&args),

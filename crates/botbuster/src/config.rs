@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 
 use crate::detection::Detection;
+use crate::fleet::Fleet;
 use crate::lists::ListFormat;
 use crate::{input, networks, text};
 
@@ -26,6 +27,7 @@ pub struct Config {
     pub file: Vec<File>,
     pub crowdsec: Option<Crowdsec>,
     pub webhook: Option<Webhook>,
+    pub fleet: Option<Fleet>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -121,6 +123,7 @@ impl Config {
     pub fn check(&self) -> Result<()> {
         self.detection.exempt(&self.input.options()?)?;
         self.listen.as_deref().filter(|&listen| listen != "off").map(socket).transpose()?;
+        self.fleet.iter().try_for_each(Fleet::check)?;
         let senders = networks::load(&self.syslog.senders, "syslog.senders")?;
         for address in [&self.syslog.udp, &self.syslog.tcp].into_iter().flatten() {
             ensure!(
@@ -162,7 +165,8 @@ impl Config {
     pub fn enforcers(&self) -> Vec<String> {
         let nftables = self.nftables.iter().map(|_| "nftables".into());
         let files = self.file.iter().map(|file| file.path.display().to_string());
-        nftables.chain(files).chain(self.crowdsec.iter().map(|_| "CrowdSec bouncers".into())).collect()
+        let bouncers = self.crowdsec.iter().map(|_| "CrowdSec bouncers".into());
+        nftables.chain(files).chain(bouncers).collect()
     }
 }
 

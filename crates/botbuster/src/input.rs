@@ -137,20 +137,28 @@ impl Reading {
 
 /// Gives each request of `logs` to `each`, in order of time, and warns of what was skipped.
 pub fn read(logs: &[PathBuf], options: &Options, mut each: impl FnMut(Request<'_>) -> Result<()>) -> Result<Reading> {
+    read_handfuls(logs, options, |requests| requests.iter().copied().try_for_each(&mut each))
+}
+
+pub fn read_handfuls(
+    logs: &[PathBuf],
+    options: &Options,
+    mut each: impl FnMut(&[Request<'_>]) -> Result<()>,
+) -> Result<Reading> {
     let (bar, bytes) = (progress_bar(logs)?, Arc::new(AtomicU64::new(0)));
     let (mut count, cloudflare) = (0_u64, networks::built_in(networks::CLOUDFLARE));
     // Requests sampled, and how many of them came from Cloudflare.
     let mut cdn = (0_u64, 0);
-    let outcomes = botbuster_logs::read(logs, options, &bytes, |request| {
+    let outcomes = botbuster_logs::read(logs, options, &bytes, |requests| {
         count += 1;
-        if count < 1000 || count.is_multiple_of(61) {
+        for request in requests.iter().take(if count < 16 { usize::MAX } else { 1 }) {
             let edge = |peer| cloudflare.contains(peer) && !options.trusted_proxies.contains(peer);
             cdn = (cdn.0 + 1, cdn.1 + u64::from(matches!(request.client, Peer::Address(peer) if edge(peer))));
         }
-        if count.is_multiple_of(1 << 15) {
+        if count.is_multiple_of(512) {
             bar.set_position(bytes.load(Ordering::Relaxed));
         }
-        each(request)
+        each(requests)
     });
     bar.finish_and_clear();
     let mut reading = Reading::default();
@@ -176,6 +184,7 @@ fn progress_bar(logs: &[PathBuf]) -> Result<ProgressBar> {
     Ok(bar.with_style(ProgressStyle::with_template(template)?))
 }
 
+#[inline]
 pub fn client(peer: Peer<'_>, ipv6_prefix: u8) -> Client {
     match peer {
         Peer::Address(address) => Client::address(address, ipv6_prefix),
@@ -184,6 +193,7 @@ pub fn client(peer: Peer<'_>, ipv6_prefix: u8) -> Client {
 }
 
 /// `request` as the detector takes it.
+#[inline]
 pub fn for_detector<'a>(request: &Request<'a>, ipv6_prefix: u8) -> detector::Request<'a> {
     let client = client(request.client, ipv6_prefix);
     let mut seen = detector::Request::new(request.seconds(), client, request.method, request.target);

@@ -7,6 +7,7 @@ mod detection;
 mod enforce;
 mod experiment;
 mod explain;
+mod fleet;
 mod incident;
 mod input;
 mod lists;

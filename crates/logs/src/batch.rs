@@ -72,13 +72,17 @@ impl Batch {
             Peer::Name(name) => (None, name),
         };
         let parts = [b"", name.as_bytes(), request.method, request.target, request.host, request.agent];
-        let bounds = parts.map(|part| {
-            self.text.extend_from_slice(part);
-            self.text.len() as u32
-        });
+        let mut bounds = [0; 6];
+        for (bound, part) in bounds.iter_mut().zip(parts) {
+            if !part.is_empty() {
+                self.text.extend_from_slice(part);
+            }
+            *bound = self.text.len() as u32;
+        }
         self.entries.push(Entry { micros: request.micros, address, status: request.status, bounds });
     }
 
+    #[inline]
     pub fn get(&self, index: usize) -> Request<'_> {
         let &Entry { micros, address, status, bounds } = &self.entries[index];
         let part = |n: usize| &self.text[bounds[n] as usize..bounds[n + 1] as usize];

@@ -1,7 +1,7 @@
 //! The parts of a line that matter, whatever its format, and how their text is read.
 
 use std::borrow::Cow;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use memchr::{memchr, memchr2, memmem, memrchr};
 
@@ -50,8 +50,11 @@ pub fn present(text: &[u8]) -> &[u8] {
 }
 
 /// The text before the first `separator`, and after it.
+#[inline]
 pub fn split(text: &[u8], separator: u8) -> (&[u8], &[u8]) {
-    memchr(separator, text).map_or((text, b""), |at| (&text[..at], &text[at + 1..]))
+    // Most fields end within a few bytes, sooner than a vector search pays off.
+    let near = text.iter().take(8).position(|&byte| byte == separator);
+    near.or_else(|| memchr(separator, text)).map_or((text, b""), |at| (&text[..at], &text[at + 1..]))
 }
 
 /// Reads the quoted text that `text` starts with. Returns it, still escaped, and what follows it.
@@ -171,6 +174,9 @@ pub fn address(text: &[u8]) -> Option<IpAddr> {
     if let Some(v4) = ipv4(text) {
         return Some(v4.into());
     }
+    if let Some(v6) = ipv6(text) {
+        return Some(v6.to_canonical());
+    }
     let bare = match text.strip_prefix(b"[") {
         Some(bracketed) => without_port(bracketed).strip_suffix(b"]")?,
         None if text.contains(&b'.') && memchr(b':', text) > text.iter().position(|&byte| byte == b'.') => {
@@ -179,6 +185,27 @@ pub fn address(text: &[u8]) -> Option<IpAddr> {
         None => text,
     };
     Some(str::from_utf8(split(bare, b'%').0).ok()?.parse::<IpAddr>().ok()?.to_canonical())
+}
+
+/// Only the plain form, which the standard library reads five times slower.
+fn ipv6(text: &[u8]) -> Option<Ipv6Addr> {
+    let (mut groups, mut count, mut digits, mut gap) = ([0_u16; 8], 0, 0, None);
+    for &byte in text {
+        match char::from(byte).to_digit(16) {
+            Some(digit) if digits < 4 && count < 8 => {
+                (groups[count], digits) = (groups[count] << 4 | digit as u16, digits + 1)
+            }
+            None if byte == b':' && digits > 0 => (count, digits) = (count + 1, 0),
+            None if byte == b':' && count > 0 && gap.is_none() => gap = Some(count),
+            _ => return None,
+        }
+    }
+    match gap {
+        Some(gap) if digits > 0 && count < 7 => groups[gap..].rotate_right(7 - count),
+        None if digits > 0 && count == 7 => {}
+        _ => return None,
+    }
+    Some(groups.into())
 }
 
 fn ipv4(text: &[u8]) -> Option<Ipv4Addr> {
@@ -212,4 +239,19 @@ pub fn peer(text: &[u8]) -> Option<Peer<'_>> {
         && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(byte))
         && text.iter().any(u8::is_ascii_alphabetic);
     is_name.then(|| str::from_utf8(text).ok().map(Peer::Name)).flatten()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..ProptestConfig::with_cases(20_000) })]
+
+        #[test]
+        fn the_fast_readers_agree_with_the_standard_library(v6 in "([0-9aF]{0,5}:){1,8}[0-9aF]{0,4}", v4 in "([0256]{1,3}\\.){3}[0-9]{0,3}") {
+            prop_assert!(super::ipv6(v6.as_bytes()).is_none_or(|fast| v6.parse() == Ok(fast)));
+            prop_assert_eq!(super::ipv4(v4.as_bytes()), v4.parse().ok());
+        }
+    }
 }

@@ -16,30 +16,44 @@ pub const LOOKAHEAD: usize = 5;
 /// With more files than this, each is closed after a first look and opened again when its time comes.
 const OPEN_AT_ONCE: usize = 16;
 const REQUESTS_PER_PARCEL: usize = 4096;
+const HANDFUL: usize = 64;
 
 /// Runs of requests, in order.
 pub type Parcel = Vec<(Arc<Batch>, Range<usize>)>;
 
-/// Gives every request of `paths` to `each`, until it fails. The order in which the files are
+/// Gives the requests of `paths` to `each`, a few at a time, until it fails. The order in which the files are
 /// named makes no difference. The bytes read from disk are added to `progress`.
 pub fn read<E>(
     paths: &[PathBuf],
     options: &Options,
     progress: &Arc<AtomicU64>,
-    mut each: impl FnMut(Request<'_>) -> Result<(), E>,
+    mut each: impl FnMut(&[Request<'_>]) -> Result<(), E>,
 ) -> Result<Vec<Outcome>, E> {
     let (mut paths, options, progress) = (paths.to_vec(), options.clone(), progress.clone());
     paths.sort();
     let mut seen = std::collections::HashSet::new();
     paths.retain(|path| seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())));
 
-    let (sender, parcels) = sync_channel(16);
+    let (sender, parcels) = sync_channel(48);
     // Not a scoped thread: after a failure it may be waiting on standard input.
     let reader = std::thread::spawn(move || merge(&paths, &options, &progress, &sender));
-    for (batch, range) in parcels.iter().flatten() {
-        range.into_iter().try_for_each(|index| each(batch.get(index)))?;
-    }
+    parcels.iter().try_for_each(|parcel| in_handfuls(&parcel, &mut each))?;
     Ok(reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+}
+
+/// Gives the requests of `parcel` to `each`, as many at a time as stay in the processor's cache.
+pub fn in_handfuls<E>(parcel: &Parcel, mut each: impl FnMut(&[Request<'_>]) -> Result<(), E>) -> Result<(), E> {
+    let mut handful = Vec::with_capacity(HANDFUL);
+    for (batch, range) in parcel {
+        for index in range.clone() {
+            handful.push(batch.get(index));
+            if handful.len() == HANDFUL {
+                each(&handful)?;
+                handful.clear();
+            }
+        }
+    }
+    each(&handful)
 }
 
 struct Cursor {

@@ -14,7 +14,6 @@ use anyhow::{Context, Result, bail};
 
 use crate::config::Config;
 use crate::store::Store;
-use crate::text::{tell, warn};
 use crate::watch::Board;
 
 const POLL: Duration = Duration::from_millis(200);
@@ -40,21 +39,14 @@ pub fn configured(config: &Config) -> Vec<Box<dyn Enforcer>> {
 /// Runs `enforcer` until `board` says that the store is final.
 pub fn spawn(mut enforcer: Box<dyn Enforcer>, store: Store, board: Arc<Board>) -> JoinHandle<()> {
     let name = enforcer.name();
-    board.status().enforcers.entry(name.clone()).or_default();
+    board.report(&name, None);
     thread::spawn(move || {
         let mut pause = POLL;
         loop {
             let last = board.is_closed();
             let failure = enforcer.step(&store, last).err().map(|error| format!("{error:#}"));
             pause = if failure.is_some() { (pause * 2).min(LONGEST_BACKOFF) } else { POLL };
-            let before = board.status().enforcers.entry(name.clone()).or_default().report(failure.clone());
-            match failure {
-                Some(why) if before.as_ref() != Some(&why) => {
-                    warn(format_args!("{name} failed, and will be tried again: {why}"))
-                }
-                None if before.is_some() => tell("info", format_args!("{name} works again")),
-                _ => {}
-            }
+            board.report(&name, failure);
             if last {
                 return;
             }

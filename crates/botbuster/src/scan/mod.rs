@@ -12,8 +12,7 @@ mod summary;
 use std::io::{BufWriter, Write};
 
 use anyhow::{Context, Result};
-use botbuster_core::detector::{Detector, Doubt};
-use botbuster_logs::Request;
+use botbuster_core::detector::{self, Detector, Doubt};
 
 use crate::incident::{Incident, Series};
 use crate::input::{self, Reading};
@@ -25,6 +24,7 @@ use args::Method;
 use census::Census;
 use ledger::Ledger;
 pub use period::Period;
+use records::Record;
 use report::Notebook;
 
 /// Everything that a scan learned.
@@ -79,32 +79,40 @@ fn find(args: &Args, notebook: &mut Option<Notebook>, out: &mut impl Write) -> R
     let mut detector = Detector::new(args.detection.settings());
     let mut windows = (args.method == Method::Paper).then(|| paper::Windows::new(args.epsilon(), args.window()));
 
-    let mut step = |request: Option<Request<'_>>| -> Result<()> {
-        let request = request.map(|request| input::for_detector(&request, args.detection.ipv6_prefix()));
-        if let Some(request) = &request {
+    // `None` means that the log has ended.
+    let mut step = |requests: Option<Vec<detector::Request<'_>>>| -> Result<()> {
+        for request in requests.iter().flatten() {
             census.count(request);
             notebook.iter_mut().for_each(|notebook| notebook.note_request(request));
         }
-        match (&mut windows, request) {
-            (Some(windows), request) => {
-                for record in windows.step(request)?.iter().filter(|ban| ledger.admit(&ban.client, ban.group)) {
-                    records.write(record)?;
-                }
-                return Ok(());
-            }
-            (None, Some(request)) => detector.observe(request),
+        let mut bans: Vec<Record> = Vec::new();
+        match (&mut windows, requests) {
+            (Some(windows), Some(requests)) => requests
+                .into_iter()
+                .try_for_each(|request| windows.step(Some(request)).map(|some| bans.extend(some)))?,
+            (Some(windows), None) => bans = windows.step(None)?,
+            (None, Some(requests)) => detector.observe_all(requests),
             (None, None) => detector.finish(),
         }
-        for ban in detector.take_bans().iter().filter(|ban| ledger.admit(&ban.client, ban.botnet)) {
-            let record = ban.into();
-            records.write(&record)?;
-            notebook.iter_mut().for_each(|notebook| notebook.note_ban(&record));
+        for ban in bans.into_iter().chain(detector.take_bans().iter().map(Record::from)) {
+            if ledger.admit(&ban.client, ban.group) {
+                records.write(&ban)?;
+                notebook.iter_mut().for_each(|notebook| notebook.note_ban(&ban));
+            }
         }
         Ok(())
     };
-    let within = |request: &Request<'_>| period.contains(&request.seconds());
-    let reading =
-        input::read(&args.logs, &options, |request| if within(&request) { step(Some(request)) } else { Ok(()) })?;
+    let reading = input::read_handfuls(&args.logs, &options, |requests| {
+        let mut within = Vec::with_capacity(requests.len());
+        let prefix = args.detection.ipv6_prefix();
+        within.extend(
+            requests
+                .iter()
+                .filter(|request| period.contains(&request.seconds()))
+                .map(|request| input::for_detector(request, prefix)),
+        );
+        step(Some(within))
+    })?;
     reading.check_any()?;
     step(None)?;
 

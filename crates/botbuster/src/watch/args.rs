@@ -2,6 +2,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
+use super::Role;
 use crate::config::{Config, Nftables, Seconds};
 use crate::detection::Detection;
 use crate::{input, text};
@@ -29,6 +30,12 @@ pub struct Args {
     /// How long a first ban lasts [default: 1h]
     #[arg(long, value_name = "TIME", value_parser = text::seconds_in)]
     ban_for: Option<i64>,
+    /// The fleet's NATS server, such as nats://10.0.0.9:4222. It makes `watch` a worker, which takes no LOG
+    #[arg(long, value_name = "URL", help_heading = "A fleet")]
+    nats: Option<String>,
+    /// For `watch`: which share of the fleet's partitions to take, such as 1/2 and 2/2 [default: 1/1]
+    #[arg(long, value_name = "N/OF", help_heading = "A fleet")]
+    worker: Option<String>,
     #[command(flatten)]
     input: input::Flags,
     #[command(flatten)]
@@ -36,7 +43,7 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn into_config(self) -> Result<Config> {
+    pub fn into_config(self, role: Role) -> Result<Config> {
         let mut config = self.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
         config.logs = if self.logs.is_empty() { config.logs } else { self.logs };
         config.state = self.state.or(config.state);
@@ -45,9 +52,18 @@ impl Args {
         config.bans.duration = self.ban_for.map_or(config.bans.duration, Seconds);
         config.input = self.input.or(config.input);
         config.detection = self.detection.or(config.detection);
+        if self.nats.is_some() || self.worker.is_some() || role == Role::Ship {
+            let fleet = config.fleet.get_or_insert_default();
+            fleet.url = self.nats.unwrap_or(fleet.url.clone());
+            fleet.worker = self.worker.unwrap_or(fleet.worker.clone());
+        }
         config.check()?;
         let has_input = !config.logs.is_empty() || config.syslog.udp.is_some() || config.syslog.tcp.is_some();
-        ensure!(has_input, "name a log to watch, here or in --config");
+        if role == Role::Watch && config.fleet.is_some() {
+            ensure!(!has_input, "a worker takes its requests from NATS: give logs to `botbuster ship`");
+        } else {
+            ensure!(has_input, "name a log to follow, here or in --config");
+        }
         Ok(config)
     }
 }

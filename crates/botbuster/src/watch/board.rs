@@ -7,7 +7,10 @@ use std::time::Instant;
 
 use botbuster_logs::Tally;
 
+use super::{Input, Role};
+use crate::config::Config;
 use crate::incident::Series;
+use crate::text::{tell, warn};
 
 /// It is behind when a line has waited this long.
 const BEHIND_S: f64 = 5.0;
@@ -21,6 +24,7 @@ pub struct Board {
 
 #[derive(Clone, Default)]
 pub struct Status {
+    pub role: Role,
     /// What acts on the bans.
     pub enforced_by: Vec<String>,
     /// It has seen too little of the site to know its normal traffic.
@@ -45,17 +49,11 @@ pub struct Health {
     pub failure: Option<String>,
 }
 
-impl Health {
-    /// Notes how a try went, and returns how the one before it did.
-    pub fn report(&mut self, failure: Option<String>) -> Option<String> {
-        self.errors += u64::from(failure.is_some());
-        std::mem::replace(&mut self.failure, failure)
-    }
-}
-
 impl Board {
-    pub fn new(enforced_by: Vec<String>) -> Self {
-        let status = Mutex::new(Status { enforced_by, learning: true, ..Status::default() });
+    pub fn new(config: &Config, role: Role) -> Self {
+        let mut enforced_by = config.enforcers();
+        enforced_by.extend((role == Role::Watch && config.fleet.is_some()).then(|| "the fleet's servers".into()));
+        let status = Mutex::new(Status { role, enforced_by, learning: role == Role::Watch, ..Status::default() });
         Self { status, stop: Arc::default(), closed: AtomicBool::new(false) }
     }
 
@@ -63,8 +61,30 @@ impl Board {
         self.status.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Notes how a try by the enforcer or connection `name` went, and says so if that is news.
+    pub fn report(&self, name: &str, failure: Option<String>) {
+        let before = {
+            let mut status = self.status();
+            let health = status.enforcers.entry(name.into()).or_default();
+            health.errors += u64::from(failure.is_some());
+            std::mem::replace(&mut health.failure, failure.clone())
+        };
+        match failure {
+            Some(why) if before.as_ref() != Some(&why) => {
+                warn(format_args!("{name} failed, and will be tried again: {why}"))
+            }
+            None if before.is_some() => tell("info", format_args!("{name} works again")),
+            _ => {}
+        }
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stop.load(Ordering::Relaxed)
+    }
+
     /// Says that the store has had its last change.
     pub fn close(&self) {
+        self.stop.store(true, Ordering::Relaxed);
         self.closed.store(true, Ordering::Release);
     }
 
@@ -74,6 +94,11 @@ impl Board {
 }
 
 impl Status {
+    pub fn count(&mut self, input: &Input) {
+        self.tally.extend(&input.tally);
+        self.backlog_bytes = input.backlog_bytes;
+    }
+
     pub fn mode(&self) -> String {
         match self.enforced_by.join(", ") {
             none if none.is_empty() => {

@@ -1,13 +1,14 @@
 //! Runs the detector on the feeds' requests, and keeps its time.
 
+use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
 use botbuster_core::Client;
 use botbuster_core::detector::{Ban, Detector};
+use botbuster_logs::in_handfuls;
 
 use super::Board;
 use super::claims::Claims;
@@ -72,7 +73,7 @@ impl Engine {
     /// Works until it is told to stop or every feed has ended. `released` clients may be banned again.
     pub fn run(mut self, inputs: &Receiver<Input>, released: &Receiver<Vec<Client>>) {
         let mut reported = Instant::now();
-        while !self.board.stop.load(Ordering::Relaxed) {
+        while !self.board.is_stopping() {
             match inputs.recv_timeout(TICK) {
                 Ok(input) => self.take(input),
                 Err(RecvTimeoutError::Timeout) => self.let_time_pass(),
@@ -98,24 +99,23 @@ impl Engine {
     fn take(&mut self, input: Input) {
         self.board.status().waiting_since = input.waiting_since;
         let (mut woken, mut last) = (Vec::new(), None);
-        for request in input.parcel.iter().flat_map(|(batch, range)| range.clone().map(|index| batch.get(index))) {
-            let seen = input::for_detector(&request, self.ipv6_prefix);
-            self.claims.note(&request, &seen.client);
+        let Ok(()) = in_handfuls::<Infallible>(&input.parcel, |requests| {
+            let seen: Vec<_> = requests.iter().map(|request| input::for_detector(request, self.ipv6_prefix)).collect();
+            requests.iter().zip(&seen).for_each(|(request, seen)| self.claims.note(request, &seen.client));
             if !input.is_past && !self.dormant.is_empty() {
-                woken.extend(self.dormant.remove(&seen.client));
+                woken.extend(seen.iter().filter_map(|seen| self.dormant.remove(&seen.client)));
             }
-            last = Some(seen.time);
-            self.detector.observe(seen);
-        }
+            last = seen.last().map(|seen| seen.time).or(last);
+            self.detector.observe_all(seen);
+            Ok(())
+        });
         if let Some(last) = last {
             self.heard = Some((self.detector.now().map_or(last, |now| now.min(last)), Instant::now()));
         }
         self.pass_bans(woken, input.is_past);
         self.unsaved |= last.is_some() || input.progress.is_some();
+        self.board.status().count(&input);
         self.progress = input.progress.or(self.progress.take());
-        let mut status = self.board.status();
-        status.tally.extend(&input.tally);
-        status.backlog_bytes = input.backlog_bytes;
     }
 
     fn let_time_pass(&mut self) {

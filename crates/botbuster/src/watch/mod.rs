@@ -1,4 +1,4 @@
-//! `botbuster watch`.
+//! `botbuster watch`, and `ship`, which is the same with a shipper in the engine's place.
 //!
 //! Feeds send requests to the engine, which runs the detector and sends its findings to the keeper,
 //! which writes the store. Enforcers and the web server read the store.
@@ -20,18 +20,39 @@ use botbuster_core::detector::Detector;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::config::Config;
+use crate::fleet::shipper::Shipper;
 use crate::store::Store;
 use crate::text::{counted, tell};
-use crate::{enforce, web};
+use crate::{enforce, fleet, web};
 pub use args::Args;
 pub use board::Board;
+pub use feed::{Input, Progress, warn_once};
 
 /// How many bans of one decision are stored with their weightiest requests.
 const DETAILED_BANS: usize = 5000;
 
-pub fn run(args: Args) -> Result<()> {
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Role {
+    #[default]
+    Watch,
+    Ship,
+}
+
+pub fn run(args: Args, role: Role) -> Result<()> {
+    // A thread that died quietly would leave the site unprotected. Ending lets the service be restarted.
+    let report_panic = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report_panic(panic);
+        std::process::exit(101);
+    }));
+    #[allow(
+        deprecated,
+        reason = "ring lacks post-quantum key exchange, but builds minutes sooner than the alternative"
+    )]
+    let tls = rustls::crypto::ring::default_provider();
+    _ = tls.install_default();
     let from_start = args.from_start;
-    let config = args.into_config()?;
+    let config = args.into_config(role)?;
     let options = config.input.options()?;
     let folder = config.state.clone().unwrap_or(crate::bans::DEFAULT_STATE.into());
     let store = Store::create(&folder)?;
@@ -44,9 +65,9 @@ pub fn run(args: Args) -> Result<()> {
     if lifted > 0 {
         tell("info", format_args!("lifted {} of addresses that are now exempt", counted(lifted, "ban")));
     }
-    let detector = detector(&config, &store)?;
+    let detector = (role == Role::Watch).then(|| detector(&config, &store)).transpose()?;
 
-    let board = Arc::new(Board::new(config.enforcers()));
+    let board = Arc::new(Board::new(&config, role));
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register_conditional_shutdown(signal, 2, board.stop.clone())?;
         signal_hook::flag::register(signal, board.stop.clone())?;
@@ -58,23 +79,45 @@ pub fn run(args: Args) -> Result<()> {
     {
         let _context = runtime.enter();
         web::start(&config, &folder, store.reopen()?, board.clone())?;
-        search_engines::start(&config.search_engines, &store)?;
+        if role == Role::Watch {
+            search_engines::start(&config.search_engines, &store)?;
+        }
     }
-    let inputs = feed::start(&config, &options, from_start, &store, runtime.handle())?;
+    let (sender, inputs) = sync_channel(16);
+    match config.fleet.as_ref().filter(|_| role == Role::Watch) {
+        Some(fleet) => fleet::intake::start(fleet, &store, board.clone(), sender)?,
+        None => feed::start(&config, &options, from_start, &store, runtime.handle(), sender)?,
+    }
     thread::spawn(move || runtime.block_on(std::future::pending::<()>()));
     let spawn = |enforcer| Ok(enforce::spawn(enforcer, store.reopen()?, board.clone()));
-    let enforcers: Vec<_> = enforce::configured(&config).into_iter().map(spawn).collect::<Result<_>>()?;
+    let mut enforcers: Vec<_> = enforce::configured(&config).into_iter().map(spawn).collect::<Result<_>>()?;
+    if let Some(fleet) = &config.fleet {
+        enforcers.push(fleet::start_mirror(fleet, store.reopen()?, board.clone()));
+    }
     tell("info", board.status().mode());
 
     let ((to_keeper, jobs), (to_engine, released)) = (sync_channel(256), channel());
-    let keeper =
-        keeper::Keeper { store, board: board.clone(), bans: config.bans, webhook: config.webhook.is_some(), to_engine };
+    let keeper = keeper::Keeper {
+        store: store.reopen()?,
+        board: board.clone(),
+        bans: config.bans,
+        webhook: config.webhook.is_some(),
+        to_engine,
+    };
     let keeper = thread::spawn(move || keeper.run(&jobs));
-    engine::Engine::new(detector, &config, board.clone(), to_keeper).run(&inputs, &released);
+    let mut shipped = Ok(());
+    if let Some(detector) = detector {
+        engine::Engine::new(detector, &config, board.clone(), to_keeper).run(&inputs, &released);
+    } else if let Some(fleet) = &config.fleet {
+        drop(released);
+        shipped =
+            Shipper { fleet, ipv6_prefix: config.detection.ipv6_prefix(), store: &store, board: &board }.run(&inputs);
+        drop(to_keeper);
+    }
     let kept = keeper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
     board.close();
     enforcers.into_iter().for_each(|enforcer| _ = enforcer.join());
-    kept
+    shipped.and(kept)
 }
 
 fn detector(config: &Config, store: &Store) -> Result<Detector> {

@@ -17,6 +17,7 @@ use crate::incident::Incident;
 use crate::pages::{self, BotnetPart, Chart, Facts};
 use crate::store::{Entry, Store};
 use crate::text::{self, counted, grouped};
+use crate::watch::Role;
 
 const SCRIPT: &str = include_str!("../../templates/dashboard.js");
 const INCIDENTS_SHOWN: u32 = 20;
@@ -69,6 +70,9 @@ fn live(site: &Site, store: &Store) -> Result<Live> {
     let (status, mut incidents) = (site.board.status().clone(), store.incidents(u32::MAX, INCIDENTS_SHOWN)?);
     incidents.sort_by_key(|incident| Reverse(incident.clients));
     let verdict = match (status.botnets, status.now) {
+        _ if status.role == Role::Ship => {
+            "This server ships its requests. The workers' dashboards show any attack.".into()
+        }
         (0, None) => "Waiting for the first requests.".into(),
         (0, _) => "No botnet is attacking.".into(),
         (count, _) => format!("Under attack by {}.", counted(count, "botnet")),

@@ -54,12 +54,13 @@ impl Folder {
         Background(self.shell(&format!("exec {command}")).stdin(Stdio::null()).spawn().unwrap())
     }
 
-    /// Starts `watch` on the folder `state`, with its messages in `state.err`.
-    pub fn watch_in(&self, state: &str, arguments: &str) -> Watch {
+    /// Starts `watch` or `ship` on the folder `state`, with its messages in `state.err`.
+    pub fn start(&self, command: &str, state: &str, arguments: &str) -> Watch {
         let (messages, listen) =
             (format!("{state}.err"), if arguments.contains("--listen") { "" } else { "--listen 0" });
         self.write(&messages, "");
-        let mut process = self.spawn(&format!("botbuster watch --state {state} {listen} {arguments} 2> {messages}"));
+        let mut process =
+            self.spawn(&format!("botbuster {command} --state {state} {listen} {arguments} 2> {messages}"));
         let port = wait_for("watch to listen", || {
             assert!(process.0.try_wait().unwrap().is_none(), "{}", self.read(&messages));
             Some(self.read(&messages).split_once("; the token")?.0.rsplit_once(':')?.1.to_string())
@@ -72,11 +73,15 @@ impl Folder {
     }
 
     pub fn watch(&self, arguments: &str) -> Watch {
-        self.watch_in("state", arguments)
+        self.start("watch", "state", arguments)
     }
 
     pub fn bans(&self) -> std::collections::BTreeSet<String> {
-        super::lines(&self.ok("botbuster bans --state state --output list"))
+        self.bans_in("state")
+    }
+
+    pub fn bans_in(&self, state: &str) -> std::collections::BTreeSet<String> {
+        super::lines(&self.ok(&format!("botbuster bans --state {state} --output list")))
     }
 }
 

@@ -3,6 +3,7 @@
 mod browser;
 #[path = "../common/mod.rs"]
 mod common;
+mod fleet;
 mod lists;
 mod package;
 mod pages;

@@ -163,10 +163,10 @@ impl Case {
     pub fn add(&mut self, event: Event, agent: &[u8], names: &mut Names) {
         self.count(event);
         self.after_ban.add(event.time, 1);
-        if !agent.is_empty() {
+        if let Some(weight) = self.sampled().filter(|_| !agent.is_empty()) {
             let print = xxh3_64(agent) as u32;
             names.note(print, &[agent]);
-            self.agents.add(print);
+            self.agents.add_times(print, weight);
         }
     }
 
@@ -199,6 +199,12 @@ impl Case {
         self.requests += 1;
         self.last_seen = self.last_seen.max(event.time);
         self.distinct.add(event.target);
-        self.paths.add(event.path);
+        self.sampled().into_iter().for_each(|weight| self.paths.add_times(event.path, weight));
+    }
+
+    /// The requests that the latest one stands for among the commonest: a large botnet's are sampled.
+    fn sampled(&self) -> Option<u64> {
+        let weight = if self.requests < 100_000 { 1 } else { 13 };
+        self.requests.is_multiple_of(weight).then_some(weight)
     }
 }

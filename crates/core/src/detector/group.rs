@@ -58,12 +58,12 @@ impl Group {
 
 /// Whether `events` are spread over enough time for a ban.
 pub fn lasts(events: &[Event]) -> bool {
-    let mut slots = Vec::with_capacity(MIN_SLOTS);
+    let (mut slots, mut count) = ([u32::MAX; MIN_SLOTS], 0);
     events.iter().any(|event| {
         if !slots.contains(&(event.time / SLOT_S)) {
-            slots.push(event.time / SLOT_S);
+            (slots[count], count) = (event.time / SLOT_S, count + 1);
         }
-        slots.len() == MIN_SLOTS
+        count == MIN_SLOTS
     })
 }
 

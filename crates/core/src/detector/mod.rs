@@ -162,6 +162,12 @@ impl Detector {
         }
     }
 
+    /// The same as [`Self::observe`] on each, and faster for a few dozen at a time when there are many clients.
+    pub fn observe_all(&mut self, requests: Vec<Request<'_>>) {
+        self.roster.warm(requests.iter().map(|request| &request.client));
+        requests.into_iter().for_each(|request| self.observe(request));
+    }
+
     /// Says that the log's time has reached `time` (seconds since 1970) with no further request.
     pub fn advance(&mut self, time: i64) {
         self.release_held(true);

@@ -123,6 +123,24 @@ impl Roster {
         (record, seen_before)
     }
 
+    /// Brings the records of `clients` into the processor's cache. Misses that do not wait for one
+    /// another overlap, so this costs far less than it saves.
+    pub fn warm<'a>(&self, clients: impl Iterator<Item = &'a Client>) {
+        use indexmap::map::raw_entry_v1::RawEntryApiV1;
+        if self.records.len() < 10_000 {
+            return;
+        }
+        let hashes: Vec<u64> = clients.map(|client| self.records.hasher().hash_one(client)).collect();
+        let found = hashes.iter().filter_map(|&hash| self.records.raw_entry_v1().index_from_hash(hash, |_| true));
+        let found: Vec<usize> = found.collect();
+        let touch = |&index: &usize| {
+            self.records.get_index(index).map(|(client, record)| {
+                (client.network().is_some(), record.last_seen, record.events.last().map(|event| event.time))
+            })
+        };
+        found.iter().map(touch).for_each(|touched| _ = std::hint::black_box(touched));
+    }
+
     /// The clients that go into a snapshot.
     pub fn saved(&self) -> impl Iterator<Item = (&Client, &Record)> {
         let share = (SAVED_CLIENTS as f64 / self.records.len() as f64).min(SAVED_EVENTS as f64 / self.reserved as f64);

@@ -22,7 +22,11 @@ impl<K: Hash + Ord + Clone> Commonest<K> {
     const CAP: usize = 8192;
 
     pub fn add(&mut self, key: K) {
-        *self.0.entry(key).or_default() += 1;
+        self.add_times(key, 1);
+    }
+
+    pub fn add_times(&mut self, key: K, times: u64) {
+        *self.0.entry(key).or_default() += times;
         if self.0.len() > Self::CAP {
             self.0 = self.top(Self::CAP / 4).into_iter().collect();
         }

@@ -4,7 +4,7 @@ mod files;
 mod stdin;
 mod syslog;
 
-use std::sync::mpsc::{Receiver, sync_channel};
+use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
@@ -31,12 +31,14 @@ pub struct Input {
 
 pub enum Progress {
     Files(Vec<String>, Vec<Position>),
+    Fleet(crate::fleet::intake::Cursors),
 }
 
 impl Progress {
     pub fn save(&self, store: &Store) -> Result<()> {
         match self {
             Self::Files(patterns, positions) => store.remember("positions", &(patterns, positions)),
+            Self::Fleet(cursors) => store.remember("fleet_cursors", cursors),
         }
     }
 }
@@ -62,8 +64,8 @@ pub fn start(
     from_start: bool,
     store: &Store,
     runtime: &tokio::runtime::Handle,
-) -> Result<Receiver<Input>> {
-    let (sender, inputs) = sync_channel(16);
+    sender: SyncSender<Input>,
+) -> Result<()> {
     let (dashes, patterns): (Vec<&String>, Vec<&String>) = config.logs.iter().partition(|log| *log == "-");
     if !dashes.is_empty() {
         stdin::start(options, sender.clone());
@@ -71,8 +73,7 @@ pub fn start(
     if !patterns.is_empty() {
         files::start(&patterns, options, from_start, store, sender.clone())?;
     }
-    syslog::start(&config.syslog, options, runtime, sender)?;
-    Ok(inputs)
+    syslog::start(&config.syslog, options, runtime, sender)
 }
 
 fn warn_of_proxies(tally: &Tally) {
@@ -85,7 +86,7 @@ fn warn_of_proxies(tally: &Tally) {
 }
 
 /// An attacker chooses how often a warning arises, so each is given once, and only so many.
-fn warn_once(message: String) {
+pub fn warn_once(message: String) {
     static GIVEN: Mutex<Vec<String>> = Mutex::new(Vec::new());
     let mut given = GIVEN.lock().unwrap_or_else(PoisonError::into_inner);
     if given.len() < 200 && !given.contains(&message) {

@@ -122,7 +122,8 @@ impl Others<'_> {
         }
         let best = scores.into_iter().fold(f32::MIN, f32::max);
         let odds = scores.map(|score| if score > best - 7.0 { (score - best).exp() } else { 0.0 });
-        odds.map(|odds_of_one| odds_of_one / sum(&odds))
+        let scale = sum(&odds).recip();
+        odds.map(|odds_of_one| odds_of_one * scale)
     }
 
     fn pooled(&self, step: &Step) -> f32 {

@@ -1,0 +1,162 @@
+//! Keeps this node's bans and allowlist the same as the fleet's key-value buckets.
+//!
+//! Changes made here are pushed before any are pulled, so every node ends with what NATS got last.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use async_nats::jetstream::{Context, kv, stream};
+use futures_util::{StreamExt, TryStreamExt};
+use serde::{Deserialize, Serialize};
+
+use super::{Fleet, birth};
+use crate::store::{Entry, State, Store};
+use crate::text::now;
+use crate::watch::{Board, warn_once};
+
+const POLL: Duration = Duration::from_millis(200);
+const BATCH: usize = 10_000;
+const IN_FLIGHT: usize = 256;
+/// A node that joins later than this after a ban was made does not hear of it.
+const BAN_RETENTION: Duration = Duration::from_secs(31 * 86_400);
+
+/// A value in a bucket. This is stored as JSON: add fields only with defaults, and a variant for a new version.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind")]
+enum Value {
+    #[serde(rename = "ban/1")]
+    Ban { client: String, banned: bool, since: i64, until: i64, strikes: u32, reason: String, evidence: Option<String> },
+    #[serde(rename = "allow/1")]
+    Allow { network: String, allowed: bool },
+}
+
+/// How far the mirroring has got. This is stored as JSON: add fields only with defaults.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Mirrored {
+    /// Of the two buckets.
+    births: [i64; 2],
+    revisions: [u64; 2],
+    serial: i64,
+    allowlist: BTreeSet<String>,
+}
+
+/// The thread ends once `board` is closed and every change has been pushed, or NATS is away.
+pub fn start(fleet: &Fleet, store: Store, board: Arc<Board>) -> JoinHandle<()> {
+    let fleet = fleet.clone();
+    std::thread::spawn(move || {
+        _ = fleet.persist("sharing bans through NATS", &board, async |nats| mirror(&fleet, nats, &store, &board).await)
+    })
+}
+
+async fn bucket(fleet: &Fleet, nats: &Context, kind: &str, max_age: Duration) -> Result<kv::Store> {
+    let bucket = format!("{}-{kind}", fleet.name);
+    // A bucket is this stream. The library's own way to make one fails on NATS 2.9, which Debian 12 has.
+    let config = stream::Config {
+        name: format!("KV_{bucket}"),
+        subjects: vec![format!("$KV.{bucket}.>")],
+        max_messages_per_subject: 1,
+        max_age,
+        num_replicas: fleet.replicas,
+        discard: stream::DiscardPolicy::New,
+        allow_rollup: true,
+        deny_delete: true,
+        ..Default::default()
+    };
+    nats.get_or_create_stream(config).await?;
+    Ok(nats.get_key_value(bucket).await?)
+}
+
+async fn mirror(fleet: &Fleet, nats: &Context, store: &Store, board: &Board) -> Result<()> {
+    let buckets =
+        [bucket(fleet, nats, "bans", BAN_RETENTION).await?, bucket(fleet, nats, "allowlist", Duration::ZERO).await?];
+    let births = buckets.each_ref().map(|bucket| birth(&bucket.stream));
+    let known = store.recall::<Mirrored>("fleet_mirror")?.filter(|known| known.births == births);
+    let (mut mirrored, mut watches) = (known.unwrap_or(Mirrored { births, ..Mirrored::default() }), Vec::new());
+    for (which, bucket) in buckets.iter().enumerate() {
+        watches.push(
+            bucket.watch_all_from_revision(mirrored.revisions[which] + 1).await?.map_ok(move |entry| (which, entry)),
+        );
+    }
+    let (mut changes, mut waiting) = (futures_util::stream::select_all(watches).ready_chunks(BATCH), Vec::new());
+    loop {
+        let (is_last, before) = (board.is_closed(), mirrored.clone());
+        push(&buckets, store, &mut mirrored).await?;
+        if !waiting.is_empty() || mirrored != before {
+            store.change(|| {
+                // What changed here meanwhile must be pushed first.
+                if store.last_serial()? <= mirrored.serial
+                    && store.allowlist()?.iter().eq(BTreeSet::iter(&mirrored.allowlist))
+                {
+                    pull(std::mem::take(&mut waiting), store, &mut mirrored)?;
+                }
+                store.remember("fleet_mirror", &mirrored)
+            })?;
+        }
+        if is_last {
+            return Ok(());
+        }
+        if waiting.is_empty()
+            && let Ok(some) = tokio::time::timeout(POLL, changes.next()).await
+        {
+            waiting = some.context("the buckets are gone")?.into_iter().collect::<Result<_, _>>()?;
+        }
+    }
+}
+
+async fn push([bans, allowlist]: &[kv::Store; 2], store: &Store, mirrored: &mut Mirrored) -> Result<()> {
+    let put = async |bucket: &kv::Store, name: &str, value: Value| -> Result<()> {
+        bucket.put(name.replace(':', "_"), serde_json::to_vec(&value)?.into()).await?;
+        Ok(())
+    };
+    let allowed: BTreeSet<String> = store.allowlist()?.into_iter().collect();
+    for network in allowed.symmetric_difference(&mirrored.allowlist) {
+        put(allowlist, network, Value::Allow { network: network.clone(), allowed: allowed.contains(network) }).await?;
+    }
+    mirrored.allowlist = allowed;
+    while let entries = store.changes(&mut mirrored.serial, BATCH as i64)?
+        && !entries.is_empty()
+    {
+        // Each node ends bans by itself.
+        let shared =
+            |entry: &Entry| matches!(entry.state, State::Banned | State::Pardoned) && entry.client.network().is_some();
+        let puts = entries.into_iter().filter(shared).map(
+            async |Entry { client, state, since, until, strikes, reason, evidence }| {
+                let (client, banned) = (client.to_string(), state == State::Banned);
+                put(bans, &client.clone(), Value::Ban { client, banned, since, until, strikes, reason, evidence }).await
+            },
+        );
+        futures_util::stream::iter(puts).buffer_unordered(IN_FLIGHT).try_collect::<()>().await?;
+    }
+    Ok(())
+}
+
+fn pull(changes: Vec<(usize, kv::Entry)>, store: &Store, mirrored: &mut Mirrored) -> Result<()> {
+    let mut shield = store.shield()?;
+    for (which, change) in changes {
+        mirrored.revisions[which] = change.revision;
+        match serde_json::from_slice(&change.value) {
+            Ok(Value::Allow { network, allowed }) if botbuster_logs::Networks::parse_one(&network).is_some() => {
+                if allowed { store.allow(&network).map(drop) } else { store.disallow(&network).map(drop) }?;
+                shield = store.shield()?;
+            }
+            Ok(Value::Ban { client, banned, since, until, strikes, reason, evidence }) => {
+                let state = if banned { State::Banned } else { State::Pardoned };
+                let entry = Entry { client: client.as_str().into(), state, since, until, strikes, reason, evidence };
+                let is_own = store
+                    .entry(&entry.client)?
+                    .is_some_and(|own| (own.state, own.since, own.until) == (state, since, until));
+                let is_one_client = entry.client.network().is_some_and(|(_, prefix)| prefix >= 32);
+                if !is_own && is_one_client && until > now() && !(banned && shield.exemption(&entry.client).is_some()) {
+                    store.put(&entry)?;
+                }
+            }
+            _ => warn_once("a value in the fleet's buckets was not understood: upgrade this node".into()),
+        }
+    }
+    (mirrored.serial, mirrored.allowlist) =
+        (store.last_serial()?.max(mirrored.serial), store.allowlist()?.into_iter().collect());
+    Ok(())
+}

@@ -1,0 +1,143 @@
+//! Publishes this server's requests.
+//!
+//! Each round of batches is stored with the read positions before it is sent. After a crash the same
+//! batches go out under the same numbers, and workers drop those that they have had.
+
+use std::collections::BTreeMap;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use async_nats::HeaderMap;
+use async_nats::jetstream::Context;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Fleet;
+use super::wire::{self, Head};
+use crate::input;
+use crate::store::Store;
+use crate::watch::{Board, Input};
+
+const ROUND: Duration = Duration::from_millis(500);
+const ROUND_REQUESTS: usize = 100_000;
+/// A batch spans at most this much of the log, so that a worker can interleave servers' backlogs.
+const SPAN_S: i64 = 5;
+const IN_FLIGHT: usize = 64;
+
+/// This is stored, in postcard's encoding.
+#[derive(Serialize, Deserialize)]
+struct Outbox {
+    shipper: u64,
+    next_number: u64,
+    /// Partition, number and message.
+    batches: Vec<(u32, u64, ByteBuf)>,
+}
+
+pub struct Shipper<'a> {
+    pub fleet: &'a Fleet,
+    pub ipv6_prefix: u8,
+    pub store: &'a Store,
+    pub board: &'a Board,
+}
+
+impl Shipper<'_> {
+    pub fn run(&self, inputs: &Receiver<Input>) -> Result<()> {
+        let mut outbox = match self.store.bytes("shipment")? {
+            Some(bytes) => postcard::from_bytes(&bytes)?,
+            None => Outbox { shipper: getrandom::u64()?, next_number: 1, batches: Vec::new() },
+        };
+        let (mut is_open, mut stored) = (true, Ok(()));
+        self.fleet.persist("shipping to NATS", self.board, async |nats| {
+            loop {
+                self.publish(nats, &outbox).await?;
+                outbox.batches.clear();
+                if !is_open || self.board.is_stopping() {
+                    return Ok(());
+                }
+                let round = gather(inputs, &mut is_open).await;
+                // Going on without the store would skip these lines.
+                stored = self.pack(&round, &mut outbox);
+                if stored.is_err() {
+                    return Ok(());
+                }
+            }
+        })?;
+        stored
+    }
+
+    fn pack(&self, round: &[Input], outbox: &mut Outbox) -> Result<()> {
+        self.board.status().waiting_since = round.first().and_then(|input| input.waiting_since);
+        let Some(last) = round.last() else { return Ok(()) };
+        let is_past = round.iter().all(|input| input.is_past);
+        let mut seal = |bodies: &mut BTreeMap<u32, Vec<u8>>, is_current| -> Result<()> {
+            for (partition, body) in std::mem::take(bodies) {
+                let head = Head { shipper: outbox.shipper, number: outbox.next_number, is_current, is_past };
+                outbox.batches.push((partition, head.number, wire::seal(head, &body)?.into()));
+                outbox.next_number += 1;
+            }
+            Ok(())
+        };
+        let (mut bodies, mut began, mut is_full) = (BTreeMap::new(), None, false);
+        for (batch, range) in round.iter().flat_map(|input| &input.parcel) {
+            for request in range.clone().map(|index| batch.get(index)) {
+                if is_full || request.seconds() >= *began.get_or_insert(request.seconds()) + SPAN_S {
+                    seal(&mut bodies, false)?;
+                    began = Some(request.seconds());
+                }
+                let client = postcard::to_stdvec(&input::client(request.client, self.ipv6_prefix))?;
+                let body = bodies.entry((xxh3_64(&client) % u64::from(self.fleet.partitions)) as u32).or_default();
+                wire::append(body, &request)?;
+                is_full = body.len() >= wire::FULL;
+            }
+        }
+        seal(&mut bodies, last.backlog_bytes == 0)?;
+        round.iter().for_each(|input| self.board.status().count(input));
+        self.store.change(|| {
+            self.store.set_bytes("shipment", &postcard::to_stdvec(outbox)?)?;
+            round
+                .iter()
+                .rev()
+                .find_map(|input| input.progress.as_ref())
+                .map_or(Ok(()), |progress| progress.save(self.store))
+        })
+    }
+
+    async fn publish(&self, nats: &Context, outbox: &Outbox) -> Result<()> {
+        for some in outbox.batches.chunks(IN_FLIGHT) {
+            let mut receipts = Vec::new();
+            for (partition, number, message) in some {
+                let mut headers = HeaderMap::new();
+                headers.insert(async_nats::header::NATS_MESSAGE_ID, format!("{:x}-{number}", outbox.shipper));
+                receipts.push(
+                    nats.publish_with_headers(self.fleet.subject(partition), headers, message.to_vec().into()).await?,
+                );
+            }
+            for receipt in receipts {
+                receipt.await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn gather(inputs: &Receiver<Input>, is_open: &mut bool) -> Vec<Input> {
+    // The connection is served only while this waits asynchronously. Nothing has been taken yet, so
+    // losing it here loses no line.
+    tokio::time::sleep(Duration::from_millis(5)).await;
+    let (began, mut round, mut requests) = (Instant::now(), Vec::new(), 0);
+    while requests < ROUND_REQUESTS && began.elapsed() < ROUND {
+        match inputs.recv_timeout(ROUND.saturating_sub(began.elapsed())) {
+            Ok(input) => {
+                requests += input.parcel.iter().map(|(_, range)| range.len()).sum::<usize>();
+                round.push(input);
+            }
+            Err(why) => {
+                *is_open = why == RecvTimeoutError::Timeout;
+                break;
+            }
+        }
+    }
+    round
+}
