@@ -1,6 +1,6 @@
 //! One botnet's attack, as it is stored and shown.
 
-use botbuster_core::detector::{Botnet, Portrait, Timeline};
+use botbuster_core::detector::{Botnet, Portrait, Sign, Timeline};
 use botbuster_core::paper::{Counts, Indicators};
 use serde::{Deserialize, Serialize};
 
@@ -10,6 +10,7 @@ const MAX_BUCKETS: usize = 720;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Incident {
     pub id: u32,
+    pub sign: Sign,
     pub onset: i64,
     pub first_ban: i64,
     pub last_seen: i64,
@@ -58,6 +59,7 @@ impl From<&Botnet> for Incident {
         let &Botnet { id, onset, first_ban, last_seen, ended, clients, share, dictionary_size, threshold, .. } = botnet;
         Self {
             id,
+            sign: botnet.sign,
             onset,
             first_ban,
             last_seen,
@@ -89,7 +91,17 @@ impl Incident {
     /// What gave it away.
     pub fn sign(&self) -> String {
         let size = crate::text::counted(self.dictionary_size.round() as u64, "target");
-        format!("its members pick at random from one shared list of about {size}")
+        match self.sign {
+            Sign::PrivateDictionaries => format!("each member keeps repeating its own few of about {size}, at random"),
+            Sign::Walk => {
+                format!("its members walk one list of about {size} in order, as slowly through images as through pages")
+            }
+            Sign::Replay => "its members play the same recorded visits, to the second, one after another".into(),
+            Sign::Refused => {
+                format!("its members come back on a timer for the same {size}, though the site refuses them")
+            }
+            _ => format!("its members pick at random from one shared list of about {size}"),
+        }
     }
 
     /// As the API and the webhook give it.

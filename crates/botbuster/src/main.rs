@@ -10,6 +10,7 @@ mod explain;
 mod fleet;
 mod incident;
 mod input;
+mod limits;
 mod lists;
 mod networks;
 mod pages;

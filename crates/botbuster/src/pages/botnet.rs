@@ -1,7 +1,7 @@
 //! The case against one botnet.
 
 use askama::Template;
-use botbuster_core::detector::Innovation;
+use botbuster_core::detector::{Innovation, Sign};
 
 use super::chart::{Axis, Chart, steps};
 use super::{Facts, Ranking};
@@ -15,6 +15,8 @@ const EVIDENCE: (i32, i32, i32) = (-30, 40, 2);
 #[template(path = "botnet.html")]
 pub struct BotnetPart {
     story: String,
+    has_dictionary: bool,
+    has_sample: bool,
     facts: Facts,
     bots: Chart,
     visitors: Chart,
@@ -34,6 +36,8 @@ impl From<&Incident> for BotnetPart {
                 duration(incident.first_ban - incident.onset),
                 incident.sign()
             ),
+            has_dictionary: incident.sign == Sign::Dictionary,
+            has_sample: !portrait.evidence.is_empty(),
             facts: Facts(vec![
                 ("Addresses", grouped(incident.clients)),
                 ("Requests a second", rate(rates.lambda)),

@@ -14,6 +14,9 @@ pub struct Args {
     /// What to write to standard output
     #[arg(short, long, value_enum, default_value_t = Output::Summary, value_name = "FORMAT")]
     pub output: Output,
+    /// Against throwaway addresses: write a rate limit on the attacked targets for this server, in place of --output
+    #[arg(long, value_enum, value_name = "SERVER", conflicts_with = "output")]
+    pub rate_limit: Option<Server>,
     /// Also write the findings as one HTML page, which loads nothing from elsewhere
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
@@ -41,6 +44,12 @@ pub enum Method {
     Default,
     /// BotBuster exactly as published. It bans real visitors on sites with shared assets: for study only
     Paper,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Server {
+    Nginx,
+    Haproxy,
 }
 
 impl Args {

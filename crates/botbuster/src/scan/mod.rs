@@ -12,15 +12,16 @@ mod summary;
 use std::io::{BufWriter, Write};
 
 use anyhow::{Context, Result};
-use botbuster_core::detector::{self, Detector, Doubt};
+use botbuster_core::detector::{self, Detector, Doubt, Swarm};
 
 use crate::incident::{Incident, Series};
 use crate::input::{self, Reading};
+use crate::limits::Limit;
 use crate::lists::Output;
 use crate::shield::Shield;
 use crate::text::warn;
 pub use args::Args;
-use args::Method;
+use args::{Method, Server};
 use census::Census;
 use ledger::Ledger;
 pub use period::Period;
@@ -36,6 +37,7 @@ pub struct Findings {
     incidents: Vec<Incident>,
     traffic: Series,
     doubt: Option<Doubt>,
+    swarm: Option<Swarm>,
     /// The first and last second of the log.
     span: Option<(i64, i64)>,
     shed: u64,
@@ -53,9 +55,13 @@ pub fn run(args: &Args) -> Result<()> {
         std::fs::write(path, report::render(&findings, &notebook, args)?)
             .with_context(|| format!("cannot write {}", path.display()))
     });
-    match args.output {
-        Output::Summary => summary::write(&findings, args, &mut out)?,
-        output => {
+    let limit = findings.swarm.as_ref().map(|swarm| Limit::new(swarm, &findings.traffic));
+    match (args.rate_limit.map(|server| (server, limit)), args.output) {
+        (Some((Server::Nginx, Some(limit))), _) => limit.write_nginx(&mut out)?,
+        (Some((Server::Haproxy, Some(limit))), _) => limit.write_haproxy(&mut out)?,
+        (Some((_, None)), _) => warn("no swarm of throwaway addresses was found, so there is nothing to limit"),
+        (None, Output::Summary) => summary::write(&findings, args, &mut out)?,
+        (None, output) => {
             if let Some(format) = output.list_format() {
                 format.write(findings.ledger.clients(), &mut out)?;
             }
@@ -126,6 +132,7 @@ fn find(args: &Args, notebook: &mut Option<Notebook>, out: &mut impl Write) -> R
         incidents,
         traffic: Series::new(detector.traffic(), 0, usize::MAX),
         doubt: detector.doubt().cloned(),
+        swarm: detector.swarm(),
         shed: detector.shed(),
         largest_set: windows.and_then(|windows| windows.largest),
     })

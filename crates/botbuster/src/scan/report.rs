@@ -125,7 +125,7 @@ fn outline(findings: &Findings) -> Vec<String> {
         let advice = "No group of addresses behaved like a botnet, so there is nobody to block. If the site was slow, the \
             chart and tables below show when it was busy and what was asked for. A surge of real visitors calls for \
             caching or capacity, not bans.";
-        return Vec::from_iter(findings.span.map(|_| advice.into()));
+        return Vec::from_iter(findings.span.filter(|_| findings.swarm.is_none()).map(|_| advice.into()));
     }
     let stopped: u64 = incidents.iter().flat_map(|incident| &incident.after_ban.buckets).map(|bucket| bucket.1).sum();
     let sent: u64 = incidents.iter().map(|incident| incident.requests).sum();

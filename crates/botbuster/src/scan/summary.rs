@@ -2,12 +2,14 @@
 
 use std::io::{self, Write};
 
+use botbuster_core::detector::{Collateral, Sign};
 use botbuster_core::paper::Indicators;
 
 use super::Findings;
 use super::args::{Args, Method};
 use super::ledger::MAX_BANS;
 use crate::incident::Incident;
+use crate::limits::Limit;
 use crate::text::{counted, grouped, moment, percent, printable, rate, shell_word, shortened};
 
 const BOTNETS_SHOWN: usize = 8;
@@ -51,6 +53,12 @@ pub fn verdict(findings: &Findings) -> String {
         return match findings.largest_set {
             Some(_) => format!("The published algorithm names {}.", counted(banned, "client")),
             None if findings.census.requests == 0 => "There are no requests to judge.".into(),
+            None if let Some(swarm) = &findings.swarm => {
+                format!(
+                    "A swarm of throwaway addresses hit this site from {}. Bans will not help.",
+                    moment(swarm.onset)
+                )
+            }
             None => "No botnet found.".into(),
         };
     };
@@ -105,16 +113,19 @@ fn indicators(Indicators { lambda, rho, alpha }: Indicators) -> String {
 
 /// How the test fared on the calm period.
 pub fn safety(findings: &Findings) -> Option<String> {
-    let &Incident { calm_banned: banned, calm_clients: clients, .. } = findings.incidents.first()?;
+    let &Incident { calm_banned: banned, calm_clients: clients, .. } =
+        findings.incidents.iter().find(|botnet| botnet.sign != Sign::Refused)?;
+    let (low, high) = Collateral::interval(banned, clients);
     Some(match clients {
         0 => {
             "The log has no calm period to try the test on, so a stricter one was used. Add an earlier log if you can."
                 .into()
         }
         _ => format!(
-            "As a check, the same test was tried on {} from the calm period before the attack. It would have banned {banned} of them ({}).",
+            "As a check, the same test was tried on {} from the calm period before the attack. It would have banned {banned} of them, so expect it to ban between {} and {} of your visitors (95% confidence).",
             counted(clients.into(), "client"),
-            percent(f64::from(banned) / f64::from(clients))
+            percent(low),
+            percent(high)
         ),
     })
 }
@@ -158,6 +169,14 @@ pub fn notes(findings: &Findings, args: &Args) -> Vec<String> {
     if let Some(proxy) = census.likely_proxy() {
         notes.push(format!(
             "The site seems to be behind a proxy: nearly all requests come from a few addresses such as {proxy}, so visitors cannot be told apart. It needs X-Forwarded-For in the log, the proxy named with --trusted-proxy, and --log-format if the header is not right after the agent."
+        ));
+    }
+    if let Some(swarm) = &findings.swarm {
+        let limit = Limit::new(swarm, &findings.traffic);
+        let targets: Vec<String> = swarm.targets.iter().take(3).map(|target| shortened(&target.name, 50)).collect();
+        notes.push(format!(
+            "From {}, at least {} sent a request or two each and never came back, so banning them is useless. They asked most for {}. A rate limit on {} {}: add --rate-limit nginx or --rate-limit haproxy to get it. A viral link to a page whose parts are served elsewhere would look the same.",
+            moment(swarm.onset), counted(swarm.clients, "address"), targets.join(", "), counted(limit.targets.len() as u64, "target"), limit.effect()
         ));
     }
     if let Some(doubt) = &findings.doubt {

@@ -37,6 +37,8 @@ pub struct Status {
     pub shed: u64,
     pub bans: u64,
     pub botnets: u64,
+    /// What to say of a present swarm of throwaway addresses.
+    pub swarm: Option<String>,
     /// The log's present, and the traffic before it.
     pub now: Option<i64>,
     pub traffic: Series,

@@ -18,7 +18,7 @@ use crate::config::Config;
 use crate::incident::{Incident, Series};
 use crate::input;
 use crate::store::Evidence;
-use crate::text::{now, tell, warn};
+use crate::text::{moment, now, tell, warn};
 
 const TICK: Duration = Duration::from_millis(200);
 const REPORT_EVERY: Duration = Duration::from_secs(1);
@@ -30,6 +30,8 @@ const CHECKPOINT_S: (u64, u64) = (1, 60);
 /// The detector has a calm past to judge by once the log is this long.
 const LEARNING_S: i64 = 360;
 const TRAFFIC_S: i64 = 1800;
+/// A swarm is judged up to two minutes late.
+const SWARM_S: i64 = 240;
 const BANS_PER_JOB: usize = 10_000;
 
 pub struct Engine {
@@ -159,6 +161,17 @@ impl Engine {
         self.reported = (botnets.iter().map(|botnet| botnet.id).fold(*newest, u32::max), open);
         if !incidents.is_empty() {
             self.send(Job::Incidents(incidents));
+        }
+
+        let swarm = self
+            .detector
+            .swarm()
+            .filter(|swarm| self.detector.now().is_some_and(|now| now - swarm.last_seen < SWARM_S));
+        let swarm = swarm.map(|swarm| {
+            format!("A swarm of throwaway addresses has been here since {}. Bans will not help: `botbuster scan --rate-limit nginx` gives a rule that will.", moment(swarm.onset))
+        });
+        if let (None, Some(news)) = (std::mem::replace(&mut self.board.status().swarm, swarm.clone()), swarm) {
+            tell("incident", news);
         }
 
         let (now, traffic) = (self.detector.now(), self.detector.traffic());

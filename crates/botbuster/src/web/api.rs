@@ -38,6 +38,7 @@ async fn status(State(site): Shared) -> Json<Value> {
         "unread_lines": status.tally.skipped,
         "clients": status.clients,
         "bans": status.bans,
+        "swarm": status.swarm.is_some(),
         "problems": status.problems(),
     }))
 }

@@ -74,6 +74,7 @@ fn live(site: &Site, store: &Store) -> Result<Live> {
             "This server ships its requests. The workers' dashboards show any attack.".into()
         }
         (0, None) => "Waiting for the first requests.".into(),
+        (0, _) if let Some(swarm) = &status.swarm => swarm.clone(),
         (0, _) => "No botnet is attacking.".into(),
         (count, _) => format!("Under attack by {}.", counted(count, "botnet")),
     };
@@ -91,7 +92,7 @@ fn live(site: &Site, store: &Store) -> Result<Live> {
     let period =
         status.traffic.buckets.first().zip(status.now).map(|(first, now)| first.0..now - now % status.traffic.width);
     Ok(Live {
-        attacked: status.botnets > 0,
+        attacked: status.botnets > 0 || status.swarm.is_some(),
         verdict,
         mode: format!("botbuster is {}.{learning}", status.mode()),
         problems: status.problems(),

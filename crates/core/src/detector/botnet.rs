@@ -7,13 +7,12 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::event::Event;
 use super::group::Group;
-use super::past::Past;
 use super::portrait::Portrait;
-use super::review::Review;
+use super::review::{Review, Window};
 use super::roster::Record;
 use super::tally::{Commonest, Distinct, Names};
 use super::timeline::Timeline;
-use super::verdict::Spared;
+use super::verdict::{Sign, Spared};
 use crate::Client;
 use crate::paper::{Counts, Indicators};
 
@@ -25,6 +24,8 @@ const TOP: usize = 10;
 pub struct Botnet {
     /// Counts from 1.
     pub id: u32,
+    /// What gave it away.
+    pub sign: Sign,
     /// When it arrived. Like the other times, in seconds since 1970.
     pub onset: i64,
     /// When its first member was banned.
@@ -76,6 +77,21 @@ pub struct Collateral {
     pub clients: u32,
 }
 
+impl Collateral {
+    /// The share of visitors that the test bans lies between these, with 95% confidence (Wilson's interval).
+    ///
+    /// ```
+    /// let (low, high) = botbuster_core::detector::Collateral::interval(1, 1000);
+    /// assert!((0.0001..0.0002).contains(&low) && (0.005..0.006).contains(&high));
+    /// ```
+    pub fn interval(banned: u32, clients: u32) -> (f64, f64) {
+        let (banned, clients, z2) = (f64::from(banned), f64::from(clients.max(1)), 1.96 * 1.96);
+        let spread = (z2 * (banned * (clients - banned) / clients + z2 / 4.0)).sqrt();
+        let bound = |side: f64| (banned + z2 / 2.0 + side * spread) / (clients + z2);
+        (if banned == 0.0 { 0.0 } else { bound(-1.0) }, bound(1.0))
+    }
+}
+
 /// A heavy group that repeats like a botnet, but that honest clients could explain.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -96,6 +112,9 @@ pub struct Doubt {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Case {
     pub id: u32,
+    pub sign: Sign,
+    /// The paths of a swarm that is known by [`Sign::Refused`].
+    pub script: Vec<u32>,
     pub onset: u32,
     pub earliest_arrival: u32,
     first_ban: u32,
@@ -108,8 +127,8 @@ pub struct Case {
     agents: Commonest<u32>,
     /// The first address of each network.
     networks: Commonest<IpAddr>,
-    dictionary_size: f64,
-    threshold: f32,
+    pub dictionary_size: f64,
+    pub threshold: f32,
     collateral: Collateral,
     portrait: Portrait,
     /// The unbanned members that a new portrait needs.
@@ -119,18 +138,17 @@ pub struct Case {
 }
 
 impl Case {
-    pub fn new(id: u32, group: &Group, now: u32) -> Self {
-        let &Group { onset, earliest_arrival, .. } = group;
-        Self { id, onset, earliest_arrival, first_ban: now, first_request: onset, ..Self::default() }
+    pub fn new(id: u32, sign: Sign, (onset, earliest_arrival): (u32, u32), now: u32) -> Self {
+        Self { id, sign, onset, earliest_arrival, first_ban: now, first_request: onset, ..Self::default() }
     }
 
-    pub fn update(&mut self, review: &Review, group: &Group, past: &Past, now: u32) {
+    pub fn update(&mut self, review: &Review, (k, group): (usize, &Group), window: Window<'_>) {
         // The first decisions still see the whole botnet, and a later one sees little but witnesses.
         let unbanned = group.members.iter().filter(|&&place| !review.sample[place].is_witness).count();
         if unbanned >= self.portrayed {
-            (self.portrait, self.portrayed) = (Portrait::new(review, group, past, now), 2 * unbanned + 1);
+            (self.portrait, self.portrayed) = (Portrait::new(review, (k, group), window), 2 * unbanned + 1);
         }
-        (self.dictionary_size, self.threshold) = (group.habits.dictionary_size(), group.threshold);
+        (self.dictionary_size, self.threshold) = (group.dictionary_size, group.threshold);
         self.collateral = review.collateral;
     }
 
@@ -176,6 +194,7 @@ impl Case {
             |(first, count): (IpAddr, u64)| (format!("{first}/{}", if first.is_ipv4() { 16 } else { 32 }), count);
         Botnet {
             id: self.id,
+            sign: self.sign,
             onset: self.first_request.into(),
             first_ban: self.first_ban.into(),
             last_seen: self.last_seen.into(),

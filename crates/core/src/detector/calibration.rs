@@ -3,7 +3,7 @@
 use super::SLOT_S;
 use super::event::Event;
 use super::fit::{Fit, START, Step, Trail};
-use super::group::{Group, MIN_THRESHOLD, lasts};
+use super::group::{Likeness, MIN_THRESHOLD, lasts};
 
 /// Each unit of threshold lets bots live longer, and must spare this share of the calm clients.
 const WORTH_A_UNIT: f32 = 0.0004;
@@ -15,7 +15,13 @@ const UNCALIBRATED_THRESHOLD: f32 = 20.0;
 
 /// The most evidence at which a client could have been banned with `group`, which uses
 /// `dictionary`: judged as the detector would have, after each slot of each visit.
-pub fn peak(fit: &Fit, trail: &Trail<impl AsRef<[Step]>>, events: &[Event], dictionary: usize, group: &Group) -> f32 {
+pub fn peak(
+    fit: &Fit,
+    trail: &Trail<impl AsRef<[Step]>>,
+    events: &[Event],
+    dictionary: usize,
+    group: &Likeness,
+) -> f32 {
     let steps = trail.steps.as_ref();
     let (mut peak, mut evidence, mut begin) = (f32::NEG_INFINITY, 0.0, 0);
     for (i, odds) in fit.odds(trail, dictionary).enumerate() {

@@ -3,8 +3,8 @@
 use rayon::prelude::*;
 
 use super::botnet::{Case, Doubt};
-use super::fit::{DICTIONARIES, Score};
-use super::group::lasts;
+use super::fit::Score;
+use super::group::{Group, lasts};
 use super::review::{Review, Window};
 use super::tally::Commonest;
 use super::verdict::{Ban, Spared};
@@ -35,7 +35,7 @@ impl Detector {
         }
         let any_new = review.botnets().any(|(_, group)| group.botnet.is_none());
         let cases = self.assign_cases(&review, now);
-        let mut witnesses = [0; DICTIONARIES];
+        let mut witnesses = vec![0; review.groups.len()];
         let convicted = self.convict(&review, any_new);
         let mut evidence: Vec<f32> = convicted.iter().map(|(_, score)| score.evidence).collect();
         let detailed_below = match self.detailed_bans {
@@ -45,7 +45,7 @@ impl Detector {
         for (index, Score { dictionary, evidence }) in convicted {
             let (Some(case), Some(group)) = (cases[dictionary], &review.groups[dictionary]) else { continue };
             let events = &self.roster.records[index].events;
-            let weigh = || self.weigh(&review, &review.trail(index, events), events, dictionary);
+            let weigh = || self.weigh(review.weights(dictionary, index, events), events);
             let weighed = if evidence < detailed_below { weigh() } else { Vec::new() };
             let Some((client, record)) = self.roster.records.get_index_mut(index) else { continue };
             let case = &mut self.cases[case];
@@ -83,11 +83,10 @@ impl Detector {
                 return None;
             }
             let (score, verdict) = if let Some(place) = review.place(index) {
-                (review.scores[place], review.judge(record, review.fit.sampled(place).steps, review.scores[place]))
+                review.judge(index, record, review.fit.sampled(place).steps, review.scores[place])
             } else if (everyone || record.fresh) && lasts(&record.events) {
                 let trail = review.fit.outside(&record.events);
-                let score = review.fit.score(&trail);
-                (score, review.judge(record, &trail.steps, score))
+                review.judge(index, record, &trail.steps, review.fit.score(&trail))
             } else {
                 return None;
             };
@@ -97,25 +96,33 @@ impl Detector {
     }
 
     /// For each dictionary that is a botnet's, the place of its case, which is opened if need be.
-    fn assign_cases(&mut self, review: &Review, now: u32) -> [Option<usize>; DICTIONARIES] {
-        let mut places = [None; DICTIONARIES];
+    fn assign_cases(&mut self, review: &Review, now: u32) -> Vec<Option<usize>> {
+        let mut places = vec![None; review.groups.len()];
         let mut botnets: Vec<_> = review.botnets().collect();
         botnets.sort_by_key(|(_, group)| (group.botnet.is_none(), std::cmp::Reverse(group.members.len())));
         for &(dictionary, group) in &botnets {
             let known = self.cases.iter().position(|case| Some(case.id) == group.botnet);
             let kin = || {
                 let others = review.groups.iter().enumerate().filter_map(|(k, other)| Some((k, other.as_ref()?)));
-                others.filter(|(_, other)| other.habits.likeness(&group.habits) >= SAME_BOTNET).find_map(
-                    |(k, other)| places[k].or_else(|| self.cases.iter().position(|case| Some(case.id) == other.botnet)),
-                )
+                let is_kin = |other: &Group| {
+                    other
+                        .likeness
+                        .as_ref()
+                        .zip(group.likeness.as_ref())
+                        .is_some_and(|(a, b)| a.habits.likeness(&b.habits) >= SAME_BOTNET)
+                };
+                others.filter(|(_, other)| is_kin(other)).find_map(|(k, other)| {
+                    places[k].or_else(|| self.cases.iter().position(|case| Some(case.id) == other.botnet))
+                })
             };
             let place = known.or_else(kin).unwrap_or_else(|| {
                 self.opened += 1;
-                self.cases.push(Case::new(self.opened, group, now));
+                self.cases.push(Case::new(self.opened, group.sign, (group.onset, group.earliest_arrival), now));
                 self.cases.len() - 1
             });
             if !places.contains(&Some(place)) {
-                self.cases[place].update(review, group, &self.past, now);
+                let window = Window { now, began: now, roster: &self.roster, past: &self.past, cases: &[] };
+                self.cases[place].update(review, (dictionary, group), window);
             }
             places[dictionary] = Some(place);
         }
@@ -139,7 +146,7 @@ impl Detector {
 
     fn note_doubt(&mut self, review: &Review) {
         use Spared::{Established, LikeGateways, LikeVisitors, OnTimer, Retrying};
-        for group in review.groups.iter().flatten().filter(|group| group.botnet.is_none()) {
+        for group in review.groups.iter().flatten().filter(|group| group.botnet.is_none() && group.likeness.is_some()) {
             let Err(reason @ (Established | LikeGateways | LikeVisitors | OnTimer | Retrying)) = group.verdict else {
                 continue;
             };

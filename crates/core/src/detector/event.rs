@@ -57,6 +57,7 @@ pub struct Event {
 
 const HAS_QUERY: u8 = 1;
 const SERVER_FAILED: u8 = 2;
+const REFUSED: u8 = 4;
 
 impl Event {
     pub fn new(request: &Request<'_>, seed: u64) -> Self {
@@ -77,12 +78,18 @@ impl Event {
             path: path_print as u32,
             folder: (hash(folder, seed) % FOLDERS as u64) as u16,
             kind: hash(extension, method) as u8,
-            flags: (u8::from(has_query) * HAS_QUERY) | (u8::from(request.status >= 500) * SERVER_FAILED),
+            flags: (u8::from(has_query) * HAS_QUERY)
+                | (u8::from(request.status >= 500) * SERVER_FAILED)
+                | (u8::from(request.status == 403) * REFUSED),
         }
     }
 
     pub fn has_query(self) -> bool {
         self.flags & HAS_QUERY != 0
+    }
+
+    pub fn was_refused(self) -> bool {
+        self.flags & REFUSED != 0
     }
 
     pub fn server_failed(self) -> bool {

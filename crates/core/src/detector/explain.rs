@@ -2,8 +2,6 @@
 
 use super::Detector;
 use super::event::Event;
-use super::fit::{Step, Trail};
-use super::review::Review;
 use super::verdict::Spared;
 use crate::Client;
 
@@ -48,25 +46,19 @@ impl Detector {
         let now = self.clock.now()?;
         let review = self.review(now);
         let trail = review.trail(index, &record.events);
-        let score = review.fit.score(&trail);
+        let (score, verdict) = review.judge(index, record, &trail.steps, review.fit.score(&trail));
         Some(Standing {
             at: now.into(),
-            spared: review.judge(record, &trail.steps, score).err(),
+            spared: verdict.err(),
             evidence: score.evidence,
             threshold: review.threshold(score.dictionary),
             requests: record.events.len() as u32,
-            weighed: self.weigh(&review, &trail, &record.events, score.dictionary),
+            weighed: self.weigh(review.weights(score.dictionary, index, &record.events), &record.events),
         })
     }
 
-    pub(super) fn weigh(
-        &self,
-        review: &Review,
-        trail: &Trail<Vec<Step>>,
-        events: &[Event],
-        dictionary: usize,
-    ) -> Vec<Weighed> {
-        let mut all: Vec<(f32, &Event)> = review.fit.odds(trail, dictionary).map(f32::ln).zip(events).collect();
+    pub(super) fn weigh(&self, weights: Vec<f32>, events: &[Event]) -> Vec<Weighed> {
+        let mut all: Vec<(f32, &Event)> = weights.into_iter().zip(events).collect();
         all.sort_by(|a, b| b.0.total_cmp(&a.0));
         let shown = |&(place, &(weight, _)): &(usize, &(f32, &Event))| {
             if weight > 0.0 { place < SHOWN } else { place + SHOWN >= all.len() }

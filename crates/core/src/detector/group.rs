@@ -1,20 +1,25 @@
-//! The clients that one dictionary explains, and the bar that each of them must clear for a ban.
+//! The clients that one dictionary or pattern explains, and the bar that each of them must clear for a ban.
 
 use super::SLOT_S;
 use super::event::Event;
 use super::fit::Step;
 use super::habits::Habits;
-use super::verdict::Spared;
+use super::verdict::{Sign, Spared};
 
 /// A client joins a group with this much evidence.
 pub const MEMBER_EVIDENCE: f32 = 2.0;
 /// The least evidence that bans: odds of 22,000 to 1.
 pub const MIN_THRESHOLD: f32 = 10.0;
+/// A botnet has at least this many members that clear the bar.
+pub const MIN_BOTS: usize = 8;
 /// A ban needs requests in this many slots, so that one page with its assets is never enough.
 const MIN_SLOTS: usize = 3;
 
 pub struct Group {
-    pub habits: Habits,
+    pub sign: Sign,
+    /// For a dictionary's group.
+    pub likeness: Option<Likeness>,
+    pub dictionary_size: f64,
     /// Places in the sample.
     pub members: Vec<usize>,
     /// How many clients the members stand for.
@@ -25,12 +30,17 @@ pub struct Group {
     pub onset: u32,
     /// A client first seen before this did not come with the group.
     pub earliest_arrival: u32,
-    /// The members' evidence per request: its median, and its deviation from request to request.
-    pub pace: (f32, f32),
     pub threshold: f32,
     /// The open botnet that it is part of.
     pub botnet: Option<u32>,
     pub verdict: Result<(), Spared>,
+}
+
+/// What is typical of the members of a dictionary's group.
+pub struct Likeness {
+    pub habits: Habits,
+    /// Their evidence per request: its median, and its deviation from request to request.
+    pub pace: (f32, f32),
 }
 
 impl Group {
@@ -42,13 +52,19 @@ impl Group {
             Err(Spared::TooBrief)
         } else if first_seen < self.earliest_arrival {
             Err(Spared::AlreadyHere)
-        } else if !self.keeps_pace(steps.len(), evidence) || !self.habits.fits(steps) {
+        } else if self
+            .likeness
+            .as_ref()
+            .is_some_and(|like| !like.keeps_pace(steps.len(), evidence) || !like.habits.fits(steps))
+        {
             Err(Spared::Atypical)
         } else {
             Ok(())
         }
     }
+}
 
+impl Likeness {
     /// A long stay must not add many faint resemblances up to a ban.
     pub fn keeps_pace(&self, requests: usize, evidence: f32) -> bool {
         let (median, deviation) = self.pace;

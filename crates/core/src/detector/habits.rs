@@ -100,7 +100,7 @@ impl Habits {
         if shared < 0.5 * self.requests || (shared_unfolded < 0.4 * self.requests && addresses < CRAWLER_ADDRESSES) {
             return Err(Spared::NoSharedDictionary);
         }
-        if polled && !waits_at_random(members)? {
+        if polled && !waits_at_random(members.iter().map(|member| member.events))? {
             return Err(Spared::OnTimer);
         }
         let failed = members.iter().filter(|member| member.events[0].server_failed());
@@ -168,9 +168,10 @@ fn is_ordered(members: &[Member<'_>]) -> bool {
 }
 
 /// Whether the typical member's waits vary as random ones do, rather than follow a timer.
-fn waits_at_random(members: &[Member<'_>]) -> Result<bool, Spared> {
-    let mut variations: Vec<f32> = members.iter().filter_map(|member| variation(member.events)).collect();
-    if variations.len() < (members.len() / 4).max(5) {
+pub fn waits_at_random<'a>(members: impl ExactSizeIterator<Item = &'a [Event]>) -> Result<bool, Spared> {
+    let enough = (members.len() / 4).max(5);
+    let mut variations: Vec<f32> = members.filter_map(variation).collect();
+    if variations.len() < enough {
         return Err(Spared::TooEarly);
     }
     variations.sort_unstable_by(f32::total_cmp);

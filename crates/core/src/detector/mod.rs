@@ -25,6 +25,7 @@
 mod alarm;
 mod botnet;
 mod calibration;
+mod candidates;
 mod clock;
 mod decide;
 mod event;
@@ -33,12 +34,15 @@ mod fit;
 mod group;
 mod habits;
 mod past;
+mod patterns;
 mod portrait;
+mod refused;
 mod review;
 mod roster;
 mod snapshot;
 mod sweep;
 mod tally;
+mod throwaway;
 mod timeline;
 mod verdict;
 
@@ -61,8 +65,9 @@ pub use event::Request;
 pub use explain::{Standing, Weighed};
 pub use portrait::{Innovation, Portrait};
 pub use snapshot::RestoreError;
+pub use throwaway::{Swarm, Target};
 pub use timeline::Timeline;
-pub use verdict::{Ban, Spared};
+pub use verdict::{Ban, Sign, Spared};
 
 /// Decisions are taken at multiples of this many seconds.
 const SLOT_S: u32 = 10;
@@ -107,6 +112,8 @@ pub struct Detector {
     alarm: Alarm,
     roster: Roster,
     past: Past,
+    refused: refused::Refused,
+    throwaways: throwaway::Throwaways,
     /// The time of the latest attack.
     tainted: Range<u32>,
     #[serde(skip)]
@@ -136,6 +143,8 @@ impl Detector {
             alarm: Alarm::default(),
             roster: Roster::new(settings.max_clients),
             past: Past::default(),
+            refused: Default::default(),
+            throwaways: Default::default(),
             tainted: 0..0,
             names: Names::default(),
             traffic: Timeline::default(),
@@ -193,6 +202,7 @@ impl Detector {
             self.witnesses.retain(|(witness, _)| witness != client);
         }
         self.roster.remove(client);
+        self.refused.0.swap_remove(client);
     }
 
     /// The present botnets and the last 256 that have ended, in order of discovery.
@@ -239,10 +249,13 @@ impl Detector {
         self.keep_time();
         self.heard = true;
         self.traffic.add(event.time, 1);
+        let followed = (event.was_refused() || !self.refused.0.is_empty()).then(|| client.clone());
         let (record, seen_before) = self.roster.add(client, event, self.seed);
         self.alarm.count(event.time, record.first_seen, seen_before);
         if let Some(case) = self.cases.iter_mut().find(|case| Some(case.id) == record.botnet) {
             case.add(event, agent, &mut self.names);
+        } else if let Some(client) = followed {
+            self.refused.note(&client, record, event);
         }
     }
 

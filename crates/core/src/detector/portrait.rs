@@ -4,8 +4,7 @@ use ahash::AHashSet;
 use serde::{Deserialize, Serialize};
 
 use super::group::{Group, MEMBER_EVIDENCE};
-use super::past::Past;
-use super::review::Review;
+use super::review::{Review, Window};
 use crate::paper::botnet_mir;
 
 /// A botnet beside the visitors, in the sample of one decision.
@@ -39,16 +38,27 @@ pub struct Innovation {
 }
 
 impl Portrait {
-    pub(super) fn new(review: &Review, group: &Group, past: &Past, now: u32) -> Self {
-        let visitors: Vec<usize> =
-            (0..review.scores.len()).filter(|&n| review.scores[n].evidence <= MEMBER_EVIDENCE).collect();
-        let calm = past.trails.values().enumerate().map(|(n, events)| review.fit.score(&review.fit.earlier(n, events)));
+    pub(super) fn new(
+        review: &Review,
+        (k, group): (usize, &Group),
+        Window { now, roster, past, .. }: Window<'_>,
+    ) -> Self {
+        let present = |place: usize| match group.likeness {
+            Some(_) => review.scores[place].evidence,
+            None => review.pattern_evidence(k, Some(place), &roster.records[review.sample[place].index].events),
+        };
+        let earlier = |(n, events): (usize, &Vec<_>)| match group.likeness {
+            Some(_) => review.fit.score(&review.fit.earlier(n, events)).evidence,
+            None => review.pattern_evidence(k, None, events),
+        };
+        let evidence: Vec<f32> = (0..review.sample.len()).map(present).collect();
+        let visitors: Vec<usize> = (0..evidence.len()).filter(|&place| evidence[place] <= MEMBER_EVIDENCE).collect();
         Self {
             at: now.into(),
             bots: innovation(review, &group.members),
             visitors: innovation(review, &visitors),
-            evidence: histogram(review.scores.iter().map(|score| score.evidence)),
-            calm_evidence: histogram(calm.map(|score| score.evidence)),
+            evidence: histogram(evidence.into_iter()),
+            calm_evidence: histogram(past.trails.values().enumerate().map(earlier)),
         }
     }
 }

@@ -2,30 +2,21 @@
 
 use rayon::prelude::*;
 
-use super::SLOT_S;
 use super::botnet::{Case, Collateral};
 use super::calibration;
 use super::event::Event;
 use super::fit::{DICTIONARIES, Fit, Score, Step, Trail};
-use super::group::{self, Group, MEMBER_EVIDENCE, MIN_THRESHOLD};
-use super::habits::{Habits, Member};
+use super::group::{self, Group, MEMBER_EVIDENCE, MIN_BOTS, MIN_THRESHOLD};
 use super::past::Past;
+use super::patterns::Pattern;
 use super::roster::{Record, Roster, Sampled};
-use super::verdict::Spared;
+use super::verdict::{Sign, Spared};
 
-/// A botnet has at least this many members that clear the bar.
-const MIN_BOTS: usize = 8;
 /// Together, new botnets send at least this share of the load, and this many requests a second.
 const MIN_SHARE: f32 = 0.2;
 const MIN_RATE: f32 = 2.0;
 /// The load is measured over this long.
-const LOAD_S: u32 = 30;
-/// A dictionary up to this size that was in use from the log's start may be a fleet of apps.
-const FLEET_MESSAGES: f64 = 25.0;
-/// Many visitors behind one address lose their order, and yield up to this much evidence a request.
-/// A group that yields no more must have more addresses than a site has such gateways.
-const GATEWAY_PACE: f32 = 0.9;
-const GATEWAYS: f32 = 150.0;
+pub const LOAD_S: u32 = 30;
 /// A group is spared if its test would ban more than this share of the calm period's clients.
 const MAX_COLLATERAL: f32 = 0.01;
 
@@ -40,11 +31,21 @@ pub struct Window<'a> {
     pub cases: &'a [Case],
 }
 
+impl Window<'_> {
+    /// What the botnet of a banned client is known by.
+    pub fn sign_of(&self, record: &Record) -> Option<Sign> {
+        self.cases.iter().find(|case| Some(case.id) == record.botnet).map(|case| case.sign)
+    }
+}
+
 pub struct Review {
     pub fit: Fit,
     pub sample: Vec<Sampled>,
     pub scores: Vec<Score>,
-    /// By dictionary.
+    pub(super) patterns: Vec<Box<dyn Pattern>>,
+    /// The places in the sample that the patterns were learned from.
+    pub(super) suspects: Vec<usize>,
+    /// By dictionary, and then by pattern.
     pub groups: Vec<Option<Group>>,
     pub collateral: Collateral,
 }
@@ -54,13 +55,16 @@ impl Review {
         let sample = window.roster.sample();
         let records: Vec<&Record> = sample.iter().map(|sampled| &window.roster.records[sampled.index]).collect();
         let trails: Vec<&[Event]> = records.iter().map(|record| &record.events[..]).collect();
-        let banned: Vec<bool> = records.iter().map(|record| record.witness).collect();
+        let banned: Vec<bool> = records.iter().map(|record| window.sign_of(record) == Some(Sign::Dictionary)).collect();
         let past: Vec<&[Event]> = window.past.trails.values().map(Vec::as_slice).collect();
         let fit = Fit::new(&trails, &banned, &past, seed ^ u64::from(window.now));
         let scores = (0..sample.len()).map(|place| fit.score(&fit.sampled(place))).collect();
 
-        let mut review = Self { fit, sample, scores, groups: Vec::new(), collateral: Collateral::default() };
-        review.groups = (0..DICTIONARIES).map(|dictionary| review.form_group(window, &records, dictionary)).collect();
+        let (patterns, suspects, groups, collateral) = Default::default();
+        let mut review = Self { fit, sample, scores, patterns, suspects, groups, collateral };
+        review.groups =
+            (0..DICTIONARIES).map(|dictionary| review.dictionary_group(window, &records, dictionary)).collect();
+        review.add_pattern_groups(window, &records, &past);
         review.calibrate(window, &records, &past);
         review.require_numbers(&records);
         review.require_load(window, &records);
@@ -73,8 +77,38 @@ impl Review {
         groups.filter_map(|(k, group)| Some((k, group.as_ref().filter(|group| group.verdict.is_ok())?)))
     }
 
-    /// Whether the client with `record` is banned, given its `steps` and `score`.
-    pub fn judge(&self, record: &Record, steps: &[Step], score: Score) -> Result<(), Spared> {
+    /// Whether the roster's client number `index` is banned, and its score with the group that decides that.
+    /// `score` is its score among the dictionaries.
+    pub fn judge(&self, index: usize, record: &Record, steps: &[Step], score: Score) -> (Score, Result<(), Spared>) {
+        let verdict = self.judge_in_group(record, steps, score);
+        let patterns = self.botnets().filter(|&(k, _)| k >= DICTIONARIES && verdict.is_err());
+        let mut scores = patterns.map(|(k, _)| Score {
+            dictionary: k,
+            evidence: self.pattern_evidence(k, self.place(index), &record.events),
+        });
+        scores
+            .find(|&score| self.judge_in_group(record, steps, score).is_ok())
+            .map_or((score, verdict), |score| (score, Ok(())))
+    }
+
+    /// The evidence for group `k`, a pattern's, of the client at `place` in the sample or outside it.
+    pub fn pattern_evidence(&self, k: usize, place: Option<usize>, events: &[Event]) -> f32 {
+        self.patterns[k - DICTIONARIES].evidence(events, self.is_suspect(place))
+    }
+
+    /// Each request's part in the evidence for group `k`, of the roster's client number `index`.
+    pub fn weights(&self, k: usize, index: usize, events: &[Event]) -> Vec<f32> {
+        match k.checked_sub(DICTIONARIES) {
+            Some(pattern) => self.patterns[pattern].weights(events, self.is_suspect(self.place(index))),
+            None => self.fit.odds(&self.trail(index, events), k).map(f32::ln).collect(),
+        }
+    }
+
+    fn is_suspect(&self, place: Option<usize>) -> bool {
+        place.is_some_and(|place| self.suspects.binary_search(&place).is_ok())
+    }
+
+    fn judge_in_group(&self, record: &Record, steps: &[Step], score: Score) -> Result<(), Spared> {
         match &self.groups[score.dictionary] {
             _ if score.evidence <= MEMBER_EVIDENCE => Err(Spared::WeakEvidence),
             None => Err(Spared::SmallGroup),
@@ -97,78 +131,6 @@ impl Review {
         self.sample.binary_search_by_key(&index, |sampled| sampled.index).ok()
     }
 
-    fn form_group(&self, window: Window<'_>, records: &[&Record], dictionary: usize) -> Option<Group> {
-        let belongs = |&place: &usize| {
-            let Score { dictionary: own, evidence } = self.scores[place];
-            own == dictionary && evidence > MEMBER_EVIDENCE
-        };
-        let member = |&place: &usize| Member { steps: self.fit.sampled(place).steps, events: &records[place].events };
-        let mut places: Vec<usize> = (0..records.len()).filter(belongs).collect();
-        let joined = places.len();
-        if joined < MIN_BOTS {
-            return None;
-        }
-        let with_misfits = Habits::new(&places.iter().map(member).collect::<Vec<_>>(), self.fit.messages());
-        // Expelling a few misfits clears the view. Expelling many would carve a botnet out of a crowd.
-        let fitting: Vec<usize> =
-            places.iter().copied().filter(|place| with_misfits.fits(member(place).steps)).collect();
-        if fitting.len() * 5 >= joined * 4 {
-            places = fitting;
-        }
-        let members: Vec<Member<'_>> = places.iter().map(member).collect();
-        let habits = Habits::new(&members, self.fit.messages());
-        let weighted = |measure: &dyn Fn(&Record) -> f32| -> f32 {
-            places.iter().map(|&place| self.sample[place].weight * measure(records[place])).sum()
-        };
-        let addresses = weighted(&|_| 1.0);
-        let rate = weighted(&|record| record.requests_since(window.now.saturating_sub(LOAD_S))) / LOAD_S as f32;
-
-        let case = known_case(window.cases, places.iter().map(|&place| records[place].botnet));
-        let (onset, earliest_arrival) = match case {
-            Some(case) => (case.onset, case.earliest_arrival),
-            None => group::arrival(places.iter().map(|&place| records[place].first_seen).collect()),
-        };
-        let attested =
-            places.iter().filter(|&&place| records[place].witness).count() >= (places.len() / 4).min(4 * MIN_BOTS);
-        let pace = self.pace(&places, dictionary);
-        let established = habits.dictionary_size() < FLEET_MESSAGES && earliest_arrival <= window.began + SLOT_S;
-        let verdict = match habits.test(&members, addresses) {
-            // A known botnet need not be proved again, and a site that falls over does not clear it.
-            Err(Spared::TooEarly | Spared::Retrying) if case.is_some() && attested => Ok(()),
-            Ok(()) if established && case.is_none() => Err(Spared::Established),
-            Ok(()) if pace.0 < GATEWAY_PACE && addresses < GATEWAYS && case.is_none() => Err(Spared::LikeGateways),
-            verdict => verdict,
-        };
-        let botnet = case.map(|case| case.id);
-        let threshold = MIN_THRESHOLD;
-        Some(Group {
-            habits,
-            members: places,
-            addresses,
-            rate,
-            onset,
-            earliest_arrival,
-            pace,
-            threshold,
-            botnet,
-            verdict,
-        })
-    }
-
-    fn pace(&self, places: &[usize], dictionary: usize) -> (f32, f32) {
-        let per_request = |&place: &usize| self.scores[place].evidence / self.fit.sampled(place).steps.len() as f32;
-        let mut paces: Vec<f32> = places.iter().map(per_request).collect();
-        let (_, &mut median, _) = paces.select_nth_unstable_by(places.len() / 2, f32::total_cmp);
-        let (mut squares, mut requests) = (0.0, 0.0);
-        for &place in places.iter().step_by(places.len().div_ceil(200)) {
-            for odds in self.fit.odds(&self.fit.sampled(place), dictionary) {
-                squares += (odds.ln() - median).powi(2);
-                requests += 1.0;
-            }
-        }
-        (median, f32::sqrt(squares / requests))
-    }
-
     /// Sets each botnet's threshold from the calm clients, and counts those that are still above one.
     fn calibrate(&mut self, window: Window<'_>, records: &[&Record], past: &[&[Event]]) {
         let Some(before) = self.botnets().map(|(_, group)| group.earliest_arrival).min() else { return };
@@ -179,9 +141,9 @@ impl Review {
         };
         let old_hands = (0..records.len())
             .filter(|&place| records[place].first_seen < before && !records[place].witness && !in_past(place))
-            .map(|place| self.peak(&self.fit.sampled(place), &records[place].events));
+            .map(|place| self.peak(&self.fit.sampled(place), &records[place].events, Some(place)));
         let earlier = past.par_iter().enumerate().map(|(index, events)| {
-            group::lasts(events).then(|| self.peak(&self.fit.earlier(index, events), events)).flatten()
+            group::lasts(events).then(|| self.peak(&self.fit.earlier(index, events), events, None)).flatten()
         });
         let mut calm: Vec<Option<(usize, f32)>> = earlier.collect();
         calm.extend(old_hands);
@@ -204,22 +166,32 @@ impl Review {
     }
 
     /// The botnet that a calm client is most like, and the most evidence that it reached.
-    fn peak(&self, trail: &Trail<impl AsRef<[Step]>>, events: &[Event]) -> Option<(usize, f32)> {
-        let peaks = self.botnets().filter(|(_, group)| group.habits.fits(trail.steps.as_ref()));
-        peaks
-            .map(|(k, group)| (k, calibration::peak(&self.fit, trail, events, k, group)))
-            .max_by(|a, b| a.1.total_cmp(&b.1))
+    fn peak(&self, trail: &Trail<impl AsRef<[Step]>>, events: &[Event], place: Option<usize>) -> Option<(usize, f32)> {
+        let peak = |(k, group): (usize, &Group)| match &group.likeness {
+            Some(likeness) => likeness
+                .habits
+                .fits(trail.steps.as_ref())
+                .then(|| (k, calibration::peak(&self.fit, trail, events, k, likeness))),
+            None => Some((k, self.pattern_evidence(k, place, events))),
+        };
+        self.botnets().filter_map(peak).max_by(|a, b| a.1.total_cmp(&b.1))
     }
 
     fn require_numbers(&mut self, records: &[&Record]) {
-        for group in self.groups.iter_mut().flatten().filter(|group| group.verdict.is_ok() && group.botnet.is_none()) {
+        let is_too_few = |&(k, group): &(usize, &Group)| {
             let qualifies = |&&place: &&usize| {
                 let (record, steps) = (records[place], self.fit.sampled(place).steps);
-                group.judge(&record.events, steps, record.first_seen, self.scores[place].evidence).is_ok()
+                let evidence = if k < DICTIONARIES {
+                    self.scores[place].evidence
+                } else {
+                    self.pattern_evidence(k, Some(place), &record.events)
+                };
+                group.judge(&record.events, steps, record.first_seen, evidence).is_ok()
             };
-            if group.members.iter().filter(qualifies).count() < MIN_BOTS {
-                group.verdict = Err(Spared::TooEarly);
-            }
+            group.botnet.is_none() && group.members.iter().filter(qualifies).take(MIN_BOTS).count() < MIN_BOTS
+        };
+        for k in self.botnets().filter(is_too_few).map(|(k, _)| k).collect::<Vec<_>>() {
+            self.groups[k].iter_mut().for_each(|group| group.verdict = Err(Spared::TooEarly));
         }
     }
 
@@ -241,11 +213,4 @@ impl Review {
             }
         }
     }
-}
-
-/// The open case that most of a group's banned members belong to, if there are enough of them.
-fn known_case(cases: &[Case], botnets: impl Iterator<Item = Option<u32>>) -> Option<&Case> {
-    let botnets: Vec<Option<u32>> = botnets.collect();
-    let members = |case: &Case| botnets.iter().filter(|&&id| id == Some(case.id)).count();
-    cases.iter().max_by_key(|case| members(case)).filter(|case| members(case) >= MIN_BOTS / 2)
 }

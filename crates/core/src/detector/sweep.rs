@@ -14,6 +14,8 @@ impl Detector {
             self.tainted = self.cases.iter().map(|case| case.earliest_arrival).min().unwrap_or(0)..last_seen + 1;
             self.end_silent_cases(now);
         }
+        self.judge_refused(now);
+        self.judge_throwaways(now);
         let Self { roster, past, cases, tainted, .. } = self;
         // Requests can lie ahead of the present when the log's time has gone back.
         let expired = |event: &Event| event.time.abs_diff(now) > WINDOW_S;

@@ -14,7 +14,8 @@ pub struct Ban {
     pub at: i64,
     /// The [`super::Botnet::id`] of its botnet.
     pub botnet: u32,
-    /// The natural log of how much likelier its requests are from a bot than from a visitor.
+    /// The natural log of how much likelier its requests are from a bot than from a visitor. For
+    /// any [`Sign`] but a dictionary, it is a score on about the same scale.
     pub evidence: f32,
     /// The evidence that it had to exceed.
     pub threshold: f32,
@@ -24,6 +25,23 @@ pub struct Ban {
     pub first_seen: i64,
     /// The requests that weighed most either way, if [`super::Settings::detailed_bans`] reached to it.
     pub weighed: Vec<super::Weighed>,
+}
+
+/// What gave a botnet away.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub enum Sign {
+    /// Its members draw at random from a dictionary that they share: the paper's botnet.
+    #[default]
+    Dictionary,
+    /// Each member draws at random from a few of the site's targets that no other member has.
+    PrivateDictionaries,
+    /// Its members walk one list in order, pages and their parts alike.
+    Walk,
+    /// Its members play the same recorded visits, one after another.
+    Replay,
+    /// Its members come back on a timer for a few targets, though the site refuses them.
+    Refused,
 }
 
 /// The condition that kept a client, or its whole group, from a ban.
