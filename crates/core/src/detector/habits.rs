@@ -10,7 +10,7 @@ use super::verdict::Spared;
 /// Fewer expected repeats than this prove nothing.
 const ENOUGH_REPEATS: f64 = 20.0;
 /// Apps poll a handful of addresses. A dictionary up to this size may be theirs.
-const POLLED_MESSAGES: f64 = 10.0;
+pub const POLLED_MESSAGES: f64 = 10.0;
 /// A crawler of `?id=N` pages looks like cache busting, but has fewer addresses than this.
 const CRAWLER_ADDRESSES: f32 = 100.0;
 

@@ -7,6 +7,7 @@ use super::calibration;
 use super::event::Event;
 use super::fit::{DICTIONARIES, Fit, Score, Step, Trail};
 use super::group::{self, Group, MEMBER_EVIDENCE, MIN_BOTS, MIN_THRESHOLD};
+use super::habits::POLLED_MESSAGES;
 use super::past::Past;
 use super::patterns::Pattern;
 use super::roster::{Record, Roster, Sampled};
@@ -205,10 +206,12 @@ impl Review {
             self.sample[place].weight * common * record.requests_since(window.now.saturating_sub(LOAD_S))
         };
         let returning = records.iter().enumerate().filter(|(_, record)| record.requests > 1);
-        let matters = rate >= MIN_RATE && rate >= MIN_SHARE * returning.map(load_of).sum::<f32>() / LOAD_S as f32;
+        let bar = MIN_RATE.max(MIN_SHARE * returning.map(load_of).sum::<f32>() / LOAD_S as f32);
+        let is_poll = |group: &Group| group.dictionary_size < POLLED_MESSAGES;
+        let polls: f32 = self.botnets().filter(|(_, group)| is_poll(group)).map(|(_, group)| group.rate).sum();
         for group in self.groups.iter_mut().flatten().filter(|group| group.verdict.is_ok() && group.botnet.is_none()) {
-            // Nor may a real attack drag a small honest fleet along.
-            if !matters || group.rate < 0.04 * rate {
+            // Nor may a real attack drag a small honest fleet along, least of all one that polls.
+            if (if is_poll(group) { polls } else { rate }) < bar || group.rate < 0.04 * rate {
                 group.verdict = Err(Spared::LightLoad);
             }
         }

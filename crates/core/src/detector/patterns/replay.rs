@@ -59,7 +59,9 @@ impl Pattern for Replay {
         // Two phrases span a splice, and what follows it is how others begin.
         let is_splice = |n: usize| {
             let bar = copies[n - 1].min(copies[n + 2]);
-            bar >= COPIES && self.openings.get(&own[n + 2]).is_some_and(|&count| count >= COPIES / 2) && 4 * copies[n].max(copies[n + 1]) <= bar
+            bar >= COPIES
+                && self.openings.get(&own[n + 2]).is_some_and(|&count| count >= COPIES / 2)
+                && 4 * copies[n].max(copies[n + 1]) <= bar
                 && (0..n).any(is_recorded)
                 && (n + 2..own.len()).any(is_recorded)
         };
@@ -87,7 +89,9 @@ impl Pattern for Replay {
             lengths.len() >= THOUGHTS.1 && lengths.values().all(|&count| 2 * count as usize <= thoughts.len());
         let thinkers = members.iter().filter(|events| phrases(events).any(|phrase| thoughts.contains(&phrase))).count();
         // A crowd that follows one link has one entrance.
-        let has_one_entrance = tally(members.iter().map(|events| events[0].path)).values().any(|&count| 3 * count as usize > 2 * members.len());
+        let has_one_entrance = tally(members.iter().map(|events| events[0].path))
+            .values()
+            .any(|&count| 10 * count as usize > 9 * members.len());
         if has_one_entrance || thoughts.len() < THOUGHTS.0 || !is_varied || thinkers * 5 < members.len() {
             return Err(Spared::Ordered);
         }

@@ -14,8 +14,8 @@ use crate::detector::verdict::Spared;
 const WITNESSES: u32 = 3;
 /// A request is prompt if it follows the one before within this long.
 const PROMPT_S: u32 = 1;
-/// At least this share of the group's requests, and this many different ones, are for parts of pages.
-const PARTS: (f64, usize) = (0.08, 10);
+/// Of the group's requests for what visitors fetch too, at least this share, and this many different ones, are for parts of pages.
+const PARTS: (f64, usize) = (0.17, 10);
 
 pub struct Walk {
     steps: AHashMap<(u32, u32), u32>,
@@ -56,6 +56,10 @@ impl Pattern for Walk {
             let (all, prompt) = habits.entry(pair[1].target).or_default();
             (*all, *prompt) = (*all + 1.0, *prompt + f64::from(wait(pair) <= PROMPT_S));
         }
+        others
+            .iter()
+            .filter_map(|events| events.first())
+            .for_each(|first| habits.entry(first.target).or_default().0 += 1.0);
         let promptness =
             |event: &Event| habits.get(&event.target).map(|(all, prompt)| prompt / all).filter(|&share| share >= 0.5);
         let pairs = || members.iter().flat_map(|events| events.windows(2));
@@ -75,7 +79,13 @@ impl Pattern for Walk {
             members.iter().filter(|events| promptness(&events[0]).is_some()).count() as f64 / members.len() as f64;
         let begins_anywhere =
             at_parts >= 0.5 * share && entrances.values().all(|&count| count as usize <= 3 + members.len() / 10);
-        let has_parts = share >= PARTS.0 && tally(parts().map(|pair| pair[1].target)).len() >= PARTS.1;
+        let known = pairs().filter(|pair| habits.contains_key(&pair[1].target)).count();
+        let is_medley =
+            4 * pairs().filter(|pair| (pair[0].folder, pair[0].kind) != (pair[1].folder, pair[1].kind)).count()
+                > pairs().count();
+        let has_parts = is_medley
+            && parts().count() as f64 >= PARTS.0 * known as f64
+            && tally(parts().map(|pair| pair[1].target)).len() >= PARTS.1;
         if !(has_parts && is_indifferent && begins_anywhere) {
             return Err(Spared::Ordered);
         }
