@@ -27,6 +27,7 @@ enum Identity {
 impl Client {
     /// The client at `address`. One IPv6 subscriber holds a whole network, so IPv6 addresses
     /// that share their first `ipv6_prefix` bits are one client.
+    #[inline]
     pub fn address(address: IpAddr, ipv6_prefix: u8) -> Self {
         Self(match address.to_canonical() {
             IpAddr::V4(v4) => Identity::V4(v4.to_bits()),

@@ -189,23 +189,20 @@ pub fn address(text: &[u8]) -> Option<IpAddr> {
 
 /// Only the plain form, which the standard library reads five times slower.
 fn ipv6(text: &[u8]) -> Option<Ipv6Addr> {
-    let (mut groups, mut count, mut digits, mut gap) = ([0_u16; 8], 0, 0, None);
+    let (mut bits, mut group, mut count, mut digits, mut front) = (0_u128, 0, 0, 0, None);
     for &byte in text {
         match char::from(byte).to_digit(16) {
-            Some(digit) if digits < 4 && count < 8 => {
-                (groups[count], digits) = (groups[count] << 4 | digit as u16, digits + 1)
+            Some(digit) if digits < 4 => (group, digits) = (group << 4 | digit as u128, digits + 1),
+            None if byte == b':' && digits > 0 && count < 7 => {
+                (bits, group, count, digits) = (bits << 16 | group, 0, count + 1, 0)
             }
-            None if byte == b':' && digits > 0 => (count, digits) = (count + 1, 0),
-            None if byte == b':' && count > 0 && gap.is_none() => gap = Some(count),
+            None if byte == b':' && count > 0 && front.is_none() => {
+                front = Some(std::mem::take(&mut bits) << (128 - 16 * count))
+            }
             _ => return None,
         }
     }
-    match gap {
-        Some(gap) if digits > 0 && count < 7 => groups[gap..].rotate_right(7 - count),
-        None if digits > 0 && count == 7 => {}
-        _ => return None,
-    }
-    Some(groups.into())
+    (digits > 0 && front.is_some() == (count < 7)).then(|| (front.unwrap_or(0) | bits << 16 | group).into())
 }
 
 fn ipv4(text: &[u8]) -> Option<Ipv4Addr> {

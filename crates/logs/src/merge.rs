@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::mpsc::{SyncSender, sync_channel};
 
 use crate::source::{Outcome, Source};
@@ -35,9 +35,14 @@ pub fn read<E>(
     paths.retain(|path| seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())));
 
     let (sender, parcels) = sync_channel(48);
+    let queued = Arc::new(AtomicUsize::new(0));
+    let sender = (sender, queued.clone());
     // Not a scoped thread: after a failure it may be waiting on standard input.
     let reader = std::thread::spawn(move || merge(&paths, &options, &progress, &sender));
-    parcels.iter().try_for_each(|parcel| in_handfuls(&parcel, &mut each))?;
+    parcels
+        .iter()
+        .inspect(|_| _ = queued.fetch_sub(1, Ordering::Relaxed))
+        .try_for_each(|parcel| in_handfuls(&parcel, &mut each))?;
     Ok(reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
 }
 
@@ -93,7 +98,12 @@ impl Cursor {
     }
 }
 
-fn merge(paths: &[PathBuf], options: &Options, progress: &Arc<AtomicU64>, sender: &SyncSender<Parcel>) -> Vec<Outcome> {
+fn merge(
+    paths: &[PathBuf],
+    options: &Options,
+    progress: &Arc<AtomicU64>,
+    (sender, queued): &(SyncSender<Parcel>, Arc<AtomicUsize>),
+) -> Vec<Outcome> {
     let (mut cursors, mut due, mut outcomes) = (Vec::new(), BinaryHeap::new(), Vec::new());
     for (index, path) in paths.iter().enumerate() {
         let reopen = paths.len() > OPEN_AT_ONCE && path.is_file();
@@ -104,6 +114,7 @@ fn merge(paths: &[PathBuf], options: &Options, progress: &Arc<AtomicU64>, sender
     let (mut parcel, mut requests) = (Parcel::new(), 0);
     while let Some(Reverse((_, index))) = due.pop() {
         let cursor = cursors[index].get_or_insert_with(|| Cursor::open(&paths[index], options, progress.clone()));
+        cursor.source.hurry(queued.load(Ordering::Relaxed) < 2);
         if cursor.time().is_some() {
             let run = cursor.take(due.peek().and_then(|next| next.0.0));
             requests += run.1.len();
@@ -115,6 +126,7 @@ fn merge(paths: &[PathBuf], options: &Options, progress: &Arc<AtomicU64>, sender
         }
         if requests >= REQUESTS_PER_PARCEL || due.is_empty() {
             requests = 0;
+            queued.fetch_add(1, Ordering::Relaxed);
             if sender.send(std::mem::take(&mut parcel)).is_err() {
                 break;
             }

@@ -67,13 +67,22 @@ pub struct Parser {
     format: Option<Format>,
     unwrappers: Vec<Unwrapper>,
     time: TimeReader,
+    /// Whether to parse on all cores. That only slows a consumer that is already behind.
+    pub(crate) hurry: bool,
     pub tally: Tally,
 }
 
 impl Parser {
     pub fn new(options: &Options) -> Self {
         let time = TimeReader::new(options.time_zone.clone(), options.day_first);
-        Self { options: options.clone(), format: None, unwrappers: Vec::new(), time, tally: Tally::default() }
+        Self {
+            options: options.clone(),
+            format: None,
+            unwrappers: Vec::new(),
+            time,
+            hurry: true,
+            tally: Tally::default(),
+        }
     }
 
     pub(crate) fn is_unsettled(&self) -> bool {
@@ -161,7 +170,11 @@ impl Parser {
             reader.tally.requests = reader.batch.len() as u64;
             (reader.batch, reader.tally, reader.time)
         };
-        let done: Vec<_> = pieces.into_par_iter().map(read).collect();
+        let done: Vec<_> = if self.hurry {
+            pieces.into_par_iter().map(read).collect()
+        } else {
+            pieces.into_iter().map(read).collect()
+        };
         let keep = |(batch, tally, time)| {
             self.tally.extend(&tally);
             self.time = time;

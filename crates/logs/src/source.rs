@@ -93,6 +93,10 @@ impl Source {
         self.ready.pop_front()
     }
 
+    pub fn hurry(&mut self, hurry: bool) {
+        self.parser.hurry = hurry;
+    }
+
     pub fn close(mut self, path: &Path) -> Outcome {
         self.parser.finish();
         Outcome { path: path.into(), tally: self.parser.tally, late: self.lateness.late, error: self.error }

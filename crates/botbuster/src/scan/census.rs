@@ -37,7 +37,7 @@ impl Census {
         }
         self.last.push_back(request.time);
         // Past the first lines a sample will do, and keeps this off the hot path.
-        let weight = if self.requests <= 10_000 { 1 } else { 17 };
+        let weight = if self.requests <= 10_000 { 1 } else { 101 };
         if self.requests.is_multiple_of(weight)
             && self.shield.exemption(&request.client).is_some()
             && (self.exempt.len() < FEW || self.exempt.contains_key(&request.client))

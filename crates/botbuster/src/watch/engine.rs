@@ -32,7 +32,7 @@ const LEARNING_S: i64 = 360;
 const TRAFFIC_S: i64 = 1800;
 /// A swarm is judged up to two minutes late.
 const SWARM_S: i64 = 240;
-const BANS_PER_JOB: usize = 10_000;
+const BANS_PER_JOB: usize = 20_000;
 
 pub struct Engine {
     detector: Detector,
@@ -138,6 +138,8 @@ impl Engine {
                 bans.push(ban);
             }
         }
+        // In this order they fall on few pages of the store's index.
+        bans.sort_unstable_by(|a, b| a.client.cmp(&b.client));
         for some in bans.chunks(BANS_PER_JOB) {
             let with_evidence = |ban: &Ban| {
                 (ban.client.clone(), Evidence { claimant: self.claims.claimant(&ban.client), ..ban.into() })

@@ -42,21 +42,23 @@ impl Keeper {
     }
 
     fn work(&self, jobs: &Receiver<Job>) -> Result<()> {
-        let (mut aged, mut counted_at) = (Instant::now(), None);
+        let (mut next_round, mut counted_at) = (Instant::now(), None);
         loop {
             match jobs.recv_timeout(TICK) {
                 Ok(job) => self.store.change(|| self.write(job))?,
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
             }
-            if aged.elapsed() >= TICK {
+            let began = Instant::now();
+            if began >= next_round {
                 _ = self.to_engine.send(self.store.change(|| self.store.age())?);
                 let serial = Some(self.store.last_serial()?);
                 if std::mem::replace(&mut counted_at, serial) != serial {
                     let bans = self.store.count_in_force()?;
                     self.board.status().bans = bans;
                 }
-                aged = Instant::now();
+                // Counting a million bans must not crowd out writing them.
+                next_round = began + TICK.max(20 * began.elapsed());
             }
         }
     }

@@ -71,7 +71,8 @@ pub fn start(config: &SearchEngines, store: &Store) -> Result<()> {
             for entry in store.changes(&mut cursor, 100_000).unwrap_or_default() {
                 let pending = entry.state == State::Pending;
                 let lane = &mut lanes[usize::from(pending)];
-                if lane.waiting.len() >= QUEUE || !(pending || entry.state == State::Banned) {
+                let is_askable = || entry.client.network().is_some_and(|(address, _)| !reserved.contains(address));
+                if lane.waiting.len() >= QUEUE || !(pending || entry.state == State::Banned && is_askable()) {
                     continue;
                 }
                 let Some(evidence) = entry.evidence() else { continue };

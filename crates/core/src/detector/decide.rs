@@ -77,6 +77,11 @@ impl Detector {
     /// The clients to ban, by their place in the roster. Outside the sample, only those that have
     /// sent something since they were last judged are looked at, unless `everyone` is to be.
     fn convict(&self, review: &Review, everyone: bool) -> Vec<(usize, Score)> {
+        // Scoring is the main cost of a large attack, and with fewer requests than this it seldom convicts.
+        let needed = |group: &Group| {
+            group.likeness.as_ref().map_or(0.0, |like| group.threshold / (like.pace.0 + like.pace.1 / 2.0))
+        };
+        let fewest = review.botnets().map(|(_, group)| (needed(group).ceil() as usize).min(12)).min().unwrap_or(0);
         let convict = |index: usize| {
             let record = &self.roster.records[index];
             if record.botnet.is_some() || record.events.len() < 3 {
@@ -84,7 +89,7 @@ impl Detector {
             }
             let (score, verdict) = if let Some(place) = review.place(index) {
                 review.judge(index, record, review.fit.sampled(place).steps, review.scores[place])
-            } else if (everyone || record.fresh) && lasts(&record.events) {
+            } else if (everyone || record.fresh) && record.events.len() >= fewest && lasts(&record.events) {
                 let trail = review.fit.outside(&record.events);
                 review.judge(index, record, &trail.steps, review.fit.score(&trail))
             } else {

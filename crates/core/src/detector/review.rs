@@ -18,6 +18,9 @@ const MIN_SHARE: f32 = 0.2;
 const MIN_RATE: f32 = 2.0;
 /// The load is measured over this long.
 pub const LOAD_S: u32 = 30;
+/// With more clients than this in an attack, the sample is halved, but for a thorough look this often.
+const ROUTINE_CLIENTS: usize = 20_000;
+const THOROUGH_S: u32 = 60;
 /// A group is spared if its test would ban more than this share of the calm period's clients.
 const MAX_COLLATERAL: f32 = 0.01;
 
@@ -53,13 +56,18 @@ pub struct Review {
 
 impl Review {
     pub fn new(window: Window<'_>, seed: u64) -> Self {
-        let sample = window.roster.sample();
+        // A large botnet that is already known needs only to be followed.
+        let is_routine = window.roster.records.len() > ROUTINE_CLIENTS
+            && !window.cases.is_empty()
+            && !window.now.is_multiple_of(THOROUGH_S);
+        let sample = window.roster.sample(if is_routine { 2 } else { 1 });
         let records: Vec<&Record> = sample.iter().map(|sampled| &window.roster.records[sampled.index]).collect();
         let trails: Vec<&[Event]> = records.iter().map(|record| &record.events[..]).collect();
         let banned: Vec<bool> = records.iter().map(|record| window.sign_of(record) == Some(Sign::Dictionary)).collect();
         let past: Vec<&[Event]> = window.past.trails.values().map(Vec::as_slice).collect();
         let fit = Fit::new(&trails, &banned, &past, seed ^ u64::from(window.now));
-        let scores = (0..sample.len()).map(|place| fit.score(&fit.sampled(place))).collect();
+        let scores =
+            (0..sample.len()).into_par_iter().with_min_len(256).map(|place| fit.score(&fit.sampled(place))).collect();
 
         let (patterns, suspects, groups, collateral) = Default::default();
         let mut review = Self { fit, sample, scores, patterns, suspects, groups, collateral };

@@ -10,7 +10,7 @@ use crate::Client;
 /// Requests kept of one client. More would add cost and no certainty.
 pub const TRAIL: usize = 64;
 /// Requests kept of all clients together, for each client that the cap allows.
-const EVENTS_PER_CLIENT: usize = 10;
+const EVENTS_PER_CLIENT: usize = 16;
 /// The models are fitted on at most this many clients and requests, besides the witnesses.
 const SAMPLE_CLIENTS: usize = 4000;
 const SAMPLE_EVENTS: usize = 40_000;
@@ -50,7 +50,7 @@ impl Record {
     /// Its requests since `start`, extrapolated when its trail has overflowed.
     pub fn requests_since(&self, start: u32) -> f32 {
         let kept = self.events.iter().filter(|event| event.time >= start).count();
-        if kept < TRAIL {
+        if kept < self.events.len().max(EVENTS_PER_CLIENT) || kept as u32 + self.echoes >= self.requests {
             return kept as f32;
         }
         let span = |from: u32| (self.last_seen.saturating_sub(from) + 1) as f32;
@@ -94,6 +94,7 @@ impl Roster {
         if self.records.len() >= self.max_clients || self.reserved >= self.max_events() {
             self.shed();
         }
+        let is_tight = self.reserved >= self.max_events() / 4 * 3;
         let record = self.records.entry(client).or_insert_with_key(|client| Record {
             events: Vec::new(),
             first_seen: event.time,
@@ -113,7 +114,9 @@ impl Roster {
         if seen_before == event.time && record.is_echo(event) {
             record.echoes += 1;
         } else if record.botnet.is_none() || record.witness {
-            if record.events.len() == TRAIL {
+            let length = record.events.len();
+            // When room is short, a trail that is long enough to judge stops growing.
+            if length == TRAIL || (length == record.events.capacity() && length >= EVENTS_PER_CLIENT && is_tight) {
                 record.events.remove(0);
             }
             self.reserved -= record.events.capacity();
@@ -191,7 +194,8 @@ impl Roster {
 
     /// The witnesses, and a priority sample of the unbanned: the more a client sends, the likelier
     /// it is chosen, so a botnet that matters is in any sample.
-    pub fn sample(&self) -> Vec<Sampled> {
+    pub fn sample(&self, divisor: usize) -> Vec<Sampled> {
+        let (most_clients, most_events) = (SAMPLE_CLIENTS / divisor, SAMPLE_EVENTS / divisor);
         // A client seen once shows no habits, and a flood of them must not crowd the others out.
         let size = |r: &Record| if r.requests == 1 { 0.05 } else { r.requests as f32 };
         let mut sample = Vec::new();
@@ -204,17 +208,17 @@ impl Roster {
                 ranked.push((key.to_bits(), index as u32));
             }
         }
-        if ranked.len() > SAMPLE_CLIENTS {
-            ranked.select_nth_unstable(SAMPLE_CLIENTS);
-            ranked.truncate(SAMPLE_CLIENTS + 1);
+        if ranked.len() > most_clients {
+            ranked.select_nth_unstable(most_clients);
+            ranked.truncate(most_clients + 1);
         }
         ranked.sort_unstable();
         let mut events = 0;
         let fits = |&&(_, index): &&(u32, u32)| {
             events += self.records[index as usize].events.len();
-            events <= SAMPLE_EVENTS
+            events <= most_events
         };
-        let taken = ranked.iter().take(SAMPLE_CLIENTS).take_while(fits).count();
+        let taken = ranked.iter().take(most_clients).take_while(fits).count();
         let bar = ranked.get(taken).map_or(f32::INFINITY, |&(key, _)| f32::from_bits(key));
         sample.extend(ranked[..taken].iter().map(|&(_, index)| {
             let chance = bar * size(&self.records[index as usize]) / u32::MAX as f32;

@@ -60,10 +60,19 @@ impl Distinct {
 }
 
 /// The text behind recent fingerprints, for people to read.
-#[derive(Default)]
 pub struct Names {
+    /// Some of the keys of `recent`, each at its remainder: a far cheaper test than the table's.
+    glimpsed: Box<[u32; GLIMPSES]>,
     recent: AHashMap<u32, Box<[u8]>>,
     older: AHashMap<u32, Box<[u8]>>,
+}
+
+const GLIMPSES: usize = 1 << 13;
+
+impl Default for Names {
+    fn default() -> Self {
+        Self { glimpsed: Box::new([0; GLIMPSES]), recent: AHashMap::new(), older: AHashMap::new() }
+    }
 }
 
 impl Names {
@@ -78,12 +87,15 @@ impl Names {
 
     /// Returns whether the name is new.
     pub fn note(&mut self, print: u32, parts: &[&[u8]]) -> bool {
-        if self.recent.contains_key(&print) {
+        if std::mem::replace(&mut self.glimpsed[print as usize % GLIMPSES], print) == print
+            || self.recent.contains_key(&print)
+        {
             return false;
         }
         if self.recent.len() >= Self::CAP {
             std::mem::swap(&mut self.recent, &mut self.older);
             self.recent.clear();
+            self.glimpsed.fill(0);
         }
         let mut name = Vec::with_capacity(parts.iter().map(|part| part.len()).sum::<usize>().min(Self::LENGTH));
         for part in parts {

@@ -7,7 +7,7 @@ use rand::seq::SliceRandom;
 use crate::scene::{EPOCH, LENGTH, ONSET, Scene, Visit, browse, detect, poisson, target};
 
 #[track_caller]
-fn nobody_is_banned(stage: impl Fn(&mut Scene)) {
+pub fn nobody_is_banned(stage: impl Fn(&mut Scene)) {
     for seed in 1..=2 {
         let mut scene = Scene::new(seed);
         stage(&mut scene);

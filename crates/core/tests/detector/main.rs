@@ -1,5 +1,6 @@
 //! The default detector against modelled attacks and honest crowds.
 
+mod adaptive;
 mod attacks;
 mod crowds;
 mod scene;

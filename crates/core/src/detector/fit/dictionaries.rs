@@ -30,6 +30,8 @@ pub struct Dictionaries {
     total_novelty: f32,
     ignorance: f32,
     log_shares: Row,
+    /// The one dictionary that has any clients, if all the others have merged into it.
+    sole: Option<usize>,
     pub rhythms: [Rhythm; COUNT],
 }
 
@@ -54,9 +56,13 @@ impl Dictionaries {
             add(&mut novelty, &row.map(|count| count.min(1.0)), SHRINKAGE);
         }
         let log_shares = clients.map(|count| ((count + 1e-20) / (sum(&clients) + NEGLIGIBLE)).ln());
+        let sole = clients
+            .iter()
+            .position(|&count| count > 0.0)
+            .filter(|&k| clients[k + 1..].iter().all(|&count| count == 0.0));
         let rhythms = from_fn(|k| Rhythm::new(waits.map(|row| row[k])));
         let (total, ignorance) = (sum(&totals), vocabulary.ignorance());
-        Self { counts, totals, total, novelty, total_novelty, ignorance, log_shares, rhythms }
+        Self { counts, totals, total, novelty, total_novelty, ignorance, log_shares, sole, rhythms }
     }
 
     /// Gives the chances of the steps of a trail of `length`, which was counted at weights `own`.
@@ -110,6 +116,9 @@ impl Others<'_> {
 
     /// How likely it is that `steps` come from each dictionary, given that they come from one.
     pub fn shares(&self, steps: &[Step]) -> Row {
+        if let Some(sole) = self.all.sole {
+            return from_fn(|k| f32::from(k == sole));
+        }
         let mut scores = self.all.log_shares;
         // Three chances multiply without underflow, which saves two logarithms in three.
         for some in steps.chunks(3) {

@@ -23,6 +23,8 @@ pub use dictionaries::COUNT as DICTIONARIES;
 pub use vocabulary::{START, Step, UNSEEN};
 
 const ROUNDS: usize = 6;
+/// The fit ends early when a round moves the average client's weights by less than this.
+const SETTLED: f32 = 0.01;
 /// Every client starts as almost all bot. At even odds the visitor model would learn a large botnet.
 const FIRST_GUESS: f32 = 0.99;
 /// Dictionaries this alike are one that the seeding split.
@@ -68,7 +70,11 @@ impl Fit {
     pub fn new(window: &[&[Event]], banned: &[bool], past: &[&[Event]], seed: u64) -> Self {
         let (vocabulary, mut steps) = Vocabulary::new(&[window, past].concat());
         let past = steps.split_off(window.len());
-        steps.iter_mut().zip(window).for_each(|(steps, trail)| vocabulary.add_context(trail, steps));
+        steps
+            .par_iter_mut()
+            .zip(window)
+            .with_min_len(256)
+            .for_each(|(steps, trail)| vocabulary.add_context(trail, steps));
         let mut calm = Visitors::new(&vocabulary);
         past.iter().for_each(|steps| calm.count(steps, 1.0));
 
@@ -85,7 +91,17 @@ impl Fit {
                 _ => fit.dictionaries.families(&fit.window, &fit.weights, SAME_DICTIONARY),
             };
             let expect = |(index, &banned)| fit.expect(index, banned, &family);
-            fit.weights = banned.par_iter().enumerate().with_min_len(256).map(expect).collect();
+            let weights: Vec<Row> = banned.par_iter().enumerate().with_min_len(256).map(expect).collect();
+            let moved: f32 = weights
+                .iter()
+                .zip(&fit.weights)
+                .flat_map(|(new, old)| new.iter().zip(old))
+                .map(|(a, b)| (a - b).abs())
+                .sum();
+            if round > 3 && moved < SETTLED * weights.len() as f32 {
+                break;
+            }
+            fit.weights = weights;
             (fit.visitors, fit.dictionaries) = maximise(&fit.vocabulary, &calm, &fit.window, &fit.weights);
         }
         fit
@@ -169,12 +185,12 @@ fn maximise(
     trails: &[Vec<Step>],
     weights: &[Row],
 ) -> (Visitors, Dictionaries) {
-    let mut visitors = calm.clone();
-    for (steps, visitor) in
-        trails.iter().zip(weights.iter().map(|bot| 1.0 - sum(bot))).filter(|(_, visitor)| *visitor > 1e-6)
-    {
-        visitors.count(steps, visitor);
-    }
-    visitors.finish(vocabulary);
-    (visitors, Dictionaries::new(vocabulary, trails, weights))
+    let visitors = || {
+        let mut visitors = calm.clone();
+        let shares = trails.iter().zip(weights.iter().map(|bot| 1.0 - sum(bot)));
+        shares.filter(|(_, visitor)| *visitor > 1e-6).for_each(|(steps, visitor)| visitors.count(steps, visitor));
+        visitors.finish(vocabulary);
+        visitors
+    };
+    rayon::join(visitors, || Dictionaries::new(vocabulary, trails, weights))
 }
