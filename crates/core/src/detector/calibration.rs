@@ -30,7 +30,12 @@ pub fn peak(
         }
         evidence += odds.ln();
         let slot_ends = events.get(i + 1).is_none_or(|next| next.time / SLOT_S != events[i].time / SLOT_S);
-        if evidence > peak && slot_ends && group.keeps_pace(i + 1 - begin, evidence) && lasts(&events[begin..=i]) {
+        if evidence > peak
+            && slot_ends
+            && group.keeps_pace(i + 1 - begin, evidence)
+            && lasts(&events[begin..=i])
+            && !group.is_crawler(&events[begin..=i])
+        {
             peak = evidence;
         }
     }

@@ -19,6 +19,8 @@ const GATEWAYS: f32 = 150.0;
 /// A client joins a pattern's group with this much evidence.
 const PATTERN_EVIDENCE: f32 = 6.0;
 
+const MAX_VOTES: f32 = 64.0;
+
 impl Review {
     pub(super) fn dictionary_group(&self, window: Window<'_>, records: &[&Record], dictionary: usize) -> Option<Group> {
         let belongs = |&place: &usize| {
@@ -52,7 +54,7 @@ impl Review {
             Ok(()) if !is_known && pace.0 < GATEWAY_PACE && group.addresses < GATEWAYS => Err(Spared::LikeGateways),
             verdict => verdict,
         };
-        Some(Group { likeness: Some(Likeness { habits, pace }), dictionary_size: size, verdict, ..group })
+        Some(Group { likeness: Some(Likeness::new(habits, pace, &members)), dictionary_size: size, verdict, ..group })
     }
 
     /// Adds the groups of the patterns, among the clients that no dictionary's botnet has claimed.
@@ -89,6 +91,7 @@ impl Review {
         let weighted = |measure: &dyn Fn(&Record) -> f32| -> f32 {
             places.iter().map(|&place| self.sample[place].weight * measure(records[place])).sum()
         };
+        let recent = |record: &Record| record.requests_since(window.now.saturating_sub(LOAD_S));
         let members = |case: &Case| places.iter().filter(|&&place| records[place].botnet == Some(case.id)).count();
         let case = window
             .cases
@@ -98,14 +101,21 @@ impl Review {
             .filter(|case| members(case) >= MIN_BOTS / 2);
         let (onset, earliest_arrival) = match case {
             Some(case) => (case.onset, case.earliest_arrival),
-            None => group::arrival(places.iter().map(|&place| records[place].first_seen).collect()),
+            // Each recent request has a vote, so that idle old visitors among the members have none.
+            None => {
+                let votes = |&place: &usize| {
+                    std::iter::repeat_n(records[place].first_seen, recent(records[place]).min(MAX_VOTES) as usize)
+                };
+                let arrivals: Vec<u32> = places.iter().flat_map(votes).collect();
+                group::arrival(if arrivals.is_empty() { vec![window.now] } else { arrivals })
+            }
         };
         Group {
             sign,
             likeness: None,
             dictionary_size: 0.0,
             addresses: weighted(&|_| 1.0),
-            rate: weighted(&|record| record.requests_since(window.now.saturating_sub(LOAD_S))) / LOAD_S as f32,
+            rate: weighted(&recent) / LOAD_S as f32,
             onset,
             earliest_arrival,
             threshold: MIN_THRESHOLD,

@@ -3,7 +3,7 @@
 use super::SLOT_S;
 use super::event::Event;
 use super::fit::Step;
-use super::habits::Habits;
+use super::habits::{Habits, Member, variation, waits_at_random};
 use super::verdict::{Sign, Spared};
 
 /// A client joins a group with this much evidence.
@@ -14,6 +14,10 @@ pub const MIN_THRESHOLD: f32 = 10.0;
 pub const MIN_BOTS: usize = 8;
 /// A ban needs requests in this many slots, so that one page with its assets is never enough.
 const MIN_SLOTS: usize = 3;
+
+/// A member keeps to one kind of file, or waits this evenly, about once in a hundred looks.
+const SURPRISE: f32 = 4.0;
+const STEADY: f32 = 0.25;
 
 pub struct Group {
     pub sign: Sign,
@@ -41,6 +45,9 @@ pub struct Likeness {
     pub habits: Habits,
     /// Their evidence per request: its median, and its deviation from request to request.
     pub pace: (f32, f32),
+    /// The share of their requests for each kind of file.
+    kinds: [f32; 256],
+    waits_at_random: bool,
 }
 
 impl Group {
@@ -52,11 +59,9 @@ impl Group {
             Err(Spared::TooBrief)
         } else if first_seen < self.earliest_arrival {
             Err(Spared::AlreadyHere)
-        } else if self
-            .likeness
-            .as_ref()
-            .is_some_and(|like| !like.keeps_pace(steps.len(), evidence) || !like.habits.fits(steps))
-        {
+        } else if self.likeness.as_ref().is_some_and(|like| {
+            !like.keeps_pace(steps.len(), evidence) || !like.habits.fits(steps) || like.is_crawler(events)
+        }) {
             Err(Spared::Atypical)
         } else {
             Ok(())
@@ -65,6 +70,29 @@ impl Group {
 }
 
 impl Likeness {
+    pub fn new(habits: Habits, pace: (f32, f32), members: &[Member<'_>]) -> Self {
+        let (mut kinds, events) = ([0.0; 256], || members.iter().flat_map(|member| member.events));
+        let each = (events().count() as f32).recip();
+        events().for_each(|event| kinds[usize::from(event.kind)] += each);
+        Self {
+            habits,
+            pace,
+            kinds,
+            waits_at_random: waits_at_random(members.iter().map(|member| member.events)) == Ok(true),
+        }
+    }
+
+    /// A crawler can wander over a botnet's dictionary, but it keeps to pages, or to a timer.
+    pub fn is_crawler(&self, events: &[Event]) -> bool {
+        let Some(last) = events.last() else { return false };
+        let (all, same) = (events.len() as f32, events.iter().filter(|event| event.kind == last.kind).count() as f32);
+        let (own, usual) = ((same / all).min(0.999), self.kinds[usize::from(last.kind)].clamp(0.001, 0.999));
+        // Chernoff's bound on the chance that a member has so many of one kind.
+        let surprise = all * (own * (own / usual).ln() + (1.0 - own) * ((1.0 - own) / (1.0 - usual)).ln());
+        (own > usual.max(0.85) && surprise > SURPRISE)
+            || (self.waits_at_random && all >= 7.0 && variation(events).is_some_and(|spread| spread < STEADY))
+    }
+
     /// A long stay must not add many faint resemblances up to a ban.
     pub fn keeps_pace(&self, requests: usize, evidence: f32) -> bool {
         let (median, deviation) = self.pace;

@@ -179,7 +179,7 @@ pub fn waits_at_random<'a>(members: impl ExactSizeIterator<Item = &'a [Event]>) 
 }
 
 /// The deviation of a client's waits over their mean. Requests in one burst count as one.
-fn variation(events: &[Event]) -> Option<f32> {
+pub fn variation(events: &[Event]) -> Option<f32> {
     let mut waits: Vec<f32> = events.windows(2).map(|pair| pair[1].time.abs_diff(pair[0].time) as f32).collect();
     let mean = |waits: &[f32]| waits.iter().sum::<f32>() / waits.len() as f32;
     let burst = mean(&waits) / 4.0;

@@ -93,7 +93,7 @@ impl Detector {
     /// Judges the minute that ended a minute before `now`.
     pub(super) fn judge_throwaways(&mut self, now: u32) {
         let minute = now.saturating_sub(120)..now.saturating_sub(60);
-        if self.began.is_none_or(|began| began > minute.start) {
+        if minute.is_empty() || self.began.is_none_or(|began| began > minute.start) {
             return;
         }
         let brief = || {

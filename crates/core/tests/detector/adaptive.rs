@@ -156,6 +156,16 @@ fn throwaway_addresses_are_described_and_a_rush_of_visitors_is_not() {
 }
 
 #[test]
+fn crawlers_that_wander_over_a_botnets_dictionary_are_spared() {
+    let mut scene = Scene::new(1);
+    scene.attack(&crate::scene::flood());
+    scene.crowd(8, 100.0, |rng, _| {
+        (0..50).map(|n| (f64::from(4 * n), target(4 + 3 * rng.random_range(0..100)))).collect()
+    });
+    scene.expect_caught(&detect(&scene.log()).0, 0.98);
+}
+
+#[test]
 fn an_attack_does_not_drag_a_few_pollers_along() {
     let mut scene = Scene::new(1);
     scene.attack(&crate::scene::flood());
