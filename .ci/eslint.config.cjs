@@ -1,4 +1,3 @@
-/* global require, module */
 module.exports = [
   require("@eslint/js").configs.recommended,
   { languageOptions: { globals: require("globals").browser } },

@@ -160,3 +160,16 @@ fn pull(changes: Vec<(usize, kv::Entry)>, store: &Store, mirrored: &mut Mirrored
         (store.last_serial()?.max(mirrored.serial), store.allowlist()?.into_iter().collect());
     Ok(())
 }
+
+#[test]
+fn values_and_progress_of_version_1_open() {
+    let ban = r#"{"kind":"ban/1","client":"192.0.2.1","banned":true,"since":1,"until":2,"strikes":3,"reason":"r","evidence":null}"#;
+    assert!(matches!(serde_json::from_str(ban), Ok(Value::Ban { banned: true, since: 1, until: 2, strikes: 3, .. })));
+    let allow = r#"{"kind":"allow/1","network":"192.0.2.0/24","allowed":true}"#;
+    assert!(matches!(serde_json::from_str(allow), Ok(Value::Allow { allowed: true, .. })));
+    let progress = r#"{"births":[1,2],"revisions":[3,4],"serial":5,"allowlist":[]}"#;
+    assert!(matches!(
+        serde_json::from_str(progress),
+        Ok(Mirrored { births: [1, 2], revisions: [3, 4], serial: 5, .. })
+    ));
+}

@@ -231,6 +231,13 @@ mod tests {
     }
 
     #[test]
+    fn cursors_of_version_1_open() {
+        let cursors: Cursors =
+            serde_json::from_str(r#"{"stream_birth":1,"sequences":{"2":3},"taken":{"4":{"2":5}}}"#).unwrap();
+        assert_eq!((cursors.stream_birth, cursors.sequences[&2], cursors.taken[&4][&2]), (1, 3, 5));
+    }
+
+    #[test]
     fn a_wrong_clock_is_corrected_and_no_batch_counts_twice() {
         for error in [0, 3600, -86_400] {
             assert_eq!(

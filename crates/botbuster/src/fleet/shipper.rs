@@ -26,7 +26,7 @@ const ROUND_REQUESTS: usize = 100_000;
 const SPAN_S: i64 = 5;
 const IN_FLIGHT: usize = 64;
 
-/// This is stored, in postcard's encoding.
+/// This is stored in postcard's encoding, so a change needs a new version of the state's schema.
 #[derive(Serialize, Deserialize)]
 struct Outbox {
     shipper: u64,
@@ -140,4 +140,10 @@ async fn gather(inputs: &Receiver<Input>, is_open: &mut bool) -> Vec<Input> {
         }
     }
     round
+}
+
+#[test]
+fn an_outbox_of_version_1_opens() {
+    let Outbox { shipper, next_number, batches } = postcard::from_bytes(b"\x07\x0a\x01\x03\x09\x02ab").unwrap();
+    assert_eq!((shipper, next_number, batches), (7, 10, vec![(3, 9, ByteBuf::from(*b"ab"))]));
 }

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use botbuster_core::detector::{Collateral, Sign};
+use botbuster_core::detector::Sign;
 use botbuster_core::paper::Indicators;
 
 use super::Findings;
@@ -115,19 +115,25 @@ fn indicators(Indicators { lambda, rho, alpha }: Indicators) -> String {
 pub fn safety(findings: &Findings) -> Option<String> {
     let &Incident { calm_banned: banned, calm_clients: clients, .. } =
         findings.incidents.iter().find(|botnet| botnet.sign != Sign::Refused)?;
-    let (low, high) = Collateral::interval(banned, clients);
+
     Some(match clients {
         0 => {
             "The log has no calm period to try the test on, so a stricter one was used. Add an earlier log if you can."
                 .into()
         }
         _ => format!(
-            "As a check, the same test was tried on {} from the calm period before the attack. It would have banned {banned} of them, so expect it to ban between {} and {} of your visitors (95% confidence).",
+            "As a check, the same test was tried on {} from the calm period before the attack. It would have banned {banned} of them, so expect it to ban between 0 and {} of your visitors (95% confidence).",
             counted(clients.into(), "client"),
-            percent(low),
-            percent(high)
+            percent(upper_bound(banned.into(), clients.into()))
         ),
     })
+}
+
+/// The top of Wilson's 95% interval. Its bottom would mislead: the trial leaves out that a client
+/// which was here before the attack is spared.
+fn upper_bound(banned: f64, clients: f64) -> f64 {
+    let z2 = 1.96 * 1.96;
+    (banned + z2 / 2.0 + (z2 * (banned * (clients - banned) / clients + z2 / 4.0)).sqrt()) / (clients + z2)
 }
 
 /// The command that was run, with the output that blocks.
@@ -210,4 +216,9 @@ pub fn what_was_read(Findings { reading, census, span, .. }: &Findings) -> Strin
         text += &format!("; skipped {}", counted(reading.skipped, "unreadable line"));
     }
     text + "."
+}
+
+#[test]
+fn the_bound_is_wilsons() {
+    assert!((upper_bound(0.0, 100.0) - 0.0370).abs() < 1e-4 && (upper_bound(10.0, 100.0) - 0.1744).abs() < 1e-4);
 }

@@ -77,21 +77,6 @@ pub struct Collateral {
     pub clients: u32,
 }
 
-impl Collateral {
-    /// The share of visitors that the test bans lies between these, with 95% confidence (Wilson's interval).
-    ///
-    /// ```
-    /// let (low, high) = botbuster_core::detector::Collateral::interval(1, 1000);
-    /// assert!((0.0001..0.0002).contains(&low) && (0.005..0.006).contains(&high));
-    /// ```
-    pub fn interval(banned: u32, clients: u32) -> (f64, f64) {
-        let (banned, clients, z2) = (f64::from(banned), f64::from(clients.max(1)), 1.96 * 1.96);
-        let spread = (z2 * (banned * (clients - banned) / clients + z2 / 4.0)).sqrt();
-        let bound = |side: f64| (banned + z2 / 2.0 + side * spread) / (clients + z2);
-        (if banned == 0.0 { 0.0 } else { bound(-1.0) }, bound(1.0))
-    }
-}
-
 /// A heavy group that repeats like a botnet, but that honest clients could explain.
 #[derive(Clone, Debug)]
 #[non_exhaustive]

@@ -7,7 +7,7 @@ use super::tally::Commonest;
 
 /// An address is thrown away if it has sent no more than this a minute or two after it came.
 const MAX_REQUESTS: u32 = 2;
-/// In a minute of a swarm there are at least this many, with this many times their usual requests.
+/// In a minute of a swarm there are at least this many, with this many times as many as usual.
 const MIN_ADDRESSES: u64 = 100;
 const SURGE: f32 = 5.0;
 /// Minutes that show what is usual.
@@ -56,7 +56,7 @@ struct Account {
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Throwaways {
-    /// Requests a minute from throwaway addresses, and from the rest.
+    /// New addresses a minute: those that are thrown away, and the rest.
     usual: [f32; 2],
     minutes: u32,
     latest: Option<Account>,
@@ -104,16 +104,14 @@ impl Detector {
         };
         let (clients, requests) =
             brief().fold((0, 0), |(clients, requests), record| (clients + 1, requests + u64::from(record.requests)));
-        let counts = [requests, self.traffic.between(minute.start, minute.end - 1).saturating_sub(requests)]
-            .map(|count| count as f32);
+        let newcomers =
+            self.roster.records.values().filter(|record| minute.contains(&record.first_seen)).count() as u64;
+        let counts = [clients, newcomers - clients].map(|count| count as f32);
+        let matters = 3 * requests > self.traffic.between(minute.start, minute.end - 1);
         let this = &mut self.throwaways;
         // In a rush of ordinary visitors the brief ones grow no faster than the rest.
         let [growth, others] = [0, 1].map(|kind| counts[kind] / this.usual[kind].max(1.0));
-        if !(this.minutes >= CALM_MINUTES
-            && clients >= MIN_ADDRESSES
-            && growth >= SURGE.max(3.0 * others)
-            && 2.0 * counts[0] > counts[1])
-        {
+        if !(this.minutes >= CALM_MINUTES && clients >= MIN_ADDRESSES && growth >= SURGE.max(3.0 * others) && matters) {
             this.minutes = this.minutes.saturating_add(1);
             let fade = (1.0 / this.minutes as f32).max(0.02);
             this.usual = [0, 1].map(|kind| this.usual[kind] + fade * (counts[kind] - this.usual[kind]));
