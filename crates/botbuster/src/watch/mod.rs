@@ -65,7 +65,7 @@ pub fn run(args: Args, role: Role) -> Result<()> {
     if lifted > 0 {
         tell("info", format_args!("lifted {} of addresses that are now exempt", counted(lifted, "ban")));
     }
-    let detector = (role == Role::Watch).then(|| detector(&config, &store)).transpose()?;
+    let detector = (role == Role::Watch).then(|| detector(&config, &store, from_start)).transpose()?;
 
     let board = Arc::new(Board::new(&config, role));
     for signal in [SIGINT, SIGTERM] {
@@ -120,11 +120,14 @@ pub fn run(args: Args, role: Role) -> Result<()> {
     shipped.and(kept)
 }
 
-fn detector(config: &Config, store: &Store) -> Result<Detector> {
+fn detector(config: &Config, store: &Store, from_start: bool) -> Result<Detector> {
     let mut settings = config.detection.settings();
     settings.detailed_bans = DETAILED_BANS;
     let Some(snapshot) = store.bytes("detector")? else {
-        settings.seed = getrandom::u64().context("cannot get a random key")?;
+        // A replay must sample as `scan` does, to ban the same clients.
+        if !from_start {
+            settings.seed = getrandom::u64().context("cannot get a random key")?;
+        }
         return Ok(Detector::new(settings));
     };
     let mut detector = Detector::restore(&snapshot, settings)?;

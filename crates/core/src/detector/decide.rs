@@ -4,10 +4,11 @@ use rayon::prelude::*;
 
 use super::botnet::{Case, Doubt};
 use super::fit::Score;
-use super::group::{Group, lasts};
+use super::group::{Group, MIN_BOTS, lasts};
 use super::review::{Review, Window};
+use super::roster::Record;
 use super::tally::Commonest;
-use super::verdict::{Ban, Spared};
+use super::verdict::{Ban, Sign, Spared};
 use super::{Detector, MAX_WITNESSES};
 
 /// Groups whose dictionaries are this alike are parts of one botnet.
@@ -17,10 +18,20 @@ const NEW_WITNESSES: usize = 128;
 /// A spared group is worth a mention from this many requests a second.
 const DOUBT_RATE: f32 = 5.0;
 
+/// A client that has been silent for longer is no part of the present load.
+const STAYING_S: u32 = 30;
+
 impl Detector {
     pub(super) fn review(&self, now: u32) -> Review {
         let Self { roster, past, cases, .. } = self;
-        Review::new(Window { now, began: self.began.unwrap_or(now), roster, past, cases }, self.seed)
+        Review::new(Window { now, began: self.began.unwrap_or(now), roster, past, cases })
+    }
+
+    /// A fit is costly, so it waits until a ban is at least possible.
+    pub(super) fn is_worth_deciding(&self, alarmed: bool) -> bool {
+        let is_staying = |record: &&Record| record.last_seen + STAYING_S >= self.next_decision && lasts(&record.events);
+        self.cases.iter().any(|case| case.sign != Sign::Refused)
+            || (alarmed && self.roster.records.values().filter(is_staying).nth(MIN_BOTS - 1).is_some())
     }
 
     pub(super) fn decide(&mut self, now: u32) {

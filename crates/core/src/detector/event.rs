@@ -60,10 +60,10 @@ const SERVER_FAILED: u8 = 2;
 const REFUSED: u8 = 4;
 
 impl Event {
-    pub fn new(request: &Request<'_>, seed: u64) -> Self {
+    pub fn new(request: &Request<'_>) -> Self {
         let path = request.path();
         let has_query = path.len() < request.target.len();
-        let method = hash(request.method, seed);
+        let method = hash(request.method, 0);
         let path_print = hash(path, method);
         let target = match (request.host, has_query) {
             (b"", false) => path_print,
@@ -76,7 +76,7 @@ impl Event {
             time: seconds(request.time),
             target: target as u32,
             path: path_print as u32,
-            folder: (hash(folder, seed) % FOLDERS as u64) as u16,
+            folder: (hash(folder, 0) % FOLDERS as u64) as u16,
             kind: hash(extension, method) as u8,
             flags: (u8::from(has_query) * HAS_QUERY)
                 | (u8::from(request.status >= 500) * SERVER_FAILED)

@@ -161,7 +161,7 @@ impl Detector {
 
     /// Takes the next request. A decision that falls due is taken first, without it.
     pub fn observe(&mut self, request: Request<'_>) {
-        let event = Event::new(&request, self.seed);
+        let event = Event::new(&request);
         self.names.note_request(event, &request);
         if self.clock.accept(event.time) {
             self.record(request.client, event, request.agent);
@@ -268,7 +268,7 @@ impl Detector {
         let slots = now.saturating_sub(self.next_decision) / SLOT_S + 1;
         if self.began.is_some() {
             let alarmed = self.alarm.close(slots);
-            if std::mem::take(&mut self.heard) && (alarmed || !self.cases.is_empty()) {
+            if std::mem::take(&mut self.heard) && self.is_worth_deciding(alarmed) {
                 self.decide(self.next_decision);
             }
         }

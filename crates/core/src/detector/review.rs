@@ -55,7 +55,7 @@ pub struct Review {
 }
 
 impl Review {
-    pub fn new(window: Window<'_>, seed: u64) -> Self {
+    pub fn new(window: Window<'_>) -> Self {
         // A large botnet that is already known needs only to be followed.
         let is_routine = window.roster.records.len() > ROUTINE_CLIENTS
             && !window.cases.is_empty()
@@ -65,7 +65,7 @@ impl Review {
         let trails: Vec<&[Event]> = records.iter().map(|record| &record.events[..]).collect();
         let banned: Vec<bool> = records.iter().map(|record| window.sign_of(record) == Some(Sign::Dictionary)).collect();
         let past: Vec<&[Event]> = window.past.trails.values().map(Vec::as_slice).collect();
-        let fit = Fit::new(&trails, &banned, &past, seed ^ u64::from(window.now));
+        let fit = Fit::new(&trails, &banned, &past, window.now.into());
         let scores =
             (0..sample.len()).into_par_iter().with_min_len(256).map(|place| fit.score(&fit.sampled(place))).collect();
 
