@@ -8,7 +8,9 @@ use super::figure::{Curve, Figure, Scale};
 use super::trial::{Trace, counts, of_senders, of_users};
 use super::{Lab, WINDOW_S};
 
-const RATE: &str = "new messages a second";
+fn rates_figure(name: &str, title: &str, x: Scale, curves: Vec<Curve>) -> Figure {
+    Figure { name: name.into(), title: title.into(), x, y_label: "new messages a second", curves }
+}
 
 fn bots(attack: &Attack, seconds: f64, rng: &mut impl Rng) -> Vec<Trace> {
     of_senders(attack.bots, attack.requests(seconds, rng.random()))
@@ -45,13 +47,7 @@ pub fn theorem_1(lab: &Lab) -> Vec<Figure> {
             mir.push(Curve::predicted(format!("min({alpha}, 10)"), colour, &times, |_| alpha.min(10.0)));
         }
     }
-    let figure = |name: &str, title: &str, curves| Figure {
-        name: name.into(),
-        title: title.into(),
-        x: Scale::Doubling("seconds"),
-        y_label: RATE,
-        curves,
-    };
+    let figure = |name, title, curves| rates_figure(name, title, Scale::Doubling("seconds"), curves);
     vec![
         figure("theorem-1-mir", "Theorem 1: the MIR of 10 bots converges (lambda 10)", mir),
         figure("theorem-1-edr", "Theorem 1: the EDR estimate converges on alpha", edr),
@@ -86,7 +82,7 @@ pub fn condition(lab: &Lab) -> Vec<Figure> {
             curve(3, "bound: one dictionary", 0).dashed(),
         ];
         let title = format!("The identification condition: {title} (below gamma is a botnet)");
-        Figure { name: format!("condition-{name}"), title, x: Scale::Linear("seconds"), y_label: RATE, curves }
+        rates_figure(&format!("condition-{name}"), &title, Scale::Linear("seconds"), curves)
     };
     [
         ("user-user", "a user and a user", 2, 0),
@@ -124,13 +120,7 @@ pub fn remark_5(lab: &Lab) -> Vec<Figure> {
     whole.push(Curve::predicted("R(alpha, B)", 4, &sizes, |size| botnet_mir(10.0, size)));
     each.push(Curve::predicted("R(alpha, 1)", 4, &sizes, |_| botnet_mir(10.0, 1.0)));
     each.push(Curve::predicted("R(alpha / B, 1)", 2, &sizes, |size| botnet_mir(10.0 / size, 1.0)));
-    let figure = |name: &str, title: &str, curves| Figure {
-        name: name.into(),
-        title: title.into(),
-        x: Scale::Doubling("bots, B"),
-        y_label: RATE,
-        curves,
-    };
+    let figure = |name, title, curves| rates_figure(name, title, Scale::Doubling("bots, B"), curves);
     vec![
         figure("remark-5-botnet", "Remark V: disjoint dictionaries leave the botnet's MIR the same", whole),
         figure("remark-5-bot", "Remark V: disjoint dictionaries lower each bot's MIR", each),

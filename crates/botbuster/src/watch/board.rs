@@ -118,10 +118,13 @@ impl Status {
         self.lag_s() > BEHIND_S
     }
 
+    pub fn lag_warning(&self) -> String {
+        format!("input is outrunning the detector, which lags by {:.0} s", self.lag_s())
+    }
+
     /// What keeps it from protecting the site.
     pub fn problems(&self) -> Vec<String> {
-        let behind =
-            self.is_behind().then(|| format!("input is outrunning the detector, which lags by {:.0} s", self.lag_s()));
+        let behind = self.is_behind().then(|| self.lag_warning());
         let failing = self
             .enforcers
             .iter()

@@ -186,9 +186,7 @@ impl Engine {
         (status.now, status.clients, status.shed) = (now, self.detector.clients() as u64, self.detector.shed());
         status.botnets = self.reported.1.len() as u64;
         match (std::mem::replace(&mut self.was_behind, status.is_behind()), status.is_behind()) {
-            (false, true) => {
-                warn(format_args!("input is outrunning the detector, which lags by {:.0} s", status.lag_s()))
-            }
+            (false, true) => warn(status.lag_warning()),
             (true, false) => tell("info", "the detector has caught up with its input"),
             _ => {}
         }

@@ -7,9 +7,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::event::Event;
 use super::group::Group;
+use super::past::Past;
 use super::portrait::Portrait;
-use super::review::{Review, Window};
-use super::roster::Record;
+use super::review::Review;
+use super::roster::{Record, Roster};
 use super::tally::{Commonest, Distinct, Names};
 use super::timeline::Timeline;
 use super::verdict::{Sign, Spared};
@@ -127,11 +128,11 @@ impl Case {
         Self { id, sign, onset, earliest_arrival, first_ban: now, first_request: onset, ..Self::default() }
     }
 
-    pub fn update(&mut self, review: &Review, (k, group): (usize, &Group), window: Window<'_>) {
+    pub fn update(&mut self, review: &Review, (k, group): (usize, &Group), roster: &Roster, past: &Past, now: u32) {
         // The first decisions still see the whole botnet, and a later one sees little but witnesses.
         let unbanned = group.members.iter().filter(|&&place| !review.sample[place].is_witness).count();
         if unbanned >= self.portrayed {
-            (self.portrait, self.portrayed) = (Portrait::new(review, (k, group), window), 2 * unbanned + 1);
+            (self.portrait, self.portrayed) = (Portrait::new(review, (k, group), roster, past, now), 2 * unbanned + 1);
         }
         (self.dictionary_size, self.threshold) = (group.dictionary_size, group.threshold);
         self.collateral = review.collateral;

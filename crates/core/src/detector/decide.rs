@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::botnet::{Case, Doubt};
 use super::fit::Score;
 use super::group::{Group, MIN_BOTS, lasts};
-use super::review::{Review, Window};
+use super::review::{LOAD_S, Review, Window};
 use super::roster::Record;
 use super::tally::Commonest;
 use super::verdict::{Ban, Sign, Spared};
@@ -18,9 +18,6 @@ const NEW_WITNESSES: usize = 128;
 /// A spared group is worth a mention from this many requests a second.
 const DOUBT_RATE: f32 = 5.0;
 
-/// A client that has been silent for longer is no part of the present load.
-const STAYING_S: u32 = 30;
-
 impl Detector {
     pub(super) fn review(&self, now: u32) -> Review {
         let Self { roster, past, cases, .. } = self;
@@ -29,7 +26,7 @@ impl Detector {
 
     /// A fit is costly, so it waits until a ban is at least possible.
     pub(super) fn is_worth_deciding(&self, alarmed: bool) -> bool {
-        let is_staying = |record: &&Record| record.last_seen + STAYING_S >= self.next_decision && lasts(&record.events);
+        let is_staying = |record: &&Record| record.last_seen + LOAD_S >= self.next_decision && lasts(&record.events);
         self.cases.iter().any(|case| case.sign != Sign::Refused)
             || (alarmed && self.roster.records.values().filter(is_staying).nth(MIN_BOTS - 1).is_some())
     }
@@ -131,18 +128,22 @@ impl Detector {
                     places[k].or_else(|| self.cases.iter().position(|case| Some(case.id) == other.botnet))
                 })
             };
-            let place = known.or_else(kin).unwrap_or_else(|| {
-                self.opened += 1;
-                self.cases.push(Case::new(self.opened, group.sign, (group.onset, group.earliest_arrival), now));
-                self.cases.len() - 1
-            });
+            let place = known
+                .or_else(kin)
+                .unwrap_or_else(|| self.open_case(group.sign, (group.onset, group.earliest_arrival), now));
             if !places.contains(&Some(place)) {
-                let window = Window { now, began: now, roster: &self.roster, past: &self.past, cases: &[] };
-                self.cases[place].update(review, (dictionary, group), window);
+                self.cases[place].update(review, (dictionary, group), &self.roster, &self.past, now);
             }
             places[dictionary] = Some(place);
         }
         places
+    }
+
+    /// Returns the place of the new case. `arrival` is its onset, and the earliest arrival that belongs to it.
+    pub(super) fn open_case(&mut self, sign: Sign, arrival: (u32, u32), now: u32) -> usize {
+        self.opened += 1;
+        self.cases.push(Case::new(self.opened, sign, arrival, now));
+        self.cases.len() - 1
     }
 
     /// Lets the oldest witnesses of the best attested botnet go, until few enough are left.

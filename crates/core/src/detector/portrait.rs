@@ -4,7 +4,9 @@ use ahash::AHashSet;
 use serde::{Deserialize, Serialize};
 
 use super::group::{Group, MEMBER_EVIDENCE};
-use super::review::{Review, Window};
+use super::past::Past;
+use super::review::Review;
+use super::roster::Roster;
 use crate::paper::botnet_mir;
 
 /// A botnet beside the visitors, in the sample of one decision.
@@ -38,15 +40,9 @@ pub struct Innovation {
 }
 
 impl Portrait {
-    pub(super) fn new(
-        review: &Review,
-        (k, group): (usize, &Group),
-        Window { now, roster, past, .. }: Window<'_>,
-    ) -> Self {
-        let present = |place: usize| match group.likeness {
-            Some(_) => review.scores[place].evidence,
-            None => review.pattern_evidence(k, Some(place), &roster.records[review.sample[place].index].events),
-        };
+    pub(super) fn new(review: &Review, (k, group): (usize, &Group), roster: &Roster, past: &Past, now: u32) -> Self {
+        let present =
+            |place: usize| review.sampled_evidence(k, place, &roster.records[review.sample[place].index].events);
         let earlier = |(n, events): (usize, &Vec<_>)| match group.likeness {
             Some(_) => review.fit.score(&review.fit.earlier(n, events)).evidence,
             None => review.pattern_evidence(k, None, events),

@@ -7,7 +7,6 @@ use ahash::RandomState;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::botnet::Case;
 use super::event::Event;
 use super::group::{MIN_THRESHOLD, arrival};
 use super::habits::waits_at_random;
@@ -61,11 +60,8 @@ impl Detector {
     pub(super) fn judge_refused(&mut self, now: u32) {
         self.refused.0.retain(|_, record| record.last_seen.abs_diff(now) < MEMORY_S);
         let Some((script, onset, earliest_arrival)) = self.find_swarm(now) else { return };
-        let place = self.cases.iter().position(|case| case.sign == Sign::Refused).unwrap_or_else(|| {
-            self.opened += 1;
-            self.cases.push(Case::new(self.opened, Sign::Refused, (onset, earliest_arrival), now));
-            self.cases.len() - 1
-        });
+        let known = self.cases.iter().position(|case| case.sign == Sign::Refused);
+        let place = known.unwrap_or_else(|| self.open_case(Sign::Refused, (onset, earliest_arrival), now));
         let is_member = |client: &Client, record: &mut Record| {
             let old_hand = self.past.trails.get(client).is_some_and(|trail| trail[0].time < earliest_arrival);
             record.events.iter().all(|event| script.contains(&event.path))

@@ -100,6 +100,11 @@ impl Review {
             .map_or((score, verdict), |score| (score, Ok(())))
     }
 
+    /// The evidence of the client at `place` in the sample: for the pattern `k`, or else among the dictionaries.
+    pub fn sampled_evidence(&self, k: usize, place: usize, events: &[Event]) -> f32 {
+        if k < DICTIONARIES { self.scores[place].evidence } else { self.pattern_evidence(k, Some(place), events) }
+    }
+
     /// The evidence for group `k`, a pattern's, of the client at `place` in the sample or outside it.
     pub fn pattern_evidence(&self, k: usize, place: Option<usize>, events: &[Event]) -> f32 {
         self.patterns[k - DICTIONARIES].evidence(events, self.is_suspect(place))
@@ -190,11 +195,7 @@ impl Review {
         let is_too_few = |&(k, group): &(usize, &Group)| {
             let qualifies = |&&place: &&usize| {
                 let (record, steps) = (records[place], self.fit.sampled(place).steps);
-                let evidence = if k < DICTIONARIES {
-                    self.scores[place].evidence
-                } else {
-                    self.pattern_evidence(k, Some(place), &record.events)
-                };
+                let evidence = self.sampled_evidence(k, place, &record.events);
                 group.judge(&record.events, steps, record.first_seen, evidence).is_ok()
             };
             group.botnet.is_none() && group.members.iter().filter(qualifies).take(MIN_BOTS).count() < MIN_BOTS
