@@ -64,6 +64,7 @@ impl Detector {
                 client: client.clone(),
                 at: now.into(),
                 botnet: case.id,
+                incident: case.id,
                 evidence,
                 threshold: group.threshold,
                 requests: record.events.len() as u32,

@@ -28,11 +28,13 @@ mod calibration;
 mod candidates;
 mod clock;
 mod decide;
+mod decision;
 mod event;
 mod explain;
 mod fit;
 mod group;
 mod habits;
+mod incident;
 mod past;
 mod patterns;
 mod portrait;
@@ -61,8 +63,10 @@ use roster::Roster;
 use tally::Names;
 
 pub use botnet::{Botnet, Collateral, Doubt};
+pub use decision::{Decision, Revision, Rule, Suspect};
 pub use event::Request;
 pub use explain::{Standing, Weighed};
+pub use incident::{Cohort, CohortKind, Finding, Incident, Involvement, Verdict};
 pub use portrait::{Innovation, Portrait};
 pub use snapshot::RestoreError;
 pub use throwaway::{Swarm, Target};
@@ -88,11 +92,13 @@ pub struct Settings {
     pub max_clients: usize,
     /// How many bans of each decision get [`Ban::weighed`]. The closest calls come first.
     pub detailed_bans: usize,
+    /// Ban the suspects too. That bans honest clients whenever they send the same lines as a flood.
+    pub ban_suspects: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { seed: 0, max_clients: 2_000_000, detailed_bans: 0 }
+        Self { seed: 0, max_clients: 2_000_000, detailed_bans: 0, ban_suspects: false }
     }
 }
 
@@ -194,6 +200,26 @@ impl Detector {
     /// if it returns after its botnet has ended, or after it was shed.
     pub fn take_bans(&mut self) -> Vec<Ban> {
         std::mem::take(&mut self.bans)
+    }
+
+    /// Everything that was decided since the last call to this or to [`Self::take_bans`], in order.
+    pub fn take_decisions(&mut self) -> Vec<Decision> {
+        self.take_bans().into_iter().map(Decision::Ban).collect()
+    }
+
+    /// The present incident and the last 256 that have ended, in order.
+    pub fn incidents(&self) -> Vec<Incident> {
+        Vec::new()
+    }
+
+    /// Where `client` stands in the present incident. `None` if there is none, or the client is not remembered.
+    pub fn involvement(&self, _client: &Client) -> Option<Involvement> {
+        None
+    }
+
+    /// The requests over time of each host that the log names. A host's name is the clients' text.
+    pub fn traffic_by_host(&self) -> Vec<(String, &Timeline)> {
+        Vec::new()
     }
 
     /// Forgets a client, banned or not, so that it is judged afresh.

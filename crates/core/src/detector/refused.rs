@@ -88,6 +88,7 @@ impl Detector {
                 client: client.clone(),
                 at,
                 botnet: case.id,
+                incident: case.id,
                 evidence,
                 threshold: MIN_THRESHOLD,
                 requests,

@@ -14,6 +14,8 @@ pub struct Ban {
     pub at: i64,
     /// The [`super::Botnet::id`] of its botnet.
     pub botnet: u32,
+    /// The [`super::Incident::id`].
+    pub incident: u32,
     /// The natural log of how much likelier its requests are from a bot than from a visitor. For
     /// any [`Sign`] but a dictionary, it is a score on about the same scale.
     pub evidence: f32,
@@ -42,6 +44,10 @@ pub enum Sign {
     Replay,
     /// Its members come back on a timer for a few targets, though the site refuses them.
     Refused,
+    /// Its members keep up a pace that nobody does.
+    Pace,
+    /// Its members are only suspects, and were banned because of [`super::Settings::ban_suspects`].
+    Suspected,
 }
 
 /// The condition that kept a client, or its whole group, from a ban.
