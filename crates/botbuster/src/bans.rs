@@ -4,7 +4,8 @@ use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::Subcommand;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Subcommand, ValueEnum};
 
 use crate::lists::Output;
 use crate::store::Store;
@@ -20,7 +21,7 @@ pub struct Args {
     #[arg(long, value_name = "DIR", global = true, default_value = DEFAULT_STATE)]
     state: PathBuf,
     /// How to list the bans
-    #[arg(short, long, value_enum, global = true, default_value_t = Output::Summary, value_name = "FORMAT")]
+    #[arg(short, long, global = true, default_value = "summary", value_name = "FORMAT", value_parser = formats())]
     output: Output,
     #[command(subcommand)]
     command: Option<Command>,
@@ -56,6 +57,13 @@ enum Command {
         #[arg(required = true, value_name = "CIDR")]
         ranges: Vec<String>,
     },
+}
+
+/// The formats of `scan` but for events, which are a history and not a list.
+fn formats() -> impl TypedValueParser<Value = Output> {
+    let lists = Output::value_variants().iter().filter(|&&output| output != Output::Events);
+    PossibleValuesParser::new(lists.filter_map(Output::to_possible_value))
+        .try_map(|name| Output::from_str(&name, false))
 }
 
 pub fn run(args: &Args) -> Result<()> {

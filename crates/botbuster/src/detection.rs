@@ -19,6 +19,9 @@ pub struct Detection {
     /// Let loopback, link-local, RFC 1918 and fc00::/7 addresses be banned too
     #[arg(long)]
     ban_private: bool,
+    /// Ban the suspects too. That bans honest clients whenever they send the same lines as a flood
+    #[arg(long)]
+    ban_suspects: bool,
     /// IPv6 addresses that share this many leading bits are one client, from 32 to 128 [default: 64]
     #[arg(long, value_name = "BITS")]
     ipv6_prefix: Option<u8>,
@@ -33,6 +36,7 @@ impl Detection {
         Self {
             allow: [self.allow, other.allow].concat(),
             ban_private: self.ban_private || other.ban_private,
+            ban_suspects: self.ban_suspects || other.ban_suspects,
             ipv6_prefix: self.ipv6_prefix.or(other.ipv6_prefix),
             max_clients: self.max_clients.or(other.max_clients),
         }
@@ -54,6 +58,7 @@ impl Detection {
     pub fn settings(&self) -> Settings {
         let mut settings = Settings::default();
         settings.max_clients = self.max_clients.map_or(settings.max_clients, |most| most as usize);
+        settings.ban_suspects = self.ban_suspects;
         settings
     }
 }

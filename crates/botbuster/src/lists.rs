@@ -82,6 +82,8 @@ fn ipset(name: &str, kind: &str, clients: &[&Client], out: &mut impl Write) -> i
 pub enum Output {
     /// What happened, for a person
     Summary,
+    /// One JSON object for each decision, in order of time: incidents, bans, suspects and rules
+    Events,
     /// One JSON object for each ban, with its evidence
     Jsonl,
     /// The same as a table
@@ -103,7 +105,7 @@ pub enum Output {
 impl Output {
     pub fn list_format(self) -> Option<ListFormat> {
         match self {
-            Self::Summary | Self::Jsonl | Self::Csv => None,
+            Self::Summary | Self::Events | Self::Jsonl | Self::Csv => None,
             Self::List => Some(ListFormat::List),
             Self::Nftables => Some(ListFormat::Nftables),
             Self::Ipset => Some(ListFormat::Ipset),

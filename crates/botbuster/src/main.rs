@@ -15,6 +15,7 @@ mod lists;
 mod networks;
 mod pages;
 mod parse;
+mod render;
 mod scan;
 mod shield;
 mod simulate;

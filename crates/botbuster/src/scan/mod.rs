@@ -12,7 +12,7 @@ mod summary;
 use std::io::{BufWriter, Write};
 
 use anyhow::{Context, Result};
-use botbuster_core::detector::{self, Detector, Doubt, Swarm};
+use botbuster_core::detector::{self, Decision, Detector, Doubt, Swarm};
 
 use crate::incident::{Incident, Series};
 use crate::input::{self, Reading};
@@ -80,8 +80,8 @@ fn find(args: &Args, notebook: &mut Option<Notebook>, out: &mut impl Write) -> R
     let options = args.input.options()?;
     let period = args.period.seconds(&options)?;
     let shield = Shield::new(&args.detection.exempt(&options)?);
-    let (mut census, mut ledger) = (Census::new(shield.clone()), Ledger::new(shield));
-    let mut records = records::Writer::new(args.output, out)?;
+    let (mut census, mut ledger) = (Census::new(shield.clone()), Ledger::new(shield.clone()));
+    let mut records = records::Writer::new(args.output, shield, out)?;
     let mut detector = Detector::new(args.detection.settings());
     let mut windows = (args.method == Method::Paper).then(|| paper::Windows::new(args.epsilon(), args.window()));
 
@@ -100,7 +100,13 @@ fn find(args: &Args, notebook: &mut Option<Notebook>, out: &mut impl Write) -> R
             (None, Some(requests)) => detector.observe_all(requests),
             (None, None) => detector.finish(),
         }
-        for ban in bans.into_iter().chain(detector.take_bans().iter().map(Record::from)) {
+        for decision in detector.take_decisions() {
+            records.write_event(&decision)?;
+            if let Decision::Ban(ban) = &decision {
+                bans.push(ban.into());
+            }
+        }
+        for ban in bans {
             if ledger.admit(&ban.client, ban.group) {
                 records.write(&ban)?;
                 notebook.iter_mut().for_each(|notebook| notebook.note_ban(&ban));

@@ -1,11 +1,13 @@
-//! One record for each ban, as JSON lines or CSV.
+//! The outputs that are written as the scan goes: events, or a record for each ban as JSON lines or CSV.
 
 use std::io::{self, Write};
 
 use botbuster_core::Client;
-use botbuster_core::detector::Ban;
+use botbuster_core::detector::{Ban, Decision};
 
 use crate::lists::Output;
+use crate::render::events;
+use crate::shield::Shield;
 use crate::text::timestamp;
 
 pub struct Record {
@@ -28,15 +30,20 @@ impl From<&Ban> for Record {
 
 pub struct Writer<W> {
     output: Output,
+    shield: Shield,
     out: W,
 }
 
 impl<W: Write> Writer<W> {
-    pub fn new(output: Output, mut out: W) -> io::Result<Self> {
+    pub fn new(output: Output, shield: Shield, mut out: W) -> io::Result<Self> {
         if output == Output::Csv {
             writeln!(out, "client,at,group,evidence,threshold,requests,first_seen")?;
         }
-        Ok(Self { output, out })
+        Ok(Self { output, shield, out })
+    }
+
+    pub fn write_event(&mut self, decision: &Decision) -> io::Result<()> {
+        if self.output == Output::Events { events::write(decision, &self.shield, &mut self.out) } else { Ok(()) }
     }
 
     /// No field needs quoting: a client is an address, or a host name that begins with a letter or
@@ -45,6 +52,15 @@ impl<W: Write> Writer<W> {
         let missing = match self.output {
             Output::Jsonl => "null",
             Output::Csv => "",
+            Output::Events if record.evidence.is_none() => {
+                return events::write_paper_ban(
+                    &record.client,
+                    record.at,
+                    record.group,
+                    record.requests,
+                    &mut self.out,
+                );
+            }
             _ => return Ok(()),
         };
         let Record { client, group, requests, .. } = record;

@@ -1,0 +1,3 @@
+//! Turns what was found into what people and servers read, for every command. Nothing here reads flags or the state.
+
+pub mod events;
