@@ -1,12 +1,17 @@
 //! The default detector: a streaming state machine that needs no tuning and no training run.
 //!
-//! It keeps each client's last five minutes, and a fading sample of the calm traffic before them.
-//! Every 10 s of log time it may weigh two explanations of each client: a visitor, whose requests
-//! follow from one another, and a bot, which draws them at random from a shared dictionary. It
-//! bans a client only when the client's whole group passes the test of a botnet, the group is a
-//! real part of the load, and the same test spares the calm period's clients.
+//! It begins from the load, and lets every request of an excess end up in some account. Every 10 s
+//! of the log's time, five stages each answer one question:
 //!
-//! The same requests and settings always give the same bans.
+//! 1. Surge: is the site, or one of its hosts, taking far more than usual?
+//! 2. Cohorts: who sends the excess?
+//! 3. Evidence: could people, or their apps, send this?
+//! 4. Verdict: is it an attack, in doubt, or a crowd?
+//! 5. Answer: which bans, suspects or rules cover the load?
+//!
+//! A botnet that shares a dictionary is found by the paper's test, whether the load shows it or not.
+//!
+//! The same requests and settings always give the same decisions.
 //!
 //! ```
 //! use botbuster_core::detector::{Detector, Request, Settings};
@@ -22,65 +27,47 @@
 //! assert_eq!(detector.take_bans().len(), 50);
 //! ```
 
-mod alarm;
-mod botnet;
-mod calibration;
-mod candidates;
-mod clock;
-mod decide;
-mod decision;
-mod event;
-mod explain;
-mod fit;
-mod group;
-mod habits;
-mod incident;
-mod past;
-mod patterns;
-mod portrait;
-mod refused;
-mod review;
-mod roster;
-mod snapshot;
-mod sweep;
-mod tally;
-mod throwaway;
-mod timeline;
+// Each module imports only from those above it.
+mod traffic;
+
+mod told;
+
+mod surge;
+
+mod scripts;
+
+mod cohort;
+
+mod evidence;
+
 mod verdict;
 
-use std::collections::VecDeque;
-use std::ops::Range;
+mod answer;
 
-use serde::{Deserialize, Serialize};
+mod account;
+
+mod run;
+
+mod snapshot;
+
+use std::collections::VecDeque;
 
 use crate::Client;
-use alarm::Alarm;
-use botnet::Case;
-use clock::Clock;
-use event::Event;
-use past::Past;
-use roster::Roster;
-use tally::Names;
+use account::swarm::Swarms;
+use account::{Account, Case};
+use run::Line;
+use scripts::Alarm;
+use surge::Load;
+use traffic::clock::Clock;
+use traffic::{Event, Traffic, event};
 
-pub use botnet::{Botnet, Collateral, Doubt};
-pub use decision::{Decision, Revision, Rule, Suspect};
-pub use event::Request;
-pub use explain::{Standing, Weighed};
-pub use incident::{Cohort, CohortKind, Finding, Incident, Involvement, Verdict};
-pub use portrait::{Innovation, Portrait};
 pub use snapshot::RestoreError;
-pub use throwaway::{Swarm, Target};
-pub use timeline::Timeline;
-pub use verdict::{Ban, Sign, Spared};
+pub use told::*;
+pub use traffic::Timeline;
+pub use traffic::event::Request;
 
-/// Decisions are taken at multiples of this many seconds.
-const SLOT_S: u32 = 10;
-/// A client is judged on its requests of about this many seconds.
-const WINDOW_S: u32 = 300;
-/// The window moves on in steps of this many seconds, since each step visits every client.
-const SWEEP_S: u32 = 60;
-/// Banned clients whose requests are kept for the fit.
-const MAX_WITNESSES: usize = 512;
+/// How many incidents, and how many botnets, are remembered when they have ended.
+const MAX_ENDED: usize = 256;
 
 /// How a [`Detector`] samples, and how much it may remember.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -102,39 +89,28 @@ impl Default for Settings {
     }
 }
 
-/// Takes requests in the log's order, and gives bans.
-#[derive(Serialize, Deserialize)]
+/// Takes requests in the log's order, and gives decisions.
 pub struct Detector {
-    seed: u64,
-    #[serde(skip)]
-    detailed_bans: usize,
-    clock: Clock<(Client, Event)>,
-    began: Option<u32>,
+    settings: Settings,
+    clock: Clock<Line>,
     /// The end of the present slot.
     next_decision: u32,
     last_sweep: u32,
-    /// Whether the present slot has had a request.
-    heard: bool,
+    traffic: Traffic,
+    load: Load,
     alarm: Alarm,
-    roster: Roster,
-    past: Past,
-    refused: refused::Refused,
-    throwaways: throwaway::Throwaways,
-    /// The time of the latest attack.
-    tainted: Range<u32>,
-    #[serde(skip)]
-    names: Names,
-    #[serde(serialize_with = "timeline::save_recent")]
-    traffic: Timeline,
+    incident: Option<Account>,
     cases: Vec<Case>,
-    opened: u32,
+    /// The banned clients whose requests are kept, the oldest first, each with its botnet.
     witnesses: VecDeque<(Client, u32)>,
-    #[serde(skip)]
-    ended: Vec<Botnet>,
-    #[serde(skip)]
+    /// The last number that was given to an incident or a botnet, and to a rule.
+    numbered: u32,
+    rules_numbered: u32,
+    ended_incidents: Vec<Incident>,
+    ended_botnets: Vec<Botnet>,
     doubt: Option<Doubt>,
-    #[serde(skip)]
-    bans: Vec<Ban>,
+    swarm: Swarms,
+    decisions: Vec<Decision>,
 }
 
 impl Detector {
@@ -142,44 +118,46 @@ impl Detector {
     pub fn new(settings: Settings) -> Self {
         Self {
             clock: Clock::new(None),
-            began: None,
             next_decision: 0,
             last_sweep: 0,
-            heard: false,
+            traffic: Traffic::new(settings.max_clients),
+            load: Load::new(0),
             alarm: Alarm::default(),
-            roster: Roster::new(settings.max_clients),
-            past: Past::default(),
-            refused: Default::default(),
-            throwaways: Default::default(),
-            tainted: 0..0,
-            names: Names::default(),
-            traffic: Timeline::default(),
+            incident: None,
             cases: Vec::new(),
-            opened: 0,
             witnesses: VecDeque::new(),
-            ended: Vec::new(),
+            numbered: 0,
+            rules_numbered: 0,
+            ended_incidents: Vec::new(),
+            ended_botnets: Vec::new(),
             doubt: None,
-            bans: Vec::new(),
-            seed: settings.seed,
-            detailed_bans: settings.detailed_bans,
+            swarm: Swarms::default(),
+            decisions: Vec::new(),
+            settings,
         }
     }
 
     /// Takes the next request. A decision that falls due is taken first, without it.
     pub fn observe(&mut self, request: Request<'_>) {
-        let event = Event::new(&request);
-        self.names.note_request(event, &request);
-        if self.clock.accept(event.time) {
-            self.record(request.client, event, request.agent);
+        let event = Event::new(&request, self.traffic.hosts.number(request.host, self.next_decision));
+        self.traffic.names.note_request(event, &request);
+        let is_believed = self.clock.accept(event.time);
+        if is_believed {
+            self.keep_time();
+        }
+        let text = self.traffic.samples.draw(&request, self.settings.seed).map(Box::new);
+        let line = Line { client: request.client, event, text };
+        if is_believed {
+            self.record(line, request.agent);
         } else {
-            self.clock.hold(event.time, (request.client, event));
+            self.clock.hold(event.time, line);
             self.release_held(false);
         }
     }
 
     /// The same as [`Self::observe`] on each, and faster for a few dozen at a time when there are many clients.
     pub fn observe_all(&mut self, requests: Vec<Request<'_>>) {
-        self.roster.warm(requests.iter().map(|request| &request.client));
+        self.traffic.roster.warm(requests.iter().map(|request| &request.client));
         requests.into_iter().for_each(|request| self.observe(request));
     }
 
@@ -196,45 +174,37 @@ impl Detector {
         self.advance(self.next_decision.into());
     }
 
-    /// The bans since the last call. They pile up until they are taken. A client is banned again
-    /// if it returns after its botnet has ended, or after it was shed.
-    pub fn take_bans(&mut self) -> Vec<Ban> {
-        std::mem::take(&mut self.bans)
-    }
-
     /// Everything that was decided since the last call to this or to [`Self::take_bans`], in order.
+    /// Decisions pile up until they are taken.
     pub fn take_decisions(&mut self) -> Vec<Decision> {
-        self.take_bans().into_iter().map(Decision::Ban).collect()
+        std::mem::take(&mut self.decisions)
     }
 
-    /// The present incident and the last 256 that have ended, in order.
-    pub fn incidents(&self) -> Vec<Incident> {
-        Vec::new()
+    /// Like [`Self::take_decisions`], for a caller that wants only the bans. A client is banned
+    /// again if it returns after its botnet has ended, or after it was shed.
+    pub fn take_bans(&mut self) -> Vec<Ban> {
+        let ban = |decision| if let Decision::Ban(ban) = decision { Some(ban) } else { None };
+        self.take_decisions().into_iter().filter_map(ban).collect()
     }
 
-    /// Where `client` stands in the present incident. `None` if there is none, or the client is not remembered.
-    pub fn involvement(&self, _client: &Client) -> Option<Involvement> {
-        None
-    }
-
-    /// The requests over time of each host that the log names. A host's name is the clients' text.
-    pub fn traffic_by_host(&self) -> Vec<(String, &Timeline)> {
-        Vec::new()
-    }
-
-    /// Forgets a client, banned or not, so that it is judged afresh.
+    /// Forgets a client, held or not, so that it is judged afresh.
     pub fn forget(&mut self, client: &Client) {
-        if self.roster.records.get(client).is_some_and(|record| record.witness) {
+        if self.traffic.roster.records.get(client).is_some_and(|record| record.witness) {
             self.witnesses.retain(|(witness, _)| witness != client);
         }
-        self.roster.remove(client);
-        self.refused.0.swap_remove(client);
+        self.traffic.roster.remove(client);
+    }
+
+    /// The present incident and up to 256 that have ended, in order.
+    pub fn incidents(&self) -> Vec<Incident> {
+        let open = self.incident.iter().map(|account| account.tell(&self.traffic.hosts, false));
+        self.ended_incidents.iter().cloned().chain(open).collect()
     }
 
     /// The present botnets and the last 256 that have ended, in order of discovery.
     pub fn botnets(&self) -> Vec<Botnet> {
-        let open = self.cases.iter().map(|case| case.describe(&self.names, &self.traffic, false));
-        let mut all: Vec<Botnet> = self.ended.iter().cloned().chain(open).collect();
+        let open = self.cases.iter().map(|case| case.describe(&self.traffic.names, &self.traffic.timeline, false));
+        let mut all: Vec<Botnet> = self.ended_botnets.iter().cloned().chain(open).collect();
         all.sort_by_key(|botnet| botnet.id);
         all
     }
@@ -244,9 +214,20 @@ impl Detector {
         self.doubt.as_ref()
     }
 
+    /// The present swarm of throwaway addresses, or else the largest so far.
+    pub fn swarm(&self) -> Option<Swarm> {
+        self.swarm.tell(self.incident.as_ref())
+    }
+
     /// All requests over time.
     pub fn traffic(&self) -> &Timeline {
-        &self.traffic
+        &self.traffic.timeline
+    }
+
+    /// The requests over time of each of the first 255 hosts that the log names. A name is the clients' text.
+    pub fn traffic_by_host(&self) -> Vec<(String, &Timeline)> {
+        let hosts = self.traffic.hosts.all.iter().flatten();
+        hosts.map(|host| (String::from_utf8_lossy(&host.name).into_owned(), &host.timeline)).collect()
     }
 
     /// The log's present, in seconds since 1970, once it is known.
@@ -256,54 +237,11 @@ impl Detector {
 
     /// How many clients are tracked.
     pub fn clients(&self) -> usize {
-        self.roster.records.len()
+        self.traffic.roster.records.len()
     }
 
     /// How many clients were dropped early to stay within [`Settings::max_clients`].
     pub fn shed(&self) -> u64 {
-        self.roster.shed
-    }
-
-    fn release_held(&mut self, forced: bool) {
-        while let Some((time, (client, mut event))) = self.clock.release(forced) {
-            event.time = time;
-            self.record(client, event, b"");
-        }
-    }
-
-    fn record(&mut self, client: Client, event: Event, agent: &[u8]) {
-        self.keep_time();
-        self.heard = true;
-        self.traffic.add(event.time, 1);
-        let followed = (event.was_refused() || !self.refused.0.is_empty()).then(|| client.clone());
-        let (record, seen_before) = self.roster.add(client, event, self.seed);
-        self.alarm.count(event.time, record.first_seen, seen_before);
-        if let Some(case) = self.cases.iter_mut().find(|case| Some(case.id) == record.botnet) {
-            case.add(event, agent, &mut self.names);
-        } else if let Some(client) = followed {
-            self.refused.note(&client, record, event);
-        }
-    }
-
-    /// Closes the present slot if the clock has left it.
-    fn keep_time(&mut self) {
-        let Some(now) = self.clock.now() else { return };
-        if now < self.next_decision && now + SLOT_S >= self.next_decision {
-            return;
-        }
-        let slots = now.saturating_sub(self.next_decision) / SLOT_S + 1;
-        if self.began.is_some() {
-            let alarmed = self.alarm.close(slots);
-            if std::mem::take(&mut self.heard) && self.is_worth_deciding(alarmed) {
-                self.decide(self.next_decision);
-            }
-        }
-        self.began = Some(self.began.map_or(now, |began| began.min(now)));
-        self.next_decision = now - now % SLOT_S + SLOT_S;
-        let minute = now - now % SWEEP_S;
-        if minute != self.last_sweep {
-            self.last_sweep = minute;
-            self.sweep(minute);
-        }
+        self.traffic.roster.shed
     }
 }

@@ -1,111 +1,58 @@
-//! What the detector says about clients.
+//! Stage 4. What do we believe, and how far may the answer go?
+//!
+//! A ban shuts a person out, so it needs evidence that no person or honest app could give. A
+//! suspicion or a rule costs a person a second at a challenge, so it needs only that nothing speaks for people.
 
-use std::fmt;
+use super::evidence::{Evidence, Presence, Script, Sight};
+use super::told::{CohortKind, Sign, Verdict};
 
-use crate::Client;
+/// An app has up to about this many evenly used targets. A dictionary as small may be its screens.
+const APP_TARGETS: f64 = 15.0;
 
-/// The decision to ban one client.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Ban {
-    /// Who is banned.
-    pub client: Client,
-    /// The log's time of the decision, in seconds since 1970. Only earlier lines counted.
-    pub at: i64,
-    /// The [`super::Botnet::id`] of its botnet.
-    pub botnet: u32,
-    /// The [`super::Incident::id`].
-    pub incident: u32,
-    /// The natural log of how much likelier its requests are from a bot than from a visitor. For
-    /// any [`Sign`] but a dictionary, it is a score on about the same scale.
-    pub evidence: f32,
-    /// The evidence that it had to exceed.
-    pub threshold: f32,
-    /// How many of its requests were weighed.
-    pub requests: u32,
-    /// When it was first seen, in seconds since 1970.
-    pub first_seen: i64,
-    /// The requests that weighed most either way, if [`super::Settings::detailed_bans`] reached to it.
-    pub weighed: Vec<super::Weighed>,
+/// The strongest answer that a cohort has earned. Each allows those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Earned {
+    Nothing,
+    Rules,
+    Suspects,
+    Bans,
 }
 
-/// What gave a botnet away.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[non_exhaustive]
-pub enum Sign {
-    /// Its members draw at random from a dictionary that they share: the paper's botnet.
-    #[default]
-    Dictionary,
-    /// Each member draws at random from a few of the site's targets that no other member has.
-    PrivateDictionaries,
-    /// Its members walk one list in order, pages and their parts alike.
-    Walk,
-    /// Its members play the same recorded visits, one after another.
-    Replay,
-    /// Its members come back on a timer for a few targets, though the site refuses them.
-    Refused,
-    /// Its members keep up a pace that nobody does.
-    Pace,
-    /// Its members are only suspects, and were banned because of [`super::Settings::ban_suspects`].
-    Suspected,
-}
-
-/// The condition that kept a client, or its whole group, from a ban.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Spared {
-    /// Its requests are too like a visitor's.
-    WeakEvidence,
-    /// Its requests came in too short a time.
-    TooBrief,
-    /// It was here well before its group arrived.
-    AlreadyHere,
-    /// It does not behave like the rest of its group.
-    Atypical,
-    /// Too few clients are like it.
-    SmallGroup,
-    /// Its group has not sent enough to be judged.
-    TooEarly,
-    /// Its group's members repeat themselves far less than they repeat one another.
-    SeldomRepeats,
-    /// Its group's members each ask for things of their own.
-    NoSharedDictionary,
-    /// Its group's requests follow an order.
-    Ordered,
-    /// Its group fetches a few targets on a timer.
-    OnTimer,
-    /// Its group asks for a few targets that have failed from the start.
-    Retrying,
-    /// Its group asks for a few targets, and has done so since the log began.
-    Established,
-    /// Its group is small and asks for what visitors ask for, as offices behind one address do.
-    LikeGateways,
-    /// Its group is too small a part of the load to matter.
-    LightLoad,
-    /// Too many of the calm period's clients look like its group.
-    LikeVisitors,
+pub struct Judgement {
+    pub verdict: Verdict,
+    pub earned: Earned,
 }
 
-impl fmt::Display for Spared {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::WeakEvidence => "the requests are too like a visitor's",
-            Self::TooBrief => "the requests came in too short a time to judge",
-            Self::AlreadyHere => "it was here well before the botnet arrived",
-            Self::Atypical => "it does not behave like the botnet's members",
-            Self::SmallGroup => "too few clients behave this way to make a botnet",
-            Self::TooEarly => "the group has not sent enough to be judged",
-            Self::SeldomRepeats => "the group's members seldom repeat themselves, like people with a browser cache",
-            Self::NoSharedDictionary => "the group's members each ask for things of their own, like crawlers or apps",
-            Self::Ordered => "the group's requests follow an order, like pages and their parts",
-            Self::OnTimer => "the group fetches a few targets on a timer, as apps do",
-            Self::Retrying => {
-                "the group retries a few targets that have failed from the start, as people do in an outage"
-            }
-            Self::Established => "the group has asked for the same few targets since the log began, as apps do",
-            Self::LikeGateways => "the group asks for what visitors ask for, as offices behind one address do",
-            Self::LightLoad => "the group is too small a part of the load to matter",
-            Self::LikeVisitors => "too many of the calm period's clients look like this group",
-        })
+pub fn judge(evidence: &Evidence) -> Judgement {
+    let is_people = matches!(evidence.presence, Presence::Leave(_)) || evidence.browse_on.is_some();
+    let is_replay = evidence.script.is_some_and(|script| script.sign == Sign::Replay);
+    let (verdict, earned) = match evidence.sight {
+        _ if evidence.has_usual_mix => (Verdict::Crowd, Earned::Nothing),
+        // What an address does is the sum of many clients, so nothing is certain and nobody can be named.
+        Sight::Proxies => (Verdict::Doubt, Earned::Rules),
+        Sight::Clients if is_certain(evidence) => (Verdict::Attack, Earned::Bans),
+        _ if is_certain(evidence) || is_replay => (Verdict::Doubt, Earned::Suspects),
+        _ if is_people => (Verdict::Crowd, Earned::Nothing),
+        _ if evidence.presence == Presence::TooEarly && evidence.kind != CohortKind::Fast => {
+            (Verdict::Doubt, Earned::Nothing)
+        }
+        _ => (Verdict::Doubt, Earned::Suspects),
+    };
+    Judgement { verdict, earned }
+}
+
+/// Whether no person or honest app sends this.
+fn is_certain(evidence: &Evidence) -> bool {
+    match evidence.script {
+        None => evidence.pace.is_some() && !matches!(evidence.presence, Presence::Leave(_)),
+        // One replayed visit is a visit.
+        Some(Script { sign: Sign::Replay, .. }) => false,
+        Some(Script { is_known: true, .. }) => true,
+        // People pick at random from an app's screens too, but they leave, and they never pick stylesheets.
+        Some(Script { sign: Sign::Dictionary, size, .. }) => {
+            size >= APP_TARGETS && (evidence.is_even_medley || evidence.presence == Presence::Stay)
+        }
+        Some(_) => true,
     }
 }

@@ -1,0 +1,87 @@
+//! What an incident's cohorts have sent, and what was last believed of each.
+
+use std::collections::BTreeMap;
+
+use super::Account;
+use crate::detector::cohort::Member;
+use crate::detector::told::{Cohort, CohortKind, Finding, Verdict};
+use crate::detector::traffic::tally::Commonest;
+use crate::detector::traffic::{Names, SLOT_S, Sample, Timeline};
+use crate::detector::verdict::{Earned, Judgement};
+
+const TARGETS: usize = 10;
+/// Buckets in a cohort's timeline.
+const MAX_BUCKETS: usize = 4096;
+
+#[derive(Clone)]
+pub struct CohortAccount {
+    pub judgement: Judgement,
+    pub findings: Vec<Finding>,
+    pub clients: u64,
+    pub load: Timeline,
+    pub targets: Vec<(String, f64)>,
+}
+
+impl Default for CohortAccount {
+    fn default() -> Self {
+        let (findings, load, targets) = Default::default();
+        Self {
+            judgement: Judgement { verdict: Verdict::Doubt, earned: Earned::Nothing },
+            findings,
+            clients: 0,
+            load,
+            targets,
+        }
+    }
+}
+
+impl CohortAccount {
+    /// Takes the picture of its `members`, if they are at least half as many as they ever were.
+    pub fn describe(&mut self, members: &[&Member<'_>], names: &Names) {
+        let clients = members.iter().map(|member| member.stands_for).sum::<f32>().round() as u64;
+        if 2 * clients < self.clients {
+            return;
+        }
+        self.clients = self.clients.max(clients);
+        let (mut paths, mut total) = (Commonest::default(), 0);
+        for member in members {
+            let each = (100.0 * member.stands_for * member.record.requests as f32
+                / member.record.events.len().max(1) as f32) as u64;
+            member.events.iter().for_each(|event| paths.add_times(event.path, each));
+            total += each * member.events.len() as u64;
+        }
+        let share = |(name, count): (String, u64)| (name, count as f64 / total.max(1) as f64);
+        self.targets = names.of_commonest(&paths, TARGETS).into_iter().map(share).collect();
+    }
+
+    pub fn tell(&self, kind: CohortKind) -> Cohort {
+        let Self { judgement, findings, clients, load, targets } = self.clone();
+        Cohort { kind, verdict: judgement.verdict, findings, clients, load, targets }
+    }
+}
+
+impl Account {
+    /// Shares the requests of whole slots out among the cohorts, as their `samples` are. Each comes with
+    /// its cohort, if it has one. `all` has the true counts.
+    pub fn share_load(&mut self, samples: &[(&Sample, Option<CohortKind>)], all: &Timeline) {
+        let mut slots = BTreeMap::<u32, BTreeMap<Option<CohortKind>, f64>>::new();
+        for (sample, kind) in samples {
+            let slot = slots.entry(sample.time - sample.time % SLOT_S).or_default();
+            *slot.entry(*kind).or_default() += f64::from(sample.text.weight);
+        }
+        let usual = f64::from(self.surge.usual.unwrap_or(0.0)) * f64::from(SLOT_S);
+        for (&kind, cohort) in &mut self.cohorts {
+            let excess = |(&start, shares): (&u32, &BTreeMap<Option<CohortKind>, f64>)| {
+                let scale = if all.width() == SLOT_S {
+                    all.between(start, start) as f64 / shares.values().sum::<f64>()
+                } else {
+                    1.0
+                };
+                let requests = scale * shares.get(&Some(kind)).unwrap_or(&0.0);
+                (start, (requests - if kind == CohortKind::Ordinary { usual } else { 0.0 }).max(0.0).round() as u64)
+            };
+            cohort.load.replace(slots.iter().map(excess));
+            cohort.load.widen_to(MAX_BUCKETS);
+        }
+    }
+}

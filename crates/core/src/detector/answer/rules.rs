@@ -1,0 +1,163 @@
+//! Rules for the part of the excess that has nobody to name.
+//!
+//! Patterns are taken greedily: each time the one that covers most of what is left for what it touches
+//! of the calm traffic. Both are counted by running the very pattern that a server will run.
+
+use ahash::AHashMap;
+use regex::bytes::{Regex, RegexBuilder};
+
+use super::patterns::{self, MAX_LENGTH};
+use crate::detector::traffic::samples::Text;
+
+/// Rules that an incident has at once.
+pub const MAX_RULES: usize = 16;
+/// Together they match at most this share of the calm requests.
+const CALM_BUDGET: f64 = 0.015;
+/// A rule is made from at least this many requests, and tried on at least this many calm ones.
+const MIN_SAMPLES: usize = 30;
+/// Rules are sought while this share of the excess is not held, and each must cover this share of it.
+const WORTH_SEEKING: f64 = 0.1;
+const MIN_COVERAGE: f64 = 0.02;
+/// To touch one share of the calm traffic costs as much as to miss this many of the excess.
+const CALM_COST: f64 = 10.0;
+/// A wider pattern must cover this much more than a narrow one, as a ratio, since the calm sample may have missed what it touches.
+const WIDER_MARGIN: f64 = 1.02;
+/// Patterns are drawn from this many requests, and this many of the commonest are tried.
+const DRAWN: usize = 400;
+const TRIED: usize = 48;
+
+/// The parts of a rule. A missing one matches anything.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Patterns {
+    pub method: Option<String>,
+    pub target: Option<String>,
+    pub agent: Option<String>,
+}
+
+/// A rule, and what it was measured to do.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Choice {
+    pub patterns: Patterns,
+    /// The share of the excess that it matches and no earlier rule does.
+    pub coverage: f64,
+    pub calm_share: f64,
+}
+
+/// The requests that rules are made from and tried on.
+pub struct Material<'a> {
+    /// The latest requests of the cohorts that have earned an answer, from clients that are not held.
+    pub unheld: Vec<&'a Text>,
+    /// How many requests the excess had in the same time, held or not.
+    pub excess: f64,
+    pub calm: Vec<&'a Text>,
+}
+
+pub struct Matcher([Option<Regex>; 3]);
+
+impl Matcher {
+    /// `None` if a pattern is damaged.
+    pub fn new(Patterns { method, target, agent }: &Patterns) -> Option<Self> {
+        let compile = |pattern: &Option<String>| match pattern {
+            Some(pattern) => RegexBuilder::new(pattern).unicode(false).build().ok().map(Some),
+            None => Some(None),
+        };
+        Some(Self([compile(method)?, compile(target)?, compile(agent)?]))
+    }
+
+    pub fn matches(&self, text: &Text) -> bool {
+        let mut parts = self.0.iter().zip([&text.method, &text.target, &text.agent]);
+        parts.all(|(pattern, part)| pattern.as_ref().is_none_or(|pattern| pattern.is_match(part)))
+    }
+
+    /// How many requests those of `texts` that match stand for.
+    pub fn weigh(&self, texts: &[&Text]) -> f64 {
+        texts.iter().filter(|text| self.matches(text)).map(|text| f64::from(text.weight)).sum()
+    }
+}
+
+pub fn weight(texts: &[&Text]) -> f64 {
+    texts.iter().map(|text| f64::from(text.weight)).sum()
+}
+
+/// The rules to add to those that are `in_force`.
+pub fn choose(Material { mut unheld, excess, calm }: Material<'_>, in_force: &[Matcher]) -> Vec<Choice> {
+    let is_free = |text: &&Text| !in_force.iter().any(|rule| rule.matches(text));
+    unheld.retain(is_free);
+    if calm.len() < MIN_SAMPLES || unheld.len() < MIN_SAMPLES || weight(&unheld) < WORTH_SEEKING * excess {
+        return Vec::new();
+    }
+    let calm_total = weight(&calm);
+    let mut budget = CALM_BUDGET - 1.0 + weight(&calm.iter().copied().filter(is_free).collect::<Vec<_>>()) / calm_total;
+    let measure = |patterns: Patterns| {
+        let matcher = Matcher::new(&patterns)?;
+        Some((Choice { patterns, coverage: 0.0, calm_share: matcher.weigh(&calm) / calm_total }, matcher))
+    };
+    let mut candidates: Vec<(Choice, Matcher)> = candidates(&unheld).into_iter().filter_map(measure).collect();
+    let mut chosen = Vec::new();
+    while in_force.len() + chosen.len() < MAX_RULES {
+        candidates
+            .iter_mut()
+            .filter(|(choice, _)| choice.calm_share <= budget)
+            .for_each(|(choice, matcher)| choice.coverage = matcher.weigh(&unheld) / excess);
+        candidates.retain(|(choice, _)| choice.calm_share <= budget && worth(choice) >= MIN_COVERAGE);
+        let best = candidates.iter().map(|(choice, _)| worth(choice)).fold(0.0, f64::max);
+        let good = (0..candidates.len()).filter(|&place| worth(&candidates[place].0) * WIDER_MARGIN >= best);
+        let Some(place) = good.max_by_key(|&place| narrowness(&candidates[place].0.patterns)) else { break };
+        let (choice, matcher) = candidates.remove(place);
+        unheld.retain(|text| !matcher.matches(text));
+        budget -= choice.calm_share;
+        chosen.push(Choice { coverage: choice.coverage.min(1.0), ..choice });
+    }
+    chosen
+}
+
+fn worth(choice: &Choice) -> f64 {
+    choice.coverage - CALM_COST * choice.calm_share
+}
+
+/// Among rules that do as well, the one to prefer: with no agent, which a bot changes at will, then
+/// tied to the start of the path, with the fewest wildcards, and the longest.
+fn narrowness(patterns: &Patterns) -> impl Ord {
+    let target = patterns.target.as_deref().unwrap_or_default();
+    (
+        patterns.agent.is_none(),
+        target.starts_with('^'),
+        std::cmp::Reverse(target.matches(['*', '+', '|']).count()),
+        target.len(),
+    )
+}
+
+/// The commonest patterns in `texts`, and the same narrowed to the user agent that most of them claim.
+fn candidates(texts: &[&Text]) -> Vec<Patterns> {
+    let drawn = || texts.iter().step_by(texts.len().div_ceil(DRAWN));
+    let exactly =
+        |text: &[u8]| Some(format!("^{}$", patterns::literal(text)?)).filter(|pattern| pattern.len() <= MAX_LENGTH);
+    let with_method = |text: &&Text| {
+        // Nearly everything is a GET, so to name it would narrow nothing.
+        let method = exactly(&text.method).filter(|_| &*text.method != b"GET");
+        let targets = patterns::for_target(&text.target).into_iter();
+        targets.map(move |target| Patterns { method: method.clone(), target: Some(target), agent: None })
+    };
+    let plain: Vec<Patterns> =
+        commonest(drawn().flat_map(with_method)).into_iter().take(TRIED).map(|(patterns, _)| patterns).collect();
+
+    let agents = commonest(drawn().map(|text| &*text.agent).filter(|agent| agent.len() > 1));
+    let most = agents.first().filter(|&&(_, count)| 2 * count > drawn().count());
+    // A sample may hold only the start of an agent.
+    let agent = most
+        .and_then(|(agent, _)| patterns::literal(&agent[..agent.len().min(MAX_LENGTH / 4 - 1)]))
+        .map(|start| format!("^{start}"));
+    let narrowed = agent.into_iter().flat_map(|agent| {
+        let wide = plain.iter().take(TRIED / 4).cloned();
+        wide.map(move |patterns| Patterns { agent: Some(agent.clone()), ..patterns })
+    });
+    narrowed.chain(plain.iter().cloned()).collect()
+}
+
+fn commonest<K: std::hash::Hash + Ord>(keys: impl Iterator<Item = K>) -> Vec<(K, usize)> {
+    let mut counts = AHashMap::new();
+    keys.for_each(|key| *counts.entry(key).or_default() += 1);
+    let mut counts: Vec<(K, usize)> = counts.into_iter().collect();
+    counts.sort_unstable_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
+    counts
+}

@@ -1,0 +1,137 @@
+//! People pause and leave, each in their own time. Bots keep on, or all stop after about as long.
+//!
+//! Each member's first stretch is cut in two. One that keeps on sends as much in the second half as in
+//! the first, and is silent there only by chance. Chance is reckoned from what the others sent at the
+//! same moments, so a flood that comes in waves, slows down or stops does not look like people leaving.
+
+use ahash::AHashMap;
+
+use crate::detector::traffic::Record;
+use crate::detector::traffic::record::BEAT_S;
+
+/// A member is watched for at least this many beats before it counts.
+const MIN_BEATS: u32 = 10;
+/// Its first beats are left out: they hold the request that it is known by, and that page's parts.
+const ARRIVAL_BEATS: u32 = 2;
+/// Members' worth of belief that a moment is as busy as any other.
+const PRIOR_MEMBERS: f32 = 1.0;
+const ROUNDS: usize = 8;
+
+/// A count beyond what chance explains, with its standard error.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Surplus {
+    pub count: f32,
+    pub error: f32,
+    /// What it is a part of.
+    pub among: f32,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Leaving {
+    /// Members that were watched for the whole stretch.
+    pub watched: u32,
+    /// Members that fell silent while others kept on.
+    pub silent: Surplus,
+    /// Beats that are missing from the second halves.
+    pub fading: Surplus,
+}
+
+/// One member's first beats, after those in which it came.
+struct Stretch {
+    /// The number of its first beat on the log's clock.
+    first: u32,
+    length: u32,
+    beats: u64,
+}
+
+impl Stretch {
+    /// Each beat's number on the log's clock, whether it is in the second half, and whether anything was sent.
+    fn beats(&self) -> impl Iterator<Item = (u32, bool, bool)> {
+        (ARRIVAL_BEATS..self.length)
+            .map(|beat| (self.first + beat, 2 * beat >= ARRIVAL_BEATS + self.length, self.beats >> beat & 1 == 1))
+    }
+}
+
+/// Looks at the first `seconds` of each of `members`, as far as they lie before `now`.
+pub fn measure<'a>(members: impl Iterator<Item = &'a Record>, seconds: u32, now: u32) -> Leaving {
+    let full = (seconds / BEAT_S).min(u64::BITS);
+    let stretch = |record: &Record| Stretch {
+        first: (record.first_seen + BEAT_S / 2) / BEAT_S,
+        length: (now.saturating_sub(record.first_seen) / BEAT_S).min(full),
+        beats: record.beats,
+    };
+    let stretches: Vec<Stretch> = members.map(stretch).collect();
+
+    // For each beat of the log's clock: how many members were being watched, and how many of them sent.
+    let mut moments = AHashMap::<u32, (f32, f32)>::new();
+    let (mut all_watched, mut all_sent) = (0.0, 0.0);
+    for (moment, _, sent) in stretches.iter().flat_map(Stretch::beats) {
+        let (watched, senders) = moments.entry(moment).or_default();
+        (*watched, *senders) = (*watched + 1.0, *senders + f32::from(sent));
+        (all_watched, all_sent) = (all_watched + 1.0, all_sent + f32::from(sent));
+    }
+    let usual = all_sent / f32::max(all_watched, 1.0);
+
+    let halves = |stretch: &Stretch| {
+        let mut halves = Halves::default();
+        for (moment, is_late, sent) in stretch.beats() {
+            let (watched, senders) = moments[&moment];
+            let busy = (senders - f32::from(sent) + PRIOR_MEMBERS * usual) / (watched - 1.0 + PRIOR_MEMBERS);
+            halves.busy[usize::from(is_late)] += busy;
+            halves.sent[usize::from(is_late)] += i32::from(sent);
+        }
+        halves
+    };
+    let long_enough = stretches.iter().filter(|stretch| stretch.length >= MIN_BEATS.max(full / 2));
+    let halves: Vec<Halves> = long_enough.map(halves).filter(|halves| halves.sent != [0, 0]).collect();
+    let watched = stretches.iter().filter(|stretch| stretch.length == full).count() as u32;
+    Leaving { watched, silent: silent(&halves), fading: fading(&halves) }
+}
+
+/// For each half of a member's stretch: how busy the others were, and in how many beats it sent.
+#[derive(Default)]
+struct Halves {
+    busy: [f32; 2],
+    sent: [i32; 2],
+}
+
+impl Halves {
+    /// The chance that one of its beats falls in the second half, if everyone's pace there is `ageing` times as high.
+    fn late_chance(&self, ageing: f32) -> f32 {
+        ageing * self.busy[1] / (self.busy[0] + ageing * self.busy[1]).max(f32::EPSILON)
+    }
+
+    fn total(&self) -> i32 {
+        self.sent[0] + self.sent[1]
+    }
+}
+
+fn fading(members: &[Halves]) -> Surplus {
+    let (mut fading, mut variance) = (Surplus::default(), 1.0);
+    for member in members {
+        let (chance, beats) = (member.late_chance(1.0), member.total() as f32);
+        fading.among += chance * beats;
+        fading.count += chance * beats - member.sent[1] as f32;
+        variance += chance * (1.0 - chance) * beats;
+    }
+    Surplus { error: variance.sqrt(), ..fading }
+}
+
+fn silent(members: &[Halves]) -> Surplus {
+    // What all members do with age is no sign of anyone's own time, so it is fitted and taken out.
+    let late: f32 = members.iter().map(|member| member.sent[1] as f32).sum();
+    let early: f32 = members.iter().map(|member| member.sent[0] as f32).sum();
+    let mut ageing = 1.0;
+    for _ in 0..ROUNDS {
+        let expected: f32 = members.iter().map(|member| member.total() as f32 * member.late_chance(ageing)).sum();
+        ageing *= (late + 0.5) / (expected + 0.5) * (late + early - expected + 0.5) / (early + 0.5);
+    }
+    let (mut silent, mut variance) = (Surplus::default(), 1.0);
+    for member in members.iter().filter(|member| member.total() > 1) {
+        let chance = (1.0 - member.late_chance(ageing)).powi(member.total());
+        silent.among += 1.0;
+        silent.count += f32::from(member.sent[1] == 0) - chance;
+        variance += chance * (1.0 - chance);
+    }
+    Surplus { error: variance.sqrt(), ..silent }
+}

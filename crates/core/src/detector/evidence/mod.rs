@@ -1,0 +1,126 @@
+//! Stage 3. Could people, or their apps, send this?
+//!
+//! Each file looks for one thing in a cohort, and none knows of the others. User agents, referers
+//! and the server's answers are never evidence: the first two are free to forge, and a site under
+//! load fails for everyone.
+
+mod browse_on;
+pub mod carriers;
+mod entrance;
+mod leaving;
+pub mod pace;
+mod presence;
+mod usual_mix;
+
+use super::cohort::{Calm, Cohort, Member, Period, Sorter, mix};
+use super::told::{CohortKind, Finding, Sign};
+use super::traffic::Event;
+pub use carriers::Sight;
+pub use presence::Presence;
+
+/// What a cohort is seen against.
+#[derive(Clone, Copy)]
+pub struct Background<'a> {
+    pub calm: &'a Calm,
+    pub sorter: &'a Sorter,
+    pub everyone: &'a [Member<'a>],
+    pub period: &'a Period,
+    pub sight: Sight,
+    /// Every client that came since this time is still remembered.
+    pub complete_since: u32,
+    pub now: u32,
+}
+
+/// A script that a group has been shown to follow.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Script {
+    pub sign: Sign,
+    /// About how many targets it has.
+    pub size: f64,
+    /// Its botnet has been proved before.
+    pub is_known: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Evidence {
+    pub kind: CohortKind,
+    pub script: Option<Script>,
+    /// Its requests are spread evenly over pages, pictures and scripts alike, as nobody's are.
+    pub is_even_medley: bool,
+    /// Requests a minute from the typical member, if that is a pace that nobody keeps up.
+    pub pace: Option<f64>,
+    pub presence: Presence,
+    /// So many members were watched that people could not have hidden among them.
+    pub is_surely_staying: bool,
+    /// The share that went on to the rest of the site, if it is more than chance explains.
+    pub browse_on: Option<f32>,
+    pub has_entrance: bool,
+    pub has_usual_mix: bool,
+    pub sight: Sight,
+}
+
+impl Evidence {
+    pub fn gather(cohort: &Cohort<'_>, script: Option<Script>, background: Background<'_>) -> Self {
+        let trails = || cohort.members.iter().map(|member| member.events);
+        let has_entrance = entrance::is_shown(&cohort.members);
+        let presence = presence::find(cohort, has_entrance, background);
+        let is_brief = matches!(presence, Presence::ComeOnce | Presence::TooEarly);
+        Self {
+            kind: cohort.kind,
+            script,
+            is_even_medley: script.is_some() && mix::is_medley(trails()) && !mix::has_favourites(trails()),
+            pace: (cohort.kind == CohortKind::Fast).then(|| pace::kept_up(&cohort.members)).flatten(),
+            presence,
+            is_surely_staying: false,
+            browse_on: (is_brief && script.is_none()).then(|| browse_on::share(background)).flatten(),
+            has_entrance,
+            has_usual_mix: script.is_none() && usual_mix::is_shown(cohort, background),
+            sight: background.sight,
+        }
+    }
+
+    /// The same in public terms, the weightiest first.
+    pub fn findings(&self) -> Vec<Finding> {
+        let script = self.script.map(|Script { sign, size, .. }| match sign {
+            Sign::PrivateDictionaries => Finding::PrivateDictionaries,
+            Sign::Walk => Finding::Walk,
+            Sign::Replay => Finding::Replay,
+            _ => Finding::Dictionary { size },
+        });
+        let is_explained = self.has_usual_mix || self.browse_on.is_some();
+        // Many people stand behind a carrier's address, so when it comes and goes says nothing.
+        let presence = match self.presence {
+            _ if self.sight == Sight::Proxies => None,
+            Presence::Leave(share) => script.is_none().then_some(Finding::Leave { share: share.into() }),
+            _ if is_explained => None,
+            Presence::Stay => Some(Finding::Stay),
+            Presence::ComeOnce => Some(Finding::ComeOnce),
+            Presence::TooEarly => (script.is_none() && self.pace.is_none()).then_some(Finding::TooEarly),
+        };
+        let findings = [
+            (self.sight == Sight::Proxies).then_some(Finding::CarriesVisitors),
+            self.pace.map(|per_minute| Finding::Pace { per_minute }),
+            script,
+            self.has_usual_mix.then_some(Finding::UsualMix),
+            self.browse_on.map(|share| Finding::BrowseOn { share: share.into() }),
+            presence,
+            self.has_entrance.then_some(Finding::Entrance),
+        ];
+        findings.into_iter().flatten().collect()
+    }
+}
+
+impl Background<'_> {
+    /// The time from which arrivals belong to the incident, and are all remembered.
+    fn arrivals_since(&self) -> u32 {
+        self.period.calm_until.max(self.complete_since)
+    }
+
+    /// How many of the clients that came since then are ordinary visitors whose trails pass `test`,
+    /// going by the calm.
+    fn ordinary_arrivals(&self, test: impl Fn(&[Event]) -> bool) -> f32 {
+        let per_request =
+            self.calm.events().filter(|trail| test(trail)).count() as f32 / self.calm.requests().max(1) as f32;
+        per_request * self.period.usual * self.now.saturating_sub(self.arrivals_since()) as f32
+    }
+}

@@ -1,0 +1,92 @@
+//! Runs the stages as the log's time goes by. This is the only part that changes the detector's state.
+
+mod bans;
+mod explain;
+mod hold;
+mod incidents;
+mod look;
+
+use super::surge::Load;
+use super::traffic::samples::Text;
+use super::traffic::{Event, SLOT_S, Sample};
+use super::{Account, Detector};
+use crate::Client;
+
+/// The window moves on in steps of this many seconds, since each step visits every client.
+const SWEEP_S: u32 = 60;
+
+/// A request whose time may still be in doubt.
+pub struct Line {
+    pub client: Client,
+    pub event: Event,
+    /// Its text, if it was drawn for the sample.
+    pub text: Option<Box<Text>>,
+}
+
+impl Detector {
+    pub(super) fn release_held(&mut self, forced: bool) {
+        while let Some((time, mut line)) = self.clock.release(forced) {
+            line.event.time = time;
+            self.record(line, b"");
+        }
+    }
+
+    pub(super) fn record(&mut self, Line { client, event, text }: Line, agent: &[u8]) {
+        self.keep_time();
+        self.traffic.timeline.add(event.time, 1);
+        self.load.count(event.host);
+        if let Some(text) = text {
+            let taint = self.incident.as_ref().map(|incident| incident.surge.taint());
+            let sample = Sample { time: event.time, client: client.clone(), host: event.host, text: *text };
+            self.traffic
+                .samples
+                .push(sample, |old| taint.as_ref().is_some_and(|taint| taint.covers(old.time, old.host)));
+        }
+        let (record, seen_before) = self.traffic.roster.add(client, event, self.settings.seed);
+        self.alarm.count(event.time, record.arrived, seen_before);
+        if let Some(case) = self.cases.iter_mut().find(|case| Some(case.id) == record.botnet) {
+            case.add(event, agent, &mut self.traffic.names);
+        }
+    }
+
+    /// Closes the present slot if the clock has left it.
+    pub(super) fn keep_time(&mut self) {
+        let Some(now) = self.clock.now() else { return };
+        if now < self.next_decision && now + SLOT_S >= self.next_decision {
+            return;
+        }
+        match self.traffic.began {
+            Some(_) => self.close_slot(self.next_decision, now.saturating_sub(self.next_decision) / SLOT_S + 1),
+            None => self.load = Load::new(now),
+        }
+        self.traffic.began = Some(self.traffic.began.map_or(now, |began| began.min(now)));
+        self.next_decision = now - now % SLOT_S + SLOT_S;
+        let minute = now - now % SWEEP_S;
+        if minute != self.last_sweep {
+            self.last_sweep = minute;
+            self.sweep(minute);
+        }
+    }
+
+    /// Decides on the slot that ends at `end`. With the silent ones after it, `slots` have passed.
+    fn close_slot(&mut self, end: u32, slots: u32) {
+        let is_alarmed = self.alarm.close(slots);
+        if self.load.filling.is_empty() {
+            return;
+        }
+        let taint = self.incident.as_ref().map(|incident| incident.surge.taint());
+        let counts = self.load.close_slot(end, taint.as_ref());
+        counts.iter().for_each(|(&host, &requests)| self.traffic.hosts.count(host, end - SLOT_S, requests));
+        self.follow_load(&counts, end);
+        self.traffic.samples.begin_slot(counts.values().sum(), self.incident.is_some());
+        self.look(is_alarmed, end);
+    }
+
+    fn sweep(&mut self, now: u32) {
+        self.end_silent_cases(now);
+        self.end_incident_if_over(now);
+        let taint = self.incident.as_ref().map(|incident: &Account| incident.surge.taint());
+        self.traffic.sweep(now, taint.as_ref(), |botnet| self.cases.iter().any(|case| case.id == botnet));
+        self.traffic.hosts.free_idle(now).iter().for_each(|host| _ = self.load.hosts.remove(host));
+    }
+}

@@ -1,0 +1,86 @@
+//! Decides when the models are worth fitting, so that a quiet log costs little more than parsing.
+//!
+//! A botnet that can be banned stays for a while, so it raises the number or the load of the
+//! clients that stay. The alarm never condemns anyone: a false one only costs time.
+
+use crate::detector::traffic::{SLOT_S, WINDOW_S};
+
+/// A client counts as staying once it has been here this long.
+const STAY_S: u32 = 10;
+/// A surge keeps the detector fitting for this long.
+const ALERT_S: u32 = 120;
+/// Without a surge it looks once in this many requests, for a flood that rose very slowly.
+const PATROL_REQUESTS: u64 = 100_000;
+/// The weight of one slot in a gauge's idea of the usual: about ten minutes' memory.
+const FADE: f32 = 1.0 / 60.0;
+
+/// A count per slot, with its usual level and noise.
+#[derive(Clone, Default)]
+pub struct Gauge {
+    pub count: f32,
+    pub recent: [f32; 3],
+    pub usual: f32,
+    /// From successive differences, so that a steady climb does not pass for noise.
+    pub variance: f32,
+}
+
+impl Gauge {
+    /// Closes a slot, and says whether the last three were unusually high, and above `least` each.
+    fn close(&mut self, least: f32, fade: f32) -> bool {
+        let count = std::mem::take(&mut self.count);
+        let change = count - self.recent[2];
+        self.recent = [self.recent[1], self.recent[2], count];
+        let level = self.recent.iter().sum::<f32>() / 3.0;
+        let noise = self.variance.max(self.usual).sqrt();
+        let surge = level >= least && level > self.usual + (3.0 * noise).max(0.1 * self.usual);
+        self.usual += fade * (count - self.usual);
+        self.variance += fade * (change * change / 2.0 - self.variance);
+        surge
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Alarm {
+    pub clients: Gauge,
+    pub requests: Gauge,
+    pub slots: u32,
+    pub alert_for_s: u32,
+    pub unexamined: u64,
+}
+
+impl Alarm {
+    pub fn count(&mut self, time: u32, first_seen: u32, seen_before: u32) {
+        self.unexamined += 1;
+        if time >= first_seen + STAY_S {
+            self.requests.count += 1.0;
+            self.clients.count += f32::from(seen_before / SLOT_S < time / SLOT_S);
+        }
+    }
+
+    /// Closes a slot and the silent ones after it, `slots` in all, and says whether to fit.
+    pub fn close(&mut self, slots: u32) -> bool {
+        let busy = self.clients.count >= 3.0 && self.requests.count >= 10.0;
+        // At first nothing is usual, and the log may begin in mid-attack.
+        let starting = self.slots < WINDOW_S / SLOT_S;
+        self.close_one();
+        let due = busy && (starting || self.alert_for_s > 0 || self.unexamined >= PATROL_REQUESTS);
+        (1..slots.min(WINDOW_S / SLOT_S)).for_each(|_| self.close_one());
+        if due {
+            self.unexamined = 0;
+        }
+        due
+    }
+
+    pub fn stay_alert(&mut self) {
+        self.alert_for_s = ALERT_S;
+    }
+
+    fn close_one(&mut self) {
+        self.slots = self.slots.saturating_add(1);
+        self.alert_for_s = self.alert_for_s.saturating_sub(SLOT_S);
+        let fade = FADE.max(1.0 / self.slots as f32);
+        if self.clients.close(4.0, fade) | self.requests.close(10.0, fade) {
+            self.stay_alert();
+        }
+    }
+}

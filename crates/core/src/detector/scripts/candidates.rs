@@ -1,0 +1,141 @@
+//! Forms the groups of a review: one for each dictionary, and one for each pattern.
+
+use super::group::{self, Group, Likeness, MEMBER_EVIDENCE, MIN_BOTS, MIN_THRESHOLD};
+use super::habits::{Habits, Member};
+use super::patterns;
+use super::{KnownBotnet, LOAD_S, Review, Window};
+use crate::detector::told::{Sign, Spared};
+use crate::detector::traffic::Record;
+use crate::detector::traffic::SLOT_S;
+use crate::detector::traffic::event::Event;
+
+/// A dictionary up to this size that was in use from the log's start may be a fleet of apps.
+const FLEET_MESSAGES: f64 = 25.0;
+/// Many visitors behind one address lose their order, and yield up to this much evidence a request.
+/// A group that yields no more must have more addresses than a site has such gateways.
+const GATEWAY_PACE: f32 = 0.9;
+const GATEWAYS: f32 = 150.0;
+/// A client joins a pattern's group with this much evidence.
+const PATTERN_EVIDENCE: f32 = 6.0;
+
+const MAX_VOTES: f32 = 64.0;
+
+impl Review {
+    pub(super) fn dictionary_group(&self, window: Window<'_>, records: &[&Record], dictionary: usize) -> Option<Group> {
+        let belongs = |&place: &usize| {
+            self.scores[place].dictionary == dictionary && self.scores[place].evidence > MEMBER_EVIDENCE
+        };
+        let member = |&place: &usize| Member { steps: self.fit.sampled(place).steps, events: records[place].window() };
+        let mut places: Vec<usize> = (0..records.len()).filter(belongs).collect();
+        if places.len() < MIN_BOTS {
+            return None;
+        }
+        let with_misfits = Habits::new(&places.iter().map(member).collect::<Vec<_>>(), self.fit.messages());
+        // Expelling a few misfits clears the view. Expelling many would carve a botnet out of a crowd.
+        let fitting: Vec<usize> =
+            places.iter().copied().filter(|place| with_misfits.fits(member(place).steps)).collect();
+        if fitting.len() * 5 >= places.len() * 4 {
+            places = fitting;
+        }
+        let members: Vec<Member<'_>> = places.iter().map(member).collect();
+        let (habits, pace) = (Habits::new(&members, self.fit.messages()), self.pace(&places, dictionary));
+        let attested =
+            places.iter().filter(|&&place| records[place].witness).count() >= (places.len() / 4).min(4 * MIN_BOTS);
+
+        let group = self.group(window, records, places, Sign::Dictionary);
+        let (is_known, size) = (group.botnet.is_some(), habits.dictionary_size());
+        let verdict = match habits.test(&members, group.addresses) {
+            // A known botnet need not be proved again.
+            Err(Spared::TooEarly) if is_known && attested => Ok(()),
+            Ok(()) if !is_known && size < FLEET_MESSAGES && group.earliest_arrival <= window.began + SLOT_S => {
+                Err(Spared::Established)
+            }
+            Ok(()) if !is_known && pace.0 < GATEWAY_PACE && group.addresses < GATEWAYS => Err(Spared::LikeGateways),
+            verdict => verdict,
+        };
+        Some(Group { likeness: Some(Likeness::new(habits, pace, &members)), dictionary_size: size, verdict, ..group })
+    }
+
+    /// Adds the groups of the patterns, among the clients that no dictionary's botnet has claimed.
+    pub(super) fn add_pattern_groups(&mut self, window: Window<'_>, records: &[&Record], past: &[&[Event]]) {
+        let is_claimed = |place: usize| {
+            let score = self.scores[place];
+            let in_botnet = score.evidence > MEMBER_EVIDENCE
+                && self.groups[score.dictionary].as_ref().is_some_and(|group| group.verdict.is_ok());
+            window.sign_of(records[place]).map_or(in_botnet, |sign| sign == Sign::Dictionary)
+        };
+        self.suspects = (0..records.len())
+            .filter(|&place| records[place].window().len() >= patterns::MIN_EVENTS && !is_claimed(place))
+            .collect();
+        let trails = |places: &[usize]| places.iter().map(|&place| records[place].window()).collect::<Vec<_>>();
+        for (sign, pattern) in patterns::learn(&trails(&self.suspects), past) {
+            let joins = |&place: &usize| pattern.evidence(records[place].window(), true) > PATTERN_EVIDENCE;
+            let places: Vec<usize> = self.suspects.iter().copied().filter(joins).collect();
+            let group = (places.len() >= MIN_BOTS).then(|| self.group(window, records, places, sign));
+            let tested = |group: Group| {
+                let others: Vec<usize> = (0..records.len())
+                    .filter(|place| group.members.binary_search(place).is_err() && !records[*place].witness)
+                    .collect();
+                let result = pattern.test(&trails(&group.members), &[past, &trails(&others)].concat());
+                Group { dictionary_size: result.unwrap_or(0.0), verdict: result.map(drop), ..group }
+            };
+            // Calm clients always show a little of every pattern.
+            self.groups.push(group.filter(|group| group.botnet.is_some() || group.rate >= 1.0).map(tested));
+            self.patterns.push(pattern);
+        }
+    }
+
+    /// A group that is yet to be tested.
+    fn group(&self, window: Window<'_>, records: &[&Record], places: Vec<usize>, sign: Sign) -> Group {
+        let weighted = |measure: &dyn Fn(&Record) -> f32| -> f32 {
+            places.iter().map(|&place| self.sample[place].weight * measure(records[place])).sum()
+        };
+        let recent = |record: &Record| record.requests_since(window.now.saturating_sub(LOAD_S));
+        let members =
+            |case: &KnownBotnet| places.iter().filter(|&&place| records[place].botnet == Some(case.id)).count();
+        let case = window
+            .botnets
+            .iter()
+            .filter(|case| case.sign == sign)
+            .max_by_key(|case| members(case))
+            .filter(|case| members(case) >= MIN_BOTS / 2);
+        let (onset, earliest_arrival) = match case {
+            Some(case) => (case.onset, case.earliest_arrival),
+            // Each recent request has a vote, so that idle old visitors among the members have none.
+            None => {
+                let votes = |&place: &usize| {
+                    std::iter::repeat_n(records[place].arrived, recent(records[place]).min(MAX_VOTES) as usize)
+                };
+                let arrivals: Vec<u32> = places.iter().flat_map(votes).collect();
+                group::arrival(if arrivals.is_empty() { vec![window.now] } else { arrivals })
+            }
+        };
+        Group {
+            sign,
+            likeness: None,
+            dictionary_size: 0.0,
+            addresses: weighted(&|_| 1.0),
+            rate: weighted(&recent) / LOAD_S as f32,
+            onset,
+            earliest_arrival,
+            threshold: MIN_THRESHOLD,
+            botnet: case.map(|case| case.id),
+            verdict: Err(Spared::TooEarly),
+            members: places,
+        }
+    }
+
+    fn pace(&self, places: &[usize], dictionary: usize) -> (f32, f32) {
+        let per_request = |&place: &usize| self.scores[place].evidence / self.fit.sampled(place).steps.len() as f32;
+        let mut paces: Vec<f32> = places.iter().map(per_request).collect();
+        let (_, &mut median, _) = paces.select_nth_unstable_by(places.len() / 2, f32::total_cmp);
+        let (mut squares, mut requests) = (0.0, 0.0);
+        for &place in places.iter().step_by(places.len().div_ceil(200)) {
+            for odds in self.fit.odds(&self.fit.sampled(place), dictionary) {
+                squares += (odds.ln() - median).powi(2);
+                requests += 1.0;
+            }
+        }
+        (median, f32::sqrt(squares / requests))
+    }
+}

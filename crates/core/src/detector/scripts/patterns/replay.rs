@@ -1,0 +1,100 @@
+//! Bots that play recorded visits, one after another.
+//!
+//! One replayed visit is a visit, and is never banned. What shows is a splice: two stretches that
+//! many others send too, to the second, joined in a way that nobody else's are. People load the same
+//! pages, but no two think for the same time, again and again.
+
+use ahash::{AHashMap, AHashSet};
+
+use super::{Pattern, Trails, by_others, tally, wait};
+use crate::detector::told::Spared;
+use crate::detector::traffic::event::Event;
+
+/// A phrase is recorded if this many others sent it, this many times as often as calm clients did.
+const COPIES: u32 = 8;
+const NOVELTY: f32 = 6.0;
+/// A wait of this long is a person's, not a browser's.
+const THINK_S: u32 = 4;
+/// The group copies at least this many different thoughts, of this many different lengths.
+const THOUGHTS: (usize, usize) = (6, 4);
+
+/// Three paths in a row, and the two waits between them.
+type Phrase = ([u32; 3], [u32; 2]);
+
+pub struct Replay {
+    phrases: AHashMap<Phrase, u32>,
+    /// For the phrases that have enough copies: how many they would have if the window were calm.
+    usual: AHashMap<Phrase, f32>,
+    /// How many suspects began with each phrase.
+    openings: AHashMap<Phrase, u32>,
+}
+
+fn phrases(events: &[Event]) -> impl Iterator<Item = Phrase> {
+    events.windows(3).map(|three| ([three[0].path, three[1].path, three[2].path], [wait(three), wait(&three[1..])]))
+}
+
+impl Replay {
+    pub fn new(suspects: &Trails<'_>, calm: &Trails<'_>) -> Self {
+        let phrases_of = |trails: &Trails<'_>| trails.iter().map(|events| events.len()).sum::<usize>() as f32;
+        let scale = phrases_of(suspects) / phrases_of(calm).max(1.0);
+        let counts = tally(suspects.iter().flat_map(|events| phrases(events)));
+        let common = counts.iter().filter(|&(_, &count)| count >= COPIES);
+        let mut usual: AHashMap<Phrase, f32> = common.map(|(&phrase, _)| (phrase, 0.5 * scale)).collect();
+        if !usual.is_empty() {
+            calm.iter()
+                .flat_map(|events| phrases(events))
+                .for_each(|phrase| _ = usual.get_mut(&phrase).map(|usual| *usual += scale));
+        }
+        Self { phrases: counts, usual, openings: tally(suspects.iter().filter_map(|events| phrases(events).next())) }
+    }
+}
+
+impl Pattern for Replay {
+    fn weights(&self, events: &[Event], counted: bool) -> Vec<f32> {
+        let own: Vec<Phrase> = phrases(events).collect();
+        let copies: Vec<u32> = own.iter().map(|phrase| by_others(&self.phrases, phrase, &own, counted)).collect();
+        let is_recorded = |n: usize| {
+            copies[n] >= COPIES && self.usual.get(&own[n]).is_some_and(|usual| copies[n] as f32 >= NOVELTY * usual)
+        };
+        // Two phrases span a splice, and what follows it is how others begin.
+        let is_splice = |n: usize| {
+            let bar = copies[n - 1].min(copies[n + 2]);
+            bar >= COPIES
+                && self.openings.get(&own[n + 2]).is_some_and(|&count| count >= COPIES / 2)
+                && 4 * copies[n].max(copies[n + 1]) <= bar
+                && (0..n).any(is_recorded)
+                && (n + 2..own.len()).any(is_recorded)
+        };
+        let splices: Vec<usize> = (1..own.len().saturating_sub(2)).filter(|&n| is_splice(n)).collect();
+        let weight = |n: usize| match () {
+            () if splices.is_empty() => 0.0,
+            () if splices.contains(&n) || splices.contains(&n.wrapping_sub(1)) => 1.0,
+            () if is_recorded(n) => 1.0,
+            () if copies[n] >= COPIES => 0.0,
+            () => -1.0,
+        };
+        [0.0; 2].into_iter().chain((0..own.len()).map(weight)).collect()
+    }
+
+    fn test(&self, members: &Trails<'_>, _: &Trails<'_>) -> Result<f64, Spared> {
+        let all = || members.iter().flat_map(|events| phrases(events));
+        let (timed, untimed) = (tally(all()), tally(all().map(|(paths, _)| paths)));
+        let is_copied = |phrase: &Phrase| {
+            phrase.1[1] >= THINK_S && timed[phrase] >= COPIES && 10 * timed[phrase] >= 7 * untimed[&phrase.0]
+        };
+        let thoughts: AHashSet<Phrase> = all().filter(is_copied).collect();
+        // A timer's waits are copied too, but come in few lengths.
+        let lengths = tally(thoughts.iter().map(|phrase| phrase.1[1]));
+        let is_varied =
+            lengths.len() >= THOUGHTS.1 && lengths.values().all(|&count| 2 * count as usize <= thoughts.len());
+        let thinkers = members.iter().filter(|events| phrases(events).any(|phrase| thoughts.contains(&phrase))).count();
+        // A crowd that follows one link has one entrance.
+        let has_one_entrance = tally(members.iter().map(|events| events[0].path))
+            .values()
+            .any(|&count| 10 * count as usize > 9 * members.len());
+        if has_one_entrance || thoughts.len() < THOUGHTS.0 || !is_varied || thinkers * 5 < members.len() {
+            return Err(Spared::Ordered);
+        }
+        Ok(tally(members.iter().copied().flatten().map(|event| event.path)).len() as f64)
+    }
+}

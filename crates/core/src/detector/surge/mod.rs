@@ -1,0 +1,128 @@
+//! Stage 1. Is the site, or one of its hosts, taking far more than usual?
+//!
+//! It only counts requests, so no kind of flood can pass it by. It assumes that the calm is the
+//! commonest state of the load, and it never says who is to blame.
+
+pub mod history;
+
+use std::collections::BTreeMap;
+
+use super::traffic::hosts::NO_HOST;
+use super::traffic::{SLOT_S, Scope, Taint};
+use history::{History, Rise, SLOTS_S};
+
+/// A load that is far above the usual, and where it is.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Surge {
+    pub scope: Scope,
+    /// The hosts that show it on their own.
+    pub hosts: Vec<u8>,
+    pub onset: u32,
+    /// Requests a second in calm times, if the log shows any.
+    pub usual: Option<f32>,
+    /// The place in [`SLOTS_S`] of the shortest scale that shows it.
+    pub scale: usize,
+}
+
+impl Surge {
+    /// The time before which a client was here already. The first bots come a little before the load shows them.
+    pub fn calm_until(&self) -> u32 {
+        self.onset.saturating_sub(SLOTS_S[self.scale])
+    }
+
+    pub fn taint(&self) -> Taint {
+        Taint { since: self.calm_until(), scope: self.scope.clone() }
+    }
+}
+
+pub struct Load {
+    /// The present slot's requests, by host.
+    pub filling: BTreeMap<u8, u32>,
+    pub whole: History,
+    pub hosts: BTreeMap<u8, History>,
+    began: u32,
+}
+
+impl Load {
+    pub fn new(began: u32) -> Self {
+        Self { filling: BTreeMap::new(), whole: History::new(began), hosts: BTreeMap::new(), began }
+    }
+
+    pub fn count(&mut self, host: u8) {
+        let requests = self.filling.entry(host).or_default();
+        *requests = requests.saturating_add(1);
+    }
+
+    /// Ends the slot that ends at `now`, and returns its requests by host.
+    pub fn close_slot(&mut self, now: u32, taint: Option<&Taint>) -> BTreeMap<u8, u32> {
+        let (counts, start) = (std::mem::take(&mut self.filling), now.saturating_sub(SLOT_S));
+        let total = counts.values().fold(0, |total: u32, &count| total.saturating_add(count));
+        self.whole.add(start, total, taint.filter(|taint| taint.scope == Scope::Whole).map(|taint| taint.since));
+        for &host in counts.keys().filter(|&&host| host != NO_HOST) {
+            self.hosts.entry(host).or_insert_with(|| History::new(self.began));
+        }
+        for (&host, history) in &mut self.hosts {
+            let tainted_since = taint.filter(|taint| taint.scope.contains(host)).map(|taint| taint.since);
+            history.add(start, counts.get(&host).copied().unwrap_or(0), tainted_since);
+        }
+        counts
+    }
+
+    /// The surge at `now`, if there is one.
+    pub fn surge(&self, now: u32) -> Option<Surge> {
+        let rises: Vec<(u8, Rise)> =
+            self.hosts.iter().filter_map(|(&host, history)| Some((host, history.rise(now)?))).collect();
+        let hosts: Vec<u8> = rises.iter().map(|&(host, _)| host).collect();
+        if let Some(Rise { onset, usual, scale }) = self.whole.rise(now) {
+            return Some(Surge { scope: Scope::Whole, hosts, onset, usual: Some(usual), scale });
+        }
+        Some(Surge {
+            onset: rises.iter().map(|(_, rise)| rise.onset).min()?,
+            scale: rises.iter().map(|(_, rise)| rise.scale).min()?,
+            usual: Some(rises.iter().map(|(_, rise)| rise.usual).sum()),
+            scope: Scope::Hosts(hosts.clone()),
+            hosts,
+        })
+    }
+
+    pub fn histories<'a>(&'a self, scope: &'a Scope) -> impl Iterator<Item = &'a History> {
+        let is_whole = *scope == Scope::Whole;
+        let hosts = self.hosts.iter().filter(move |&(&host, _)| !is_whole && scope.contains(host));
+        is_whole.then_some(&self.whole).into_iter().chain(hosts.map(|(_, history)| history))
+    }
+
+    /// The histories that an incident in `scope` taints.
+    pub fn tainted<'a>(&'a mut self, scope: &'a Scope) -> impl Iterator<Item = &'a mut History> {
+        let hosts = self.hosts.iter_mut().filter(|(host, _)| scope.contains(**host)).map(|(_, history)| history);
+        (*scope == Scope::Whole).then_some(&mut self.whole).into_iter().chain(hosts)
+    }
+
+    /// Requests a second of late.
+    pub fn rate(&self, scope: &Scope, scale: usize, now: u32) -> f32 {
+        self.histories(scope).map(|history| history.rate(scale, now)).sum()
+    }
+
+    /// Whether the load of `surge` is still well above `usual` requests a second.
+    pub fn is_high(&self, surge: &Surge, usual: f32, now: u32) -> bool {
+        let only_one = self.histories(&surge.scope).count() == 1;
+        self.histories(&surge.scope).any(|history| {
+            let usual = if only_one { usual } else { history.usual().unwrap_or(0.0) };
+            history.is_high(usual, surge.scale, now)
+        })
+    }
+}
+
+#[test]
+fn a_flood_on_a_small_host_shows_beside_a_busy_one() {
+    let mut load = Load::new(0);
+    let surge = (1..100).find_map(|slot| {
+        (0..750).for_each(|_| load.count(1));
+        (0..if slot > 60 { 160 } else { 10 }).for_each(|_| load.count(2));
+        load.close_slot(slot * SLOT_S, None);
+        load.surge(slot * SLOT_S)
+    });
+    assert_eq!(
+        surge,
+        Some(Surge { scope: Scope::Hosts(vec![2]), hosts: vec![2], onset: 600, usual: Some(1.0), scale: 0 })
+    );
+}

@@ -1,0 +1,118 @@
+//! The log's time, from lines that may be late, early or absurd.
+//!
+//! A line far from the present is held until the lines after it show whether time really jumped.
+
+use std::collections::VecDeque;
+
+/// A line may be this far ahead of, or behind, the present and be believed at once.
+const AHEAD_S: u32 = 10;
+const BEHIND_S: u32 = 60;
+/// Lines that vote on a jump: up to four absurd ones in a row are outvoted.
+const VOTERS: usize = 9;
+/// A line this far from its neighbours is absurd even when nothing else speaks against it.
+const ABSURD_S: u32 = 30 * 86_400;
+
+pub struct Clock<T> {
+    now: Option<u32>,
+    pub held: VecDeque<(u32, T)>,
+}
+
+impl<T> Clock<T> {
+    pub fn new(now: Option<u32>) -> Self {
+        Self { now, held: VecDeque::new() }
+    }
+
+    pub fn now(&self) -> Option<u32> {
+        self.now
+    }
+
+    /// Takes a line's time if it needs no vote. Otherwise the line must be [`Self::hold`]en.
+    pub fn accept(&mut self, time: u32) -> bool {
+        self.held.is_empty() && self.step_to(time)
+    }
+
+    pub fn hold(&mut self, time: u32, line: T) {
+        self.held.push_back((time, line));
+    }
+
+    /// The oldest held line, with the time that it counts at, once that is known or `forced`.
+    pub fn release(&mut self, forced: bool) -> Option<(u32, T)> {
+        let time = self.held.front()?.0;
+        let counts_at = if self.step_to(time) {
+            time
+        } else if forced || self.held.len() >= VOTERS {
+            self.vote(time)
+        } else {
+            return None;
+        };
+        self.held.pop_front().map(|(_, line)| (counts_at, line))
+    }
+
+    /// Moves on without a line.
+    pub fn advance(&mut self, time: u32) {
+        self.now = self.now.map(|now| now.max(time));
+    }
+
+    fn step_to(&mut self, time: u32) -> bool {
+        let near = self.now.is_some_and(|now| time <= now + AHEAD_S && now <= time + BEHIND_S);
+        if near {
+            self.advance(time);
+        }
+        near
+    }
+
+    fn vote(&mut self, time: u32) -> u32 {
+        let mut times: Vec<u32> = self.held.iter().map(|&(time, _)| time).collect();
+        times.sort_unstable();
+        let median = times[(times.len() - 1) / 2];
+        let early = time > median + BEHIND_S;
+        let absurd = time.abs_diff(median) > ABSURD_S;
+        let now = match self.now {
+            None if early || absurd => median,
+            None => time,
+            Some(now) if times.len() < 3 && time.abs_diff(now) > ABSURD_S => now,
+            Some(now) if time > now && !early => time,
+            // Time goes back only when all agree: a log that was joined in the wrong order.
+            Some(now) if times.len() >= VOTERS && times[VOTERS - 1] + BEHIND_S < now && !absurd => time,
+            Some(now) => now,
+        };
+        self.now = Some(now);
+        if time <= now && now - time < super::WINDOW_S { time } else { now }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn believed(times: &[u32]) -> Vec<u32> {
+        let (mut clock, mut out) = (Clock::new(None), Vec::new());
+        for (index, &time) in times.iter().enumerate() {
+            clock.hold(time, ());
+            out.extend(std::iter::from_fn(|| clock.release(index + 1 == times.len())).map(|line| line.0));
+        }
+        out
+    }
+
+    #[test]
+    fn an_absurd_time_anywhere_counts_as_the_present() {
+        for place in 0..30 {
+            for absurd in [0, 3_900_000_000] {
+                let mut times = vec![1_700_000_000; 30];
+                times[place] = absurd;
+                assert_eq!(believed(&times), [1_700_000_000; 30], "{absurd} at {place}");
+            }
+        }
+    }
+
+    #[test]
+    fn gaps_slow_logs_and_restarts_are_believed() {
+        let gap = (1000..1020).chain(900_000..900_020).collect();
+        let slow = (1..40).map(|n| n * 3600).collect();
+        let restart = (900_000..900_020).chain(1000..1020).collect();
+        let cases: [Vec<u32>; 3] = [gap, slow, restart];
+        for times in cases {
+            assert_eq!(believed(&times), times);
+        }
+    }
+}

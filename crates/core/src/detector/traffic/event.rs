@@ -1,0 +1,109 @@
+//! A request, and the 16 bytes that the detector keeps of it.
+
+use memchr::{memchr, memrchr};
+use xxhash_rust::xxh3::xxh3_64_with_seed as hash;
+
+use crate::Client;
+
+/// Folders are hashed into this many classes.
+pub const FOLDERS: usize = 4096;
+
+/// One line of an access log.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Request<'a> {
+    /// Seconds since 1970 (UTC).
+    pub time: i64,
+    /// Who sent it.
+    pub client: Client,
+    /// The HTTP method.
+    pub method: &'a [u8],
+    /// The path and query.
+    pub target: &'a [u8],
+    /// The virtual host; empty if the log has none.
+    pub host: &'a [u8],
+    /// The user agent. It is free to forge, so it may narrow a rule and is never evidence.
+    pub agent: &'a [u8],
+    /// The response's status; 0 if the log has none. A flood is one whatever the server answers.
+    pub status: u16,
+}
+
+impl<'a> Request<'a> {
+    /// A request with no host, agent or status.
+    pub fn new(time: i64, client: Client, method: &'a [u8], target: &'a [u8]) -> Self {
+        Self { time, client, method, target, host: b"", agent: b"", status: 0 }
+    }
+
+    pub(in crate::detector) fn path(&self) -> &'a [u8] {
+        &self.target[..memchr(b'?', self.target).unwrap_or(self.target.len())]
+    }
+}
+
+/// Messages are kept as fingerprints, so no table of them can grow. A forced collision gains an
+/// attacker nothing that sending the other message would not.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Event {
+    pub time: u32,
+    /// Host, method, path and query.
+    pub target: u32,
+    /// Method and path: what is left of a message when its cache buster is gone.
+    pub path: u32,
+    /// The folder's class in the low 12 bits, then three for the path's depth and one for a query.
+    pub place: u16,
+    /// Method and file extension.
+    pub kind: u8,
+    /// The host's number in [`super::Hosts`].
+    pub host: u8,
+}
+
+const MAX_DEPTH: usize = 7;
+pub const HAS_QUERY: u16 = 1 << 15;
+
+impl Event {
+    pub fn new(request: &Request<'_>, host: u8) -> Self {
+        let path = request.path();
+        let has_query = path.len() < request.target.len();
+        let method = hash(request.method, 0);
+        let path_print = hash(path, method);
+        let target = match (request.host, has_query) {
+            (b"", false) => path_print,
+            (b"", true) => hash(request.target, method),
+            (host, _) => hash(request.target, hash(host, method)),
+        };
+        let (folder, file) = path.split_at(memrchr(b'/', path).unwrap_or(0));
+        let extension = memrchr(b'.', file).map_or(&b""[..], |dot| &file[dot..]);
+        let depth = folder.iter().filter(|&&byte| byte == b'/').count().min(MAX_DEPTH);
+        let folder = (hash(folder, 0) % FOLDERS as u64) as usize;
+        Self {
+            time: seconds(request.time),
+            target: target as u32,
+            path: path_print as u32,
+            place: (folder + FOLDERS * depth) as u16 | if has_query { HAS_QUERY } else { 0 },
+            kind: hash(extension, method) as u8,
+            host,
+        }
+    }
+
+    pub fn folder(self) -> usize {
+        usize::from(self.place) % FOLDERS
+    }
+
+    pub fn has_query(self) -> bool {
+        self.place & HAS_QUERY != 0
+    }
+
+    /// The same for requests of one kind in one folder.
+    pub fn neighbourhood(self) -> u32 {
+        (self.folder() as u32) << 9 | u32::from(self.has_query()) << 8 | u32::from(self.kind)
+    }
+
+    /// The same for requests of one kind at one depth, in any folder.
+    pub fn shape(self) -> u32 {
+        (u32::from(self.place) / FOLDERS as u32) << 8 | u32::from(self.kind)
+    }
+}
+
+/// Clamps a time to 1970 through 2096, which leaves room to add to it.
+pub fn seconds(time: i64) -> u32 {
+    time.clamp(0, 4_000_000_000) as u32
+}

@@ -1,0 +1,141 @@
+//! What is remembered of one client.
+
+use super::event::Event;
+use super::{SLOT_S, WINDOW_S};
+
+/// Requests kept of one client. More would add cost and no certainty.
+pub const TRAIL: usize = 64;
+/// Requests within this many seconds are one beat: a page and its parts, or a bot's salvo.
+pub const BEAT_S: u32 = 4;
+/// Nobody clicks this many times a minute.
+const FAST_PER_MINUTE: f32 = 170.0;
+/// A sprint is 10 s at that pace, which is this many requests.
+const SPRINT_REQUESTS: u8 = 28;
+/// They must fall in this many different seconds, which the parts of one heavy page do not.
+const SPRINT_SECONDS: u8 = 5;
+
+#[derive(Clone, Debug, Default)]
+pub struct Record {
+    /// Its latest requests, the oldest first.
+    pub events: Vec<Event>,
+    /// How many of `events` are older than the window, and have been offered to the calm past.
+    pub aged: u8,
+    pub first_seen: u32,
+    /// When it last came after a silence as long as the window.
+    pub arrived: u32,
+    pub last_seen: u32,
+    /// Requests since `first_seen`, kept or not.
+    pub requests: u32,
+    /// Those of them that were left out as copies.
+    pub echoes: u32,
+    /// Bit `n` says that it sent something in beat number `n` after `first_seen`.
+    pub beats: u64,
+    pub pace: Pace,
+    /// Its place in the order of sampling.
+    pub rank: u32,
+    /// The botnet that it was banned as part of.
+    pub botnet: Option<u32>,
+    /// A banned client whose requests are still kept.
+    pub witness: bool,
+    /// It has sent something since it was last judged for a ban.
+    pub fresh: bool,
+    /// It is a suspect until this time.
+    pub suspect_until: u32,
+}
+
+/// Counts a client's sprints. A fast client's trail spans only seconds, so it cannot show them.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Pace {
+    /// The start of the 10 s that are being counted, with their requests and their busy seconds.
+    pub since: u32,
+    pub requests: u8,
+    pub seconds: u8,
+    pub sprints: u8,
+    /// Stretches of 10 s in which it sent anything.
+    pub stretches: u8,
+}
+
+impl Pace {
+    fn count(&mut self, time: u32, is_new_second: bool) {
+        if time >= self.since + SLOT_S || self.stretches == 0 {
+            *self = Self { since: time, requests: 0, seconds: 0, stretches: self.stretches.saturating_add(1), ..*self };
+        }
+        let was_sprint = self.is_sprint();
+        self.requests = self.requests.saturating_add(1);
+        self.seconds = self.seconds.saturating_add(u8::from(is_new_second));
+        self.sprints = self.sprints.saturating_add(u8::from(self.is_sprint() && !was_sprint));
+    }
+
+    fn is_sprint(self) -> bool {
+        self.requests >= SPRINT_REQUESTS && self.seconds >= SPRINT_SECONDS
+    }
+}
+
+impl Record {
+    pub fn new(time: u32, rank: u32) -> Self {
+        Self { first_seen: time, arrived: time, last_seen: time, rank, ..Self::default() }
+    }
+
+    /// Counts `event`. Returns whether it is worth keeping, as all but an echo are.
+    pub fn count(&mut self, event: Event) -> bool {
+        let (time, seen_before) = (event.time, self.last_seen);
+        if time > seen_before + WINDOW_S {
+            (self.arrived, self.pace) = (time, Pace::default());
+        }
+        (self.first_seen, self.arrived) = (self.first_seen.min(time), self.arrived.min(time));
+        self.last_seen = seen_before.max(time);
+        self.requests = self.requests.saturating_add(1);
+        self.beats |= 1_u64.checked_shl((time - self.first_seen) / BEAT_S).unwrap_or(0);
+        self.fresh = true;
+        if time == seen_before && self.is_echo(event) {
+            self.echoes += 1;
+            return false;
+        }
+        self.pace.count(time, time > seen_before || self.requests == 1);
+        true
+    }
+
+    /// Whether `event` copies one of the same second, and nearly all before it were copied too: the
+    /// log has every line twice, or a bot sends everything twice to look like one that repeats itself.
+    fn is_echo(&self, event: Event) -> bool {
+        let same_second = || self.events.iter().rev().take_while(|other| other.time == event.time);
+        let originals = (self.requests - 1).saturating_sub(self.echoes);
+        same_second().any(|other| other.target == event.target)
+            && self.echoes < originals
+            && originals - originals / 8 <= self.echoes + same_second().count() as u32
+    }
+
+    /// Requests a minute since it arrived.
+    pub fn per_minute(&self) -> f32 {
+        60.0 * self.requests_since(self.arrived) / (self.last_seen - self.arrived + 1) as f32
+    }
+
+    /// Whether it has sprinted twice, and is as fast on the whole, pauses included.
+    pub fn is_fast(&self) -> bool {
+        self.pace.sprints >= 2 && self.per_minute() >= FAST_PER_MINUTE
+    }
+
+    /// Its requests of about the last five minutes.
+    pub fn window(&self) -> &[Event] {
+        &self.events[usize::from(self.aged)..]
+    }
+
+    /// Those of its requests from `start` on that are kept.
+    pub fn events_since(&self, start: u32) -> &[Event] {
+        &self.events[self.events.iter().take_while(|event| event.time < start).count()..]
+    }
+
+    /// Whether its first request is still among `events`.
+    pub fn is_whole(&self) -> bool {
+        self.events.len() as u32 + self.echoes >= self.requests
+    }
+
+    /// Its requests since `start`. Those that are no longer kept are taken to be evenly spread.
+    pub fn requests_since(&self, start: u32) -> f32 {
+        let kept = self.events_since(start).len();
+        let Some(oldest) = self.events.first().filter(|_| kept == self.events.len()) else { return kept as f32 };
+        let forgotten = self.requests.saturating_sub(self.echoes + kept as u32) as f32;
+        let seconds = |from: u32| (oldest.time.saturating_sub(from) + 1) as f32;
+        kept as f32 + forgotten * seconds(start.max(self.first_seen)) / seconds(self.first_seen)
+    }
+}
