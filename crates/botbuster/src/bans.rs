@@ -8,6 +8,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Subcommand, ValueEnum};
 
 use crate::lists::Output;
+use crate::render::rate_limit::{RateLimits, Server};
 use crate::store::Store;
 use crate::text::{self, counted, csv_cell, duration, moment, now, printable, timestamp};
 
@@ -23,6 +24,9 @@ pub struct Args {
     /// How to list the bans
     #[arg(short, long, global = true, default_value = "summary", value_name = "FORMAT", value_parser = formats())]
     output: Output,
+    /// Write the suspects and rules in force as rate limits for this server, in place of the bans
+    #[arg(long, value_enum, global = true, value_name = "SERVER", conflicts_with = "output")]
+    rate_limit: Option<Server>,
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -80,6 +84,7 @@ pub fn run(args: &Args) -> Result<()> {
         store.change(|| names.iter().map(|name| change(name)).collect::<Result<Vec<_>>>())
     };
     let said = match &args.command {
+        None | Some(Command::List) if let Some(server) = args.rate_limit => return limit(&store, server, out),
         None | Some(Command::List) => return list(&store, args.output, out),
         Some(Command::Add { clients, seconds, reason }) => for_each(clients, &|name| {
             let client = store.resolve(name)?;
@@ -106,6 +111,13 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(out.flush()?)
 }
 
+fn limit(store: &Store, server: Server, mut out: impl Write) -> Result<()> {
+    let suspects = store.suspects(0, u32::MAX)?.into_iter().map(|suspect| suspect.client).collect();
+    let usual_rate = store.incidents(1, 0)?.pop().and_then(|latest| latest.usual_rate);
+    RateLimits::new(suspects, usual_rate, store.rules()?).write(server, &mut out)?;
+    Ok(out.flush()?)
+}
+
 fn list(store: &Store, output: Output, mut out: impl Write) -> Result<()> {
     if let Some(format) = output.list_format() {
         format.write(&store.clients_in_force()?, &mut out)?;
@@ -126,6 +138,11 @@ fn list(store: &Store, output: Output, mut out: impl Write) -> Result<()> {
         }
         if count > SHOWN.into() {
             writeln!(out, "These are the newest {SHOWN}; --output csv lists them all.")?;
+        }
+        let (suspects, rules) = (store.count_suspects()?, store.rules()?.len() as u64);
+        if suspects + rules > 0 {
+            let (suspects, rules) = (counted(suspects, "suspect"), counted(rules, "rule"));
+            writeln!(out, "Also {suspects} and {rules}, which --rate-limit writes as rate limits.")?;
         }
     }
     Ok(out.flush()?)

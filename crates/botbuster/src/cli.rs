@@ -7,7 +7,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::watch::Role;
 use crate::{bans, config, experiment, explain, parse, scan, simulate, watch};
 
-/// Finds an application-layer DDoS botnet in a web server's access log
+/// Finds an application-layer flood in a web server's access log, and names who or what to stop
 #[derive(Parser)]
 #[command(name = "botbuster", version, max_term_width = 110)]
 pub struct Cli {
@@ -17,9 +17,9 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Find botnets in logs, and write a summary or a block list
+    /// Say whether logs show a flood, and write a summary, a block list or rate limits
     Scan(scan::Args),
-    /// Say why a client was or was not banned
+    /// Say why a client was banned, suspected, matched by a rule, or left alone
     Explain(explain::Args),
     /// Follow logs as they grow, and ban botnets within seconds
     Watch(watch::Args),

@@ -18,6 +18,7 @@ pub struct Config {
     pub logs: Vec<String>,
     pub state: Option<PathBuf>,
     pub listen: Option<String>,
+    pub events: Option<PathBuf>,
     pub input: input::Flags,
     pub detection: Detection,
     pub syslog: Syslog,
@@ -140,11 +141,11 @@ impl Config {
         if let Some(other) = taken.iter().find(|log| log.exists() && !log.is_file()) {
             bail!("{} is not a file: name a log, a pattern such as '*.log', or - for a pipe", other.display());
         }
-        for File { path, .. } in &self.file {
+        for path in self.file.iter().map(|file| &file.path).chain(&self.events) {
             let real = |path: &PathBuf| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
             ensure!(
                 taken.iter().all(|other| real(other) != real(path)),
-                "the list {} would overwrite a log or another list",
+                "{} would overwrite a log or a list",
                 path.display()
             );
             taken.push(path.clone());

@@ -10,7 +10,6 @@ mod explain;
 mod fleet;
 mod incident;
 mod input;
-mod limits;
 mod lists;
 mod networks;
 mod pages;

@@ -1,5 +1,6 @@
 //! Words and numbers for people, and the attacker's text made harmless.
 
+use std::ffi::OsStr;
 use std::fmt::Display;
 use std::io::Write;
 
@@ -33,10 +34,28 @@ pub fn shortened(text: &str, most: usize) -> String {
     if plain.chars().count() <= most { plain } else { plain.chars().take(most - 1).chain(['…']).collect() }
 }
 
-/// `word` as a POSIX shell reads it back.
-pub fn shell_word(word: &str) -> String {
-    let bare = |c: char| c.is_ascii_alphanumeric() || "-_./:=,+@%".contains(c);
-    if !word.is_empty() && word.chars().all(bare) { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+/// `word` as a shell reads it back, and safe to print.
+pub fn shell_word(word: &OsStr) -> String {
+    let is_bare = |c: char| c.is_ascii_alphanumeric() || "-_./:=,+@%".contains(c);
+    match word.to_str().filter(|&text| printable(text) == text) {
+        Some(text) if !text.is_empty() && text.chars().all(is_bare) => text.into(),
+        Some(text) => format!("'{}'", text.replace('\'', r"'\''")),
+        None => format!("$'{}'", word.as_encoded_bytes().escape_ascii()),
+    }
+}
+
+/// `a, b and c`.
+pub fn listed(items: &[String]) -> String {
+    match items {
+        [most @ .., last] if !most.is_empty() => format!("{} and {last}", most.join(", ")),
+        _ => items.concat(),
+    }
+}
+
+/// An estimate, to two figures: `1234` as `1,200`.
+pub fn roughly(number: u64) -> String {
+    let unit = 10_u64.pow(number.max(1).ilog10().saturating_sub(1));
+    grouped(number.saturating_add(unit / 2) / unit * unit)
 }
 
 /// `1234567` as `1,234,567`.

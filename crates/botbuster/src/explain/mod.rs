@@ -1,6 +1,7 @@
-//! `botbuster explain`: why a client was or was not banned.
+//! `botbuster explain`: why a client was banned, suspected, matched by a rule, or left alone.
 
 mod explanation;
+mod holds;
 mod replay;
 
 use std::io::Write;

@@ -2,50 +2,144 @@
 
 use anyhow::{Result, ensure};
 use botbuster_core::Client;
-use botbuster_core::detector::{Ban, Detector, Standing};
+use botbuster_core::detector::{Ban, Decision, Detector, Involvement, Request, Standing};
 
+use super::holds::Holds;
 use super::{Args, Explanation};
+use crate::incident::{Botnet, Incident};
 use crate::input::{self, Reading};
-use crate::shield::Shield;
-use crate::text::{counted, moment};
+use crate::render::words;
+use crate::shield::{Exemption, Shield};
+use crate::text::{counted, grouped, moment};
 
 /// A client that is not banned is judged this long after a request. Each look fits the models, so
-/// there are only so many, in calm times and in attacks each.
+/// there are only so many, in calm times and in incidents each.
 const LOOK_AFTER_S: i64 = 30;
 const MAX_LOOKS: u32 = 100;
-/// An attack counts as going on for this long after a ban.
-const ATTACK_S: i64 = 300;
 
 struct Replay {
     client: Client,
     detector: Detector,
+    sent: Option<Sent>,
     ban: Option<Ban>,
-    last_ban: Option<i64>,
-    /// Its closest call, and whether that was in an attack.
+    holds: Holds,
+    in_incident: bool,
+    /// Its closest call for a ban, and whether that was in an incident.
     closest: Option<(bool, Standing)>,
+    /// Its closest call for a suspicion.
+    involvement: Option<Involvement>,
     looks: [u32; 2],
     due: Option<i64>,
 }
 
+struct Sent {
+    requests: u64,
+    first: i64,
+    last: i64,
+}
+
 impl Replay {
-    fn take_bans(&mut self) {
-        for ban in self.detector.take_bans() {
-            self.last_ban = Some(ban.at);
-            self.ban = self.ban.take().or(Some(ban).filter(|ban| ban.client == self.client));
+    fn observe(&mut self, request: Request<'_>) {
+        let (time, own) = (request.time, (request.client == self.client).then(|| request.clone()));
+        if self.ban.is_none() {
+            if self.due.is_some_and(|due| time >= due) {
+                self.look();
+            }
+            self.detector.observe(request);
+            self.take_decisions();
+        }
+        if let Some(own) = own {
+            let sent = self.sent.get_or_insert(Sent { requests: 0, first: time, last: time });
+            *sent = Sent { requests: sent.requests + 1, first: sent.first.min(time), last: sent.last.max(time) };
+            self.due.get_or_insert(time + LOOK_AFTER_S);
+            self.holds.note_request(&own);
+        }
+    }
+
+    fn take_decisions(&mut self) {
+        for decision in self.detector.take_decisions() {
+            self.holds.note_decision(&decision, &self.client);
+            match decision {
+                Decision::Incident(news) => self.in_incident = !news.ended,
+                Decision::Ban(ban) if ban.client == self.client && self.ban.is_none() => self.ban = Some(ban),
+                Decision::Suspect(suspect) if suspect.client == self.client => self.note_involvement(),
+                _ => {}
+            }
+        }
+    }
+
+    fn note_involvement(&mut self) {
+        let closeness = |one: &Involvement| (one.is_suspect, one.cohort.is_some(), one.likeness);
+        if let Some(now) = self.detector.involvement(&self.client)
+            && self.involvement.as_ref().is_none_or(|old| closeness(&now) >= closeness(old))
+        {
+            self.involvement = Some(now);
         }
     }
 
     fn look(&mut self) {
-        let Some(due) = self.due.take() else { return };
-        let in_attack = self.last_ban.is_some_and(|last| due - last < ATTACK_S);
-        self.looks[usize::from(in_attack)] += 1;
-        if self.looks[usize::from(in_attack)] <= MAX_LOOKS
+        if self.due.take().is_none() {
+            return;
+        }
+        self.note_involvement();
+        let looks = &mut self.looks[usize::from(self.in_incident)];
+        *looks += 1;
+        if *looks <= MAX_LOOKS
             && let Some(standing) = self.detector.standing(&self.client)
         {
-            let closeness = |in_attack, standing: &Standing| (in_attack, standing.requests > 2, standing.evidence);
-            if self.closest.as_ref().is_none_or(|(then, old)| closeness(in_attack, &standing) > closeness(*then, old)) {
-                self.closest = Some((in_attack, standing));
+            let closeness = |in_incident, standing: &Standing| (in_incident, standing.requests > 2, standing.evidence);
+            let now = closeness(self.in_incident, &standing);
+            if self.closest.as_ref().is_none_or(|(then, old)| now > closeness(*then, old)) {
+                self.closest = Some((self.in_incident, standing));
             }
+        }
+    }
+
+    /// Follows the client's name.
+    fn verdict(&self, exemption: Option<Exemption>) -> String {
+        let Holds { suspect, rule, cleared_at, .. } = &self.holds;
+        match (exemption, &self.ban, self.holds.incident()) {
+            (Some(exemption), ..) => format!("was not banned, and never is: it is {}", exemption.reason()),
+            (_, Some(ban), _) => format!("was banned as a member of botnet {}", ban.botnet),
+            (.., Some(id)) if let Some(at) = cleared_at => {
+                format!(
+                    "was not banned. It was held in incident {id} until {}, when that proved to be a crowd",
+                    moment(*at)
+                )
+            }
+            (.., Some(id)) if suspect.is_some() => format!("was not banned, but was a suspect in incident {id}"),
+            (.., Some(id)) if rule.is_some() => format!("was not banned, but was matched by a rule of incident {id}"),
+            _ => "was left alone: not banned, not suspected, and matched by no rule then in force".into(),
+        }
+    }
+
+    fn explanation(self, exemption: Option<Exemption>) -> Explanation {
+        let Some(Sent { requests, first, last }) = self.sent else {
+            return Explanation::new(&self.client, "is not in these logs, so it was not banned");
+        };
+        let mut explanation = Explanation::new(&self.client, &self.verdict(exemption));
+        let details = &mut explanation.details;
+        details.push(format!("It sent {}, from {} to {}.", counted(requests, "request"), moment(first), moment(last)));
+        if let Some(ban) = &self.ban {
+            let botnet = self.detector.botnets().iter().find(|botnet| botnet.id == ban.botnet).map(Botnet::from);
+            return explanation.with_evidence(ban.into(), botnet.as_ref());
+        }
+        if let Some(rule) = &self.holds.rule {
+            let (matched, patterns) = (grouped(self.holds.matched), words::rule_patterns(rule));
+            details.push(format!("A rule matched {matched} of them, as it would anyone's: {patterns}"));
+        }
+        match &self.involvement {
+            Some(involvement) => {
+                let incidents = self.detector.incidents();
+                let incident = incidents.iter().find(|one| one.id == involvement.incident).map(Incident::from);
+                details.extend(words::involvement(involvement, incident.as_ref()));
+            }
+            None if self.holds.incident().is_none() => details.push("It had no part in any incident.".into()),
+            None => {}
+        }
+        match &self.closest {
+            Some((_, standing)) => explanation.with_standing(standing),
+            None => explanation,
         }
     }
 }
@@ -61,59 +155,28 @@ pub fn explain(args: &Args) -> Result<(Explanation, Reading)> {
     ensure!(client.network().is_some() || is_name, "{} is not one address, IPv6 network or host name", args.client);
     let mut settings = args.detection.settings();
     settings.detailed_bans = usize::MAX;
+    let exemption = shield.exemption(&client);
     let mut replay = Replay {
         client,
         detector: Detector::new(settings),
+        sent: None,
         ban: None,
-        last_ban: None,
+        holds: Holds::default(),
+        in_incident: false,
         closest: None,
+        involvement: None,
         looks: [0; 2],
         due: None,
     };
-    let mut sent: Option<(u64, i64, i64)> = None;
     let reading = input::read(&args.logs, &options, |request| {
-        let request = input::for_detector(&request, prefix);
-        let (time, is_its) = (request.time, request.client == replay.client);
-        if is_its && period.contains(&time) {
-            sent =
-                Some(sent.map_or((1, time, time), |(count, first, last)| (count + 1, first.min(time), last.max(time))));
-        }
-        if period.contains(&time) && replay.ban.is_none() {
-            if replay.due.is_some_and(|due| time >= due) {
-                replay.look();
-            }
-            replay.due = replay.due.or(is_its.then_some(time + LOOK_AFTER_S));
-            replay.detector.observe(request);
-            replay.take_bans();
+        if period.contains(&request.seconds()) {
+            replay.observe(input::for_detector(&request, prefix));
         }
         Ok(())
     })?;
     reading.check_any()?;
     replay.detector.finish();
-    replay.take_bans();
+    replay.take_decisions();
     replay.look();
-
-    let Replay { client, ban, closest, last_ban, .. } = replay;
-    let Some((count, first, last)) = sent else {
-        return Ok((Explanation::new(&client, "is not in these logs, so it was not banned"), reading));
-    };
-    let verdict = match (shield.exemption(&client), &ban) {
-        (Some(exemption), _) => format!("was not banned, and never is: it is {}", exemption.reason()),
-        (None, Some(ban)) => format!("was banned as a member of botnet {}", ban.botnet),
-        (None, None) if last_ban.is_none() => "was not banned, and no botnet was found".into(),
-        (None, None) => "was not banned".into(),
-    };
-    let mut explanation = Explanation::new(&client, &verdict);
-    explanation.details.push(format!(
-        "It sent {}, from {} to {}.",
-        counted(count, "request"),
-        moment(first),
-        moment(last)
-    ));
-    let explanation = match (ban, closest) {
-        (Some(ban), _) => explanation.with_evidence((&ban).into()),
-        (None, Some((_, standing))) => explanation.with_standing(&standing),
-        (None, None) => explanation,
-    };
-    Ok((explanation, reading))
+    Ok((replay.explanation(exemption), reading))
 }

@@ -1,12 +1,13 @@
 //! The case against one botnet.
 
 use askama::Template;
-use botbuster_core::detector::{Innovation, Sign};
+use botbuster_core::detector::{Innovation, Portrait, Sign};
 
 use super::chart::{Axis, Chart, steps};
 use super::{Facts, Ranking};
-use crate::incident::Incident;
-use crate::text::{duration, grouped, moment, percent, rate};
+use crate::incident::Botnet;
+use crate::render::words;
+use crate::text::{duration, grouped, moment, percent, rate, roughly};
 
 /// The histogram's range and the width of its bars. Evidence beyond the range is in the last bar.
 const EVIDENCE: (i32, i32, i32) = (-30, 40, 2);
@@ -14,8 +15,11 @@ const EVIDENCE: (i32, i32, i32) = (-30, 40, 2);
 #[derive(Template)]
 #[template(path = "botnet.html")]
 pub struct BotnetPart {
+    pub id: u32,
     story: String,
-    has_dictionary: bool,
+    /// What the pictures of a shared dictionary show.
+    comparison: Option<String>,
+    has_visitors: bool,
     has_sample: bool,
     facts: Facts,
     bots: Chart,
@@ -26,37 +30,66 @@ pub struct BotnetPart {
     rankings: [Ranking; 3],
 }
 
-impl From<&Incident> for BotnetPart {
-    fn from(incident: &Incident) -> Self {
-        let (rates, portrait) = (incident.indicators(), &incident.portrait);
+impl From<&Botnet> for BotnetPart {
+    fn from(botnet: &Botnet) -> Self {
+        let portrait = &botnet.portrait;
         Self {
+            id: botnet.id,
             story: format!(
-                "It arrived at {}, and its first members were banned {} later. It gave itself away because {}.",
-                moment(incident.onset),
-                duration(incident.first_ban - incident.onset),
-                incident.sign()
+                "It arrived at {}, and its first members were banned {} later, because {}.",
+                moment(botnet.onset),
+                duration(botnet.first_ban - botnet.onset),
+                words::sign(botnet)
             ),
-            has_dictionary: incident.sign == Sign::Dictionary,
+            comparison: comparison(portrait).filter(|_| botnet.sign == Sign::Dictionary),
+            has_visitors: !portrait.visitors.is_empty(),
             has_sample: !portrait.evidence.is_empty(),
-            facts: Facts(vec![
-                ("Addresses", grouped(incident.clients)),
-                ("Requests a second", rate(rates.lambda)),
-                ("Share of the load", percent(incident.share)),
-                ("Targets in its list", format!("about {}", grouped(incident.dictionary_size.round() as u64))),
-                ("New targets a second", rate(rates.alpha)),
-            ]),
+            facts: facts(botnet),
             bots: innovation(&portrait.bots, "b0"),
             visitors: innovation(&portrait.visitors, "calm"),
-            threshold: incident.threshold,
+            threshold: botnet.threshold,
             judged: moment(portrait.at),
-            evidence: evidence(incident),
+            evidence: evidence(botnet),
             rankings: [
-                Ranking::new(["What it asks for", "Target", "Requests"], &incident.targets),
-                Ranking::new(["What it claims to be", "User agent", "Requests"], &incident.agents),
-                Ranking::new(["Where it comes from", "Network", "Addresses"], &incident.networks),
+                Ranking::new(["What it asks for", "Target", "Requests (estimate)"], &botnet.targets),
+                Ranking::new(
+                    ["What it claims to be", "User agent", "Requests after the bans (estimate)"],
+                    &botnet.agents,
+                ),
+                Ranking::new(["Where it comes from", "Network", "Bans (estimate)"], &botnet.networks),
             ],
         }
     }
+}
+
+fn facts(botnet: &Botnet) -> Facts {
+    let rates = botnet.indicators();
+    let mut facts = vec![
+        ("Bans", grouped(botnet.clients)),
+        ("Requests a second", format!("about {}", rate(rates.lambda))),
+        ("Share of the load", format!("about {}", percent(botnet.share))),
+    ];
+    if botnet.sign == Sign::Dictionary {
+        facts.push(("Targets in its list", format!("about {}", roughly(botnet.dictionary_size.round() as u64))));
+        facts.push(("New targets a second", format!("about {}", rate(rates.alpha))));
+    }
+    Facts(facts)
+}
+
+/// Reads the ends of the curves, so that the caption can claim nothing that they do not show.
+fn comparison(portrait: &Portrait) -> Option<String> {
+    let reading = |who: &str, end: &Innovation| {
+        format!(
+            "In {} requests, the sampled {who} asked for {} different targets, where one shared list predicts {} and \
+             nothing shared predicts {}.",
+            grouped(end.requests.into()),
+            grouped(end.distinct.into()),
+            grouped(end.one_dictionary.round() as u64),
+            grouped(end.independent.into())
+        )
+    };
+    let visitors = portrait.visitors.last().map_or(String::new(), |end| reading("visitors", end));
+    Some(format!("{} {visitors}", reading("bots", portrait.bots.last()?)))
 }
 
 fn innovation(points: &[Innovation], colour: &str) -> Chart {
@@ -69,7 +102,7 @@ fn innovation(points: &[Innovation], colour: &str) -> Chart {
     chart
 }
 
-fn evidence(incident: &Incident) -> Chart {
+fn evidence(botnet: &Botnet) -> Chart {
     let (low, high, width) = EVIDENCE;
     let shares = |counts: &[(i32, u32)]| {
         let (mut bars, all) =
@@ -79,7 +112,7 @@ fn evidence(incident: &Incident) -> Chart {
         }
         bars
     };
-    let (during, calm) = (shares(&incident.portrait.evidence), shares(&incident.portrait.calm_evidence));
+    let (during, calm) = (shares(&botnet.portrait.evidence), shares(&botnet.portrait.calm_evidence));
     let upward = Axis::up_to(during.iter().chain(&calm).copied().fold(0.0, f64::max));
     let across = "evidence: like a visitor to the left, like a bot to the right";
     let mut chart = Chart::new((across, Axis::Linear(low.into(), high.into())), ("% of clients", upward));
@@ -91,9 +124,9 @@ fn evidence(incident: &Incident) -> Chart {
             .collect::<Vec<_>>()
     };
     chart.draw("All clients during the attack", "area b0", outline(&during));
-    if !incident.portrait.calm_evidence.is_empty() {
+    if !botnet.portrait.calm_evidence.is_empty() {
         chart.draw("Clients of the calm period", "line calm", outline(&calm));
     }
-    chart.mark(incident.threshold.into(), "ban threshold");
+    chart.mark(botnet.threshold.into(), "ban threshold");
     chart
 }

@@ -6,12 +6,27 @@ mod traffic;
 
 use askama::Template;
 
+use crate::incident::Incident;
+use crate::render::words::Story;
 use crate::text::{grouped, shortened};
 pub use botnet::BotnetPart;
 pub use chart::Chart;
-pub use traffic::traffic;
+pub use traffic::{by_cohort, by_host};
 
 pub const STYLE: &str = include_str!("../../templates/style.css");
+
+/// An incident's load, who sends it, and why we think so.
+#[derive(Template)]
+#[template(path = "story.html")]
+pub struct StoryPart {
+    pub story: Story,
+}
+
+impl From<&Incident> for StoryPart {
+    fn from(incident: &Incident) -> Self {
+        Self { story: incident.into() }
+    }
+}
 
 /// Figures in tiles.
 #[derive(Template)]

@@ -1,72 +1,141 @@
-//! Requests over time, split into visitors and botnets.
+//! Requests over time, stacked by cohort or by host.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::ops::Range;
 
+use botbuster_core::detector::{CohortKind, Verdict};
+
 use super::chart::{Axis, Chart, steps};
-use crate::incident::{Incident, Series};
-use crate::text::timestamp;
+use crate::incident::{Botnet, Incident, Series};
+use crate::render::words;
+use crate::text::{shortened, timestamp};
 
 const MAX_COLUMNS: i64 = 300;
-/// The style sheet has this many colours for botnets. The last stands for all that are left.
+/// The style sheet has this many colours for layers, besides those for visitors and crowds.
 const COLOURS: usize = 6;
+/// Less than this many requests a second is what is left of a subtraction.
+const ROUNDING: f64 = 1e-9;
 
-/// `incidents` come largest first. `hypothetical` says that their bans were never applied.
-pub fn traffic(all: &Series, incidents: &[Incident], period: Range<i64>, hypothetical: bool) -> Chart {
-    let incidents: Vec<&Incident> =
-        incidents.iter().filter(|one| one.last_seen >= period.start && one.onset < period.end).collect();
-    let mut width =
-        incidents.iter().flat_map(|one| [one.before_ban.width, one.after_ban.width]).fold(all.width.max(10), i64::max);
-    while (period.end - period.start) / width > MAX_COLUMNS {
-        width *= 2;
+/// The load by who sends it. `incidents` come gravest first. The bans of `unapplied` botnets are drawn as a line.
+pub fn by_cohort(all: &Series, incidents: &[Incident], unapplied: &[Botnet], period: Range<i64>) -> Chart {
+    let is_shown = |onset, last_seen| last_seen >= period.start && onset < period.end;
+    let incidents: Vec<&Incident> = incidents.iter().filter(|one| is_shown(one.onset, one.last_seen)).collect();
+    let stopped: Vec<&Series> =
+        unapplied.iter().filter(|one| is_shown(one.onset, one.last_seen)).map(|botnet| &botnet.after_ban).collect();
+    let cohorts = || incidents.iter().flat_map(|incident| &incident.cohorts);
+    let columns = Columns::new(&period, cohorts().map(|cohort| &cohort.load).chain(stopped.clone()).chain([all]));
+
+    // Crowds of every kind are one layer.
+    let mut loads: BTreeMap<(Reverse<Verdict>, Option<CohortKind>), Vec<&Series>> = BTreeMap::new();
+    for cohort in cohorts() {
+        let kind = Some(cohort.kind).filter(|_| cohort.verdict > Verdict::Crowd);
+        loads.entry((Reverse(cohort.verdict), kind)).or_default().push(&cohort.load);
     }
-    let start = period.start - period.start.rem_euclid(width);
-    let columns = ((period.end - start + width - 1) / width).max(1) as usize;
-    let rates = |series: &mut dyn Iterator<Item = &Series>| {
-        let mut rates = vec![0.0; columns];
-        for &(time, count) in series.flat_map(|series| &series.buckets).filter(|bucket| bucket.0 >= start) {
-            rates
-                .get_mut(((time - start) / width) as usize)
-                .into_iter()
-                .for_each(|rate| *rate += count as f64 / width as f64);
-        }
-        rates
-    };
-    let of = |some: &[&Incident]| rates(&mut some.iter().flat_map(|one| [&one.before_ban, &one.after_ban]));
-    let total = rates(&mut [all].into_iter());
-    let less =
-        |part: Vec<f64>| -> Vec<f64> { total.iter().zip(part).map(|(all, part)| (all - part).max(0.0)).collect() };
-    let tops = |heights: &[f64]| steps(start as f64, width as f64, heights).collect::<Vec<_>>();
-
-    let across = format!("time (UTC), from {}", timestamp(start).strftime("%-d %B %Y"));
-    let upward = Axis::up_to(total.iter().copied().fold(0.0, f64::max));
-    let mut chart =
-        Chart::new((across, Axis::Time(start, start + columns as i64 * width)), ("requests a second", upward));
-    let mut floor = vec![0.0; columns];
-    for layer in 0..=incidents.len().min(COLOURS) {
-        let is_rest = layer == COLOURS && incidents.len() > COLOURS;
-        let ceiling = less(of(if is_rest { &[] } else { &incidents[layer..] }));
-        let (name, class) = match layer {
-            0 => ("Visitors".into(), "area visitors".into()),
-            _ if is_rest => ("Other botnets".into(), format!("area b{}", layer - 1)),
-            _ => (format!("Botnet {}", incidents[layer - 1].id), format!("area b{}", layer - 1)),
+    let layer = |(place, ((Reverse(verdict), kind), loads)): (usize, (_, Vec<&Series>))| {
+        let (name, colour) = match kind {
+            Some(kind) => {
+                let name = format!("Addresses that {} ({})", words::cohort_kind(kind), words::verdict(verdict));
+                (name, format!("b{}", place % COLOURS))
+            }
+            None => ("Crowd".into(), "calm".into()),
         };
-        chart.draw(name, class, tops(&ceiling).into_iter().chain(tops(&floor).into_iter().rev()));
-        floor = ceiling;
+        Layer { name, colour, rates: columns.rates(loads) }
+    };
+    let layers: Vec<Layer> = loads.into_iter().enumerate().map(layer).collect();
+    let total = columns.rates([all]);
+    let mut chart = columns.stack(&total, layers, if incidents.is_empty() { "All requests" } else { "Other requests" });
+    if !stopped.is_empty() {
+        chart.draw("Load left if the bans are applied", "line", columns.tops(&less(&total, &columns.rates(stopped))));
     }
-    if let Some(first) = incidents.iter().min_by_key(|one| one.onset) {
-        if hypothetical {
-            chart.draw(
-                "Load left if the bans are applied",
-                "line",
-                tops(&less(rates(&mut incidents.iter().map(|one| &one.after_ban)))),
-            );
-        }
-        let first_ban = incidents.iter().map(|one| one.first_ban).min().unwrap_or(first.first_ban);
-        for (time, label) in [(first.onset, "attack begins"), (first_ban, "first ban")] {
-            if time >= start {
+    if let Some(gravest) = incidents.first() {
+        for (time, label) in [(gravest.onset, "begins"), (gravest.noticed, "noticed")] {
+            if period.contains(&time) {
                 chart.mark(time as f64, label);
             }
         }
     }
     chart
+}
+
+/// The load by the host that it is sent to, if there are several.
+pub fn by_host(all: &Series, hosts: &[(String, Series)], period: Range<i64>) -> Option<Chart> {
+    let columns = Columns::new(&period, hosts.iter().map(|(_, load)| load).chain([all]));
+    let mut layers: Vec<Layer> = hosts
+        .iter()
+        .map(|(name, load)| Layer { name: shortened(name, 40), colour: String::new(), rates: columns.rates([load]) })
+        .filter(|layer| highest(&layer.rates) > 0.0)
+        .collect();
+    // By peak, so that a small host under a flood is among those shown.
+    layers.sort_by(|a, b| highest(&b.rates).total_cmp(&highest(&a.rates)));
+    layers.truncate(COLOURS);
+    layers.iter_mut().enumerate().for_each(|(place, layer)| layer.colour = format!("b{place}"));
+    (layers.len() > 1).then(|| columns.stack(&columns.rates([all]), layers, "Other hosts"))
+}
+
+struct Layer {
+    name: String,
+    colour: String,
+    rates: Vec<f64>,
+}
+
+/// A period, cut into columns of `width` seconds.
+struct Columns {
+    start: i64,
+    width: i64,
+    count: usize,
+}
+
+impl Columns {
+    /// No column is narrower than a bucket of any of `series`.
+    fn new<'a>(period: &Range<i64>, series: impl Iterator<Item = &'a Series>) -> Self {
+        let mut width = series.map(|series| series.width).fold(10, i64::max);
+        while (period.end - period.start) / width > MAX_COLUMNS {
+            width *= 2;
+        }
+        let start = period.start - period.start.rem_euclid(width);
+        Self { start, width, count: ((period.end - start + width - 1) / width).max(1) as usize }
+    }
+
+    /// The requests a second in each column, of all of `series` together.
+    fn rates<'a>(&self, series: impl IntoIterator<Item = &'a Series>) -> Vec<f64> {
+        let mut rates = vec![0.0; self.count];
+        for &(time, count) in series.into_iter().flat_map(|series| &series.buckets) {
+            if let Some(rate) = rates.get_mut((time - self.start).div_euclid(self.width) as usize) {
+                *rate += count as f64 / self.width as f64;
+            }
+        }
+        rates
+    }
+
+    fn tops(&self, heights: &[f64]) -> Vec<(f64, f64)> {
+        steps(self.start as f64, self.width as f64, heights).collect()
+    }
+
+    /// Hangs `layers` from the `total`, so that the outline is true even where they are estimates.
+    fn stack(&self, total: &[f64], layers: Vec<Layer>, rest: &str) -> Chart {
+        let across = format!("time (UTC), from {}", timestamp(self.start).strftime("%-d %B %Y"));
+        let time = Axis::Time(self.start, self.start + self.count as i64 * self.width);
+        let mut chart = Chart::new((across, time), ("requests a second", Axis::up_to(highest(total))));
+        let band =
+            |ceiling: &[f64], floor: &[f64]| self.tops(ceiling).into_iter().chain(self.tops(floor).into_iter().rev());
+        let mut ceiling = total.to_vec();
+        for Layer { name, colour, rates } in layers {
+            let floor = less(&ceiling, &rates);
+            chart.draw(name, format!("area {colour}"), band(&ceiling, &floor));
+            ceiling = floor;
+        }
+        if highest(&ceiling) > ROUNDING {
+            chart.draw(rest, "area visitors", band(&ceiling, &vec![0.0; self.count]));
+        }
+        chart
+    }
+}
+
+fn less(whole: &[f64], part: &[f64]) -> Vec<f64> {
+    whole.iter().zip(part).map(|(whole, part)| (whole - part).max(0.0)).collect()
+}
+
+fn highest(rates: &[f64]) -> f64 {
+    rates.iter().copied().fold(0.0, f64::max)
 }

@@ -5,6 +5,7 @@ use clap::ValueEnum;
 
 use crate::detection::Detection;
 use crate::lists::Output;
+use crate::render::rate_limit::Server;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -14,7 +15,7 @@ pub struct Args {
     /// What to write to standard output
     #[arg(short, long, value_enum, default_value_t = Output::Summary, value_name = "FORMAT")]
     pub output: Output,
-    /// Against throwaway addresses: write a rate limit on the attacked targets for this server, in place of --output
+    /// Write the suspects and rules as rate limits for this server, in place of --output
     #[arg(long, value_enum, value_name = "SERVER", conflicts_with = "output")]
     pub rate_limit: Option<Server>,
     /// Also write the findings as one HTML page, which loads nothing from elsewhere
@@ -44,12 +45,6 @@ pub enum Method {
     Default,
     /// BotBuster exactly as published. It bans real visitors on sites with shared assets: for study only
     Paper,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum Server {
-    Nginx,
-    Haproxy,
 }
 
 impl Args {

@@ -1,5 +1,6 @@
 //! Counts what the log says about the site, whatever the method: its span, and who sent it.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 
 use ahash::AHashMap;
@@ -56,9 +57,10 @@ impl Census {
         Some((believable(self.first.clone()).min()?, believable(self.last.clone().into()).max()?))
     }
 
-    /// The busiest of the few exempt addresses that sent nearly everything, if they did.
-    pub fn likely_proxy(&self) -> Option<&Client> {
-        let busiest = self.exempt.iter().max_by_key(|&(client, count)| (count, client))?.0;
-        (self.exempt.values().sum::<u64>() * 10 >= self.requests * 9).then_some(busiest)
+    /// The few exempt addresses that sent nearly everything, if they did, the busiest first.
+    pub fn likely_proxies(&self) -> Option<Vec<Client>> {
+        let mut proxies: Vec<Client> = self.exempt.keys().cloned().collect();
+        proxies.sort_by_cached_key(|proxy| (Reverse(self.exempt[proxy]), proxy.clone()));
+        (!proxies.is_empty() && self.exempt.values().sum::<u64>() * 10 >= self.requests * 9).then_some(proxies)
     }
 }

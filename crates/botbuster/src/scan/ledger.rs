@@ -1,4 +1,4 @@
-//! Who is banned, once each, and who would have been but for the shield.
+//! Who is banned, once each, and who would have been banned or suspected but for the shield.
 
 use std::collections::BTreeMap;
 
@@ -10,6 +10,8 @@ use crate::shield::{Exemption, Shield};
 
 /// A scan keeps at most this many bans, at about 50 bytes each.
 pub const MAX_BANS: usize = 10_000_000;
+/// Spared clients are only counted, and only this far.
+const MAX_SPARED: usize = 2_000_000;
 
 pub struct Ledger {
     shield: Shield,
@@ -29,12 +31,11 @@ impl Ledger {
 
     /// Whether the ban of `client` stands, and is its first.
     pub fn admit(&mut self, client: &Client, group: u32) -> bool {
-        if self.banned.len() + self.spared.len() >= MAX_BANS {
+        if self.banned.len() >= MAX_BANS {
             self.overflowed = true;
             return false;
         }
-        if let Some(exemption) = self.shield.exemption(client) {
-            *self.exemptions.entry(exemption).or_default() += u64::from(self.spared.insert(client.clone()));
+        if self.spares(client) {
             return false;
         }
         let new = self.banned.insert(client.clone());
@@ -43,6 +44,19 @@ impl Ledger {
             self.host_names += u64::from(client.network().is_none());
         }
         new
+    }
+
+    /// Whether `client` is exempt. If so, it is counted as spared.
+    pub fn spares(&mut self, client: &Client) -> bool {
+        let Some(exemption) = self.shield.exemption(client) else { return false };
+        if self.spared.len() < MAX_SPARED && self.spared.insert(client.clone()) {
+            *self.exemptions.entry(exemption).or_default() += 1;
+        }
+        true
+    }
+
+    pub fn is_banned(&self, client: &Client) -> bool {
+        self.banned.contains(client)
     }
 
     /// In the order of their bans.

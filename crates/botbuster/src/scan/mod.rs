@@ -1,7 +1,12 @@
 //! `botbuster scan`.
 
+mod answers;
 mod args;
 mod census;
+mod command;
+mod counts;
+mod findings;
+mod holds;
 mod ledger;
 mod paper;
 mod period;
@@ -9,78 +14,85 @@ mod records;
 mod report;
 mod summary;
 
+use std::cmp::Reverse;
 use std::io::{BufWriter, Write};
 
 use anyhow::{Context, Result};
-use botbuster_core::detector::{self, Decision, Detector, Doubt, Swarm};
+use botbuster_core::detector::{self, Decision, Detector, Verdict};
 
-use crate::incident::{Incident, Series};
-use crate::input::{self, Reading};
-use crate::limits::Limit;
+use crate::incident::{Botnet, Incident, Series};
+use crate::input;
 use crate::lists::Output;
+use crate::render::rate_limit::RateLimits;
+use crate::render::words;
 use crate::shield::Shield;
 use crate::text::warn;
 pub use args::Args;
-use args::{Method, Server};
+use args::Method;
 use census::Census;
+use command::Rerun;
+use findings::Findings;
+use holds::Holds;
 use ledger::Ledger;
 pub use period::Period;
 use records::Record;
 use report::Notebook;
-
-/// Everything that a scan learned.
-pub struct Findings {
-    reading: Reading,
-    census: Census,
-    ledger: Ledger,
-    /// Largest first.
-    incidents: Vec<Incident>,
-    traffic: Series,
-    doubt: Option<Doubt>,
-    swarm: Option<Swarm>,
-    /// The first and last second of the log.
-    span: Option<(i64, i64)>,
-    shed: u64,
-    /// The largest set that the published algorithm found in one window.
-    largest_set: Option<paper::Set>,
-}
 
 pub fn run(args: &Args) -> Result<()> {
     args.check()?;
     let mut out = BufWriter::with_capacity(1 << 16, std::io::stdout().lock());
     let mut notebook = args.report.as_ref().map(|_| Notebook::default());
     let findings = find(args, &mut notebook, &mut out)?;
+    let rerun = Rerun::new(args);
+    let answers = answers::answers(&findings, &rerun, !args.input.trusted_proxy.is_empty());
     // Before the summary, whose reader may close the pipe; but its failure must not cost the summary.
     let reported = args.report.as_ref().zip(notebook).map_or(Ok(()), |(path, notebook)| {
-        std::fs::write(path, report::render(&findings, &notebook, args)?)
+        std::fs::write(path, report::render(&findings, &answers, &rerun, &notebook)?)
             .with_context(|| format!("cannot write {}", path.display()))
     });
-    let limit = findings.swarm.as_ref().map(|swarm| Limit::new(swarm, &findings.traffic));
-    match (args.rate_limit.map(|server| (server, limit)), args.output) {
-        (Some((Server::Nginx, Some(limit))), _) => limit.write_nginx(&mut out)?,
-        (Some((Server::Haproxy, Some(limit))), _) => limit.write_haproxy(&mut out)?,
-        (Some((_, None)), _) => warn("no swarm of throwaway addresses was found, so there is nothing to limit"),
-        (None, Output::Summary) => summary::write(&findings, args, &mut out)?,
-        (None, output) => {
-            if let Some(format) = output.list_format() {
-                format.write(findings.ledger.clients(), &mut out)?;
-            }
-            if findings.census.requests == 0 {
-                warn("there were no requests to judge");
-            }
-            summary::notes(&findings, args).iter().for_each(warn);
-        }
+    if let Some(server) = args.rate_limit {
+        findings.limits.write(server, &mut out)?;
+    } else if let Some(format) = args.output.list_format() {
+        format.write(findings.ledger.clients(), &mut out)?;
+    }
+    if args.rate_limit.is_none() && args.output == Output::Summary {
+        summary::write(&findings, &answers, &rerun, &mut out)?;
+    } else {
+        warn_of_omissions(&findings, args);
     }
     out.flush()?;
     reported.and(findings.reading.check())
 }
 
-/// Runs the chosen method over the logs. Outputs with a record for each ban are written as it goes.
+/// An output for a program has no room for these, and an empty one must not pass for "all is well".
+fn warn_of_omissions(findings: &Findings, args: &Args) {
+    let flood = findings.incidents.first().filter(|gravest| gravest.verdict > Verdict::Crowd);
+    let has_bans = findings.ledger.clients().len() > 0;
+    if findings.census.requests == 0 {
+        warn("there were no requests to judge");
+    } else if args.rate_limit.is_some() {
+        if findings.limits.is_empty() {
+            let bans = if has_bans { "; there are bans, which --output gives" } else { "" };
+            warn(format_args!("there is no suspect and no rule, so there is nothing to limit{bans}"));
+        }
+    } else if args.output != Output::Events {
+        if !findings.limits.is_empty() {
+            warn("this output has only bans. There are suspects or rules too, which --rate-limit gives");
+        } else if let Some(flood) = flood.filter(|_| !has_bans) {
+            warn(format_args!("nobody is banned, but read the summary. {}", words::headline(flood)));
+        }
+    }
+    flood.and_then(|flood| words::carriers_advice(&flood.carriers)).into_iter().for_each(warn);
+    findings.notes().iter().for_each(warn);
+}
+
+/// Runs the chosen method over the logs. Events, and records of bans, are written as it goes.
 fn find(args: &Args, notebook: &mut Option<Notebook>, out: &mut impl Write) -> Result<Findings> {
     let options = args.input.options()?;
     let period = args.period.seconds(&options)?;
     let shield = Shield::new(&args.detection.exempt(&options)?);
     let (mut census, mut ledger) = (Census::new(shield.clone()), Ledger::new(shield.clone()));
+    let mut holds = Holds::default();
     let mut records = records::Writer::new(args.output, shield, out)?;
     let mut detector = Detector::new(args.detection.settings());
     let mut windows = (args.method == Method::Paper).then(|| paper::Windows::new(args.epsilon(), args.window()));
@@ -102,8 +114,10 @@ fn find(args: &Args, notebook: &mut Option<Notebook>, out: &mut impl Write) -> R
         }
         for decision in detector.take_decisions() {
             records.write_event(&decision)?;
-            if let Decision::Ban(ban) = &decision {
-                bans.push(ban.into());
+            match &decision {
+                Decision::Ban(ban) => bans.push(ban.into()),
+                Decision::Suspect(suspect) if ledger.spares(&suspect.client) => {}
+                _ => holds.note(decision, &detector),
             }
         }
         for ban in bans {
@@ -128,18 +142,33 @@ fn find(args: &Args, notebook: &mut Option<Notebook>, out: &mut impl Write) -> R
     reading.check_any()?;
     step(None)?;
 
-    let mut incidents: Vec<Incident> = detector.botnets().iter().map(Incident::from).collect();
-    incidents.sort_by_key(|incident| std::cmp::Reverse(incident.clients));
+    holds.copy_incidents(&detector);
+    let incidents = holds.incidents();
+    let mut botnets: Vec<Botnet> = detector.botnets().iter().map(Botnet::from).collect();
+    botnets.sort_by_key(|botnet| Reverse(botnet.clients));
+    let whole = |timeline| Series::new(timeline, 0, usize::MAX);
     Ok(Findings {
         reading,
         span: census.span(),
         census,
+        has_more_suspects: holds.overflowed,
+        limits: rate_limits(holds, &incidents, &ledger),
         ledger,
         incidents,
-        traffic: Series::new(detector.traffic(), 0, usize::MAX),
-        doubt: detector.doubt().cloned(),
-        swarm: detector.swarm(),
+        botnets,
+        traffic: whole(detector.traffic()),
+        hosts: detector.traffic_by_host().into_iter().map(|(host, timeline)| (host, whole(timeline))).collect(),
         shed: detector.shed(),
+        is_paper: windows.is_some(),
         largest_set: windows.and_then(|windows| windows.largest),
     })
+}
+
+fn rate_limits(holds: Holds, incidents: &[Incident], ledger: &Ledger) -> RateLimits {
+    let floods = || incidents.iter().filter(|incident| incident.verdict > Verdict::Crowd);
+    RateLimits::new(
+        holds.into_suspects().filter(|suspect| !ledger.is_banned(suspect)).collect(),
+        floods().find_map(|flood| flood.usual_rate),
+        floods().flat_map(|flood| flood.rules.clone()),
+    )
 }

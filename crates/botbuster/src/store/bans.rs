@@ -117,7 +117,8 @@ impl Store {
         let mut replace =
             self.sql.prepare_cached(&format!("REPLACE INTO bans ({COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)"))?;
         replace.execute((client.to_string(), *state as u8, since, until, strikes, reason, evidence))?;
-        Ok(())
+        // A ban or a pardon settles a suspicion.
+        if *state == State::Over { Ok(()) } else { self.drop_suspect(client) }
     }
 
     fn each(&self, condition: &str, values: impl Params, mut visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
@@ -242,9 +243,10 @@ impl Store {
         Ok(true)
     }
 
-    /// Lifts the bans of clients that are never to be banned. Returns how many.
+    /// Lifts the bans and suspicions of clients that are exempt. Returns how many bans.
     pub fn pardon_exempt(&self) -> Result<u64> {
         let shield = self.shield()?;
+        self.drop_exempt_suspects(&shield)?;
         let exempt =
             self.select("state IN (0, 1)", [], |entry| shield.exemption(&entry.client).map(|why| (entry.client, why)))?;
         exempt.iter().map(|(client, why)| self.pardon(client, why.reason()).map(u64::from)).sum()

@@ -1,52 +1,85 @@
-//! Incidents, and the webhook calls that announce them.
+//! Incidents and their botnets.
 
 use anyhow::Result;
-use rusqlite::OptionalExtension;
+use botbuster_core::detector::Verdict;
+use rusqlite::{OptionalExtension, Params};
+use serde::de::DeserializeOwned;
 
 use super::Store;
-use crate::incident::Incident;
+use crate::incident::{Botnet, Incident};
 
-/// Older incidents, and older calls that could not be delivered, are dropped.
+/// Of botnets, of crowds and of other incidents each, so that crowds never push an attack out.
 const KEPT: u32 = 1000;
+
+/// What was stored of an incident before its latest news.
+#[derive(Default)]
+pub struct Known {
+    pub ended: bool,
+    pub announced: Option<Verdict>,
+}
 
 impl Store {
     /// Returns whether it had ended, if it was known.
-    pub fn put_incident(&self, incident: &Incident) -> Result<Option<bool>> {
-        let ended = self
-            .sql
-            .query_row("SELECT ended FROM incidents WHERE id = ?", [incident.id], |row| row.get(0))
-            .optional()?;
+    pub fn put_botnet(&self, botnet: &Botnet) -> Result<Option<bool>> {
+        let ended =
+            self.sql.query_row("SELECT ended FROM botnets WHERE id = ?", [botnet.id], |row| row.get(0)).optional()?;
         // The lines that are read again after a crash must not reopen it.
         if ended != Some(true) {
-            self.sql.execute(
-                "REPLACE INTO incidents VALUES (?, ?, ?)",
-                (incident.id, incident.ended, serde_json::to_string(incident)?),
-            )?;
-            self.sql.execute("DELETE FROM incidents WHERE id + ? <= ? AND ended", [KEPT, incident.id])?;
+            let row = (botnet.id, botnet.ended, serde_json::to_string(botnet)?);
+            self.sql.execute("REPLACE INTO botnets VALUES (?, ?, ?)", row)?;
+        }
+        if ended.is_none() {
+            let old = "SELECT id FROM botnets ORDER BY id DESC LIMIT -1 OFFSET ?";
+            self.sql.execute(&format!("DELETE FROM botnets WHERE ended AND id IN ({old})"), [KEPT])?;
         }
         Ok(ended)
     }
 
-    /// Newest first, from the one numbered `newest`.
-    pub fn incidents(&self, newest: u32, most: u32) -> Result<Vec<Incident>> {
-        let mut query = self.sql.prepare_cached("SELECT json FROM incidents WHERE id <= ? ORDER BY id DESC LIMIT ?")?;
-        let rows = query.query_map([newest, most], |row| row.get::<_, String>(0))?;
+    /// Newest first.
+    pub fn botnets(&self, most: u32) -> Result<Vec<Botnet>> {
+        self.parsed("SELECT json FROM botnets ORDER BY id DESC LIMIT ?", [most])
+    }
+
+    pub fn botnet(&self, id: u32) -> Result<Option<Botnet>> {
+        Ok(self.parsed("SELECT json FROM botnets WHERE id = ?", [id])?.pop())
+    }
+
+    pub fn known_incident(&self, id: u32) -> Result<Known> {
+        let query = "SELECT ended, announced FROM incidents WHERE id = ?";
+        let row = self.sql.query_row(query, [id], |row| Ok((row.get(0)?, row.get::<_, String>(1)?))).optional()?;
+        let Some((ended, announced)) = row else { return Ok(Known::default()) };
+        Ok(Known { ended, announced: serde_json::from_str(&announced)? })
+    }
+
+    pub fn put_incident(&self, incident: &Incident, announced: Option<Verdict>) -> Result<()> {
+        let is_crowd = incident.verdict == Verdict::Crowd;
+        let (announced, json) = (serde_json::to_string(&announced)?, serde_json::to_string(incident)?);
+        let row = (incident.id, incident.ended, is_crowd, announced, json);
+        self.sql.execute("REPLACE INTO incidents VALUES (?, ?, ?, ?, ?)", row)?;
+        if incident.ended {
+            let old = "SELECT id FROM incidents WHERE is_crowd = ? ORDER BY id DESC LIMIT -1 OFFSET ?";
+            self.sql.execute(&format!("DELETE FROM incidents WHERE id IN ({old})"), (is_crowd, KEPT))?;
+        }
+        Ok(())
+    }
+
+    /// The latest `crowds` crowds and `others` other incidents, newest first.
+    pub fn incidents(&self, others: u32, crowds: u32) -> Result<Vec<Incident>> {
+        let latest = |test| format!("id IN (SELECT id FROM incidents WHERE {test} ORDER BY id DESC LIMIT ?)");
+        let (of_others, of_crowds) = (latest("NOT is_crowd"), latest("is_crowd"));
+        self.parsed(
+            &format!("SELECT json FROM incidents WHERE {of_others} OR {of_crowds} ORDER BY id DESC"),
+            [others, crowds],
+        )
+    }
+
+    pub fn incident(&self, id: u32) -> Result<Option<Incident>> {
+        Ok(self.parsed("SELECT json FROM incidents WHERE id = ?", [id])?.pop())
+    }
+
+    pub(super) fn parsed<T: DeserializeOwned>(&self, query: &str, values: impl Params) -> Result<Vec<T>> {
+        let mut query = self.sql.prepare_cached(query)?;
+        let rows = query.query_map(values, |row| row.get::<_, String>(0))?;
         rows.map(|json| Ok(serde_json::from_str(&json?)?)).collect()
-    }
-
-    pub fn queue_call(&self, body: &serde_json::Value) -> Result<()> {
-        self.sql.execute("INSERT INTO outbox (json) VALUES (?)", [body.to_string()])?;
-        self.sql.execute("DELETE FROM outbox WHERE id + ? <= last_insert_rowid()", [KEPT])?;
-        Ok(())
-    }
-
-    pub fn next_call(&self) -> Result<Option<(i64, String)>> {
-        let first = "SELECT id, json FROM outbox ORDER BY id LIMIT 1";
-        Ok(self.sql.query_row(first, [], |row| Ok((row.get(0)?, row.get(1)?))).optional()?)
-    }
-
-    pub fn call_delivered(&self, id: i64) -> Result<()> {
-        self.sql.execute("DELETE FROM outbox WHERE id = ?", [id])?;
-        Ok(())
     }
 }

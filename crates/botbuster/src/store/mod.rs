@@ -2,7 +2,9 @@
 //! other's changes: each has a connection of its own.
 
 mod bans;
+mod holds;
 mod incidents;
+mod outbox;
 
 use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
@@ -15,8 +17,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use bans::{Entry, Evidence, State};
+pub use holds::Suspicion;
 
-const VERSION: u32 = 1;
+/// Each takes the schema to its next version. A new state goes through them all, so none is ever changed.
+const MIGRATIONS: [&str; 2] = [include_str!("version-1.sql"), include_str!("version-2.sql")];
+const VERSION: u32 = MIGRATIONS.len() as u32;
 const FILE: &str = "botbuster.db";
 
 pub struct Store {
@@ -39,28 +44,41 @@ impl Store {
             DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
             let store = Self { sql: Connection::open(folder.join(FILE))?, folder: folder.into() };
             store.sql.busy_timeout(Duration::from_secs(60))?;
-            let version = || store.sql.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0));
-            match version()? {
-                0 => {
-                    store.sql.pragma_update(None, "journal_mode", "WAL")?;
-                    store.change(|| {
-                        if version()? == 0 {
-                            store.sql.execute_batch(include_str!("schema.sql"))?;
-                        }
-                        Ok(store.sql.pragma_update(None, "user_version", VERSION)?)
-                    })?;
-                }
-                VERSION => {}
-                newer => {
-                    bail!("it has schema version {newer}, and this botbuster knows only {VERSION}: install a newer one")
-                }
-            }
+            store.migrate()?;
             store.sql.execute_batch(
                 "PRAGMA synchronous = NORMAL; PRAGMA cache_size = -65536; PRAGMA journal_size_limit = 67108864",
             )?;
             Ok(store)
         };
         open().with_context(|| format!("cannot open the state in {}", folder.display()))
+    }
+
+    /// Brings the schema up to date, wholly or not at all.
+    fn migrate(&self) -> Result<()> {
+        let version = || self.sql.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0));
+        match version()? {
+            VERSION => return Ok(()),
+            0 => self.sql.pragma_update(None, "journal_mode", "WAL")?,
+            1..VERSION => {}
+            newer => {
+                bail!("it has schema version {newer}, and this botbuster knows only {VERSION}: install a newer one")
+            }
+        }
+        // An older `watch` would fail on the new schema, in mid-attack perhaps.
+        let _lock = (1..VERSION)
+            .contains(&version()?)
+            .then(|| self.lock())
+            .transpose()
+            .context("restart watch, to upgrade it")?;
+        self.change(|| {
+            // Another process may have got here first.
+            MIGRATIONS.iter().skip(version()? as usize).try_for_each(|step| self.sql.execute_batch(step))?;
+            Ok(self.sql.pragma_update(None, "user_version", VERSION)?)
+        })
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
     }
 
     /// Another connection, for another thread.

@@ -24,6 +24,9 @@ pub struct Args {
     /// Serve the dashboard, metrics and API on this address or port, or `off` [default: 127.0.0.1:8377]
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
+    /// Append each decision to this file, as `scan --output events` writes it
+    #[arg(long, value_name = "FILE")]
+    events: Option<PathBuf>,
     /// Enforce bans with nftables, on ports 80 and 443. With no enforcer, watch only observes
     #[arg(long)]
     nftables: bool,
@@ -48,6 +51,7 @@ impl Args {
         config.logs = if self.logs.is_empty() { config.logs } else { self.logs };
         config.state = self.state.or(config.state);
         config.listen = self.listen.or(config.listen);
+        config.events = self.events.or(config.events);
         config.nftables = config.nftables.or(self.nftables.then(Nftables::default));
         config.bans.duration = self.ban_for.map_or(config.bans.duration, Seconds);
         config.input = self.input.or(config.input);

@@ -9,7 +9,7 @@ use botbuster_logs::Tally;
 
 use super::{Input, Role};
 use crate::config::Config;
-use crate::incident::Series;
+use crate::incident::{Incident, Series};
 use crate::text::{tell, warn};
 
 /// It is behind when a line has waited this long.
@@ -37,8 +37,10 @@ pub struct Status {
     pub shed: u64,
     pub bans: u64,
     pub botnets: u64,
-    /// What to say of a present swarm of throwaway addresses.
-    pub swarm: Option<String>,
+    pub suspects: u64,
+    pub rules: u64,
+    /// The present one.
+    pub incident: Option<Arc<Incident>>,
     /// The log's present, and the traffic before it.
     pub now: Option<i64>,
     pub traffic: Series,

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
 use botbuster_core::Client;
-use botbuster_core::detector::{Ban, Detector};
+use botbuster_core::detector::{Ban, Decision, Detector};
 use botbuster_logs::in_handfuls;
 
 use super::Board;
@@ -15,10 +15,10 @@ use super::claims::Claims;
 use super::feed::{Input, Progress};
 use super::keeper::Job;
 use crate::config::Config;
-use crate::incident::{Incident, Series};
+use crate::incident::{Botnet, Incident, Series};
 use crate::input;
 use crate::store::Evidence;
-use crate::text::{moment, now, tell, warn};
+use crate::text::{now, tell, warn};
 
 const TICK: Duration = Duration::from_millis(200);
 const REPORT_EVERY: Duration = Duration::from_secs(1);
@@ -30,9 +30,7 @@ const CHECKPOINT_S: (u64, u64) = (1, 60);
 /// The detector has a calm past to judge by once the log is this long.
 const LEARNING_S: i64 = 360;
 const TRAFFIC_S: i64 = 1800;
-/// A swarm is judged up to two minutes late.
-const SWARM_S: i64 = 240;
-const BANS_PER_JOB: usize = 20_000;
+const DECISIONS_PER_JOB: usize = 20_000;
 
 pub struct Engine {
     detector: Detector,
@@ -48,9 +46,33 @@ pub struct Engine {
     progress: Option<Progress>,
     unsaved: bool,
     next_checkpoint: Instant,
-    /// The newest botnet, and the open ones, when they were last reported.
-    reported: (u32, Vec<u32>),
+    incidents: Reported,
+    botnets: Reported,
+    wants_events: bool,
     was_behind: bool,
+}
+
+/// The numbers of the incidents, or of the botnets, when they were last reported.
+#[derive(Default)]
+struct Reported {
+    newest: u32,
+    open: Vec<u32>,
+}
+
+impl Reported {
+    fn may_have_changed(&self, id: u32) -> bool {
+        id > self.newest || self.open.contains(&id)
+    }
+
+    /// Takes each that may have changed, and whether it has ended. Returns whether any began or ended.
+    fn update(&mut self, changed: impl Iterator<Item = (u32, bool)>) -> bool {
+        let (was_newest, was_open) = (self.newest, std::mem::take(&mut self.open));
+        for (id, ended) in changed {
+            self.newest = self.newest.max(id);
+            self.open.extend((!ended).then_some(id));
+        }
+        self.newest != was_newest || self.open != was_open
+    }
 }
 
 impl Engine {
@@ -67,7 +89,9 @@ impl Engine {
             progress: None,
             unsaved: false,
             next_checkpoint: Instant::now(),
-            reported: (0, Vec::new()),
+            incidents: Reported::default(),
+            botnets: Reported::default(),
+            wants_events: config.events.is_some(),
             was_behind: false,
         }
     }
@@ -93,7 +117,7 @@ impl Engine {
                 }
             }
         }
-        self.pass_bans(Vec::new(), false);
+        self.pass_decisions(Vec::new(), false);
         self.report();
         self.checkpoint();
     }
@@ -114,7 +138,7 @@ impl Engine {
         if let Some(last) = last {
             self.heard = Some((self.detector.now().map_or(last, |now| now.min(last)), Instant::now()));
         }
-        self.pass_bans(woken, input.is_past);
+        self.pass_decisions(woken, input.is_past);
         self.unsaved |= last.is_some() || input.progress.is_some();
         self.board.status().count(&input);
         self.progress = input.progress.or(self.progress.take());
@@ -126,21 +150,36 @@ impl Engine {
         self.heard = self.heard.or(self.detector.now().map(|now| (now, Instant::now())));
         if let Some((time, heard)) = self.heard.filter(|(_, heard)| heard.elapsed() >= SILENCE) {
             self.detector.advance(time + heard.elapsed().as_secs() as i64);
-            self.pass_bans(Vec::new(), false);
+            self.pass_decisions(Vec::new(), false);
         }
     }
 
-    fn pass_bans(&mut self, mut bans: Vec<Ban>, is_past: bool) {
-        for ban in self.detector.take_bans() {
-            if is_past && ban.at + self.ban_seconds < now() {
-                self.dormant.insert(ban.client.clone(), ban);
-            } else {
-                bans.push(ban);
+    /// `bans` are dormant ones that have woken.
+    fn pass_decisions(&mut self, mut bans: Vec<Ban>, is_past: bool) {
+        let (decisions, mut holds) = (self.detector.take_decisions(), Vec::new());
+        if self.wants_events && !decisions.is_empty() {
+            self.send(Job::Events(decisions.clone()));
+        }
+        for decision in decisions {
+            match decision {
+                Decision::Ban(ban) if is_past && ban.at + self.ban_seconds < now() => {
+                    self.dormant.insert(ban.client.clone(), ban);
+                }
+                Decision::Ban(ban) => bans.push(ban),
+                hold => holds.push(hold),
             }
         }
+        self.pass_bans(bans);
+        for some in holds.chunks(DECISIONS_PER_JOB) {
+            self.send(Job::Holds { decisions: some.to_vec(), is_past });
+            self.unsaved = true;
+        }
+    }
+
+    fn pass_bans(&mut self, mut bans: Vec<Ban>) {
         // In this order they fall on few pages of the store's index.
         bans.sort_unstable_by(|a, b| a.client.cmp(&b.client));
-        for some in bans.chunks(BANS_PER_JOB) {
+        for some in bans.chunks(DECISIONS_PER_JOB) {
             let with_evidence = |ban: &Ban| {
                 (ban.client.clone(), Evidence { claimant: self.claims.claimant(&ban.client), ..ban.into() })
             };
@@ -149,33 +188,32 @@ impl Engine {
         }
     }
 
-    fn report(&mut self) {
-        let botnets = self.detector.botnets();
-        let (newest, was_open) = &self.reported;
-        let news = botnets.iter().filter(|botnet| botnet.id > *newest || was_open.contains(&botnet.id));
-        let incidents: Vec<Incident> = news.map(Incident::from).collect();
-        let open: Vec<u32> = botnets.iter().filter(|botnet| !botnet.ended).map(|botnet| botnet.id).collect();
-        if open != *was_open {
-            // An incident's number must not be used again after a crash.
+    /// Sends the incidents and botnets that may have changed. Returns the present incident.
+    fn pass_news(&mut self) -> Option<Incident> {
+        let (incidents, botnets) = (self.detector.incidents(), self.detector.botnets());
+        let changed: Vec<Incident> =
+            incidents.iter().filter(|one| self.incidents.may_have_changed(one.id)).map(Incident::from).collect();
+        let changed_botnets: Vec<Botnet> =
+            botnets.iter().filter(|one| self.botnets.may_have_changed(one.id)).map(Botnet::from).collect();
+        let incidents_differ = self.incidents.update(changed.iter().map(|one| (one.id, one.ended)));
+        let botnets_differ = self.botnets.update(changed_botnets.iter().map(|one| (one.id, one.ended)));
+        if incidents_differ || botnets_differ {
+            // A number must not be used again after a crash.
             (self.unsaved, self.next_checkpoint) = (true, Instant::now());
-            self.dormant.retain(|_, ban| open.contains(&ban.botnet));
+            self.dormant.retain(|_, ban| self.botnets.open.contains(&ban.botnet));
         }
-        self.reported = (botnets.iter().map(|botnet| botnet.id).fold(*newest, u32::max), open);
-        if !incidents.is_empty() {
-            self.send(Job::Incidents(incidents));
+        let present = changed.iter().find(|incident| !incident.ended).cloned();
+        if !changed.is_empty() {
+            self.send(Job::Incidents(changed));
         }
+        if !changed_botnets.is_empty() {
+            self.send(Job::Botnets(changed_botnets));
+        }
+        present
+    }
 
-        let swarm = self
-            .detector
-            .swarm()
-            .filter(|swarm| self.detector.now().is_some_and(|now| now - swarm.last_seen < SWARM_S));
-        let swarm = swarm.map(|swarm| {
-            format!("A swarm of throwaway addresses has been here since {}. Bans will not help: `botbuster scan --rate-limit nginx` gives a rule that will.", moment(swarm.onset))
-        });
-        if let (None, Some(news)) = (std::mem::replace(&mut self.board.status().swarm, swarm.clone()), swarm) {
-            tell("incident", news);
-        }
-
+    fn report(&mut self) {
+        let incident = self.pass_news().map(Arc::new);
         let (now, traffic) = (self.detector.now(), self.detector.traffic());
         let mut status = self.board.status();
         status.learning = traffic.buckets().next().zip(now).is_none_or(|((first, _), now)| now - first < LEARNING_S);
@@ -184,7 +222,7 @@ impl Engine {
             warn("there are more clients at once than --max-clients allows, so the least active are forgotten early");
         }
         (status.now, status.clients, status.shed) = (now, self.detector.clients() as u64, self.detector.shed());
-        status.botnets = self.reported.1.len() as u64;
+        (status.incident, status.botnets) = (incident, self.botnets.open.len() as u64);
         match (std::mem::replace(&mut self.was_behind, status.is_behind()), status.is_behind()) {
             (false, true) => warn(status.lag_warning()),
             (true, false) => tell("info", "the detector has caught up with its input"),

@@ -8,13 +8,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use botbuster_core::Client;
+use botbuster_core::detector::{Decision, Suspect, Verdict};
 
 use super::Board;
+use super::announce::Announcer;
+use super::event_file::EventFile;
 use super::feed::Progress;
 use crate::config;
-use crate::incident::Incident;
-use crate::store::{Entry, Evidence, State, Store};
-use crate::text::{counted, moment, now, percent, tell};
+use crate::incident::{Botnet, Incident};
+use crate::store::{Entry, Evidence, State, Store, Suspicion};
+use crate::text::now;
 
 const TICK: Duration = Duration::from_millis(500);
 /// Each ban of a client lasts this many times as long as its last.
@@ -22,7 +25,14 @@ const ESCALATION: i64 = 4;
 
 pub enum Job {
     Bans(Vec<(Client, Evidence)>),
+    /// Suspects, rules, and the revisions that lift them. `is_past` if they are older than this `watch`.
+    Holds {
+        decisions: Vec<Decision>,
+        is_past: bool,
+    },
+    Events(Vec<Decision>),
     Incidents(Vec<Incident>),
+    Botnets(Vec<Botnet>),
     Checkpoint(Vec<u8>, Option<Progress>),
 }
 
@@ -31,6 +41,7 @@ pub struct Keeper {
     pub board: Arc<Board>,
     pub bans: config::Bans,
     pub webhook: bool,
+    pub events: Option<EventFile>,
     pub to_engine: Sender<Vec<Client>>,
 }
 
@@ -57,6 +68,10 @@ impl Keeper {
                     let bans = self.store.count_in_force()?;
                     self.board.status().bans = bans;
                 }
+                self.store.change(|| self.store.prune_holds())?;
+                let (suspects, rules) = (self.store.count_suspects()?, self.store.rules()?.len() as u64);
+                let mut status = self.board.status();
+                (status.suspects, status.rules) = (suspects, rules);
                 // Counting a million bans must not crowd out writing them.
                 next_round = began + TICK.max(20 * began.elapsed());
             }
@@ -64,9 +79,13 @@ impl Keeper {
     }
 
     fn write(&self, job: Job) -> Result<()> {
+        let announcer = Announcer { store: &self.store, has_webhook: self.webhook };
         match job {
+            Job::Holds { decisions, is_past } => self.hold(decisions, is_past),
+            Job::Events(decisions) => self.write_events(&decisions),
+            Job::Botnets(botnets) => botnets.iter().try_for_each(|botnet| announcer.botnet(botnet)),
             Job::Bans(bans) => self.ban(bans),
-            Job::Incidents(incidents) => incidents.iter().try_for_each(|incident| self.record(incident)),
+            Job::Incidents(incidents) => incidents.iter().try_for_each(|incident| announcer.incident(incident)),
             Job::Checkpoint(snapshot, progress) => {
                 self.store.set_bytes("detector", &snapshot)?;
                 progress.map_or(Ok(()), |progress| progress.save(&self.store))
@@ -100,33 +119,37 @@ impl Keeper {
         Ok(())
     }
 
-    fn record(&self, incident: &Incident) -> Result<()> {
-        let had_ended = self.store.put_incident(incident)?;
-        let (id, addresses) = (incident.id, counted(incident.clients, "address"));
-        if had_ended.is_none() {
-            let (onset, share) = (moment(incident.onset), percent(incident.share));
-            self.announce(
-                "incident_began",
-                incident,
-                format!("Botnet {id} has been attacking since {onset}: {addresses} so far, {share} of the load."),
-            )?;
-        }
-        if incident.ended && had_ended != Some(true) {
-            self.announce(
-                "incident_ended",
-                incident,
-                format!("Botnet {id} has been silent since {}: {addresses} in all.", moment(incident.last_seen)),
-            )?;
+    fn hold(&self, decisions: Vec<Decision>, is_past: bool) -> Result<()> {
+        let (shield, since) = (self.store.shield()?, now());
+        // It lasts as long as the detector said, from now. One from the log's past may have lapsed already.
+        let lapse = |at: i64, until: i64| (since + until - at).min(if is_past { until } else { i64::MAX });
+        for decision in decisions {
+            match decision {
+                Decision::Incident(news) if news.ended || news.verdict == Verdict::Crowd => {
+                    self.store.release(news.id)?
+                }
+                Decision::Suspect(Suspect { client, at, until, incident, .. }) => {
+                    let until = lapse(at, until);
+                    let is_settled = self.store.entry(&client)?.is_some_and(|entry| entry.until > since);
+                    if until > since && !is_settled && shield.exemption(&client).is_none() {
+                        self.store.put_suspect(&Suspicion { client, incident, since, until })?;
+                    }
+                }
+                Decision::Rule(mut rule) => {
+                    (rule.at, rule.until) = (since, lapse(rule.at, rule.until));
+                    self.store.put_rule(&rule)?;
+                }
+                _ => {}
+            }
         }
         Ok(())
     }
 
-    /// `text` holds nothing of the attacker's, since chat programs render it.
-    fn announce(&self, event: &str, incident: &Incident, text: String) -> Result<()> {
-        tell("incident", &text);
-        if self.webhook {
-            self.store
-                .queue_call(&serde_json::json!({ "event": event, "text": text, "incident": incident.public() }))?;
+    /// Protection must not stop for a record, so a failure here is only reported.
+    fn write_events(&self, decisions: &[Decision]) -> Result<()> {
+        if let Some(file) = &self.events {
+            let failure = file.append(decisions, &self.store.shield()?).err();
+            self.board.report("events", failure.map(|error| format!("{error:#}")));
         }
         Ok(())
     }

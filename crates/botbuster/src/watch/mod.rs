@@ -3,10 +3,12 @@
 //! Feeds send requests to the engine, which runs the detector and sends its findings to the keeper,
 //! which writes the store. Enforcers and the web server read the store.
 
+mod announce;
 mod args;
 mod board;
 mod claims;
 mod engine;
+mod event_file;
 mod feed;
 mod keeper;
 mod search_engines;
@@ -25,7 +27,8 @@ use crate::store::Store;
 use crate::text::{counted, tell};
 use crate::{enforce, fleet, web};
 pub use args::Args;
-pub use board::Board;
+pub use board::{Board, Status};
+use event_file::EventFile;
 pub use feed::{Input, Progress, warn_once};
 
 /// How many bans of one decision are stored with their weightiest requests.
@@ -102,6 +105,7 @@ pub fn run(args: Args, role: Role) -> Result<()> {
         board: board.clone(),
         bans: config.bans,
         webhook: config.webhook.is_some(),
+        events: config.events.clone().map(EventFile),
         to_engine,
     };
     let keeper = thread::spawn(move || keeper.run(&jobs));

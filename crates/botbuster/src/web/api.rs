@@ -1,4 +1,4 @@
-//! The JSON API under `/api/v1`.
+//! The JSON API under `/api/v1`, and the one route of `/api/v2`.
 
 use std::sync::Arc;
 
@@ -11,15 +11,20 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Refusal, Shared, Site};
-use crate::store::Entry;
+use crate::render::{self, events::PublicRule};
+use crate::store::{Entry, Suspicion};
 use crate::text::{now, seconds_in, timestamp};
+
+const INCIDENTS_GIVEN: u32 = 100;
 
 type Answer = Result<Json<Value>, Refusal>;
 
 pub fn routes() -> Router<Arc<Site>> {
     Router::new()
         .route("/status", get(status))
-        .route("/incidents", get(incidents))
+        .route("/incidents", get(botnets))
+        .route("/suspects", get(suspects))
+        .route("/rules", get(rules))
         .route("/bans", get(bans).post(add))
         .route("/bans/{*client}", get(ban).delete(remove))
         .route("/allowlist", get(allowlist).post(allow))
@@ -38,26 +43,52 @@ async fn status(State(site): Shared) -> Json<Value> {
         "unread_lines": status.tally.skipped,
         "clients": status.clients,
         "bans": status.bans,
-        "swarm": status.swarm.is_some(),
+        "suspects": status.suspects,
+        "rules": status.rules,
+        "verdict": status.incident.as_ref().map(|incident| incident.verdict),
+        "incident": status.incident.as_ref().map(|incident| incident.id),
+        "swarm": status.incident.as_ref().is_some_and(|incident| incident.is_swarm()),
         "problems": status.problems(),
     }))
 }
 
-async fn incidents(State(site): Shared) -> Answer {
-    let incidents = site.with_store(|_, store| store.incidents(u32::MAX, 100)).await?;
-    Ok(Json(incidents.iter().map(|incident| incident.public()).collect()))
+/// In version 1 an incident is one botnet, and scripts take each for an attack.
+async fn botnets(State(site): Shared) -> Answer {
+    let botnets = site.with_store(|_, store| store.botnets(INCIDENTS_GIVEN)).await?;
+    Ok(Json(botnets.iter().map(render::json::botnet).collect()))
+}
+
+pub async fn incidents(State(site): Shared) -> Answer {
+    let incidents = site.with_store(|_, store| store.incidents(INCIDENTS_GIVEN, INCIDENTS_GIVEN)).await?;
+    Ok(Json(incidents.iter().map(render::json::incident).collect()))
 }
 
 #[derive(Deserialize)]
 struct Page {
-    offset: Option<u32>,
+    #[serde(default)]
+    offset: u32,
     limit: Option<u32>,
 }
 
-async fn bans(State(site): Shared, Query(Page { offset, limit }): Query<Page>) -> Answer {
-    let bans =
-        site.with_store(move |_, store| store.page(offset.unwrap_or(0), limit.unwrap_or(1000).min(10_000))).await?;
+impl Page {
+    fn limit(&self) -> u32 {
+        self.limit.unwrap_or(1000).min(10_000)
+    }
+}
+
+async fn bans(State(site): Shared, Query(page): Query<Page>) -> Answer {
+    let bans = site.with_store(move |_, store| store.page(page.offset, page.limit())).await?;
     Ok(Json(bans.iter().map(Entry::public).collect()))
+}
+
+async fn suspects(State(site): Shared, Query(page): Query<Page>) -> Answer {
+    let suspects = site.with_store(move |_, store| store.suspects(page.offset, page.limit())).await?;
+    Ok(Json(suspects.iter().map(Suspicion::public).collect()))
+}
+
+async fn rules(State(site): Shared) -> Answer {
+    let rules = site.with_store(|_, store| store.rules()).await?;
+    Ok(Json(rules.iter().map(|rule| json!(PublicRule::from(rule))).collect()))
 }
 
 fn not_found(what: &str) -> Refusal {

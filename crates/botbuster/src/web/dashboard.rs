@@ -3,25 +3,29 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use askama::Template;
 use axum::Router;
 use axum::extract::{Path, Query, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::response::Html;
 use axum::routing::get;
+use botbuster_core::detector::Verdict;
 
+use super::live::{Live, live};
 use super::{Refusal, Shared, Site};
 use crate::explain::Explanation;
-use crate::incident::Incident;
-use crate::pages::{self, BotnetPart, Chart, Facts};
-use crate::store::{Entry, Store};
-use crate::text::{self, counted, grouped};
-use crate::watch::Role;
+use crate::incident::{Botnet, Incident};
+use crate::pages::{self, BotnetPart, StoryPart};
+use crate::render::words;
+use crate::store::{Entry, Store, Suspicion};
+use crate::text::{self, counted};
 
 const SCRIPT: &str = include_str!("../../templates/dashboard.js");
 const INCIDENTS_SHOWN: u32 = 20;
-const BANS_SHOWN: u32 = 10;
+const CROWDS_SHOWN: u32 = 5;
+const BOTNETS_SHOWN: usize = 12;
+const CLIENTS_SHOWN: u32 = 10;
 
 pub fn routes() -> Router<Arc<Site>> {
     Router::new()
@@ -56,78 +60,62 @@ struct Dashboard {
 }
 
 #[derive(Template)]
-#[template(path = "live.html")]
-struct Live {
-    attacked: bool,
-    verdict: String,
-    mode: String,
-    problems: Vec<String>,
-    facts: Facts,
-    chart: Option<Chart>,
-}
-
-fn live(site: &Site, store: &Store) -> Result<Live> {
-    let (status, mut incidents) = (site.board.status().clone(), store.incidents(u32::MAX, INCIDENTS_SHOWN)?);
-    incidents.sort_by_key(|incident| Reverse(incident.clients));
-    let verdict = match (status.botnets, status.now) {
-        _ if status.role == Role::Ship => {
-            "This server ships its requests. The workers' dashboards show any attack.".into()
-        }
-        (0, None) => "Waiting for the first requests.".into(),
-        (0, _) if let Some(swarm) = &status.swarm => swarm.clone(),
-        (0, _) => "No botnet is attacking.".into(),
-        (count, _) => format!("Under attack by {}.", counted(count, "botnet")),
-    };
-    let learning = if status.learning {
-        " It is still learning the site’s normal traffic, and until then is slower to ban."
-    } else {
-        ""
-    };
-    let state = match (status.learning && status.botnets == 0, status.enforced_by.is_empty()) {
-        (true, _) => "Learning",
-        (false, true) => "Observing",
-        (false, false) => "Enforcing",
-    };
-    // The present bucket is not full, and would look like a drop.
-    let period =
-        status.traffic.buckets.first().zip(status.now).map(|(first, now)| first.0..now - now % status.traffic.width);
-    Ok(Live {
-        attacked: status.botnets > 0 || status.swarm.is_some(),
-        verdict,
-        mode: format!("botbuster is {}.{learning}", status.mode()),
-        problems: status.problems(),
-        facts: Facts(vec![
-            ("State", state.into()),
-            ("Bans in force", grouped(status.bans)),
-            ("Recent clients", grouped(status.clients)),
-            ("Lag", format!("{:.0} s", status.lag_s())),
-            ("Lines read", grouped(status.tally.lines)),
-            ("Unreadable lines", grouped(status.tally.skipped)),
-        ]),
-        chart: period.map(|period| pages::traffic(&status.traffic, &incidents, period, status.enforced_by.is_empty())),
-    })
-}
-
-#[derive(Template)]
 #[template(path = "history.html")]
 struct History {
-    incidents: Vec<Incident>,
+    incidents: Vec<Row>,
     bans: Vec<Entry>,
+    suspects: Vec<Suspicion>,
+}
+
+/// One line of the table of incidents.
+struct Row {
+    id: u32,
+    verdict: Verdict,
+    onset: i64,
+    /// How long it lasted, once it has ended.
+    seconds: Option<i64>,
+    answers: String,
 }
 
 fn history(_: &Site, store: &Store) -> Result<History> {
-    Ok(History { incidents: store.incidents(u32::MAX, INCIDENTS_SHOWN)?, bans: store.page(0, BANS_SHOWN)? })
+    let incidents = store.incidents(INCIDENTS_SHOWN, CROWDS_SHOWN)?;
+    let of_incident = |incident: &Incident| Row {
+        id: incident.id,
+        verdict: incident.verdict,
+        onset: incident.onset,
+        seconds: incident.ended.then_some(incident.last_seen - incident.onset),
+        answers: words::answers(incident),
+    };
+    // A state of version 1 has botnets that belong to no incident.
+    let is_alone = |botnet: &&Botnet| incidents.iter().all(|incident| !incident.botnets.contains(&botnet.id));
+    let of_botnet = |botnet: &Botnet| Row {
+        id: botnet.id,
+        verdict: Verdict::Attack,
+        onset: botnet.onset,
+        seconds: botnet.ended.then_some(botnet.last_seen - botnet.onset),
+        answers: counted(botnet.clients, "ban"),
+    };
+    let mut rows: Vec<Row> = incidents.iter().map(of_incident).collect();
+    rows.extend(store.botnets(INCIDENTS_SHOWN)?.iter().filter(is_alone).map(of_botnet));
+    rows.sort_by_key(|row| Reverse(row.id));
+    rows.dedup_by_key(|row| row.id);
+    Ok(History { incidents: rows, bans: store.page(0, CLIENTS_SHOWN)?, suspects: store.suspects(0, CLIENTS_SHOWN)? })
 }
 
 #[derive(Template)]
 #[template(path = "incident.html")]
 struct IncidentPage {
     id: u32,
-    botnet: BotnetPart,
+    story: Option<StoryPart>,
+    botnets: Vec<BotnetPart>,
 }
 
+/// `id` is an incident's number, or a botnet's.
 fn incident(store: &Store, id: u32) -> Result<IncidentPage> {
-    let incident =
-        store.incidents(id, 1)?.pop().filter(|incident| incident.id == id).context("there is no such incident")?;
-    Ok(IncidentPage { id, botnet: (&incident).into() })
+    let (incident, mut botnets) = (store.incident(id)?, Vec::new());
+    for &botnet in incident.as_ref().map_or(&[id][..], |incident| &incident.botnets).iter().take(BOTNETS_SHOWN) {
+        botnets.extend(store.botnet(botnet)?.as_ref().map(BotnetPart::from));
+    }
+    ensure!(incident.is_some() || !botnets.is_empty(), "there is no such incident");
+    Ok(IncidentPage { id, story: incident.as_ref().map(StoryPart::from), botnets })
 }

@@ -4,12 +4,14 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
+use botbuster_core::detector::Verdict;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
 use super::Shared;
+use crate::render::words;
 
 pub async fn health(State(site): Shared) -> impl IntoResponse {
     let problems = site.board.status().problems();
@@ -31,9 +33,17 @@ pub async fn metrics(State(site): Shared) -> impl IntoResponse {
         ("backlog_bytes", "Bytes of the followed files that are not yet read", status.backlog_bytes as f64),
         ("clients", "Clients that the detector is tracking", status.clients as f64),
         ("bans", "Bans in force", status.bans as f64),
+        ("suspects", "Suspects in force", status.suspects as f64),
+        ("rules", "Rules in force", status.rules as f64),
         ("incidents", "Botnets that are attacking now", status.botnets as f64),
     ];
     gauges.into_iter().for_each(|(name, help, value)| registry.register(name, help, ConstGauge::new(value)));
+    let (verdicts, present) = (Family::<[(&str, &str); 1], Gauge>::default(), status.incident.as_ref());
+    for verdict in [Verdict::Attack, Verdict::Doubt, Verdict::Crowd] {
+        let holds = present.is_some_and(|incident| incident.verdict == verdict);
+        verdicts.get_or_create(&[("verdict", words::verdict(verdict))]).set(holds.into());
+    }
+    registry.register("verdict", "1 for the verdict on the present incident", verdicts);
     let errors = Family::<[(&str, String); 1], Counter>::default();
     for (name, health) in status.enforcers {
         errors.get_or_create(&[("enforcer", name)]).inc_by(health.errors);

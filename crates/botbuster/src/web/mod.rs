@@ -4,6 +4,7 @@ mod api;
 mod crowdsec;
 mod dashboard;
 mod guard;
+mod live;
 mod metrics;
 
 use std::net::{SocketAddr, TcpListener};
@@ -95,6 +96,7 @@ pub fn start(config: &Config, folder: &Path, store: Store, board: Arc<Board>) ->
         .route("/metrics", get(metrics::metrics))
         .route("/health", get(metrics::health))
         .nest("/api/v1", api::routes())
+        .route("/api/v2/incidents", get(api::incidents))
         .layer(middleware::from_fn_with_state(site.clone(), guard::guard))
         .nest("/v1", crowdsec::routes())
         .with_state(site);

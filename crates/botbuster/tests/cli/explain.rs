@@ -1,3 +1,4 @@
+use crate::common::floods::bot;
 use crate::common::watch::until;
 use crate::common::{Folder, assert_has, lines};
 
@@ -35,4 +36,18 @@ fn a_bot_and_a_visitor_are_explained_from_logs_and_from_the_state() {
         &folder.ok(&format!("botbuster explain {0} flood.log --allow {0}", bots.first().unwrap())),
         "on the allowlist",
     );
+}
+
+#[test]
+fn a_suspect_and_an_address_of_a_swarm_are_explained() {
+    let suspect = Folder::with_doubt().ok(&format!("botbuster explain {} flood.log", bot(7)));
+    for part in ["was a suspect in incident 1", "incident 1 (doubt)", "Like bots: "] {
+        assert_has(&suspect, part);
+    }
+    let folder = Folder::with_swarm("/history?commit=");
+    let matched = folder.ok(&format!("botbuster explain {} flood.log", bot(14_000)));
+    for part in ["was matched by a rule of incident 1", "history"] {
+        assert_has(&matched, part);
+    }
+    assert_has(&folder.ok("botbuster explain $(head -1 flood.log | cut -d' ' -f1) flood.log"), "was left alone");
 }

@@ -2,13 +2,16 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod events;
 mod experiment;
 mod explain;
+mod holds;
 mod parse;
 mod scan;
 mod search_engines;
 mod simulate;
 mod stored;
+mod summary;
 mod watch;
 mod web;
 
@@ -20,4 +23,14 @@ impl common::Folder {
         assert_eq!(run.code, Some(2), "{script}\n{}", run.stderr);
         run.stderr
     }
+
+    /// Adds an hour of calm to `flood.log`.
+    pub fn calm_down(&self) {
+        self.ok("botbuster simulate --bots 0 --calm 4800 --duration 0 --seed 2 | awk '$4 >= \"[01/Jan/2026:00:20:00\"' >> flood.log");
+    }
+}
+
+/// A bot of [`common::floods`], as it is listed.
+fn bot_network(number: u32) -> String {
+    common::floods::bot(number).replace("::1", "::/64")
 }

@@ -8,30 +8,6 @@ fn the_example_is_a_botnet_and_the_list_holds_its_bots_alone() {
 }
 
 #[test]
-fn the_summary_answers_a_worried_person() {
-    let folder = Folder::with_flood();
-    let summary = folder.ok("cp flood.log \"it's here.log\"; botbuster scan \"it's here.log\" -o summary");
-    for part in [
-        "A botnet attacked this site from 2026-01-01 00:06:4",
-        "200 addresses to ban",
-        "of all requests",
-        "GET /",
-        "from the calm period",
-    ] {
-        assert_has(&summary, part);
-    }
-    let command = summary.lines().find_map(|line| line.strip_suffix("| sudo nft -f -")).unwrap();
-    assert_eq!(folder.ok(command), folder.ok("botbuster scan flood.log --output nftables"));
-}
-
-#[test]
-fn a_calm_log_gets_one_sentence_and_what_was_read() {
-    let summary = Folder::with_flood().ok("botbuster scan flood.log --until 2026-01-01T00:06:00Z");
-    assert!(summary.starts_with("No botnet found.\nRead "), "{summary}");
-    assert_has(&summary, "--since and --until left out");
-}
-
-#[test]
 fn records_carry_the_evidence() {
     let folder = Folder::with_flood();
     let bans = json_lines(&folder.ok("botbuster scan flood.log -o jsonl"));
@@ -63,7 +39,7 @@ fn allowed_and_private_addresses_are_spared_and_the_summary_says_so() {
     );
     assert_has(
         &folder.ok("botbuster scan flood.log --allow 198.18.0.0/16"),
-        "would have been banned: on the allowlist",
+        "would have been banned or suspected: on the allowlist",
     );
     folder.ok("sed 's/^198/10/' flood.log > private.log");
     assert_eq!(folder.ok("botbuster scan private.log -o list"), "");
@@ -89,12 +65,6 @@ fn an_ipv6_network_is_one_client() {
     let bans = folder.ok("botbuster scan v6.log -o list");
     assert_eq!(bans.lines().filter(|ban| ban.ends_with("::/64")).count(), 200);
     assert_eq!(folder.ok("botbuster scan v6.log --ipv6-prefix 128 -o list"), "");
-}
-
-#[test]
-fn a_site_behind_a_proxy_is_told_so() {
-    let summary = Folder::with_flood().ok("sed -E 's/^[^ ]+/10.0.0.2/' flood.log | botbuster scan -");
-    assert_has(&summary, "seems to be behind a proxy");
 }
 
 #[test]

@@ -118,7 +118,8 @@ fn a_list_file_and_a_webhook_are_tried_until_they_work() {
     until("the list", || lines(&folder.read("live/list")) == lines(&folder.read("flood.log.bots")));
     folder.ok("tail -20 flood.log | sed 's/01.Jan/02\\/Jan/' > later; cat later >> flood.log");
     hook.set_nonblocking(true).unwrap();
-    for (status, event) in [(500, "incident_began"), (200, "incident_began"), (200, "incident_ended")] {
+    let mut events: Vec<String> = Vec::new();
+    while !["incident_ended", "verdict_ended"].iter().all(|end| events.iter().any(|event| event == end)) {
         let (mut stream, mut call) = (wait_for("a call", || hook.accept().ok()).0, String::new());
         stream.set_nonblocking(false).unwrap();
         while !call.ends_with('}') {
@@ -126,9 +127,13 @@ fn a_list_file_and_a_webhook_are_tried_until_they_work() {
             let length = stream.read(&mut bytes).unwrap();
             call += str::from_utf8(&bytes[..length]).unwrap();
         }
-        assert_has(&call, event);
+        let status = if events.is_empty() { 500 } else { 200 };
+        events.push(json_lines(call.split_once("\r\n\r\n").unwrap().1)[0]["event"].as_str().unwrap().into());
         write!(stream, "HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Length: 0\r\n\r\n").unwrap();
     }
+    assert_eq!(events.remove(0), events[0], "a refused call is made again");
+    events.retain(|event| event.starts_with("incident_"));
+    assert_eq!(events, ["incident_began", "incident_ended"]);
     until("health", || watch.call("GET", "/health", "").0 == 200);
     assert_has(&watch.call("GET", "/metrics", "").1, "botbuster_enforcer_errors_total{enforcer=\"webhook\"} 1");
 }

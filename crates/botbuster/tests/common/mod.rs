@@ -1,5 +1,6 @@
 //! Runs the real binary in a scratch folder.
 
+pub mod floods;
 pub mod watch;
 
 use std::collections::BTreeSet;

@@ -4,6 +4,7 @@ mod browser;
 #[path = "../common/mod.rs"]
 mod common;
 mod fleet;
+mod limits;
 mod lists;
 mod package;
 mod pages;

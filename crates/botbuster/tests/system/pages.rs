@@ -33,7 +33,7 @@ fn the_report_draws_by_itself_and_can_be_searched() {
             "botbuster scan flood.log --report attack.html; head -2000 flood.log | botbuster scan - --report calm.html",
         );
         let browser = Browser::start(&folder);
-        for (name, verdict, charts) in [("calm.html", "No botnet found", 1), ("attack.html", "200 addresses to ban", 4)]
+        for (name, verdict, charts) in [("calm.html", "No flood found", 1), ("attack.html", "200 addresses to ban", 4)]
         {
             let url = format!("file://{}", folder.path(name).display());
             browser.open(&url);
@@ -62,7 +62,7 @@ fn the_dashboard_follows_an_attack_unbans_and_notices_a_lost_connection() {
         browser.open(&watch.url);
         browser.wait_to_show("Waiting for the first requests");
         folder.ok("cp flood.log access.log");
-        browser.wait_to_show("Under attack by 1 botnet");
+        browser.wait_to_show("Attack: bots have been flooding");
         until("bans", || folder.bans().len() == 200);
         browser.type_in("#client", &format!("{bot}{ENTER}"));
         browser.wait_to_show("is banned from");

@@ -164,34 +164,3 @@ fn a_full_disk_is_a_clear_error_and_loses_nothing() {
         until("every bot", || folder.bans() == lines(&folder.read("flood.log.bots")));
     });
 }
-
-#[test]
-fn the_rate_limits_against_throwaway_addresses_work_in_nginx_and_haproxy() {
-    in_isolation(|| {
-        let folder = Folder::new();
-        folder.ok(r#"botbuster simulate --bots 120000 --rate 0.001 --e0 6 --alpha 0 | sed 's|/static/app.js|/a\\x22;$x{|' > a.log"#);
-        let summary = folder.ok("botbuster scan a.log");
-        for part in ["Bans will not help", "of normal traffic", "--rate-limit nginx"] {
-            assert_has(&summary, part);
-        }
-        let rules =
-            ["nginx", "haproxy"].map(|server| folder.ok(&format!("botbuster scan a.log --rate-limit {server}")));
-        assert!(rules.iter().all(|rule| rule.contains("logo") && !rule.contains("$x")));
-        folder.ok("chmod a+rx .");
-        nginx(&folder, &format!("access_log off; {} server {{ listen 80; root .; }}", rules[0]));
-        folder.write(
-            "haproxy.cfg",
-            format!("frontend web\n mode http\n bind :81\n{} http-request return status 404\n", rules[1]),
-        );
-        let _haproxy = folder.spawn("haproxy -q -db -f haproxy.cfg");
-        until("HAProxy", || status(&folder, "127.0.0.1", 81) != "000");
-        for port in [80, 81] {
-            let codes = |path| {
-                lines(&folder.ok(&format!(
-                    "curl -s -o /dev/null -w '%{{http_code}}\\n' 'http://127.0.0.1:{port}/{path}?[1-2000]'"
-                )))
-            };
-            assert_eq!([codes("static/logo.svg"), codes("other")], [lines("404\n429"), lines("404")], "{port}");
-        }
-    });
-}

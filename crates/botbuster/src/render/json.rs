@@ -1,0 +1,56 @@
+//! Incidents and botnets as the API and the webhook give them. Scripts depend on these names.
+
+use serde_json::{Value, json};
+
+use super::events::PublicRule;
+use super::words;
+use crate::incident::{Botnet, Cohort, Incident};
+use crate::text::timestamp;
+
+pub fn botnet(botnet: &Botnet) -> Value {
+    let targets = botnet.targets.iter().map(|(target, requests)| json!({ "target": target, "requests": requests }));
+    json!({
+        "id": botnet.id,
+        "onset": timestamp(botnet.onset),
+        "first_ban": timestamp(botnet.first_ban),
+        "last_seen": timestamp(botnet.last_seen),
+        "ended": botnet.ended,
+        "clients": botnet.clients,
+        "requests": botnet.requests,
+        "share": botnet.share,
+        "targets": Value::from_iter(targets),
+    })
+}
+
+pub fn incident(incident: &Incident) -> Value {
+    json!({
+        "id": incident.id,
+        "verdict": incident.verdict,
+        "onset": timestamp(incident.onset),
+        "noticed": timestamp(incident.noticed),
+        "last_seen": timestamp(incident.last_seen),
+        "ended": incident.ended,
+        "hosts": incident.hosts,
+        "usual_rate": incident.usual_rate,
+        "peak_rate": incident.peak_rate,
+        "requests": incident.requests,
+        "cohorts": Value::from_iter(incident.cohorts.iter().map(cohort)),
+        "botnets": incident.botnets,
+        "bans": incident.bans,
+        "suspects": incident.suspects,
+        "rules": Vec::from_iter(incident.rules.iter().map(PublicRule::from)),
+        "carriers": incident.carriers,
+    })
+}
+
+fn cohort(cohort: &Cohort) -> Value {
+    let targets = cohort.targets.iter().map(|(target, share)| json!({ "target": target, "share": share }));
+    json!({
+        "kind": cohort.kind,
+        "verdict": cohort.verdict,
+        "clients": cohort.clients,
+        "requests": cohort.load.total(),
+        "evidence": Value::from_iter(cohort.findings.iter().map(|&finding| words::Evidence::from(finding).to_string())),
+        "targets": Value::from_iter(targets),
+    })
+}

@@ -1,0 +1,119 @@
+//! Suspects and rules as rate limits.
+//!
+//! Each bot keeps to a human's pace, so a limit for each address would stop nothing. Instead all
+//! suspects share one budget, and so do all requests that match one rule.
+
+mod haproxy;
+mod nginx;
+
+use std::io::{self, Write};
+
+use botbuster_core::Client;
+use botbuster_core::detector::Rule;
+
+/// A rule lets through this many times what it matches in calm times.
+const HEADROOM: f64 = 3.0;
+/// The least budgets, in requests a second. A suspect may be a person, who needs a page and its parts.
+const MIN_RULE_RATE: u64 = 1;
+const MIN_SUSPECT_RATE: u64 = 5;
+/// A budget may be spent this many seconds ahead.
+const BURST_S: u64 = 10;
+/// The server tries every rule on every request.
+const MAX_RULES: usize = 32;
+const MAX_PATTERN_BYTES: usize = 400;
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Server {
+    Nginx,
+    Haproxy,
+}
+
+pub struct RateLimits {
+    /// Addresses only: a host name would limit whatever its owner makes it resolve to.
+    pub suspects: Vec<Client>,
+    /// Requests a second for all suspects together.
+    pub suspect_rate: u64,
+    pub rules: Vec<Rule>,
+    /// How many rules did not fit.
+    pub rules_left_out: usize,
+}
+
+impl RateLimits {
+    /// `rules` come weightiest first. The suspects together may send the site's `usual_rate`.
+    pub fn new(mut suspects: Vec<Client>, usual_rate: Option<f64>, rules: impl IntoIterator<Item = Rule>) -> Self {
+        suspects.retain(|client| client.network().is_some());
+        let mut distinct: Vec<Rule> = Vec::new();
+        for rule in rules.into_iter().filter(is_plain) {
+            if distinct.iter().all(|earlier| patterns(earlier) != patterns(&rule)) {
+                distinct.push(rule);
+            }
+        }
+        let rules_left_out = distinct.len().saturating_sub(MAX_RULES);
+        distinct.truncate(MAX_RULES);
+        let suspect_rate = (usual_rate.unwrap_or(0.0).ceil() as u64).max(MIN_SUSPECT_RATE);
+        Self { suspects, suspect_rate, rules: distinct, rules_left_out }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.suspects.is_empty() && self.rules.is_empty()
+    }
+
+    /// With nothing to limit this is only a comment, which loads and so lifts earlier limits.
+    pub fn write(&self, server: Server, out: &mut impl Write) -> io::Result<()> {
+        match server {
+            _ if self.is_empty() => writeln!(out, "# botbuster found no suspect and no rule."),
+            Server::Nginx => nginx::write(self, out),
+            Server::Haproxy => haproxy::write(self, out),
+        }
+    }
+}
+
+/// Requests a second for all that match `rule` together.
+pub fn budget(rule: &Rule) -> u64 {
+    ((HEADROOM * rule.calm_rate).ceil() as u64).max(MIN_RULE_RATE)
+}
+
+/// The part of a request that a pattern is for.
+#[derive(Clone, Copy, PartialEq)]
+enum Part {
+    Method,
+    Target,
+    Agent,
+}
+
+fn patterns(rule: &Rule) -> Vec<(Part, &str)> {
+    let parts = [(Part::Method, &rule.method), (Part::Target, &rule.target), (Part::Agent, &rule.agent)];
+    parts.into_iter().filter_map(|(part, pattern)| Some((part, pattern.as_deref()?))).collect()
+}
+
+/// The detector promises this. It is checked again because a pattern is the attacker's text, and
+/// goes into a file that root loads.
+fn is_plain(rule: &Rule) -> bool {
+    let is_plain_byte = |byte: u8| byte.is_ascii_alphanumeric() || br"^$[]()|?*+\/._-=&:".contains(&byte);
+    let patterns = patterns(rule);
+    !patterns.is_empty()
+        && patterns
+            .iter()
+            .all(|(_, text)| (1..=MAX_PATTERN_BYTES).contains(&text.len()) && text.bytes().all(is_plain_byte))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rule(target: &str) -> Rule {
+        let rule = serde_json::json!({
+            "id": 1, "incident": 1, "at": 0, "until": 1, "target": target,
+            "coverage": 1.0, "calm_share": 0.0, "calm_requests": 1, "calm_rate": 1.1,
+        });
+        serde_json::from_value(rule).unwrap()
+    }
+
+    #[test]
+    fn only_plain_and_distinct_rules_and_only_addresses_are_kept() {
+        let rules = [r"^/a\?", r"^/a\?", "", "a\" 1; }", "a'b", "a\nb", "a b", "a#b"].map(rule);
+        let limits = RateLimits::new(vec!["192.0.2.1".into(), "bot.example".into()], None, rules);
+        assert_eq!((limits.suspects, limits.rules), (vec!["192.0.2.1".into()], vec![rule(r"^/a\?")]));
+        assert_eq!((limits.suspect_rate, budget(&rule("a"))), (MIN_SUSPECT_RATE, 4));
+    }
+}

@@ -1,0 +1,85 @@
+//! How each answer is loaded, what it costs real visitors, and what that estimate covers.
+
+use botbuster_core::detector::{Collateral, Rule, Sign};
+
+use crate::incident::Botnet;
+use crate::text::{counted, listed, percent};
+
+pub const NGINX_BANS: &str = "/etc/nginx/conf.d/botbuster-bans.conf";
+pub const NGINX_LIMITS: &str = "/etc/nginx/conf.d/botbuster-limits.conf";
+const NOT_COVERED: &str =
+    "That covers your usual visitors only: they cannot vouch for a crowd that came with the load.";
+
+pub fn into_nginx(command: &str, file: &str) -> String {
+    format!("{command} | sudo tee {file} >/dev/null && sudo nginx -s reload")
+}
+
+pub fn out_of_nginx(file: &str) -> String {
+    format!("sudo rm {file} && sudo nginx -s reload")
+}
+
+/// `botnets` are those whose members are banned, largest first.
+pub fn ban_cost(botnets: &[Botnet]) -> Vec<String> {
+    let has = |sign| botnets.iter().any(|botnet| botnet.sign == sign);
+    let tried = botnets.iter().find(|botnet| !matches!(botnet.sign, Sign::Pace | Sign::Suspected | Sign::Refused));
+    let trial = tried.map(|botnet| match botnet.calm_clients {
+        0 => "The log has no calm period to try the test for bots on, so a stricter one was used.".into(),
+        clients => calm_trial("bots", botnet.calm_banned, clients),
+    });
+    let pace = has(Sign::Pace).then(|| {
+        "Bans for pace have no estimate of harm. If a monitor or an office of yours sends that fast, name it with --allow."
+            .into()
+    });
+    let suspected = has(Sign::Suspected)
+        .then(|| "--ban-suspects bans on doubt: any honest client that sent the same requests is banned too.".into());
+    [trial, pace, suspected].into_iter().flatten().collect()
+}
+
+pub fn suspects_cost(trial: Collateral) -> String {
+    match trial.clients {
+        0 => "The log has no calm period to try the test for suspects on, so the harm to visitors is unknown.".into(),
+        clients => calm_trial("suspects", trial.banned, clients),
+    }
+}
+
+fn calm_trial(test: &str, named: u32, clients: u32) -> String {
+    format!(
+        "Tried on {} from the calm period, the test for {test} named {named}, so expect it to name at most {} of such \
+         visitors (95% confidence). {NOT_COVERED}",
+        counted(clients.into(), "client"),
+        percent(upper_bound(named.into(), clients.into()))
+    )
+}
+
+/// The top of Wilson's 95% interval. Its bottom would mislead: the trial leaves out that a client
+/// which was here before the attack is spared.
+fn upper_bound(named: f64, clients: f64) -> f64 {
+    let z2 = 1.96 * 1.96;
+    (named + z2 / 2.0 + (z2 * (named * (clients - named) / clients + z2 / 4.0)).sqrt()) / (clients + z2)
+}
+
+pub fn suspects_limit(suspects: usize, per_second: u64) -> String {
+    format!("{}, limited to {} a second in all.", counted(suspects as u64, "suspect"), counted(per_second, "request"))
+}
+
+/// `method ^GET$ and target ^/catalog\?`.
+pub fn rule_patterns(rule: &Rule) -> String {
+    let parts = [("method", &rule.method), ("target", &rule.target), ("agent", &rule.agent)];
+    let given = parts.into_iter().filter_map(|(part, pattern)| Some(format!("{part} {}", pattern.as_ref()?)));
+    listed(&given.collect::<Vec<_>>())
+}
+
+pub fn rule_cost(rule: &Rule, per_second: u64) -> String {
+    format!(
+        "Matches about {} of the excess, and {} of {}. Limited to {} a second in all.",
+        percent(rule.coverage),
+        percent(rule.calm_share),
+        counted(rule.calm_requests.into(), "calm request"),
+        counted(per_second, "request")
+    )
+}
+
+#[test]
+fn the_bound_is_wilsons() {
+    assert!((upper_bound(0.0, 100.0) - 0.0370).abs() < 1e-4 && (upper_bound(10.0, 100.0) - 0.1744).abs() < 1e-4);
+}

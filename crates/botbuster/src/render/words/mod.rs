@@ -1,0 +1,19 @@
+//! The one place where findings, verdicts and incidents become words, for the terminal, the report,
+//! the dashboard and the webhook.
+
+mod answer;
+mod evidence;
+mod involvement;
+mod proxy;
+mod story;
+mod verdict;
+
+pub use answer::{
+    NGINX_BANS, NGINX_LIMITS, ban_cost, into_nginx, out_of_nginx, rule_cost, rule_patterns, suspects_cost,
+    suspects_limit,
+};
+pub use evidence::{Evidence, cohort_kind, indicators, sign};
+pub use involvement::involvement;
+pub use proxy::{carriers_advice, proxy_advice};
+pub use story::Story;
+pub use verdict::{announcement, answers, brief, headline, meaning, verdict};

@@ -1,0 +1,92 @@
+//! An incident told in full: the load, who sends it, and why we think so.
+
+use botbuster_core::detector::{Finding, Verdict};
+
+use super::{Evidence, carriers_advice, cohort_kind, verdict};
+use crate::incident::{Cohort, Incident};
+use crate::text::{counted, listed, moment, percent, rate, roughly, shortened};
+
+const TARGETS_SHOWN: usize = 3;
+const HOSTS_SHOWN: usize = 3;
+/// A peak is compared with the usual load only if it is this many times as high.
+const NOTABLE_RISE: f64 = 1.5;
+
+/// The clients' text in it is printable, but not escaped for a page.
+pub struct Story {
+    pub title: String,
+    pub load: String,
+    pub senders: Vec<Senders>,
+    /// What could not be known or done.
+    pub caveats: Vec<String>,
+}
+
+/// One cohort.
+pub struct Senders {
+    pub who: String,
+    pub targets: Vec<Target>,
+    pub evidence: Vec<Evidence>,
+}
+
+pub struct Target {
+    pub share: String,
+    pub name: String,
+}
+
+impl From<&Incident> for Story {
+    fn from(incident: &Incident) -> Self {
+        let (id, onset, last_seen) = (incident.id, moment(incident.onset), moment(incident.last_seen));
+        Self {
+            title: format!("Incident {id} ({}), from {onset} to {last_seen}", verdict(incident.verdict)),
+            load: load(incident),
+            senders: incident.cohorts.iter().map(|cohort| senders(cohort, incident)).collect(),
+            caveats: caveats(incident),
+        }
+    }
+}
+
+fn load(incident: &Incident) -> String {
+    let mut hosts: Vec<String> = incident.hosts.iter().take(HOSTS_SHOWN).map(|host| shortened(host, 60)).collect();
+    if incident.hosts.len() > HOSTS_SHOWN {
+        hosts.push(counted((incident.hosts.len() - HOSTS_SHOWN) as u64, "other host"));
+    }
+    let place = if hosts.is_empty() { String::new() } else { format!(" to {}", listed(&hosts)) };
+    let comparison = match incident.usual_rate {
+        Some(usual) if usual > 0.0 && incident.peak_rate >= NOTABLE_RISE * usual => {
+            format!(", about {} times the usual {}", roughly((incident.peak_rate / usual).round() as u64), rate(usual))
+        }
+        Some(usual) => format!(", where {} is usual", rate(usual)),
+        None => String::new(),
+    };
+    let (peak, all) = (rate(incident.peak_rate), counted(incident.requests, "request"));
+    format!("Up to {peak} requests a second{place}{comparison}; {all} in all.")
+}
+
+fn senders(cohort: &Cohort, incident: &Incident) -> Senders {
+    let share = (cohort.load.total() as f64 / incident.requests.max(1) as f64).min(1.0);
+    let taken_for = match cohort.verdict {
+        Verdict::Attack => "They are bots",
+        Verdict::Doubt => "They may be bots",
+        Verdict::Crowd => "They seem to be people",
+    };
+    let target = |(name, share): &(String, f64)| Target { share: percent(*share), name: shortened(name, 72) };
+    Senders {
+        who: format!(
+            "Addresses that {}, about {} at a time, sent about {} of the requests. {taken_for}.",
+            cohort_kind(cohort.kind),
+            roughly(cohort.clients),
+            percent(share)
+        ),
+        targets: cohort.targets.iter().take(TARGETS_SHOWN).map(target).collect(),
+        evidence: cohort.findings.iter().map(|&finding| finding.into()).collect(),
+    }
+}
+
+fn caveats(incident: &Incident) -> Vec<String> {
+    let no_calm = incident.usual_rate.is_none().then(|| {
+        "The log shows no calm time before this, so the usual load is unknown, and so is what a rule would touch: \
+         none is given. An earlier log would show both."
+            .into()
+    });
+    let is_carried = incident.verdict > Verdict::Crowd || incident.has(Finding::CarriesVisitors);
+    no_calm.into_iter().chain(carriers_advice(&incident.carriers).filter(|_| is_carried)).collect()
+}

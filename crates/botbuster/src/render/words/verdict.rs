@@ -1,0 +1,76 @@
+//! An incident in a sentence. Nothing here holds the clients' text, since chat programs render it.
+
+use botbuster_core::detector::Verdict;
+
+use crate::incident::Incident;
+use crate::text::{counted, duration, listed, moment, rate};
+
+pub fn verdict(verdict: Verdict) -> &'static str {
+    match verdict {
+        Verdict::Attack => "attack",
+        Verdict::Doubt => "doubt",
+        Verdict::Crowd => "crowd",
+    }
+}
+
+pub fn headline(incident: &Incident) -> String {
+    let onset = moment(incident.onset);
+    let when = match incident.ended {
+        true => format!("for {} from {onset}", duration((incident.last_seen - incident.onset).max(1))),
+        false => format!("since {onset}"),
+    };
+    match (incident.verdict, incident.ended) {
+        (Verdict::Attack, false) => format!("Attack: bots have been flooding this site {when}."),
+        (Verdict::Attack, true) => format!("Attack, now over: bots flooded this site {when}."),
+        (Verdict::Doubt, false) if incident.is_undecided() => {
+            format!("Doubt: the load has been high {when}, and it is too early to say why.")
+        }
+        (Verdict::Doubt, false) => format!("Doubt: this site may be under attack {when}."),
+        (Verdict::Doubt, true) => format!("Doubt, now over: this site may have been under attack {when}."),
+        (Verdict::Crowd, false) => format!("Crowd, not an attack: people have kept this site busy {when}."),
+        (Verdict::Crowd, true) => format!("Crowd, not an attack: people kept this site busy {when}."),
+    }
+}
+
+/// What the verdict means for the reader.
+pub fn meaning(incident: &Incident) -> &'static str {
+    match incident.verdict {
+        Verdict::Attack => "No person or honest app sends such requests.",
+        Verdict::Doubt if incident.is_undecided() => "It may yet be a crowd of people, so nobody is held.",
+        Verdict::Doubt => "The load is unlike your usual traffic, but honest clients could send the same requests.",
+        Verdict::Crowd => "Block nobody. If the site is slow, cache what they ask for, or add capacity.",
+    }
+}
+
+/// `200 bans, 30 suspects and 1 rule`.
+pub fn answers(incident: &Incident) -> String {
+    let counts = [(incident.bans, "ban"), (incident.suspects, "suspect"), (incident.rules.len() as u64, "rule")];
+    let given: Vec<String> =
+        counts.into_iter().filter(|&(count, _)| count > 0).map(|(count, noun)| counted(count, noun)).collect();
+    if given.is_empty() { "nobody held".into() } else { listed(&given) }
+}
+
+/// One line of a list of incidents.
+pub fn brief(incident: &Incident) -> String {
+    format!(
+        "Incident {} ({}): {} for {}, up to {} requests a second; {}.",
+        incident.id,
+        verdict(incident.verdict),
+        moment(incident.onset),
+        duration((incident.last_seen - incident.onset).max(1)),
+        rate(incident.peak_rate),
+        answers(incident)
+    )
+}
+
+/// For the messages of `watch`, and its webhook.
+pub fn announcement(incident: &Incident) -> String {
+    let usual = incident.usual_rate.map_or(String::new(), |usual| format!(", where {} is usual", rate(usual)));
+    format!(
+        "{} Incident {}: up to {} requests a second{usual}; {}.",
+        headline(incident),
+        incident.id,
+        rate(incident.peak_rate),
+        answers(incident)
+    )
+}

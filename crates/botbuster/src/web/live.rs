@@ -1,0 +1,90 @@
+//! The top of the dashboard: what is happening now.
+
+use std::cmp::Reverse;
+
+use anyhow::Result;
+use askama::Template;
+use botbuster_core::detector::Rule;
+
+use super::Site;
+use crate::incident::Incident;
+use crate::pages::{self, Chart, Facts, StoryPart};
+use crate::render::{rate_limit, words};
+use crate::store::Store;
+use crate::text::{grouped, shell_word};
+use crate::watch::{Role, Status};
+
+/// Enough of each to cover the chart's half hour.
+const RECENT: u32 = 20;
+
+#[derive(Template)]
+#[template(path = "live.html")]
+pub struct Live {
+    is_alarming: bool,
+    headline: String,
+    meaning: Option<&'static str>,
+    mode: String,
+    problems: Vec<String>,
+    facts: Facts,
+    chart: Option<Chart>,
+    story: Option<StoryPart>,
+    limit_command: Option<String>,
+    rules: Vec<Rule>,
+}
+
+pub fn live(site: &Site, store: &Store) -> Result<Live> {
+    let (status, rules) = (site.board.status().clone(), store.rules()?);
+    let present = status.incident.as_deref();
+    let learning = if status.learning {
+        " It is still learning the site’s normal traffic, and until then is slower to ban."
+    } else {
+        ""
+    };
+    let state = match (status.learning && present.is_none(), status.enforced_by.is_empty()) {
+        (true, _) => "Learning",
+        (false, true) => "Observing",
+        (false, false) => "Enforcing",
+    };
+    let limits = format!("sudo botbuster bans --state {} --rate-limit nginx", shell_word(store.folder().as_os_str()));
+    Ok(Live {
+        is_alarming: present.is_some_and(Incident::is_alarming) || status.botnets > 0,
+        headline: present.map_or_else(|| without_incident(&status).into(), words::headline),
+        meaning: present.map(words::meaning),
+        mode: format!("botbuster is {}.{learning}", status.mode()),
+        problems: status.problems(),
+        facts: Facts(vec![
+            ("State", state.into()),
+            ("Bans in force", grouped(status.bans)),
+            ("Suspects", grouped(status.suspects)),
+            ("Rules", grouped(status.rules)),
+            ("Recent clients", grouped(status.clients)),
+            ("Lag", format!("{:.0} s", status.lag_s())),
+            ("Lines read", grouped(status.tally.lines)),
+            ("Unreadable lines", grouped(status.tally.skipped)),
+        ]),
+        chart: chart(&status, store)?,
+        story: present.map(StoryPart::from),
+        limit_command: (status.suspects > 0 || !rules.is_empty())
+            .then(|| words::into_nginx(&limits, words::NGINX_LIMITS)),
+        rules,
+    })
+}
+
+fn without_incident(status: &Status) -> &'static str {
+    match status.now {
+        _ if status.role == Role::Ship => "This server ships its requests. The workers' dashboards show any attack.",
+        None => "Waiting for the first requests.",
+        Some(_) if status.botnets > 0 => "Attack: a botnet is still here.",
+        Some(_) if status.learning || !status.problems().is_empty() => "No flood found so far.",
+        Some(_) => "All is well: the load is ordinary, and no botnet is attacking.",
+    }
+}
+
+fn chart(status: &Status, store: &Store) -> Result<Option<Chart>> {
+    let (Some(&(first, _)), Some(now)) = (status.traffic.buckets.first(), status.now) else { return Ok(None) };
+    let mut incidents = store.incidents(RECENT, RECENT)?;
+    incidents.sort_by_key(|incident| Reverse(incident.gravity()));
+    let unapplied = if status.enforced_by.is_empty() { store.botnets(RECENT)? } else { Vec::new() };
+    // The present bucket is not full, and would look like a drop.
+    Ok(Some(pages::by_cohort(&status.traffic, &incidents, &unapplied, first..now - now % status.traffic.width)))
+}
