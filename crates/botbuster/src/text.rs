@@ -78,7 +78,8 @@ pub fn counted(number: u64, noun: &str) -> String {
 /// A share as a percentage, never rounded to all or nothing.
 pub fn percent(share: f64) -> String {
     match share * 100.0 {
-        p if p == 0.0 || p >= 100.0 || (10.0..99.5).contains(&p) => format!("{p:.0}%"),
+        0.0 => "0%".into(),
+        p if p >= 100.0 || (10.0..99.5).contains(&p) => format!("{p:.0}%"),
         p if p >= 99.5 => "over 99%".into(),
         p if p >= 1.0 => format!("{p:.1}%"),
         p if p >= 0.01 => format!("{p:.2}%"),

@@ -81,12 +81,13 @@ impl Replay {
         if self.due.take().is_none() {
             return;
         }
-        self.note_involvement();
         let looks = &mut self.looks[usize::from(self.in_incident)];
+        if *looks >= MAX_LOOKS {
+            return;
+        }
         *looks += 1;
-        if *looks <= MAX_LOOKS
-            && let Some(standing) = self.detector.standing(&self.client)
-        {
+        self.note_involvement();
+        if let Some(standing) = self.detector.standing(&self.client) {
             let closeness = |in_incident, standing: &Standing| (in_incident, standing.requests > 2, standing.evidence);
             let now = closeness(self.in_incident, &standing);
             if self.closest.as_ref().is_none_or(|(then, old)| now > closeness(*then, old)) {

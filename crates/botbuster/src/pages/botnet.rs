@@ -51,12 +51,9 @@ impl From<&Botnet> for BotnetPart {
             judged: moment(portrait.at),
             evidence: evidence(botnet),
             rankings: [
-                Ranking::new(["What it asks for", "Target", "Requests (estimate)"], &botnet.targets),
-                Ranking::new(
-                    ["What it claims to be", "User agent", "Requests after the bans (estimate)"],
-                    &botnet.agents,
-                ),
-                Ranking::new(["Where it comes from", "Network", "Bans (estimate)"], &botnet.networks),
+                Ranking::new(["What it asks for", "Target", "Requests (at least)"], &botnet.targets),
+                Ranking::new(["What it claims to be", "User agent", "Requests (at least)"], &botnet.agents),
+                Ranking::new(["Where it comes from", "Network", "Bans (at least)"], &botnet.networks),
             ],
         }
     }

@@ -12,6 +12,7 @@ use crate::render::words;
 use crate::text::{shortened, timestamp};
 
 const MAX_COLUMNS: i64 = 300;
+const MIN_WIDTH_S: i64 = 10;
 /// The style sheet has this many colours for layers, besides those for visitors and crowds.
 const COLOURS: usize = 6;
 /// Less than this many requests a second is what is left of a subtraction.
@@ -32,17 +33,13 @@ pub fn by_cohort(all: &Series, incidents: &[Incident], unapplied: &[Botnet], per
         let kind = Some(cohort.kind).filter(|_| cohort.verdict > Verdict::Crowd);
         loads.entry((Reverse(cohort.verdict), kind)).or_default().push(&cohort.load);
     }
-    let layer = |(place, ((Reverse(verdict), kind), loads)): (usize, (_, Vec<&Series>))| {
-        let (name, colour) = match kind {
-            Some(kind) => {
-                let name = format!("Addresses that {} ({})", words::cohort_kind(kind), words::verdict(verdict));
-                (name, format!("b{}", place % COLOURS))
-            }
-            None => ("Crowd".into(), "calm".into()),
-        };
-        Layer { name, colour, rates: columns.rates(loads) }
+    let layer = |((Reverse(verdict), kind), loads): ((_, Option<CohortKind>), Vec<&Series>)| {
+        let name = kind.map_or("Crowd".into(), |kind| {
+            format!("Addresses that {} ({})", words::cohort_kind(kind), words::verdict(verdict))
+        });
+        Layer { name, colour: colour(verdict, kind).into(), rates: columns.rates(loads) }
     };
-    let layers: Vec<Layer> = loads.into_iter().enumerate().map(layer).collect();
+    let layers: Vec<Layer> = loads.into_iter().map(layer).collect();
     let total = columns.rates([all]);
     let mut chart = columns.stack(&total, layers, if incidents.is_empty() { "All requests" } else { "Other requests" });
     if !stopped.is_empty() {
@@ -56,6 +53,19 @@ pub fn by_cohort(all: &Series, incidents: &[Incident], unapplied: &[Botnet], per
         }
     }
     chart
+}
+
+/// The same in every chart.
+fn colour(verdict: Verdict, kind: Option<CohortKind>) -> &'static str {
+    match (verdict, kind) {
+        (Verdict::Crowd, _) => "calm",
+        (Verdict::Attack, Some(CohortKind::Fast)) => "b5",
+        (Verdict::Attack, _) => "b0",
+        (_, Some(CohortKind::Unusual)) => "b1",
+        (_, Some(CohortKind::Fast)) => "b2",
+        (_, Some(CohortKind::Scripted)) => "b4",
+        _ => "b3",
+    }
 }
 
 /// The load by the host that it is sent to, if there are several.
@@ -82,6 +92,7 @@ struct Layer {
 /// A period, cut into columns of `width` seconds.
 struct Columns {
     start: i64,
+    end: i64,
     width: i64,
     count: usize,
 }
@@ -89,20 +100,23 @@ struct Columns {
 impl Columns {
     /// No column is narrower than a bucket of any of `series`.
     fn new<'a>(period: &Range<i64>, series: impl Iterator<Item = &'a Series>) -> Self {
-        let mut width = series.map(|series| series.width).fold(10, i64::max);
+        let mut width = series.map(|series| series.width).fold(MIN_WIDTH_S, i64::max);
         while (period.end - period.start) / width > MAX_COLUMNS {
             width *= 2;
         }
         let start = period.start - period.start.rem_euclid(width);
-        Self { start, width, count: ((period.end - start + width - 1) / width).max(1) as usize }
+        Self { start, end: period.end, width, count: ((period.end - start + width - 1) / width).max(1) as usize }
     }
 
     /// The requests a second in each column, of all of `series` together.
     fn rates<'a>(&self, series: impl IntoIterator<Item = &'a Series>) -> Vec<f64> {
         let mut rates = vec![0.0; self.count];
         for &(time, count) in series.into_iter().flat_map(|series| &series.buckets) {
-            if let Some(rate) = rates.get_mut((time - self.start).div_euclid(self.width) as usize) {
-                *rate += count as f64 / self.width as f64;
+            let column = (time - self.start).div_euclid(self.width);
+            if let Some(rate) = rates.get_mut(column as usize).filter(|_| time < self.end) {
+                // The last column may be short, and must not look like a drop.
+                *rate +=
+                    count as f64 / (self.end - self.start - column * self.width).clamp(MIN_WIDTH_S, self.width) as f64;
             }
         }
         rates

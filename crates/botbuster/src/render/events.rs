@@ -63,7 +63,7 @@ pub struct PublicRule<'a> {
 
 impl<'a> From<&'a Rule> for PublicRule<'a> {
     fn from(rule: &'a Rule) -> Self {
-        let rounded = |value: f64| (value * 1e6).round() / 1e6;
+        let rounded = |value: f64| (value.abs() * 1e6).round() / 1e6;
         Self {
             id: rule.id,
             incident: rule.incident,

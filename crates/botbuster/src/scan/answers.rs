@@ -28,7 +28,7 @@ pub struct Item {
 
 /// `is_behind_proxy` says that the server's firewall sees only the proxy.
 pub fn answers(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Vec<Answer> {
-    if findings.is_paper {
+    if findings.incidents.iter().all(|incident| incident.verdict == Verdict::Crowd) {
         return Vec::new();
     }
     ban(findings, rerun, is_behind_proxy).into_iter().chain(limit(findings, rerun, is_behind_proxy)).collect()

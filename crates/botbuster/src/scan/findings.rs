@@ -109,6 +109,14 @@ impl Findings {
             let (count, reason) = (counted(count, "address"), exemption.reason());
             notes.push(format!("Spared {count} that would have been banned or suspected: {reason}."));
         }
+        for crowd in self.incidents.iter().filter(|one| one.verdict == Verdict::Crowd && one.bans > 0) {
+            notes.push(format!(
+                "Incident {} drew {} before it proved to be a crowd, so block lists hold real people. Scan again \
+                 without --ban-suspects.",
+                crowd.id,
+                counted(crowd.bans, "ban")
+            ));
+        }
         if ledger.host_names > 0 {
             notes.push(format!(
                 "Block lists leave out {} that the log gives by host name. Make the server log addresses (in Apache, \

@@ -117,7 +117,7 @@ fn find(args: &Args, notebook: &mut Option<Notebook>, out: &mut impl Write) -> R
             match &decision {
                 Decision::Ban(ban) => bans.push(ban.into()),
                 Decision::Suspect(suspect) if ledger.spares(&suspect.client) => {}
-                _ => holds.note(decision, &detector),
+                _ => holds.note(decision),
             }
         }
         for ban in bans {
@@ -142,8 +142,9 @@ fn find(args: &Args, notebook: &mut Option<Notebook>, out: &mut impl Write) -> R
     reading.check_any()?;
     step(None)?;
 
-    holds.copy_incidents(&detector);
-    let incidents = holds.incidents();
+    let with_rules = |incident: &detector::Incident| Incident { rules: holds.rules_of(incident.id), ..incident.into() };
+    let mut incidents: Vec<Incident> = detector.incidents().iter().map(with_rules).collect();
+    incidents.sort_by_key(|incident| Reverse(incident.gravity()));
     let mut botnets: Vec<Botnet> = detector.botnets().iter().map(Botnet::from).collect();
     botnets.sort_by_key(|botnet| Reverse(botnet.clients));
     let whole = |timeline| Series::new(timeline, 0, usize::MAX);

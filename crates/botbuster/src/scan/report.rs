@@ -144,7 +144,8 @@ fn traffic(findings: &Findings) -> Vec<(String, Chart)> {
     let mut closest = whole;
     if let Some(gravest) = incidents.first() {
         let margin = (gravest.last_seen - gravest.onset).max(CLOSE_UP_MARGIN_S);
-        let period = (gravest.onset - margin).max(*first)..(gravest.last_seen + margin).min(*last) + 1;
+        let end = gravest.last_seen + margin.max(traffic.width);
+        let period = (gravest.onset - margin).max(*first)..(end - end % traffic.width).min(last + 1);
         if (period.end - period.start) * CLOSE_UP_GAIN < last - first {
             closest = period.clone();
             charts.push((

@@ -44,7 +44,7 @@ fn tell(incident: &Incident, findings: &Findings, out: &mut impl Write) -> io::R
         row("Who", &senders.who, out)?;
         for (place, target) in senders.targets.iter().enumerate() {
             let label = if place == 0 { "Ask for" } else { "" };
-            writeln!(out, "  {label:8} about {:5} {}", target.share, target.name)?;
+            writeln!(out, "  {label:8} {:11} {}", target.share, target.name)?;
         }
         for (place, evidence) in senders.evidence.iter().enumerate() {
             row(if place == 0 { "Why" } else { "" }, &evidence.to_string(), out)?;

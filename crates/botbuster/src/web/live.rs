@@ -45,7 +45,8 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         (false, true) => "Observing",
         (false, false) => "Enforcing",
     };
-    let limits = format!("sudo botbuster bans --state {} --rate-limit nginx", shell_word(store.folder().as_os_str()));
+    let folder = std::path::absolute(store.folder())?;
+    let limits = format!("sudo botbuster bans --state {} --rate-limit nginx", shell_word(folder.as_os_str()));
     Ok(Live {
         is_alarming: present.is_some_and(Incident::is_alarming) || status.botnets > 0,
         headline: present.map_or_else(|| without_incident(&status).into(), words::headline),

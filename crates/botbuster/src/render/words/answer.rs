@@ -51,7 +51,7 @@ fn calm_trial(test: &str, named: u32, clients: u32) -> String {
     )
 }
 
-/// The top of Wilson's 95% interval. Its bottom would mislead: the trial leaves out that a client
+/// The top of Wilson's 95% interval. Its bottom would mislead: a trial leaves out that a client
 /// which was here before the attack is spared.
 fn upper_bound(named: f64, clients: f64) -> f64 {
     let z2 = 1.96 * 1.96;
@@ -70,11 +70,14 @@ pub fn rule_patterns(rule: &Rule) -> String {
 }
 
 pub fn rule_cost(rule: &Rule, per_second: u64) -> String {
+    let tried = f64::from(rule.calm_requests);
     format!(
-        "Matches about {} of the excess, and {} of {}. Limited to {} a second in all.",
+        "Matches about {} of the excess of incident {}, and {} of {}: expect at most {}. Limited to {} a second in all.",
         percent(rule.coverage),
+        rule.incident,
         percent(rule.calm_share),
         counted(rule.calm_requests.into(), "calm request"),
+        percent(upper_bound(rule.calm_share * tried, tried.max(1.0))),
         counted(per_second, "request")
     )
 }

@@ -6,7 +6,7 @@ use botbuster_core::detector::{CohortKind, Finding, Sign};
 use botbuster_core::paper::Indicators;
 
 use crate::incident::Botnet;
-use crate::text::{counted, percent, rate};
+use crate::text::{percent, rate, roughly};
 
 /// A finding in plain words.
 pub struct Evidence {
@@ -48,7 +48,7 @@ fn describe(finding: Finding) -> String {
             format!("each keeps up about {} requests a minute, which no person does", rate(per_minute))
         }
         Finding::Dictionary { size } => {
-            format!("they pick at random from one shared list of about {}", counted(size.round() as u64, "target"))
+            format!("they pick at random from one shared list of about {} targets", roughly(size.round() as u64))
         }
         Finding::PrivateDictionaries => "each keeps repeating a few targets of its own, at random".into(),
         Finding::Walk => "they walk one list in order, as slowly through images as through pages".into(),

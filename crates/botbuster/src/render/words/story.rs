@@ -10,6 +10,10 @@ const TARGETS_SHOWN: usize = 3;
 const HOSTS_SHOWN: usize = 3;
 /// A peak is compared with the usual load only if it is this many times as high.
 const NOTABLE_RISE: f64 = 1.5;
+/// A cohort with less of the requests than this would only distract.
+const NOTABLE_SHARE: f64 = 0.05;
+/// A sample cannot tell smaller shares of a target apart.
+const SMALLEST_SHARE: f64 = 0.01;
 
 /// The clients' text in it is printable, but not escaped for a page.
 pub struct Story {
@@ -38,7 +42,7 @@ impl From<&Incident> for Story {
         Self {
             title: format!("Incident {id} ({}), from {onset} to {last_seen}", verdict(incident.verdict)),
             load: load(incident),
-            senders: incident.cohorts.iter().map(|cohort| senders(cohort, incident)).collect(),
+            senders: worth_telling(incident).map(|cohort| senders(cohort, incident)).collect(),
             caveats: caveats(incident),
         }
     }
@@ -61,20 +65,39 @@ fn load(incident: &Incident) -> String {
     format!("Up to {peak} requests a second{place}{comparison}; {all} in all.")
 }
 
+fn share(cohort: &Cohort, incident: &Incident) -> f64 {
+    (cohort.load.total() as f64 / incident.requests.max(1) as f64).min(1.0)
+}
+
+/// The heaviest, those that send a real part of the load, and whichever the verdict rests on.
+fn worth_telling(incident: &Incident) -> impl Iterator<Item = &Cohort> {
+    let decisive = incident.cohorts.iter().position(|cohort| cohort.verdict == incident.verdict);
+    let is_worth = move |&(place, cohort): &(usize, &Cohort)| {
+        place == 0 || Some(place) == decisive || share(cohort, incident) >= NOTABLE_SHARE
+    };
+    incident.cohorts.iter().enumerate().filter(is_worth).map(|(_, cohort)| cohort)
+}
+
 fn senders(cohort: &Cohort, incident: &Incident) -> Senders {
-    let share = (cohort.load.total() as f64 / incident.requests.max(1) as f64).min(1.0);
     let taken_for = match cohort.verdict {
         Verdict::Attack => "They are bots",
         Verdict::Doubt => "They may be bots",
         Verdict::Crowd => "They seem to be people",
     };
-    let target = |(name, share): &(String, f64)| Target { share: percent(*share), name: shortened(name, 72) };
+    let target = |(name, share): &(String, f64)| Target {
+        share: if *share < SMALLEST_SHARE {
+            format!("under {:.0}%", 100.0 * SMALLEST_SHARE)
+        } else {
+            format!("about {}", percent(*share))
+        },
+        name: shortened(name, 72),
+    };
     Senders {
         who: format!(
-            "Addresses that {}, about {} at a time, sent about {} of the requests. {taken_for}.",
+            "Addresses that {}, about {} of them, sent about {} of the requests. {taken_for}.",
             cohort_kind(cohort.kind),
             roughly(cohort.clients),
-            percent(share)
+            percent(share(cohort, incident))
         ),
         targets: cohort.targets.iter().take(TARGETS_SHOWN).map(target).collect(),
         evidence: cohort.findings.iter().map(|&finding| finding.into()).collect(),
