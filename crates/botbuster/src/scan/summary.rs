@@ -53,7 +53,7 @@ fn tell(incident: &Incident, findings: &Findings, out: &mut impl Write) -> io::R
     for botnet in findings.botnets.iter().filter(|botnet| incident.botnets.contains(&botnet.id)).take(BOTNETS_SHOWN) {
         let (title, delay) = (findings.botnet_title(botnet), duration(botnet.first_ban - botnet.onset));
         let text =
-            format!("{title}, the first after {delay}. They sent about {} of all requests.", percent(botnet.share));
+            format!("{title}. It was found after {delay}, and sent about {} of all requests.", percent(botnet.share));
         row("Found", &text, out)?;
     }
     story.caveats.iter().try_for_each(|caveat| row("Note", caveat, out))

@@ -92,7 +92,10 @@ fn an_undeclared_proxy_gets_a_warning_and_a_declared_one_is_seen_through() {
 fn proxies_are_never_banned() {
     let folder = Folder::with_flood();
     assert_eq!(folder.ok("botbuster scan flood.log --trusted-proxy 198.18.0.0/15 -o list"), "");
-    assert_has(&folder.ok("sed 's/^198/104/' flood.log | botbuster scan -"), "Spared 200 addresses");
+    assert_has(
+        &folder.ok("sed 's/^198/104/' flood.log | botbuster scan -"),
+        "addresses that would have been banned or suspected",
+    );
 }
 
 #[test]

@@ -43,7 +43,7 @@ fn allowed_and_private_addresses_are_spared_and_the_summary_says_so() {
     );
     folder.ok("sed 's/^198/10/' flood.log > private.log");
     assert_eq!(folder.ok("botbuster scan private.log -o list"), "");
-    assert_has(&folder.ok("botbuster scan private.log"), "Spared 200 addresses");
+    assert_has(&folder.ok("botbuster scan private.log"), "would have been banned or suspected: private");
     assert_eq!(folder.ok("botbuster scan private.log --ban-private -o list").lines().count(), 200);
 }
 

@@ -63,7 +63,7 @@ fn describe(finding: Finding) -> String {
         Finding::Entrance => "they open a page once before they repeat anything, as a browser or an app does".into(),
         Finding::UsualMix => "they ask for what visitors always ask for, in about the same proportions".into(),
         Finding::CarriesVisitors => {
-            "the same addresses carry your visitors, as a CDN's or a phone network's do, so they are never banned"
+            "the same addresses seem to carry your visitors, as a CDN's or a phone network's do, so they are never banned"
                 .into()
         }
         Finding::TooEarly => "they have not been here long enough to tell whether they leave".into(),

@@ -24,7 +24,11 @@ pub fn carriers_advice(carriers: &[String]) -> Option<String> {
     let clients: Vec<Client> = carriers.iter().map(|carrier| carrier.as_str().into()).collect();
     let count = counted(carriers.len() as u64, "address");
     (!clients.is_empty()).then(|| {
-        format!("Your visitors come through {count} too. Such addresses are never banned. {}", proxy_advice(&clients))
+        format!(
+            "The load comes from {count} that may carry your visitors too, so they are never banned. {} If they are \
+             not yours, trust none of them, and scan again with an earlier log that has calm traffic.",
+            proxy_advice(&clients)
+        )
     })
 }
 
