@@ -49,9 +49,9 @@ fn kills_and_rotations_in_mid_attack_lose_no_ban_and_no_line() {
 
 #[test]
 fn bans_expire_and_grow_and_a_removed_or_allowed_address_stays_free() {
-    let folder = Folder::with_flood();
-    folder.ok("botbuster simulate --bots 200 --rate 0.2 --alpha 1 --calm 600 --visits 0 --duration 200 --truth b > again.log; rm flood.log
-        botbuster simulate --bots 200 --rate 0.2 --alpha 1 --calm 400 --visits 0 --duration 200 > a.log");
+    let folder = Folder::new();
+    folder.ok(r#"botbuster simulate --bots 200 --rate 0.2 --alpha 1 --calm 400 --duration 400 --truth b |
+        awk '{ print > ($4 < "[01/Jan/2026:00:10:00" ? "a.log" : "again.log") }'"#);
     let watch = folder.watch("a.log --from-start --ban-for 8s");
     let bots: Vec<String> = lines(&folder.read("b")).into_iter().collect();
     until("bans", || folder.bans().len() == 200);
