@@ -10,6 +10,8 @@ use crate::detector::traffic::{Names, SLOT_S, Sample, Timeline};
 use crate::detector::verdict::{Earned, Judgement};
 
 const TARGETS: usize = 10;
+/// Rates are tallied in whole numbers, of which this many make one request a second.
+const RATE_UNITS: f32 = 1e6;
 /// Buckets in a cohort's timeline.
 const MAX_BUCKETS: usize = 4096;
 
@@ -39,14 +41,13 @@ impl CohortAccount {
     /// Takes the picture of its `members`, if they are at least half as many as they ever were.
     pub fn describe(&mut self, members: &[&Member<'_>], names: &Names) {
         let clients = members.iter().map(|member| member.stands_for).sum::<f32>().round() as u64;
-        if 2 * clients < self.clients {
+        if clients == 0 || 2 * clients < self.clients {
             return;
         }
         self.clients = self.clients.max(clients);
         let (mut paths, mut total) = (Commonest::default(), 0);
         for member in members {
-            let each = (100.0 * member.stands_for * member.record.requests as f32
-                / member.record.events.len().max(1) as f32) as u64;
+            let each = (RATE_UNITS * member.rate / member.events.len().max(1) as f32) as u64;
             member.events.iter().for_each(|event| paths.add_times(event.path, each));
             total += each * member.events.len() as u64;
         }
@@ -66,7 +67,7 @@ impl Account {
     pub fn share_load(&mut self, samples: &[(&Sample, Option<CohortKind>)], all: &Timeline) {
         let mut slots = BTreeMap::<u32, BTreeMap<Option<CohortKind>, f64>>::new();
         for (sample, kind) in samples {
-            let slot = slots.entry(sample.time - sample.time % SLOT_S).or_default();
+            let slot = slots.entry(sample.event.time - sample.event.time % SLOT_S).or_default();
             *slot.entry(*kind).or_default() += f64::from(sample.text.weight);
         }
         let usual = f64::from(self.surge.usual.unwrap_or(0.0)) * f64::from(SLOT_S);

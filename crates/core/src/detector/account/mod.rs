@@ -10,8 +10,9 @@ use std::collections::BTreeMap;
 use super::cohort::{Calm, Period};
 use super::evidence::Sight;
 use super::surge::Surge;
-use super::told::{CohortKind, Collateral, Incident, Rule, Verdict};
+use super::told::{Cohort, CohortKind, Collateral, Incident, Rule, Verdict};
 use super::traffic::{Hosts, MEMORY_S, Traffic};
+use super::verdict::Judgement;
 use crate::Client;
 pub use case::Case;
 pub use cohorts::CohortAccount;
@@ -20,10 +21,15 @@ pub use cohorts::CohortAccount;
 const PERIOD_REQUESTS: f32 = 5000.0;
 const MIN_PERIOD_S: u32 = 120;
 
+/// A cohort that does not bear on the verdict is told of only if it sent this share of what the heaviest did.
+const TOLD_SHARE: f32 = 0.1;
+
 /// What is known of the present incident.
 pub struct Account {
     pub id: u32,
     pub verdict: Verdict,
+    /// Looks in a row that have disagreed with it.
+    pub dissent: u8,
     pub surge: Surge,
     /// Whether the load alone showed it. If not, a script did, or the log began with it.
     pub has_surged: bool,
@@ -59,6 +65,7 @@ impl Account {
         Self {
             id: 0,
             verdict: Verdict::Doubt,
+            dissent: 0,
             surge,
             has_surged,
             calm,
@@ -82,6 +89,12 @@ impl Account {
         }
     }
 
+    /// The verdict, with the most that any cohort has earned. `None` before any cohort is known.
+    pub fn standing(&self) -> Option<Judgement> {
+        let earned = self.cohorts.values().map(|cohort| cohort.judgement.earned).max()?;
+        Some(Judgement { verdict: self.verdict, earned })
+    }
+
     pub fn period(&self) -> Period {
         let length = ((PERIOD_REQUESTS / self.rate.max(f32::EPSILON)) as u32).clamp(MIN_PERIOD_S, MEMORY_S);
         let start = self.last_high.saturating_sub(length).max(self.surge.onset);
@@ -97,8 +110,11 @@ impl Account {
 
     pub fn tell(&self, hosts: &Hosts, ended: bool) -> Incident {
         let mut cohorts: Vec<_> = self.cohorts.iter().map(|(&kind, cohort)| cohort.tell(kind)).collect();
+        let requests = |cohort: &Cohort| cohort.load.buckets().map(|(_, count)| count).sum::<u64>();
+        cohorts.sort_by_cached_key(|cohort| std::cmp::Reverse(requests(cohort)));
+        let heaviest = cohorts.first().map_or(0, requests);
         cohorts
-            .sort_by_cached_key(|cohort| std::cmp::Reverse(cohort.load.buckets().map(|(_, count)| count).sum::<u64>()));
+            .retain(|cohort| cohort.verdict >= self.verdict || requests(cohort) as f32 >= TOLD_SHARE * heaviest as f32);
         // A log of one host needs no word of it.
         let is_one_of_many = hosts.all.iter().flatten().nth(1).is_some();
         Incident {

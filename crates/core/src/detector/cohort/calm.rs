@@ -29,6 +29,14 @@ impl Calm {
             .map(|(client, events)| (client, events.iter().filter(is_calm).copied().collect::<Vec<_>>()))
             .filter(|(_, events)| !events.is_empty())
             .collect();
+        // The trail of a busy address spans only seconds, so it never grows old enough to be learned.
+        let is_busy = |client| {
+            let record = traffic.roster.records.get(client).filter(|record| record.botnet.is_none());
+            record.is_some_and(|record| record.aged == 0 && !record.is_whole())
+                && !traffic.past.trails.contains_key(client)
+        };
+        let drawn = traffic.samples.all().filter(|sample| is_calm(&&sample.event) && is_busy(&sample.client));
+        parts.splice(..0, drawn.map(|sample| (&sample.client, vec![sample.event])));
         parts.sort_by_key(|&(client, _)| client);
         let requests: usize = parts.iter().map(|(_, events)| events.len()).sum();
         if requests < MIN_EVENTS {

@@ -7,6 +7,7 @@
 use ahash::AHashMap;
 
 use crate::detector::traffic::Event;
+use crate::detector::traffic::record::TRAIL;
 
 /// A target is a staple if this many calm clients asked for it.
 const STAPLE_CLIENTS: u32 = 4;
@@ -130,7 +131,9 @@ impl Contrast {
                         was_known: calm_clients > own_calm,
                     };
                 }
-                if likeness == 0 && trail.iter().filter(|other| other.target == event.target).count() >= OWN_REPEATS {
+                if likeness == 0
+                    && trail.iter().take(TRAIL).filter(|other| other.target == event.target).count() >= OWN_REPEATS
+                {
                     return Class::Own;
                 }
             }

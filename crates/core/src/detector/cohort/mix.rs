@@ -3,15 +3,29 @@
 use ahash::AHashMap;
 
 use super::contrast::Senders;
+use super::{Calm, Member};
 use crate::detector::traffic::Event;
 
-/// Visitors' much-asked targets are asked for at least this many times as often as their less-asked
-/// ones, quartile against quartile. A list that is drawn from evenly gives under 3.
-const FAVOURITES_SPREAD: u32 = 4;
-/// Fewer repeated targets than this show no shape.
-const MIN_TARGETS: usize = 20;
+/// The much-asked and the less-asked targets are those at these shares of the requests, from the rarest up.
+const MUCH_ASKED: f32 = 0.85;
+const LESS_ASKED: f32 = 0.15;
+/// Visitors ask for the first at least this many times as often as for the second. Picks from an even list stay under the smaller figure.
+const FAVOURITES_SPREAD: f32 = 4.0;
+const FLAT_SPREAD: f32 = 3.0;
+/// The fewest repeated targets that show the shape of a site's traffic, and of an app's.
+const SITE_TARGETS: usize = 20;
+const APP_TARGETS: usize = 5;
+/// People come for something: at least this share of their requests are for targets that others ask for too.
+const SHARED_SHARE: f32 = 0.25;
 /// A medley has at least this many evenly used folders and kinds of file.
 const MEDLEY_PLACES: f32 = 2.5;
+/// The site's staples are this many of the paths that most calm clients asked for, by at least this many each.
+const STAPLES: usize = 30;
+const MIN_CLIENTS: u32 = 2;
+/// With fewer staples than this, the calm says too little.
+const MIN_STAPLES: usize = 5;
+/// On average, a staple keeps this much of its share of the load.
+const KEPT_SHARE: f32 = 0.5;
 
 fn counts<'a>(trails: impl Iterator<Item = &'a [Event]>, key: impl Fn(Event) -> u32) -> Vec<u32> {
     let mut counts = AHashMap::<u32, u32>::new();
@@ -23,10 +37,21 @@ fn counts<'a>(trails: impl Iterator<Item = &'a [Event]>, key: impl Fn(Event) -> 
 
 /// Whether a few targets are far more popular than the many others, as they are among any site's visitors.
 pub fn has_favourites<'a>(trails: impl Iterator<Item = &'a [Event]>) -> bool {
-    spread(trails) >= FAVOURITES_SPREAD as f32
+    spread(trails, SITE_TARGETS) >= FAVOURITES_SPREAD
 }
 
-pub fn spread<'a>(trails: impl Iterator<Item = &'a [Event]>) -> f32 {
+/// The same for a handful of targets, such as an app's screens.
+pub fn is_uneven<'a>(trails: impl Iterator<Item = &'a [Event]>) -> bool {
+    spread(trails, APP_TARGETS) >= FAVOURITES_SPREAD
+}
+
+/// Whether the targets are asked for so evenly that, even with no calm past to go by, they are not a site's visitors'.
+pub fn is_flat<'a>(trails: impl Iterator<Item = &'a [Event]>) -> bool {
+    spread(trails, APP_TARGETS) < FLAT_SPREAD
+}
+
+/// How many times as often the much-asked targets are asked for as the less-asked ones.
+fn spread<'a>(trails: impl Iterator<Item = &'a [Event]>, fewest_targets: usize) -> f32 {
     // Targets that come once are left out, or made-up paths would pass for a long tail.
     let counts: Vec<u32> = counts(trails, |event| event.target).into_iter().filter(|&count| count > 1).collect();
     let total: u32 = counts.iter().sum();
@@ -38,14 +63,14 @@ pub fn spread<'a>(trails: impl Iterator<Item = &'a [Event]>) -> f32 {
         };
         counts.iter().find(reaches).copied().unwrap_or(1) as f32
     };
-    if counts.len() < MIN_TARGETS { 1.0 } else { quantile(0.85) / quantile(0.15) }
+    if counts.len() < fewest_targets { 1.0 } else { quantile(MUCH_ASKED) / quantile(LESS_ASKED) }
 }
 
-/// The share of the requests that are for a target that two or more clients ask for.
-pub fn shared_share<'a>(trails: impl Iterator<Item = &'a [Event]> + Clone) -> f32 {
+/// Whether a good part of the requests are for targets that two or more clients ask for. In a maze of links, none are.
+pub fn is_shared<'a>(trails: impl Iterator<Item = &'a [Event]> + Clone) -> bool {
     let senders = Senders::count(trails.clone(), |event| event.target);
     let shared = trails.clone().flatten().filter(|event| senders.of(event.target) > 1).count();
-    shared as f32 / trails.flatten().count().max(1) as f32
+    shared as f32 >= SHARED_SHARE * trails.flatten().count().max(1) as f32
 }
 
 /// Whether the requests range over several folders and kinds of file, as a list copied from a site does.
@@ -55,4 +80,27 @@ pub fn is_medley<'a>(trails: impl Iterator<Item = &'a [Event]>) -> bool {
         .iter()
         .fold((0.0, 0.0), |(total, squares), &count| (total + count as f32, squares + (count as f32).powi(2)));
     total * total >= MEDLEY_PLACES * squares
+}
+
+/// Whether the site's staples have kept their share among the requests of `members`. `None` if the calm shows too few.
+pub fn keeps_staples(members: &[Member<'_>], calm: &Calm) -> Option<bool> {
+    let senders = Senders::count(calm.events(), |event| event.path);
+    let mut before = AHashMap::<u32, f32>::new();
+    calm.events().flatten().for_each(|event| *before.entry(event.path).or_default() += 1.0);
+    let mut staples: Vec<(u32, u32)> =
+        before.keys().map(|&path| (senders.of(path), path)).filter(|&(clients, _)| clients >= MIN_CLIENTS).collect();
+    staples.sort_unstable_by(|a, b| b.cmp(a));
+    staples.truncate(STAPLES);
+
+    let (mut now, mut total) = (AHashMap::from_iter(staples.iter().map(|&(_, path)| (path, 0.0))), 0.0);
+    for member in members.iter().filter(|member| !member.events.is_empty()) {
+        let each = member.rate / member.events.len() as f32;
+        member.events.iter().for_each(|event| _ = now.get_mut(&event.path).map(|rate| *rate += each));
+        total += member.rate;
+    }
+    let calm_total = calm.requests() as f32;
+    let kept = |&(_, path): &(u32, u32)| {
+        f32::min(1.0, now[&path] / f32::max(total, f32::EPSILON) * calm_total / before[&path])
+    };
+    (staples.len() >= MIN_STAPLES).then(|| staples.iter().map(kept).sum::<f32>() >= KEPT_SHARE * staples.len() as f32)
 }

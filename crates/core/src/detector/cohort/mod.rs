@@ -12,7 +12,7 @@ use std::ops::Range;
 
 use super::told::CohortKind;
 use super::traffic::roster::Sampled;
-use super::traffic::{Event, Record, Roster, Scope};
+use super::traffic::{Event, Record, Roster, Sample, Scope, Traffic};
 use crate::Client;
 pub use calm::Calm;
 use contrast::{Contrast, Counted};
@@ -23,6 +23,9 @@ const FAST_SHARE: f32 = 0.5;
 const MIN_SHARE: f32 = 0.15;
 /// A client is unusual if its requests weigh this much on average, as a natural log.
 const UNUSUAL_WEIGHT: f32 = 0.25;
+
+/// A cohort has begun to arrive when the members that send this share of its load have. A few may have come by chance.
+pub const FIRST_SHARE: f32 = 0.1;
 
 /// The stretch of an incident that is being looked at.
 #[derive(Clone, Debug)]
@@ -90,6 +93,18 @@ impl Cohort<'_> {
     pub fn rate(&self) -> f32 {
         rate(&self.members)
     }
+
+    /// When the members that send `share` of its load had arrived.
+    pub fn arrival(&self, share: f32) -> u32 {
+        let mut members: Vec<&Member<'_>> = self.members.iter().collect();
+        members.sort_by_key(|member| member.record.first_seen);
+        let (mut arrived, wanted) = (0.0, share * self.rate());
+        let is_reached = |member: &&&Member<'_>| {
+            arrived += member.rate;
+            arrived >= wanted
+        };
+        members.iter().find(is_reached).map_or(0, |member| member.record.first_seen)
+    }
 }
 
 pub fn rate(members: &[Member<'_>]) -> f32 {
@@ -122,7 +137,8 @@ pub struct Population<'a> {
     pub cohorts: Vec<Cohort<'a>>,
 }
 
-pub fn sort<'a>(roster: &'a Roster, calm: &Calm, period: &Period) -> Population<'a> {
+pub fn sort<'a>(traffic: &'a Traffic, calm: &Calm, period: &Period) -> Population<'a> {
+    let roster = &traffic.roster;
     let sample = roster.sample(1, |record| period.includes(record));
     let members = sample.into_iter().filter_map(|sampled| Member::new(sampled, roster, period));
     let mut everyone: Vec<Member<'a>> = members.filter(|member| period.includes(member.record)).collect();
@@ -134,12 +150,11 @@ pub fn sort<'a>(roster: &'a Roster, calm: &Calm, period: &Period) -> Population<
     let contrast = Contrast::new(&everyone.iter().filter_map(weighted).collect::<Vec<_>>(), calm.events());
     everyone.iter_mut().for_each(|member| member.likeness = contrast.likeness(member.events, Counted::InPresent));
 
-    // One address with a whole network's visitors behind it is fast too, but asks for what visitors do.
     let fast: Vec<Member<'a>> = everyone.iter().copied().filter(|member| member.record.is_fast()).collect();
     let sampled_excess = (rate(&everyone) - period.usual).max(rate(&everyone) / 2.0);
     let has_fast = !fast.is_empty()
         && rate(&fast) >= FAST_SHARE * sampled_excess
-        && !mix::has_favourites(fast.iter().map(|member| member.events));
+        && !asks_as_visitors_do(&fast, traffic, calm, period);
     let sorter = Sorter { contrast, has_fast };
 
     let cohort = |kind| {
@@ -158,4 +173,17 @@ pub fn sort<'a>(roster: &'a Roster, calm: &Calm, period: &Period) -> Population<
     let kinds = [CohortKind::Fast, CohortKind::Unusual, CohortKind::Ordinary];
     let cohorts = kinds.into_iter().map(cohort).filter(matters).collect();
     Population { sorter, everyone, cohorts }
+}
+
+/// An address with a whole network's visitors behind it is fast too, but it asks for what they do.
+fn asks_as_visitors_do(fast: &[Member<'_>], traffic: &Traffic, calm: &Calm, period: &Period) -> bool {
+    // A few short trails show no shape, so the sampled requests from before them are added.
+    let is_earlier = |sample: &&Sample| {
+        let record = traffic.roster.records.get(&sample.client).filter(|record| record.is_fast());
+        let oldest = record.and_then(|record| record.events.first());
+        oldest.is_some_and(|oldest| (period.onset..oldest.time).contains(&sample.event.time))
+    };
+    let earlier = traffic.samples.recent.iter().filter(is_earlier).map(|sample| std::slice::from_ref(&sample.event));
+    mix::keeps_staples(fast, calm) == Some(true)
+        || mix::has_favourites(fast.iter().map(|member| member.events).chain(earlier))
 }

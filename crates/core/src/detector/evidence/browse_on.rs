@@ -30,10 +30,9 @@ pub fn share(background: Background<'_>) -> Option<f32> {
         went_on += (f32::from(first) - f32::from(last)) * member.stands_for;
         variance += f32::from(first != last) * member.stands_for.powi(2);
     }
-    went_on -= MARGIN * background.ordinary_arrivals(|trail| ends(contrast, trail, Counted::InCalm) == (true, false));
-    if std::env::var_os("BBDEBUG").is_some() {
-        eprintln!("     browse {went_on:.0} of {came:.0} err {:.1}", f32::sqrt(variance));
-    }
+    let ordinary =
+        background.calm.events().filter(|trail| ends(contrast, trail, Counted::InCalm) == (true, false)).count();
+    went_on -= MARGIN * ordinary as f32 * background.arrivals_per_calm_client();
     let is_shown = went_on >= MIN_SHARE * came && went_on >= MIN_ERRORS * f32::sqrt(variance);
     (is_shown && !background.calm.is_empty()).then(|| went_on / came)
 }

@@ -6,8 +6,8 @@
 
 use ahash::AHashMap;
 
-use crate::detector::traffic::Record;
 use crate::detector::traffic::record::BEAT_S;
+use crate::detector::traffic::{Event, Record};
 
 /// A member is watched for at least this many beats before it counts.
 const MIN_BEATS: u32 = 10;
@@ -26,14 +26,47 @@ pub struct Surplus {
     pub among: f32,
 }
 
+impl Surplus {
+    pub fn share(self) -> f32 {
+        self.count / self.among.max(1.0)
+    }
+
+    pub fn errors(self) -> f32 {
+        self.count / self.error.max(1.0)
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Leaving {
     /// Members that were watched for the whole stretch.
     pub watched: u32,
+    /// The share of the members that were still sending in their second half.
+    pub lingering: f32,
     /// Members that fell silent while others kept on.
     pub silent: Surplus,
     /// Beats that are missing from the second halves.
     pub fading: Surplus,
+}
+
+/// When a client came, and in which beats since it sent anything.
+#[derive(Clone, Copy)]
+pub struct Beats {
+    first_seen: u32,
+    bits: u64,
+}
+
+impl From<&Record> for Beats {
+    fn from(record: &Record) -> Self {
+        Self { first_seen: record.first_seen, bits: record.beats }
+    }
+}
+
+impl From<&[Event]> for Beats {
+    fn from(trail: &[Event]) -> Self {
+        let first_seen = trail.first().map_or(0, |first| first.time);
+        let bit = |event: &Event| 1_u64.checked_shl(event.time.saturating_sub(first_seen) / BEAT_S).unwrap_or(0);
+        Self { first_seen, bits: trail.iter().map(bit).fold(0, |all, one| all | one) }
+    }
 }
 
 /// One member's first beats, after those in which it came.
@@ -53,12 +86,13 @@ impl Stretch {
 }
 
 /// Looks at the first `seconds` of each of `members`, as far as they lie before `now`.
-pub fn measure<'a>(members: impl Iterator<Item = &'a Record>, seconds: u32, now: u32) -> Leaving {
+pub fn measure(members: impl Iterator<Item = Beats>, seconds: u32, now: u32) -> Leaving {
     let full = (seconds / BEAT_S).min(u64::BITS);
-    let stretch = |record: &Record| Stretch {
-        first: (record.first_seen + BEAT_S / 2) / BEAT_S,
-        length: (now.saturating_sub(record.first_seen) / BEAT_S).min(full),
-        beats: record.beats,
+    let stretch = |Beats { first_seen, bits }| Stretch {
+        first: (first_seen + BEAT_S / 2) / BEAT_S,
+        length: (now.saturating_sub(first_seen) / BEAT_S).min(full),
+        // Two beats with silence on both sides are one burst that straddles them.
+        beats: bits & !(bits << 1 & !(bits << 2) & !(bits >> 1)),
     };
     let stretches: Vec<Stretch> = members.map(stretch).collect();
 
@@ -83,9 +117,11 @@ pub fn measure<'a>(members: impl Iterator<Item = &'a Record>, seconds: u32, now:
         halves
     };
     let long_enough = stretches.iter().filter(|stretch| stretch.length >= MIN_BEATS.max(full / 2));
+    let tested = long_enough.clone().count().max(1) as f32;
     let halves: Vec<Halves> = long_enough.map(halves).filter(|halves| halves.sent != [0, 0]).collect();
     let watched = stretches.iter().filter(|stretch| stretch.length == full).count() as u32;
-    Leaving { watched, silent: silent(&halves), fading: fading(&halves) }
+    let lingering = halves.iter().filter(|halves| halves.sent[1] > 0).count() as f32 / tested;
+    Leaving { watched, lingering, silent: silent(&halves), fading: fading(&halves) }
 }
 
 /// For each half of a member's stretch: how busy the others were, and in how many beats it sent.

@@ -11,10 +11,10 @@ mod leaving;
 pub mod pace;
 mod presence;
 mod usual_mix;
+mod visitors;
 
 use super::cohort::{Calm, Cohort, Member, Period, Sorter, mix};
 use super::told::{CohortKind, Finding, Sign};
-use super::traffic::Event;
 pub use carriers::Sight;
 pub use presence::Presence;
 
@@ -45,16 +45,20 @@ pub struct Script {
 pub struct Evidence {
     pub kind: CohortKind,
     pub script: Option<Script>,
-    /// Its requests are spread evenly over pages, pictures and scripts alike, as nobody's are.
-    pub is_even_medley: bool,
+    /// About how many addresses it has.
+    pub clients: f32,
+    /// It has no favourites among its targets.
+    pub is_even: bool,
+    /// They are pages, pictures and scripts alike.
+    pub is_medley: bool,
     /// Requests a minute from the typical member, if that is a pace that nobody keeps up.
     pub pace: Option<f64>,
     pub presence: Presence,
-    /// So many members were watched that people could not have hidden among them.
-    pub is_surely_staying: bool,
     /// The share that went on to the rest of the site, if it is more than chance explains.
     pub browse_on: Option<f32>,
     pub has_entrance: bool,
+    /// Most of its members began by fetching a page and its parts.
+    pub loads_pages: bool,
     pub has_usual_mix: bool,
     pub sight: Sight,
 }
@@ -68,13 +72,18 @@ impl Evidence {
         Self {
             kind: cohort.kind,
             script,
-            is_even_medley: script.is_some() && mix::is_medley(trails()) && !mix::has_favourites(trails()),
+            clients: cohort.members.iter().map(|member| member.stands_for).sum(),
+            is_even: script.is_some()
+                && if background.calm.is_empty() { mix::is_flat(trails()) } else { !mix::is_uneven(trails()) },
+            is_medley: script.is_some() && mix::is_medley(trails()),
             pace: (cohort.kind == CohortKind::Fast).then(|| pace::kept_up(&cohort.members)).flatten(),
             presence,
-            is_surely_staying: false,
             browse_on: (is_brief && script.is_none()).then(|| browse_on::share(background)).flatten(),
             has_entrance,
-            has_usual_mix: script.is_none() && usual_mix::is_shown(cohort, background),
+            loads_pages: entrance::has_parts(&cohort.members) && mix::is_shared(trails()),
+            // A proxy repeats the others as often as itself, like a bot that draws as visitors do.
+            has_usual_mix: (script.is_none() || background.sight != Sight::Clients || background.calm.is_empty())
+                && usual_mix::is_shown(cohort, background),
             sight: background.sight,
         }
     }
@@ -93,7 +102,8 @@ impl Evidence {
             _ if self.sight == Sight::Proxies => None,
             Presence::Leave(share) => script.is_none().then_some(Finding::Leave { share: share.into() }),
             _ if is_explained => None,
-            Presence::Stay => Some(Finding::Stay),
+            Presence::Stay { .. } => Some(Finding::Stay),
+            Presence::Brief => Some(Finding::Brief),
             Presence::ComeOnce => Some(Finding::ComeOnce),
             Presence::TooEarly => (script.is_none() && self.pace.is_none()).then_some(Finding::TooEarly),
         };
@@ -116,11 +126,8 @@ impl Background<'_> {
         self.period.calm_until.max(self.complete_since)
     }
 
-    /// How many of the clients that came since then are ordinary visitors whose trails pass `test`,
-    /// going by the calm.
-    fn ordinary_arrivals(&self, test: impl Fn(&[Event]) -> bool) -> f32 {
-        let per_request =
-            self.calm.events().filter(|trail| test(trail)).count() as f32 / self.calm.requests().max(1) as f32;
-        per_request * self.period.usual * self.now.saturating_sub(self.arrivals_since()) as f32
+    /// How many ordinary visitors have come since then, for each calm client that is known.
+    fn arrivals_per_calm_client(&self) -> f32 {
+        self.period.usual * self.now.saturating_sub(self.arrivals_since()) as f32 / self.calm.requests().max(1) as f32
     }
 }

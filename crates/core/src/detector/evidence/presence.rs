@@ -1,151 +1,186 @@
 //! Whether a cohort's members leave, stay, or come only once.
 
-use super::Background;
 use super::leaving::{self, Leaving, Surplus};
-use crate::detector::cohort::contrast::Counted;
-use crate::detector::cohort::{Cohort, Member, mix};
+use super::visitors::Visitors;
+use super::{Background, entrance};
+use crate::detector::cohort::{Cohort, FIRST_SHARE, Member, mix};
 use crate::detector::scripts::waits_at_random;
 use crate::detector::told::CohortKind;
-use crate::detector::traffic::Event;
 use crate::detector::traffic::record::BEAT_S;
+use crate::detector::traffic::{Record, WINDOW_S};
 
-/// Members are watched for this many seconds from their arrival. Some people leave within any minute.
-const WATCH_S: u32 = 64;
-/// Those that open a page first, as browsers do, are given this many before they count as staying.
+/// Members are watched for this many seconds from their arrival. Some people leave within any minute or so.
+const WATCH_S: u32 = 72;
+/// Those that open a page first or have favourites, as people do, are given this many before they count as staying.
 const LONG_WATCH_S: u32 = 200;
-/// This many members, or half of them, must have been watched for that long.
+/// Half of the members must have been watched for that long. Where they could not be people anyway,
+/// or new ones never stop coming, this many will do.
 const ENOUGH_WATCHED: u32 = 12;
+/// If they have not, or the signs are mixed, the answer waits for at most this many seconds more.
+const PATIENCE_S: u32 = 80;
 /// A cohort with fewer requests a second than this does little harm yet. It is given until this
 /// many members have been watched, or for this many seconds.
 const LIGHT_RATE: f32 = 4.0;
 const LIGHT_WATCHED: u32 = 100;
 const LIGHT_WAIT_S: u32 = 1800;
+
 /// People: this share fell silent, or of their beats went missing, by this many standard errors more than chance.
 const SILENT_SHARE: f32 = 0.02;
 const FADING_SHARE: f32 = 0.06;
 const CERTAIN_ERRORS: f32 = 3.0;
-/// It is too early to say while that share seems to have, by this many standard errors.
-const LIKELY_ERRORS: f32 = 1.5;
-/// An ordinary visitor in a cohort adds at most about this much to either count.
-const VISITOR_SILENT: f32 = 0.3;
-const VISITOR_FADING: f32 = 0.6;
-/// People come for something: at least this share of a crowd's requests are for targets that others ask for too.
-const SHARED_TARGETS: f32 = 0.25;
-/// With no calm past: the ordinary visitors in a cohort, for each client outside it.
-const COLD_VISITORS: f32 = 0.5;
+/// With no calm past, nobody's arrival is known for sure, and more must fall silent.
+const COLD_SILENT_SHARE: f32 = 0.08;
+/// The signs are mixed while that share seems to have, by this many standard errors.
+const LIKELY_ERRORS: f32 = 1.0;
+/// They surely stay if under this share fell silent even with this many standard errors added, and chance
+/// explains what fading there is.
+const SURE_SHARE: f32 = 0.025;
+const SURE_ERRORS: f32 = 2.0;
+/// Some people stay for a while: this share, or the smaller one of those who load whole pages. Bots that
+/// all stop after about as long leave none behind.
+const LINGERING_SHARE: f32 = 0.2;
+const PAGE_LINGERING_SHARE: f32 = 0.05;
+
 /// A client came once if it sent at most this many requests, or all of them within this many seconds.
 const ONCE_REQUESTS: u32 = 2;
 const ONCE_S: u32 = 2 * BEAT_S;
+/// Nor is there anybody to name if more than this share of the beats is gone in the second half of the watch.
+const GONE_SHARE: f32 = 0.5;
+/// A client keeps returning if it has been coming for this many seconds, with this many between its requests.
+const RETURNING_S: u32 = 600;
+const RETURNING_GAP_S: u32 = 30;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Presence {
     TooEarly,
+    /// It was light, and over before anything could be told.
+    Brief,
     /// This share left, each in their own time.
     Leave(f32),
-    Stay,
+    /// Nothing shows that they leave. For a script's group, `sure` says that people could not have hidden among so many.
+    Stay {
+        sure: bool,
+    },
     /// Most of the load is from addresses that came once.
     ComeOnce,
 }
 
 pub fn find(cohort: &Cohort<'_>, has_entrance: bool, background: Background<'_>) -> Presence {
-    let is_new = |member: &&Member<'_>| {
-        member.record.first_seen >= background.arrivals_since() && member.record.botnet.is_none()
-    };
-    let newcomers: Vec<&Member<'_>> = cohort.members.iter().filter(is_new).collect();
-    let visitors = ordinary_members(cohort, background) * sampled_share(&newcomers);
+    // Each visit of a slow swarm's address ends, but it has not left.
+    if send_most(cohort, keeps_returning) {
+        return Presence::Stay { sure: false };
+    }
     let trails = || cohort.members.iter().map(|member| member.events);
-    // A swarm in a maze of links may drop its addresses at any time, too.
-    let could_be_people = has_entrance || mix::shared_share(trails()) >= SHARED_TARGETS;
-    // A timer can put more beats into one half than into the other.
-    let is_on_timer = waits_at_random(trails()) == Ok(false);
-    let came_once = |member: &&Member<'_>| {
-        member.record.requests <= ONCE_REQUESTS || member.record.last_seen - member.record.first_seen <= ONCE_S
+    let looks_human = has_entrance || (mix::is_uneven(trails()) && !send_most(cohort, Record::is_fast));
+    // Of those that came before, only the ones that stayed would still be found.
+    let window = if cohort.kind == CohortKind::Scripted { background.now.saturating_sub(WINDOW_S) } else { 0 };
+    let since = background.arrivals_since().max(window);
+    let is_new = |member: &&Member<'_>| member.record.first_seen >= since && member.record.botnet.is_none();
+    let watch = Watch {
+        cohort,
+        background,
+        newcomers: cohort.members.iter().filter(is_new).collect(),
+        visitors: Visitors::among(cohort, background),
+        comes_once: send_most(cohort, came_once),
+        // A swarm in a maze of links may drop its addresses at any time, too.
+        could_be_people: has_entrance
+            || (mix::is_shared(trails()) && (looks_human || entrance::is_common(&cohort.members))),
     };
-    let comes_once =
-        cohort.members.iter().filter(came_once).map(|member| member.rate).sum::<f32>() > cohort.rate() / 2.0;
-
-    let watch = |seconds| {
-        let Leaving { watched, silent, fading } =
-            leaving::measure(newcomers.iter().map(|member| member.record), seconds, background.now);
-        let age = background.now.saturating_sub(background.period.onset);
-        let is_ripe = if cohort.rate() < LIGHT_RATE && !comes_once && cohort.kind != CohortKind::Scripted {
-            watched >= LIGHT_WATCHED || age >= LIGHT_WAIT_S
-        } else {
-            watched >= ENOUGH_WATCHED.min((newcomers.len() as u32).div_ceil(2)).max(1) || age >= 2 * seconds
-        };
-        if std::env::var_os("BBDEBUG").is_some() {
-            eprintln!(
-                "     watch {seconds}: {watched} silent {:.1}+-{:.1}/{:.0} fading {:.1}+-{:.1}/{:.0} visitors {visitors:.1} new {} timer {is_on_timer} people {could_be_people}",
-                silent.count,
-                silent.error,
-                silent.among,
-                fading.count,
-                fading.error,
-                fading.among,
-                newcomers.len()
-            );
+    match watch.run(WATCH_S) {
+        Presence::Stay { .. } | Presence::TooEarly if looks_human && watch.could_be_people && !watch.comes_once => {
+            watch.run(LONG_WATCH_S)
         }
-        let silent = Reading::new(silent, VISITOR_SILENT * visitors, SILENT_SHARE);
-        let fading = Reading::new(
-            if is_on_timer { Surplus::default() } else { fading },
-            VISITOR_FADING * visitors,
-            FADING_SHARE,
-        );
-        let (silent, fading) = if could_be_people { (silent, fading) } else { Default::default() };
-        // The two counts are close to independent, so they add up.
-        let together = (silent.errors + fading.errors) / std::f32::consts::SQRT_2;
-        let errors = [silent, fading].map(|one| if one.is_large { one.errors.max(together) } else { 0.0 });
-        match errors[0].max(errors[1]) {
-            CERTAIN_ERRORS.. => Presence::Leave(silent.share.max(fading.share)),
-            LIKELY_ERRORS.. => Presence::TooEarly,
-            _ if !is_ripe => Presence::TooEarly,
-            _ => Presence::Stay,
-        }
-    };
-    match watch(WATCH_S) {
-        Presence::Stay if comes_once => Presence::ComeOnce,
-        Presence::Stay | Presence::TooEarly if has_entrance => watch(LONG_WATCH_S),
         presence => presence,
     }
 }
 
-/// A surplus, less what the ordinary visitors add to it.
-#[derive(Clone, Copy, Default)]
-struct Reading {
-    share: f32,
-    errors: f32,
-    is_large: bool,
+fn send_most(cohort: &Cohort<'_>, test: fn(&Record) -> bool) -> bool {
+    let rate: f32 = cohort.members.iter().filter(|member| test(member.record)).map(|member| member.rate).sum();
+    rate > cohort.rate() / 2.0
 }
 
-impl Reading {
-    fn new(Surplus { count, error, among }: Surplus, visitors: f32, least_share: f32) -> Self {
-        let share = (count - visitors) / among.max(1.0);
-        Self { share, errors: (count - visitors) / error.max(1.0), is_large: share >= least_share }
-    }
+fn came_once(record: &Record) -> bool {
+    record.requests <= ONCE_REQUESTS || record.last_seen - record.first_seen <= ONCE_S
 }
 
-/// How many members would be there without the incident. That they leave says nothing of the rest.
-fn ordinary_members(cohort: &Cohort<'_>, background: Background<'_>) -> f32 {
-    let lingers =
-        |trail: &[Event]| trail.first().zip(trail.last()).is_some_and(|(first, last)| last.time > first.time + ONCE_S);
-    match cohort.kind {
-        CohortKind::Fast | CohortKind::Scripted => 0.0,
-        _ if background.calm.is_empty() => {
-            let count = |members: &[Member<'_>]| members.iter().filter(|member| lingers(member.events)).count() as f32;
-            COLD_VISITORS * (count(background.everyone) - count(&cohort.members))
+fn keeps_returning(record: &Record) -> bool {
+    record.last_seen - record.first_seen >= RETURNING_S.max(RETURNING_GAP_S.saturating_mul(record.requests))
+        && !came_once(record)
+}
+
+struct Watch<'a> {
+    cohort: &'a Cohort<'a>,
+    background: Background<'a>,
+    /// The members whose arrival was seen.
+    newcomers: Vec<&'a Member<'a>>,
+    visitors: Visitors,
+    comes_once: bool,
+    could_be_people: bool,
+}
+
+impl Watch<'_> {
+    /// What the first `seconds` of each newcomer show.
+    fn run(&self, seconds: u32) -> Presence {
+        let Background { now, period, .. } = self.background;
+        let leaving = self.measure(seconds);
+        let (share, errors) = self.signs_of_people(&leaving);
+        let is_light = self.cohort.rate() < LIGHT_RATE && !self.comes_once && self.cohort.kind != CohortKind::Scripted;
+        let (needed, patience) = match self.newcomers.iter().map(|member| member.rate).sum::<f32>() {
+            _ if is_light => (LIGHT_WATCHED, LIGHT_WAIT_S),
+            // Clients that were here already cannot be watched from their arrival.
+            rate if rate < self.cohort.rate() / 4.0 && self.cohort.kind != CohortKind::Scripted => (u32::MAX, seconds),
+            _ if self.comes_once || !self.could_be_people => (ENOUGH_WATCHED.min(self.half()), seconds + PATIENCE_S),
+            _ => (self.half(), seconds + PATIENCE_S),
+        };
+        let is_patient = now < self.cohort.arrival(FIRST_SHARE).max(period.onset) + patience;
+        // However long its first members have been here, most of its load may have only just come.
+        let is_young = now < self.cohort.arrival(0.5) + WATCH_S / 2;
+        if errors >= CERTAIN_ERRORS {
+            Presence::Leave(share)
+        } else if is_young || (is_patient && (errors >= LIKELY_ERRORS || leaving.watched < needed)) {
+            if is_light && now > period.seconds.end + WATCH_S { Presence::Brief } else { Presence::TooEarly }
+        } else if self.comes_once || (leaving.fading.share() > GONE_SHARE && leaving.fading.errors() >= CERTAIN_ERRORS)
+        {
+            Presence::ComeOnce
+        } else {
+            Presence::Stay { sure: self.cohort.kind == CohortKind::Scripted && self.surely_stay(leaving) }
         }
-        kind => background.ordinary_arrivals(|trail| {
-            lingers(trail)
-                && kind
-                    == background
-                        .sorter
-                        .by_requests(trail.len(), background.sorter.contrast.likeness(trail, Counted::InCalm))
-        }),
     }
-}
 
-/// The share of the clients like these that are in the sample.
-fn sampled_share(members: &[&Member<'_>]) -> f32 {
-    let tested = || members.iter().filter(|member| member.record.requests > ONCE_REQUESTS);
-    (tested().count() as f32 + 1.0) / (tested().map(|member| member.stands_for).sum::<f32>() + 1.0)
+    fn measure(&self, seconds: u32) -> Leaving {
+        let leaving =
+            leaving::measure(self.newcomers.iter().map(|member| member.record.into()), seconds, self.background.now);
+        self.visitors.take_out_of(leaving, &self.newcomers, seconds)
+    }
+
+    /// Goes by the long watch as soon as it can, since more people leave in it.
+    fn surely_stay(&self, short: Leaving) -> bool {
+        let long = self.measure(LONG_WATCH_S);
+        let Leaving { silent, fading, .. } = if long.silent.among >= short.silent.among / 2.0 { long } else { short };
+        // An error is at least 1, and of that only one member's worth is counted.
+        silent.count + SURE_ERRORS * silent.error - 1.0 < SURE_SHARE * silent.among && fading.errors() < LIKELY_ERRORS
+    }
+
+    fn half(&self) -> u32 {
+        (self.newcomers.len() as u32).div_ceil(2).max(1)
+    }
+
+    /// The share that seems to have left as people do, and by how many standard errors.
+    fn signs_of_people(&self, leaving: &Leaving) -> (f32, f32) {
+        let members = &self.cohort.members;
+        let some_linger = leaving.lingering >= LINGERING_SHARE
+            || (leaving.lingering >= PAGE_LINGERING_SHARE && entrance::has_parts(members));
+        if !(self.could_be_people && some_linger) {
+            return (0.0, 0.0);
+        }
+        // A timer can put more beats into one half than into the other.
+        let is_on_timer = waits_at_random(members.iter().map(|member| member.events)) == Ok(false);
+        let (silent, fading) = (leaving.silent, if is_on_timer { Surplus::default() } else { leaving.fading });
+        let silent_share = if self.background.calm.is_empty() { COLD_SILENT_SHARE } else { SILENT_SHARE };
+        // The two counts are close to independent, so they add up.
+        let together = (silent.errors() + fading.errors()) / std::f32::consts::SQRT_2;
+        let errors =
+            |surplus: Surplus, least| if surplus.share() >= least { surplus.errors().max(together) } else { 0.0 };
+        (silent.share().max(fading.share()).min(1.0), errors(silent, silent_share).max(errors(fading, FADING_SHARE)))
+    }
 }

@@ -22,7 +22,7 @@ const RENEW_S: u32 = 600;
 /// Rules are sought at most once in this many seconds, since that is costly.
 const SEEK_S: u32 = 30;
 /// A rule is wider than a name, so where there is somebody to name, that is given this many seconds to work.
-const NAMING_S: u32 = 60;
+const NAMING_S: u32 = 40;
 /// A rule is for requests from at least this many addresses. Fewer can be named.
 const MIN_ADDRESSES: usize = 30;
 /// The cohorts' shares of the load are worked out again for this many seconds, in which a client may change cohort.
@@ -103,9 +103,9 @@ impl Detector {
             account.seek_rules_at = now + SEEK_S;
             self.seek_rules(account, &samples, &mut holds);
         }
-        let oldest = samples.first().map_or(0, |(sample, _, _)| sample.time);
+        let oldest = samples.first().map_or(0, |(sample, _, _)| sample.event.time);
         let whole_slots = samples.iter().filter(|(sample, ..)| {
-            sample.time >= (oldest + 1).next_multiple_of(SLOT_S).min(account.surge.onset.max(oldest))
+            sample.event.time >= (oldest + 1).next_multiple_of(SLOT_S).min(account.surge.onset.max(oldest))
         });
         account.share_load(
             &whole_slots.map(|&(sample, kind, _)| (sample, kind)).collect::<Vec<_>>(),
@@ -133,6 +133,7 @@ impl Detector {
             let sign = self.cases.iter().find(|case| Some(case.id) == record.botnet).map(|case| case.sign);
             let kind = match sign {
                 Some(Sign::Pace) => CohortKind::Fast,
+                Some(Sign::Suspected) if record.is_fast() => CohortKind::Fast,
                 Some(Sign::Suspected) => CohortKind::Unusual,
                 Some(_) => CohortKind::Scripted,
                 None if is_listed(&scripted, index) => CohortKind::Scripted,
@@ -142,15 +143,20 @@ impl Detector {
                 }),
             };
             let is_new = [&scripted, &suspects, &holds.too_fast].iter().any(|list| is_listed(list, index));
-            // The members of a script that has earned no bans are known only as suspects.
             let is_held = is_new || record.botnet.is_some() || record.suspect_until > now;
-            let is_only_scripted = is_held && !account.cohorts.contains_key(&kind);
-            (if is_only_scripted { CohortKind::Scripted } else { kind }, is_held)
+            // A script's unbanned members are known only as unusual clients, or as suspects.
+            let has = |kind| account.cohorts.contains_key(&kind);
+            let is_scripted = (is_held || kind == CohortKind::Unusual) && !has(kind) && has(CohortKind::Scripted);
+            (if is_scripted { CohortKind::Scripted } else { kind }, is_held)
         };
-        let samples = self.traffic.samples.recent.iter().filter(|sample| (since..now).contains(&sample.time));
+        let samples = self.traffic.samples.recent.iter().filter(|sample| (since..now).contains(&sample.event.time));
         let sorted = samples.map(|sample| {
-            let found =
-                self.traffic.roster.records.get_full(&sample.client).filter(|_| period.scope.contains(sample.host));
+            let found = self
+                .traffic
+                .roster
+                .records
+                .get_full(&sample.client)
+                .filter(|_| period.scope.contains(sample.event.host));
             let (kind, is_held) = found.map(|(index, _, record)| sort(index, record)).unzip();
             (sample, kind, is_held.unwrap_or(false))
         });
@@ -160,7 +166,7 @@ impl Detector {
     fn seek_rules(&self, account: &Account, samples: &[(&Sample, Option<CohortKind>, bool)], holds: &mut Holds) {
         let period = account.period();
         let latest =
-            || samples.iter().filter(|(sample, kind, _)| kind.is_some() && period.seconds.contains(&sample.time));
+            || samples.iter().filter(|(sample, kind, _)| kind.is_some() && period.seconds.contains(&sample.event.time));
         // Behind proxies, an address's cohort says nothing of one request.
         let has_earned = |kind: &Option<CohortKind>| {
             account.sight == Sight::Proxies
@@ -171,8 +177,11 @@ impl Detector {
         let free = || latest().filter(|(_, kind, is_held)| !is_held && has_earned(kind)).map(|(sample, ..)| sample);
         let unheld: Vec<_> = free().map(|sample| &sample.text).collect();
         let all: Vec<_> = latest().map(|(sample, ..)| &sample.text).collect();
-        let calm =
-            self.traffic.samples.all().filter(|sample| sample.time < period.calm_until && !account.calm.is_empty());
+        let calm = self
+            .traffic
+            .samples
+            .all()
+            .filter(|sample| sample.event.time < period.calm_until && !account.calm.is_empty());
         let calm: Vec<_> = calm.map(|sample| &sample.text).collect();
 
         let matcher = |rule: &Rule| {

@@ -5,12 +5,15 @@ use std::collections::BTreeMap;
 use crate::detector::surge::Surge;
 use crate::detector::told::{Decision, Revision, Verdict};
 use crate::detector::traffic::{SLOT_S, Scope};
+use crate::detector::verdict::Earned;
 use crate::detector::{Account, Detector, MAX_ENDED};
 
 /// An incident ends when its load has been ordinary for this many seconds.
 const QUIET_S: u32 = 600;
-/// A crowd that has lasted this many seconds is the new calm, so that a flood can be seen on top of it.
-const CROWD_SETTLES_S: u32 = 900;
+/// A crowd that has lasted this many seconds is the new calm.
+const CROWD_SETTLES_S: u32 = 3600;
+/// After this many, a jump in its load is a new incident, so that a flood cannot hide in it.
+const CROWD_GROWS_S: u32 = 240;
 /// A doubtful load that the log began with is taken for the calm after this many seconds. Nothing shows otherwise.
 const UNKNOWN_SETTLES_S: u32 = 86_400;
 /// With no calm past, the load is high while it is at least a third of its peak: twice this share.
@@ -19,7 +22,7 @@ const PEAK_SHARE: f32 = 1.0 / 6.0;
 impl Detector {
     /// Takes the requests, by host, of the slot that ends at `now`.
     pub(super) fn follow_load(&mut self, counts: &BTreeMap<u8, u32>, now: u32) {
-        let surge = self.load.surge(now);
+        let surge = self.outgrow_crowd(now).or_else(|| self.load.surge(now));
         let Some(mut account) = self.incident.take() else {
             if let Some(surge) = surge {
                 let mut account = self.presume(surge, true, now);
@@ -40,6 +43,21 @@ impl Detector {
             self.note_high(&mut account, now);
         }
         self.incident = Some(account);
+    }
+
+    /// If the load has jumped in an incident that has earned no answer, ends that one and returns the new surge.
+    fn outgrow_crowd(&mut self, now: u32) -> Option<Surge> {
+        let is_grown = |account: &&Account| {
+            account
+                .standing()
+                .is_none_or(|standing| standing.earned == Earned::Nothing || standing.verdict == Verdict::Crowd)
+                && now >= account.noticed + CROWD_GROWS_S
+                && self.cases.is_empty()
+        };
+        let surge = self.load.jump(&self.incident.as_ref().filter(is_grown)?.surge, now)?;
+        let account = self.incident.take()?;
+        self.close(&account, now);
+        Some(surge)
     }
 
     pub(super) fn note_high(&self, account: &mut Account, now: u32) {
@@ -127,9 +145,13 @@ impl Detector {
             }
             history.forget_recent(now);
         }
-        self.traffic.samples.recent.retain(|sample| !taint.covers(sample.time, sample.host));
+        self.traffic.samples.recent.retain(|sample| !taint.covers(sample.event.time, sample.event.host));
+        self.close(&account, end);
+    }
+
+    fn close(&mut self, account: &Account, at: u32) {
         self.traffic.roster.records.values_mut().for_each(|record| record.suspect_until = 0);
-        self.announce(&account, end, true);
+        self.announce(account, at, true);
         self.ended_incidents.push(account.tell(&self.traffic.hosts, true));
         // Crowds make room first, so that they cannot push an attack out of the story.
         if self.ended_incidents.len() > MAX_ENDED {

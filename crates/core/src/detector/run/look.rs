@@ -2,15 +2,18 @@
 
 use std::collections::BTreeMap;
 
+use ahash::AHashSet;
+
 use super::hold::Holds;
+use crate::Client;
 use crate::detector::account::swarm;
 use crate::detector::cohort::{self, Cohort, Member, Period, Population};
 use crate::detector::evidence::{Background, Evidence, Presence, Script, Sight, carriers};
 use crate::detector::scripts::{self, Review, Window};
 use crate::detector::surge::Surge;
-use crate::detector::told::{CohortKind, Doubt, Sign, Spared, Verdict};
+use crate::detector::told::{CohortKind, Doubt, Spared, Verdict};
 use crate::detector::traffic::{Roster, Scope};
-use crate::detector::verdict::{Earned, Judgement, judge};
+use crate::detector::verdict::{Earned, Judgement, is_settled, is_telling, judge};
 use crate::detector::{Account, Detector};
 
 /// An incident is looked at after this many requests, or after this many seconds with any.
@@ -20,9 +23,9 @@ const LOOK_S: u32 = 60;
 const REVISE_S: u32 = 210;
 /// For this many seconds, a log with this many requests a second may have begun in mid-attack.
 const COLD_S: u32 = 360;
-const COLD_RATE: f32 = 10.0;
+const COLD_RATE: f32 = 15.0;
 /// It did if cohorts that have earned an answer send this share of its load.
-const COLD_SHARE: f32 = 0.65;
+const COLD_SHARE: f32 = 0.7;
 const MAX_CARRIERS: usize = 1000;
 
 /// A cohort, and what is made of it.
@@ -30,6 +33,8 @@ pub struct Judged<'a> {
     pub cohort: &'a Cohort<'a>,
     /// Its place among the review's groups, if it follows a script.
     pub group: Option<usize>,
+    /// The kind under which the incident tells of it.
+    pub told_as: CohortKind,
     pub evidence: Evidence,
     pub judgement: Judgement,
 }
@@ -93,7 +98,7 @@ impl Detector {
     /// Runs stages 2 to 5, and brings `account` up to date. `None` if it was only presumed, and nothing bears it out.
     fn judge_cohorts(&mut self, account: &mut Account, review: Option<&Review>, now: u32) -> Option<Holds> {
         let (period, roster) = (account.period(), &self.traffic.roster);
-        let Population { sorter, everyone, mut cohorts } = cohort::sort(roster, &account.calm, &period);
+        let Population { sorter, everyone, mut cohorts } = cohort::sort(&self.traffic, &account.calm, &period);
         if !account.has_surged && account.surge.usual.is_some() {
             cohorts.clear();
         }
@@ -112,38 +117,29 @@ impl Detector {
         let scripted = review.map_or(Vec::new(), |review| scripted_cohorts(review, roster, &period));
         let judge = |(cohort, group, script)| {
             let evidence = Evidence::gather(cohort, script, background);
-            Judged { cohort, group, judgement: judge(&evidence), evidence }
+            Judged { cohort, group, told_as: evidence.kind, judgement: judge(&evidence), evidence }
         };
         let all = scripted.iter().map(|(cohort, group, script)| (cohort, Some(*group), Some(*script)));
         let mut judged: Vec<Judged<'_>> =
             all.chain(cohorts.iter().map(|cohort| (cohort, None, None))).map(judge).collect();
-        if std::env::var_os("BBDEBUG").is_some() {
-            eprintln!("t={} {:?} {:?} calm {}", now % 100000, period, account.sight, account.calm.requests());
-            for j in &judged {
-                eprintln!(
-                    "   {:?} n={} rate={:.1} {:?} {:?} {:?} medley {} spread {:.1}",
-                    j.cohort.kind,
-                    j.cohort.members.len(),
-                    j.cohort.rate(),
-                    j.judgement,
-                    j.evidence.presence,
-                    j.evidence.findings(),
-                    j.evidence.is_even_medley,
-                    cohort::mix::spread(j.cohort.members.iter().map(|m| m.events))
-                );
-            }
-        }
         drop_needless(&mut judged);
         if account.id == 0 && !is_borne_out(&judged, &everyone, account) {
             return None;
         }
 
+        if account.id == 0 && account.surge.usual.is_none() {
+            let held = judged.iter().filter(|one| one.judgement.earned > Earned::Nothing);
+            account.surge.onset =
+                held.map(|one| one.cohort.arrival(cohort::FIRST_SHARE)).min().unwrap_or(account.surge.onset);
+        }
         if judged.iter().any(|one| one.group.is_some()) {
             self.note_high(account, now);
         }
-        let may_revise = now <= account.last_high + REVISE_S;
+        let latest: Vec<_> = judged.iter().map(|one| (one.cohort.kind, one.judgement)).collect();
+        let may_revise =
+            now <= account.last_high + REVISE_S && is_settled(account.standing(), &latest, &mut account.dissent);
         judged.retain(|one| {
-            may_revise || account.cohorts.get(&one.cohort.kind).is_some_and(|known| known.judgement == one.judgement)
+            may_revise || account.cohorts.get(&one.told_as).is_some_and(|known| known.judgement == one.judgement)
         });
         if may_revise {
             record(account, &judged, &self.traffic.names);
@@ -179,25 +175,33 @@ fn scripted_cohorts<'a>(review: &Review, roster: &'a Roster, period: &Period) ->
     review.botnets().map(cohort).collect()
 }
 
-/// A script's group is part of some other cohort, and is kept only if it earns more than that does.
+/// A script's group is part of a wider cohort too. Of the two, the one that says more is kept.
 fn drop_needless(judged: &mut Vec<Judged<'_>>) {
-    let is_widely_held = judged.iter().any(|one| one.group.is_none() && one.judgement.earned >= Earned::Suspects);
+    let is_held = |one: &Judged<'_>| one.judgement.earned > Earned::Nothing;
     let is_widely_judged = judged.iter().any(|one| one.group.is_none());
+    // A group was picked for sending much, so its members seem to stay even when they are part of a crowd.
     judged.retain(|one| match one.evidence.script {
         None => true,
         Some(_) if one.judgement.earned == Earned::Bans => true,
-        Some(script) if script.sign == Sign::Replay => one.judgement.earned > Earned::Nothing,
-        Some(_) => {
-            one.judgement.earned > Earned::Nothing
-                && !is_widely_held
-                && (!is_widely_judged || one.evidence.is_surely_staying)
-        }
+        Some(script) if is_telling(script, &one.evidence) => is_held(one),
+        Some(_) => is_held(one) && !is_widely_judged,
     });
+    let scripted = judged.iter().filter(|one| one.group.is_some()).flat_map(|one| &one.cohort.members);
+    let scripted: AHashSet<&Client> = scripted.map(|member| member.client).collect();
+    for one in judged.iter_mut().filter(|one| one.cohort.kind == CohortKind::Unusual) {
+        let shared: f32 =
+            one.cohort.members.iter().filter(|member| scripted.contains(member.client)).map(|member| member.rate).sum();
+        if shared > one.cohort.rate() / 2.0 {
+            one.told_as = CohortKind::Scripted;
+        }
+    }
 }
 
 fn is_borne_out(judged: &[Judged<'_>], everyone: &[Member<'_>], account: &Account) -> bool {
     let held = || judged.iter().filter(|one| one.judgement.earned > Earned::Nothing);
-    let load: f32 = held().map(|one| one.cohort.rate()).sum();
+    // With no calm to compare, visits of one page and its parts are what any busy site shows.
+    let is_telling = |one: &&Judged<'_>| one.evidence.presence != Presence::ComeOnce || !one.evidence.loads_pages;
+    let load: f32 = held().filter(is_telling).map(|one| one.cohort.rate()).sum();
     held().any(|one| one.group.is_some())
         || (account.surge.usual.is_none() && load >= COLD_SHARE * cohort::rate(everyone))
 }
@@ -205,7 +209,10 @@ fn is_borne_out(judged: &[Judged<'_>], everyone: &[Member<'_>], account: &Accoun
 /// Writes the judgements into `account`. An attack stays one, whatever is left when its bots are gone.
 fn record(account: &mut Account, judged: &[Judged<'_>], names: &crate::detector::traffic::Names) {
     let mut by_kind = BTreeMap::<CohortKind, Vec<&Judged<'_>>>::new();
-    judged.iter().for_each(|one| by_kind.entry(one.cohort.kind).or_default().push(one));
+    judged.iter().for_each(|one| by_kind.entry(one.told_as).or_default().push(one));
+    if judged.iter().any(|one| one.told_as != one.cohort.kind) {
+        account.cohorts.remove(&CohortKind::Unusual);
+    }
     // A cohort that is gone before anything was done about it was a passing look of another.
     if !judged.is_empty() {
         account.cohorts.retain(|kind, known| {
@@ -216,13 +223,15 @@ fn record(account: &mut Account, judged: &[Judged<'_>], names: &crate::detector:
     }
     for (kind, alike) in &by_kind {
         let known = account.cohorts.entry(*kind).or_default();
-        let gravest = alike.iter().max_by_key(|one| (one.judgement.earned, one.cohort.members.len()));
+        let gravest =
+            alike.iter().max_by_key(|one| (one.judgement.earned, one.group.is_some(), one.cohort.members.len()));
         let is_news =
             |one: &&&Judged<'_>| known.judgement.verdict != Verdict::Attack || one.judgement.verdict == Verdict::Attack;
         if let Some(one) = gravest.filter(is_news) {
             (known.judgement, known.findings) = (one.judgement, one.evidence.findings());
         }
-        known.describe(&alike.iter().flat_map(|one| &one.cohort.members).collect::<Vec<_>>(), names);
+        let parts = alike.iter().filter(|one| one.cohort.kind == *kind);
+        known.describe(&parts.flat_map(|one| &one.cohort.members).collect::<Vec<_>>(), names);
     }
     let present = judged.iter().map(|one| one.judgement.verdict).max();
     if account.verdict != Verdict::Attack {
@@ -234,7 +243,7 @@ fn record(account: &mut Account, judged: &[Judged<'_>], names: &crate::detector:
 }
 
 fn doubt(one: &Judged<'_>, account: &Account) -> Doubt {
-    let known = account.cohorts.get(&one.cohort.kind).cloned().unwrap_or_default();
+    let known = account.cohorts.get(&one.told_as).cloned().unwrap_or_default();
     let is_on_timer = scripts::waits_at_random(one.cohort.members.iter().map(|member| member.events)) == Ok(false);
     Doubt {
         onset: account.surge.onset.into(),

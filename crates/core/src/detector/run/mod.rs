@@ -37,10 +37,10 @@ impl Detector {
         self.load.count(event.host);
         if let Some(text) = text {
             let taint = self.incident.as_ref().map(|incident| incident.surge.taint());
-            let sample = Sample { time: event.time, client: client.clone(), host: event.host, text: *text };
+            let sample = Sample { client: client.clone(), event, text: *text };
             self.traffic
                 .samples
-                .push(sample, |old| taint.as_ref().is_some_and(|taint| taint.covers(old.time, old.host)));
+                .push(sample, |old| taint.as_ref().is_some_and(|taint| taint.covers(old.event.time, old.event.host)));
         }
         let (record, seen_before) = self.traffic.roster.add(client, event, self.settings.seed);
         self.alarm.count(event.time, record.arrived, seen_before);

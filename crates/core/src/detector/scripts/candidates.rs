@@ -44,7 +44,16 @@ impl Review {
 
         let group = self.group(window, records, places, Sign::Dictionary);
         let (is_known, size) = (group.botnet.is_some(), habits.dictionary_size());
-        let verdict = match habits.test(&members, group.addresses) {
+        // A later wave is also tested on its own, so that what the banned have sent cannot shield it.
+        let test_unbanned = |why| {
+            let unbanned: Vec<Member<'_>> =
+                group.members.iter().filter(|&&place| !records[place].witness).map(member).collect();
+            let passes = is_known
+                && unbanned.len() >= MIN_BOTS
+                && Habits::new(&unbanned, self.fit.messages()).test(&unbanned, group.addresses).is_ok();
+            if passes { Ok(()) } else { Err(why) }
+        };
+        let verdict = match habits.test(&members, group.addresses).or_else(test_unbanned) {
             // A known botnet need not be proved again.
             Err(Spared::TooEarly) if is_known && attested => Ok(()),
             Ok(()) if !is_known && size < FLEET_MESSAGES && group.earliest_arrival <= window.began + SLOT_S => {

@@ -30,6 +30,11 @@ pub const SIGNS: [Sign; 4] = [Sign::Dictionary, Sign::PrivateDictionaries, Sign:
 /// Together, new botnets send at least this share of the load, and this many requests a second.
 const MIN_SHARE: f32 = 0.2;
 const MIN_RATE: f32 = 2.0;
+/// The load is that of the hosts which this share of a group's members ask for.
+const HOST_SHARE: f32 = 0.05;
+const HOSTS: usize = 1 << u8::BITS;
+/// Each new botnet sends at least this share of what they all do.
+const PART_SHARE: f32 = 0.04;
 /// The load is measured over this long.
 pub const LOAD_S: u32 = 30;
 /// With more clients than this in an attack, the sample is halved, but for a thorough look this often.
@@ -278,13 +283,23 @@ impl Review {
             let common = steps.iter().filter(|step| self.fit.is_common(step)).count() as f32 / steps.len() as f32;
             self.sample[place].weight * common * record.requests_since(window.now.saturating_sub(LOAD_S))
         };
-        let returning = records.iter().enumerate().filter(|(_, record)| record.requests > 1);
-        let bar = MIN_RATE.max(MIN_SHARE * returning.map(load_of).sum::<f32>() / LOAD_S as f32);
+        let host_of = |record: &Record| usize::from(record.events.last().map_or(0, |event| event.host));
+        let mut loads = [0.0; HOSTS];
+        for (place, record) in records.iter().enumerate().filter(|(_, record)| record.requests > 1) {
+            loads[host_of(record)] += load_of((place, record)) / LOAD_S as f32;
+        }
+        // A flood on a small host is not made light by a busy one in the same log.
+        let bar = |group: &Group| {
+            let mut members = [0; HOSTS];
+            group.members.iter().for_each(|&place| members[host_of(records[place])] += 1);
+            let is_hit = |&(_, count): &(&f32, usize)| count as f32 >= HOST_SHARE * group.members.len() as f32;
+            MIN_RATE.max(MIN_SHARE * loads.iter().zip(members).filter(is_hit).map(|(load, _)| load).sum::<f32>())
+        };
         let is_poll = |group: &Group| group.dictionary_size < POLLED_MESSAGES;
         let polls: f32 = self.botnets().filter(|(_, group)| is_poll(group)).map(|(_, group)| group.rate).sum();
         for group in self.groups.iter_mut().flatten().filter(|group| group.verdict.is_ok() && group.botnet.is_none()) {
             // Nor may a real attack drag a small honest fleet along, least of all one that polls.
-            if (if is_poll(group) { polls } else { rate }) < bar || group.rate < 0.04 * rate {
+            if (if is_poll(group) { polls } else { rate }) < bar(group) || group.rate < PART_SHARE * rate {
                 group.verdict = Err(Spared::LightLoad);
             }
         }

@@ -109,12 +109,21 @@ fn record(stored: v2::Record) -> Option<Record> {
         witness: stored.witness,
         fresh: stored.fresh,
         suspect_until: stored.suspect_until,
-        pace: Pace { since: stored.pace_since, requests, seconds, sprints, stretches },
+        entrance: stored.entrance,
+        pace: Pace {
+            began: stored.pace_began,
+            total: stored.pace_total,
+            since: stored.pace_since,
+            requests,
+            seconds,
+            sprints,
+            stretches,
+        },
     })
 }
 
 fn sample(stored: v2::Sample) -> Sample {
-    Sample { time: stored.time, host: stored.host, client: stored.client, text: text(stored.text) }
+    Sample { event: event(stored.event), client: stored.client, text: text(stored.text) }
 }
 
 fn text(v2::Text { method, target, agent, weight }: v2::Text) -> Text {
@@ -158,6 +167,7 @@ fn incident(stored: v2::Incident) -> Option<Account> {
     };
     Some(Account {
         id: stored.id,
+        dissent: stored.dissent,
         has_surged: stored.has_surged,
         noticed: stored.noticed,
         last_high: stored.last_high,
@@ -203,6 +213,7 @@ fn finding(stored: v2::Finding) -> Finding {
         v2::Finding::UsualMix => Finding::UsualMix,
         v2::Finding::CarriesVisitors => Finding::CarriesVisitors,
         v2::Finding::TooEarly => Finding::TooEarly,
+        v2::Finding::Brief => Finding::Brief,
     }
 }
 

@@ -98,13 +98,16 @@ fn record(record: &Record) -> v2::Record {
         witness: record.witness,
         fresh: record.fresh,
         suspect_until: record.suspect_until,
+        entrance: record.entrance,
+        pace_began: pace.began,
+        pace_total: pace.total,
         pace_since: pace.since,
         pace: [pace.requests, pace.seconds, pace.sprints, pace.stretches],
     }
 }
 
 fn sample(sample: &Sample) -> v2::Sample {
-    v2::Sample { time: sample.time, host: sample.host, client: sample.client.clone(), text: text(&sample.text) }
+    v2::Sample { event: event(&sample.event), client: sample.client.clone(), text: text(&sample.text) }
 }
 
 fn text(text: &Text) -> v2::Text {
@@ -149,6 +152,7 @@ fn incident(account: &Account) -> v2::Incident {
     });
     v2::Incident {
         id: account.id,
+        dissent: account.dissent,
         has_surged: account.has_surged,
         noticed: account.noticed,
         last_high: account.last_high,
@@ -193,6 +197,7 @@ fn finding(finding: &Finding) -> v2::Finding {
         Finding::UsualMix => v2::Finding::UsualMix,
         Finding::CarriesVisitors => v2::Finding::CarriesVisitors,
         Finding::TooEarly => v2::Finding::TooEarly,
+        Finding::Brief => v2::Finding::Brief,
     }
 }
 

@@ -107,6 +107,7 @@ fn event(v1::Event { time, target, path, folder, kind, flags }: v1::Event) -> v2
 fn record(old: v1::Record) -> v2::Record {
     let beat = |event: &v1::Event| 1_u64.checked_shl(event.time.saturating_sub(old.first_seen) / BEAT_S).unwrap_or(0);
     v2::Record {
+        entrance: old.events.first().map_or(0, |first| first.path),
         beats: old.events.iter().map(beat).fold(0, |all, one| all | one),
         events: old.events.into_iter().map(event).collect(),
         arrived: old.first_seen,
@@ -135,10 +136,10 @@ fn samples(records: &[(v2::Client, v1::Record)], names: &BTreeMap<u32, &[u8]>) -
         let target = &rest[rest.iter().position(|&byte| byte == b'/')?..];
         let text =
             v2::Text { method: method.into(), target: target.into(), agent: Box::default(), weight: step as u32 };
-        Some(v2::Sample { time: event.time, client: client.clone(), host: NO_HOST, text })
+        Some(v2::Sample { client: client.clone(), event: self::event(*event), text })
     };
     let mut samples: Vec<v2::Sample> = requests().step_by(step).filter_map(sample).collect();
-    samples.sort_by_key(|sample| sample.time);
+    samples.sort_by_key(|sample| sample.event.time);
     samples
 }
 

@@ -33,7 +33,7 @@ pub struct Snapshot {
     pub names: Vec<(u32, Vec<u8>)>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Copy, Deserialize)]
 pub struct Event {
     pub time: u32,
     pub target: u32,

@@ -74,6 +74,9 @@ pub struct Record {
     pub requests: u32,
     pub echoes: u32,
     pub beats: u64,
+    pub entrance: u32,
+    pub pace_began: u32,
+    pub pace_total: u32,
     pub pace_since: u32,
     /// Requests, seconds, sprints and stretches.
     pub pace: [u8; 4],
@@ -86,9 +89,8 @@ pub struct Record {
 
 #[derive(Serialize, Deserialize)]
 pub struct Sample {
-    pub time: u32,
     pub client: Client,
-    pub host: u8,
+    pub event: Event,
     pub text: Text,
 }
 
@@ -162,6 +164,7 @@ pub struct Gauge {
 pub struct Incident {
     pub id: u32,
     pub verdict: u8,
+    pub dissent: u8,
     /// `None` for the whole log.
     pub scope: Option<Vec<u8>>,
     pub hosts: Vec<u8>,
@@ -216,6 +219,7 @@ pub enum Finding {
     UsualMix,
     CarriesVisitors,
     TooEarly,
+    Brief,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -185,6 +185,21 @@ impl History {
         })
     }
 
+    /// A rise of the last half minute over the busier of the two whole minutes before this one, calm or not.
+    pub fn jump(&self, now: u32) -> Option<Rise> {
+        let [latest, minutes, ..] = &self.scales;
+        let onset = latest.recent.front()?.start;
+        let before =
+            minutes.recent.iter().filter(|slot| slot.start + SLOTS_S[1] <= onset).map(|slot| slot.requests).max()?;
+        let usual = before as f32 / SLOTS_S[1] as f32;
+        let expected = usual * latest.seconds(now);
+        (latest.requests() >= (SURGE_TIMES * expected).max(expected + SURGE_REQUESTS[0])).then_some(Rise {
+            onset,
+            usual,
+            scale: 0,
+        })
+    }
+
     /// When the load passed `rate`, by the shortest scale that shows it.
     fn onset(&self, rate: f32, longest: usize) -> Option<u32> {
         let onset = |place: usize| self.scales[place].onset(rate * SLOTS_S[place] as f32);

@@ -11,6 +11,9 @@ use super::traffic::hosts::NO_HOST;
 use super::traffic::{SLOT_S, Scope, Taint};
 use history::{History, Rise, SLOTS_S};
 
+/// The first bots may come this many seconds before the load shows them.
+const FIRST_BOTS_S: u32 = 60;
+
 /// A load that is far above the usual, and where it is.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Surge {
@@ -25,9 +28,9 @@ pub struct Surge {
 }
 
 impl Surge {
-    /// The time before which a client was here already. The first bots come a little before the load shows them.
+    /// The time before which a client was here already.
     pub fn calm_until(&self) -> u32 {
-        self.onset.saturating_sub(SLOTS_S[self.scale])
+        self.onset.saturating_sub(SLOTS_S[self.scale].max(FIRST_BOTS_S))
     }
 
     pub fn taint(&self) -> Taint {
@@ -83,6 +86,12 @@ impl Load {
             scope: Scope::Hosts(hosts.clone()),
             hosts,
         })
+    }
+
+    /// A surge on top of `surge`, against what its load was minutes ago.
+    pub fn jump(&self, surge: &Surge, now: u32) -> Option<Surge> {
+        let Rise { onset, usual, scale } = self.histories(&surge.scope).find_map(|history| history.jump(now))?;
+        Some(Surge { onset, usual: Some(usual), scale, ..surge.clone() })
     }
 
     pub fn histories<'a>(&'a self, scope: &'a Scope) -> impl Iterator<Item = &'a History> {

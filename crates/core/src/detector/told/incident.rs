@@ -134,6 +134,8 @@ pub enum Finding {
     CarriesVisitors,
     /// Its members have not been here long enough to tell whether they leave.
     TooEarly,
+    /// For: it was light, and over before it could do harm.
+    Brief,
 }
 
 /// Where one client stands in the present incident.

@@ -96,6 +96,6 @@ impl Traffic {
     /// Takes out of the calm past what was learned before the incident was noticed.
     pub fn unlearn(&mut self, taint: &Taint) {
         self.past.forget_events(|event| taint.covers(event.time, event.host));
-        self.samples.calm.retain(|sample| !taint.covers(sample.time, sample.host));
+        self.samples.calm.retain(|sample| !taint.covers(sample.event.time, sample.event.host));
     }
 }

@@ -13,6 +13,8 @@ const FAST_PER_MINUTE: f32 = 170.0;
 const SPRINT_REQUESTS: u8 = 28;
 /// They must fall in this many different seconds, which the parts of one heavy page do not.
 const SPRINT_SECONDS: u8 = 5;
+/// A silence of this many seconds is a rest, after which its pace is counted afresh.
+const REST_S: u32 = 90;
 
 #[derive(Clone, Debug, Default)]
 pub struct Record {
@@ -21,6 +23,8 @@ pub struct Record {
     /// How many of `events` are older than the window, and have been offered to the calm past.
     pub aged: u8,
     pub first_seen: u32,
+    /// The path of its first request.
+    pub entrance: u32,
     /// When it last came after a silence as long as the window.
     pub arrived: u32,
     pub last_seen: u32,
@@ -43,9 +47,12 @@ pub struct Record {
     pub suspect_until: u32,
 }
 
-/// Counts a client's sprints. A fast client's trail spans only seconds, so it cannot show them.
+/// Counts a client's sprints since its last rest. A fast client's trail spans only seconds, so it cannot show them.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Pace {
+    /// The end of its last rest, and its requests since.
+    pub began: u32,
+    pub total: u32,
     /// The start of the 10 s that are being counted, with their requests and their busy seconds.
     pub since: u32,
     pub requests: u8,
@@ -56,13 +63,15 @@ pub struct Pace {
 }
 
 impl Pace {
-    fn count(&mut self, time: u32, is_new_second: bool) {
-        if time >= self.since + SLOT_S || self.stretches == 0 {
+    fn count(&mut self, time: u32, seen_before: u32) {
+        if self.total == 0 || time > seen_before + REST_S {
+            *self = Self { began: time, since: time, stretches: 1, ..Self::default() };
+        } else if time >= self.since + SLOT_S {
             *self = Self { since: time, requests: 0, seconds: 0, stretches: self.stretches.saturating_add(1), ..*self };
         }
         let was_sprint = self.is_sprint();
-        self.requests = self.requests.saturating_add(1);
-        self.seconds = self.seconds.saturating_add(u8::from(is_new_second));
+        self.seconds = self.seconds.saturating_add(u8::from(time > seen_before || self.requests == 0));
+        (self.total, self.requests) = (self.total.saturating_add(1), self.requests.saturating_add(1));
         self.sprints = self.sprints.saturating_add(u8::from(self.is_sprint() && !was_sprint));
     }
 
@@ -72,15 +81,15 @@ impl Pace {
 }
 
 impl Record {
-    pub fn new(time: u32, rank: u32) -> Self {
-        Self { first_seen: time, arrived: time, last_seen: time, rank, ..Self::default() }
+    pub fn new(Event { time, path, .. }: Event, rank: u32) -> Self {
+        Self { first_seen: time, entrance: path, arrived: time, last_seen: time, rank, ..Self::default() }
     }
 
     /// Counts `event`. Returns whether it is worth keeping, as all but an echo are.
     pub fn count(&mut self, event: Event) -> bool {
         let (time, seen_before) = (event.time, self.last_seen);
         if time > seen_before + WINDOW_S {
-            (self.arrived, self.pace) = (time, Pace::default());
+            self.arrived = time;
         }
         (self.first_seen, self.arrived) = (self.first_seen.min(time), self.arrived.min(time));
         self.last_seen = seen_before.max(time);
@@ -91,7 +100,7 @@ impl Record {
             self.echoes += 1;
             return false;
         }
-        self.pace.count(time, time > seen_before || self.requests == 1);
+        self.pace.count(time, seen_before);
         true
     }
 
@@ -102,12 +111,12 @@ impl Record {
         let originals = (self.requests - 1).saturating_sub(self.echoes);
         same_second().any(|other| other.target == event.target)
             && self.echoes < originals
-            && originals - originals / 8 <= self.echoes + same_second().count() as u32
+            && originals - originals / 32 <= self.echoes + same_second().count() as u32
     }
 
-    /// Requests a minute since it arrived.
+    /// Requests a minute since its last rest.
     pub fn per_minute(&self) -> f32 {
-        60.0 * self.requests_since(self.arrived) / (self.last_seen - self.arrived + 1) as f32
+        60.0 * self.pace.total as f32 / (self.last_seen.saturating_sub(self.pace.began) + 1) as f32
     }
 
     /// Whether it has sprinted twice, and is as fast on the whole, pauses included.

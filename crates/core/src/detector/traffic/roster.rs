@@ -48,7 +48,7 @@ impl Roster {
             self.shed();
         }
         let is_tight = self.reserved >= self.max_events() / 4 * 3;
-        let record = self.records.entry(client).or_insert_with_key(|client| Record::new(event.time, client.rank(seed)));
+        let record = self.records.entry(client).or_insert_with_key(|client| Record::new(event, client.rank(seed)));
         let seen_before = record.last_seen;
         if record.count(event) && (record.botnet.is_none() || record.witness) {
             let length = record.events.len();

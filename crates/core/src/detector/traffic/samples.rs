@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::event::Request;
+use super::event::{Event, Request};
 use crate::Client;
 
 /// Requests taken in each slot, in calm times and during an incident.
@@ -20,9 +20,8 @@ const MAX_AGENT: usize = 160;
 
 #[derive(Clone, Debug)]
 pub struct Sample {
-    pub time: u32,
     pub client: Client,
-    pub host: u8,
+    pub event: Event,
     pub text: Text,
 }
 
