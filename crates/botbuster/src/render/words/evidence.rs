@@ -67,6 +67,7 @@ fn describe(finding: Finding) -> String {
                 .into()
         }
         Finding::TooEarly => "they have not been here long enough to tell whether they leave".into(),
+        Finding::Brief => "they sent little, and it was over before it could do harm".into(),
         other => format!("{other:?}"),
     }
 }

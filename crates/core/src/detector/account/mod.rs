@@ -11,7 +11,7 @@ use super::cohort::{Calm, Period};
 use super::evidence::Sight;
 use super::surge::Surge;
 use super::told::{Cohort, CohortKind, Collateral, Incident, Rule, Verdict};
-use super::traffic::{Hosts, MEMORY_S, Traffic};
+use super::traffic::{Hosts, MEMORY_S, Scope, Traffic};
 use super::verdict::Judgement;
 use crate::Client;
 pub use case::Case;
@@ -115,8 +115,7 @@ impl Account {
         let heaviest = cohorts.first().map_or(0, requests);
         cohorts
             .retain(|cohort| cohort.verdict >= self.verdict || requests(cohort) as f32 >= TOLD_SHARE * heaviest as f32);
-        // A log of one host needs no word of it.
-        let is_one_of_many = hosts.all.iter().flatten().nth(1).is_some();
+        let hit = if let Scope::Hosts(hit) = &self.surge.scope { &hit[..] } else { &[] };
         Incident {
             id: self.id,
             verdict: self.verdict,
@@ -124,7 +123,7 @@ impl Account {
             noticed: self.noticed.into(),
             last_seen: self.last_high.into(),
             ended,
-            hosts: self.surge.hosts.iter().filter(|_| is_one_of_many).filter_map(|&host| hosts.name(host)).collect(),
+            hosts: hit.iter().filter_map(|&host| hosts.name(host)).collect(),
             usual_rate: self.surge.usual.map(f64::from),
             peak_rate: self.peak_rate.into(),
             requests: self.requests,

@@ -71,7 +71,7 @@ impl Matcher {
 
     /// How many requests those of `texts` that match stand for.
     pub fn weigh(&self, texts: &[&Text]) -> f64 {
-        texts.iter().filter(|text| self.matches(text)).map(|text| f64::from(text.weight)).sum()
+        texts.iter().filter(|text| self.matches(text)).fold(0.0, |sum, text| sum + f64::from(text.weight))
     }
 }
 

@@ -3,8 +3,10 @@
 //! To ban a CDN's addresses takes the site down. With a calm past they are known by having carried
 //! it. Without one, only a visitor who is seen to come and go on an address of its own rules them out.
 
+use ahash::{AHashMap, AHashSet};
+
 use crate::detector::cohort::{Calm, Member, Period, rate};
-use crate::detector::traffic::Roster;
+use crate::detector::traffic::{Roster, Traffic};
 
 /// Proxies carried this share of the calm requests, and now carry this many times the usual load.
 const CALM_SHARE: f32 = 0.5;
@@ -18,7 +20,11 @@ const SILENT_FOR_REQUESTS: f32 = 10.0;
 const BYSTANDERS: usize = 2;
 /// If there are none after this many seconds, and this many requests from the typical address, there is nobody else.
 const PATIENCE_S: u32 = 90;
-const PATIENCE_REQUESTS: f32 = 30.0;
+const PATIENCE_REQUESTS: u32 = 30;
+/// The typical busy address is the mean of this many.
+const BUSY_ADDRESSES: usize = 32;
+/// Addresses keep to one user agent if they have done so in this many sampled requests.
+const AGENT_REPEATS: u32 = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sight {
@@ -30,8 +36,12 @@ pub enum Sight {
     Unknown,
 }
 
-pub fn sight(everyone: &[Member<'_>], calm: &Calm, roster: &Roster, period: &Period) -> Sight {
-    if calm.is_empty() { without_calm(everyone, period) } else { with_calm(everyone, calm, roster, period) }
+pub fn sight(everyone: &[Member<'_>], calm: &Calm, traffic: &Traffic, period: &Period) -> Sight {
+    if calm.is_empty() {
+        without_calm(everyone, traffic, period)
+    } else {
+        with_calm(everyone, calm, &traffic.roster, period)
+    }
 }
 
 fn with_calm(everyone: &[Member<'_>], calm: &Calm, roster: &Roster, period: &Period) -> Sight {
@@ -49,43 +59,54 @@ fn with_calm(everyone: &[Member<'_>], calm: &Calm, roster: &Roster, period: &Per
     }
 }
 
-fn without_calm(everyone: &[Member<'_>], period: &Period) -> Sight {
-    // The address that sent the median request.
-    let mut by_pace: Vec<&Member<'_>> = everyone.iter().collect();
-    by_pace.sort_by_key(|member| member.record.requests);
-    let (mut below, half) = (0.0, rate(everyone) / 2.0);
-    let reaches_half = |member: &&&Member<'_>| {
-        below += member.rate;
-        below >= half
-    };
-    let Some(typical) =
-        by_pace.iter().position(|member| member.record.requests > 0).and(by_pace.iter().find(reaches_half))
-    else {
-        return Sight::Unknown;
-    };
-    let busy: Vec<&&Member<'_>> =
-        by_pace.iter().filter(|member| member.record.requests >= typical.record.requests).take(32).collect();
+fn without_calm(everyone: &[Member<'_>], traffic: &Traffic, period: &Period) -> Sight {
+    let busy = busiest(everyone);
+    let Some(typical) = busy.first().map(|member| member.record.requests) else { return Sight::Unknown };
     let sent_since =
         |time| busy.iter().map(|member| member.record.requests_since(time)).sum::<f32>() / busy.len() as f32;
     let is_bystander = |member: &&Member<'_>| {
-        4 * member.record.requests <= typical.record.requests.max(4) * 2
+        member.record.requests <= (typical / 2).max(2)
             && member.likeness < 0.0
             && sent_since(member.record.last_seen + 1) >= SILENT_FOR_REQUESTS
     };
-    let waited = period.seconds.end.saturating_sub(period.calm_until) >= PATIENCE_S;
-    let first = everyone.iter().find_map(|member| member.events.first());
-    let is_of_one_kind = everyone
-        .iter()
-        .flat_map(|member| member.events)
-        .all(|event| Some(event.neighbourhood()) == first.map(|first| first.neighbourhood()));
-    if everyone.iter().filter(is_bystander).nth(BYSTANDERS - 1).is_some() {
+    let has_waited = period.seconds.end.saturating_sub(period.calm_until) >= PATIENCE_S;
+    // If nothing in the log could be a visitor's, a ban shuts nobody out.
+    let has_no_visitors = || (has_waited && is_of_one_kind(everyone)) || each_has_one_agent(traffic);
+    if everyone.iter().filter(is_bystander).nth(BYSTANDERS - 1).is_some() || has_no_visitors() {
         Sight::Clients
-    } else if waited && is_of_one_kind {
-        // Nothing in the log could be a visitor's, so a ban shuts nobody out.
-        Sight::Clients
-    } else if waited && typical.record.requests as f32 >= PATIENCE_REQUESTS {
+    } else if has_waited && typical >= PATIENCE_REQUESTS {
         Sight::Proxies
     } else {
         Sight::Unknown
     }
+}
+
+/// The address that sent the median request, and a few that are a little busier.
+fn busiest<'a>(everyone: &'a [Member<'a>]) -> Vec<&'a Member<'a>> {
+    let mut members: Vec<&Member<'_>> = everyone.iter().collect();
+    members.sort_by_key(|member| member.record.requests);
+    let (mut below, half) = (0.0, rate(everyone) / 2.0);
+    let is_lighter = |member: &&Member<'_>| {
+        below += member.rate;
+        below < half
+    };
+    members.into_iter().skip_while(is_lighter).take(BUSY_ADDRESSES).collect()
+}
+
+fn is_of_one_kind(everyone: &[Member<'_>]) -> bool {
+    let mut kinds = everyone.iter().flat_map(|member| member.events).map(|event| event.neighbourhood());
+    kinds.next().is_some_and(|first| kinds.all(|kind| kind == first))
+}
+
+/// Whether the log has several user agents, and yet no address has two. A proxy mixes its clients'
+/// agents, and no bot can keep a visitor's off it, so forging cannot bring this about.
+fn each_has_one_agent(traffic: &Traffic) -> bool {
+    let (mut agents, mut repeats) = (AHashMap::new(), 0);
+    for sample in &traffic.samples.recent {
+        match agents.insert(&sample.client, &sample.text.agent) {
+            Some(earlier) if *earlier != sample.text.agent => return false,
+            earlier => repeats += u32::from(earlier.is_some()),
+        }
+    }
+    repeats >= AGENT_REPEATS && agents.values().collect::<AHashSet<_>>().len() > 1
 }

@@ -1,7 +1,7 @@
 //! Stage 3. Could people, or their apps, send this?
 //!
 //! Each file looks for one thing in a cohort, and none knows of the others. User agents, referers
-//! and the server's answers are never evidence: the first two are free to forge, and a site under
+//! and the server's answers never speak for or against a client: the first two are free to forge, and a site under
 //! load fails for everyone.
 
 mod browse_on;

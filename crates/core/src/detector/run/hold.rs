@@ -23,6 +23,10 @@ const RENEW_S: u32 = 600;
 const SEEK_S: u32 = 30;
 /// A rule is wider than a name, so where there is somebody to name, that is given this many seconds to work.
 const NAMING_S: u32 = 40;
+/// The first bans of a botnet are given this many seconds before the rest of its cohort are suspected.
+const BANNING_S: u32 = 90;
+/// A surge that is over gets rules only if it had this many requests.
+const WORTH_A_RULE: u64 = 2000;
 /// A rule is for requests from at least this many addresses. Fewer can be named.
 const MIN_ADDRESSES: usize = 30;
 /// The cohorts' shares of the load are worked out again for this many seconds, in which a client may change cohort.
@@ -71,7 +75,11 @@ impl Detector {
             };
             holds.too_fast = records.iter().enumerate().filter(is_banned).map(|(index, _)| index).collect();
         }
-        for one in earning(Earned::Suspects).filter(|one| one.group.is_none()) {
+        // Bans name a botnet's members more surely, and would leave only the visitors among its suspects.
+        let is_being_banned =
+            !holds.proved.is_empty() && self.cases.iter().all(|case| now < case.first_ban + BANNING_S);
+        let is_left_to_bans = |one: &Judged<'_>| is_being_banned && one.told_as == CohortKind::Scripted;
+        for one in earning(Earned::Suspects).filter(|one| one.group.is_none() && !is_left_to_bans(one)) {
             let test = SuspectTest::new(one.cohort, sorter, &period);
             let since =
                 if account.suspects == 0 { period.seconds.start } else { account.looked.saturating_sub(RESHARE_S / 4) };
@@ -91,15 +99,12 @@ impl Detector {
         let samples = self.sort_samples(account, &holds, sorter, now);
         let has_nobody_to_name =
             |one: &Judged<'_>| one.judgement.earned == Earned::Rules || one.evidence.presence == Presence::ComeOnce;
-        if account.suspects + account.bans == 0 && !earning(Earned::Rules).any(has_nobody_to_name) {
-            account.seek_rules_at = now + NAMING_S;
+        let is_unanswered = account.suspects + account.bans == 0 && account.rules.is_empty();
+        if is_unanswered {
+            account.seek_rules_at = if earning(Earned::Rules).any(has_nobody_to_name) { now } else { now + NAMING_S };
         }
-        if earning(Earned::Rules).next().is_some()
-            && (now >= account.seek_rules_at
-                || account.rules.is_empty()
-                    && account.suspects + account.bans == 0
-                    && earning(Earned::Rules).any(has_nobody_to_name))
-        {
+        let matters = account.last_high == now || account.requests >= WORTH_A_RULE;
+        if now >= account.seek_rules_at && matters && earning(Earned::Rules).any(|one| !is_left_to_bans(one)) {
             account.seek_rules_at = now + SEEK_S;
             self.seek_rules(account, &samples, &mut holds);
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::detector::surge::Surge;
 use crate::detector::told::{Decision, Revision, Verdict};
-use crate::detector::traffic::{SLOT_S, Scope};
+use crate::detector::traffic::SLOT_S;
 use crate::detector::verdict::Earned;
 use crate::detector::{Account, Detector, MAX_ENDED};
 
@@ -92,20 +92,15 @@ impl Detector {
     /// Takes in a surge that reaches beyond the incident, or that is the first sign of it in the load.
     fn widen(&mut self, account: &mut Account, surge: Surge, now: u32) {
         let known = &account.surge;
-        let mut hosts = [&known.hosts[..], &surge.hosts].concat();
-        hosts.sort_unstable();
-        hosts.dedup();
-        let is_whole = known.scope == Scope::Whole || surge.scope == Scope::Whole;
-        let scope = if is_whole { Scope::Whole } else { Scope::Hosts(hosts.clone()) };
+        let scope = known.scope.with(&surge.scope);
         if scope == known.scope {
             // At a long scale, a flood that has stopped shows for hours.
-            let scale = known.scale.min(surge.scale);
             account.has_surged |= surge.scale <= known.scale;
-            account.surge = Surge { hosts, scale, ..known.clone() };
+            account.surge.scale = known.scale.min(surge.scale);
             return;
         }
         let usual = Some(self.load.histories(&scope).filter_map(|history| history.usual()).sum());
-        let wider = self.presume(Surge { scope, hosts, usual, ..surge }, true, now);
+        let wider = self.presume(Surge { scope, usual, ..surge }, true, now);
         (account.surge, account.calm, account.has_surged) = (wider.surge, wider.calm, true);
         self.unlearn(account);
     }

@@ -92,7 +92,7 @@ impl Detector {
         let is_cold = now < began + COLD_S && self.load.whole.rate(0, now) >= COLD_RATE;
         let onset = if is_cold { began } else { arrival?.max(began) };
         let usual = self.load.whole.usual_before(onset);
-        Some(Surge { scope: Scope::Whole, hosts: Vec::new(), onset, usual, scale: 0 })
+        Some(Surge { scope: Scope::Whole, onset, usual, scale: 0 })
     }
 
     /// Runs stages 2 to 5, and brings `account` up to date. `None` if it was only presumed, and nothing bears it out.
@@ -102,8 +102,10 @@ impl Detector {
         if !account.has_surged && account.surge.usual.is_some() {
             cohorts.clear();
         }
-        if account.sight == Sight::Unknown || (account.sight == Sight::Clients) != account.calm.is_empty() {
-            account.sight = carriers::sight(&everyone, &account.calm, roster, &period);
+        // What was seen stands: with a calm past that proxies carried it, and without one a visitor.
+        let is_seen = account.sight == if account.calm.is_empty() { Sight::Clients } else { Sight::Proxies };
+        if !is_seen {
+            account.sight = carriers::sight(&everyone, &account.calm, &self.traffic, &period);
         }
         let background = Background {
             calm: &account.calm,

@@ -187,7 +187,7 @@ fn incident(stored: v2::Incident) -> Option<Account> {
             scope: stored.scope.map_or(Scope::Whole, Scope::Hosts),
             onset: stored.onset,
             usual: stored.usual,
-            hosts: stored.hosts,
+
             scale: Some(usize::from(stored.scale)).filter(|&scale| scale < SLOTS_S.len())?,
         },
         calm: Calm { trails: stored.calm.into_iter().map(trail).collect() },

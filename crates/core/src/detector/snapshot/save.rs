@@ -171,7 +171,7 @@ fn incident(account: &Account) -> v2::Incident {
         scope: if let Scope::Hosts(hosts) = &account.surge.scope { Some(hosts.clone()) } else { None },
         onset: account.surge.onset,
         usual: account.surge.usual,
-        hosts: account.surge.hosts.clone(),
+
         scale: account.surge.scale as u8,
         calm: account.calm.trails.iter().map(|(client, events)| trail(client, events)).collect(),
         sight: place(&v2::SIGHTS, account.sight),

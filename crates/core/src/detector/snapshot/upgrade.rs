@@ -84,13 +84,7 @@ fn replay_load(detector: &mut Detector, tainted: &Range<u32>) {
 /// Gives the open botnets an incident, which takes the number of the first.
 fn reopen_incident(detector: &mut Detector, onset: u32) {
     let now = detector.next_decision.saturating_sub(SLOT_S);
-    let surge = Surge {
-        scope: Scope::Whole,
-        hosts: Vec::new(),
-        onset,
-        usual: detector.load.whole.usual_before(onset),
-        scale: 0,
-    };
+    let surge = Surge { scope: Scope::Whole, onset, usual: detector.load.whole.usual_before(onset), scale: 0 };
     let mut account = detector.presume(surge, false, now);
     account.botnets = detector.cases.iter().map(|case| case.id).collect();
     account.id = account.botnets.iter().copied().min().unwrap_or(0);

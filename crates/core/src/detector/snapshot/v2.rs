@@ -167,7 +167,6 @@ pub struct Incident {
     pub dissent: u8,
     /// `None` for the whole log.
     pub scope: Option<Vec<u8>>,
-    pub hosts: Vec<u8>,
     pub onset: u32,
     pub usual: Option<f32>,
     pub scale: u8,

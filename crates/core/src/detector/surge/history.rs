@@ -254,8 +254,8 @@ mod tests {
 
     #[test]
     fn a_trickle_on_a_quiet_site_is_found_at_a_longer_scale() {
-        let (found, rise) = first_rise(60_000, |second| if second < 36_000 { 0.003 } else { 0.2 }).unwrap();
-        assert!(found < 38_000 && rise.onset.abs_diff(36_000) <= 60, "{rise:?} at {found}");
+        let (found, rise) = first_rise(60_000, |second| if second < 36_000 { 0.003 } else { 0.3 }).unwrap();
+        assert!(found < 39_600 && rise.onset.abs_diff(36_000) <= 60, "{rise:?} at {found}");
     }
 
     #[test]

@@ -18,8 +18,6 @@ const FIRST_BOTS_S: u32 = 60;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Surge {
     pub scope: Scope,
-    /// The hosts that show it on their own.
-    pub hosts: Vec<u8>,
     pub onset: u32,
     /// Requests a second in calm times, if the log shows any.
     pub usual: Option<f32>,
@@ -75,16 +73,14 @@ impl Load {
     pub fn surge(&self, now: u32) -> Option<Surge> {
         let rises: Vec<(u8, Rise)> =
             self.hosts.iter().filter_map(|(&host, history)| Some((host, history.rise(now)?))).collect();
-        let hosts: Vec<u8> = rises.iter().map(|&(host, _)| host).collect();
         if let Some(Rise { onset, usual, scale }) = self.whole.rise(now) {
-            return Some(Surge { scope: Scope::Whole, hosts, onset, usual: Some(usual), scale });
+            return Some(Surge { scope: Scope::Whole, onset, usual: Some(usual), scale });
         }
         Some(Surge {
             onset: rises.iter().map(|(_, rise)| rise.onset).min()?,
             scale: rises.iter().map(|(_, rise)| rise.scale).min()?,
             usual: Some(rises.iter().map(|(_, rise)| rise.usual).sum()),
-            scope: Scope::Hosts(hosts.clone()),
-            hosts,
+            scope: Scope::Hosts(rises.iter().map(|&(host, _)| host).collect()),
         })
     }
 
@@ -130,8 +126,5 @@ fn a_flood_on_a_small_host_shows_beside_a_busy_one() {
         load.close_slot(slot * SLOT_S, None);
         load.surge(slot * SLOT_S)
     });
-    assert_eq!(
-        surge,
-        Some(Surge { scope: Scope::Hosts(vec![2]), hosts: vec![2], onset: 600, usual: Some(1.0), scale: 0 })
-    );
+    assert_eq!(surge, Some(Surge { scope: Scope::Hosts(vec![2]), onset: 600, usual: Some(1.0), scale: 0 }));
 }

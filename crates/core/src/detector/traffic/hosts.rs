@@ -34,6 +34,16 @@ pub enum Scope {
 }
 
 impl Scope {
+    /// The hosts that are in either.
+    pub fn with(&self, other: &Self) -> Self {
+        match (self, other) {
+            (Self::Hosts(_), Self::Hosts(_)) => {
+                Self::Hosts((0..=u8::MAX).filter(|&host| self.contains(host) || other.contains(host)).collect())
+            }
+            _ => Self::Whole,
+        }
+    }
+
     pub fn contains(&self, host: u8) -> bool {
         match self {
             Self::Whole => true,
