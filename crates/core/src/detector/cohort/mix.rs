@@ -19,6 +19,9 @@ const APP_TARGETS: usize = 5;
 const SHARED_SHARE: f32 = 0.25;
 /// A medley has at least this many evenly used folders and kinds of file.
 const MEDLEY_PLACES: f32 = 2.5;
+/// Where one folder holds most of a site's files, this many that each get this share will do, if the kinds differ too.
+const UNEVEN_MEDLEY_PLACES: usize = 4;
+const PLACE_SHARE: f32 = 0.05;
 /// The site's staples are this many of the paths that most calm clients asked for, by at least this many each.
 const STAPLES: usize = 30;
 const MIN_CLIENTS: u32 = 2;
@@ -74,12 +77,13 @@ pub fn is_shared<'a>(trails: impl Iterator<Item = &'a [Event]> + Clone) -> bool 
 }
 
 /// Whether the requests range over several folders and kinds of file, as a list copied from a site does.
-pub fn is_medley<'a>(trails: impl Iterator<Item = &'a [Event]>) -> bool {
-    let counts = counts(trails, Event::neighbourhood);
-    let (total, squares) = counts
+pub fn is_medley<'a>(trails: impl Iterator<Item = &'a [Event]> + Clone) -> bool {
+    let (places, kinds) = (counts(trails.clone(), Event::neighbourhood), counts(trails, |event| event.kind.into()));
+    let (total, squares) = places
         .iter()
         .fold((0.0, 0.0), |(total, squares), &count| (total + count as f32, squares + (count as f32).powi(2)));
-    total * total >= MEDLEY_PLACES * squares
+    let well_used = |counts: &[u32]| counts.iter().filter(|&&count| count as f32 >= PLACE_SHARE * total).count();
+    total * total >= MEDLEY_PLACES * squares || (well_used(&places) >= UNEVEN_MEDLEY_PLACES && well_used(&kinds) > 1)
 }
 
 /// Whether the site's staples have kept their share among the requests of `members`. `None` if the calm shows too few.
