@@ -34,6 +34,8 @@ pub fn judge(evidence: &Evidence) -> Judgement {
         _ if evidence.has_usual_mix => (Verdict::Crowd, Earned::Nothing),
         // What an address does is the sum of many clients, so nothing is certain and nobody can be named.
         Sight::Proxies => (Verdict::Doubt, Earned::Rules),
+        // A CDN's addresses are fast too. Which these are shows within half a minute.
+        Sight::Unknown if evidence.kind == CohortKind::Fast => (Verdict::Doubt, Earned::Rules),
         Sight::Clients if is_certain(evidence) => (Verdict::Attack, Earned::Bans),
         _ if is_certain(evidence) || is_telling => (Verdict::Doubt, Earned::Suspects),
         _ if is_people => (Verdict::Crowd, Earned::Nothing),
