@@ -128,7 +128,7 @@ impl Detector {
         let at = |time: u32| time.next_multiple_of(super::SWEEP_S).max(account.looked);
         let quiet = at(last_seen + QUIET_S + 1);
         let settled = settles_after.map(|seconds| at(account.noticed + seconds)).filter(|&time| time < quiet);
-        let (end, has_gone_back) = (settled.unwrap_or(quiet), now + QUIET_S < account.noticed);
+        let (end, has_gone_back) = (settled.unwrap_or(quiet), now + super::SWEEP_S < account.noticed);
         if !self.cases.is_empty() || (now < end && !has_gone_back) {
             return;
         }
