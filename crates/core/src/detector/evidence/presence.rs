@@ -90,6 +90,10 @@ pub fn find(cohort: &Cohort<'_>, has_entrance: bool, background: Background<'_>)
         Presence::Stay { .. } | Presence::TooEarly if looks_human && watch.could_be_people && !watch.comes_once => {
             watch.run(LONG_WATCH_S)
         }
+        // People who reload one page look like bots at first, so they are suspects until they are seen to leave.
+        stay @ Presence::Stay { .. } if watch.could_be_people && cohort.kind == CohortKind::Unusual => {
+            Some(watch.run(LONG_WATCH_S)).filter(|long| matches!(long, Presence::Leave(_))).unwrap_or(stay)
+        }
         presence => presence,
     }
 }
