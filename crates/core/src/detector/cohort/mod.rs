@@ -137,7 +137,9 @@ pub struct Population<'a> {
     pub cohorts: Vec<Cohort<'a>>,
 }
 
-pub fn sort<'a>(traffic: &'a Traffic, calm: &Calm, period: &Period) -> Population<'a> {
+/// Those that were banned as mere suspects, in the botnet `suspected`, stay in their cohort. Without
+/// them, the rest of it would soon be too light to matter.
+pub fn sort<'a>(traffic: &'a Traffic, calm: &Calm, period: &Period, suspected: Option<u32>) -> Population<'a> {
     let roster = &traffic.roster;
     let sample = roster.sample(1, |record| period.includes(record));
     let members = sample.into_iter().filter_map(|sampled| Member::new(sampled, roster, period));
@@ -160,7 +162,7 @@ pub fn sort<'a>(traffic: &'a Traffic, calm: &Calm, period: &Period) -> Populatio
     let cohort = |kind| {
         let belongs = |member: &Member<'_>| {
             sorter.kind(member.record, member.events.len(), member.likeness) == kind
-                && (member.record.botnet.is_none() || kind == CohortKind::Fast)
+                && (member.record.botnet.is_none() || member.record.botnet == suspected || kind == CohortKind::Fast)
         };
         Cohort { kind, members: everyone.iter().copied().filter(belongs).collect() }
     };

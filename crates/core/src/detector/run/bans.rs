@@ -83,6 +83,11 @@ impl Detector {
         }
     }
 
+    /// The number of the open botnet whose members were banned as mere suspects.
+    pub(super) fn suspected_botnet(&self) -> Option<u32> {
+        self.cases.iter().find(|case| case.sign == Sign::Suspected).map(|case| case.id)
+    }
+
     fn ban(&mut self, account: &mut Account, index: usize, grounds: Grounds, now: u32) {
         let Grounds { case, evidence, threshold, weighed, is_witness } = grounds;
         let roster = &mut self.traffic.roster;

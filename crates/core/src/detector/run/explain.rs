@@ -38,7 +38,7 @@ impl Detector {
         let (account, roster) = (self.incident.as_ref()?, &self.traffic.roster);
         let record = roster.records.get(client).filter(|record| record.botnet.is_none())?;
         let period = account.period();
-        let sorter = cohort::sort(&self.traffic, &account.calm, &period).sorter;
+        let sorter = cohort::sort(&self.traffic, &account.calm, &period, None).sorter;
         let events = record.events_since(period.calm_until);
         let likeness = sorter.contrast.likeness(events, Counted::InPresent);
         let kind = sorter.kind(record, events.len(), likeness);

@@ -98,7 +98,8 @@ impl Detector {
     /// Runs stages 2 to 5, and brings `account` up to date. `None` if it was only presumed, and nothing bears it out.
     fn judge_cohorts(&mut self, account: &mut Account, review: Option<&Review>, now: u32) -> Option<Holds> {
         let (period, roster) = (account.period(), &self.traffic.roster);
-        let Population { sorter, everyone, mut cohorts } = cohort::sort(&self.traffic, &account.calm, &period);
+        let Population { sorter, everyone, mut cohorts } =
+            cohort::sort(&self.traffic, &account.calm, &period, self.suspected_botnet());
         if !account.has_surged && account.surge.usual.is_some() {
             cohorts.clear();
         }
