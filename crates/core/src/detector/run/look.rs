@@ -135,7 +135,7 @@ impl Detector {
             account.surge.onset =
                 held.map(|one| one.cohort.arrival(cohort::FIRST_SHARE)).min().unwrap_or(account.surge.onset);
         }
-        if judged.iter().any(|one| one.group.is_some()) {
+        if judged.iter().any(|one| one.group.is_some()) && review.is_some_and(Review::is_sending) {
             self.note_high(account, now);
         }
         let latest: Vec<_> = judged.iter().map(|one| (one.cohort.kind, one.judgement)).collect();

@@ -30,6 +30,8 @@ pub const SIGNS: [Sign; 4] = [Sign::Dictionary, Sign::PrivateDictionaries, Sign:
 /// Together, new botnets send at least this share of the load, and this many requests a second.
 const MIN_SHARE: f32 = 0.2;
 const MIN_RATE: f32 = 2.0;
+/// Requests a second below which a group is idle: the few visitors among its members send that much.
+const ACTIVE_RATE: f32 = 1.0;
 /// The load is that of the hosts which this share of a group's members ask for.
 const HOST_SHARE: f32 = 0.05;
 const HOSTS: usize = 1 << u8::BITS;
@@ -119,6 +121,11 @@ impl Review {
     pub fn botnets(&self) -> impl Iterator<Item = (usize, &Group)> {
         let groups = self.groups.iter().enumerate();
         groups.filter_map(|(k, group)| Some((k, group.as_ref().filter(|group| group.verdict.is_ok())?)))
+    }
+
+    /// Whether the botnets still send. Their witnesses keep the groups known for minutes after they stop.
+    pub fn is_sending(&self) -> bool {
+        self.botnets().map(|(_, group)| group.rate).sum::<f32>() >= ACTIVE_RATE
     }
 
     /// Whether some group may yet become a botnet.
