@@ -6,6 +6,7 @@ use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
 use crate::crowds::nobody_is_banned;
+use crate::outcome::Outcome;
 use crate::scene::{EPOCH, LENGTH, Line, ONSET, Scene, Visit, browse, detect, poisson, target};
 
 #[track_caller]
@@ -80,9 +81,12 @@ fn recordings() -> Vec<Visit> {
 }
 
 #[test]
-fn bots_that_replay_recorded_visits() {
+fn bots_that_replay_recorded_visits_are_suspects() {
     let recordings = recordings();
-    caught(600, 0.8, Sign::Replay, |rng, _| in_a_row(rng, |rng| recordings.choose(rng).unwrap().clone()));
+    let mut scene = Scene::new(1);
+    let bots = scene.crowd(600, 10.0, |rng, _| in_a_row(rng, |rng| recordings.choose(rng).unwrap().clone()));
+    scene.bots.extend(bots);
+    scene.expect_suspected(0.8);
 }
 
 #[test]
@@ -92,45 +96,29 @@ fn people_with_no_cache_who_keep_coming_back_are_spared_and_so_are_single_copies
     nobody_is_banned(|scene| _ = scene.crowd(2000, LENGTH, |rng, _| recordings.choose(rng).unwrap().clone()));
 }
 
-/// A quiet site for two hours, where 200 clients ask for one page from second `from`, after each `wait`.
-fn slow_swarm(from: i64, status: fn(i64) -> u16, wait: fn(&mut ChaCha8Rng) -> i64) -> usize {
-    let mut scene = Scene::new(1);
-    scene.lines.clear();
-    for start in (0..7200).step_by(120) {
-        let (client, visit) = (scene.client(), browse(&mut scene.rng, 0.3));
-        scene.lines.extend(visit.into_iter().map(|(at, target)| Line {
-            time: EPOCH + start + at as i64,
-            client: client.clone(),
-            target,
-            status: 200,
-        }));
+/// A quiet site for two hours, where 300 clients ask for one page every six minutes from second `from`.
+fn slow_swarm(from: f64, status: u16) -> Scene {
+    let mut scene = Scene::lasting(1, 7200.0, 120.0);
+    scene.status = status;
+    for _ in 0..300 {
+        let (bot, start) = (scene.client(), from + scene.rng.random_range(0.0..360.0));
+        let visit = (0..20).map(|n| (f64::from(370 * n + scene.rng.random_range(0..30)), "/door".into())).collect();
+        scene.play(&bot, start, visit);
+        scene.bots.insert(bot);
     }
-    for _ in 0..200 {
-        let (client, mut at) = (scene.client(), from + scene.rng.random_range(0..360));
-        while at < 7200 {
-            scene.lines.push(Line {
-                time: EPOCH + at,
-                client: client.clone(),
-                target: "/door".into(),
-                status: status(at),
-            });
-            at += wait(&mut scene.rng);
-        }
-        scene.bots.insert(client);
-    }
-    let bans = detect(&scene.log()).0;
-    assert!(bans.iter().all(|ban| scene.bots.contains(&ban.client)));
-    bans.len()
+    scene
 }
 
 #[test]
-fn a_slow_swarm_is_banned_only_if_it_is_new_refused_and_on_a_timer() {
-    let timer: fn(&mut ChaCha8Rng) -> i64 = |rng| rng.random_range(340..400);
-    assert_eq!(slow_swarm(5400, |_| 403, timer), 200);
-    assert_eq!(slow_swarm(5400, |_| 200, timer), 0, "a new fleet of apps");
-    assert_eq!(slow_swarm(5400, |_| 401, timer), 0, "apps whose tokens have expired");
-    assert_eq!(slow_swarm(0, |at| if at < 5400 { 200 } else { 403 }, timer), 0, "a fleet that the site turns against");
-    assert_eq!(slow_swarm(5400, |_| 403, |rng| 1 + crate::scene::wait(rng, 200.0) as i64), 0, "people who try again");
+fn a_slow_swarm_makes_suspects_whatever_the_server_answers() {
+    for status in [200, 401, 403] {
+        slow_swarm(5400.0, status).expect_suspected(0.95);
+    }
+}
+
+#[test]
+fn a_slow_fleet_that_was_always_there_is_left_alone() {
+    assert_eq!(Outcome::of(&slow_swarm(0.0, 403).log()).decisions, []);
 }
 
 fn after(stage: impl Fn(&mut Scene)) -> Detector {

@@ -35,8 +35,11 @@ fn a_few_fast_bots_of_unequal_rates() {
 }
 
 #[test]
-fn one_target() {
-    caught(|attack| attack.strategy = Strategy::Repeat);
+fn one_target_at_a_human_pace_makes_suspects() {
+    let (mut scene, mut attack) = (Scene::new(1), flood());
+    attack.strategy = Strategy::Repeat;
+    scene.attack(&attack);
+    scene.expect_suspected(0.98);
 }
 
 #[test]

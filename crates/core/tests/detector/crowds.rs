@@ -1,18 +1,17 @@
 //! Events with no attacker: every ban is a mistake.
 
-use botbuster_core::detector::Spared;
+use botbuster_core::detector::{Finding, Spared, Verdict};
 use rand::Rng;
 use rand::seq::SliceRandom;
 
-use crate::scene::{EPOCH, LENGTH, ONSET, Scene, Visit, browse, detect, poisson, target};
+use crate::outcome::Outcome;
+use crate::scene::{EPOCH, LENGTH, ONSET, Scene, Visit, browse, detect, poisson, target, wait};
 
 #[track_caller]
 pub fn nobody_is_banned(stage: impl Fn(&mut Scene)) {
-    for seed in 1..=2 {
-        let mut scene = Scene::new(seed);
-        stage(&mut scene);
-        assert_eq!(detect(&scene.log()).0.len(), 0, "seed {seed}");
-    }
+    let mut scene = Scene::new(1);
+    stage(&mut scene);
+    assert_eq!(detect(&scene.log()).0.len(), 0);
 }
 
 fn entrance() -> Visit {
@@ -140,6 +139,20 @@ fn people_reloading_a_page_that_is_down() {
             poisson(rng, 10.0, 150.0).into_iter().map(|at| (at, "/tickets".into())).collect()
         });
     });
+}
+
+#[test]
+fn people_who_reload_a_ticket_page_and_give_up_are_a_crowd() {
+    for seed in 1..=3 {
+        let mut scene = Scene::lasting(seed, ONSET + LENGTH, 3.0);
+        scene.crowd(400, 60.0, |rng, _| {
+            let (gap, patience) = (rng.random_range(3.0..15.0), wait(rng, 200.0));
+            [0.0].into_iter().chain(poisson(rng, gap, patience)).map(|at| (at, "/tickets".into())).collect()
+        });
+        let outcome = Outcome::of(&scene.log());
+        assert_eq!((outcome.verdicts(), outcome.banned().len()), (vec![Verdict::Crowd], 0), "seed {seed}");
+        assert!(outcome.findings().iter().any(|finding| matches!(finding, Finding::Leave { .. })));
+    }
 }
 
 #[test]

@@ -2,6 +2,11 @@
 
 mod adaptive;
 mod attacks;
+mod carriers;
 mod crowds;
+mod floods;
+mod hostile;
+mod incidents;
+mod outcome;
 mod scene;
 mod streaming;

@@ -1,20 +1,28 @@
 //! A small site with visitors, on which a test stages an event.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use botbuster_core::Client;
-use botbuster_core::detector::{Ban, Detector, Request, Settings};
+use botbuster_core::detector::{Ban, Detector, Request, Settings, Verdict};
 use botbuster_core::model::Attack;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use crate::outcome::Outcome;
+
 pub const EPOCH: i64 = 1_800_000_000;
 pub const ONSET: f64 = 700.0;
 pub const LENGTH: f64 = 300.0;
+/// The seconds of the usual event.
+pub const FLOOD: Range<f64> = ONSET..ONSET + LENGTH;
 
 /// Seconds since the visit began, and targets.
 pub type Visit = Vec<(f64, String)>;
+
+/// Chooses a bot's next target.
+pub type Pick = fn(&mut ChaCha8Rng) -> String;
 
 #[derive(Clone)]
 pub struct Line {
@@ -22,27 +30,41 @@ pub struct Line {
     pub client: Client,
     pub target: String,
     pub status: u16,
+    pub host: &'static str,
 }
 
 pub struct Scene {
     pub rng: ChaCha8Rng,
     pub lines: Vec<Line>,
     pub bots: BTreeSet<Client>,
+    /// The status and the host of the lines that are played next.
     pub status: u16,
+    pub host: &'static str,
+    /// Seconds in the log.
+    end: f64,
     clients: u32,
 }
 
 impl Scene {
     /// One visit a second, from before the log begins until it ends.
     pub fn new(seed: u64) -> Self {
+        Self::lasting(seed, ONSET + LENGTH, 1.0)
+    }
+
+    /// A log that ends at second `end`, with one visit in every `gap` seconds.
+    pub fn lasting(seed: u64, end: f64, gap: f64) -> Self {
         let rng = ChaCha8Rng::seed_from_u64(seed);
-        let mut scene = Self { rng, lines: Vec::new(), bots: BTreeSet::new(), status: 200, clients: 0 };
-        for start in -100..(ONSET + LENGTH) as i32 {
-            let visit = browse(&mut scene.rng, 0.6);
-            let client = scene.client();
-            scene.play(&client, start.into(), visit);
-        }
+        let mut scene = Self { rng, lines: Vec::new(), bots: BTreeSet::new(), status: 200, host: "", end, clients: 0 };
+        scene.visits(-100.0..end, gap);
         scene
+    }
+
+    /// An ordinary visit begins in every `gap` of the `seconds`.
+    pub fn visits(&mut self, seconds: Range<f64>, gap: f64) {
+        for start in (0..).map(|n| seconds.start + gap * f64::from(n)).take_while(|&start| start < seconds.end) {
+            let (visit, client) = (browse(&mut self.rng, 0.6), self.client());
+            self.play(&client, start, visit);
+        }
     }
 
     pub fn client(&mut self) -> Client {
@@ -51,12 +73,13 @@ impl Scene {
     }
 
     pub fn play(&mut self, client: &Client, start: f64, visit: Visit) {
-        for (at, target) in visit.into_iter().filter(|(at, _)| (0.0..ONSET + LENGTH).contains(&(start + at))) {
+        for (at, target) in visit.into_iter().filter(|(at, _)| (0.0..self.end).contains(&(start + at))) {
             self.lines.push(Line {
                 time: EPOCH + (start + at) as i64,
                 client: client.clone(),
                 target,
                 status: self.status,
+                host: self.host,
             });
         }
     }
@@ -86,6 +109,36 @@ impl Scene {
         }
     }
 
+    /// `size` bots each ask for what they `pick`, at random moments of the `seconds` that are `gap` apart. Returns them.
+    pub fn bots(&mut self, size: usize, seconds: Range<f64>, gap: f64, pick: Pick) -> BTreeSet<Client> {
+        let bots: BTreeSet<Client> = (0..size).map(|_| self.client()).collect();
+        for bot in &bots {
+            let moments = poisson(&mut self.rng, gap, seconds.end - seconds.start);
+            let visit = moments.into_iter().map(|at| (at, pick(&mut self.rng))).collect();
+            self.play(bot, seconds.start, visit);
+        }
+        self.bots.extend(bots.iter().cloned());
+        bots
+    }
+
+    /// A bot comes in every `gap` of the `seconds`, asks for one thing that it `pick`s, and never returns.
+    pub fn swarm(&mut self, seconds: Range<f64>, gap: f64, pick: Pick) {
+        for at in poisson(&mut self.rng, gap, seconds.end - seconds.start) {
+            let (bot, target) = (self.client(), pick(&mut self.rng));
+            self.play(&bot, seconds.start, vec![(at, target)]);
+            self.bots.insert(bot);
+        }
+    }
+
+    /// Puts each request behind one of `size` addresses, as a CDN does. Returns them.
+    pub fn behind_proxies(&mut self, size: usize) -> BTreeSet<Client> {
+        let proxies: Vec<Client> = (0..size).map(|_| self.client()).collect();
+        for line in &mut self.lines {
+            line.client = proxies[self.rng.random_range(0..size)].clone();
+        }
+        proxies.into_iter().collect()
+    }
+
     pub fn log(&self) -> Vec<Line> {
         let mut lines = self.lines.clone();
         lines.sort_by_key(|line| line.time);
@@ -100,6 +153,28 @@ impl Scene {
         assert!(caught as f64 >= share * self.bots.len() as f64, "caught {caught} of {}", self.bots.len());
         assert!(wrong <= 1, "banned {wrong} visitors");
     }
+
+    /// Checks that nobody is banned, and that at least `share` of the bots are suspects, with at most
+    /// 1 in 100 of the visitors. With [`Settings::ban_suspects`] the same must hold of bans.
+    #[track_caller]
+    pub fn expect_suspected(&self, share: f64) {
+        let log = self.log();
+        let outcome = Outcome::of(&log);
+        assert_eq!((outcome.verdicts(), outcome.banned().len()), (vec![Verdict::Doubt], 0));
+        self.expect_named(&outcome.suspected(), share);
+        let mut settings = Settings::default();
+        settings.ban_suspects = true;
+        self.expect_named(&Outcome::with(settings, &log).banned(), share);
+    }
+
+    /// Checks that at least `share` of the bots are `named`, and at most 1 in 100 of the visitors.
+    #[track_caller]
+    pub fn expect_named(&self, named: &BTreeSet<Client>, share: f64) {
+        let (caught, wrong) = (named.intersection(&self.bots).count(), named.difference(&self.bots).count());
+        let visitors = self.clients as usize - self.bots.len();
+        assert!(caught as f64 >= share * self.bots.len() as f64, "named {caught} of {} bots", self.bots.len());
+        assert!(100 * wrong <= visitors, "named {wrong} of {visitors} visitors");
+    }
 }
 
 /// 400 bots that each send once in 10 s.
@@ -108,6 +183,13 @@ pub fn flood() -> Attack {
     (attack.rate, attack.alpha) = (0.1, 3.0);
     attack
 }
+
+/// The cheapest flood: one page, over and over.
+pub const ONE_PAGE: Pick = |_| "/search".into();
+/// The paper's flood, with a dictionary that does not grow.
+pub const DICTIONARY: Pick = |rng| target(rng.random_range(0..300));
+/// Pages that visitors never ask for, and no two alike.
+pub const MAZE: Pick = |rng| format!("/history/{:x}/diff?from={}", rng.random::<u32>(), rng.random::<u16>());
 
 /// Four shared assets, then pages with two pictures each.
 pub fn target(number: u64) -> String {
@@ -143,7 +225,7 @@ pub fn poisson(rng: &mut impl Rng, mean: f64, until: f64) -> Vec<f64> {
 
 pub fn feed(detector: &mut Detector, line: &Line) {
     let mut request = Request::new(line.time, line.client.clone(), b"GET", line.target.as_bytes());
-    request.status = line.status;
+    (request.status, request.host) = (line.status, line.host.as_bytes());
     detector.observe(request);
 }
 
@@ -153,3 +235,4 @@ pub fn detect(lines: &[Line]) -> (Vec<Ban>, Detector) {
     detector.finish();
     (detector.take_bans(), detector)
 }
+pub fn trace(d: &Detector) { use std::hash::*; let mut h = DefaultHasher::new(); format!("{:?}{:?}{:?}", d.incidents(), d.botnets(), d.doubt()).hash(&mut h); println!("

@@ -2,10 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use botbuster_core::detector::{Detector, Settings};
+use botbuster_core::detector::{Decision, Detector, Settings};
 use rand::Rng;
 
-use crate::scene::{EPOCH, LENGTH, Line, ONSET, Scene, detect, feed, flood, poisson, target};
+use crate::outcome::{Outcome, time_of};
+use crate::scene::{
+    DICTIONARY, EPOCH, FLOOD, LENGTH, Line, MAZE, ONE_PAGE, ONSET, Scene, detect, feed, flood, poisson, target,
+};
 
 fn attacked() -> Scene {
     let mut scene = Scene::new(4);
@@ -13,17 +16,32 @@ fn attacked() -> Scene {
     scene
 }
 
+/// Logs that lead to bans for a dictionary, bans for a pace, suspects and rules. Each goes on until its
+/// incident ends, and comes with its decisions.
+fn logs_with_every_answer() -> [(Vec<Line>, Vec<Decision>); 4] {
+    let log = |stage: fn(&mut Scene), answers: fn(&Outcome) -> usize| {
+        let mut scene = Scene::lasting(4, 1800.0, 8.0);
+        stage(&mut scene);
+        let outcome = Outcome::of(&scene.log());
+        assert!(answers(&outcome) > 0 && outcome.detector.incidents()[0].ended);
+        (scene.log(), outcome.decisions)
+    };
+    [
+        log(|scene| _ = scene.bots(100, FLOOD, 8.0, DICTIONARY), |outcome| outcome.banned().len()),
+        log(|scene| _ = scene.bots(5, FLOOD, 0.2, ONE_PAGE), |outcome| outcome.banned().len()),
+        log(|scene| _ = scene.bots(100, FLOOD, 8.0, ONE_PAGE), |outcome| outcome.suspected().len()),
+        log(|scene| scene.swarm(FLOOD, 0.1, MAZE), |outcome| outcome.rules().len()),
+    ]
+}
+
 #[test]
-fn cutting_the_log_short_changes_no_earlier_ban() {
-    let log = attacked().log();
-    let (all, _) = detect(&log);
-    assert_eq!(all, detect(&log).0);
-    for cut in [log.len() * 11 / 20, log.len() * 6 / 10, log.len() * 9 / 10] {
-        let earlier =
-            |bans: &[botbuster_core::detector::Ban]| bans.iter().take_while(|ban| ban.at <= log[cut - 1].time).count();
-        let (some, _) = detect(&log[..cut]);
-        assert!(earlier(&all) > 0);
-        assert_eq!(some[..earlier(&some)], all[..earlier(&all)]);
+fn cutting_the_log_short_changes_no_earlier_decision() {
+    for (log, all) in logs_with_every_answer() {
+        for cut in [3, 5, 9].map(|tenths| log.len() * tenths / 10) {
+            let is_earlier = |decision: &&Decision| time_of(decision) <= log[cut - 1].time;
+            let some = Outcome::of(&log[..cut]).decisions;
+            assert!(some.iter().filter(is_earlier).eq(all.iter().filter(is_earlier)), "cut at line {cut}");
+        }
     }
 }
 
@@ -53,7 +71,7 @@ fn the_rest_are_caught_when_the_banned_fall_silent() {
         let (bot, start) = (scene.client(), EPOCH + (ONSET + LENGTH) as i64 + 200 + late * 5);
         for at in poisson(&mut scene.rng, 10.0, 200.0) {
             let target = target(scene.rng.random_range(0..250));
-            scene.lines.push(Line { time: start + at as i64, client: bot.clone(), target, status: 200 });
+            scene.lines.push(Line { time: start + at as i64, client: bot.clone(), target, status: 200, host: "" });
         }
         scene.bots.insert(bot);
     }
@@ -93,18 +111,26 @@ fn a_silent_botnet_ends_and_its_clients_are_forgotten() {
 }
 
 #[test]
-fn a_restored_snapshot_gives_the_same_bans() {
-    let log = attacked().log();
-    let (mut detector, mut bans) = (Detector::new(Settings::default()), Vec::new());
-    for part in log.chunks(log.len() / 20) {
-        part.iter().for_each(|line| feed(&mut detector, line));
-        bans.extend(detector.take_bans());
-        detector = Detector::restore(&detector.snapshot(), Settings::default()).unwrap();
+fn a_restored_snapshot_gives_the_same_decisions() {
+    for (log, all) in logs_with_every_answer() {
+        let (mut detector, mut decisions) = (Detector::new(Settings::default()), Vec::new());
+        for part in log.chunks(log.len() / 30) {
+            part.iter().for_each(|line| feed(&mut detector, line));
+            decisions.extend(detector.take_decisions());
+            detector = Detector::restore(&detector.snapshot(), Settings::default()).unwrap();
+        }
+        detector.finish();
+        decisions.extend(detector.take_decisions());
+        assert_eq!(decisions, all);
     }
-    detector.finish();
-    bans.extend(detector.take_bans());
-    let (whole, unbroken) = detect(&log);
-    assert_eq!((bans, &detector.botnets()[0].targets), (whole, &unbroken.botnets()[0].targets));
+}
+
+#[test]
+fn a_restored_snapshot_tells_of_the_same_botnet() {
+    let (_, detector) = detect(&attacked().log());
+    let restored = Detector::restore(&detector.snapshot(), Settings::default()).unwrap();
+    let [before, after] = [detector, restored].map(|detector| detector.botnets().remove(0));
+    assert_eq!((before.targets, before.counts, before.portrait), (after.targets, after.counts, after.portrait));
     assert!(Detector::restore(&[200], Settings::default()).err().unwrap().to_string().contains("later release"));
 }
 
