@@ -109,7 +109,8 @@ impl Scene {
         }
     }
 
-    /// `size` bots each ask for what they `pick`, at random moments of the `seconds` that are `gap` apart. Returns them.
+    /// `size` bots each ask for what they `pick`, at random moments of the `seconds` that are `gap`
+    /// apart. Returns them.
     pub fn bots(&mut self, size: usize, seconds: Range<f64>, gap: f64, pick: Pick) -> BTreeSet<Client> {
         let bots: BTreeSet<Client> = (0..size).map(|_| self.client()).collect();
         for bot in &bots {
@@ -235,4 +236,3 @@ pub fn detect(lines: &[Line]) -> (Vec<Ban>, Detector) {
     detector.finish();
     (detector.take_bans(), detector)
 }
-pub fn trace(d: &Detector) { use std::hash::*; let mut h = DefaultHasher::new(); format!("{:?}{:?}{:?}", d.incidents(), d.botnets(), d.doubt()).hash(&mut h); println!("
