@@ -13,26 +13,37 @@ const ALERT_S: u32 = 120;
 const PATROL_REQUESTS: u64 = 100_000;
 /// The weight of one slot in a gauge's idea of the usual: about ten minutes' memory.
 const FADE: f32 = 1.0 / 60.0;
+/// A gauge's level is the mean of this many slots, so that one busy slot is no surge.
+const RECENT_SLOTS: usize = 3;
+/// A surge is this many deviations above the usual, which chance seldom is, and this share of it, which drift is not.
+const SURGE_DEVIATIONS: f32 = 3.0;
+const SURGE_SHARE: f32 = 0.1;
+/// A slot with fewer staying clients than this, or fewer requests from them, holds too little to fit.
+const BUSY_CLIENTS: f32 = 3.0;
+const BUSY_REQUESTS: f32 = 10.0;
+/// Staying clients in a slot that a surge of them needs: half of the smallest botnet.
+const SURGE_CLIENTS: f32 = 4.0;
 
 /// A count per slot, with its usual level and noise.
 #[derive(Clone, Default)]
 pub struct Gauge {
     pub count: f32,
-    pub recent: [f32; 3],
+    pub recent: [f32; RECENT_SLOTS],
     pub usual: f32,
     /// From successive differences, so that a steady climb does not pass for noise.
     pub variance: f32,
 }
 
 impl Gauge {
-    /// Closes a slot, and says whether the last three were unusually high, and above `least` each.
+    /// Closes a slot, and says whether the latest were unusually high, and above `least` each.
     fn close(&mut self, least: f32, fade: f32) -> bool {
         let count = std::mem::take(&mut self.count);
-        let change = count - self.recent[2];
-        self.recent = [self.recent[1], self.recent[2], count];
-        let level = self.recent.iter().sum::<f32>() / 3.0;
+        let change = count - self.recent[RECENT_SLOTS - 1];
+        self.recent.rotate_left(1);
+        self.recent[RECENT_SLOTS - 1] = count;
+        let level = self.recent.iter().sum::<f32>() / RECENT_SLOTS as f32;
         let noise = self.variance.max(self.usual).sqrt();
-        let surge = level >= least && level > self.usual + (3.0 * noise).max(0.1 * self.usual);
+        let surge = level >= least && level > self.usual + (SURGE_DEVIATIONS * noise).max(SURGE_SHARE * self.usual);
         self.usual += fade * (count - self.usual);
         self.variance += fade * (change * change / 2.0 - self.variance);
         surge
@@ -59,7 +70,7 @@ impl Alarm {
 
     /// Closes a slot and the silent ones after it, `slots` in all, and says whether to fit.
     pub fn close(&mut self, slots: u32) -> bool {
-        let busy = self.clients.count >= 3.0 && self.requests.count >= 10.0;
+        let busy = self.clients.count >= BUSY_CLIENTS && self.requests.count >= BUSY_REQUESTS;
         // At first nothing is usual, and the log may begin in mid-attack.
         let starting = self.slots < WINDOW_S / SLOT_S;
         self.close_one();
@@ -79,7 +90,7 @@ impl Alarm {
         self.slots = self.slots.saturating_add(1);
         self.alert_for_s = self.alert_for_s.saturating_sub(SLOT_S);
         let fade = FADE.max(1.0 / self.slots as f32);
-        if self.clients.close(4.0, fade) | self.requests.close(10.0, fade) {
+        if self.clients.close(SURGE_CLIENTS, fade) | self.requests.close(BUSY_REQUESTS, fade) {
             self.stay_alert();
         }
     }

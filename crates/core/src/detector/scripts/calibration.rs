@@ -7,6 +7,8 @@ use crate::detector::traffic::event::Event;
 
 /// Each unit of threshold lets bots live longer, and must spare this share of the calm clients.
 const WORTH_A_UNIT: f32 = 0.0004;
+/// However few they are, it must spare this many clients: one odd client buys at most two units.
+const MIN_PRICE: f32 = 0.5;
 /// A few odd calm clients, or the attacker's scouts, cannot raise the threshold past this.
 const MAX_THRESHOLD: f32 = 20.0;
 /// With fewer calm clients than this the site's oddities are unknown, and the bar is higher.
@@ -32,7 +34,7 @@ pub fn peak(
         let slot_ends = events.get(i + 1).is_none_or(|next| next.time / SLOT_S != events[i].time / SLOT_S);
         if evidence > peak
             && slot_ends
-            && group.keeps_pace(i + 1 - begin, evidence)
+            && group.gains_enough(i + 1 - begin, evidence)
             && lasts(&events[begin..=i])
             && !group.is_crawler(&events[begin..=i])
         {
@@ -47,7 +49,7 @@ pub fn threshold(peaks: &[f32]) -> f32 {
     if peaks.len() < ENOUGH_CALM {
         return UNCALIBRATED_THRESHOLD;
     }
-    let price = (peaks.len() as f32 * WORTH_A_UNIT).max(0.5);
+    let price = (peaks.len() as f32 * WORTH_A_UNIT).max(MIN_PRICE);
     let cost = |&bar: &f32| peaks.iter().filter(|&&peak| peak > bar).count() as f32 + price * bar;
     let bars = (MIN_THRESHOLD as u8..=MAX_THRESHOLD as u8).map(f32::from);
     bars.min_by(|a, b| cost(a).total_cmp(&cost(b))).unwrap_or(MAX_THRESHOLD)

@@ -1,9 +1,9 @@
 //! Forms the groups of a review: one for each dictionary, and one for each pattern.
 
-use super::group::{self, Group, Likeness, MEMBER_EVIDENCE, MIN_BOTS, MIN_THRESHOLD};
+use super::group::{self, Gain, Group, Likeness, MEMBER_EVIDENCE, MIN_BOTS, MIN_THRESHOLD};
 use super::habits::{Habits, Member};
 use super::patterns;
-use super::{KnownBotnet, LOAD_S, Review, Window};
+use super::{ACTIVE_RATE, KnownBotnet, LOAD_S, Review, Window};
 use crate::detector::told::{Sign, Spared};
 use crate::detector::traffic::Record;
 use crate::detector::traffic::SLOT_S;
@@ -13,12 +13,23 @@ use crate::detector::traffic::event::Event;
 const FLEET_MESSAGES: f64 = 25.0;
 /// Many visitors behind one address lose their order, and yield up to this much evidence a request.
 /// A group that yields no more must have more addresses than a site has such gateways.
-const GATEWAY_PACE: f32 = 0.9;
+const GATEWAY_GAIN: f32 = 0.9;
 const GATEWAYS: f32 = 150.0;
 /// A client joins a pattern's group with this much evidence.
 const PATTERN_EVIDENCE: f32 = 6.0;
 
+/// Misfits are expelled only if this percentage of the group remains. Expelling many would carve a
+/// botnet out of a crowd.
+const FITTING_PERCENT: usize = 80;
+/// A group is a known botnet's if it has this many of its banned members: half of the smallest botnet.
+const KNOWN_MEMBERS: usize = MIN_BOTS / 2;
+/// It need not be proved again if one member in this many is a witness, or this many are in all.
+const MEMBERS_PER_WITNESS: usize = 4;
+const ENOUGH_WITNESSES: usize = 4 * MIN_BOTS;
+/// Votes that one client has on its group's onset, so that a very fast one cannot set it alone.
 const MAX_VOTES: f32 = 64.0;
+/// The deviation of a group's evidence is measured on this many members. More would only add cost.
+const MEASURED_MEMBERS: usize = 200;
 
 impl Review {
     pub(super) fn dictionary_group(&self, window: Window<'_>, records: &[&Record], dictionary: usize) -> Option<Group> {
@@ -31,16 +42,16 @@ impl Review {
             return None;
         }
         let with_misfits = Habits::new(&places.iter().map(member).collect::<Vec<_>>(), self.fit.messages());
-        // Expelling a few misfits clears the view. Expelling many would carve a botnet out of a crowd.
+        // Expelling a few misfits clears the view.
         let fitting: Vec<usize> =
             places.iter().copied().filter(|place| with_misfits.fits(member(place).steps)).collect();
-        if fitting.len() * 5 >= places.len() * 4 {
+        if 100 * fitting.len() >= FITTING_PERCENT * places.len() {
             places = fitting;
         }
         let members: Vec<Member<'_>> = places.iter().map(member).collect();
-        let (habits, pace) = (Habits::new(&members, self.fit.messages()), self.pace(&places, dictionary));
-        let attested =
-            places.iter().filter(|&&place| records[place].witness).count() >= (places.len() / 4).min(4 * MIN_BOTS);
+        let (habits, gain) = (Habits::new(&members, self.fit.messages()), self.gain(&places, dictionary));
+        let attested = places.iter().filter(|&&place| records[place].witness).count()
+            >= (places.len() / MEMBERS_PER_WITNESS).min(ENOUGH_WITNESSES);
 
         let group = self.group(window, records, places, Sign::Dictionary);
         let (is_known, size) = (group.botnet.is_some(), habits.dictionary_size());
@@ -59,10 +70,12 @@ impl Review {
             Ok(()) if !is_known && size < FLEET_MESSAGES && group.earliest_arrival <= window.began + SLOT_S => {
                 Err(Spared::Established)
             }
-            Ok(()) if !is_known && pace.0 < GATEWAY_PACE && group.addresses < GATEWAYS => Err(Spared::LikeGateways),
+            Ok(()) if !is_known && gain.median < GATEWAY_GAIN && group.addresses < GATEWAYS => {
+                Err(Spared::LikeGateways)
+            }
             verdict => verdict,
         };
-        Some(Group { likeness: Some(Likeness::new(habits, pace, &members)), dictionary_size: size, verdict, ..group })
+        Some(Group { likeness: Some(Likeness::new(habits, gain, &members)), dictionary_size: size, verdict, ..group })
     }
 
     /// Adds the groups of the patterns, among the clients that no dictionary's botnet has claimed.
@@ -89,7 +102,7 @@ impl Review {
                 Group { dictionary_size: result.unwrap_or(0.0), verdict: result.map(drop), ..group }
             };
             // Calm clients always show a little of every pattern.
-            self.groups.push(group.filter(|group| group.botnet.is_some() || group.rate >= 1.0).map(tested));
+            self.groups.push(group.filter(|group| group.botnet.is_some() || group.rate >= ACTIVE_RATE).map(tested));
             self.patterns.push(pattern);
         }
     }
@@ -107,7 +120,7 @@ impl Review {
             .iter()
             .filter(|case| case.sign == sign)
             .max_by_key(|case| members(case))
-            .filter(|case| members(case) >= MIN_BOTS / 2);
+            .filter(|case| members(case) >= KNOWN_MEMBERS);
         let (onset, earliest_arrival) = match case {
             Some(case) => (case.onset, case.earliest_arrival),
             // Each recent request has a vote, so that idle old visitors among the members have none.
@@ -134,17 +147,17 @@ impl Review {
         }
     }
 
-    fn pace(&self, places: &[usize], dictionary: usize) -> (f32, f32) {
+    fn gain(&self, places: &[usize], dictionary: usize) -> Gain {
         let per_request = |&place: &usize| self.scores[place].evidence / self.fit.sampled(place).steps.len() as f32;
-        let mut paces: Vec<f32> = places.iter().map(per_request).collect();
-        let (_, &mut median, _) = paces.select_nth_unstable_by(places.len() / 2, f32::total_cmp);
+        let mut gains: Vec<f32> = places.iter().map(per_request).collect();
+        let (_, &mut median, _) = gains.select_nth_unstable_by(places.len() / 2, f32::total_cmp);
         let (mut squares, mut requests) = (0.0, 0.0);
-        for &place in places.iter().step_by(places.len().div_ceil(200)) {
+        for &place in places.iter().step_by(places.len().div_ceil(MEASURED_MEMBERS)) {
             for odds in self.fit.odds(&self.fit.sampled(place), dictionary) {
                 squares += (odds.ln() - median).powi(2);
                 requests += 1.0;
             }
         }
-        (median, f32::sqrt(squares / requests))
+        Gain { median, deviation: f32::sqrt(squares / requests) }
     }
 }

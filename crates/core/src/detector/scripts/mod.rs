@@ -19,8 +19,8 @@ use super::traffic::{Event, Past, Record, Roster};
 pub use alarm::{Alarm, Gauge};
 use fit::{DICTIONARIES, Fit, Trail};
 pub use fit::{Score, Step};
-use group::MIN_BOTS;
 pub use group::{Group, MEMBER_EVIDENCE, MIN_THRESHOLD};
+use group::{MIN_BOTS, MIN_SLOTS};
 use habits::POLLED_MESSAGES;
 pub use habits::waits_at_random;
 use patterns::Pattern;
@@ -39,11 +39,21 @@ const HOSTS: usize = 1 << u8::BITS;
 const PART_SHARE: f32 = 0.04;
 /// The load is measured over this long.
 pub const LOAD_S: u32 = 30;
-/// With more clients than this in an attack, the sample is halved, but for a thorough look this often.
+/// With more clients than this in an attack, the sample is this many times smaller, but for a thorough look this often.
 const ROUTINE_CLIENTS: usize = 20_000;
+const ROUTINE_DIVISOR: usize = 2;
 const THOROUGH_S: u32 = 60;
 /// A group is spared if its test would ban more than this share of the calm period's clients.
 const MAX_COLLATERAL: f32 = 0.01;
+/// And this many clients more: any site has a few odd ones, and the attacker's scouts.
+const ODD_CLIENTS: f32 = 3.0;
+/// Scoring is the main cost of a large attack. A client outside the sample is scored once it would
+/// clear the bar if each request gained this many deviations more than usual, or has this many requests.
+const LUCKY_DEVIATIONS: f32 = 0.5;
+const ALWAYS_SCORED: usize = 12;
+/// A thread is given at least this many clients to score, or to look through. Fewer are not worth handing over.
+const SCORED_PER_THREAD: usize = 256;
+const SCANNED_PER_THREAD: usize = 4096;
 
 /// What the detector knows when it decides.
 #[derive(Clone, Copy)]
@@ -97,14 +107,18 @@ impl Review {
         let is_routine = window.roster.records.len() > ROUTINE_CLIENTS
             && !window.botnets.is_empty()
             && !window.now.is_multiple_of(THOROUGH_S);
-        let sample = window.roster.sample(if is_routine { 2 } else { 1 }, |record| !record.window().is_empty());
+        let sample =
+            window.roster.sample(if is_routine { ROUTINE_DIVISOR } else { 1 }, |record| !record.window().is_empty());
         let records: Vec<&Record> = sample.iter().map(|sampled| &window.roster.records[sampled.index]).collect();
         let trails: Vec<&[Event]> = records.iter().map(|record| record.window()).collect();
         let banned: Vec<bool> = records.iter().map(|record| window.sign_of(record) == Some(Sign::Dictionary)).collect();
         let past: Vec<&[Event]> = window.past.trails.values().map(Vec::as_slice).collect();
         let fit = Fit::new(&trails, &banned, &past, window.now.into());
-        let scores =
-            (0..sample.len()).into_par_iter().with_min_len(256).map(|place| fit.score(&fit.sampled(place))).collect();
+        let scores = (0..sample.len())
+            .into_par_iter()
+            .with_min_len(SCORED_PER_THREAD)
+            .map(|place| fit.score(&fit.sampled(place)))
+            .collect();
 
         let (patterns, suspects, groups, collateral) = Default::default();
         let mut review = Self { fit, sample, scores, patterns, suspects, groups, collateral };
@@ -133,7 +147,7 @@ impl Review {
         self.groups
             .iter()
             .flatten()
-            .any(|group| matches!(group.verdict, Ok(()) | Err(Spared::LightLoad)) && group.rate >= 1.0)
+            .any(|group| matches!(group.verdict, Ok(()) | Err(Spared::LightLoad)) && group.rate >= ACTIVE_RATE)
     }
 
     /// The clients that are surely in one of the groups `wanted`, by their place in the roster. Outside
@@ -141,14 +155,16 @@ impl Review {
     pub fn convict(&self, roster: &Roster, wanted: &[usize]) -> Vec<(usize, Score)> {
         let groups = || self.botnets().filter(|(place, _)| wanted.contains(place)).map(|(_, group)| group);
         let everyone = groups().any(|group| group.botnet.is_none());
-        // Scoring is the main cost of a large attack, and with fewer requests than this it seldom convicts.
         let needed = |group: &Group| {
-            group.likeness.as_ref().map_or(0.0, |like| group.threshold / (like.pace.0 + like.pace.1 / 2.0))
+            group
+                .likeness
+                .as_ref()
+                .map_or(0.0, |like| group.threshold / (like.gain.median + LUCKY_DEVIATIONS * like.gain.deviation))
         };
-        let fewest = groups().map(|group| (needed(group).ceil() as usize).min(12)).min().unwrap_or(0);
+        let fewest = groups().map(|group| (needed(group).ceil() as usize).min(ALWAYS_SCORED)).min().unwrap_or(0);
         let convict = |index: usize| {
             let record = &roster.records[index];
-            let events = Some(record.window()).filter(|events| record.botnet.is_none() && events.len() >= 3)?;
+            let events = Some(record.window()).filter(|events| record.botnet.is_none() && events.len() >= MIN_SLOTS)?;
             let (score, verdict) = if let Some(place) = self.place(index) {
                 self.judge(index, record, self.fit.sampled(place).steps, self.scores[place])
             } else if (everyone || record.fresh) && events.len() >= fewest && group::lasts(events) {
@@ -159,7 +175,7 @@ impl Review {
             };
             (verdict.is_ok() && wanted.contains(&score.dictionary)).then_some((index, score))
         };
-        (0..roster.records.len()).into_par_iter().with_min_len(4096).filter_map(convict).collect()
+        (0..roster.records.len()).into_par_iter().with_min_len(SCANNED_PER_THREAD).filter_map(convict).collect()
     }
 
     /// Whether the roster's client number `index` is banned, and its score with the group that decides that.
@@ -235,18 +251,19 @@ impl Review {
         let earlier = past.par_iter().enumerate().map(|(index, events)| {
             group::lasts(events).then(|| self.peak(&self.fit.earlier(index, events), events, None)).flatten()
         });
-        let mut calm: Vec<Option<(usize, f32)>> = earlier.collect();
+        let mut calm: Vec<Option<Score>> = earlier.collect();
         calm.extend(old_hands);
 
         let mut banned = 0;
         for (dictionary, group) in self.groups.iter_mut().enumerate() {
             let Some(group) = group.as_mut().filter(|group| group.verdict.is_ok()) else { continue };
-            let own_peak =
-                |peak: &Option<(usize, f32)>| peak.filter(|peak| peak.0 == dictionary).map_or(f32::MIN, |peak| peak.1);
+            let own_peak = |peak: &Option<Score>| {
+                peak.filter(|peak| peak.dictionary == dictionary).map_or(f32::MIN, |peak| peak.evidence)
+            };
             let peaks: Vec<f32> = calm.iter().map(own_peak).collect();
             group.threshold = calibration::threshold(&peaks);
             match peaks.iter().filter(|&&peak| peak > group.threshold).count() {
-                above if above as f32 > 3.0 + MAX_COLLATERAL * calm.len() as f32 => {
+                above if above as f32 > ODD_CLIENTS + MAX_COLLATERAL * calm.len() as f32 => {
                     group.verdict = Err(Spared::LikeVisitors)
                 }
                 above => banned += above as u32,
@@ -256,15 +273,15 @@ impl Review {
     }
 
     /// The botnet that a calm client is most like, and the most evidence that it reached.
-    fn peak(&self, trail: &Trail<impl AsRef<[Step]>>, events: &[Event], place: Option<usize>) -> Option<(usize, f32)> {
+    fn peak(&self, trail: &Trail<impl AsRef<[Step]>>, events: &[Event], place: Option<usize>) -> Option<Score> {
         let peak = |(k, group): (usize, &Group)| match &group.likeness {
             Some(likeness) => likeness
                 .habits
                 .fits(trail.steps.as_ref())
-                .then(|| (k, calibration::peak(&self.fit, trail, events, k, likeness))),
-            None => Some((k, self.pattern_evidence(k, place, events))),
+                .then(|| Score { dictionary: k, evidence: calibration::peak(&self.fit, trail, events, k, likeness) }),
+            None => Some(Score { dictionary: k, evidence: self.pattern_evidence(k, place, events) }),
         };
-        self.botnets().filter_map(peak).max_by(|a, b| a.1.total_cmp(&b.1))
+        self.botnets().filter_map(peak).max_by(|a, b| a.evidence.total_cmp(&b.evidence))
     }
 
     fn require_numbers(&mut self, records: &[&Record]) {

@@ -18,10 +18,27 @@ pub const NEGLIGIBLE: f32 = 1e-3;
 /// A dictionary leans on all suspect traffic with this many requests' weight for each of its
 /// messages, so it stands apart only when the data insist.
 const SHRINKAGE: f32 = 6.0;
+/// A message with fewer requests than this was seen once. Counts are weighted, so they are not whole.
+const SEEN_ONCE: f32 = 1.5;
+/// Clients in an empty dictionary, and the least chance of a message, so that their logarithms are finite.
+const NO_CLIENTS: f32 = 1e-20;
+const MIN_CHANCE: f32 = 1e-12;
+/// This many such chances multiply without underflow, which saves two logarithms in three.
+const MULTIPLIED: usize = 3;
+/// A client's evidence starts no lower than this natural log, however small its dictionary's share.
+const MIN_LOG_SHARE: f32 = -20.0;
+/// A dictionary that explains a client worse than the best by this natural log has a negligible share of it.
+const HOPELESS: f32 = 7.0;
+
+/// The requests for one message in each dictionary, and in all.
+#[derive(Clone, Default)]
+struct Counts {
+    row: Row,
+    all: f32,
+}
 
 pub struct Dictionaries {
-    /// For each message, its count in each dictionary, and in all.
-    counts: Vec<(Row, f32)>,
+    counts: Vec<Counts>,
     totals: Row,
     total: f32,
     /// The weight of all suspect traffic in each dictionary.
@@ -38,24 +55,24 @@ pub struct Dictionaries {
 impl Dictionaries {
     /// Counts each trail in each dictionary at its weight there.
     pub fn new(vocabulary: &Vocabulary, trails: &[Vec<Step>], weights: &[Row]) -> Self {
-        let mut counts = vec![([0.0; COUNT], 0.0); vocabulary.len()];
+        let mut counts = vec![Counts::default(); vocabulary.len()];
         let (mut totals, mut clients) = ([0.0; COUNT], [0.0; COUNT]);
         let mut waits = [[0.0; COUNT]; Rhythm::CLASSES];
         for (steps, weights) in trails.iter().zip(weights).filter(|(_, weights)| sum(weights) > 0.0) {
             for step in steps {
-                add(&mut counts[step.message as usize].0, weights, 1.0);
+                add(&mut counts[step.message as usize].row, weights, 1.0);
                 add(&mut waits[usize::from(step.rhythm)], weights, 1.0);
             }
             add(&mut totals, weights, steps.len() as f32);
             add(&mut clients, weights, 1.0);
         }
         let (mut novelty, mut total_novelty) = ([1.0; COUNT], 1.0);
-        for (row, all) in &mut counts {
+        for Counts { row, all } in &mut counts {
             *all = sum(row);
-            total_novelty += if *all < 1.5 { *all } else { 0.0 };
+            total_novelty += if *all < SEEN_ONCE { *all } else { 0.0 };
             add(&mut novelty, &row.map(|count| count.min(1.0)), SHRINKAGE);
         }
-        let log_shares = clients.map(|count| ((count + 1e-20) / (sum(&clients) + NEGLIGIBLE)).ln());
+        let log_shares = clients.map(|count| ((count + NO_CLIENTS) / (sum(&clients) + NEGLIGIBLE)).ln());
         let sole = clients
             .iter()
             .position(|&count| count > 0.0)
@@ -75,7 +92,7 @@ impl Dictionaries {
 
     /// The log of the share of all bots that use dictionary `k`.
     pub fn log_share(&self, k: usize) -> f32 {
-        self.log_shares[k].max(-20.0)
+        self.log_shares[k].max(MIN_LOG_SHARE)
     }
 
     /// For each dictionary, the first one that it is at least `likeness` like, perhaps itself.
@@ -84,7 +101,7 @@ impl Dictionaries {
     /// those of one do: 1 for the same dictionary, 0 for disjoint ones.
     pub fn families(&self, trails: &[Vec<Step>], weights: &[Row], likeness: f32) -> [usize; COUNT] {
         let (mut matches, mut pairs) = ([[0.0; COUNT]; COUNT], [[0.0; COUNT]; COUNT]);
-        self.counts.iter().for_each(|(row, _)| add_square(&mut matches, row, 1.0));
+        self.counts.iter().for_each(|counts| add_square(&mut matches, &counts.row, 1.0));
         add_square(&mut pairs, &self.totals, 1.0);
         for (steps, weights) in trails.iter().zip(weights) {
             add_square(&mut matches, weights, -steps.iter().map(|step| f32::from(step.own_message)).sum::<f32>());
@@ -120,28 +137,27 @@ impl Others<'_> {
             return from_fn(|k| f32::from(k == sole));
         }
         let mut scores = self.all.log_shares;
-        // Three chances multiply without underflow, which saves two logarithms in three.
-        for some in steps.chunks(3) {
+        for some in steps.chunks(MULTIPLIED) {
             let mut product = [1.0; COUNT];
             for step in some {
                 let pooled = self.pooled(step);
-                (0..COUNT).for_each(|k| product[k] *= self.blend(k, step, pooled).max(1e-12));
+                (0..COUNT).for_each(|k| product[k] *= self.blend(k, step, pooled).max(MIN_CHANCE));
             }
             add(&mut scores, &product.map(rough_ln), 1.0);
         }
         let best = scores.into_iter().fold(f32::MIN, f32::max);
-        let odds = scores.map(|score| if score > best - 7.0 { (score - best).exp() } else { 0.0 });
+        let odds = scores.map(|score| if score > best - HOPELESS { (score - best).exp() } else { 0.0 });
         let scale = sum(&odds).recip();
         odds.map(|odds_of_one| odds_of_one * scale)
     }
 
     fn pooled(&self, step: &Step) -> f32 {
-        let count = self.all.counts[step.message as usize].1 - self.bot * f32::from(step.own_message);
+        let count = self.all.counts[step.message as usize].all - self.bot * f32::from(step.own_message);
         (count.max(0.0) + self.all.total_novelty * self.all.ignorance) * self.pool_scale
     }
 
     fn blend(&self, k: usize, step: &Step, pooled: f32) -> f32 {
-        let count = self.all.counts[step.message as usize].0[k] - self.own[k] * f32::from(step.own_message);
+        let count = self.all.counts[step.message as usize].row[k] - self.own[k] * f32::from(step.own_message);
         (count.max(0.0) + self.all.novelty[k] * pooled) * self.scales[k]
     }
 }

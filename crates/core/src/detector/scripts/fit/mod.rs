@@ -13,6 +13,7 @@ mod vocabulary;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
+use super::SCORED_PER_THREAD;
 use crate::detector::traffic::event::Event;
 use dictionaries::{Dictionaries, NEGLIGIBLE, Row, sum};
 use rayon::prelude::*;
@@ -20,9 +21,12 @@ use visitors::Visitors;
 use vocabulary::Vocabulary;
 
 pub use dictionaries::COUNT as DICTIONARIES;
-pub use vocabulary::{START, Step, UNSEEN};
+pub use vocabulary::{KINDS, START, Step, UNSEEN};
 
+/// Rounds of the fit at most. Later ones change next to nothing.
 const ROUNDS: usize = 6;
+/// Dictionaries are merged from this round on, once they have drawn apart. The fit runs at least one more.
+const MERGING_ROUND: usize = 3;
 /// The fit ends early when a round moves the average client's weights by less than this.
 const SETTLED: f32 = 0.01;
 /// Every client starts as almost all bot. At even odds the visitor model would learn a large botnet.
@@ -31,8 +35,12 @@ const FIRST_GUESS: f32 = 0.99;
 const SAME_DICTIONARY: f32 = 0.7;
 /// Bounds on the likelihood ratio of one message (e^-6 to e^3) and one wait (e^-1 to e^1), so that
 /// no single request condemns.
-const MESSAGE_ODDS: (f32, f32) = (0.0025, 20.0);
-const WAIT_ODDS: (f32, f32) = (0.37, 2.7);
+const MIN_MESSAGE_ODDS: f32 = 0.0025;
+const MAX_MESSAGE_ODDS: f32 = 20.0;
+const MIN_WAIT_ODDS: f32 = 0.37;
+const MAX_WAIT_ODDS: f32 = 2.7;
+/// A client that is less of a visitor than this share is rounding error, and teaches the visitor model nothing.
+const MIN_VISITOR: f32 = 1e-6;
 
 /// A client's steps, and how much of each is in the fit's counts.
 #[derive(Clone)]
@@ -73,7 +81,7 @@ impl Fit {
         steps
             .par_iter_mut()
             .zip(window)
-            .with_min_len(256)
+            .with_min_len(SCORED_PER_THREAD)
             .for_each(|(steps, trail)| vocabulary.add_context(trail, steps));
         let mut calm = Visitors::new(&vocabulary);
         past.iter().for_each(|steps| calm.count(steps, 1.0));
@@ -87,18 +95,18 @@ impl Fit {
 
         for round in 1..=ROUNDS {
             let family = match round {
-                ..3 => std::array::from_fn(|k| k),
+                ..MERGING_ROUND => std::array::from_fn(|k| k),
                 _ => fit.dictionaries.families(&fit.window, &fit.weights, SAME_DICTIONARY),
             };
             let expect = |(index, &banned)| fit.expect(index, banned, &family);
-            let weights: Vec<Row> = banned.par_iter().enumerate().with_min_len(256).map(expect).collect();
+            let weights: Vec<Row> = banned.par_iter().enumerate().with_min_len(SCORED_PER_THREAD).map(expect).collect();
             let moved: f32 = weights
                 .iter()
                 .zip(&fit.weights)
                 .flat_map(|(new, old)| new.iter().zip(old))
                 .map(|(a, b)| (a - b).abs())
                 .sum();
-            if round > 3 && moved < SETTLED * weights.len() as f32 {
+            if round > MERGING_ROUND && moved < SETTLED * weights.len() as f32 {
                 break;
             }
             fit.weights = weights;
@@ -174,7 +182,7 @@ impl Fit {
         steps.iter().map(move |step| {
             let message = others.chance(dictionary, step) / self.visitors.chance(step, steps.len(), trail.visitor);
             let wait = self.dictionaries.rhythms[dictionary].chance(step) / self.visitors.rhythm.chance(step);
-            message.clamp(MESSAGE_ODDS.0, MESSAGE_ODDS.1) * wait.clamp(WAIT_ODDS.0, WAIT_ODDS.1)
+            message.clamp(MIN_MESSAGE_ODDS, MAX_MESSAGE_ODDS) * wait.clamp(MIN_WAIT_ODDS, MAX_WAIT_ODDS)
         })
     }
 }
@@ -188,7 +196,9 @@ fn maximise(
     let visitors = || {
         let mut visitors = calm.clone();
         let shares = trails.iter().zip(weights.iter().map(|bot| 1.0 - sum(bot)));
-        shares.filter(|(_, visitor)| *visitor > 1e-6).for_each(|(steps, visitor)| visitors.count(steps, visitor));
+        shares
+            .filter(|(_, visitor)| *visitor > MIN_VISITOR)
+            .for_each(|(steps, visitor)| visitors.count(steps, visitor));
         visitors.finish(vocabulary);
         visitors
     };

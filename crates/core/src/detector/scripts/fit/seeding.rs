@@ -9,6 +9,19 @@ use rand::distr::weighted::WeightedIndex;
 use super::dictionaries::COUNT;
 use super::vocabulary::Step;
 
+/// Steps by which a dictionary spreads from its pivot. One reaches too few of a sparse botnet's members.
+const SPREADS: usize = 2;
+/// A client's chance to be a pivot is divided by (1 + this many times its lift) to this power: 625 at an average lift.
+const REACHED_TIMES: f32 = 4.0;
+const REACHED_POWER: i32 = 4;
+
+/// The pivot that has reached a client most strongly.
+#[derive(Clone, Copy, Default)]
+struct Nearest {
+    lift: f32,
+    dictionary: usize,
+}
+
 /// Each trail's first dictionary.
 pub fn seed(trails: &[Vec<Step>], vocabulary: usize, rng: &mut impl Rng) -> Vec<usize> {
     let messages: Vec<Vec<u32>> = trails.iter().map(|steps| steps.iter().map(|step| step.message).collect()).collect();
@@ -16,10 +29,10 @@ pub fn seed(trails: &[Vec<Step>], vocabulary: usize, rng: &mut impl Rng) -> Vec<
     messages.iter().flatten().for_each(|&m| asked[m as usize] += 1.0);
     let total: f32 = asked.iter().sum();
 
-    let mut nearest = vec![(0.0_f32, 0); trails.len()];
+    let mut nearest = vec![Nearest::default(); trails.len()];
     for k in 0..COUNT {
-        let unreached = |(sent, &(lift, _)): (&Vec<u32>, &(f32, usize))| {
-            f64::from(sent.len().saturating_sub(1) as f32 / (1.0 + 4.0 * lift).powi(4))
+        let unreached = |(sent, nearest): (&Vec<u32>, &Nearest)| {
+            f64::from(sent.len().saturating_sub(1) as f32 / (1.0 + REACHED_TIMES * nearest.lift).powi(REACHED_POWER))
         };
         let Ok(pivots) = WeightedIndex::new(messages.iter().zip(&nearest).map(unreached)) else { break };
         let pivot = rng.sample(pivots);
@@ -27,14 +40,14 @@ pub fn seed(trails: &[Vec<Step>], vocabulary: usize, rng: &mut impl Rng) -> Vec<
         // The walk's chance of being at each client, over the client's share of the requests.
         let mut lifts = vec![0.0; trails.len()];
         lifts[pivot] = total / messages[pivot].len() as f32;
-        for _ in 0..2 {
+        for _ in 0..SPREADS {
             lifts = walk(&messages, &asked, &lifts);
         }
-        for (nearest, &lift) in nearest.iter_mut().zip(&lifts).filter(|(nearest, lift)| **lift > nearest.0) {
-            *nearest = (lift, k);
+        for (nearest, &lift) in nearest.iter_mut().zip(&lifts).filter(|(nearest, lift)| **lift > nearest.lift) {
+            *nearest = Nearest { lift, dictionary: k };
         }
     }
-    nearest.into_iter().map(|(_, k)| k).collect()
+    nearest.into_iter().map(|nearest| nearest.dictionary).collect()
 }
 
 /// One step: from clients to their messages, and on to the clients that sent those.

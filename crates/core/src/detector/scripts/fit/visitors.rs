@@ -8,15 +8,24 @@ use super::vocabulary::{START, Step, Vocabulary};
 
 /// How often a visitor is taken to ignore the usual order: logs shuffle, and people use tabs.
 const OUT_OF_ORDER: f32 = 0.3;
+/// The shares of its unordered requests that stay near its earlier ones, and that repeat one. A cache makes that rare.
 const NEARBY: f32 = 0.3;
 const AGAIN: f32 = 0.05;
+/// Different messages that visitors are taken to have before any is seen, so that a short past rules nothing out.
+const PRIOR_VARIETY: f32 = 10.0;
+
+/// The requests that followed one message, and how many different ones.
+#[derive(Clone, Copy, Default)]
+struct Followers {
+    requests: f32,
+    variety: f32,
+}
 
 #[derive(Clone)]
 pub struct Visitors {
     messages: Vec<f32>,
     pairs: Vec<f32>,
-    /// For each message: the requests that followed it, and how many different ones.
-    followers: Vec<[f32; 2]>,
+    followers: Vec<Followers>,
     total: f32,
     variety: f32,
     ignorance: f32,
@@ -29,7 +38,7 @@ impl Visitors {
         Self {
             messages: vec![0.0; vocabulary.len()],
             pairs: vec![0.0; vocabulary.pair_previous.len()],
-            followers: vec![[0.0; 2]; vocabulary.len()],
+            followers: vec![Followers::default(); vocabulary.len()],
             total: 0.0,
             variety: 0.0,
             ignorance: vocabulary.ignorance(),
@@ -50,11 +59,11 @@ impl Visitors {
     /// Call once, after the last [`Self::count`].
     pub fn finish(&mut self, vocabulary: &Vocabulary) {
         for (&count, &previous) in self.pairs.iter().zip(&vocabulary.pair_previous) {
-            let [requests, variety] = &mut self.followers[previous as usize];
+            let Followers { requests, variety } = &mut self.followers[previous as usize];
             *requests += count;
             *variety += count.min(1.0);
         }
-        self.variety = 10.0 + self.messages.iter().map(|count| count.min(1.0)).sum::<f32>();
+        self.variety = PRIOR_VARIETY + self.messages.iter().map(|count| count.min(1.0)).sum::<f32>();
         self.rhythm = Rhythm::new(self.waits);
     }
 
@@ -67,10 +76,10 @@ impl Visitors {
             START => popular,
             _ => (1.0 - NEARBY - AGAIN) * popular + NEARBY * step.nearby + AGAIN * step.again,
         };
-        let [followers, variety] = self.followers[step.previous as usize];
+        let Followers { requests, variety } = self.followers[step.previous as usize];
         let followed = without(self.pairs[step.pair as usize], step.own_pair);
         let variety = variety.max(1.0);
-        let ordered = (followed + variety * unordered) / (without(followers, step.own_previous) + variety);
+        let ordered = (followed + variety * unordered) / (without(requests, step.own_previous) + variety);
         (1.0 - OUT_OF_ORDER) * ordered + OUT_OF_ORDER * unordered
     }
 }

@@ -12,6 +12,16 @@ pub const START: u32 = 0;
 pub const UNSEEN: u32 = 1;
 /// Classes of the wait before a request. The last one means that a visit begins.
 pub const GAPS: usize = 5;
+/// The longest waits of the first three classes, in seconds: a page's part, a quick click, and a short read.
+const PROMPT_S: u32 = 1;
+const CLICK_S: u32 = 5;
+const READ_S: u32 = 20;
+/// Numbers that no message has: [`START`] and [`UNSEEN`].
+const RESERVED: usize = 2;
+/// Values of [`Event::kind`].
+pub const KINDS: usize = 1 << u8::BITS;
+/// Even the smallest site is taken to have this many messages that nobody has sent yet.
+const MIN_UNSEEN: usize = 500;
 
 /// A request in the context of its client's other requests.
 #[derive(Clone, Copy, Default)]
@@ -42,7 +52,7 @@ pub struct Vocabulary {
     /// Requests for each message.
     pub asked: Vec<u32>,
     folder_sizes: Vec<u32>,
-    kind_sizes: [u32; 256],
+    kind_sizes: [u32; KINDS],
 }
 
 impl Vocabulary {
@@ -55,10 +65,10 @@ impl Vocabulary {
         let mut this = Self {
             messages: AHashMap::with_capacity(4096),
             pairs: AHashMap::with_capacity(trails.iter().map(|trail| trail.len()).sum()),
-            pair_previous: vec![UNSEEN; 2],
-            asked: vec![0; 2],
+            pair_previous: vec![UNSEEN; RESERVED],
+            asked: vec![0; RESERVED],
             folder_sizes: vec![0; FOLDERS],
-            kind_sizes: [0; 256],
+            kind_sizes: [0; KINDS],
         };
         let mut number = |event: Event, previous| {
             // A target that is asked for only once falls back to its path, which defeats cache busting.
@@ -71,12 +81,12 @@ impl Vocabulary {
     }
 
     pub fn len(&self) -> usize {
-        self.messages.len() + 2
+        self.messages.len() + RESERVED
     }
 
     /// The chance of a message about which nothing is known, if as many are unseen as seen.
     pub fn ignorance(&self) -> f32 {
-        1.0 / (2 * self.len() + 500) as f32
+        1.0 / (2 * self.len() + MIN_UNSEEN) as f32
     }
 
     /// The steps, with context, of a trail that was not part of the fit.
@@ -144,10 +154,10 @@ fn chain(trail: &[Event], mut number: impl FnMut(Event, u32) -> (u32, u32, bool)
     let (mut previous, mut previous_gap, mut previous_time) = (START, BEGINS, None);
     let step = |&event: &Event| {
         let gap = match previous_time.map(|time| event.time.abs_diff(time)) {
-            Some(0..=1) => 0,
-            Some(2..=5) => 1,
-            Some(6..=20) => 2,
-            Some(21..=WINDOW_S) => 3,
+            Some(wait) if wait <= PROMPT_S => 0,
+            Some(wait) if wait <= CLICK_S => 1,
+            Some(wait) if wait <= READ_S => 2,
+            Some(wait) if wait <= WINDOW_S => 3,
             _ => BEGINS,
         };
         if gap == BEGINS {

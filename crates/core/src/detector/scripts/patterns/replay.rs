@@ -16,10 +16,30 @@ const NOVELTY: f32 = 6.0;
 /// A wait of this long is a person's, not a browser's.
 const THINK_S: u32 = 4;
 /// The group copies at least this many different thoughts, of this many different lengths.
-const THOUGHTS: (usize, usize) = (6, 4);
+const MIN_THOUGHTS: usize = 6;
+const MIN_LENGTHS: usize = 4;
+/// A wait is copied if this percentage of those who take its three paths wait exactly as long. People never agree so.
+const COPIED_PERCENT: u32 = 70;
+/// At least this percentage of the members send a copied thought, so that a few cannot speak for a crowd.
+const THINKERS_PERCENT: usize = 20;
+/// If over this percentage began with one path, they are a crowd that follows one link.
+const ENTRANCE_PERCENT: usize = 90;
+/// A phrase that the calm never showed is taken to have had this many copies there.
+const UNSEEN_COPIES: f32 = 0.5;
+/// A recording begins with a phrase that this many suspects began with. Only their first visit shows it.
+const OPENINGS: u32 = COPIES / 2;
+/// The phrases on both sides of a splice have this many times the copies of those across it.
+const SPLICE_TIMES: u32 = 4;
+/// The evidence of a phrase that is recorded or spliced, and against of one that is the client's own.
+const PHRASE_WEIGHT: f32 = 1.0;
 
 /// Three paths in a row, and the two waits between them.
-type Phrase = ([u32; 3], [u32; 2]);
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Phrase {
+    paths: [u32; 3],
+    first_wait: u32,
+    last_wait: u32,
+}
 
 pub struct Replay {
     phrases: AHashMap<Phrase, u32>,
@@ -30,7 +50,11 @@ pub struct Replay {
 }
 
 fn phrases(events: &[Event]) -> impl Iterator<Item = Phrase> {
-    events.windows(3).map(|three| ([three[0].path, three[1].path, three[2].path], [wait(three), wait(&three[1..])]))
+    events.windows(3).map(|three| Phrase {
+        paths: [three[0].path, three[1].path, three[2].path],
+        first_wait: wait(three),
+        last_wait: wait(&three[1..]),
+    })
 }
 
 impl Replay {
@@ -39,7 +63,7 @@ impl Replay {
         let scale = phrases_of(suspects) / phrases_of(calm).max(1.0);
         let counts = tally(suspects.iter().flat_map(|events| phrases(events)));
         let common = counts.iter().filter(|&(_, &count)| count >= COPIES);
-        let mut usual: AHashMap<Phrase, f32> = common.map(|(&phrase, _)| (phrase, 0.5 * scale)).collect();
+        let mut usual: AHashMap<Phrase, f32> = common.map(|(&phrase, _)| (phrase, UNSEEN_COPIES * scale)).collect();
         if !usual.is_empty() {
             calm.iter()
                 .flat_map(|events| phrases(events))
@@ -60,39 +84,44 @@ impl Pattern for Replay {
         let is_splice = |n: usize| {
             let bar = copies[n - 1].min(copies[n + 2]);
             bar >= COPIES
-                && self.openings.get(&own[n + 2]).is_some_and(|&count| count >= COPIES / 2)
-                && 4 * copies[n].max(copies[n + 1]) <= bar
+                && self.openings.get(&own[n + 2]).is_some_and(|&count| count >= OPENINGS)
+                && SPLICE_TIMES * copies[n].max(copies[n + 1]) <= bar
                 && (0..n).any(is_recorded)
                 && (n + 2..own.len()).any(is_recorded)
         };
         let splices: Vec<usize> = (1..own.len().saturating_sub(2)).filter(|&n| is_splice(n)).collect();
         let weight = |n: usize| match () {
             () if splices.is_empty() => 0.0,
-            () if splices.contains(&n) || splices.contains(&n.wrapping_sub(1)) => 1.0,
-            () if is_recorded(n) => 1.0,
+            () if splices.contains(&n) || splices.contains(&n.wrapping_sub(1)) => PHRASE_WEIGHT,
+            () if is_recorded(n) => PHRASE_WEIGHT,
             () if copies[n] >= COPIES => 0.0,
-            () => -1.0,
+            () => -PHRASE_WEIGHT,
         };
         [0.0; 2].into_iter().chain((0..own.len()).map(weight)).collect()
     }
 
     fn test(&self, members: &Trails<'_>, _: &Trails<'_>) -> Result<f64, Spared> {
         let all = || members.iter().flat_map(|events| phrases(events));
-        let (timed, untimed) = (tally(all()), tally(all().map(|(paths, _)| paths)));
+        let (timed, untimed) = (tally(all()), tally(all().map(|phrase| phrase.paths)));
         let is_copied = |phrase: &Phrase| {
-            phrase.1[1] >= THINK_S && timed[phrase] >= COPIES && 10 * timed[phrase] >= 7 * untimed[&phrase.0]
+            phrase.last_wait >= THINK_S
+                && timed[phrase] >= COPIES
+                && 100 * timed[phrase] >= COPIED_PERCENT * untimed[&phrase.paths]
         };
         let thoughts: AHashSet<Phrase> = all().filter(is_copied).collect();
         // A timer's waits are copied too, but come in few lengths.
-        let lengths = tally(thoughts.iter().map(|phrase| phrase.1[1]));
+        let lengths = tally(thoughts.iter().map(|phrase| phrase.last_wait));
         let is_varied =
-            lengths.len() >= THOUGHTS.1 && lengths.values().all(|&count| 2 * count as usize <= thoughts.len());
+            lengths.len() >= MIN_LENGTHS && lengths.values().all(|&count| 2 * count as usize <= thoughts.len());
         let thinkers = members.iter().filter(|events| phrases(events).any(|phrase| thoughts.contains(&phrase))).count();
-        // A crowd that follows one link has one entrance.
         let has_one_entrance = tally(members.iter().map(|events| events[0].path))
             .values()
-            .any(|&count| 10 * count as usize > 9 * members.len());
-        if has_one_entrance || thoughts.len() < THOUGHTS.0 || !is_varied || thinkers * 5 < members.len() {
+            .any(|&count| 100 * count as usize > ENTRANCE_PERCENT * members.len());
+        if has_one_entrance
+            || thoughts.len() < MIN_THOUGHTS
+            || !is_varied
+            || 100 * thinkers < THINKERS_PERCENT * members.len()
+        {
             return Err(Spared::Ordered);
         }
         Ok(tally(members.iter().copied().flatten().map(|event| event.path)).len() as f64)

@@ -14,54 +14,86 @@ use crate::detector::traffic::event::Event;
 const WITNESSES: u32 = 3;
 /// A request is prompt if it follows the one before within this long.
 const PROMPT_S: u32 = 1;
-/// Of the group's requests for what visitors fetch too, at least this share, and this many different ones, are for parts of pages.
-const PARTS: (f64, usize) = (0.17, 10);
+/// Of the group's requests for what visitors fetch too, at least this share, and this many different
+/// ones, are for parts of pages.
+const PARTS_SHARE: f64 = 0.17;
+const MIN_PARTS: usize = 10;
+/// A message is a page's part if this share of the visitors' requests for it are prompt.
+const PROMPT_SHARE: f64 = 0.5;
+/// The evidence of a slow step on the list, and against of a step off it. A ban takes about seven.
+const STEP_WEIGHT: f32 = 1.5;
+/// Walkers fetch parts promptly under this share as often as visitors do.
+const VISITORS_SHARE: f64 = 0.5;
+/// They do so at most this many times as often as anything else, with this share of the parts more for chance.
+const ELSEWHERE_TIMES: f64 = 2.0;
+const CHANCE_SHARE: f64 = 0.05;
+/// They begin at a part at least this share as often as they fetch one. People never do.
+const BEGINNING_SHARE: f64 = 0.5;
+/// No entrance is that of more than one member in this many, and this many more by chance.
+const MEMBERS_PER_ENTRANCE: usize = 10;
+const CHANCE_ENTRANCES: usize = 3;
+/// Over this percentage of their steps go to another folder or kind of file. A gallery's or a film's do not.
+const MEDLEY_PERCENT: usize = 25;
+
+/// Two targets in a row.
+#[derive(PartialEq, Eq, Hash)]
+struct Step {
+    from: u32,
+    to: u32,
+}
+
+/// How often visitors fetched a message, and how often promptly.
+#[derive(Default)]
+struct Fetches {
+    all: f64,
+    prompt: f64,
+}
 
 pub struct Walk {
-    steps: AHashMap<(u32, u32), u32>,
+    steps: AHashMap<Step, u32>,
     departures: AHashMap<u32, u32>,
 }
 
-fn steps(events: &[Event]) -> impl Iterator<Item = (u32, u32)> {
-    events.windows(2).map(|pair| (pair[0].target, pair[1].target))
+fn steps(events: &[Event]) -> impl Iterator<Item = Step> {
+    events.windows(2).map(|pair| Step { from: pair[0].target, to: pair[1].target })
 }
 
 impl Walk {
     pub fn new(suspects: &Trails<'_>) -> Self {
         let all = || suspects.iter().flat_map(|events| steps(events));
-        Self { steps: tally(all()), departures: tally(all().map(|step| step.0)) }
+        Self { steps: tally(all()), departures: tally(all().map(|step| step.from)) }
     }
 }
 
 impl Pattern for Walk {
     /// A prompt step on the list says nothing, since a browser might take it too.
     fn weights(&self, events: &[Event], counted: bool) -> Vec<f32> {
-        let own: Vec<(u32, u32)> = steps(events).collect();
-        let weight = |(step, pair): (&(u32, u32), &[Event])| {
+        let own: Vec<Step> = steps(events).collect();
+        let weight = |(step, pair): (&Step, &[Event])| {
             let (taken, could) =
-                (by_others(&self.steps, step, &own, counted), self.departures.get(&step.0).copied().unwrap_or(0));
-            match taken >= WITNESSES && 2 * taken >= could && step.0 != step.1 {
-                true if wait(pair) > PROMPT_S => 1.5,
+                (by_others(&self.steps, step, &own, counted), self.departures.get(&step.from).copied().unwrap_or(0));
+            match taken >= WITNESSES && 2 * taken >= could && step.from != step.to {
+                true if wait(pair) > PROMPT_S => STEP_WEIGHT,
                 true => 0.0,
-                false => -1.5,
+                false => -STEP_WEIGHT,
             }
         };
         [0.0].into_iter().chain(own.iter().zip(events.windows(2)).map(weight)).collect()
     }
 
     fn test(&self, members: &Trails<'_>, others: &Trails<'_>) -> Result<f64, Spared> {
-        // How often visitors fetched each message, and how often promptly.
-        let mut habits: AHashMap<u32, (f64, f64)> = AHashMap::new();
+        let mut habits: AHashMap<u32, Fetches> = AHashMap::new();
         for pair in others.iter().flat_map(|events| events.windows(2)) {
-            let (all, prompt) = habits.entry(pair[1].target).or_default();
+            let Fetches { all, prompt } = habits.entry(pair[1].target).or_default();
             (*all, *prompt) = (*all + 1.0, *prompt + f64::from(wait(pair) <= PROMPT_S));
         }
         others
             .iter()
             .filter_map(|events| events.first())
-            .for_each(|first| habits.entry(first.target).or_default().0 += 1.0);
-        let promptness =
-            |event: &Event| habits.get(&event.target).map(|(all, prompt)| prompt / all).filter(|&share| share >= 0.5);
+            .for_each(|first| habits.entry(first.target).or_default().all += 1.0);
+        let promptness = |event: &Event| {
+            habits.get(&event.target).map(|Fetches { all, prompt }| prompt / all).filter(|&share| share >= PROMPT_SHARE)
+        };
         let pairs = || members.iter().flat_map(|events| events.windows(2));
         let parts = || pairs().filter(|pair| promptness(&pair[1]).is_some());
         let share = parts().count() as f64 / pairs().count() as f64;
@@ -72,20 +104,23 @@ impl Pattern for Walk {
         let elsewhere = pairs().filter(|pair| promptness(&pair[1]).is_none() && wait(pair) <= PROMPT_S).count() as f64
             / pairs().count() as f64
             / (1.0 - share);
-        let is_indifferent = seen < 0.5 * expected && seen < (2.0 * elsewhere + 0.05) * parts().count() as f64;
+        let is_indifferent = seen < VISITORS_SHARE * expected
+            && seen < (ELSEWHERE_TIMES * elsewhere + CHANCE_SHARE) * parts().count() as f64;
 
         let entrances = tally(members.iter().map(|events| events[0].target));
         let at_parts =
             members.iter().filter(|events| promptness(&events[0]).is_some()).count() as f64 / members.len() as f64;
-        let begins_anywhere =
-            at_parts >= 0.5 * share && entrances.values().all(|&count| count as usize <= 3 + members.len() / 10);
+        let begins_anywhere = at_parts >= BEGINNING_SHARE * share
+            && entrances
+                .values()
+                .all(|&count| count as usize <= CHANCE_ENTRANCES + members.len() / MEMBERS_PER_ENTRANCE);
         let known = pairs().filter(|pair| habits.contains_key(&pair[1].target)).count();
-        let is_medley =
-            4 * pairs().filter(|pair| (pair[0].folder(), pair[0].kind) != (pair[1].folder(), pair[1].kind)).count()
-                > pairs().count();
+        let is_medley = 100
+            * pairs().filter(|pair| (pair[0].folder(), pair[0].kind) != (pair[1].folder(), pair[1].kind)).count()
+            > MEDLEY_PERCENT * pairs().count();
         let has_parts = is_medley
-            && parts().count() as f64 >= PARTS.0 * known as f64
-            && tally(parts().map(|pair| pair[1].target)).len() >= PARTS.1;
+            && parts().count() as f64 >= PARTS_SHARE * known as f64
+            && tally(parts().map(|pair| pair[1].target)).len() >= MIN_PARTS;
         if !(has_parts && is_indifferent && begins_anywhere) {
             return Err(Spared::Ordered);
         }
