@@ -11,6 +11,8 @@ use crate::text::{duration, grouped, moment, percent, rate, roughly};
 
 /// The histogram's range and the width of its bars. Evidence beyond the range is in the last bar.
 const EVIDENCE: (i32, i32, i32) = (-30, 40, 2);
+/// A curve follows its line if it ends within this ratio of it. The line comes from a count of repeats, which is noisy.
+const ON_THE_LINE: f32 = 1.25;
 
 #[derive(Template)]
 #[template(path = "botnet.html")]
@@ -76,13 +78,18 @@ fn facts(botnet: &Botnet) -> Facts {
 /// Reads the ends of the curves, so that the caption can claim nothing that they do not show.
 fn comparison(portrait: &Portrait) -> Option<String> {
     let reading = |who: &str, end: &Innovation| {
+        let place = match end.distinct as f32 / end.one_dictionary {
+            ratio if ratio < 1.0 / ON_THE_LINE => {
+                "fall below that line, as they repeat one another more than themselves"
+            }
+            ratio if ratio > ON_THE_LINE => "rise above that line, as they repeat themselves more than one another",
+            _ => "follow that line",
+        };
         format!(
-            "In {} requests, the sampled {who} asked for {} different targets, where one shared list predicts {} and \
-             nothing shared predicts {}.",
-            grouped(end.requests.into()),
+            "The sampled {who} {place}: {} different targets in {} requests, where it predicts {}.",
             grouped(end.distinct.into()),
+            grouped(end.requests.into()),
             grouped(end.one_dictionary.round() as u64),
-            grouped(end.independent.into())
         )
     };
     let visitors = portrait.visitors.last().map_or(String::new(), |end| reading("visitors", end));

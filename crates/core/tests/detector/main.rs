@@ -8,5 +8,6 @@ mod floods;
 mod hostile;
 mod incidents;
 mod outcome;
+mod portrait;
 mod scene;
 mod streaming;

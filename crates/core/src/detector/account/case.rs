@@ -66,6 +66,7 @@ impl Case {
         if unbanned >= self.portrayed {
             (self.portrait, self.portrayed) = (Portrait::new(review, (k, group), roster, past, now), 2 * unbanned + 1);
         }
+        self.portrait.sharpen(review, group);
         (self.dictionary_size, self.threshold) = (group.dictionary_size, group.threshold);
         self.collateral = review.collateral;
     }

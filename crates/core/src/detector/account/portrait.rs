@@ -6,7 +6,11 @@ use crate::detector::scripts::{Group, MEMBER_EVIDENCE, Review, Step};
 use crate::detector::told::{Innovation, Portrait};
 use crate::detector::traffic::Past;
 use crate::detector::traffic::Roster;
-use crate::paper::botnet_mir;
+
+/// Each point of a curve has this many times the requests of the last, which is even on a logarithmic axis.
+const POINT_SPACING: f64 = 1.25;
+/// A sample shows what this many times its requests would hold (Good and Toulmin). Beyond that is noise.
+const MAX_REACH: f64 = 1.5;
 
 impl Portrait {
     pub(super) fn new(review: &Review, (k, group): (usize, &Group), roster: &Roster, past: &Past, now: u32) -> Self {
@@ -26,6 +30,15 @@ impl Portrait {
             calm_evidence: histogram(past.trails.values().enumerate().map(earlier)),
         }
     }
+
+    /// Draws the bots' curve again if they have sent twice as much. A ban needs only about 20 repeats,
+    /// which leaves the size of their list uncertain by a quarter.
+    pub(super) fn sharpen(&mut self, review: &Review, group: &Group) {
+        let requests: usize = group.members.iter().map(|&place| review.fit.sampled(place).steps.len()).sum();
+        if self.bots.last().is_some_and(|end| requests >= 2 * end.requests as usize) {
+            self.bots = innovation(review, &group.members);
+        }
+    }
 }
 
 fn histogram(evidence: impl Iterator<Item = f32>) -> Vec<(i32, u32)> {
@@ -34,30 +47,64 @@ fn histogram(evidence: impl Iterator<Item = f32>) -> Vec<(i32, u32)> {
     counts.into_iter().collect()
 }
 
+/// The curve of the sampled clients at `places`, as they are added one by one.
 fn innovation(review: &Review, places: &[usize]) -> Vec<Innovation> {
     let trails = || places.iter().map(|&place| review.fit.sampled(place).steps);
-    let own = |steps: &[Step]| steps.iter().map(|step| 1.0 / f64::from(step.own_message)).sum::<f64>();
-    // The EDR at which Theorem 1 gives each client as many distinct messages as it has.
-    let (mut low, mut high, distinct) = (0.1_f64, 1e9_f64, trails().map(own).sum::<f64>());
-    for _ in 0..24 {
-        let edr = (low * high).sqrt();
-        let predicted: f64 = trails().map(|steps| 1.0 + botnet_mir(edr, steps.len() as f64 - 1.0)).sum();
-        *(if predicted < distinct { &mut low } else { &mut high }) = edr;
-    }
+    let list = SharedList::new(trails(), review.fit.messages());
     let (mut seen, mut requests, mut independent) = (AHashSet::new(), 0, 0.0);
     let mut points: Vec<Innovation> = Vec::new();
     for (steps, left) in trails().zip((0..places.len()).rev()) {
         seen.extend(steps.iter().map(|step| step.message));
-        (requests, independent) = (requests + steps.len() as u32, independent + own(steps));
-        if left == 0 || points.last().is_none_or(|last| requests > last.requests * 5 / 4) {
-            let one_dictionary = (1.0 + botnet_mir(low, f64::from(requests - 1))).min(independent) as f32;
+        requests += steps.len() as u32;
+        independent += steps.iter().map(|step| 1.0 / f64::from(step.own_message)).sum::<f64>();
+        if left == 0 || points.last().is_none_or(|last| f64::from(requests) > POINT_SPACING * f64::from(last.requests))
+        {
             points.push(Innovation {
                 requests,
                 distinct: seen.len() as u32,
                 independent: independent.round() as u32,
-                one_dictionary,
+                one_dictionary: list.distinct(requests).min(independent) as f32,
             });
         }
     }
     points
+}
+
+/// The one list that some clients would be picking from at random, if they were a botnet.
+///
+/// It is as uneven as their requests are, and as large as their own repeats show. So it predicts
+/// what they sent together only if they repeat one another as often as they repeat themselves.
+struct SharedList {
+    /// How often the clients asked for each message, and for any.
+    counts: Vec<u32>,
+    requests: f64,
+    /// How many times as large it is as the list that they do share. `None` if nobody repeats itself.
+    stretch: Option<f64>,
+}
+
+impl SharedList {
+    fn new<'a>(trails: impl Iterator<Item = &'a [Step]>, messages: usize) -> Self {
+        let pairs = |count: usize| (count * count.saturating_sub(1)) as f64 / 2.0;
+        let (mut counts, mut requests, mut own_pairs, mut own_matches) = (vec![0_u32; messages], 0, 0.0, 0.0);
+        for steps in trails {
+            steps.iter().for_each(|step| counts[step.message as usize] += 1);
+            requests += steps.len();
+            own_pairs += pairs(steps.len());
+            own_matches += steps.iter().map(|step| f64::from(step.own_message - 1)).sum::<f64>() / 2.0;
+        }
+        counts.retain(|&count| count > 0);
+        let mutual_matches = counts.iter().map(|&count| pairs(count as usize)).sum::<f64>() - own_matches;
+        let mutual_chance = mutual_matches.max(1.0) / (pairs(requests) - own_pairs).max(1.0);
+        let stretch = (own_matches > 0.0).then(|| mutual_chance / (own_matches / own_pairs));
+        Self { counts, requests: requests as f64, stretch }
+    }
+
+    /// How many different messages to expect in `picks` from it.
+    fn distinct(&self, picks: u32) -> f64 {
+        let Some(stretch) = self.stretch else { return picks.into() };
+        // It is `stretch` copies of the list that they share, and each copy gets its part of the picks.
+        let part = (f64::from(picks) / stretch / self.requests).min(MAX_REACH);
+        let in_one_copy: f64 = self.counts.iter().map(|&count| 1.0 - (1.0 - part).powi(count as i32)).sum();
+        (stretch * in_one_copy).max(1.0)
+    }
 }

@@ -71,7 +71,7 @@ pub struct Collateral {
 pub struct Portrait {
     /// The log's time of the decision, in seconds since 1970.
     pub at: i64,
-    /// The botnet's members, taken one by one.
+    /// The botnet's members, taken one by one. A later decision draws them again if they have sent far more.
     pub bots: Vec<Innovation>,
     /// The clients that look like visitors, taken one by one.
     pub visitors: Vec<Innovation>,
