@@ -53,8 +53,7 @@ mod snapshot;
 use std::collections::VecDeque;
 
 use crate::Client;
-use account::swarm::Swarms;
-use account::{Account, Case};
+use account::{Account, Case, SparedCohorts};
 use run::Line;
 use scripts::Alarm;
 use surge::Load;
@@ -108,8 +107,7 @@ pub struct Detector {
     rules_numbered: u32,
     ended_incidents: Vec<Incident>,
     ended_botnets: Vec<Botnet>,
-    doubt: Option<Doubt>,
-    swarm: Swarms,
+    spared: SparedCohorts,
     decisions: Vec<Decision>,
 }
 
@@ -130,8 +128,7 @@ impl Detector {
             rules_numbered: 0,
             ended_incidents: Vec::new(),
             ended_botnets: Vec::new(),
-            doubt: None,
-            swarm: Swarms::default(),
+            spared: SparedCohorts::default(),
             decisions: Vec::new(),
             settings,
         }
@@ -211,12 +208,12 @@ impl Detector {
 
     /// The heaviest group so far that was spared only because honest clients could explain it.
     pub fn doubt(&self) -> Option<&Doubt> {
-        self.doubt.as_ref()
+        self.spared.doubt.as_ref()
     }
 
     /// The present swarm of throwaway addresses, or else the largest so far.
     pub fn swarm(&self) -> Option<Swarm> {
-        self.swarm.tell(self.incident.as_ref())
+        self.spared.swarm(self.incident.as_ref())
     }
 
     /// All requests over time.

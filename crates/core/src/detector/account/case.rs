@@ -11,6 +11,10 @@ use crate::detector::traffic::tally::{Commonest, Distinct};
 use crate::detector::traffic::{Event, Names, Past, Record, Roster, SLOT_S, Timeline};
 use crate::paper::Counts;
 
+/// A botnet ends when its members have sent nothing for this many seconds, or in that time under this
+/// share of what they used to: one stray member must not keep its incident open for ever.
+const SILENCE_S: u32 = 600;
+const TRICKLE_SHARE: f64 = 0.02;
 const TOP: usize = 10;
 /// Slots over which a banned client's earlier requests are spread, at most.
 const MAX_SLOTS: u32 = 360;
@@ -58,6 +62,14 @@ impl Case {
 
     pub fn known(&self) -> KnownBotnet {
         KnownBotnet { id: self.id, sign: self.sign, onset: self.onset, earliest_arrival: self.earliest_arrival }
+    }
+
+    pub fn is_over(&self, now: u32) -> bool {
+        let usual = self.requests as f64 * f64::from(SILENCE_S)
+            / f64::from(now.saturating_sub(self.first_request).max(SILENCE_S));
+        let of_late = |sent: &Timeline| sent.between(now.saturating_sub(SILENCE_S), now);
+        let is_trickle = ((of_late(&self.before_ban) + of_late(&self.after_ban)) as f64) < TRICKLE_SHARE * usual;
+        self.last_seen.abs_diff(now) > SILENCE_S || is_trickle
     }
 
     pub fn update(&mut self, review: &Review, (k, group): (usize, &Group), roster: &Roster, past: &Past, now: u32) {

@@ -3,7 +3,7 @@
 pub mod case;
 mod cohorts;
 mod portrait;
-pub mod swarm;
+mod spared;
 
 use std::collections::BTreeMap;
 
@@ -16,6 +16,7 @@ use super::verdict::Judgement;
 use crate::Client;
 pub use case::Case;
 pub use cohorts::CohortAccount;
+pub use spared::SparedCohorts;
 
 /// A look takes in the latest requests of high load: about this many, from at least this many seconds.
 const PERIOD_REQUESTS: f32 = 5000.0;

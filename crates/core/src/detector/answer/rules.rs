@@ -161,3 +161,40 @@ fn commonest<K: std::hash::Hash + Ord>(keys: impl Iterator<Item = K>) -> Vec<(K,
     counts.sort_unstable_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
     counts
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn texts(count: usize, target: impl Fn(usize) -> String, agent: &str) -> Vec<Text> {
+        let text = |n| Text {
+            method: (*b"GET").into(),
+            target: target(n).into_bytes().into(),
+            agent: agent.as_bytes().into(),
+            weight: 1,
+        };
+        (0..count).map(text).collect()
+    }
+
+    fn rules(excess: &[Text], calm_requests: usize) -> Vec<Patterns> {
+        let calm = texts(calm_requests, |n| ["/".into(), format!("/team{n}/app/issues")][n % 2].clone(), "Firefox");
+        let material =
+            Material { unheld: excess.iter().collect(), excess: excess.len() as f64, calm: calm.iter().collect() };
+        choose(material, &[]).into_iter().map(|choice| choice.patterns).collect()
+    }
+
+    #[test]
+    fn a_rule_takes_what_the_swarm_has_in_common_and_the_calm_has_not() {
+        let swarm = texts(500, |n| format!("/team{n}/app/blame/{n:x}"), "Firefox");
+        let target = Some("^/[^/?]*/[^/?]*/blame(?:[/?]|$)".into());
+        assert_eq!(rules(&swarm, 400), [Patterns { target, ..Patterns::default() }]);
+        assert_eq!(rules(&swarm, 10), [], "too little calm shows what it would touch");
+    }
+
+    #[test]
+    fn a_page_that_visitors_need_gets_a_rule_only_if_an_agent_narrows_it() {
+        assert_eq!(rules(&texts(500, |_| "/".into(), "Firefox"), 400), []);
+        let narrowed = Patterns { method: None, target: Some("^/$".into()), agent: Some(r"^tool/1\.0".into()) };
+        assert_eq!(rules(&texts(500, |_| "/".into(), "tool/1.0"), 400), [narrowed]);
+    }
+}

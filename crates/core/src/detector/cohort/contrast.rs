@@ -141,3 +141,34 @@ impl Contrast {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Client;
+    use crate::detector::Request;
+
+    fn trail(targets: &[String]) -> Vec<Event> {
+        let event = |target: &String| Event::new(&Request::new(0, Client::name("a"), b"GET", target.as_bytes()), 0);
+        targets.iter().map(event).collect()
+    }
+
+    fn visit(number: usize) -> Vec<Event> {
+        trail(&["/".into(), "/site.css".into(), format!("/articles/{number}.html")])
+    }
+
+    #[test]
+    fn a_flood_weighs_up_and_a_visit_down_whether_its_targets_repeat_or_not() {
+        let floods: [fn(usize) -> String; 3] =
+            [|_| "/login".into(), |n| format!("/?q={n}"), |n| format!("/{n}/{n}.php")];
+        let calm: Vec<Vec<Event>> = (0..200).map(visit).collect();
+        for target in floods {
+            let bots = (0..300).map(|bot| trail(&[0, 1, 2, 3].map(|n| target(4 * bot + n))));
+            let present: Vec<Vec<Event>> = bots.chain((200..250).map(visit)).collect();
+            let weighted: Vec<(&[Event], f32)> = present.iter().map(|trail| (&trail[..], 1.0)).collect();
+            let contrast = Contrast::new(&weighted, calm.iter().map(Vec::as_slice));
+            let likeness = |place: usize| contrast.likeness(&present[place], Counted::InPresent);
+            assert!(likeness(0) > 6.0 && likeness(320) < -4.0, "{} {}", likeness(0), likeness(320));
+        }
+    }
+}

@@ -171,3 +171,39 @@ fn silent(members: &[Halves]) -> Surplus {
     }
     Surplus { error: variance.sqrt(), ..silent }
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    use super::*;
+
+    /// 1,000 members come within a minute, and each sends in a beat with the `chance` of its time and its own stay.
+    fn watch(stay: fn(&mut ChaCha8Rng) -> f64, chance: fn(u32) -> f64) -> Leaving {
+        let mut rng = ChaCha8Rng::seed_from_u64(1);
+        let member = |_| {
+            let (first_seen, stay, pace) = (rng.random_range(0..60), stay(&mut rng), rng.random_range(0.3..1.0));
+            let ages = (1..64).filter(|beat| f64::from(beat * BEAT_S) < stay);
+            let sent = ages.filter(|beat| rng.random_bool(pace * chance(first_seen + beat * BEAT_S)));
+            Beats { first_seen, bits: sent.fold(1, |bits, beat| bits | 1 << beat) }
+        };
+        measure((0..1000).map(member), 72, 200)
+    }
+
+    #[test]
+    fn people_who_leave_in_their_own_time_show() {
+        let Leaving { silent, fading, .. } = watch(|rng| -200.0 * rng.random::<f64>().ln(), |_| 0.6);
+        assert!(silent.errors() > 3.0 && fading.errors() > 3.0, "{silent:?} {fading:?}");
+    }
+
+    #[test]
+    fn bots_that_keep_on_come_in_waves_or_stop_together_do_not() {
+        let chances: [fn(u32) -> f64; 3] =
+            [|_| 0.4, |time| if time % 50 < 25 { 0.8 } else { 0.0 }, |time| if time < 80 { 0.5 } else { 0.0 }];
+        for chance in chances {
+            let Leaving { silent, fading, .. } = watch(|_| f64::INFINITY, chance);
+            assert!(silent.errors() < 2.0 && fading.errors() < 2.0, "{silent:?} {fading:?}");
+        }
+    }
+}

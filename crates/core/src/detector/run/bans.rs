@@ -12,8 +12,6 @@ use crate::detector::{Account, Detector, MAX_ENDED};
 const SAME_BOTNET: f64 = 0.25;
 /// Witnesses that one group gains in one decision.
 const NEW_WITNESSES: usize = 128;
-/// A botnet ends when none of its members has been heard for this many seconds.
-const SILENCE_S: u32 = 600;
 /// A sprint's part in a ban's evidence, so that those that a ban needs clear the usual bar.
 const SPRINT_EVIDENCE: f32 = (MIN_THRESHOLD + 2.0) / SPRINTS as f32;
 
@@ -60,6 +58,13 @@ impl Detector {
         if !proved.is_empty() {
             self.traffic.roster.records.values_mut().for_each(|record| record.fresh = false);
         }
+    }
+
+    /// Bans the latest members of the botnets of `review`, which are all proved.
+    pub(super) fn follow_botnets(&mut self, account: &mut Account, review: &Review, now: u32) {
+        let proved: Vec<usize> = review.botnets().map(|(place, _)| place).collect();
+        self.ban_scripted(account, review, &proved, review.convict(&self.traffic.roster, &proved), now);
+        self.retire_witnesses();
     }
 
     pub(super) fn ban_fast(&mut self, account: &mut Account, fast: &[usize], now: u32) {
@@ -181,7 +186,7 @@ impl Detector {
     }
 
     pub(super) fn end_silent_cases(&mut self, now: u32) {
-        for case in self.cases.extract_if(.., |case| case.last_seen.abs_diff(now) > SILENCE_S) {
+        for case in self.cases.extract_if(.., |case| case.is_over(now)) {
             self.witnesses.retain(|(_, id)| *id != case.id);
             self.ended_botnets.push(case.describe(&self.traffic.names, &self.traffic.timeline, true));
         }

@@ -116,8 +116,8 @@ impl Detector {
 
     pub(super) fn end_incident_if_over(&mut self, now: u32) {
         let Some(account) = &self.incident else { return };
-        let last_ban = self.ended_botnets.last().filter(|botnet| account.botnets.contains(&botnet.id));
-        let last_seen = account.last_high.max(last_ban.map_or(0, |botnet| botnet.last_seen as u32));
+        let last_botnet = self.ended_botnets.last().filter(|botnet| account.botnets.contains(&botnet.id));
+        let last_seen = account.last_high.max(last_botnet.map_or(0, |botnet| botnet.last_seen as u32));
         let settles_after = match account.verdict {
             Verdict::Crowd if !account.has_surged => Some(0),
             Verdict::Crowd => Some(CROWD_SETTLES_S),

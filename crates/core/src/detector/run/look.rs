@@ -1,24 +1,22 @@
 //! One look at the traffic: cohorts, evidence and verdicts, and then the answers that they earn.
 
-use std::collections::BTreeMap;
-
-use ahash::AHashSet;
-
-use super::hold::Holds;
-use crate::Client;
-use crate::detector::account::swarm;
+use super::choose::{Holds, Look};
 use crate::detector::cohort::{self, Cohort, Member, Period, Population};
 use crate::detector::evidence::{Background, Evidence, Presence, Script, Sight, carriers};
 use crate::detector::scripts::{self, Review, Window};
 use crate::detector::surge::Surge;
-use crate::detector::told::{CohortKind, Doubt, Spared, Verdict};
-use crate::detector::traffic::{Roster, Scope};
-use crate::detector::verdict::{Earned, Judgement, is_settled, is_telling, judge};
+use crate::detector::told::{CohortKind, Sign};
+use crate::detector::traffic::{Roster, SLOT_S, Scope};
+use crate::detector::verdict::{Earned, Judged, drop_needless, is_settled};
 use crate::detector::{Account, Detector};
 
 /// An incident is looked at after this many requests, or after this many seconds with any.
 const LOOK_REQUESTS: u64 = 100;
 const LOOK_S: u32 = 60;
+/// Once bans are under way, the cohorts are looked at only once in this many seconds. So is everything
+/// else, when the banned send this share of the excess.
+const ROUTINE_S: u32 = 30;
+const MOSTLY_BANNED: f32 = 0.9;
 /// Verdicts are revised for this many seconds after the load was last high. By then its last members have been watched.
 const REVISE_S: u32 = 210;
 /// For this many seconds, a log with this many requests a second may have begun in mid-attack.
@@ -26,18 +24,6 @@ const COLD_S: u32 = 360;
 const COLD_RATE: f32 = 15.0;
 /// It did if cohorts that have earned an answer send this share of its load.
 const COLD_SHARE: f32 = 0.7;
-const MAX_CARRIERS: usize = 1000;
-
-/// A cohort, and what is made of it.
-pub struct Judged<'a> {
-    pub cohort: &'a Cohort<'a>,
-    /// Its place among the review's groups, if it follows a script.
-    pub group: Option<usize>,
-    /// The kind under which the incident tells of it.
-    pub told_as: CohortKind,
-    pub evidence: Evidence,
-    pub judgement: Judgement,
-}
 
 impl Detector {
     pub(super) fn review(&self, now: u32) -> Review {
@@ -52,10 +38,14 @@ impl Detector {
         })
     }
 
-    pub(super) fn look(&mut self, is_alarmed: bool, now: u32) {
+    /// `requests` are those of the slot that ends at `now`.
+    pub(super) fn look(&mut self, is_alarmed: bool, requests: u32, now: u32) {
+        if !now.is_multiple_of(ROUTINE_S) && self.is_mostly_banned(requests, now) {
+            return;
+        }
         let is_followed = self.cases.iter().any(|case| scripts::SIGNS.contains(&case.sign));
-        let review =
-            (is_followed || (is_alarmed && scripts::are_possible(&self.traffic.roster, now))).then(|| self.review(now));
+        let is_possible = || is_alarmed && scripts::are_possible(&self.traffic.roster, now);
+        let review = (is_followed || is_possible()).then(|| self.review(now));
         if review.as_ref().is_some_and(Review::is_promising) {
             self.alarm.stay_alert();
         }
@@ -72,6 +62,10 @@ impl Detector {
             None if let Some(surge) = self.presumed_surge(review.as_ref(), now) => self.presume(surge, false, now),
             None => return,
         };
+        if let Some(review) = review.as_ref().filter(|review| is_routine(review, &account, now)) {
+            self.follow_botnets(&mut account, review, now);
+            return self.incident = Some(account);
+        }
         let before = (account.looked > 0).then_some(account.verdict);
         let Some(holds) = self.judge_cohorts(&mut account, review.as_ref(), now) else { return };
         if account.id == 0 {
@@ -83,6 +77,15 @@ impl Detector {
         (account.looked, account.unlooked) = (now, 0);
         self.answer(&mut account, holds, review.as_ref(), now);
         self.incident = Some(account);
+    }
+
+    /// Whether banned clients sent nearly all of the excess of the last slot, so that there is little left to find.
+    fn is_mostly_banned(&self, requests: u32, now: u32) -> bool {
+        let Some(account) = self.incident.as_ref().filter(|_| !self.cases.is_empty()) else { return false };
+        let slot = now.saturating_sub(SLOT_S);
+        let banned: u64 = self.cases.iter().map(|case| case.after_ban.between(slot, slot)).sum();
+        let excess = requests as f32 - account.surge.usual.unwrap_or(0.0) * SLOT_S as f32;
+        banned as f32 >= MOSTLY_BANNED * excess.max(requests as f32 / 2.0)
     }
 
     /// What stands in for a surge when the load shows none: a script's arrival, or the start of a busy log.
@@ -118,55 +121,37 @@ impl Detector {
             now,
         };
         let scripted = review.map_or(Vec::new(), |review| scripted_cohorts(review, roster, &period));
-        let judge = |(cohort, group, script)| {
-            let evidence = Evidence::gather(cohort, script, background);
-            Judged { cohort, group, told_as: evidence.kind, judgement: judge(&evidence), evidence }
-        };
+        let judge = |(cohort, group, script)| Judged::new(cohort, group, Evidence::gather(cohort, script, background));
         let all = scripted.iter().map(|(cohort, group, script)| (cohort, Some(*group), Some(*script)));
         let mut judged: Vec<Judged<'_>> =
             all.chain(cohorts.iter().map(|cohort| (cohort, None, None))).map(judge).collect();
         drop_needless(&mut judged);
-        if account.id == 0 && !is_borne_out(&judged, &everyone, account) {
-            return None;
-        }
-
-        if account.id == 0 && account.surge.usual.is_none() {
-            let held = judged.iter().filter(|one| one.judgement.earned > Earned::Nothing);
-            account.surge.onset =
-                held.map(|one| one.cohort.arrival(cohort::FIRST_SHARE)).min().unwrap_or(account.surge.onset);
+        if account.id == 0 {
+            account.surge.onset = borne_out(&judged, &everyone, &account.surge)?;
         }
         if judged.iter().any(|one| one.group.is_some()) && review.is_some_and(Review::is_sending) {
             self.note_high(account, now);
         }
-        let latest: Vec<_> = judged.iter().map(|one| (one.cohort.kind, one.judgement)).collect();
-        let may_revise =
-            now <= account.last_high + REVISE_S && is_settled(account.standing(), &latest, &mut account.dissent);
-        judged.retain(|one| {
-            may_revise || account.cohorts.get(&one.told_as).is_some_and(|known| known.judgement == one.judgement)
-        });
-        if may_revise {
-            record(account, &judged, &self.traffic.names);
-        }
-        if account.sight == Sight::Proxies {
-            let mut busiest: Vec<&Member<'_>> = everyone.iter().collect();
-            busiest.sort_by(|a, b| b.rate.total_cmp(&a.rate));
-            account.carriers = busiest.iter().take(MAX_CARRIERS).map(|member| member.client.clone()).collect();
+
+        if now <= account.last_high + REVISE_S && is_settled(account.standing(), &judged, &mut account.dissent) {
+            account.record(&judged, &self.traffic.names);
         } else {
-            account.carriers.clear();
+            judged
+                .retain(|one| account.cohorts.get(&one.told_as).is_some_and(|known| known.judgement == one.judgement));
         }
-        for one in judged
-            .iter()
-            .filter(|one| one.judgement.verdict == Verdict::Doubt && one.judgement.earned > Earned::Nothing)
-        {
-            if one.evidence.presence == Presence::ComeOnce {
-                let swarm = swarm::describe(&one.cohort.members, account, &self.traffic.names);
-                self.swarm.note(swarm);
-            } else if self.doubt.as_ref().is_none_or(|doubt| doubt.rate < one.cohort.rate().into()) {
-                self.doubt = Some(doubt(one, account));
-            }
-        }
-        Some(self.choose_holds(account, &judged, &sorter, review, now))
+        account.note_carriers(&everyone);
+        self.spared.note(&judged, account, &self.traffic.names);
+        Some(
+            Look { traffic: &self.traffic, cases: &self.cases, review, judged: &judged, sorter: &sorter, now }
+                .choose(account),
+        )
     }
+}
+
+/// Whether the review has found only botnets that are proved already, and the cohorts were looked at of late.
+fn is_routine(review: &Review, account: &Account, now: u32) -> bool {
+    let are_known = review.botnets().all(|(_, group)| group.botnet.is_some() && group.sign != Sign::Replay);
+    are_known && account.sight == Sight::Clients && now.abs_diff(account.looked) < ROUTINE_S
 }
 
 fn scripted_cohorts<'a>(review: &Review, roster: &'a Roster, period: &Period) -> Vec<(Cohort<'a>, usize, Script)> {
@@ -178,81 +163,16 @@ fn scripted_cohorts<'a>(review: &Review, roster: &'a Roster, period: &Period) ->
     review.botnets().map(cohort).collect()
 }
 
-/// A script's group is part of a wider cohort too. Of the two, the one that says more is kept.
-fn drop_needless(judged: &mut Vec<Judged<'_>>) {
-    let is_held = |one: &Judged<'_>| one.judgement.earned > Earned::Nothing;
-    let is_widely_judged = judged.iter().any(|one| one.group.is_none());
-    // A group was picked for sending much, so its members seem to stay even when they are part of a crowd.
-    judged.retain(|one| match one.evidence.script {
-        None => true,
-        Some(_) if one.judgement.earned == Earned::Bans => true,
-        Some(script) if is_telling(script, &one.evidence) => is_held(one),
-        Some(_) => is_held(one) && !is_widely_judged,
-    });
-    let scripted = judged.iter().filter(|one| one.group.is_some()).flat_map(|one| &one.cohort.members);
-    let scripted: AHashSet<&Client> = scripted.map(|member| member.client).collect();
-    for one in judged.iter_mut().filter(|one| one.cohort.kind == CohortKind::Unusual) {
-        let shared: f32 =
-            one.cohort.members.iter().filter(|member| scripted.contains(member.client)).map(|member| member.rate).sum();
-        if shared > one.cohort.rate() / 2.0 {
-            one.told_as = CohortKind::Scripted;
-        }
+/// The onset of a `presumed` surge, if the cohorts show that there is one.
+fn borne_out(judged: &[Judged<'_>], everyone: &[Member<'_>], presumed: &Surge) -> Option<u32> {
+    let held = || judged.iter().filter(|one| one.has_earned(Earned::Rules));
+    let has_script = held().any(|one| one.group.is_some());
+    if presumed.usual.is_some() {
+        return has_script.then_some(presumed.onset);
     }
-}
-
-fn is_borne_out(judged: &[Judged<'_>], everyone: &[Member<'_>], account: &Account) -> bool {
-    let held = || judged.iter().filter(|one| one.judgement.earned > Earned::Nothing);
     // With no calm to compare, visits of one page and its parts are what any busy site shows.
     let is_telling = |one: &&Judged<'_>| one.evidence.presence != Presence::ComeOnce || !one.evidence.loads_pages;
     let load: f32 = held().filter(is_telling).map(|one| one.cohort.rate()).sum();
-    held().any(|one| one.group.is_some())
-        || (account.surge.usual.is_none() && load >= COLD_SHARE * cohort::rate(everyone))
-}
-
-/// Writes the judgements into `account`. An attack stays one, whatever is left when its bots are gone.
-fn record(account: &mut Account, judged: &[Judged<'_>], names: &crate::detector::traffic::Names) {
-    let mut by_kind = BTreeMap::<CohortKind, Vec<&Judged<'_>>>::new();
-    judged.iter().for_each(|one| by_kind.entry(one.told_as).or_default().push(one));
-    if judged.iter().any(|one| one.told_as != one.cohort.kind) {
-        account.cohorts.remove(&CohortKind::Unusual);
-    }
-    // A cohort that is gone before anything was done about it was a passing look of another.
-    if !judged.is_empty() {
-        account.cohorts.retain(|kind, known| {
-            by_kind.contains_key(kind)
-                || known.judgement.earned > Earned::Nothing
-                || known.judgement.verdict == Verdict::Crowd
-        });
-    }
-    for (kind, alike) in &by_kind {
-        let known = account.cohorts.entry(*kind).or_default();
-        let gravest =
-            alike.iter().max_by_key(|one| (one.judgement.earned, one.group.is_some(), one.cohort.members.len()));
-        let is_news =
-            |one: &&&Judged<'_>| known.judgement.verdict != Verdict::Attack || one.judgement.verdict == Verdict::Attack;
-        if let Some(one) = gravest.filter(is_news) {
-            (known.judgement, known.findings) = (one.judgement, one.evidence.findings());
-        }
-        let parts = alike.iter().filter(|one| one.cohort.kind == *kind);
-        known.describe(&parts.flat_map(|one| &one.cohort.members).collect::<Vec<_>>(), names);
-    }
-    let present = judged.iter().map(|one| one.judgement.verdict).max();
-    if account.verdict != Verdict::Attack {
-        account.verdict = present.unwrap_or(account.verdict);
-    }
-    if account.verdict == Verdict::Crowd {
-        account.cohorts.retain(|_, known| known.judgement.verdict == Verdict::Crowd);
-    }
-}
-
-fn doubt(one: &Judged<'_>, account: &Account) -> Doubt {
-    let known = account.cohorts.get(&one.told_as).cloned().unwrap_or_default();
-    let is_on_timer = scripts::waits_at_random(one.cohort.members.iter().map(|member| member.events)) == Ok(false);
-    Doubt {
-        onset: account.surge.onset.into(),
-        clients: known.clients,
-        rate: one.cohort.rate().into(),
-        reason: if is_on_timer { Spared::OnTimer } else { Spared::CouldBeHonest },
-        targets: known.targets.into_iter().take(3).map(|(name, _)| name).collect(),
-    }
+    let onset = held().map(|one| one.cohort.arrival(cohort::FIRST_SHARE)).min();
+    onset.filter(|_| has_script || load >= COLD_SHARE * cohort::rate(everyone))
 }

@@ -1,6 +1,7 @@
 //! Runs the stages as the log's time goes by. This is the only part that changes the detector's state.
 
 mod bans;
+mod choose;
 mod explain;
 mod hold;
 mod incidents;
@@ -78,8 +79,9 @@ impl Detector {
         let counts = self.load.close_slot(end, taint.as_ref());
         counts.iter().for_each(|(&host, &requests)| self.traffic.hosts.count(host, end - SLOT_S, requests));
         self.follow_load(&counts, end);
-        self.traffic.samples.begin_slot(counts.values().sum(), self.incident.is_some());
-        self.look(is_alarmed, end);
+        let requests = counts.values().fold(0, |all: u32, &some| all.saturating_add(some));
+        self.traffic.samples.begin_slot(requests, self.incident.is_some());
+        self.look(is_alarmed, requests, end);
     }
 
     fn sweep(&mut self, now: u32) {

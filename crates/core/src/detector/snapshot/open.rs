@@ -2,8 +2,7 @@
 
 use super::v2;
 use crate::Client;
-use crate::detector::account::swarm::Swarms;
-use crate::detector::account::{Account, Case, CohortAccount};
+use crate::detector::account::{Account, Case, CohortAccount, SparedCohorts};
 use crate::detector::cohort::Calm;
 use crate::detector::run::Line;
 use crate::detector::scripts::{Alarm, Gauge};
@@ -45,7 +44,7 @@ pub fn detector(stored: v2::Snapshot, settings: Settings) -> Option<Detector> {
         },
         cases: stored.cases.into_iter().map(case).collect::<Option<_>>()?,
         witnesses: stored.witnesses.into(),
-        swarm: Swarms { latest, largest },
+        spared: SparedCohorts { doubt: None, latest, largest },
         ..Detector::new(Settings { seed: stored.seed, ..settings })
     })
 }

@@ -37,7 +37,7 @@ pub fn detector(detector: &Detector) -> v2::Snapshot {
         incident: detector.incident.as_ref().map(incident),
         cases: detector.cases.iter().map(case).collect(),
         witnesses: detector.witnesses.iter().cloned().collect(),
-        swarms: [&detector.swarm.latest, &detector.swarm.largest].map(|one| one.as_ref().map(swarm)),
+        swarms: [&detector.spared.latest, &detector.spared.largest].map(|one| one.as_ref().map(swarm)),
     }
 }
 

@@ -72,7 +72,8 @@ impl Event {
         };
         let (folder, file) = path.split_at(memrchr(b'/', path).unwrap_or(0));
         let extension = memrchr(b'.', file).map_or(&b""[..], |dot| &file[dot..]);
-        let depth = folder.iter().filter(|&&byte| byte == b'/').count().min(MAX_DEPTH);
+        let depth = folder.iter().fold(0_u8, |depth, &byte| depth.wrapping_add(u8::from(byte == b'/')));
+        let depth = usize::from(depth).min(MAX_DEPTH);
         let folder = (hash(folder, 0) % FOLDERS as u64) as usize;
         Self {
             time: seconds(request.time),

@@ -3,8 +3,14 @@
 //! A ban shuts a person out, so it needs evidence that no person or honest app could give. A
 //! suspicion or a rule costs a person a second at a challenge, so it needs only that nothing speaks for people.
 
+mod overlap;
+mod revision;
+
+use super::cohort::Cohort;
 use super::evidence::{Evidence, Presence, Script, Sight};
 use super::told::{CohortKind, Sign, Verdict};
+pub use overlap::drop_needless;
+pub use revision::is_settled;
 
 /// An app has up to about this many evenly used targets. A dictionary as small may be its screens.
 const APP_TARGETS: f64 = 15.0;
@@ -27,7 +33,28 @@ pub struct Judgement {
     pub earned: Earned,
 }
 
-pub fn judge(evidence: &Evidence) -> Judgement {
+/// A cohort, and what is made of it.
+pub struct Judged<'a> {
+    pub cohort: &'a Cohort<'a>,
+    /// Its place among the review's groups, if it follows a script.
+    pub group: Option<usize>,
+    /// The kind under which the incident tells of it.
+    pub told_as: CohortKind,
+    pub evidence: Evidence,
+    pub judgement: Judgement,
+}
+
+impl<'a> Judged<'a> {
+    pub fn new(cohort: &'a Cohort<'a>, group: Option<usize>, evidence: Evidence) -> Self {
+        Self { cohort, group, told_as: cohort.kind, judgement: judge(&evidence), evidence }
+    }
+
+    pub fn has_earned(&self, least: Earned) -> bool {
+        self.judgement.earned >= least
+    }
+}
+
+fn judge(evidence: &Evidence) -> Judgement {
     let is_people = matches!(evidence.presence, Presence::Leave(_) | Presence::Brief) || evidence.browse_on.is_some();
     let is_telling = evidence.script.is_some_and(|script| is_telling(script, evidence));
     let (verdict, earned) = match evidence.sight {
@@ -48,7 +75,7 @@ pub fn judge(evidence: &Evidence) -> Judgement {
 }
 
 /// Whether `script` is so unlike people that it earns suspicion even if its members leave, as bots can.
-pub fn is_telling(script: Script, evidence: &Evidence) -> bool {
+fn is_telling(script: Script, evidence: &Evidence) -> bool {
     script.sign == Sign::Replay
         || (script.size >= APP_TARGETS && evidence.is_even && evidence.presence != Presence::TooEarly)
 }
@@ -72,23 +99,56 @@ fn is_certain(evidence: &Evidence) -> bool {
     }
 }
 
-/// Looks in a row that must disagree before a crowd is doubted, and before those that are held are let go.
-const LOOKS_TO_DOUBT: u8 = 6;
-const LOOKS_TO_CLEAR: u8 = 3;
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-/// Keeps one odd look from turning a verdict over. Returns whether the `latest` judgements are to be acted on.
-///
-/// `standing` is the gravest judgement in force, and `dissent` counts the looks in a row that have disagreed with it.
-pub fn is_settled(standing: Option<Judgement>, latest: &[(CohortKind, Judgement)], dissent: &mut u8) -> bool {
-    let is_crowd = latest.iter().all(|(_, judgement)| judgement.verdict == Verdict::Crowd);
-    let is_urgent =
-        latest.iter().any(|&(kind, judgement)| kind == CohortKind::Fast || judgement.verdict == Verdict::Attack);
-    let needed = match standing {
-        _ if latest.is_empty() || is_urgent => 0,
-        Some(Judgement { verdict: Verdict::Crowd, .. }) if !is_crowd => LOOKS_TO_DOUBT,
-        Some(Judgement { verdict: Verdict::Doubt, earned }) if is_crowd && earned > Earned::Nothing => LOOKS_TO_CLEAR,
-        _ => 0,
-    };
-    *dissent = if dissent.saturating_add(1) < needed { *dissent + 1 } else { 0 };
-    *dissent == 0
+    const STAY: Presence = Presence::Stay { sure: true };
+
+    fn unusual(presence: Presence) -> Evidence {
+        Evidence {
+            kind: CohortKind::Unusual,
+            script: None,
+            clients: 500.0,
+            is_even: false,
+            is_medley: false,
+            pace: None,
+            presence,
+            browse_on: None,
+            has_entrance: false,
+            loads_pages: false,
+            has_usual_mix: false,
+            sight: Sight::Clients,
+        }
+    }
+
+    fn dictionary(size: f64, presence: Presence) -> Evidence {
+        let script = Some(Script { sign: Sign::Dictionary, size, is_known: false });
+        Evidence { kind: CohortKind::Scripted, script, is_even: true, ..unusual(presence) }
+    }
+
+    #[test]
+    fn each_kind_of_evidence_earns_its_answer() {
+        use {Earned::*, Verdict::*};
+        let fast = Evidence { kind: CohortKind::Fast, pace: Some(600.0), ..unusual(Presence::TooEarly) };
+        for (evidence, verdict, earned) in [
+            (unusual(Presence::TooEarly), Doubt, Nothing),
+            (unusual(STAY), Doubt, Suspects),
+            (unusual(Presence::Leave(0.1)), Crowd, Nothing),
+            (Evidence { browse_on: Some(0.2), ..unusual(Presence::ComeOnce) }, Crowd, Nothing),
+            (fast.clone(), Attack, Bans),
+            (Evidence { has_entrance: true, ..fast.clone() }, Doubt, Suspects),
+            (Evidence { sight: Sight::Unknown, ..fast.clone() }, Doubt, Suspects),
+            (Evidence { sight: Sight::Proxies, ..fast }, Doubt, Rules),
+            (dictionary(200.0, STAY), Attack, Bans),
+            (Evidence { is_medley: true, ..dictionary(200.0, Presence::TooEarly) }, Attack, Bans),
+            (dictionary(200.0, Presence::Stay { sure: false }), Doubt, Suspects),
+            (dictionary(200.0, Presence::Leave(0.1)), Doubt, Suspects),
+            (dictionary(3.0, STAY), Doubt, Suspects),
+            (dictionary(3.0, Presence::Leave(0.1)), Crowd, Nothing),
+            (Evidence { is_even: false, clients: 20.0, ..dictionary(200.0, STAY) }, Doubt, Suspects),
+        ] {
+            assert_eq!(judge(&evidence), Judgement { verdict, earned }, "{evidence:?}");
+        }
+    }
 }
