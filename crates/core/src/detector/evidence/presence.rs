@@ -32,6 +32,8 @@ const CERTAIN_ERRORS: f32 = 3.0;
 const COLD_SILENT_SHARE: f32 = 0.08;
 /// The signs are mixed while that share seems to have, by this many standard errors.
 const LIKELY_ERRORS: f32 = 1.0;
+/// From this many, a longer watch may settle it.
+const BEGUN_ERRORS: f32 = 1.5;
 /// They surely stay if under this share fell silent even with this many standard errors added, and chance
 /// explains what fading there is.
 const SURE_SHARE: f32 = 0.025;
@@ -90,8 +92,9 @@ pub fn find(cohort: &Cohort<'_>, has_entrance: bool, background: Background<'_>)
         Presence::Stay { .. } | Presence::TooEarly if looks_human && watch.could_be_people && !watch.comes_once => {
             watch.run(LONG_WATCH_S)
         }
-        // People who reload one page look like bots at first, so they are suspects until they are seen to leave.
-        stay @ Presence::Stay { .. } if watch.could_be_people && cohort.kind == CohortKind::Unusual => {
+        // People who reload one page look like bots at first, so the watch goes on. Unlike bots whose
+        // addresses are swapped after some minutes, they have begun to leave in the short one.
+        stay @ Presence::Stay { .. } if cohort.kind == CohortKind::Unusual && watch.has_begun_to_leave() => {
             Some(watch.run(LONG_WATCH_S)).filter(|long| matches!(long, Presence::Leave(_))).unwrap_or(stay)
         }
         presence => presence,
@@ -163,6 +166,10 @@ impl Watch<'_> {
         let Leaving { silent, fading, .. } = if long.silent.among >= short.silent.among / 2.0 { long } else { short };
         // An error is at least 1, and of that only one member's worth is counted.
         silent.count + SURE_ERRORS * silent.error - 1.0 < SURE_SHARE * silent.among && fading.errors() < LIKELY_ERRORS
+    }
+
+    fn has_begun_to_leave(&self) -> bool {
+        self.signs_of_people(&self.measure(WATCH_S)).1 >= BEGUN_ERRORS
     }
 
     fn half(&self) -> u32 {

@@ -138,7 +138,7 @@ mod tests {
             (Evidence { browse_on: Some(0.2), ..unusual(Presence::ComeOnce) }, Crowd, Nothing),
             (fast.clone(), Attack, Bans),
             (Evidence { has_entrance: true, ..fast.clone() }, Doubt, Suspects),
-            (Evidence { sight: Sight::Unknown, ..fast.clone() }, Doubt, Suspects),
+            (Evidence { sight: Sight::Unknown, ..fast.clone() }, Doubt, Rules),
             (Evidence { sight: Sight::Proxies, ..fast }, Doubt, Rules),
             (dictionary(200.0, STAY), Attack, Bans),
             (Evidence { is_medley: true, ..dictionary(200.0, Presence::TooEarly) }, Attack, Bans),

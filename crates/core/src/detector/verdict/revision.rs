@@ -12,8 +12,8 @@ const LOOKS_TO_CLEAR: u8 = 3;
 /// `standing` is the gravest judgement in force, and `dissent` counts the looks in a row that have disagreed with it.
 pub fn is_settled(standing: Option<Judgement>, latest: &[Judged<'_>], dissent: &mut u8) -> bool {
     let is_crowd = latest.iter().all(|one| one.judgement.verdict == Verdict::Crowd);
-    let is_urgent =
-        latest.iter().any(|one| one.cohort.kind == CohortKind::Fast || one.judgement.verdict == Verdict::Attack);
+    // A pace or a script is no passing look.
+    let is_urgent = latest.iter().any(|one| matches!(one.cohort.kind, CohortKind::Fast | CohortKind::Scripted));
     let needed = match standing {
         _ if latest.is_empty() || is_urgent => 0,
         Some(Judgement { verdict: Verdict::Crowd, .. }) if !is_crowd => LOOKS_TO_DOUBT,
