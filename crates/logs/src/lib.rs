@@ -24,7 +24,7 @@ pub use blocks::{Block, Blocks, MAX_LINE};
 pub use decode::read_list;
 pub use follow::{Follower, Position, Start};
 pub use formats::LogFormat;
-pub use merge::{Parcel, in_handfuls, read};
+pub use merge::{Parcel, in_chunks, read};
 pub use networks::Networks;
 pub use parser::{Options, Parser, Tally};
 pub use source::Outcome;

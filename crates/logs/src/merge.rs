@@ -16,7 +16,7 @@ pub const LOOKAHEAD: usize = 5;
 /// With more files than this, each is closed after a first look and opened again when its time comes.
 const OPEN_AT_ONCE: usize = 16;
 const REQUESTS_PER_PARCEL: usize = 4096;
-const HANDFUL: usize = 64;
+const CHUNK: usize = 64;
 
 /// Runs of requests, in order.
 pub type Parcel = Vec<(Arc<Batch>, Range<usize>)>;
@@ -42,23 +42,23 @@ pub fn read<E>(
     parcels
         .iter()
         .inspect(|_| _ = queued.fetch_sub(1, Ordering::Relaxed))
-        .try_for_each(|parcel| in_handfuls(&parcel, &mut each))?;
+        .try_for_each(|parcel| in_chunks(&parcel, &mut each))?;
     Ok(reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
 }
 
 /// Gives the requests of `parcel` to `each`, as many at a time as stay in the processor's cache.
-pub fn in_handfuls<E>(parcel: &Parcel, mut each: impl FnMut(&[Request<'_>]) -> Result<(), E>) -> Result<(), E> {
-    let mut handful = Vec::with_capacity(HANDFUL);
+pub fn in_chunks<E>(parcel: &Parcel, mut each: impl FnMut(&[Request<'_>]) -> Result<(), E>) -> Result<(), E> {
+    let mut chunk = Vec::with_capacity(CHUNK);
     for (batch, range) in parcel {
         for index in range.clone() {
-            handful.push(batch.get(index));
-            if handful.len() == HANDFUL {
-                each(&handful)?;
-                handful.clear();
+            chunk.push(batch.get(index));
+            if chunk.len() == CHUNK {
+                each(&chunk)?;
+                chunk.clear();
             }
         }
     }
-    each(&handful)
+    each(&chunk)
 }
 
 struct Cursor {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use ahash::AHashMap;
 use botbuster_core::Client;
 use botbuster_core::detector::{Ban, Decision, Detector};
-use botbuster_logs::in_handfuls;
+use botbuster_logs::in_chunks;
 
 use super::Board;
 use super::claims::Claims;
@@ -125,7 +125,7 @@ impl Engine {
     fn take(&mut self, input: Input) {
         self.board.status().waiting_since = input.waiting_since;
         let (mut woken, mut last) = (Vec::new(), None);
-        let Ok(()) = in_handfuls::<Infallible>(&input.parcel, |requests| {
+        let Ok(()) = in_chunks::<Infallible>(&input.parcel, |requests| {
             let seen: Vec<_> = requests.iter().map(|request| input::for_detector(request, self.ipv6_prefix)).collect();
             requests.iter().zip(&seen).for_each(|(request, seen)| self.claims.note(request, &seen.client));
             if !input.is_past && !self.dormant.is_empty() {
