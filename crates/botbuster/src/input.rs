@@ -1,69 +1,15 @@
-//! Reading logs, for every command that does: flags, progress, and what went wrong.
+//! Reading logs, for every command that does: progress, and what went wrong.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use anyhow::{Result, anyhow, bail};
-use botbuster_core::{Client, detector};
-use botbuster_logs::{LogFormat, Options, Outcome, Peer, Request};
+use anyhow::{Result, bail};
+use botbuster_logs::{Options, Outcome, Peer, Request};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use jiff::tz::TimeZone;
-
-use crate::networks;
+use crate::policy::networks;
 use crate::text::{counted, tell, warn};
-
-#[derive(Clone, Default, clap::Args, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[command(next_help_heading = "Reading logs")]
-pub struct Flags {
-    /// A format's name, or the nginx log_format or Apache LogFormat from your config [default: detected]
-    #[arg(long, value_name = "NAME|FORMAT")]
-    pub log_format: Option<String>,
-    /// Believe X-Forwarded-For from this address or range, those in this file, or `cloudflare`. They are never
-    /// banned. May be repeated
-    #[arg(long, value_name = "CIDR|FILE")]
-    pub trusted_proxy: Vec<String>,
-    /// The zone of times that give none, such as UTC, Europe/Rome or +05:30 [default: this machine's]
-    #[arg(long, value_name = "ZONE", allow_hyphen_values = true)]
-    pub time_zone: Option<String>,
-    /// How to read a date such as 02/03/2026, if the file does not show it
-    #[arg(long, value_name = "ORDER", value_parser = ["dmy", "mdy"])]
-    pub date_order: Option<String>,
-}
-
-impl Flags {
-    /// These, with `other` where they are silent.
-    pub fn or(self, other: Self) -> Self {
-        Self {
-            log_format: self.log_format.or(other.log_format),
-            trusted_proxy: [self.trusted_proxy, other.trusted_proxy].concat(),
-            time_zone: self.time_zone.or(other.time_zone),
-            date_order: self.date_order.or(other.date_order),
-        }
-    }
-
-    pub fn options(&self) -> Result<Options> {
-        let format = self.log_format.as_deref().map_or(Ok(LogFormat::default()), str::parse);
-        let day_first = match self.date_order.as_deref() {
-            None => None,
-            Some(order @ ("dmy" | "mdy")) => Some(order == "dmy"),
-            Some(order) => bail!("the date order is dmy or mdy, not {order}"),
-        };
-        Ok(Options {
-            format: format.map_err(|why| anyhow!("--log-format: {why}"))?,
-            trusted_proxies: networks::load(&self.trusted_proxy, "--trusted-proxy")?,
-            time_zone: self.time_zone.as_deref().map(time_zone).transpose()?,
-            day_first,
-        })
-    }
-}
-
-fn time_zone(name: &str) -> Result<TimeZone> {
-    let zone = jiff::fmt::temporal::DateTimeParser::new().parse_time_zone(name);
-    zone.map_err(|_| anyhow!("--time-zone: {name} is not a zone like UTC, Europe/Rome or +05:30"))
-}
 
 pub const NO_PEER: &str = "this format does not log who connected, so the client is the rightmost address in \
     X-Forwarded-For. That is true only if your proxy appends to it";
@@ -137,10 +83,10 @@ impl Reading {
 
 /// Gives each request of `logs` to `each`, in order of time, and warns of what was skipped.
 pub fn read(logs: &[PathBuf], options: &Options, mut each: impl FnMut(Request<'_>) -> Result<()>) -> Result<Reading> {
-    read_handfuls(logs, options, |requests| requests.iter().copied().try_for_each(&mut each))
+    read_chunks(logs, options, |requests| requests.iter().copied().try_for_each(&mut each))
 }
 
-pub fn read_handfuls(
+pub fn read_chunks(
     logs: &[PathBuf],
     options: &Options,
     mut each: impl FnMut(&[Request<'_>]) -> Result<()>,
@@ -182,21 +128,4 @@ fn progress_bar(logs: &[PathBuf]) -> Result<ProgressBar> {
         None => (ProgressBar::no_length(), "reading {spinner} {bytes}"),
     };
     Ok(bar.with_style(ProgressStyle::with_template(template)?))
-}
-
-#[inline]
-pub fn client(peer: Peer<'_>, ipv6_prefix: u8) -> Client {
-    match peer {
-        Peer::Address(address) => Client::address(address, ipv6_prefix),
-        Peer::Name(name) => Client::name(name),
-    }
-}
-
-/// `request` as the detector takes it.
-#[inline]
-pub fn for_detector<'a>(request: &Request<'a>, ipv6_prefix: u8) -> detector::Request<'a> {
-    let client = client(request.client, ipv6_prefix);
-    let mut seen = detector::Request::new(request.seconds(), client, request.method, request.target);
-    (seen.host, seen.agent, seen.status) = (request.host, request.agent, request.status);
-    seen
 }

@@ -1,26 +1,16 @@
 //! The `botbuster` command.
 
-mod bans;
-mod cli;
-mod config;
-mod detection;
+mod commands;
 mod enforce;
-mod experiment;
-mod explain;
+mod engine;
+mod feed;
 mod fleet;
 mod incident;
 mod input;
-mod lists;
-mod networks;
-mod pages;
-mod parse;
+mod policy;
 mod render;
-mod scan;
-mod shield;
-mod simulate;
-mod store;
+mod state;
 mod text;
-mod watch;
 mod web;
 
 use std::io::ErrorKind;
@@ -33,7 +23,7 @@ use clap::Parser;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    match cli::Cli::parse().run() {
+    match commands::Cli::parse().run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {

@@ -12,9 +12,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 
-use crate::config::Config;
-use crate::store::Store;
-use crate::watch::Board;
+use crate::state::{Service, Store};
+pub use file::ListFile;
+pub use nftables::Nftables;
+pub use webhook::Webhook;
 
 const POLL: Duration = Duration::from_millis(200);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
@@ -28,30 +29,22 @@ pub trait Enforcer: Send {
     fn step(&mut self, store: &Store, last: bool) -> Result<()>;
 }
 
-pub fn configured(config: &Config) -> Vec<Box<dyn Enforcer>> {
-    let mut enforcers: Vec<Box<dyn Enforcer>> = Vec::new();
-    enforcers.extend(config.nftables.iter().map(|table| Box::new(nftables::Nftables::new(table)) as _));
-    enforcers.extend(config.file.iter().map(|file| Box::new(file::ListFile::new(file)) as _));
-    enforcers.extend(config.webhook.iter().map(|hook| Box::new(webhook::Webhook::new(&hook.url)) as _));
-    enforcers
-}
-
-/// Runs `enforcer` until `board` says that the store is final.
-pub fn spawn(mut enforcer: Box<dyn Enforcer>, store: Store, board: Arc<Board>) -> JoinHandle<()> {
+/// Runs `enforcer` until `service` says that the store is final.
+pub fn spawn(mut enforcer: Box<dyn Enforcer>, store: Store, service: Arc<Service>) -> JoinHandle<()> {
     let name = enforcer.name();
-    board.report(&name, None);
+    service.report(&name, None);
     thread::spawn(move || {
         let mut pause = POLL;
         loop {
-            let last = board.is_closed();
+            let last = service.is_closed();
             let failure = enforcer.step(&store, last).err().map(|error| format!("{error:#}"));
             pause = if failure.is_some() { (pause * 2).min(LONGEST_BACKOFF) } else { POLL };
-            board.report(&name, failure);
+            service.report(&name, failure);
             if last {
                 return;
             }
             let began = Instant::now();
-            while began.elapsed() < pause && !board.is_closed() {
+            while began.elapsed() < pause && !service.is_closed() {
                 thread::sleep(POLL);
             }
         }

@@ -10,9 +10,8 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::Enforcer;
-use crate::config;
-use crate::lists::{BLOCK_CHAIN, port_match};
-use crate::store::{Entry, Store};
+use crate::render::block_list::{BLOCK_CHAIN, port_match};
+use crate::state::{Entry, Store};
 use crate::text::now;
 
 /// Not the table of `scan`, whose list would replace this one.
@@ -34,8 +33,8 @@ pub struct Nftables {
 }
 
 impl Nftables {
-    pub fn new(config: &config::Nftables) -> Self {
-        Self { ports: config.ports.clone(), cursor: None, sets: Vec::new(), checked: Instant::now() }
+    pub fn new(ports: Vec<u16>) -> Self {
+        Self { ports, cursor: None, sets: Vec::new(), checked: Instant::now() }
     }
 
     fn declare(&mut self, set: Set, script: &mut String) -> std::fmt::Result {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::Enforcer;
-use crate::store::Store;
+use crate::state::Store;
 
 pub struct Webhook {
     url: String,

@@ -9,18 +9,17 @@ use async_nats::jetstream::Context;
 use async_nats::jetstream::consumer::{DeliverPolicy, pull};
 use futures_util::StreamExt;
 
-pub use super::sequencer::Cursors;
 use super::sequencer::Sequencer;
 use super::{Fleet, birth, wire};
-use crate::store::Store;
-use crate::watch::{Board, Input, warn_once};
+use crate::feed::{Input, warn_once};
+use crate::state::{Service, Store};
 
 const TICK: Duration = Duration::from_millis(250);
 
-pub fn start(fleet: &Fleet, store: &Store, board: Arc<Board>, sender: SyncSender<Input>) -> Result<()> {
+pub fn start(fleet: &Fleet, store: &Store, service: Arc<Service>, sender: SyncSender<Input>) -> Result<()> {
     let (fleet, mut sequencer) = (fleet.clone(), Sequencer::new(store.recall("fleet_cursors")?.unwrap_or_default()));
     std::thread::spawn(move || {
-        fleet.persist("reading from NATS", &board, async |nats| read(&fleet, nats, &mut sequencer, &sender).await)
+        fleet.persist("reading from NATS", &service, async |nats| read(&fleet, nats, &mut sequencer, &sender).await)
     });
     Ok(())
 }

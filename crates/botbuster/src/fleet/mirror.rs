@@ -13,9 +13,9 @@ use futures_util::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
 use super::{Fleet, birth};
-use crate::store::{Entry, State, Store};
+use crate::feed::warn_once;
+use crate::state::{Entry, Service, State, Store};
 use crate::text::now;
-use crate::watch::{Board, warn_once};
 
 const POLL: Duration = Duration::from_millis(200);
 const BATCH: usize = 10_000;
@@ -43,11 +43,12 @@ struct Mirrored {
     allowlist: BTreeSet<String>,
 }
 
-/// The thread ends once `board` is closed and every change has been pushed, or NATS is away.
-pub fn start(fleet: &Fleet, store: Store, board: Arc<Board>) -> JoinHandle<()> {
+/// The thread ends once `service` is closed and every change has been pushed, or NATS is away.
+pub fn start(fleet: &Fleet, store: Store, service: Arc<Service>) -> JoinHandle<()> {
     let fleet = fleet.clone();
     std::thread::spawn(move || {
-        _ = fleet.persist("sharing bans through NATS", &board, async |nats| mirror(&fleet, nats, &store, &board).await)
+        _ = fleet
+            .persist("sharing bans through NATS", &service, async |nats| mirror(&fleet, nats, &store, &service).await)
     })
 }
 
@@ -69,7 +70,7 @@ async fn bucket(fleet: &Fleet, nats: &Context, kind: &str, max_age: Duration) ->
     Ok(nats.get_key_value(bucket).await?)
 }
 
-async fn mirror(fleet: &Fleet, nats: &Context, store: &Store, board: &Board) -> Result<()> {
+async fn mirror(fleet: &Fleet, nats: &Context, store: &Store, service: &Service) -> Result<()> {
     let buckets =
         [bucket(fleet, nats, "bans", BAN_RETENTION).await?, bucket(fleet, nats, "allowlist", Duration::ZERO).await?];
     let births = buckets.each_ref().map(|bucket| birth(&bucket.stream));
@@ -82,7 +83,7 @@ async fn mirror(fleet: &Fleet, nats: &Context, store: &Store, board: &Board) -> 
     }
     let (mut changes, mut waiting) = (futures_util::stream::select_all(watches).ready_chunks(BATCH), Vec::new());
     loop {
-        let (is_last, before) = (board.is_closed(), mirrored.clone());
+        let (is_last, before) = (service.is_closed(), mirrored.clone());
         push(&buckets, store, &mut mirrored).await?;
         if !waiting.is_empty() || mirrored != before {
             store.change(|| {
@@ -134,13 +135,13 @@ async fn push([bans, allowlist]: &[kv::Store; 2], store: &Store, mirrored: &mut 
 }
 
 fn pull(changes: Vec<(usize, kv::Entry)>, store: &Store, mirrored: &mut Mirrored) -> Result<()> {
-    let mut shield = store.shield()?;
+    let mut exemptions = store.exemptions()?;
     for (which, change) in changes {
         mirrored.revisions[which] = change.revision;
         match serde_json::from_slice(&change.value) {
             Ok(Value::Allow { network, allowed }) if botbuster_logs::Networks::parse_one(&network).is_some() => {
                 if allowed { store.allow(&network).map(drop) } else { store.disallow(&network).map(drop) }?;
-                shield = store.shield()?;
+                exemptions = store.exemptions()?;
             }
             Ok(Value::Ban { client, banned, since, until, strikes, reason, evidence }) => {
                 let state = if banned { State::Banned } else { State::Pardoned };
@@ -149,7 +150,11 @@ fn pull(changes: Vec<(usize, kv::Entry)>, store: &Store, mirrored: &mut Mirrored
                     .entry(&entry.client)?
                     .is_some_and(|own| (own.state, own.since, own.until) == (state, since, until));
                 let is_one_client = entry.client.network().is_some_and(|(_, prefix)| prefix >= 32);
-                if !is_own && is_one_client && until > now() && !(banned && shield.exemption(&entry.client).is_some()) {
+                if !is_own
+                    && is_one_client
+                    && until > now()
+                    && !(banned && exemptions.exemption(&entry.client).is_some())
+                {
                     store.put(&entry)?;
                 }
             }

@@ -17,7 +17,7 @@ use async_nats::{ConnectOptions, Event};
 use serde::Deserialize;
 use tokio::sync::Notify;
 
-use crate::watch::Board;
+use crate::state::Service;
 pub use mirror::start as start_mirror;
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -141,7 +141,12 @@ impl Fleet {
 
     /// Runs `session` on a connection until it succeeds. After any failure it begins again on a new one,
     /// from what it has stored: that is one way to recover, whatever went wrong.
-    fn persist(&self, name: &str, board: &Board, mut session: impl AsyncFnMut(&Context) -> Result<()>) -> Result<()> {
+    fn persist(
+        &self,
+        name: &str,
+        service: &Service,
+        mut session: impl AsyncFnMut(&Context) -> Result<()>,
+    ) -> Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         loop {
             let attempt = runtime.block_on(async {
@@ -150,7 +155,7 @@ impl Fleet {
                 let outlast = async {
                     // Only a connection that holds for a moment counts as working.
                     if tokio::time::timeout(RETRY, lost.notified()).await.is_err() {
-                        board.report(name, None);
+                        service.report(name, None);
                         lost.notified().await;
                     }
                 };
@@ -160,7 +165,7 @@ impl Fleet {
                 }
             });
             match attempt {
-                Err(error) if !board.is_stopping() => board.report(name, Some(format!("{error:#}"))),
+                Err(error) if !service.is_stopping() => service.report(name, Some(format!("{error:#}"))),
                 _ => return Ok(()),
             }
             std::thread::sleep(RETRY);

@@ -5,10 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use botbuster_logs::{Batch, Request, Tally};
-use serde::{Deserialize, Serialize};
 
 use super::wire::Head;
-use crate::watch::{Input, Progress};
+use crate::feed::{Cursors, Input, Progress};
 
 /// A batch waits this long for other servers' lines of the same time.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -24,16 +23,6 @@ const USELESS_S: i64 = 300;
 const DOUBT: Duration = Duration::from_secs(20);
 /// A server that has been silent this long has no say in what time it is.
 const VOICE_S: i64 = 120;
-
-/// Where a worker resumes. This is stored as JSON: add fields only with defaults.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Cursors {
-    pub stream_birth: i64,
-    /// For each partition, the first message that may still be needed.
-    pub sequences: BTreeMap<u32, u64>,
-    /// For each shipper and partition, the number of the last batch that the detector has had.
-    taken: BTreeMap<u64, BTreeMap<u32, u64>>,
-}
 
 struct Held {
     head: Head,

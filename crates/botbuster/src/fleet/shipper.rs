@@ -16,9 +16,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::Fleet;
 use super::wire::{self, Head};
-use crate::input;
-use crate::store::Store;
-use crate::watch::{Board, Input};
+use crate::feed::Input;
+use crate::policy;
+use crate::state::{Service, Store};
 
 const ROUND: Duration = Duration::from_millis(500);
 const ROUND_REQUESTS: usize = 100_000;
@@ -39,7 +39,7 @@ pub struct Shipper<'a> {
     pub fleet: &'a Fleet,
     pub ipv6_prefix: u8,
     pub store: &'a Store,
-    pub board: &'a Board,
+    pub service: &'a Service,
 }
 
 impl Shipper<'_> {
@@ -49,11 +49,11 @@ impl Shipper<'_> {
             None => Outbox { shipper: getrandom::u64()?, next_number: 1, batches: Vec::new() },
         };
         let (mut is_open, mut stored) = (true, Ok(()));
-        self.fleet.persist("shipping to NATS", self.board, async |nats| {
+        self.fleet.persist("shipping to NATS", self.service, async |nats| {
             loop {
                 self.publish(nats, &outbox).await?;
                 outbox.batches.clear();
-                if !is_open || self.board.is_stopping() {
+                if !is_open || self.service.is_stopping() {
                     return Ok(());
                 }
                 let round = gather(inputs, &mut is_open).await;
@@ -68,7 +68,7 @@ impl Shipper<'_> {
     }
 
     fn pack(&self, round: &[Input], outbox: &mut Outbox) -> Result<()> {
-        self.board.status().waiting_since = round.first().and_then(|input| input.waiting_since);
+        self.service.status().waiting_since = round.first().and_then(|input| input.waiting_since);
         let Some(last) = round.last() else { return Ok(()) };
         let is_past = round.iter().all(|input| input.is_past);
         let mut seal = |bodies: &mut BTreeMap<u32, Vec<u8>>, is_current| -> Result<()> {
@@ -86,14 +86,14 @@ impl Shipper<'_> {
                     seal(&mut bodies, false)?;
                     began = Some(request.seconds());
                 }
-                let client = postcard::to_stdvec(&input::client(request.client, self.ipv6_prefix))?;
+                let client = postcard::to_stdvec(&policy::client(request.client, self.ipv6_prefix))?;
                 let body = bodies.entry((xxh3_64(&client) % u64::from(self.fleet.partitions)) as u32).or_default();
                 wire::append(body, &request)?;
                 is_full = body.len() >= wire::FULL;
             }
         }
         seal(&mut bodies, last.backlog_bytes == 0)?;
-        round.iter().for_each(|input| self.board.status().count(input));
+        round.iter().for_each(|input| self.service.status().count(&input.tally, input.backlog_bytes));
         self.store.change(|| {
             self.store.set_bytes("shipment", &postcard::to_stdvec(outbox)?)?;
             round

@@ -3,12 +3,14 @@
 //! `watch` stores these as JSON: add fields only with defaults. Times are the log's.
 
 mod botnet;
+mod evidence;
 mod series;
 
 use botbuster_core::detector::{self, CohortKind, Collateral, Finding, Rule, Verdict};
 use serde::{Deserialize, Serialize};
 
 pub use botnet::Botnet;
+pub use evidence::{Evidence, WeighedRequest};
 pub use series::Series;
 
 /// A time of far more load than usual, or of a botnet. [`detector::Incident`] describes the fields.

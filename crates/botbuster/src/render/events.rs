@@ -7,7 +7,7 @@ use botbuster_core::detector::{Decision, Rule, Verdict};
 use jiff::Timestamp;
 use serde::{Serialize, Serializer};
 
-use crate::shield::Shield;
+use crate::policy::Exemptions;
 use crate::text::timestamp;
 
 /// Scripts depend on these names: add fields, and change none.
@@ -83,19 +83,19 @@ fn as_text<S: Serializer>(client: &&Client, to: S) -> Result<S::Ok, S::Error> {
 }
 
 /// Writes `decision`, unless it bans or suspects a client that is exempt.
-pub fn write(decision: &Decision, shield: &Shield, out: &mut impl Write) -> io::Result<()> {
+pub fn write(decision: &Decision, exemptions: &Exemptions, out: &mut impl Write) -> io::Result<()> {
     let event = match decision {
         Decision::Incident(news) => {
             Event::Incident { at: timestamp(news.at), id: news.id, verdict: news.verdict, ended: news.ended }
         }
-        Decision::Ban(ban) if shield.exemption(&ban.client).is_none() => Event::Ban {
+        Decision::Ban(ban) if exemptions.exemption(&ban.client).is_none() => Event::Ban {
             at: timestamp(ban.at),
             client: &ban.client,
             incident: Some(ban.incident),
             group: ban.botnet,
             requests: ban.requests.into(),
         },
-        Decision::Suspect(suspect) if shield.exemption(&suspect.client).is_none() => Event::Suspect {
+        Decision::Suspect(suspect) if exemptions.exemption(&suspect.client).is_none() => Event::Suspect {
             at: timestamp(suspect.at),
             client: &suspect.client,
             incident: suspect.incident,

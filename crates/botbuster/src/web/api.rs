@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::{Refusal, Shared, Site};
 use crate::render::{self, events::PublicRule};
-use crate::store::{Entry, Suspicion};
+use crate::state::{Entry, Suspicion};
 use crate::text::{now, seconds_in, timestamp};
 
 const INCIDENTS_GIVEN: u32 = 100;
@@ -32,7 +32,7 @@ pub fn routes() -> Router<Arc<Site>> {
 }
 
 async fn status(State(site): Shared) -> Json<Value> {
-    let status = site.board.status();
+    let status = site.service.status();
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "enforcing": !status.enforced_by.is_empty(),

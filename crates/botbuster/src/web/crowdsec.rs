@@ -13,9 +13,8 @@ use botbuster_logs::Networks;
 use serde::{Deserialize, Serialize};
 
 use super::{Refusal, Shared, Site, guard};
-use crate::config::Config;
-use crate::shield::network;
-use crate::store::{Entry, Store};
+use crate::policy::network;
+use crate::state::{Entry, Store};
 use crate::text::now;
 
 const ORIGIN: &str = "botbuster";
@@ -29,8 +28,8 @@ pub struct Bouncers {
 }
 
 impl Bouncers {
-    pub fn new(config: &Config) -> Self {
-        Self { keys: config.crowdsec.iter().flat_map(|api| api.keys.clone()).collect(), cursors: Mutex::default() }
+    pub fn new(keys: Vec<String>) -> Self {
+        Self { keys, cursors: Mutex::default() }
     }
 
     fn key(&self, headers: &HeaderMap) -> Result<usize, Refusal> {

@@ -14,11 +14,10 @@ use botbuster_core::detector::Verdict;
 
 use super::live::{Live, live};
 use super::{Refusal, Shared, Site};
-use crate::explain::Explanation;
 use crate::incident::{Botnet, Incident};
-use crate::pages::{self, BotnetPart, StoryPart};
+use crate::render::pages::{self, BotnetPart, StoryPart};
 use crate::render::words;
-use crate::store::{Entry, Store, Suspicion};
+use crate::state::{self, Entry, Store, Suspicion};
 use crate::text::{self, counted};
 
 const SCRIPT: &str = include_str!("../../templates/dashboard.js");
@@ -34,7 +33,7 @@ pub fn routes() -> Router<Arc<Site>> {
         .route("/parts/history", get(|site| draw(site, history)))
         .route(
             "/parts/client",
-            get(|site, Query(LookUp { address })| draw(site, move |_, store| Explanation::from_state(store, &address))),
+            get(|site, Query(LookUp { address })| draw(site, move |_, store| state::explain(store, &address))),
         )
         .route("/incidents/{id}", get(|site, Path(id)| draw(site, move |_, store| incident(store, id))))
         .route("/style.css", get(([(CONTENT_TYPE, "text/css")], pages::STYLE)))

@@ -8,11 +8,10 @@ use botbuster_core::detector::Rule;
 
 use super::Site;
 use crate::incident::Incident;
-use crate::pages::{self, Chart, Facts, StoryPart};
+use crate::render::pages::{self, Chart, Facts, StoryPart};
 use crate::render::{rate_limit, words};
-use crate::store::Store;
+use crate::state::{Role, Status, Store};
 use crate::text::{grouped, shell_word};
-use crate::watch::{Role, Status};
 
 /// Enough of each to cover the chart's half hour.
 const RECENT: u32 = 20;
@@ -33,7 +32,7 @@ pub struct Live {
 }
 
 pub fn live(site: &Site, store: &Store) -> Result<Live> {
-    let (status, rules) = (site.board.status().clone(), store.rules()?);
+    let (status, rules) = (site.service.status().clone(), store.rules()?);
     let present = status.incident.as_deref();
     let learning = if status.learning {
         " It is still learning the site’s normal traffic, and until then is slower to ban."

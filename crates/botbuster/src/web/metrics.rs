@@ -14,14 +14,14 @@ use super::Shared;
 use crate::render::words;
 
 pub async fn health(State(site): Shared) -> impl IntoResponse {
-    let problems = site.board.status().problems();
+    let problems = site.service.status().problems();
     let (code, status) =
         if problems.is_empty() { (StatusCode::OK, "ok") } else { (StatusCode::SERVICE_UNAVAILABLE, "failing") };
     (code, Json(serde_json::json!({ "status": status, "problems": problems })))
 }
 
 pub async fn metrics(State(site): Shared) -> impl IntoResponse {
-    let (status, mut registry) = (site.board.status().clone(), Registry::with_prefix("botbuster"));
+    let (status, mut registry) = (site.service.status().clone(), Registry::with_prefix("botbuster"));
     let counters = [
         ("lines", "Log lines read", status.tally.lines),
         ("unread_lines", "Log lines that could not be understood", status.tally.skipped),

@@ -17,16 +17,19 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, middleware};
 
-use crate::config::{Config, socket};
-use crate::store::Store;
+use crate::state::{Service, Store};
 use crate::text::{tell, warn};
-use crate::watch::Board;
 
-const DEFAULT_LISTEN: &str = "127.0.0.1:8377";
+pub struct Settings {
+    pub address: SocketAddr,
+    /// Whether `watch` fails if it cannot listen there.
+    pub is_required: bool,
+    pub crowdsec_keys: Vec<String>,
+}
 
 struct Site {
     store: Mutex<Store>,
-    board: Arc<Board>,
+    service: Arc<Service>,
     token: String,
     bouncers: crowdsec::Bouncers,
 }
@@ -38,7 +41,8 @@ struct Refusal(StatusCode, String);
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        (self.0, Json(serde_json::json!({ "message": self.1 }))).into_response()
+        let Self(status, message) = self;
+        (status, Json(serde_json::json!({ "message": message }))).into_response()
     }
 }
 
@@ -62,15 +66,11 @@ impl Site {
 }
 
 /// Needs a Tokio context, in which the server runs.
-pub fn start(config: &Config, folder: &Path, store: Store, board: Arc<Board>) -> Result<()> {
-    let address = config.listen.as_deref().unwrap_or(DEFAULT_LISTEN);
-    if address == "off" {
-        anyhow::ensure!(config.crowdsec.is_none(), "the CrowdSec API needs an address to listen on");
-        return Ok(());
-    }
-    let listener = match TcpListener::bind(socket(address)?) {
+pub fn start(settings: Settings, folder: &Path, store: Store, service: Arc<Service>) -> Result<()> {
+    let Settings { address, is_required, crowdsec_keys } = settings;
+    let listener = match TcpListener::bind(address) {
         // Protection must not fail for a dashboard that nobody asked for.
-        Err(error) if config.listen.is_none() && config.crowdsec.is_none() => {
+        Err(error) if !is_required => {
             warn(format_args!(
                 "there is no dashboard, since {address} cannot be used ({error}): choose another with --listen"
             ));
@@ -91,7 +91,8 @@ pub fn start(config: &Config, folder: &Path, store: Store, board: Arc<Board>) ->
         ),
     );
 
-    let site = Arc::new(Site { store: Mutex::new(store), board, token, bouncers: crowdsec::Bouncers::new(config) });
+    let site =
+        Arc::new(Site { store: Mutex::new(store), service, token, bouncers: crowdsec::Bouncers::new(crowdsec_keys) });
     let routes = dashboard::routes()
         .route("/metrics", get(metrics::metrics))
         .route("/health", get(metrics::health))

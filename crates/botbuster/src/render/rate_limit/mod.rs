@@ -22,7 +22,7 @@ const BURST_S: u64 = 10;
 const MAX_RULES: usize = 32;
 const MAX_PATTERN_BYTES: usize = 400;
 
-#[derive(Clone, Copy, clap::ValueEnum)]
+#[derive(Clone, Copy)]
 pub enum Server {
     Nginx,
     Haproxy,

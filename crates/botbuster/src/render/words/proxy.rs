@@ -4,8 +4,7 @@ use botbuster_core::Client;
 use indexmap::IndexMap;
 use ipnet::IpNet;
 
-use crate::networks;
-use crate::shield::network;
+use crate::policy::{network, networks};
 use crate::text::counted;
 
 /// More ranges than this would not be read, let alone checked.

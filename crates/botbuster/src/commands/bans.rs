@@ -1,0 +1,148 @@
+//! `botbuster bans`.
+
+use std::io::{BufWriter, Write};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Subcommand, ValueEnum};
+
+use super::flags::{DEFAULT_STATE, Output};
+use crate::render::rate_limit::{RateLimits, Server};
+use crate::state::Store;
+use crate::text::{self, counted, csv_cell, duration, moment, now, printable, timestamp};
+
+/// The summary lists this many bans.
+const SHOWN: u32 = 50;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The folder that `watch` keeps its state in
+    #[arg(long, value_name = "DIR", global = true, default_value = DEFAULT_STATE)]
+    state: PathBuf,
+    /// How to list the bans
+    #[arg(short, long, global = true, default_value = "summary", value_name = "FORMAT", value_parser = formats())]
+    output: Output,
+    /// Write the suspects and rules in force as rate limits for this server, in place of the bans
+    #[arg(long, value_enum, global = true, value_name = "SERVER", conflicts_with = "output")]
+    rate_limit: Option<Server>,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// List the bans that are in force (the default)
+    List,
+    /// Ban addresses
+    Add {
+        #[arg(required = true, value_name = "ADDRESS")]
+        clients: Vec<String>,
+        /// How long for, such as 30m, 1h or 7d
+        #[arg(long = "for", value_name = "TIME", default_value = "1h", value_parser = text::seconds_in)]
+        seconds: i64,
+        /// Why, for whoever reads the list
+        #[arg(long, default_value = "added by hand")]
+        reason: String,
+    },
+    /// Lift bans. The detector leaves these addresses alone for a day
+    Remove {
+        #[arg(required = true, value_name = "ADDRESS")]
+        clients: Vec<String>,
+    },
+    /// Never ban these addresses or ranges, and lift their bans. With none, list the allowlist
+    Allow {
+        #[arg(value_name = "CIDR")]
+        ranges: Vec<String>,
+    },
+    /// Take addresses or ranges off the allowlist
+    Disallow {
+        #[arg(required = true, value_name = "CIDR")]
+        ranges: Vec<String>,
+    },
+}
+
+/// The formats of `scan` but for events, which are a history and not a list.
+fn formats() -> impl TypedValueParser<Value = Output> {
+    let lists = Output::value_variants().iter().filter(|&&output| output != Output::Events);
+    PossibleValuesParser::new(lists.filter_map(Output::to_possible_value))
+        .try_map(|name| Output::from_str(&name, false))
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let begins = matches!(args.command, Some(Command::Add { .. } | Command::Allow { .. }));
+    if begins && Store::open(&args.state).is_err() {
+        text::warn(format_args!(
+            "{} holds no state yet, so this has no effect until watch is run with it",
+            args.state.display()
+        ));
+    }
+    let store = if begins { Store::create(&args.state) } else { Store::open(&args.state) }?;
+    let mut out = BufWriter::new(std::io::stdout().lock());
+    let for_each = |names: &[String], change: &dyn Fn(&str) -> Result<String>| {
+        store.change(|| names.iter().map(|name| change(name)).collect::<Result<Vec<_>>>())
+    };
+    let said = match &args.command {
+        None | Some(Command::List) if let Some(server) = args.rate_limit => return limit(&store, server, out),
+        None | Some(Command::List) => return list(&store, args.output, out),
+        Some(Command::Add { clients, seconds, reason }) => for_each(clients, &|name| {
+            let client = store.resolve(name)?;
+            store.ban_by_hand(&client, *seconds, reason)?;
+            Ok(format!("Banned {client} for {}.", duration(*seconds)))
+        })?,
+        Some(Command::Remove { clients }) => for_each(clients, &|name| {
+            let client = store.resolve(name)?;
+            let lifted = store.pardon(&client, "removed by hand")?;
+            Ok(if lifted { format!("Lifted the ban of {client}.") } else { format!("{client} is not banned.") })
+        })?,
+        Some(Command::Allow { ranges }) if ranges.is_empty() => store.allowlist()?,
+        Some(Command::Allow { ranges }) => for_each(ranges, &|range| {
+            Ok(format!("Allowed {range}, which lifts {}.", counted(store.allow(range)?, "ban")))
+        })?,
+        Some(Command::Disallow { ranges }) => for_each(ranges, &|range| {
+            Ok(format!(
+                "{range} {} on the allowlist.",
+                if store.disallow(range)? { "is no longer" } else { "was not put by `bans allow`" }
+            ))
+        })?,
+    };
+    said.iter().try_for_each(|line| writeln!(out, "{line}"))?;
+    Ok(out.flush()?)
+}
+
+fn limit(store: &Store, server: Server, mut out: impl Write) -> Result<()> {
+    let suspects = store.suspects(0, u32::MAX)?.into_iter().map(|suspect| suspect.client).collect();
+    let usual_rate = store.incidents(1, 0)?.pop().and_then(|latest| latest.usual_rate);
+    RateLimits::new(suspects, usual_rate, store.rules()?).write(server, &mut out)?;
+    Ok(out.flush()?)
+}
+
+fn list(store: &Store, output: Output, mut out: impl Write) -> Result<()> {
+    if let Some(format) = output.list_format() {
+        format.write(&store.clients_in_force()?, &mut out)?;
+    } else if output == Output::Jsonl {
+        store.each_in_force(|ban| Ok(writeln!(out, "{}", text::json(&ban.public()))?))?;
+    } else if output == Output::Csv {
+        writeln!(out, "client,since,until,strikes,reason")?;
+        store.each_in_force(|ban| {
+            let (since, until) = (timestamp(ban.since), timestamp(ban.until));
+            Ok(writeln!(out, "{},{since},{until},{},{}", ban.client, ban.strikes, csv_cell(&ban.reason))?)
+        })?;
+    } else {
+        let count = store.count_in_force()?;
+        writeln!(out, "{} in force.", counted(count, "ban"))?;
+        for ban in store.page(0, SHOWN)? {
+            let (client, left) = (ban.client.to_string(), duration(ban.until - now()));
+            writeln!(out, "{client:24} since {}  {left:>7} left  {}", moment(ban.since), printable(&ban.reason))?;
+        }
+        if count > SHOWN.into() {
+            writeln!(out, "These are the newest {SHOWN}; --output csv lists them all.")?;
+        }
+        let (suspects, rules) = (store.count_suspects()?, store.rules()?.len() as u64);
+        if suspects + rules > 0 {
+            let (suspects, rules) = (counted(suspects, "suspect"), counted(rules, "rule"));
+            writeln!(out, "Also {suspects} and {rules}, which --rate-limit writes as rate limits.")?;
+        }
+    }
+    Ok(out.flush()?)
+}

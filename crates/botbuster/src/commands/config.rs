@@ -1,0 +1,235 @@
+//! The TOML file of `watch`. `packaging/botbuster.toml` describes each key.
+
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Deserialize;
+
+use super::flags::{DetectorFlags, InputFlags};
+use crate::enforce::{self, Enforcer};
+use crate::fleet::Fleet;
+use crate::policy::networks;
+use crate::render::block_list::{ListFormat, WEB_PORTS};
+use crate::{feed, text, web};
+
+const DEFAULT_LISTEN: &str = "127.0.0.1:8377";
+const DEFAULT_FILE_INTERVAL_S: i64 = 5;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub logs: Vec<String>,
+    pub state: Option<PathBuf>,
+    pub listen: Option<String>,
+    pub events: Option<PathBuf>,
+    pub input: InputFlags,
+    pub detection: DetectorFlags,
+    pub syslog: Syslog,
+    pub bans: Bans,
+    pub search_engines: SearchEngines,
+    pub nftables: Option<Nftables>,
+    pub file: Vec<File>,
+    pub crowdsec: Option<Crowdsec>,
+    pub webhook: Option<Webhook>,
+    pub fleet: Option<Fleet>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub struct TimeSpan {
+    pub seconds: i64,
+}
+
+impl TryFrom<String> for TimeSpan {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text::seconds_in(&text).map(|seconds| Self { seconds })
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Syslog {
+    pub udp: Option<String>,
+    pub tcp: Option<String>,
+    pub senders: Vec<String>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Bans {
+    pub duration: TimeSpan,
+    pub max_duration: TimeSpan,
+}
+
+impl Default for Bans {
+    fn default() -> Self {
+        Self { duration: TimeSpan { seconds: 3600 }, max_duration: TimeSpan { seconds: 7 * 86_400 } }
+    }
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SearchEngines {
+    pub domains: Vec<String>,
+    pub resolver: Option<SocketAddr>,
+}
+
+impl Default for SearchEngines {
+    /// Only domains whose names a customer of the same company cannot have.
+    fn default() -> Self {
+        let domains = "googlebot.com google.com search.msn.com applebot.apple.com crawl.yahoo.net yandex.ru yandex.net \
+            yandex.com crawl.baidu.com crawl.baidu.jp";
+        Self { domains: domains.split_whitespace().map(String::from).collect(), resolver: None }
+    }
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Nftables {
+    pub ports: Vec<u16>,
+}
+
+impl Default for Nftables {
+    fn default() -> Self {
+        Self { ports: WEB_PORTS.into() }
+    }
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    pub path: PathBuf,
+    pub format: ListFormat,
+    #[serde(default)]
+    pub reload: Vec<String>,
+    pub min_interval: Option<TimeSpan>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Crowdsec {
+    pub keys: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Webhook {
+    pub url: String,
+}
+
+impl Config {
+    pub fn read(path: &Path) -> Result<Self> {
+        let text = botbuster_logs::read_list(path).with_context(|| format!("cannot read {}", path.display()))?;
+        toml::from_str(&text).with_context(|| path.display().to_string())
+    }
+
+    /// Finds what the types cannot.
+    pub fn check(&self) -> Result<()> {
+        self.detection.exempt(&self.input.options()?)?;
+        self.listen.as_deref().filter(|&listen| listen != "off").map(socket).transpose()?;
+        self.fleet.iter().try_for_each(Fleet::check)?;
+        let senders = networks::load(&self.syslog.senders, "syslog.senders")?;
+        for address in [&self.syslog.udp, &self.syslog.tcp].into_iter().flatten() {
+            ensure!(
+                socket(address)?.ip().is_loopback() || !senders.is_empty(),
+                "syslog on {address} needs a list of senders, since a forged line can ban someone"
+            );
+        }
+        ensure!(self.nftables.as_ref().is_none_or(|table| !table.ports.is_empty()), "nftables.ports is empty");
+        let mut taken: Vec<PathBuf> = self
+            .logs
+            .iter()
+            .flat_map(|log| glob::glob(log).into_iter().flatten().flatten().chain([log.into()]))
+            .collect();
+        if let Some(other) = taken.iter().find(|log| log.exists() && !log.is_file()) {
+            bail!("{} is not a file: name a log, a pattern such as '*.log', or - for a pipe", other.display());
+        }
+        for path in self.file.iter().map(|file| &file.path).chain(&self.events) {
+            let real = |path: &PathBuf| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+            ensure!(
+                taken.iter().all(|other| real(other) != real(path)),
+                "{} would overwrite a log or a list",
+                path.display()
+            );
+            taken.push(path.clone());
+        }
+        let mut keys = self.crowdsec.iter().flat_map(|api| &api.keys);
+        ensure!(
+            keys.all(|key| key.len() >= 8 && !key.starts_with("replace-")),
+            "each of crowdsec.keys must be your own, of 8 characters or more"
+        );
+        if let Some(Webhook { url }) = &self.webhook {
+            let scheme = url.parse::<ureq::http::Uri>().ok().and_then(|url| url.scheme_str().map(String::from));
+            ensure!(matches!(scheme.as_deref(), Some("http" | "https")), "webhook.url must be an http or https URL");
+        }
+        Ok(())
+    }
+
+    pub fn syslog(&self) -> Result<feed::Syslog> {
+        Ok(feed::Syslog {
+            udp: self.syslog.udp.as_deref().map(socket).transpose()?,
+            tcp: self.syslog.tcp.as_deref().map(socket).transpose()?,
+            senders: networks::load(&self.syslog.senders, "syslog.senders")?,
+        })
+    }
+
+    /// `None` if the web server is off.
+    pub fn web(&self) -> Result<Option<web::Settings>> {
+        let address = self.listen.as_deref().unwrap_or(DEFAULT_LISTEN);
+        if address == "off" {
+            ensure!(self.crowdsec.is_none(), "the CrowdSec API needs an address to listen on");
+            return Ok(None);
+        }
+        Ok(Some(web::Settings {
+            address: socket(address)?,
+            is_required: self.listen.is_some() || self.crowdsec.is_some(),
+            crowdsec_keys: self.crowdsec.iter().flat_map(|api| api.keys.clone()).collect(),
+        }))
+    }
+
+    pub fn enforcers(&self) -> Vec<Box<dyn Enforcer>> {
+        let mut enforcers: Vec<Box<dyn Enforcer>> = Vec::new();
+        if let Some(table) = &self.nftables {
+            enforcers.push(Box::new(enforce::Nftables::new(table.ports.clone())));
+        }
+        for File { path, format, reload, min_interval } in self.file.iter().cloned() {
+            let seconds = min_interval.map_or(DEFAULT_FILE_INTERVAL_S, |interval| interval.seconds);
+            enforcers.push(Box::new(enforce::ListFile::new(path, format, reload, Duration::from_secs(seconds as u64))));
+        }
+        if let Some(webhook) = &self.webhook {
+            enforcers.push(Box::new(enforce::Webhook::new(&webhook.url)));
+        }
+        enforcers
+    }
+
+    /// The names of what acts on bans.
+    pub fn enforcer_names(&self) -> Vec<String> {
+        let nftables = self.nftables.iter().map(|_| "nftables".into());
+        let files = self.file.iter().map(|file| file.path.display().to_string());
+        let bouncers = self.crowdsec.iter().map(|_| "CrowdSec bouncers".into());
+        nftables.chain(files).chain(bouncers).collect()
+    }
+}
+
+/// An address to listen on. A port alone is on loopback.
+fn socket(text: &str) -> Result<SocketAddr> {
+    let port = text.trim_start_matches("localhost").trim_start_matches(':').parse::<u16>();
+    let address = text.parse().or(port.map(|port| (Ipv4Addr::LOCALHOST, port).into()));
+    address.ok().with_context(|| format!("{text} is not a port, or an address and port such as 127.0.0.1:8377"))
+}
+
+/// `botbuster check-config`.
+pub fn check(path: &Path) -> Result<()> {
+    let config = Config::read(path)?;
+    config.check().with_context(|| path.display().to_string())?;
+    let effect = match config.enforcer_names().join(", ") {
+        none if none.is_empty() => "It has no enforcer, so watch will only observe".into(),
+        some => format!("Bans will go to {some}"),
+    };
+    Ok(writeln!(std::io::stdout(), "{} is valid. {effect}.", path.display())?)
+}

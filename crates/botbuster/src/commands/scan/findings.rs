@@ -1,0 +1,166 @@
+//! Everything that a scan learned, and what the reader must know to trust it.
+
+use botbuster_core::detector::Verdict;
+
+use super::ban_list::{BanList, MAX_BANS};
+use super::holds::MAX_SUSPECTS;
+use super::paper;
+use super::totals::LogTotals;
+use crate::incident::{Botnet, Incident, Series};
+use crate::input::Reading;
+use crate::render::rate_limit::RateLimits;
+use crate::render::words;
+use crate::text::{counted, duration, grouped, moment};
+
+/// A shorter log cannot show that its load is the usual one.
+const LEARNING_S: i64 = 360;
+/// With more of its lines unread than this, a log cannot show that all is well.
+const MAX_UNREAD_SHARE: f64 = 0.1;
+const PAPER_WARNING: &str = "This is BotBuster as published. It bans real visitors on sites with shared assets, \
+    often a third of them. Do not load its list into a firewall.";
+
+pub struct Findings {
+    pub reading: Reading,
+    pub totals: LogTotals,
+    pub ban_list: BanList,
+    /// The gravest first.
+    pub incidents: Vec<Incident>,
+    /// The largest first.
+    pub botnets: Vec<Botnet>,
+    pub limits: RateLimits,
+    pub has_more_suspects: bool,
+    pub traffic: Series,
+    pub hosts: Vec<(String, Series)>,
+    /// The first and last second of the log.
+    pub span: Option<(i64, i64)>,
+    pub shed: u64,
+    pub is_paper: bool,
+    /// The largest set that the published algorithm found in one window.
+    pub largest_set: Option<paper::Set>,
+}
+
+/// The answer to "am I under attack?".
+pub struct Opening {
+    pub headline: String,
+    pub details: Vec<String>,
+}
+
+impl Findings {
+    pub fn opening(&self) -> Opening {
+        let Some(gravest) = self.incidents.first() else { return self.opening_without_incident() };
+        let mut details = vec![words::meaning(gravest).to_string()];
+        match self.incidents.iter().find(|incident| !incident.ended) {
+            None => details.push("By the end of the log, the load is ordinary again.".into()),
+            Some(present) if present.id != gravest.id => {
+                details.push(format!("At the end of the log there is another incident. {}", words::headline(present)));
+            }
+            Some(_) => {}
+        }
+        Opening { headline: words::headline(gravest), details }
+    }
+
+    fn opening_without_incident(&self) -> Opening {
+        let plain = |headline: &str| Opening { headline: headline.into(), details: Vec::new() };
+        let Some((first, last)) = self.span else { return plain("There are no requests to judge.") };
+        if self.is_paper {
+            return match self.ban_list.clients().len() as u64 {
+                0 => plain("No botnet found."),
+                banned => plain(&format!("The published algorithm names {}.", counted(banned, "client"))),
+            };
+        }
+        let is_partial = self.reading.check().is_err()
+            || self.reading.skipped as f64 > MAX_UNREAD_SHARE * (self.reading.skipped + self.reading.requests) as f64;
+        let (headline, detail) = if is_partial {
+            ("No flood found in the lines that could be read.", "The rest may hold one: see the warnings.".into())
+        } else if last - first < LEARNING_S {
+            let length = duration(last - first + 1);
+            let why = format!("It covers {length}, with no calm past to compare its load with. Add an earlier log.");
+            ("No flood found, but the log is too short to be sure.", why)
+        } else {
+            let limit =
+                "Ordinary means usual for this log. If the trouble began before the log does, add an earlier one.";
+            ("All is well: the load stayed ordinary, and no botnet was found.", limit.into())
+        };
+        Opening { headline: headline.into(), details: vec![detail] }
+    }
+
+    /// The incidents to tell in full, at most `most`, and the rest. A crowd is told only if it is the main news.
+    pub fn told_and_rest(&self, most: usize) -> (Vec<&Incident>, Vec<&Incident>) {
+        let (mut told, mut rest) = (Vec::new(), Vec::new());
+        for incident in &self.incidents {
+            let has_room = told.len() < most && incident.verdict > Verdict::Crowd;
+            if told.is_empty() || has_room || !incident.ended { &mut told } else { &mut rest }.push(incident);
+        }
+        (told, rest)
+    }
+
+    pub fn botnet_title(&self, botnet: &Botnet) -> String {
+        let banned = self.ban_list.by_group.get(&botnet.id).copied().unwrap_or(0);
+        format!("Botnet {}: {} to ban", botnet.id, counted(banned, "address"))
+    }
+
+    /// What the reader must know, whatever the output.
+    pub fn notes(&self) -> Vec<String> {
+        let (ban_list, mut notes) = (&self.ban_list, Vec::new());
+        if self.is_paper {
+            notes.push(PAPER_WARNING.into());
+        }
+        for (exemption, &count) in &ban_list.spared_by_reason {
+            let (count, reason) = (counted(count, "address"), exemption.reason());
+            notes.push(format!("Spared {count} that would have been banned or suspected: {reason}."));
+        }
+        for crowd in self.incidents.iter().filter(|one| one.verdict == Verdict::Crowd && one.bans > 0) {
+            notes.push(format!(
+                "Incident {} drew {} before it proved to be a crowd, so block lists hold real people. Scan again \
+                 without --ban-suspects.",
+                crowd.id,
+                counted(crowd.bans, "ban")
+            ));
+        }
+        if ban_list.host_names > 0 {
+            notes.push(format!(
+                "Block lists leave out {} that the log gives by host name. Make the server log addresses (in Apache, \
+                 HostnameLookups Off).",
+                counted(ban_list.host_names, "bot")
+            ));
+        }
+        if let Some(proxies) = self.totals.likely_proxies() {
+            notes.push(format!(
+                "The site seems to be behind a proxy: nearly all requests come from {}. {} Add --log-format if the \
+                 header is not right after the agent.",
+                counted(proxies.len() as u64, "address"),
+                words::proxy_advice(&proxies)
+            ));
+        }
+        if self.shed > 0 {
+            let shed = counted(self.shed, "little-used client");
+            notes.push(format!(
+                "The log has more clients at once than --max-clients allows, so {shed} were forgotten early."
+            ));
+        }
+        let cuts = [
+            (ban_list.overflowed, MAX_BANS, "bans"),
+            (self.has_more_suspects, MAX_SUSPECTS, "suspects"),
+            (self.limits.rules_left_out > 0, self.limits.rules.len(), "rules"),
+        ];
+        for (_, kept, what) in cuts.into_iter().filter(|&(is_cut, ..)| is_cut) {
+            notes.push(format!("Only the first {} {what} are kept: scan a shorter period.", grouped(kept as u64)));
+        }
+        notes
+    }
+
+    pub fn what_was_read(&self) -> String {
+        let Self { reading, totals, span, .. } = self;
+        let mut text = format!("Read {} from {}", counted(totals.requests, "request"), counted(reading.files, "file"));
+        if let Some((first, last)) = span {
+            text += &format!(", {} to {}", moment(*first), moment(*last));
+        }
+        if reading.requests > totals.requests {
+            text += &format!("; --since and --until left out {}", grouped(reading.requests - totals.requests));
+        }
+        if reading.skipped > 0 {
+            text += &format!("; skipped {}", counted(reading.skipped, "unreadable line"));
+        }
+        text + "."
+    }
+}

@@ -1,0 +1,173 @@
+//! `botbuster scan`.
+
+mod answers;
+mod args;
+mod ban_list;
+mod counts;
+mod findings;
+mod holds;
+mod paper;
+mod records;
+mod report;
+mod rerun;
+mod summary;
+mod totals;
+
+use std::cmp::Reverse;
+use std::io::{BufWriter, Write};
+
+use anyhow::{Context, Result};
+use botbuster_core::detector::{self, Decision, Detector, Verdict};
+
+use crate::commands::flags::Output;
+use crate::incident::{Botnet, Incident, Series};
+use crate::input;
+use crate::policy::{self, Exemptions};
+use crate::render::rate_limit::RateLimits;
+use crate::render::words;
+use crate::text::warn;
+pub use args::Args;
+use args::Method;
+use ban_list::BanList;
+use findings::Findings;
+use holds::Holds;
+use records::Record;
+use report::ReportData;
+use rerun::Rerun;
+use totals::LogTotals;
+
+pub fn run(args: &Args) -> Result<()> {
+    args.check()?;
+    let mut out = BufWriter::with_capacity(1 << 16, std::io::stdout().lock());
+    let mut report_data = args.report.as_ref().map(|_| ReportData::default());
+    let findings = find(args, &mut report_data, &mut out)?;
+    let rerun = Rerun::new(args);
+    let answers = answers::answers(&findings, &rerun, !args.input.trusted_proxy.is_empty());
+    // Before the summary, whose reader may close the pipe; but its failure must not cost the summary.
+    let reported = args.report.as_ref().zip(report_data).map_or(Ok(()), |(path, report_data)| {
+        std::fs::write(path, report::render(&findings, &answers, &rerun, &report_data)?)
+            .with_context(|| format!("cannot write {}", path.display()))
+    });
+    if let Some(server) = args.rate_limit {
+        findings.limits.write(server, &mut out)?;
+    } else if let Some(format) = args.output.list_format() {
+        format.write(findings.ban_list.clients(), &mut out)?;
+    }
+    if args.rate_limit.is_none() && args.output == Output::Summary {
+        summary::write(&findings, &answers, &rerun, &mut out)?;
+    } else {
+        warn_of_omissions(&findings, args);
+    }
+    out.flush()?;
+    reported.and(findings.reading.check())
+}
+
+/// An output for a program has no room for these, and an empty one must not pass for "all is well".
+fn warn_of_omissions(findings: &Findings, args: &Args) {
+    let flood = findings.incidents.first().filter(|gravest| gravest.verdict > Verdict::Crowd);
+    let has_bans = findings.ban_list.clients().len() > 0;
+    if findings.totals.requests == 0 {
+        warn("there were no requests to judge");
+    } else if args.rate_limit.is_some() {
+        if findings.limits.is_empty() {
+            let bans = if has_bans { "; there are bans, which --output gives" } else { "" };
+            warn(format_args!("there is no suspect and no rule, so there is nothing to limit{bans}"));
+        }
+    } else if args.output != Output::Events {
+        if !findings.limits.is_empty() {
+            warn("this output has only bans. There are suspects or rules too, which --rate-limit gives");
+        } else if let Some(flood) = flood.filter(|_| !has_bans) {
+            warn(format_args!("nobody is banned, but read the summary. {}", words::headline(flood)));
+        }
+    }
+    flood.and_then(|flood| words::carriers_advice(&flood.carriers)).into_iter().for_each(warn);
+    findings.notes().iter().for_each(warn);
+}
+
+/// Runs the chosen method over the logs. Events, and records of bans, are written as it goes.
+fn find(args: &Args, report_data: &mut Option<ReportData>, out: &mut impl Write) -> Result<Findings> {
+    let options = args.input.options()?;
+    let period = args.period.seconds(&options)?;
+    let exemptions = Exemptions::new(&args.detection.exempt(&options)?);
+    let (mut totals, mut ban_list) = (LogTotals::new(exemptions.clone()), BanList::new(exemptions.clone()));
+    let mut holds = Holds::default();
+    let mut records = records::Writer::new(args.output, exemptions, out)?;
+    let mut detector = Detector::new(args.detection.settings());
+    let mut windows = (args.method == Method::Paper).then(|| paper::Windows::new(args.epsilon(), args.window()));
+
+    // `None` means that the log has ended.
+    let mut step = |requests: Option<Vec<detector::Request<'_>>>| -> Result<()> {
+        for request in requests.iter().flatten() {
+            totals.count(request);
+            report_data.iter_mut().for_each(|report_data| report_data.note_request(request));
+        }
+        let mut bans: Vec<Record> = Vec::new();
+        match (&mut windows, requests) {
+            (Some(windows), Some(requests)) => requests
+                .into_iter()
+                .try_for_each(|request| windows.step(Some(request)).map(|some| bans.extend(some)))?,
+            (Some(windows), None) => bans = windows.step(None)?,
+            (None, Some(requests)) => detector.observe_all(requests),
+            (None, None) => detector.finish(),
+        }
+        for decision in detector.take_decisions() {
+            records.write_event(&decision)?;
+            match &decision {
+                Decision::Ban(ban) => bans.push(ban.into()),
+                Decision::Suspect(suspect) if ban_list.spares(&suspect.client) => {}
+                _ => holds.note(decision),
+            }
+        }
+        for ban in bans {
+            if ban_list.admit(&ban.client, ban.group) {
+                records.write(&ban)?;
+                report_data.iter_mut().for_each(|report_data| report_data.note_ban(&ban));
+            }
+        }
+        Ok(())
+    };
+    let reading = input::read_chunks(&args.logs, &options, |requests| {
+        let mut within = Vec::with_capacity(requests.len());
+        let prefix = args.detection.ipv6_prefix();
+        within.extend(
+            requests
+                .iter()
+                .filter(|request| period.contains(&request.seconds()))
+                .map(|request| policy::for_detector(request, prefix)),
+        );
+        step(Some(within))
+    })?;
+    reading.check_any()?;
+    step(None)?;
+
+    let with_rules = |incident: &detector::Incident| Incident { rules: holds.rules_of(incident.id), ..incident.into() };
+    let mut incidents: Vec<Incident> = detector.incidents().iter().map(with_rules).collect();
+    incidents.sort_by_key(|incident| Reverse(incident.gravity()));
+    let mut botnets: Vec<Botnet> = detector.botnets().iter().map(Botnet::from).collect();
+    botnets.sort_by_key(|botnet| Reverse(botnet.clients));
+    let whole = |timeline| Series::new(timeline, 0, usize::MAX);
+    Ok(Findings {
+        reading,
+        span: totals.span(),
+        totals,
+        has_more_suspects: holds.overflowed,
+        limits: rate_limits(holds, &incidents, &ban_list),
+        ban_list,
+        incidents,
+        botnets,
+        traffic: whole(detector.traffic()),
+        hosts: detector.traffic_by_host().into_iter().map(|(host, timeline)| (host, whole(timeline))).collect(),
+        shed: detector.shed(),
+        is_paper: windows.is_some(),
+        largest_set: windows.and_then(|windows| windows.largest),
+    })
+}
+
+fn rate_limits(holds: Holds, incidents: &[Incident], ban_list: &BanList) -> RateLimits {
+    let floods = || incidents.iter().filter(|incident| incident.verdict > Verdict::Crowd);
+    RateLimits::new(
+        holds.into_suspects().filter(|suspect| !ban_list.is_banned(suspect)).collect(),
+        floods().find_map(|flood| flood.usual_rate),
+        floods().flat_map(|flood| flood.rules.clone()),
+    )
+}

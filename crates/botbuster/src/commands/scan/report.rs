@@ -1,0 +1,164 @@
+//! `scan --report`: one page that loads nothing from elsewhere.
+
+use askama::Template;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use botbuster_core::Client;
+use botbuster_core::detector::Request;
+use sha2::{Digest, Sha256};
+
+use super::answers::{self, Answer};
+use super::counts::Counts;
+use super::findings::{Findings, Opening};
+use super::records::Record;
+use super::rerun::Rerun;
+use crate::incident::{Botnet, Incident};
+use crate::render::pages::{self, BotnetPart, Chart, Ranking, StoryPart};
+use crate::render::words;
+use crate::text::{grouped, percent, roughly, timestamp};
+
+const SCRIPT: &str = include_str!("../../../templates/report.js");
+const INCIDENTS_TOLD: usize = 5;
+const INCIDENTS_LISTED: usize = 100;
+const BOTNETS_SHOWN: usize = 12;
+const BANS_SHOWN: usize = 25;
+/// Keeps the page under 5 MB.
+const LIST_BYTES: usize = 3_500_000;
+/// A close-up shows at least this much on each side of its incident, and must magnify this many times.
+const CLOSE_UP_MARGIN_S: i64 = 900;
+const CLOSE_UP_GAIN: i64 = 3;
+
+/// What only the report needs, gathered as the scan goes.
+#[derive(Default)]
+pub struct ReportData {
+    /// A line for each ban, with tabs between its cells.
+    bans: String,
+    paths: Counts<Vec<u8>>,
+    clients: Counts<Client>,
+}
+
+impl ReportData {
+    pub fn note_request(&mut self, request: &Request<'_>) {
+        let path = request.target.split(|&byte| byte == b'?').next().unwrap_or_default();
+        self.paths.add([request.method, b" ", path].concat().into_iter().take(200).collect());
+        self.clients.add(request.client.clone());
+    }
+
+    pub fn note_ban(&mut self, Record { client, at, group, evidence, .. }: &Record) {
+        if self.bans.len() < LIST_BYTES {
+            self.bans += &format!(
+                "{client}\t{}\t{group}\t{:.0}\n",
+                timestamp(*at).strftime("%F %T"),
+                evidence.unwrap_or_default().0.ceil()
+            );
+        }
+    }
+}
+
+#[derive(Template)]
+#[template(path = "report.html")]
+struct Report<'a> {
+    policy: String,
+    opening: Opening,
+    is_alarming: bool,
+    notes: Vec<String>,
+    traffic: Vec<(String, Chart)>,
+    has_estimates: bool,
+    stories: Vec<StoryPart>,
+    other_incidents: Vec<String>,
+    incidents_left_out: usize,
+    answers: &'a [Answer],
+    without_answer: Option<&'static str>,
+    explain_command: String,
+    effect_of_bans: Option<String>,
+    botnets: Vec<(String, BotnetPart)>,
+    botnets_left_out: usize,
+    rankings: [Ranking; 2],
+    first_bans: Vec<[&'a str; 4]>,
+    all_bans: &'a str,
+    left_out: Option<String>,
+    what_was_read: String,
+}
+
+pub fn render(
+    findings: &Findings,
+    answers: &[Answer],
+    rerun: &Rerun,
+    report_data: &ReportData,
+) -> askama::Result<String> {
+    let hash = |text: &str| BASE64_STANDARD.encode(Sha256::digest(text));
+    let (banned, listed) = (findings.ban_list.clients().len(), report_data.bans.lines().count());
+    let (told, rest) = findings.told_and_rest(INCIDENTS_TOLD);
+    let part = |botnet: &Botnet| (findings.botnet_title(botnet), botnet.into());
+    let cells = |line| str::split(line, '\t').collect::<Vec<_>>().try_into().ok();
+    let unit = |is_exact| if is_exact { "Requests" } else { "Requests (at least)" };
+    let ReportData { paths, clients, .. } = report_data;
+    let report = Report {
+        policy: format!(
+            "default-src 'none'; style-src 'sha256-{}'; script-src 'sha256-{}'; img-src data:; base-uri 'none'; form-action 'none'",
+            hash(pages::STYLE),
+            hash(SCRIPT)
+        ),
+        opening: findings.opening(),
+        is_alarming: findings.incidents.iter().any(Incident::is_alarming),
+        notes: findings.notes(),
+        traffic: traffic(findings),
+        has_estimates: !findings.incidents.is_empty(),
+        stories: told.into_iter().map(StoryPart::from).collect(),
+        other_incidents: rest.iter().take(INCIDENTS_LISTED).map(|incident| words::brief(incident)).collect(),
+        incidents_left_out: rest.len().saturating_sub(INCIDENTS_LISTED),
+        answers,
+        without_answer: answers::without_answer(findings).filter(|_| answers.is_empty()),
+        explain_command: rerun.with("explain ADDRESS"),
+        effect_of_bans: effect_of_bans(&findings.botnets),
+        botnets: findings.botnets.iter().take(BOTNETS_SHOWN).map(part).collect(),
+        botnets_left_out: findings.botnets.len().saturating_sub(BOTNETS_SHOWN),
+        rankings: [
+            Ranking::new(["Busiest targets", "Target", unit(paths.is_exact())], &paths.ranked(|path| String::from_utf8_lossy(path).into())),
+            Ranking::new(["Busiest clients", "Client", unit(clients.is_exact())], &clients.ranked(Client::to_string)),
+        ],
+        first_bans: report_data.bans.lines().take(BANS_SHOWN).filter_map(cells).collect(),
+        all_bans: &report_data.bans,
+        left_out: (listed < banned).then(|| {
+            let (listed, rest) = (grouped(listed as u64), grouped((banned - listed) as u64));
+            format!("To stay small, this page holds the first {listed} bans and leaves out {rest}. The command above blocks them all, and --output csv lists them.")
+        }),
+        what_was_read: findings.what_was_read(),
+    };
+    report.render()
+}
+
+fn effect_of_bans(botnets: &[Botnet]) -> Option<String> {
+    let stopped: u64 = botnets.iter().map(|botnet| botnet.after_ban.total()).sum();
+    let sent: u64 = botnets.iter().map(|botnet| botnet.requests).sum();
+    (sent > 0).then(|| {
+        format!(
+            "Their members sent about {} requests. Banning each as soon as it was found would have stopped about {} of those.",
+            roughly(sent),
+            percent(stopped as f64 / sent as f64)
+        )
+    })
+}
+
+/// A short incident in a long log gets a chart of its own.
+fn traffic(findings: &Findings) -> Vec<(String, Chart)> {
+    let Findings { traffic, incidents, botnets, hosts, span: Some((first, last)), .. } = findings else {
+        return Vec::new();
+    };
+    let whole = *first..last + 1;
+    let mut charts = vec![("Requests over time".into(), pages::by_cohort(traffic, incidents, botnets, whole.clone()))];
+    let mut closest = whole;
+    if let Some(gravest) = incidents.first() {
+        let margin = (gravest.last_seen - gravest.onset).max(CLOSE_UP_MARGIN_S);
+        let end = gravest.last_seen + margin.max(traffic.width);
+        let period = (gravest.onset - margin).max(*first)..(end - end % traffic.width).min(last + 1);
+        if (period.end - period.start) * CLOSE_UP_GAIN < last - first {
+            closest = period.clone();
+            charts.push((
+                format!("Around incident {}", gravest.id),
+                pages::by_cohort(traffic, incidents, botnets, period),
+            ));
+        }
+    }
+    charts.extend(pages::by_host(traffic, hosts, closest).map(|chart| ("The same, by host".into(), chart)));
+    charts
+}

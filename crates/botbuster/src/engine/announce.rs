@@ -1,0 +1,60 @@
+//! Stores incidents and botnets, and says what is news: on standard error, and to the webhook.
+//!
+//! No text here holds anything of the attacker's, since chat programs render it.
+
+use anyhow::Result;
+use serde_json::{Value, json};
+
+use crate::incident::{Botnet, Incident};
+use crate::render::{json, words};
+use crate::state::Store;
+use crate::text::{counted, moment, percent, tell};
+
+pub struct Announcer<'a> {
+    pub store: &'a Store,
+    pub has_webhook: bool,
+}
+
+impl Announcer<'_> {
+    /// A crowd, or what may yet be one, wakes nobody. It is news only if it takes back an alarm.
+    pub fn incident(&self, incident: &Incident) -> Result<()> {
+        let known = self.store.known_incident(incident.id)?;
+        // The lines that are read again after a crash must not reopen it.
+        if known.ended {
+            return Ok(());
+        }
+        let announced = (incident.is_alarming() || known.announced.is_some()).then_some(incident.verdict);
+        self.store.put_incident(incident, announced)?;
+        let event = match announced {
+            Some(_) if incident.ended => "verdict_ended",
+            Some(_) if announced != known.announced => "verdict_changed",
+            _ => return Ok(()),
+        };
+        self.say(event, words::announcement(incident), json::incident(incident))
+    }
+
+    /// These events were named when every incident was one botnet.
+    pub fn botnet(&self, botnet: &Botnet) -> Result<()> {
+        let had_ended = self.store.put_botnet(botnet)?;
+        let (id, addresses) = (botnet.id, counted(botnet.clients, "address"));
+        if had_ended.is_none() {
+            let (onset, share) = (moment(botnet.onset), percent(botnet.share));
+            let text =
+                format!("Botnet {id} has been attacking since {onset}: {addresses} so far, {share} of the load.");
+            self.say("incident_began", text, json::botnet(botnet))?;
+        }
+        if botnet.ended && had_ended != Some(true) {
+            let text = format!("Botnet {id} has been silent since {}: {addresses} in all.", moment(botnet.last_seen));
+            self.say("incident_ended", text, json::botnet(botnet))?;
+        }
+        Ok(())
+    }
+
+    fn say(&self, event: &str, text: String, incident: Value) -> Result<()> {
+        tell("incident", &text);
+        if self.has_webhook {
+            self.store.queue_call(&json!({ "event": event, "text": text, "incident": incident }))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,155 @@
+//! Writes the engine's findings to the store, in their order: a checkpoint never gets there
+//! before the bans that came from the lines in it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use botbuster_core::Client;
+use botbuster_core::detector::{Decision, Suspect, Verdict};
+
+use super::announce::Announcer;
+use super::event_file::EventFile;
+use crate::feed::Progress;
+use crate::incident::{Botnet, Evidence, Incident};
+use crate::state::{Entry, Service, State, Store, Suspicion};
+use crate::text::now;
+
+const TICK: Duration = Duration::from_millis(500);
+/// Each ban of a client lasts this many times as long as its last.
+const ESCALATION: i64 = 4;
+
+pub enum Job {
+    Bans(Vec<(Client, Evidence)>),
+    /// Suspects, rules, and the revisions that lift them. `is_past` if they are older than this `watch`.
+    Holds {
+        decisions: Vec<Decision>,
+        is_past: bool,
+    },
+    Events(Vec<Decision>),
+    Incidents(Vec<Incident>),
+    Botnets(Vec<Botnet>),
+    Checkpoint(Vec<u8>, Option<Progress>),
+}
+
+pub struct StoreWriter {
+    pub store: Store,
+    pub service: Arc<Service>,
+    /// How long a first ban lasts, and how long a later one may.
+    pub ban_seconds: i64,
+    pub max_ban_seconds: i64,
+    pub webhook: bool,
+    pub events: Option<EventFile>,
+    pub to_engine: Sender<Vec<Client>>,
+}
+
+impl StoreWriter {
+    /// Works until the engine has gone. If the store fails, `watch` stops: what it read since the
+    /// last checkpoint is read again when it is restarted.
+    pub fn run(self, jobs: &Receiver<Job>) -> Result<()> {
+        self.work(jobs).inspect_err(|_| self.service.stop.store(true, Ordering::Relaxed))
+    }
+
+    fn work(&self, jobs: &Receiver<Job>) -> Result<()> {
+        let (mut next_round, mut counted_at) = (Instant::now(), None);
+        loop {
+            match jobs.recv_timeout(TICK) {
+                Ok(job) => self.store.change(|| self.write(job))?,
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return Ok(()),
+            }
+            let began = Instant::now();
+            if began >= next_round {
+                _ = self.to_engine.send(self.store.change(|| self.store.age())?);
+                let serial = Some(self.store.last_serial()?);
+                if std::mem::replace(&mut counted_at, serial) != serial {
+                    let bans = self.store.count_in_force()?;
+                    self.service.status().bans = bans;
+                }
+                self.store.change(|| self.store.prune_holds())?;
+                let (suspects, rules) = (self.store.count_suspects()?, self.store.rules()?.len() as u64);
+                let mut status = self.service.status();
+                (status.suspects, status.rules) = (suspects, rules);
+                // Counting a million bans must not crowd out writing them.
+                next_round = began + TICK.max(20 * began.elapsed());
+            }
+        }
+    }
+
+    fn write(&self, job: Job) -> Result<()> {
+        let announcer = Announcer { store: &self.store, has_webhook: self.webhook };
+        match job {
+            Job::Holds { decisions, is_past } => self.hold(decisions, is_past),
+            Job::Events(decisions) => self.write_events(&decisions),
+            Job::Botnets(botnets) => botnets.iter().try_for_each(|botnet| announcer.botnet(botnet)),
+            Job::Bans(bans) => self.ban(bans),
+            Job::Incidents(incidents) => incidents.iter().try_for_each(|incident| announcer.incident(incident)),
+            Job::Checkpoint(snapshot, progress) => {
+                self.store.set_bytes("detector", &snapshot)?;
+                progress.map_or(Ok(()), |progress| progress.save(&self.store))
+            }
+        }
+    }
+
+    fn ban(&self, bans: Vec<(Client, Evidence)>) -> Result<()> {
+        let (exemptions, since) = (self.store.exemptions()?, now());
+        for (client, evidence) in bans {
+            let before = self.store.entry(&client)?;
+            // After a crash the same lines give the same decision, which is no second offence.
+            let repeated = |entry: &Entry| entry.evidence().is_some_and(|old| old.at == evidence.at);
+            if before.as_ref().is_some_and(|entry| entry.until > since || repeated(entry)) {
+                continue;
+            }
+            let strikes = before.map_or(0, |entry| entry.strikes);
+            let (state, strikes, reason) = match exemptions.exemption(&client) {
+                Some(exemption) => (State::Pardoned, 0, exemption.reason().into()),
+                None => {
+                    let state = if evidence.claimant.is_some() { State::Pending } else { State::Banned };
+                    (state, strikes + 1, format!("member of botnet {}", evidence.group))
+                }
+            };
+            let longer = self.ban_seconds.saturating_mul(ESCALATION.saturating_pow(strikes.saturating_sub(1)));
+            let until = since + longer.min(self.max_ban_seconds.max(self.ban_seconds));
+            let evidence = Some(serde_json::to_string(&evidence)?);
+            self.store.put(&Entry { client, state, since, until, strikes, reason, evidence })?;
+        }
+        Ok(())
+    }
+
+    fn hold(&self, decisions: Vec<Decision>, is_past: bool) -> Result<()> {
+        let (exemptions, since) = (self.store.exemptions()?, now());
+        // It lasts as long as the detector said, from now. One from the log's past may have lapsed already.
+        let lapse = |at: i64, until: i64| (since + until - at).min(if is_past { until } else { i64::MAX });
+        for decision in decisions {
+            match decision {
+                Decision::Incident(news) if news.ended || news.verdict == Verdict::Crowd => {
+                    self.store.release(news.id)?
+                }
+                Decision::Suspect(Suspect { client, at, until, incident, .. }) => {
+                    let until = lapse(at, until);
+                    let is_settled = self.store.entry(&client)?.is_some_and(|entry| entry.until > since);
+                    if until > since && !is_settled && exemptions.exemption(&client).is_none() {
+                        self.store.put_suspect(&Suspicion { client, incident, since, until })?;
+                    }
+                }
+                Decision::Rule(mut rule) => {
+                    (rule.at, rule.until) = (since, lapse(rule.at, rule.until));
+                    self.store.put_rule(&rule)?;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Protection must not stop for a record, so a failure here is only reported.
+    fn write_events(&self, decisions: &[Decision]) -> Result<()> {
+        if let Some(file) = &self.events {
+            let failure = file.append(decisions, &self.store.exemptions()?).err();
+            self.service.report("events", failure.map(|error| format!("{error:#}")));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,57 @@
+use std::sync::mpsc::SyncSender;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use botbuster_logs::{Follower, Options, Start};
+
+use super::{Input, Progress, warn_of_proxies, warn_once};
+use crate::state::Store;
+use crate::text::tell;
+
+const POLL: Duration = Duration::from_millis(100);
+
+pub fn start(
+    patterns: &[&String],
+    options: &Options,
+    from_start: bool,
+    store: &Store,
+    sender: SyncSender<Input>,
+) -> Result<()> {
+    let absolute: Vec<String> = patterns
+        .iter()
+        .map(|pattern| Ok(std::path::absolute(pattern)?.display().to_string()))
+        .collect::<Result<_>>()?;
+    let start = match store.recall("positions")? {
+        Some((met, positions)) => Start::Resume(met, positions),
+        None if from_start => Start::Beginning,
+        None => Start::RecentPast,
+    };
+    let mut is_past = matches!(start, Start::RecentPast);
+    let mut follower = Follower::new(absolute.clone(), options.clone(), start);
+    thread::spawn(move || {
+        let mut is_first = true;
+        loop {
+            let (waiting_since, parcel) = (follower.waiting_since().or(Some(Instant::now())), follower.poll());
+            follower.troubles.drain(..).for_each(|(path, why)| warn_once(format!("{}: {why}", path.display())));
+            if is_first && !follower.has_found_any() {
+                tell("info", format_args!("waiting for lines in {}", absolute.join(", ")));
+            }
+            let (tally, is_idle) = (std::mem::take(&mut follower.tally), parcel.is_empty());
+            warn_of_proxies(&tally);
+            if std::mem::take(&mut is_first) || !is_idle || tally.lines > 0 {
+                let progress = Some(Progress::Files(absolute.clone(), follower.positions()));
+                let input =
+                    Input { parcel, tally, is_past, waiting_since, backlog_bytes: follower.backlog(), progress };
+                if sender.send(input).is_err() {
+                    return;
+                }
+            }
+            if is_idle {
+                is_past = false;
+                thread::sleep(POLL);
+            }
+        }
+    });
+    Ok(())
+}

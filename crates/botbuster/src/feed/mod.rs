@@ -1,0 +1,85 @@
+//! Where the requests come from. Each feed has a thread, and all send to one channel.
+
+mod files;
+mod progress;
+mod stdin;
+mod syslog;
+
+use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Instant;
+
+use anyhow::Result;
+use botbuster_logs::{Batch, Options, Parcel, Parser, Tally};
+
+use crate::input;
+use crate::state::Store;
+use crate::text::warn;
+pub use progress::{Cursors, Progress};
+pub use syslog::Syslog;
+
+#[derive(Default)]
+pub struct Input {
+    pub parcel: Parcel,
+    pub tally: Tally,
+    /// These lines were written before `watch` first saw their log.
+    pub is_past: bool,
+    /// When the oldest of these lines was first seen.
+    pub waiting_since: Option<Instant>,
+    pub backlog_bytes: u64,
+    /// Where to resume after these lines.
+    pub progress: Option<Progress>,
+}
+
+impl Input {
+    /// What `parser` has just made of lines from `source`.
+    fn parsed(batches: Vec<Batch>, parser: &mut Parser, source: &str, since: Instant) -> Self {
+        let tally = std::mem::take(&mut parser.tally);
+        if let Some((_, why)) = tally.first_skipped {
+            warn_once(format!("{source}: a line was skipped because {why}"));
+        }
+        warn_of_proxies(&tally);
+        let parcel =
+            batches.into_iter().map(|batch| (0..batch.len(), Arc::new(batch))).map(|(all, batch)| (batch, all));
+        Self { parcel: parcel.collect(), tally, waiting_since: Some(since), ..Self::default() }
+    }
+}
+
+/// The channel closes when every feed has ended, which only standard input does.
+pub fn start(
+    logs: &[String],
+    syslog: Syslog,
+    options: &Options,
+    from_start: bool,
+    store: &Store,
+    runtime: &tokio::runtime::Handle,
+    sender: SyncSender<Input>,
+) -> Result<()> {
+    let (dashes, patterns): (Vec<&String>, Vec<&String>) = logs.iter().partition(|log| *log == "-");
+    if !dashes.is_empty() {
+        stdin::start(options, sender.clone());
+    }
+    if !patterns.is_empty() {
+        files::start(&patterns, options, from_start, store, sender.clone())?;
+    }
+    syslog::start(syslog, options, runtime, sender)
+}
+
+fn warn_of_proxies(tally: &Tally) {
+    if tally.without_peer > 0 {
+        warn_once(input::NO_PEER.into());
+    }
+    if tally.requests >= 20 && tally.untrusted_forwards * 2 > tally.requests {
+        warn_once(input::BEHIND_PROXY.into());
+    }
+}
+
+/// An attacker chooses how often a warning arises, so each is given once, and only so many.
+pub fn warn_once(message: String) {
+    static GIVEN: Mutex<Vec<String>> = Mutex::new(Vec::new());
+    let mut given = GIVEN.lock().unwrap_or_else(PoisonError::into_inner);
+    if given.len() < 200 && !given.contains(&message) {
+        warn(&message);
+        given.push(message);
+    }
+}

@@ -1,0 +1,147 @@
+//! Syslog over UDP and TCP, from loopback and the listed senders.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::mpsc::SyncSender;
+use std::time::{Duration, Instant};
+
+use ahash::AHashMap;
+use anyhow::{Context, Result};
+use botbuster_logs::{Block, Networks, Options, Parser};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, mpsc};
+
+use super::{Input, warn_once};
+use crate::text::tell;
+
+const MAX_MESSAGE: usize = 1 << 16;
+const MAX_CONNECTIONS: usize = 256;
+const MAX_SENDERS: usize = 4096;
+const QUEUE: usize = 4096;
+
+type Message = (IpAddr, Vec<u8>, Instant);
+
+/// Where to listen, and whom to believe besides loopback.
+pub struct Syslog {
+    pub udp: Option<SocketAddr>,
+    pub tcp: Option<SocketAddr>,
+    pub senders: Networks,
+}
+
+pub fn start(syslog: Syslog, options: &Options, runtime: &Handle, sender: SyncSender<Input>) -> Result<()> {
+    let (_context, senders) = (runtime.enter(), Arc::new(syslog.senders));
+    let (to_parser, messages) = mpsc::channel(QUEUE);
+    if let Some(address) = syslog.udp {
+        let udp =
+            std::net::UdpSocket::bind(address).with_context(|| format!("cannot listen for syslog on UDP {address}"))?;
+        udp.set_nonblocking(true)?;
+        // What does not fit while the detector is busy is lost without a trace.
+        socket2::SockRef::from(&udp).set_recv_buffer_size(32 << 20)?;
+        tell("info", format_args!("listening for syslog on UDP {}", udp.local_addr()?));
+        runtime.spawn(receive(UdpSocket::from_std(udp)?, senders.clone(), to_parser.clone()));
+    }
+    if let Some(address) = syslog.tcp {
+        let tcp = std::net::TcpListener::bind(address)
+            .with_context(|| format!("cannot listen for syslog on TCP {address}"))?;
+        tcp.set_nonblocking(true)?;
+        tell("info", format_args!("listening for syslog on TCP {}", tcp.local_addr()?));
+        runtime.spawn(accept(TcpListener::from_std(tcp)?, senders, to_parser));
+    }
+    let options = options.clone();
+    std::thread::spawn(move || parse(messages, &options, &sender));
+    Ok(())
+}
+
+fn admitted(peer: SocketAddr, senders: &Networks) -> Option<IpAddr> {
+    let address = peer.ip().to_canonical();
+    let is_admitted = address.is_loopback() || senders.contains(address);
+    if !is_admitted {
+        warn_once("syslog from an address that is not in syslog.senders was dropped".into());
+    }
+    is_admitted.then_some(address)
+}
+
+async fn receive(socket: UdpSocket, senders: Arc<Networks>, to_parser: mpsc::Sender<Message>) {
+    let mut buffer = vec![0; MAX_MESSAGE];
+    loop {
+        if let Ok((length, peer)) = socket.recv_from(&mut buffer).await
+            && let Some(address) = admitted(peer, &senders)
+        {
+            _ = to_parser.send((address, buffer[..length].into(), Instant::now())).await;
+        }
+    }
+}
+
+async fn accept(listener: TcpListener, senders: Arc<Networks>, to_parser: mpsc::Sender<Message>) {
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(place) = places.clone().acquire_owned().await {
+        let Ok((stream, peer)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let Some(address) = admitted(peer, &senders) else { continue };
+        let to_parser = to_parser.clone();
+        tokio::spawn(async move {
+            let (_place, mut stream) = (place, BufReader::new(stream));
+            while let Some(message) = next_message(&mut stream).await {
+                _ = to_parser.send((address, message, Instant::now())).await;
+            }
+        });
+    }
+}
+
+/// RFC 6587: a length and a message, or a message and a line feed. Anything else ends the connection, so
+/// that a web page cannot post forged lines to this port.
+async fn next_message(stream: &mut BufReader<TcpStream>) -> Option<Vec<u8>> {
+    let mut message = Vec::new();
+    match *stream.fill_buf().await.ok()?.first()? {
+        b'1'..=b'9' => {
+            stream.take(10).read_until(b' ', &mut message).await.ok()?;
+            let length: u64 = str::from_utf8(&message).ok()?.trim_end().parse().ok()?;
+            message = vec![0; length.min(MAX_MESSAGE as u64) as usize];
+            stream.read_exact(&mut message).await.ok()?;
+            tokio::io::copy(&mut stream.take(length - message.len() as u64), &mut tokio::io::sink()).await.ok()?;
+        }
+        b'<' | b'\n' => {
+            stream.take(MAX_MESSAGE as u64).read_until(b'\n', &mut message).await.ok()?;
+            let mut ended = message.ends_with(b"\n");
+            while !ended {
+                let mut excess = Vec::new();
+                ended = stream.take(MAX_MESSAGE as u64).read_until(b'\n', &mut excess).await.ok()? == 0
+                    || excess.ends_with(b"\n");
+            }
+        }
+        _ => {
+            warn_once("a connection to the syslog port did not speak syslog, and was closed".into());
+            return None;
+        }
+    }
+    Some(message)
+}
+
+/// Each sender has a parser, since each may have its own format.
+fn parse(mut messages: mpsc::Receiver<Message>, options: &Options, sender: &SyncSender<Input>) {
+    let (mut parsers, mut some) = (AHashMap::new(), Vec::new());
+    while messages.blocking_recv_many(&mut some, QUEUE) > 0 {
+        some.sort_by_key(|message| message.0);
+        for run in some.chunk_by(|a, b| a.0 == b.0) {
+            let mut lines = Vec::new();
+            for (_, message, _) in run {
+                // A message is one line, whatever it holds.
+                lines.extend(
+                    message.trim_ascii_end().iter().map(|&byte| if byte == b'\n' { b' ' } else { byte }).chain([b'\n']),
+                );
+            }
+            if parsers.len() >= MAX_SENDERS {
+                parsers.clear();
+            }
+            let parser = parsers.entry(run[0].0).or_insert_with(|| Parser::new(options));
+            if sender.send(Input::parsed(parser.parse(&Block::Lines(lines)), parser, "syslog", run[0].2)).is_err() {
+                return;
+            }
+        }
+        some.clear();
+    }
+}

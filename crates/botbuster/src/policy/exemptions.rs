@@ -1,0 +1,67 @@
+//! The clients that are never banned, whatever the detector says.
+
+use botbuster_core::Client;
+use botbuster_logs::Networks;
+use serde::{Deserialize, Serialize};
+
+use super::client::network;
+use super::networks;
+
+/// Loopback, link-local, RFC 1918 and unique local addresses.
+const PRIVATE: &str = "127.0.0.0/8 169.254.0.0/16 10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 ::1 fe80::/10 fc00::/7";
+/// Addresses that no client has: a list that held them could match far more than one.
+const NOBODY: &str = "0.0.0.0/8 ::/128";
+
+/// Why a client is never banned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Exemption {
+    Allowed,
+    Proxy,
+    Cdn,
+    Private,
+}
+
+impl Exemption {
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::Allowed => "on the allowlist",
+            Self::Proxy => "a trusted proxy",
+            Self::Cdn => "Cloudflare's, with many visitors behind each (see --trusted-proxy)",
+            Self::Private => "private or loopback (see --ban-private)",
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Exemptions {
+    ranges: Vec<(Networks, Exemption)>,
+}
+
+/// What [`Exemptions`] are made from. `watch` stores it, so that `bans add` spares the same clients.
+#[derive(Default, Serialize, Deserialize)]
+pub struct ExemptRanges {
+    pub allowed: Vec<String>,
+    pub proxies: Vec<String>,
+    pub ban_private: bool,
+}
+
+impl Exemptions {
+    pub fn new(ExemptRanges { allowed, proxies, ban_private }: &ExemptRanges) -> Self {
+        let [allowed, proxies] = [allowed, proxies].map(|ranges| networks::built_in(&ranges.join(" ")));
+        let private = networks::built_in(&format!("{NOBODY} {}", if *ban_private { "" } else { PRIVATE }));
+        let cdn = networks::built_in(networks::CLOUDFLARE);
+        let ranges = vec![
+            (allowed, Exemption::Allowed),
+            (proxies, Exemption::Proxy),
+            (cdn, Exemption::Cdn),
+            (private, Exemption::Private),
+        ];
+        Self { ranges }
+    }
+
+    /// An IPv6 network is exempt if any address in it is.
+    pub fn exemption(&self, client: &Client) -> Option<Exemption> {
+        let network = network(client)?;
+        self.ranges.iter().find(|(ranges, _)| ranges.overlaps(network)).map(|&(_, exemption)| exemption)
+    }
+}

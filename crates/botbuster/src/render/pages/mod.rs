@@ -1,0 +1,50 @@
+//! The parts that the report and the dashboard share. Templates escape all text.
+
+mod botnet;
+mod chart;
+mod traffic;
+
+use askama::Template;
+
+use crate::incident::Incident;
+use crate::render::words::Story;
+use crate::text::{grouped, shortened};
+pub use botnet::BotnetPart;
+pub use chart::Chart;
+pub use traffic::{by_cohort, by_host};
+
+pub const STYLE: &str = include_str!("../../../templates/style.css");
+
+/// An incident's load, who sends it, and why we think so.
+#[derive(Template)]
+#[template(path = "story.html")]
+pub struct StoryPart {
+    pub story: Story,
+}
+
+impl From<&Incident> for StoryPart {
+    fn from(incident: &Incident) -> Self {
+        Self { story: incident.into() }
+    }
+}
+
+/// Figures in tiles.
+#[derive(Template)]
+#[template(path = "facts.html")]
+pub struct Facts(pub Vec<(&'static str, String)>);
+
+#[derive(Template)]
+#[template(path = "ranking.html")]
+pub struct Ranking {
+    title: &'static str,
+    kind: &'static str,
+    unit: &'static str,
+    rows: Vec<(String, String)>,
+}
+
+impl Ranking {
+    pub fn new([title, kind, unit]: [&'static str; 3], counts: &[(String, u64)]) -> Self {
+        let rows = counts.iter().take(8).map(|(name, count)| (shortened(name, 120), grouped(*count))).collect();
+        Self { title, kind, unit, rows }
+    }
+}

@@ -1,0 +1,142 @@
+//! What a running `watch` says about itself.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use botbuster_logs::Tally;
+
+use crate::incident::{Incident, Series};
+use crate::text::{tell, warn};
+
+/// It is behind when a line has waited this long.
+const BEHIND_S: f64 = 5.0;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Role {
+    #[default]
+    Watch,
+    Ship,
+}
+
+/// Every thread of a running `watch` shares this: its status, and whether it is stopping.
+pub struct Service {
+    status: Mutex<Status>,
+    /// Asks the engine to finish.
+    pub stop: Arc<AtomicBool>,
+    closed: AtomicBool,
+}
+
+#[derive(Clone, Default)]
+pub struct Status {
+    pub role: Role,
+    /// What acts on the bans.
+    pub enforced_by: Vec<String>,
+    /// It has seen too little of the site to know its normal traffic.
+    pub learning: bool,
+    pub tally: Tally,
+    /// When the oldest line that the detector has not had was first seen.
+    pub waiting_since: Option<Instant>,
+    pub backlog_bytes: u64,
+    pub clients: u64,
+    pub shed: u64,
+    pub bans: u64,
+    pub botnets: u64,
+    pub suspects: u64,
+    pub rules: u64,
+    /// The present one.
+    pub incident: Option<Arc<Incident>>,
+    /// The log's present, and the traffic before it.
+    pub now: Option<i64>,
+    pub traffic: Series,
+    pub enforcers: BTreeMap<String, Health>,
+}
+
+#[derive(Clone, Default)]
+pub struct Health {
+    pub errors: u64,
+    pub failure: Option<String>,
+}
+
+impl Service {
+    pub fn new(role: Role, enforced_by: Vec<String>) -> Self {
+        let status = Mutex::new(Status { role, enforced_by, learning: role == Role::Watch, ..Status::default() });
+        Self { status, stop: Arc::default(), closed: AtomicBool::new(false) }
+    }
+
+    pub fn status(&self) -> MutexGuard<'_, Status> {
+        self.status.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Notes how a try by the enforcer or connection `name` went, and says so if that is news.
+    pub fn report(&self, name: &str, failure: Option<String>) {
+        let before = {
+            let mut status = self.status();
+            let health = status.enforcers.entry(name.into()).or_default();
+            health.errors += u64::from(failure.is_some());
+            std::mem::replace(&mut health.failure, failure.clone())
+        };
+        match failure {
+            Some(why) if before.as_ref() != Some(&why) => {
+                warn(format_args!("{name} failed, and will be tried again: {why}"))
+            }
+            None if before.is_some() => tell("info", format_args!("{name} works again")),
+            _ => {}
+        }
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stop.load(Ordering::Relaxed)
+    }
+
+    /// Says that the store has had its last change.
+    pub fn close(&self) {
+        self.stop.store(true, Ordering::Relaxed);
+        self.closed.store(true, Ordering::Release);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(Ordering::Acquire)
+    }
+}
+
+impl Status {
+    pub fn count(&mut self, tally: &Tally, backlog_bytes: u64) {
+        self.tally.extend(tally);
+        self.backlog_bytes = backlog_bytes;
+    }
+
+    pub fn mode(&self) -> String {
+        match self.enforced_by.join(", ") {
+            none if none.is_empty() => {
+                "only observing: bans are recorded, and no enforcer is configured to apply them".into()
+            }
+            some => format!("enforcing bans through {some}"),
+        }
+    }
+
+    pub fn lag_s(&self) -> f64 {
+        self.waiting_since.map_or(0.0, |since| since.elapsed().as_secs_f64())
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.lag_s() > BEHIND_S
+    }
+
+    pub fn lag_warning(&self) -> String {
+        format!("input is outrunning the detector, which lags by {:.0} s", self.lag_s())
+    }
+
+    /// What keeps it from protecting the site.
+    pub fn problems(&self) -> Vec<String> {
+        let behind = self.is_behind().then(|| self.lag_warning());
+        let failing = self
+            .enforcers
+            .iter()
+            .filter_map(|(name, health)| Some(format!("{name} is failing: {}", health.failure.as_ref()?)));
+        let unreadable =
+            (self.tally.requests == 0 && self.tally.skipped > 0).then(|| "no line of the log can be read".into());
+        behind.into_iter().chain(failing).chain(unreadable).collect()
+    }
+}

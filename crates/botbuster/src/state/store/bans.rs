@@ -1,0 +1,258 @@
+//! Bans, pardons and the allowlist.
+
+use anyhow::{Context, Result, bail, ensure};
+use botbuster_core::Client;
+use botbuster_logs::Networks;
+use ipnet::IpNet;
+use rusqlite::{OptionalExtension, Params, Row};
+
+use super::Store;
+use crate::incident::Evidence;
+use crate::policy::{ExemptRanges, Exemptions, IPV6_PREFIX, network};
+use crate::text::{now, timestamp};
+
+/// A client that was let go cannot be banned again for this long.
+const PARDON_S: i64 = 86_400;
+/// A client whose ban is over is remembered this long, in case it returns.
+const MEMORY_S: i64 = 30 * 86_400;
+/// A ban waits this long for a look-up.
+const PENDING_S: i64 = 5;
+const COLUMNS: &str = "client, state, since, until, strikes, reason, evidence";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Pending = 0,
+    Banned = 1,
+    Pardoned = 2,
+    Over = 3,
+}
+
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub client: Client,
+    pub state: State,
+    pub since: i64,
+    pub until: i64,
+    pub strikes: u32,
+    pub reason: String,
+    /// [`Evidence`] as JSON, which most readers never need.
+    pub evidence: Option<String>,
+}
+
+impl Entry {
+    fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        let states = [State::Pending, State::Banned, State::Pardoned];
+        Ok(Self {
+            client: row.get_ref(0)?.as_str()?.into(),
+            state: states.get(usize::from(row.get::<_, u8>(1)?)).copied().unwrap_or(State::Over),
+            since: row.get(2)?,
+            until: row.get(3)?,
+            strikes: row.get(4)?,
+            reason: row.get(5)?,
+            evidence: row.get(6)?,
+        })
+    }
+
+    pub fn is_in_force(&self, now: i64) -> bool {
+        self.state == State::Banned && self.until > now
+    }
+
+    pub fn evidence(&self) -> Option<Evidence> {
+        serde_json::from_str(self.evidence.as_ref()?).ok()
+    }
+
+    /// As `bans` and the API give it.
+    pub fn public(&self) -> serde_json::Value {
+        let evidence = self.evidence();
+        serde_json::json!({
+            "client": self.client.to_string(),
+            "since": timestamp(self.since),
+            "until": timestamp(self.until),
+            "reason": self.reason,
+            "strikes": self.strikes,
+            "group": evidence.as_ref().map(|evidence| evidence.group),
+            "evidence": evidence.as_ref().map(|evidence| (f64::from(evidence.evidence) * 100.0).round() / 100.0),
+        })
+    }
+}
+
+impl Store {
+    pub fn entry(&self, client: &Client) -> Result<Option<Entry>> {
+        let mut query = self.sql.prepare_cached(&format!("SELECT {COLUMNS} FROM bans WHERE client = ?"))?;
+        Ok(query.query_row([client.to_string()], Entry::read).optional()?)
+    }
+
+    pub fn put(&self, Entry { client, state, since, until, strikes, reason, evidence }: &Entry) -> Result<()> {
+        let mut replace =
+            self.sql.prepare_cached(&format!("REPLACE INTO bans ({COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)"))?;
+        replace.execute((client.to_string(), *state as u8, since, until, strikes, reason, evidence))?;
+        // A ban or a pardon settles a suspicion.
+        if *state == State::Over { Ok(()) } else { self.drop_suspect(client) }
+    }
+
+    fn each(&self, condition: &str, values: impl Params, mut visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
+        let mut query = self.sql.prepare_cached(&format!("SELECT {COLUMNS} FROM bans WHERE {condition}"))?;
+        query.query_map(values, Entry::read)?.try_for_each(|entry| visit(entry?))
+    }
+
+    fn select<T>(&self, condition: &str, values: impl Params, pick: impl Fn(Entry) -> Option<T>) -> Result<Vec<T>> {
+        let mut picked = Vec::new();
+        self.each(condition, values, |entry| {
+            picked.extend(pick(entry));
+            Ok(())
+        })?;
+        Ok(picked)
+    }
+
+    fn all(&self, condition: &str, values: impl Params) -> Result<Vec<Entry>> {
+        self.select(condition, values, Some)
+    }
+
+    /// Visits the bans that are in force, oldest first.
+    pub fn each_in_force(&self, visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
+        self.each("+state = 1 AND until > ? ORDER BY serial", [now()], visit)
+    }
+
+    pub fn clients_in_force(&self) -> Result<Vec<Client>> {
+        let mut query =
+            self.sql.prepare_cached("SELECT client FROM bans WHERE +state = 1 AND until > ? ORDER BY serial")?;
+        Ok(query.query_map([now()], |row| Ok(row.get_ref(0)?.as_str()?.into()))?.collect::<Result<_, _>>()?)
+    }
+
+    /// The bans in force, newest first.
+    pub fn page(&self, skip: u32, most: u32) -> Result<Vec<Entry>> {
+        self.all("+state = 1 AND until > ? ORDER BY serial DESC LIMIT ? OFFSET ?", (now(), most, skip))
+    }
+
+    pub fn count_in_force(&self) -> Result<u64> {
+        let count = self.sql.query_row("SELECT count(*) FROM bans WHERE state = 1 AND until > ?", [now()], |row| {
+            row.get::<_, i64>(0)
+        })?;
+        Ok(count as u64)
+    }
+
+    pub fn last_serial(&self) -> Result<i64> {
+        Ok(self.sql.query_row("SELECT coalesce(max(serial), 0) FROM bans", [], |row| row.get(0))?)
+    }
+
+    /// What changed in the `most` serials after `cursor`, which is moved past them.
+    pub fn changes(&self, cursor: &mut i64, most: i64) -> Result<Vec<Entry>> {
+        let next: Option<i64> =
+            self.sql.query_row("SELECT min(serial) FROM bans WHERE serial > ?", [*cursor], |row| row.get(0))?;
+        let Some(first) = next else { return Ok(Vec::new()) };
+        *cursor = self.last_serial()?.min(first.saturating_add(most - 1));
+        self.all("serial BETWEEN ? AND ? ORDER BY serial", [first, *cursor])
+    }
+
+    /// Moves on the entries whose time has come. Returns the clients that may be banned again.
+    pub fn age(&self) -> Result<Vec<Client>> {
+        for entry in self.all("state = 0 AND since + ? <= ?", [PENDING_S, now()])? {
+            self.put(&Entry { state: State::Banned, ..entry })?;
+        }
+        self.sql.execute("DELETE FROM bans WHERE state = 3 AND until < ?", [now() - MEMORY_S])?;
+        let due = self.all("state IN (1, 2) AND until <= ? LIMIT 50000", [now()])?;
+        due.into_iter()
+            .map(|entry| self.put(&Entry { state: State::Over, ..entry.clone() }).map(|()| entry.client))
+            .collect()
+    }
+
+    /// The clients whose ban or pardon is over.
+    pub fn released(&self) -> Result<Vec<Client>> {
+        self.select("state = 3", [], |entry| Some(entry.client))
+    }
+
+    /// The client that `text` names: an IPv6 address stands for its network, as in `watch`.
+    pub fn resolve(&self, text: &str) -> Result<Client> {
+        let exact = Client::from(text);
+        match exact.network() {
+            None if Networks::parse_one(text).is_some_and(|range| range.prefix_len() == 32) => {
+                self.resolve(text.trim_end_matches("/32"))
+            }
+            None if self.entry(&exact)?.is_some() => Ok(exact),
+            Some((_, prefix @ ..32)) => bail!("a /{prefix} is too wide to be one client"),
+            Some((address, _)) if !text.contains('/') && self.entry(&exact)?.is_none() => {
+                Ok(Client::address(address, self.recall("ipv6_prefix")?.unwrap_or(IPV6_PREFIX)))
+            }
+            Some(_) => Ok(exact),
+            None => bail!("{text:.80} is not one address, or an IPv6 network"),
+        }
+    }
+
+    /// Everyone who is never banned, by the settings of `watch` and by the allowlist.
+    pub fn exemptions(&self) -> Result<Exemptions> {
+        let mut exempt: ExemptRanges = self.recall("exempt")?.unwrap_or_default();
+        exempt.allowed.extend(self.allowlist()?);
+        Ok(Exemptions::new(&exempt))
+    }
+
+    pub fn ban_by_hand(&self, client: &Client, seconds: i64, reason: &str) -> Result<()> {
+        if let Some(exemption) = self.exemptions()?.exemption(client) {
+            bail!("{client} is never banned: it is {}", exemption.reason());
+        }
+        ensure!(reason.len() <= 500, "a reason has at most 500 bytes");
+        let strikes = self.entry(client)?.map_or(0, |entry| entry.strikes) + 1;
+        let (since, until) = (now(), now() + seconds);
+        self.put(&Entry {
+            client: client.clone(),
+            state: State::Banned,
+            since,
+            until,
+            strikes,
+            reason: reason.into(),
+            evidence: None,
+        })
+    }
+
+    /// Lifts a ban, and keeps it from coming straight back. Returns whether there was one.
+    pub fn pardon(&self, client: &Client, reason: &str) -> Result<bool> {
+        let held = |entry: &Entry| entry.state == State::Pending || entry.is_in_force(now());
+        let Some(entry) = self.entry(client)?.filter(held) else { return Ok(false) };
+        let (since, until) = (now(), now() + PARDON_S);
+        self.put(&Entry { state: State::Pardoned, since, until, strikes: 0, reason: reason.into(), ..entry })?;
+        Ok(true)
+    }
+
+    /// Lifts the bans and suspicions of clients that are exempt. Returns how many bans.
+    pub fn pardon_exempt(&self) -> Result<u64> {
+        let exemptions = self.exemptions()?;
+        self.drop_exempt_suspects(&exemptions)?;
+        let exempt = self.select("state IN (0, 1)", [], |entry| {
+            exemptions.exemption(&entry.client).map(|why| (entry.client, why))
+        })?;
+        exempt.iter().map(|(client, why)| self.pardon(client, why.reason()).map(u64::from)).sum()
+    }
+
+    pub fn allowlist(&self) -> Result<Vec<String>> {
+        let mut query = self.sql.prepare_cached("SELECT network FROM allowlist ORDER BY network")?;
+        Ok(query.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?)
+    }
+
+    /// Returns how many bans that lifts.
+    pub fn allow(&self, range: &str) -> Result<u64> {
+        self.sql.execute("REPLACE INTO allowlist VALUES (?, ?)", (self::range(range)?.to_string(), now()))?;
+        self.pardon_exempt()
+    }
+
+    /// Returns whether it was on the list.
+    pub fn disallow(&self, range: &str) -> Result<bool> {
+        Ok(self.sql.execute("DELETE FROM allowlist WHERE network = ?", [self::range(range)?.to_string()])? > 0)
+    }
+
+    /// The bans in force that hold any address of `wanted`.
+    pub fn overlapping(&self, wanted: IpNet) -> Result<Vec<Entry>> {
+        if wanted.prefix_len() < wanted.max_prefix_len() {
+            let overlaps = |own: IpNet| own.contains(&wanted) || wanted.contains(&own);
+            return self.select("state = 1 AND until > ?", [now()], |entry| {
+                network(&entry.client).is_some_and(overlaps).then_some(entry)
+            });
+        }
+        let mut clients: Vec<Client> = (32..=128).map(|prefix| Client::address(wanted.addr(), prefix)).collect();
+        clients.dedup();
+        let entries = clients.iter().map(|client| self.entry(client)).collect::<Result<Vec<_>>>()?;
+        Ok(entries.into_iter().flatten().filter(|entry| entry.is_in_force(now())).collect())
+    }
+}
+
+fn range(text: &str) -> Result<IpNet> {
+    Networks::parse_one(text).with_context(|| format!("{text:.80} is no address or CIDR range"))
+}

@@ -1,0 +1,104 @@
+//! Suspects and rules. They lapse by the machine's clock, so none outlasts a `watch` that has stopped.
+
+use anyhow::Result;
+use botbuster_core::Client;
+use botbuster_core::detector::Rule;
+use rusqlite::{OptionalExtension, Row};
+
+use super::Store;
+use crate::policy::Exemptions;
+use crate::text::{now, timestamp};
+
+/// Past these, the oldest go early.
+const MAX_SUSPECTS: u32 = 1_000_000;
+const MAX_RULES: u32 = 256;
+const COLUMNS: &str = "client, incident, since, until";
+
+pub struct Suspicion {
+    pub client: Client,
+    pub incident: u32,
+    pub since: i64,
+    pub until: i64,
+}
+
+impl Suspicion {
+    fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        let client = row.get_ref(0)?.as_str()?.into();
+        Ok(Self { client, incident: row.get(1)?, since: row.get(2)?, until: row.get(3)? })
+    }
+
+    /// As the API gives it.
+    pub fn public(&self) -> serde_json::Value {
+        serde_json::json!({
+            "client": self.client.to_string(),
+            "incident": self.incident,
+            "since": timestamp(self.since),
+            "until": timestamp(self.until),
+        })
+    }
+}
+
+impl Store {
+    pub fn put_suspect(&self, Suspicion { client, incident, since, until }: &Suspicion) -> Result<()> {
+        let mut replace = self.sql.prepare_cached(&format!("REPLACE INTO suspects ({COLUMNS}) VALUES (?, ?, ?, ?)"))?;
+        replace.execute((client.to_string(), incident, since, until))?;
+        Ok(())
+    }
+
+    pub fn suspect(&self, client: &Client) -> Result<Option<Suspicion>> {
+        let query = format!("SELECT {COLUMNS} FROM suspects WHERE client = ? AND until > ?");
+        Ok(self.sql.query_row(&query, (client.to_string(), now()), Suspicion::read).optional()?)
+    }
+
+    /// Those in force, newest first.
+    pub fn suspects(&self, skip: u32, most: u32) -> Result<Vec<Suspicion>> {
+        let query = format!("SELECT {COLUMNS} FROM suspects WHERE +until > ? ORDER BY serial DESC LIMIT ? OFFSET ?");
+        let mut query = self.sql.prepare_cached(&query)?;
+        Ok(query.query_map((now(), most, skip), Suspicion::read)?.collect::<Result<_, _>>()?)
+    }
+
+    pub fn count_suspects(&self) -> Result<u64> {
+        let count = "SELECT count(*) FROM suspects WHERE until > ?";
+        Ok(self.sql.query_row(count, [now()], |row| row.get::<_, i64>(0))? as u64)
+    }
+
+    pub fn drop_suspect(&self, client: &Client) -> Result<()> {
+        self.sql.prepare_cached("DELETE FROM suspects WHERE client = ?")?.execute([client.to_string()])?;
+        Ok(())
+    }
+
+    pub(super) fn drop_exempt_suspects(&self, exemptions: &Exemptions) -> Result<()> {
+        let suspects = self.suspects(0, u32::MAX)?;
+        let mut exempt = suspects.iter().filter(|suspect| exemptions.exemption(&suspect.client).is_some());
+        exempt.try_for_each(|suspect| self.drop_suspect(&suspect.client))
+    }
+
+    /// Its `at` and `until` are by the machine's clock.
+    pub fn put_rule(&self, rule: &Rule) -> Result<()> {
+        let row = (rule.id, rule.incident, rule.until, serde_json::to_string(rule)?);
+        self.sql.execute("REPLACE INTO rules VALUES (?, ?, ?, ?)", row)?;
+        self.sql.execute("DELETE FROM rules WHERE id + ? <= ?", [MAX_RULES, rule.id])?;
+        Ok(())
+    }
+
+    /// Those in force, oldest first.
+    pub fn rules(&self) -> Result<Vec<Rule>> {
+        self.parsed("SELECT json FROM rules WHERE until > ? ORDER BY id", [now()])
+    }
+
+    /// Lifts the suspicions and rules of `incident`.
+    pub fn release(&self, incident: u32) -> Result<()> {
+        self.sql.execute("DELETE FROM suspects WHERE incident = ?", [incident])?;
+        self.sql.execute("DELETE FROM rules WHERE incident = ?", [incident])?;
+        Ok(())
+    }
+
+    /// Deletes what has lapsed, and what there is no room for.
+    pub fn prune_holds(&self) -> Result<()> {
+        self.sql.execute("DELETE FROM rules WHERE until <= ?", [now()])?;
+        self.sql.execute("DELETE FROM suspects WHERE until <= ?", [now()])?;
+        self.sql
+            .execute("DELETE FROM suspects WHERE serial <= (SELECT max(serial) FROM suspects) - ?", [MAX_SUSPECTS])?;
+        Ok(())
+    }
+}

@@ -1,0 +1,129 @@
+//! The state of `watch`, in SQLite. It is also how the parts of `watch`, and `bans`, hear of each
+//! other's changes: each has a connection of its own.
+
+mod bans;
+mod holds;
+mod incidents;
+mod outbox;
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use bans::{Entry, State};
+pub use holds::Suspicion;
+
+/// Each takes the schema to its next version. A new state goes through them all, so none is ever changed.
+const MIGRATIONS: [&str; 2] = [include_str!("version-1.sql"), include_str!("version-2.sql")];
+const VERSION: u32 = MIGRATIONS.len() as u32;
+const FILE: &str = "botbuster.db";
+
+pub struct Store {
+    sql: Connection,
+    folder: PathBuf,
+}
+
+impl Store {
+    /// Opens the state in `folder`, which must exist.
+    pub fn open(folder: &Path) -> Result<Self> {
+        let exists =
+            folder.join(FILE).try_exists().with_context(|| format!("cannot open the state in {}", folder.display()))?;
+        ensure!(exists, "{} holds no state: give the --state folder of `botbuster watch`", folder.display());
+        Self::create(folder)
+    }
+
+    /// Opens the state in `folder`, or begins one.
+    pub fn create(folder: &Path) -> Result<Self> {
+        let open = || -> Result<Self> {
+            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+            let store = Self { sql: Connection::open(folder.join(FILE))?, folder: folder.into() };
+            store.sql.busy_timeout(Duration::from_secs(60))?;
+            store.migrate()?;
+            store.sql.execute_batch(
+                "PRAGMA synchronous = NORMAL; PRAGMA cache_size = -65536; PRAGMA journal_size_limit = 67108864",
+            )?;
+            Ok(store)
+        };
+        open().with_context(|| format!("cannot open the state in {}", folder.display()))
+    }
+
+    /// Brings the schema up to date, wholly or not at all.
+    fn migrate(&self) -> Result<()> {
+        let version = || self.sql.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0));
+        match version()? {
+            VERSION => return Ok(()),
+            0 => self.sql.pragma_update(None, "journal_mode", "WAL")?,
+            1..VERSION => {}
+            newer => {
+                bail!("it has schema version {newer}, and this botbuster knows only {VERSION}: install a newer one")
+            }
+        }
+        // An older `watch` would fail on the new schema, in mid-attack perhaps.
+        let _lock = (1..VERSION)
+            .contains(&version()?)
+            .then(|| self.lock())
+            .transpose()
+            .context("restart watch, to upgrade it")?;
+        self.change(|| {
+            // Another process may have got here first.
+            MIGRATIONS.iter().skip(version()? as usize).try_for_each(|step| self.sql.execute_batch(step))?;
+            Ok(self.sql.pragma_update(None, "user_version", VERSION)?)
+        })
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// Another connection, for another thread.
+    pub fn reopen(&self) -> Result<Self> {
+        Self::open(&self.folder)
+    }
+
+    /// Keeps any other `watch` out for as long as the result lives.
+    pub fn lock(&self) -> Result<File> {
+        let file = File::create(self.folder.join("watch.lock")).context("cannot lock the state")?;
+        match file.try_lock() {
+            Ok(()) => Ok(file),
+            Err(TryLockError::WouldBlock) => {
+                bail!("another watch is already running on the state in {}", self.folder.display())
+            }
+            Err(TryLockError::Error(error)) => Err(error).context("cannot lock the state"),
+        }
+    }
+
+    /// Makes all of the changes in `work`, or none.
+    pub fn change<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let unwritable = || format!("cannot write the state in {} (is the disk full?)", self.folder.display());
+        let transaction =
+            Transaction::new_unchecked(&self.sql, TransactionBehavior::Immediate).with_context(unwritable)?;
+        let result =
+            work().map_err(|error| if error.is::<rusqlite::Error>() { error.context(unwritable()) } else { error })?;
+        transaction.commit().with_context(unwritable)?;
+        Ok(result)
+    }
+
+    pub fn bytes(&self, key: &str) -> Result<Option<Vec<u8>>> {
+        Ok(self.sql.query_row("SELECT value FROM memory WHERE key = ?", [key], |row| row.get(0)).optional()?)
+    }
+
+    pub fn set_bytes(&self, key: &str, value: &[u8]) -> Result<()> {
+        self.sql.execute("REPLACE INTO memory VALUES (?, ?)", (key, value))?;
+        Ok(())
+    }
+
+    pub fn recall<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
+        let value = self.bytes(key)?.map(|json| serde_json::from_slice(&json)).transpose();
+        value.with_context(|| format!("the state's record of {key} is damaged"))
+    }
+
+    pub fn remember(&self, key: &str, value: &impl Serialize) -> Result<()> {
+        self.set_bytes(key, &serde_json::to_vec(value)?)
+    }
+}
