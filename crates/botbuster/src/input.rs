@@ -93,13 +93,13 @@ pub fn read_chunks(
 ) -> Result<Reading> {
     let (bar, bytes) = (progress_bar(logs)?, Arc::new(AtomicU64::new(0)));
     let (mut count, cloudflare) = (0_u64, networks::built_in(networks::CLOUDFLARE));
-    // Requests sampled, and how many of them came from Cloudflare.
-    let mut cdn = (0_u64, 0);
+    let (mut sampled, mut from_cloudflare) = (0_u64, 0);
     let outcomes = botbuster_logs::read(logs, options, &bytes, |requests| {
         count += 1;
         for request in requests.iter().take(if count < 16 { usize::MAX } else { 1 }) {
             let edge = |peer| cloudflare.contains(peer) && !options.trusted_proxies.contains(peer);
-            cdn = (cdn.0 + 1, cdn.1 + u64::from(matches!(request.client, Peer::Address(peer) if edge(peer))));
+            sampled += 1;
+            from_cloudflare += u64::from(matches!(request.client, Peer::Address(peer) if edge(peer)));
         }
         if count.is_multiple_of(512) {
             bar.set_position(bytes.load(Ordering::Relaxed));
@@ -112,7 +112,7 @@ pub fn read_chunks(
     if reading.without_peer > 0 {
         warn(NO_PEER);
     }
-    if cdn.1 * 2 > cdn.0 {
+    if from_cloudflare * 2 > sampled {
         warn(BEHIND_CLOUDFLARE);
     } else if reading.untrusted_forwards * 2 > reading.requests {
         warn(BEHIND_PROXY);

@@ -21,7 +21,11 @@ const MAX_CONNECTIONS: usize = 256;
 const MAX_SENDERS: usize = 4096;
 const QUEUE: usize = 4096;
 
-type Message = (IpAddr, Vec<u8>, Instant);
+struct Message {
+    from: IpAddr,
+    text: Vec<u8>,
+    arrived: Instant,
+}
 
 /// Where to listen, and whom to believe besides loopback.
 pub struct Syslog {
@@ -69,7 +73,7 @@ async fn receive(socket: UdpSocket, senders: Arc<Networks>, to_parser: mpsc::Sen
         if let Ok((length, peer)) = socket.recv_from(&mut buffer).await
             && let Some(address) = admitted(peer, &senders)
         {
-            _ = to_parser.send((address, buffer[..length].into(), Instant::now())).await;
+            _ = to_parser.send(Message { from: address, text: buffer[..length].into(), arrived: Instant::now() }).await;
         }
     }
 }
@@ -86,7 +90,7 @@ async fn accept(listener: TcpListener, senders: Arc<Networks>, to_parser: mpsc::
         tokio::spawn(async move {
             let (_place, mut stream) = (place, BufReader::new(stream));
             while let Some(message) = next_message(&mut stream).await {
-                _ = to_parser.send((address, message, Instant::now())).await;
+                _ = to_parser.send(Message { from: address, text: message, arrived: Instant::now() }).await;
             }
         });
     }
@@ -125,20 +129,21 @@ async fn next_message(stream: &mut BufReader<TcpStream>) -> Option<Vec<u8>> {
 fn parse(mut messages: mpsc::Receiver<Message>, options: &Options, sender: &SyncSender<Input>) {
     let (mut parsers, mut some) = (AHashMap::new(), Vec::new());
     while messages.blocking_recv_many(&mut some, QUEUE) > 0 {
-        some.sort_by_key(|message| message.0);
-        for run in some.chunk_by(|a, b| a.0 == b.0) {
+        some.sort_by_key(|message| message.from);
+        for run in some.chunk_by(|a, b| a.from == b.from) {
             let mut lines = Vec::new();
-            for (_, message, _) in run {
+            for Message { text, .. } in run {
                 // A message is one line, whatever it holds.
                 lines.extend(
-                    message.trim_ascii_end().iter().map(|&byte| if byte == b'\n' { b' ' } else { byte }).chain([b'\n']),
+                    text.trim_ascii_end().iter().map(|&byte| if byte == b'\n' { b' ' } else { byte }).chain([b'\n']),
                 );
             }
             if parsers.len() >= MAX_SENDERS {
                 parsers.clear();
             }
-            let parser = parsers.entry(run[0].0).or_insert_with(|| Parser::new(options));
-            if sender.send(Input::parsed(parser.parse(&Block::Lines(lines)), parser, "syslog", run[0].2)).is_err() {
+            let parser = parsers.entry(run[0].from).or_insert_with(|| Parser::new(options));
+            if sender.send(Input::parsed(parser.parse(&Block::Lines(lines)), parser, "syslog", run[0].arrived)).is_err()
+            {
                 return;
             }
         }

@@ -41,12 +41,18 @@ struct Lane {
     heard: Instant,
 }
 
+/// How far a shipper's log is ahead of NATS's clock, and when by that clock this was seen.
+struct Lead {
+    seconds: i64,
+    seen_at: i64,
+}
+
 pub struct Sequencer {
     /// Its `sequences` are past everything that was received, held or not.
     pub cursors: Cursors,
     lanes: BTreeMap<(u64, u32), Lane>,
-    /// How far each shipper's log is ahead of NATS's clock, and when by that clock this was seen.
-    leads: BTreeMap<u64, (i64, i64)>,
+    /// By shipper.
+    leads: BTreeMap<u64, Lead>,
     held: usize,
     present: Option<(i64, Instant)>,
     /// Requests that came too late to be used.
@@ -73,9 +79,9 @@ impl Sequencer {
             return;
         }
         let mut times: Vec<i64> = batch.iter().map(|request| request.seconds()).collect();
-        let time = *times.select_nth_unstable(batch.len() / 2).1;
+        let (_, &mut time, _) = times.select_nth_unstable(batch.len() / 2);
         if head.is_current {
-            self.leads.insert(head.shipper, (time - published, published));
+            self.leads.insert(head.shipper, Lead { seconds: time - published, seen_at: published });
         }
         (lane.number, lane.newest, lane.heard, self.held) = (head.number, time, now, self.held + batch.len());
         lane.held.push_back(Held { head, sequence, batch, time, arrived: now });
@@ -88,15 +94,15 @@ impl Sequencer {
     /// Seconds to add to each shipper's times. The fleet's time is the median one, and of two
     /// medians the one nearer to NATS's own.
     fn corrections(&self) -> BTreeMap<u64, i64> {
-        let latest = self.leads.values().map(|lead| lead.1).max().unwrap_or(0);
+        let latest = self.leads.values().map(|lead| lead.seen_at).max().unwrap_or(0);
         let mut leads: Vec<i64> =
-            self.leads.values().filter(|lead| latest - lead.1 < VOICE_S).map(|lead| lead.0).collect();
+            self.leads.values().filter(|lead| latest - lead.seen_at < VOICE_S).map(|lead| lead.seconds).collect();
         leads.sort_unstable();
         let middle = leads.get(leads.len().saturating_sub(1) / 2..=leads.len() / 2).unwrap_or_default();
         let common = middle.iter().copied().min_by_key(|lead| lead.abs()).unwrap_or(0);
         self.leads
             .iter()
-            .map(|(&shipper, lead)| (shipper, common - lead.0))
+            .map(|(&shipper, lead)| (shipper, common - lead.seconds))
             .filter(|(_, by)| by.abs() > SKEW_S)
             .collect()
     }

@@ -29,9 +29,10 @@ impl Series {
         let mut series = Self { width: timeline.width().into(), buckets };
         while series.buckets.len() > most {
             series.width *= 2;
-            let start = |bucket: &(i64, u64)| bucket.0 - bucket.0 % series.width;
+            let start = |&(time, _): &(i64, u64)| time - time % series.width;
             let merged = series.buckets.chunk_by(|a, b| start(a) == start(b));
-            series.buckets = merged.map(|parts| (start(&parts[0]), parts.iter().map(|part| part.1).sum())).collect();
+            series.buckets =
+                merged.map(|parts| (start(&parts[0]), parts.iter().map(|&(_, count)| count).sum())).collect();
         }
         series
     }

@@ -52,16 +52,18 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         meaning: present.map(words::meaning),
         mode: format!("botbuster is {}.{learning}", status.mode()),
         problems: status.problems(),
-        facts: Facts(vec![
-            ("State", state.into()),
-            ("Bans in force", grouped(status.bans)),
-            ("Suspects", grouped(status.suspects)),
-            ("Rules", grouped(status.rules)),
-            ("Recent clients", grouped(status.clients)),
-            ("Lag", format!("{:.0} s", status.lag_s())),
-            ("Lines read", grouped(status.tally.lines)),
-            ("Unreadable lines", grouped(status.tally.skipped)),
-        ]),
+        facts: Facts {
+            tiles: vec![
+                ("State", state.into()),
+                ("Bans in force", grouped(status.bans)),
+                ("Suspects", grouped(status.suspects)),
+                ("Rules", grouped(status.rules)),
+                ("Recent clients", grouped(status.clients)),
+                ("Lag", format!("{:.0} s", status.lag_s())),
+                ("Lines read", grouped(status.tally.lines)),
+                ("Unreadable lines", grouped(status.tally.skipped)),
+            ],
+        },
         chart: chart(&status, store)?,
         story: present.map(StoryPart::from),
         limit_command: (status.suspects > 0 || !rules.is_empty())

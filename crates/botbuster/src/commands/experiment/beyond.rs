@@ -5,7 +5,7 @@ use rand::Rng;
 
 use super::figure::{Curve, Figure, Scale};
 use super::shares::{BANNED, BASE, Setup, curves};
-use super::trial::{Network, Shares, of_senders, of_users};
+use super::trial::{Network, Shares, of_senders};
 use super::users::Users;
 use super::{Lab, WINDOW_S};
 
@@ -68,8 +68,9 @@ pub fn strategies(lab: &Lab) -> Vec<Figure> {
     ];
     let places: Vec<f64> = (0..cases.len()).map(|place| place as f64).collect();
     let curves = both_methods(lab, &places, |place, rng| {
-        let (mut users, seed) = (of_users(lab.users.draw(NODES, rng)), rng.random());
-        let bots = cases[place].1.as_ref().map(|attack| of_senders(NODES, attack.requests(WINDOW_S, seed)));
+        let (mut users, seed) = (lab.users.draw(NODES, rng), rng.random());
+        let (_, attack) = &cases[place];
+        let bots = attack.as_ref().map(|attack| of_senders(NODES, attack.requests(WINDOW_S, seed)));
         if bots.is_none() {
             users.extend(of_senders(4 * NODES, FlashCrowd::new(4 * NODES).requests(WINDOW_S, seed)));
         }
@@ -77,7 +78,7 @@ pub fn strategies(lab: &Lab) -> Vec<Figure> {
     });
     let (title, x) = (
         "50 users with 50 bots of each strategy, or with a flash crowd".into(),
-        Scale::Names(cases.iter().map(|case| case.0).collect()),
+        Scale::Names(cases.iter().map(|&(name, _)| name).collect()),
     );
     vec![Figure { name: "strategies".into(), title, x, y_label: BANNED, curves }]
 }

@@ -4,7 +4,7 @@ use botbuster_core::model::Attack;
 use rand::Rng;
 
 use super::figure::{Curve, Figure, Scale};
-use super::trial::{Network, Shares, of_senders, of_users};
+use super::trial::{Network, Shares, of_senders};
 use super::users::Users;
 use super::{Lab, WINDOW_S};
 
@@ -25,11 +25,7 @@ impl Setup {
     pub fn network(self, users: &Users, seconds: f64, rng: &mut impl Rng) -> Network {
         let mut attack = Attack::new(self.bots);
         attack.alpha = self.alpha;
-        Network::new(
-            of_users(users.draw(self.users, rng)),
-            of_senders(self.bots, attack.requests(seconds, rng.random())),
-            rng,
-        )
+        Network::new(users.draw(self.users, rng), of_senders(self.bots, attack.requests(seconds, rng.random())), rng)
     }
 }
 

@@ -5,7 +5,8 @@ use plotters::prelude::*;
 
 use super::figure::{Figure, Point, Scale};
 
-const SIZE: (u32, u32) = (960, 440);
+const WIDTH: u32 = 960;
+const HEIGHT: u32 = 440;
 const LEGEND_WIDTH: u32 = 260;
 /// Okabe and Ito's, which need no telling of red from green.
 const COLOURS: [RGBColor; 5] =
@@ -32,10 +33,10 @@ pub fn draw(figure: &Figure) -> Result<String> {
     };
 
     let mut svg = String::new();
-    let whole = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
+    let whole = SVGBackend::with_string(&mut svg, (WIDTH, HEIGHT)).into_drawing_area();
     whole.fill(&WHITE)?;
     whole.draw_text(&figure.title, &("sans-serif", 20).into(), (12, 10))?;
-    let (plot, legend) = whole.split_horizontally(SIZE.0 - LEGEND_WIDTH);
+    let (plot, legend) = whole.split_horizontally(WIDTH - LEGEND_WIDTH);
     let mut chart = ChartBuilder::on(&plot)
         .margin(14)
         .margin_top(44)
@@ -57,19 +58,21 @@ pub fn draw(figure: &Figure) -> Result<String> {
         let (stroke, at) = (colour.stroke_width(2), |point: &Point, side: f64| {
             (place(point.x), (point.mean + side * point.margin).max(0.0))
         });
-        let (line, key) = (curve.points.iter().map(|point| at(point, 0.0)), [0, 26].map(|x| (x, 60 + 22 * row as i32)));
+        let key_y = 60 + 22 * row as i32;
+        let (line, key) = (curve.points.iter().map(|point| at(point, 0.0)), [0, 26].map(|x| (x, key_y)));
         if let Scale::Names(_) = figure.x {
             let (width, fill) =
                 (0.8 / figure.curves.len() as f64, colour.mix(if curve.dashed { 0.35 } else { 1.0 }).filled());
             let shifted = |(x, y): (f64, f64), part: f64| (x - 0.4 + width * (row as f64 + part), y);
-            chart.draw_series(line.map(|top| Rectangle::new([shifted((top.0, 0.0), 0.0), shifted(top, 1.0)], fill)))?;
+            chart
+                .draw_series(line.map(|(x, y)| Rectangle::new([shifted((x, 0.0), 0.0), shifted((x, y), 1.0)], fill)))?;
             chart.draw_series(
                 curve
                     .points
                     .iter()
                     .map(|point| PathElement::new([-1.0, 1.0].map(|side| shifted(at(point, side), 0.5)), BLACK)),
             )?;
-            legend.draw(&Rectangle::new([(0, key[0].1 - 6), (26, key[0].1 + 6)], fill))?;
+            legend.draw(&Rectangle::new([(0, key_y - 6), (26, key_y + 6)], fill))?;
         } else {
             let band = curve
                 .points
@@ -81,7 +84,7 @@ pub fn draw(figure: &Figure) -> Result<String> {
             chart.draw_series(DashedLineSeries::new(line, dash, 4, stroke))?;
             legend.draw(&plotters::element::DashedPathElement::new(key, dash, 4, stroke))?;
         }
-        legend.draw_text(&curve.name, &("sans-serif", 15).into(), (32, key[0].1 - 6))?;
+        legend.draw_text(&curve.name, &("sans-serif", 15).into(), (32, key_y - 6))?;
     }
     whole.present()?;
     drop((chart, plot, legend, whole));

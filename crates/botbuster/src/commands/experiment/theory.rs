@@ -5,7 +5,7 @@ use botbuster_core::paper::{Condition, Indicators, botnet_mir};
 use rand::Rng;
 
 use super::figure::{Curve, Figure, Scale};
-use super::trial::{Trace, counts, of_senders, of_users};
+use super::trial::{Trace, counts, of_senders};
 use super::{Lab, WINDOW_S};
 
 fn rates_figure(name: &str, title: &str, x: Scale, curves: Vec<Curve>) -> Figure {
@@ -58,7 +58,7 @@ pub fn condition(lab: &Lab) -> Vec<Figure> {
     let times: Vec<f64> = (10..=WINDOW_S as u32).map(f64::from).collect();
     let figure = |(name, title, users, size): (&str, &str, usize, usize)| {
         let trials = lab.repeat(|rng| {
-            let nodes = [bots(&Attack::new(size), WINDOW_S, rng), of_users(lab.users.draw(users, rng))].concat();
+            let nodes = [bots(&Attack::new(size), WINDOW_S, rng), lab.users.draw(users, rng)].concat();
             let [set, last, union] =
                 [&nodes[..nodes.len() - 1], &nodes[nodes.len() - 1..], &nodes].map(|some| counts(some, &times));
             let rates = |n: usize| {

@@ -15,6 +15,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::trial::{Message, Sending, Trace};
 use crate::input;
 use crate::policy;
 
@@ -28,10 +29,9 @@ const MIN_VISITS: usize = 50;
 /// Only the start of a longer log is used.
 const MAX_REQUESTS: usize = 2_000_000;
 
-/// Seconds since it began, and messages, in order of time.
-pub type Visit = Vec<(f64, u64)>;
-
-pub struct Users(Vec<Visit>);
+pub struct Users {
+    visits: Vec<Trace>,
+}
 
 impl Users {
     /// Each sends one request a second. With chance `overlap` it is for the next of the site's common
@@ -43,14 +43,14 @@ impl Users {
             let message =
                 |own: u64| rng.random_bool(overlap).then(|| assets.next()).flatten().unwrap_or(user << 32 | own);
             let (times, own): (Vec<f64>, Vec<u64>) = requests.map(|sent| (sent.time, sent.message)).unzip();
-            times.into_iter().zip(own.into_iter().map(message)).collect()
+            times.into_iter().zip(own.into_iter().map(message)).map(|(time, number)| sending(time, number)).collect()
         };
         Self::renumbered((1..=POOL as u64).map(visit).collect(), seed)
     }
 
     /// The logs' visits, cut at each of `lengths` seconds.
     pub fn from_logs(logs: &[PathBuf], options: &Options, lengths: [f64; 2], seed: u64) -> Result<[Self; 2]> {
-        let (mut clients, mut requests) = (IndexMap::<_, Visit>::new(), 0);
+        let (mut clients, mut requests) = (IndexMap::<_, Trace>::new(), 0);
         let reading = input::read(logs, options, |request| {
             requests += 1;
             if requests <= MAX_REQUESTS {
@@ -58,12 +58,12 @@ impl Users {
                 clients
                     .entry(policy::client(request.client, 64))
                     .or_default()
-                    .push((request.micros as f64 / 1e6, message));
+                    .push(sending(request.micros as f64 / 1e6, message));
             }
             Ok(())
         })?;
         reading.check()?;
-        clients.values_mut().for_each(|sent| sent.sort_by(|a, b| a.0.total_cmp(&b.0)));
+        clients.values_mut().for_each(|sent| sent.sort_by(|a, b| a.time.total_cmp(&b.time)));
         let pools =
             lengths.map(|length| Self::renumbered(clients.values().flat_map(|sent| cut(sent, length)).collect(), seed));
         let visits = pools.iter().map(Self::count).min().unwrap_or(0);
@@ -74,42 +74,48 @@ impl Users {
         Ok(pools)
     }
 
-    fn renumbered(mut visits: Vec<Visit>, seed: u64) -> Self {
-        let mut messages: Vec<u64> = visits.iter().flatten().map(|sent| sent.1).collect();
+    fn renumbered(mut visits: Vec<Trace>, seed: u64) -> Self {
+        let mut messages: Vec<u64> = visits.iter().flatten().map(|sent| sent.message.number).collect();
         messages.sort_unstable();
         messages.dedup();
         messages.shuffle(&mut ChaCha8Rng::seed_from_u64(seed));
         let numbers: AHashMap<u64, u64> = messages.into_iter().zip(0..).collect();
-        visits.iter_mut().flatten().for_each(|sent| sent.1 = numbers[&sent.1]);
-        Self(visits)
+        visits.iter_mut().flatten().for_each(|sent| sent.message.number = numbers[&sent.message.number]);
+        Self { visits }
     }
 
     pub fn count(&self) -> usize {
-        self.0.len()
+        self.visits.len()
     }
 
-    pub fn draw(&self, count: usize, rng: &mut impl Rng) -> Vec<Visit> {
-        self.0.choose_multiple(rng, count).cloned().collect()
+    pub fn draw(&self, count: usize, rng: &mut impl Rng) -> Vec<Trace> {
+        self.visits.choose_multiple(rng, count).cloned().collect()
     }
 
     /// Of a visit's distinct messages, the percentage that one of nine other visits has too.
     pub fn overlap(&self) -> f64 {
         let mut rng = ChaCha8Rng::seed_from_u64(0);
-        let messages = |visits: &[Visit]| visits.iter().flatten().map(|sent| sent.1).collect::<AHashSet<u64>>();
-        let share = |ten: Vec<Visit>| {
+        let messages =
+            |visits: &[Trace]| visits.iter().flatten().map(|sent| sent.message.number).collect::<AHashSet<u64>>();
+        let share = |ten: Vec<Trace>| {
             messages(&ten[..1]).intersection(&messages(&ten[1..])).count() as f64 / messages(&ten[..1]).len() as f64
         };
         (0..1000).map(|_| share(self.draw(10, &mut rng))).sum::<f64>() / 10.0
     }
 }
 
-fn cut(mut sent: &[(f64, u64)], length: f64) -> Vec<Visit> {
+fn sending(time: f64, number: u64) -> Sending {
+    Sending { time, message: Message { number, nonce: None } }
+}
+
+/// The times of each visit count from its start.
+fn cut(mut sent: &[Sending], length: f64) -> Vec<Trace> {
     let mut visits = Vec::new();
-    while let Some(&(start, _)) = sent.first() {
-        let (visit, rest) = sent.split_at(sent.partition_point(|request| request.0 < start + length));
+    while let Some(&Sending { time: start, .. }) = sent.first() {
+        let (visit, rest) = sent.split_at(sent.partition_point(|request| request.time < start + length));
         visits.extend(
             (visit.len() >= MIN_REQUESTS)
-                .then(|| visit.iter().map(|&(time, message)| (time - start, message)).collect()),
+                .then(|| visit.iter().map(|&one| Sending { time: one.time - start, ..one }).collect()),
         );
         sent = rest;
     }

@@ -23,7 +23,8 @@ impl<K: Hash + Eq> Counts<K> {
     pub fn add(&mut self, key: K) {
         *self.table.entry(key).or_default() += 1;
         if self.table.len() > MAX_KEYS {
-            let median = *self.table.values().copied().collect::<Vec<_>>().select_nth_unstable(MAX_KEYS / 2).1;
+            let mut counts: Vec<u64> = self.table.values().copied().collect();
+            let (_, &mut median, _) = counts.select_nth_unstable(MAX_KEYS / 2);
             self.table.retain(|_, count| *count > median);
             self.is_exact = false;
         }
@@ -36,7 +37,7 @@ impl<K: Hash + Eq> Counts<K> {
     /// The commonest first.
     pub fn ranked(&self, name: impl Fn(&K) -> String) -> Vec<(String, u64)> {
         let mut all: Vec<_> = self.table.iter().map(|(key, &count)| (name(key), count)).collect();
-        all.sort_unstable_by(|a, b| (Reverse(a.1), &a.0).cmp(&(Reverse(b.1), &b.0)));
+        all.sort_unstable_by(|(a, a_count), (b, b_count)| (Reverse(a_count), a).cmp(&(Reverse(b_count), b)));
         all
     }
 }

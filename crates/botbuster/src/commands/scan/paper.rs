@@ -20,6 +20,12 @@ pub struct Set {
     pub indicators: Indicators,
 }
 
+/// One client in one window.
+struct Sender {
+    first_seen: i64,
+    messages: Vec<u128>,
+}
+
 pub struct Windows {
     epsilon: f64,
     length: i64,
@@ -27,8 +33,7 @@ pub struct Windows {
     bounds: Option<(i64, i64)>,
     /// The first request past the window's end, until the next one shows that its time is real.
     straggler: Option<(i64, Client, u128)>,
-    /// When each client first came, and its messages.
-    clients: IndexMap<Client, (i64, Vec<u128>), RandomState>,
+    clients: IndexMap<Client, Sender, RandomState>,
     requests: u64,
     groups: u32,
     pub largest: Option<Set>,
@@ -73,7 +78,7 @@ impl Windows {
 
     fn add(&mut self, time: i64, client: Client, message: u128) -> Result<()> {
         self.bounds = self.bounds.map(|(start, latest)| (start, latest.max(time)));
-        self.clients.entry(client).or_insert((time, Vec::new())).1.push(message);
+        self.clients.entry(client).or_insert(Sender { first_seen: time, messages: Vec::new() }).messages.push(message);
         self.requests += 1;
         ensure!(
             self.clients.len() <= MAX_CLIENTS && self.requests <= MAX_REQUESTS,
@@ -87,7 +92,7 @@ impl Windows {
 
     fn close(&mut self, at: i64) -> Result<Vec<Record>> {
         self.requests = 0;
-        let split = |(client, (first_seen, sent))| ((client, first_seen), sent);
+        let split = |(client, Sender { first_seen, messages })| ((client, first_seen), messages);
         let (clients, sent): (Vec<(Client, i64)>, Vec<Vec<u128>>) = self.clients.drain(..).map(split).unzip();
         let botnet = paper::botbuster(&sent, self.epsilon)
             .with_context(|| format!("the window that ends at {} is too large ({ADVICE})", moment(at)))?;

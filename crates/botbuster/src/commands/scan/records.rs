@@ -14,16 +14,23 @@ pub struct Record {
     pub client: Client,
     pub at: i64,
     pub group: u32,
-    /// The evidence and its threshold. The published algorithm has neither.
-    pub evidence: Option<(f32, f32)>,
+    /// The published algorithm has none.
+    pub evidence: Option<Weight>,
     pub requests: u64,
     pub first_seen: i64,
+}
+
+/// The evidence against a client, and how much a ban needed.
+#[derive(Clone, Copy)]
+pub struct Weight {
+    pub total: f32,
+    pub threshold: f32,
 }
 
 impl From<&Ban> for Record {
     fn from(ban: &Ban) -> Self {
         let &Ban { at, botnet: group, evidence, threshold, requests, first_seen, .. } = ban;
-        let (client, evidence) = (ban.client.clone(), Some((evidence, threshold)));
+        let (client, evidence) = (ban.client.clone(), Some(Weight { total: evidence, threshold }));
         Self { client, at, group, evidence, requests: requests.into(), first_seen }
     }
 }
@@ -66,7 +73,7 @@ impl<W: Write> Writer<W> {
         let Record { client, group, requests, .. } = record;
         let (at, first_seen) = (timestamp(record.at), timestamp(record.first_seen));
         let (evidence, threshold) = match record.evidence {
-            Some((evidence, threshold)) => (format!("{evidence:.2}"), format!("{threshold:.2}")),
+            Some(Weight { total, threshold }) => (format!("{total:.2}"), format!("{threshold:.2}")),
             None => (missing.into(), missing.into()),
         };
         if self.output == Output::Csv {

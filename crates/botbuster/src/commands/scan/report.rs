@@ -48,7 +48,7 @@ impl ReportData {
             self.bans += &format!(
                 "{client}\t{}\t{group}\t{:.0}\n",
                 timestamp(*at).strftime("%F %T"),
-                evidence.unwrap_or_default().0.ceil()
+                evidence.map_or(0.0, |weight| weight.total.ceil())
             );
         }
     }

@@ -35,22 +35,24 @@ pub struct Line {
 pub struct Writer<W> {
     out: W,
     json: bool,
-    stamp: (i64, String),
+    /// The time of the last line, and its text.
+    time: i64,
+    stamp: String,
     lines: u64,
 }
 
 impl<W: Write> Writer<W> {
     pub fn new(out: W, json: bool) -> Self {
-        Self { out, json, stamp: (i64::MIN, String::new()), lines: 0 }
+        Self { out, json, time: i64::MIN, stamp: String::new(), lines: 0 }
     }
 
     pub fn write(&mut self, time: i64, client: &impl Display, message: &Message, agent: &[u8]) -> io::Result<()> {
-        if self.stamp.0 != time {
+        if self.time != time {
             let format = if self.json { "%FT%T+00:00" } else { "%d/%b/%Y:%T +0000" };
-            self.stamp = (time, timestamp(time).strftime(format).to_string());
+            (self.time, self.stamp) = (time, timestamp(time).strftime(format).to_string());
         }
         self.lines += 1;
-        let (stamp, status) = (&self.stamp.1, message.status);
+        let (stamp, status) = (&self.stamp, message.status);
         if self.json {
             write!(self.out, r#"{{"time":"{stamp}","remote_addr":"{client}","request":""#)?;
         } else {

@@ -72,7 +72,7 @@ fn facts(botnet: &Botnet) -> Facts {
         facts.push(("Targets in its list", format!("about {}", roughly(botnet.dictionary_size.round() as u64))));
         facts.push(("New targets a second", format!("about {}", rate(rates.alpha))));
     }
-    Facts(facts)
+    Facts { tiles: facts }
 }
 
 /// Reads the ends of the curves, so that the caption can claim nothing that they do not show.
@@ -110,7 +110,7 @@ fn evidence(botnet: &Botnet) -> Chart {
     let (low, high, width) = EVIDENCE;
     let shares = |counts: &[(i32, u32)]| {
         let (mut bars, all) =
-            (vec![0.0; ((high - low) / width) as usize], counts.iter().map(|count| count.1).sum::<u32>());
+            (vec![0.0; ((high - low) / width) as usize], counts.iter().map(|&(_, count)| count).sum::<u32>());
         for &(evidence, count) in counts {
             bars[((evidence.clamp(low, high - 1) - low) / width) as usize] += 100.0 * f64::from(count) / f64::from(all);
         }

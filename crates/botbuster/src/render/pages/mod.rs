@@ -31,7 +31,10 @@ impl From<&Incident> for StoryPart {
 /// Figures in tiles.
 #[derive(Template)]
 #[template(path = "facts.html")]
-pub struct Facts(pub Vec<(&'static str, String)>);
+pub struct Facts {
+    /// Each name, with its value.
+    pub tiles: Vec<(&'static str, String)>,
+}
 
 #[derive(Template)]
 #[template(path = "ranking.html")]
