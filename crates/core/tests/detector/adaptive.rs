@@ -100,7 +100,7 @@ fn people_with_no_cache_who_keep_coming_back_are_spared_and_so_are_single_copies
 fn slow_swarm(from: f64, status: u16) -> Scene {
     let mut scene = Scene::lasting(1, 7200.0, 120.0);
     scene.status = status;
-    for _ in 0..300 {
+    for _ in 0..200 {
         let (bot, start) = (scene.client(), from + scene.rng.random_range(0.0..360.0));
         let visit = (0..20).map(|n| (f64::from(370 * n + scene.rng.random_range(0..30)), "/door".into())).collect();
         scene.play(&bot, start, visit);

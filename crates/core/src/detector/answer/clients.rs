@@ -2,7 +2,7 @@
 
 use crate::Client;
 use crate::detector::cohort::contrast::Counted;
-use crate::detector::cohort::{Calm, Cohort, Member, Period, Sorter};
+use crate::detector::cohort::{Calm, Cohort, Period, Sorter};
 use crate::detector::evidence::pace;
 use crate::detector::told::{CohortKind, Collateral};
 use crate::detector::traffic::record::BEAT_S;
@@ -34,14 +34,13 @@ pub struct SuspectTest<'a> {
 
 impl<'a> SuspectTest<'a> {
     pub fn new(cohort: &Cohort<'_>, sorter: &'a Sorter, period: &'a Period) -> Self {
-        let sum = |measure: &dyn Fn(&Member<'_>) -> f32| cohort.members.iter().map(measure).sum::<f32>();
-        let weight = sum(&|member| member.rate * member.likeness / member.events.len().max(1) as f32);
-        let earlier = sum(&|member| member.rate * f32::from(member.record.first_seen < period.calm_until));
+        let earlier = cohort.members.iter().filter(|member| member.record.first_seen < period.calm_until);
+        let earlier: f32 = earlier.map(|member| member.rate).sum();
         Self {
             kind: cohort.kind,
             sorter,
             period,
-            typical_weight: weight / cohort.rate().max(f32::EPSILON),
+            typical_weight: cohort.typical_weight(),
             names_earlier_clients: earlier >= EARLIER_SHARE * cohort.rate(),
         }
     }
@@ -57,7 +56,9 @@ impl<'a> SuspectTest<'a> {
         let likeness = self.sorter.contrast.likeness(events, Counted::InPresent);
         let is_named = match self.kind {
             CohortKind::Unusual => self.is_alike(events, likeness),
-            CohortKind::Ordinary => record.pace.stretches >= PERSISTENT_STRETCHES,
+            CohortKind::Ordinary => {
+                record.pace.stretches >= PERSISTENT_STRETCHES && record.first_seen >= self.period.calm_until
+            }
             _ => true,
         };
         (is_named && self.sorter.kind(record, events.len(), likeness) == self.kind).then_some(likeness)

@@ -24,6 +24,10 @@ const MIN_SHARE: f32 = 0.15;
 /// A client is unusual if its requests weigh this much on average, as a natural log.
 const UNUSUAL_WEIGHT: f32 = 0.25;
 
+/// A client's calm pace is known from this many seconds and requests. It has sped up at this many times that pace.
+const SETTLED_S: u32 = 120;
+const SETTLED_REQUESTS: f32 = 5.0;
+const SPED_UP: f32 = 2.0;
 /// A cohort has begun to arrive when the members that send this share of its load have. A few may have come by chance.
 pub const FIRST_SHARE: f32 = 0.1;
 
@@ -94,6 +98,12 @@ impl Cohort<'_> {
         rate(&self.members)
     }
 
+    /// What one of its requests weighs on average, as a natural log.
+    pub fn typical_weight(&self) -> f32 {
+        let weigh = |member: &Member<'_>| member.rate * member.likeness / member.events.len().max(1) as f32;
+        self.members.iter().map(weigh).sum::<f32>() / self.rate().max(f32::EPSILON)
+    }
+
     /// When the members that send `share` of its load had arrived.
     pub fn arrival(&self, share: f32) -> u32 {
         let mut members: Vec<&Member<'_>> = self.members.iter().collect();
@@ -116,11 +126,29 @@ pub struct Sorter {
     pub contrast: Contrast,
     /// Whether the fast clients are a cohort.
     has_fast: bool,
+    calm_until: u32,
 }
 
 impl Sorter {
     pub fn kind(&self, record: &Record, requests: usize, likeness: f32) -> CohortKind {
-        if self.has_fast && record.is_fast() { CohortKind::Fast } else { self.by_requests(requests, likeness) }
+        if self.has_fast && record.is_fast() {
+            CohortKind::Fast
+        } else if self.carries_on_as_before(record) {
+            CohortKind::Ordinary
+        } else {
+            self.by_requests(requests, likeness)
+        }
+    }
+
+    /// A monitor or a crawler that was here before, and has not sped up, is no part of the excess.
+    fn carries_on_as_before(&self, record: &Record) -> bool {
+        record.first_seen + SETTLED_S <= self.calm_until && {
+            let since = record.requests_since(self.calm_until);
+            let before = record.requests.saturating_sub(record.echoes) as f32 - since;
+            let seconds_since = record.last_seen.saturating_sub(self.calm_until).max(SETTLED_S) as f32;
+            before >= SETTLED_REQUESTS
+                && since / seconds_since < SPED_UP * before / (self.calm_until - record.first_seen) as f32
+        }
     }
 
     /// The cohort of a client that is not fast.
@@ -157,7 +185,7 @@ pub fn sort<'a>(traffic: &'a Traffic, calm: &Calm, period: &Period, suspected: O
     let has_fast = !fast.is_empty()
         && rate(&fast) >= FAST_SHARE * sampled_excess
         && !asks_as_visitors_do(&fast, traffic, calm, period);
-    let sorter = Sorter { contrast, has_fast };
+    let sorter = Sorter { contrast, has_fast, calm_until: period.calm_until };
 
     let cohort = |kind| {
         let belongs = |member: &Member<'_>| {

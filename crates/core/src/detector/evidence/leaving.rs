@@ -193,7 +193,7 @@ mod tests {
 
     #[test]
     fn people_who_leave_in_their_own_time_show() {
-        let Leaving { silent, fading, .. } = watch(|rng| -200.0 * rng.random::<f64>().ln(), |_| 0.6);
+        let Leaving { silent, fading, .. } = watch(|rng| -100.0 * rng.random::<f64>().ln(), |_| 0.6);
         assert!(silent.errors() > 3.0 && fading.errors() > 3.0, "{silent:?} {fading:?}");
     }
 

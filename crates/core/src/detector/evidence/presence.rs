@@ -77,12 +77,21 @@ pub fn find(cohort: &Cohort<'_>, has_entrance: bool, background: Background<'_>)
     // Of those that came before, only the ones that stayed would still be found.
     let window = if cohort.kind == CohortKind::Scripted { background.now.saturating_sub(WINDOW_S) } else { 0 };
     let since = background.arrivals_since().max(window);
+    // With no calm past, a cohort takes in many visitors who are only faintly like it.
+    let least = if background.calm.is_empty() { cohort.typical_weight() / 2.0 } else { f32::MIN };
+    let is_typical = |member: &&Member<'_>| member.likeness >= least * member.events.len() as f32;
     let is_new = |member: &&Member<'_>| member.record.first_seen >= since && member.record.botnet.is_none();
     let watch = Watch {
         cohort,
         background,
-        newcomers: cohort.members.iter().filter(is_new).collect(),
+        newcomers: cohort
+            .members
+            .iter()
+            .filter(is_new)
+            .filter(|member| cohort.kind != CohortKind::Unusual || is_typical(member))
+            .collect(),
         visitors: Visitors::among(cohort, background),
+        looks_human,
         comes_once: send_most(cohort, came_once),
         // A swarm in a maze of links may drop its addresses at any time, too.
         could_be_people: has_entrance
@@ -122,6 +131,7 @@ struct Watch<'a> {
     newcomers: Vec<&'a Member<'a>>,
     visitors: Visitors,
     comes_once: bool,
+    looks_human: bool,
     could_be_people: bool,
 }
 
@@ -133,13 +143,15 @@ impl Watch<'_> {
         let (share, errors) = self.signs_of_people(&leaving);
         let is_light = self.cohort.rate() < LIGHT_RATE && !self.comes_once && self.cohort.kind != CohortKind::Scripted;
         let (needed, patience) = match self.newcomers.iter().map(|member| member.rate).sum::<f32>() {
+            // A site's morning looks like this, and is too thin ever to show that its people leave.
+            _ if is_light && self.looks_human => (u32::MAX, u32::MAX),
             _ if is_light => (LIGHT_WATCHED, LIGHT_WAIT_S),
             // Clients that were here already cannot be watched from their arrival.
             rate if rate < self.cohort.rate() / 4.0 && self.cohort.kind != CohortKind::Scripted => (u32::MAX, seconds),
             _ if self.comes_once || !self.could_be_people => (ENOUGH_WATCHED.min(self.half()), seconds + PATIENCE_S),
             _ => (self.half(), seconds + PATIENCE_S),
         };
-        let is_patient = now < self.cohort.arrival(FIRST_SHARE).max(period.onset) + patience;
+        let is_patient = now < self.cohort.arrival(FIRST_SHARE).max(period.onset).saturating_add(patience);
         // However long its first members have been here, most of its load may have only just come.
         let is_young = now < self.cohort.arrival(0.5) + WATCH_S / 2;
         if errors >= CERTAIN_ERRORS {

@@ -10,7 +10,7 @@ use crate::detector::traffic::Event;
 /// They are taken to leave this many times as much as their like did, to be safe.
 const MARGIN: f32 = 1.5;
 /// With no calm past: how many of them there are for each client outside the cohort.
-const COLD_VISITORS: f32 = 0.7;
+const COLD_VISITORS: f32 = 0.4;
 
 #[derive(Default)]
 pub struct Visitors {

@@ -13,7 +13,7 @@ const MIN_CALM: usize = 4;
 const MIN_CALM_S: u32 = 120;
 /// A surge is this many times the usual load, and at each scale this many requests more. Less is within a site's daily swing.
 const SURGE_TIMES: f32 = 3.0;
-const SURGE_REQUESTS: [f32; SLOTS_S.len()] = [300.0, 350.0, 350.0, 700.0, 2000.0];
+const SURGE_REQUESTS: [f32; SLOTS_S.len()] = [300.0, 400.0, 400.0, 900.0, 2000.0];
 /// It lasts while the load is this many times the usual, and this many requests more.
 const LASTING_TIMES: f32 = 2.0;
 const LASTING_REQUESTS: f32 = 75.0;
