@@ -139,12 +139,32 @@ impl Record {
         self.events.len() as u32 + self.echoes >= self.requests
     }
 
-    /// Its requests since `start`. Those that are no longer kept are taken to be evenly spread.
+    /// Its requests since `start`. Those that are no longer kept are taken to be evenly spread, before
+    /// its last rest and after it.
     pub fn requests_since(&self, start: u32) -> f32 {
-        let kept = self.events_since(start).len();
-        let Some(oldest) = self.events.first().filter(|_| kept == self.events.len()) else { return kept as f32 };
-        let forgotten = self.requests.saturating_sub(self.echoes + kept as u32) as f32;
-        let seconds = |from: u32| (oldest.time.saturating_sub(from) + 1) as f32;
-        kept as f32 + forgotten * seconds(start.max(self.first_seen)) / seconds(self.first_seen)
+        let kept = self.events_since(start).len() as u32;
+        let Some(oldest) = self.events.first().filter(|_| kept as usize == self.events.len()) else {
+            return kept as f32;
+        };
+        let forgotten = self.requests.saturating_sub(self.echoes + kept);
+        let since_rest = self.pace.total.saturating_sub(kept).min(forgotten);
+        let rested = self.pace.began.min(oldest.time);
+        let share =
+            |from: u32, to: u32| (to + 1).saturating_sub(start.max(from)) as f32 / (to.saturating_sub(from) + 1) as f32;
+        kept as f32
+            + since_rest as f32 * share(rested, oldest.time)
+            + (forgotten - since_rest) as f32 * share(self.first_seen, rested)
     }
+}
+
+#[test]
+fn one_early_request_does_not_pull_a_flood_into_the_calm() {
+    let event = |time, target| Event { time, target, path: 0, place: 0, kind: 0, host: 0 };
+    let mut record = Record::new(event(0, 0), 0);
+    for event in [event(0, 0)].into_iter().chain((1..=600).map(|n| event(1000 + n / 10, n))) {
+        record.count(event);
+        record.events.push(event);
+    }
+    record.events.drain(..601 - TRAIL);
+    assert!((record.requests_since(940) - 600.0).abs() < 1.0);
 }
