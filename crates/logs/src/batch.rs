@@ -103,6 +103,10 @@ impl Batch {
         self.text.len() + self.entries.len() * size_of::<Entry>()
     }
 
+    pub(crate) fn times_from(&self, index: usize) -> impl Iterator<Item = i64> {
+        self.entries[index..].iter().map(|entry| entry.micros)
+    }
+
     pub(crate) fn micros(&self, index: usize) -> i64 {
         self.entries[index].micros
     }

@@ -6,10 +6,10 @@ use rayon::prelude::*;
 
 use crate::blocks::{Block, lines};
 use crate::carrier::{self, Unwrapper};
-use crate::detect::detect;
 use crate::fields::Reason;
 use crate::formats::table::{CELL_BREAK, Table, W3C_HEADER};
 use crate::formats::{Choice, Format, LogFormat};
+use crate::layout::detect;
 use crate::line::LineReader;
 use crate::time::TimeReader;
 use crate::{Batch, Networks};
@@ -68,7 +68,7 @@ pub struct Parser {
     unwrappers: Vec<Unwrapper>,
     time: TimeReader,
     /// Whether to parse on all cores. That only slows a consumer that is already behind.
-    pub(crate) hurry: bool,
+    pub(crate) use_all_cores: bool,
     pub tally: Tally,
 }
 
@@ -80,7 +80,7 @@ impl Parser {
             format: None,
             unwrappers: Vec::new(),
             time,
-            hurry: true,
+            use_all_cores: true,
             tally: Tally::default(),
         }
     }
@@ -170,7 +170,7 @@ impl Parser {
             reader.tally.requests = reader.batch.len() as u64;
             (reader.batch, reader.tally, reader.time)
         };
-        let done: Vec<_> = if self.hurry {
+        let done: Vec<_> = if self.use_all_cores {
             pieces.into_par_iter().map(read).collect()
         } else {
             pieces.into_iter().map(read).collect()

@@ -8,7 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::decode::{Stream, decode};
-use crate::order::{self, Lateness};
+use crate::queue::Queue;
+use crate::unsorted::{self, Lateness};
 use crate::{Batch, Blocks, Options, Parser, Tally};
 
 /// How the reading of one file went.
@@ -57,12 +58,21 @@ impl Source {
         }
     }
 
+    /// Reads until `queue` needs no more, or the file ends.
+    pub fn fill(&mut self, queue: &mut Queue) {
+        while queue.needs_more()
+            && let Some(batch) = self.next()
+        {
+            queue.push(batch);
+        }
+    }
+
     /// The next batch that is not empty.
-    pub fn next(&mut self) -> Option<Batch> {
+    fn next(&mut self) -> Option<Batch> {
         let is_first = self.parser.tally.requests == 0;
         let mut batch = self.next_in_file()?;
-        if is_first && order::is_unsorted(&batch) {
-            self.ready = order::sorted([batch].into_iter().chain(std::iter::from_fn(|| self.next_in_file())))
+        if is_first && unsorted::is_unsorted(&batch) {
+            self.ready = unsorted::sorted([batch].into_iter().chain(std::iter::from_fn(|| self.next_in_file())))
                 .unwrap_or_else(|| {
                     let why = "it is not in order of time, and is too large to sort in memory: sort it, or split it";
                     (self.stream, self.error, self.parser.tally.requests) = (None, Some(io::Error::other(why)), 0);
@@ -93,8 +103,8 @@ impl Source {
         self.ready.pop_front()
     }
 
-    pub fn hurry(&mut self, hurry: bool) {
-        self.parser.hurry = hurry;
+    pub fn use_all_cores(&mut self, all: bool) {
+        self.parser.use_all_cores = all;
     }
 
     pub fn close(mut self, path: &Path) -> Outcome {

@@ -23,6 +23,8 @@ pub fn candidates(patterns: &[String], lost: Vec<PathBuf>) -> Vec<Candidate> {
             rotated.extend(matches(&format!("{pattern}[._-]*")).filter(|path| is_rotated(path)).map(candidate(true)));
         }
     }
+    // As when they are read whole, the order in which files are named makes no difference.
+    named.sort_by(|a, b| a.path.cmp(&b.path));
     let lost = lost.into_iter().flat_map(|path| {
         let pattern = glob::Pattern::escape(&path.to_string_lossy());
         matches(&format!("{pattern}*")).map(|path| Candidate { path, pattern: None, is_sibling: true })

@@ -2,16 +2,15 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use memchr::{memchr, memrchr};
 
 use super::handle::{Handle, Stamp, TAIL};
 use super::position::{Likeness, Position, resolved};
-use crate::merge::LOOKAHEAD;
+use crate::merge::Input;
+use crate::queue::{Queue, Run};
 use crate::{Batch, Block, MAX_LINE, Options, Parser, Tally};
 
 /// A log that has no name any more is kept this long after its last line: a server may still have it open.
@@ -23,24 +22,47 @@ const SAMPLE: usize = 1 << 16;
 
 pub struct Log {
     pub handle: Option<Handle>,
-    /// The end of what was read, and the start of what is in `ready`.
+    /// The end of what was read.
     pub read: Position,
-    unread: Position,
-    ready: VecDeque<Arc<Batch>>,
-    place: usize,
+    pub progress: Progress,
+    queue: Queue,
+    /// The blocks that the requests in `queue` came from.
+    blocks: VecDeque<QueuedBlock>,
     parser: Parser,
     in_long_line: bool,
     last_seen: Instant,
 }
 
+/// What reading has met since this was last taken.
+#[derive(Default)]
+pub struct Progress {
+    pub bytes: u64,
+    pub tally: Tally,
+    pub troubles: Vec<(PathBuf, String)>,
+}
+
+struct QueuedBlock {
+    /// Where to resume so as to give the rest of it.
+    resume: Position,
+    requests_left: usize,
+}
+
 impl Log {
     pub fn new(read: Position, options: &Options) -> Self {
-        let (unread, parser, last_seen) = (read.clone(), Parser::new(options), Instant::now());
-        Self { handle: None, read, unread, ready: VecDeque::new(), place: 0, parser, in_long_line: false, last_seen }
+        Self {
+            handle: None,
+            read,
+            progress: Progress::default(),
+            queue: Queue::default(),
+            blocks: VecDeque::new(),
+            parser: Parser::new(options),
+            in_long_line: false,
+            last_seen: Instant::now(),
+        }
     }
 
     pub fn position(&self) -> Position {
-        let position = if self.ready.is_empty() { &self.read } else { &self.unread };
+        let position = self.blocks.front().map_or(&self.read, |block| &block.resume);
         Position { path: self.read.path.clone(), head: self.read.head.clone(), ..position.clone() }
     }
 
@@ -58,7 +80,7 @@ impl Log {
     }
 
     pub fn is_gone(&self) -> bool {
-        self.ready.is_empty() && self.last_seen.elapsed() > LINGER
+        self.blocks.is_empty() && self.last_seen.elapsed() > LINGER
     }
 
     /// Reads on in `handle`, which has this log's content, unless the present file has more.
@@ -85,28 +107,39 @@ impl Log {
         }
     }
 
-    /// Reads until a request is ready or the file ends. Returns how many bytes that took.
-    pub fn refill(&mut self, tally: &mut Tally, troubles: &mut Vec<(PathBuf, String)>) -> u64 {
-        let start = self.read.offset;
-        while self.ready.is_empty() {
-            self.unread.clone_from(&self.read);
-            let read = self
-                .next_block()
-                .inspect_err(|error| troubles.push((self.read.path.clone().into(), error.to_string())));
-            let Ok(Some(block)) = read else { break };
-            self.ready =
-                self.parser.parse(&block).into_iter().filter(|batch| !batch.is_empty()).map(Arc::new).collect();
-            let counted = std::mem::take(&mut self.parser.tally);
-            let trouble = |(_, why)| (self.read.path.clone().into(), format!("a line was skipped because {why}"));
-            troubles.extend(counted.first_skipped.map(trouble));
-            tally.extend(&counted);
-            while let Some(batch) = self.ready.front().filter(|_| self.read.given > 0) {
-                self.place = self.read.given.min(batch.len());
-                self.read.given -= self.place;
-                self.drop_spent();
+    /// Reads until the queue needs no more, or the file ends.
+    fn read_ahead(&mut self) {
+        while self.queue.needs_more() {
+            let resume = self.read.clone();
+            match self.next_block() {
+                Ok(Some(block)) => self.enqueue(&block, resume),
+                Ok(None) => return,
+                Err(error) => return self.note_trouble(error.to_string()),
             }
         }
-        self.read.offset - start
+    }
+
+    /// Queues the requests of `block`, which was read from `resume` on.
+    fn enqueue(&mut self, block: &Block, resume: Position) {
+        self.progress.bytes += self.read.offset - resume.offset;
+        let queued = self.queue.len();
+        self.parser.parse(block).into_iter().for_each(|batch| self.queue.push(batch));
+        let tally = std::mem::take(&mut self.parser.tally);
+        if let Some((_, why)) = tally.first_skipped {
+            self.note_trouble(format!("a line was skipped because {why}"));
+        }
+        self.progress.tally.extend(&tally);
+        // After a restart, the first requests may have been given already.
+        let given = self.read.given.min(self.queue.len());
+        self.read.given -= given;
+        self.queue.skip(given);
+        if self.queue.len() > queued {
+            self.blocks.push_back(QueuedBlock { resume, requests_left: self.queue.len() - queued });
+        }
+    }
+
+    fn note_trouble(&mut self, why: String) {
+        self.progress.troubles.push((self.read.path.clone().into(), why));
     }
 
     fn next_block(&mut self) -> io::Result<Option<Block>> {
@@ -134,30 +167,22 @@ impl Log {
         self.seen();
         Ok(block.or(Some(Block::Lines(bytes))))
     }
+}
 
-    /// The time of its next request, in a way that one absurd time does not move.
-    pub fn time(&self) -> Option<i64> {
-        let batch = self.ready.front()?;
-        (self.place..batch.len()).take(LOOKAHEAD).map(|index| batch.micros(index)).min()
+impl Input for Log {
+    fn next_time(&mut self) -> Option<i64> {
+        self.read_ahead();
+        self.queue.time()
     }
 
-    /// Takes the next request, which must be there, and those after it up to the time `limit`.
-    pub fn take(&mut self, limit: Option<i64>) -> (Arc<Batch>, Range<usize>) {
-        let (batch, start) = (self.ready[0].clone(), self.place);
-        self.place = if limit.is_some() { start + 1 } else { batch.len() };
-        while self.place < batch.len() && self.time() <= limit {
-            self.place += 1;
-        }
-        let range = start..self.place;
-        self.unread.given += range.len();
-        self.drop_spent();
-        (batch, range)
-    }
-
-    fn drop_spent(&mut self) {
-        if self.ready.pop_front_if(|batch| batch.len() == self.place).is_some() {
-            self.place = 0;
-        }
+    fn take(&mut self, is_due: impl Fn(i64) -> bool) -> Option<Run> {
+        let run = self.queue.take(is_due)?;
+        // A run lies within one batch, and so within one block.
+        let block = self.blocks.front_mut()?;
+        block.resume.given += run.range.len();
+        block.requests_left -= run.range.len();
+        self.blocks.pop_front_if(|block| block.requests_left == 0);
+        Some(run)
     }
 }
 
@@ -176,7 +201,8 @@ pub fn recent_past(handle: &mut Handle, options: &Options) -> io::Result<u64> {
         Ok((offset + start as u64, times.get(times.len() / 2).copied()))
     };
     look(0)?;
-    let (mut back, end) = (SAMPLE as u64, look(size.saturating_sub(SAMPLE as u64))?.1);
+    let mut back = SAMPLE as u64;
+    let (_, end) = look(size.saturating_sub(back))?;
     loop {
         back = (back * 3 / 2).min(RECENT_BYTES);
         let (offset, time) = look(size.saturating_sub(back))?;

@@ -13,7 +13,8 @@ use std::io;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use crate::{Options, Parcel, Tally};
+use crate::merge::{Merge, Parcel};
+use crate::{Options, Tally};
 use handle::Handle;
 use listing::Candidate;
 use log::Log;
@@ -39,6 +40,7 @@ pub struct Follower {
     unmet: Vec<String>,
     from_beginning: bool,
     options: Options,
+    /// In the order in which they were found, so that at a tie a rotated log goes before its successor.
     logs: Vec<Log>,
     listed: Option<Instant>,
     /// Bytes read, and when each further amount was first seen waiting.
@@ -101,20 +103,12 @@ impl Follower {
     }
 
     fn merge(&mut self) -> Parcel {
-        let (mut parcel, mut requests) = (Parcel::new(), 0);
-        let mut live: Vec<usize> = (0..self.logs.len()).collect();
-        while requests < PARCEL_REQUESTS {
-            live.retain(|&index| {
-                let log = &mut self.logs[index];
-                self.consumed += log.refill(&mut self.tally, &mut self.troubles);
-                log.time().is_some()
-            });
-            live.sort_by_key(|&index| self.logs[index].time());
-            let Some(&first) = live.first() else { break };
-            let limit = live.get(1).and_then(|&next| self.logs[next].time());
-            let run = self.logs[first].take(limit);
-            requests += run.1.len();
-            parcel.push(run);
+        let parcel = Merge::new(&mut self.logs).next_parcel(PARCEL_REQUESTS);
+        for log in &mut self.logs {
+            let progress = std::mem::take(&mut log.progress);
+            self.consumed += progress.bytes;
+            self.tally.extend(&progress.tally);
+            self.troubles.extend(progress.troubles);
         }
         parcel
     }
