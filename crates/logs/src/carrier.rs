@@ -6,7 +6,7 @@ use csv_core::ReadFieldResult;
 use regex::bytes::{Regex, RegexBuilder};
 
 use crate::blocks::{MAX_LINE, lines};
-use crate::fields::Text;
+use crate::fields::{Text, after};
 use crate::formats::json;
 use crate::formats::table::CELL_BREAK;
 
@@ -128,7 +128,7 @@ impl Unwrapper {
         }
         let (piece, goes_on) = self.carrier.open(line).unwrap_or((line.into(), false));
         let stream = usize::from(match self.carrier {
-            Carrier::Cri => crate::fields::split(line, b' ').1.starts_with(b"stderr"),
+            Carrier::Cri => after(line, b' ').starts_with(b"stderr"),
             Carrier::Json => memchr::memmem::rfind(line, br#""stream":"stderr""#).is_some(),
             _ => false,
         });

@@ -5,11 +5,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use memchr::{memchr, memchr2, memmem, memrchr};
 
-use crate::Peer;
+use crate::batch::Peer;
 
 pub type Text<'a> = Cow<'a, [u8]>;
 /// Why a line was skipped.
 pub type Reason = &'static str;
+
+pub const MISMATCH: Reason = "it is not an access log line";
+pub const NO_CLIENT: Reason = "its client is not an address";
 
 #[derive(Debug, Default)]
 pub struct Fields<'a> {
@@ -55,6 +58,20 @@ pub fn split(text: &[u8], separator: u8) -> (&[u8], &[u8]) {
     // Most fields end within a few bytes, sooner than a vector search pays off.
     let near = text.iter().take(8).position(|&byte| byte == separator);
     near.or_else(|| memchr(separator, text)).map_or((text, b""), |at| (&text[..at], &text[at + 1..]))
+}
+
+/// The text before the first `separator`, or all of it.
+#[inline]
+pub fn before(text: &[u8], separator: u8) -> &[u8] {
+    let (before, _) = split(text, separator);
+    before
+}
+
+/// The text after the first `separator`, or none of it.
+#[inline]
+pub fn after(text: &[u8], separator: u8) -> &[u8] {
+    let (_, after) = split(text, separator);
+    after
 }
 
 /// Reads the quoted text that `text` starts with. Returns it, still escaped, and what follows it.
@@ -184,7 +201,7 @@ pub fn address(text: &[u8]) -> Option<IpAddr> {
         }
         None => text,
     };
-    Some(str::from_utf8(split(bare, b'%').0).ok()?.parse::<IpAddr>().ok()?.to_canonical())
+    Some(str::from_utf8(before(bare, b'%')).ok()?.parse::<IpAddr>().ok()?.to_canonical())
 }
 
 /// Only the plain form, which the standard library reads five times slower.

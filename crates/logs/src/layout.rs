@@ -2,9 +2,9 @@
 
 use crate::blocks::lines;
 use crate::carrier::{Carrier, Unwrapper};
-use crate::fields::{Reason, peer};
+use crate::fields::{MISMATCH, NO_CLIENT, Reason, address, peer};
 use crate::formats::table::{Table, W3C_HEADER};
-use crate::formats::{Choice, Format, MISMATCH, combined};
+use crate::formats::{Choice, Format, combined};
 
 const SAMPLE_LINES: usize = 400;
 /// A spreadsheet may have a title and notes above its header.
@@ -34,15 +34,17 @@ pub fn detect(block: &[u8], choice: &Choice) -> Result<Layout, Reason> {
     }
     let mut sample: Vec<Vec<u8>> =
         all.iter().step_by(all.len().div_ceil(SAMPLE_LINES).max(1)).map(|line| line.to_vec()).collect();
-    let (mut carriers, mut best, mut reason) = (Vec::new(), (0, None), table.err().unwrap_or(MISMATCH));
+    let (mut carriers, mut best, mut reason) = (Vec::new(), None, table.err().unwrap_or(MISMATCH));
+    let mut most_read = 0;
     for _ in 0..=MAX_CARRIERS {
         for format in candidates(&sample, choice) {
             let results = || sample.iter().map(|line| fits(&format, line.trim_ascii()));
             let read = results().filter(Result::is_ok).count();
             // On a tie, a prefix that could be taken off is no part of the line.
-            let deeper = best.1.as_ref().is_some_and(|best: &Layout| best.carriers.len() < carriers.len());
-            if read > best.0 || (read == best.0 && deeper) {
-                best = (read, Some(Layout { carriers: carriers.clone(), format: format.clone(), heading: 0 }));
+            let deeper = best.as_ref().is_some_and(|best: &Layout| best.carriers.len() < carriers.len());
+            if read > most_read || (read == most_read && deeper) {
+                (most_read, best) =
+                    (read, Some(Layout { carriers: carriers.clone(), format: format.clone(), heading: 0 }));
             }
             reason = results().next().and_then(Result::err).filter(|_| reason == MISMATCH).unwrap_or(reason);
         }
@@ -53,7 +55,7 @@ pub fn detect(block: &[u8], choice: &Choice) -> Result<Layout, Reason> {
         carriers.push(carrier);
         sample = sample.iter().filter_map(|line| Some(carrier.open(line)?.0.into_owned())).collect();
     }
-    best.1.ok_or(reason)
+    best.ok_or(reason)
 }
 
 fn candidates(sample: &[Vec<u8>], choice: &Choice) -> Vec<Format> {
@@ -66,7 +68,7 @@ fn candidates(sample: &[Vec<u8>], choice: &Choice) -> Vec<Format> {
 
 fn fits(format: &Format, line: &[u8]) -> Result<(), Reason> {
     let fields = format.parse(line)?;
-    fields.peer.is_none_or(|text| peer(&text).is_some()).then_some(()).ok_or(crate::line::NO_CLIENT)
+    fields.peer.is_none_or(|text| peer(&text).is_some()).then_some(()).ok_or(NO_CLIENT)
 }
 
 fn table(block: &[u8]) -> Result<Layout, Reason> {
@@ -100,7 +102,5 @@ fn table(block: &[u8]) -> Result<Layout, Reason> {
 /// Whether `line` holds an address and a time of day, as a request does and a title does not.
 fn has_address(line: &[u8]) -> bool {
     let mut words = line.split(|byte| !byte.is_ascii_hexdigit() && !b".:".contains(byte));
-    !line.starts_with(b"#")
-        && line.len() > 40
-        && words.any(|word| word.len() > 6 && crate::fields::address(word).is_some())
+    !line.starts_with(b"#") && line.len() > 40 && words.any(|word| word.len() > 6 && address(word).is_some())
 }

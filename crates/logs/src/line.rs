@@ -3,12 +3,12 @@
 use std::borrow::Cow;
 use std::net::IpAddr;
 
-use crate::fields::{self, Fields, Reason, present};
+use crate::batch::{Batch, Peer, Request};
+use crate::fields::{self, Fields, NO_CLIENT, Reason, present};
 use crate::formats::{Format, combined};
+use crate::networks::Networks;
+use crate::tally::Tally;
 use crate::time::TimeReader;
-use crate::{Batch, Networks, Peer, Request, Tally};
-
-pub const NO_CLIENT: Reason = "its client is not an address";
 
 pub struct LineReader<'a> {
     pub format: &'a Format,

@@ -4,7 +4,10 @@ use ipnet::IpNet;
 
 /// A set of address ranges.
 #[derive(Clone, Debug, Default)]
-pub struct Networks(Vec<IpNet>);
+pub struct Networks {
+    /// Disjoint, and in order.
+    ranges: Vec<IpNet>,
+}
 
 impl Networks {
     /// Reads an address or a CIDR range.
@@ -19,7 +22,7 @@ impl Networks {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.ranges.is_empty()
     }
 
     pub fn contains(&self, address: IpAddr) -> bool {
@@ -28,12 +31,12 @@ impl Networks {
 
     /// Whether any address of `network` is in the set.
     pub fn overlaps(&self, network: IpNet) -> bool {
-        let after = self.0.partition_point(|own| own.network() <= network.broadcast());
-        self.0[..after].last().is_some_and(|own| own.broadcast() >= network.network())
+        let after = self.ranges.partition_point(|own| own.network() <= network.broadcast());
+        self.ranges[..after].last().is_some_and(|own| own.broadcast() >= network.network())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = IpNet> {
-        self.0.iter().copied()
+        self.ranges.iter().copied()
     }
 }
 
@@ -41,6 +44,6 @@ impl FromIterator<IpNet> for Networks {
     fn from_iter<I: IntoIterator<Item = IpNet>>(networks: I) -> Self {
         let mut disjoint = IpNet::aggregate(&networks.into_iter().collect());
         disjoint.sort_unstable_by_key(IpNet::network);
-        Self(disjoint)
+        Self { ranges: disjoint }
     }
 }

@@ -4,15 +4,17 @@ use jiff::tz::TimeZone;
 use memchr::{memchr, memmem};
 use rayon::prelude::*;
 
+use crate::batch::Batch;
 use crate::blocks::{Block, lines};
 use crate::carrier::{self, Unwrapper};
-use crate::fields::Reason;
+use crate::fields::{Reason, after, split};
 use crate::formats::table::{CELL_BREAK, Table, W3C_HEADER};
 use crate::formats::{Choice, Format, LogFormat};
 use crate::layout::detect;
 use crate::line::LineReader;
+use crate::networks::Networks;
+use crate::tally::Tally;
 use crate::time::TimeReader;
-use crate::{Batch, Networks};
 
 const TOO_LONG: Reason = "it is longer than 1 MiB";
 /// A block is shared among the cores in pieces of about this many bytes.
@@ -26,39 +28,6 @@ pub struct Options {
     pub time_zone: Option<TimeZone>,
     /// Whether `02/03/2026` is in March, if the user said.
     pub day_first: Option<bool>,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Tally {
-    pub lines: u64,
-    pub requests: u64,
-    pub skipped: u64,
-    /// The line number, and why.
-    pub first_skipped: Option<(u64, Reason)>,
-    /// Requests whose client came from X-Forwarded-For, since the format has no peer.
-    pub without_peer: u64,
-    /// Requests whose X-Forwarded-For was ignored, since their peer is not trusted.
-    pub untrusted_forwards: u64,
-}
-
-impl Tally {
-    /// Adds the tally of the lines that follow.
-    pub fn extend(&mut self, next: &Self) {
-        self.first_skipped = self.first_skipped.or(next.first_skipped.map(|(line, why)| (self.lines + line, why)));
-        self.lines += next.lines;
-        self.requests += next.requests;
-        self.skipped += next.skipped;
-        self.without_peer += next.without_peer;
-        self.untrusted_forwards += next.untrusted_forwards;
-    }
-
-    fn count(&mut self, outcome: Result<(), Reason>) {
-        self.lines += 1;
-        if let Err(reason) = outcome {
-            self.skipped += 1;
-            self.first_skipped.get_or_insert((self.lines, reason));
-        }
-    }
 }
 
 pub struct Parser {
@@ -106,7 +75,7 @@ impl Parser {
             && let Some(at) = memmem::find_iter(text, W3C_HEADER).find(|&at| at == 0 || text[at - 1] == b'\n')
         {
             batches.extend(self.parse_lines(&text[..at]));
-            let (header, rest) = crate::fields::split(&text[at..], b'\n');
+            let (header, rest) = split(&text[at..], b'\n');
             self.tally.count(Table::w3c(header).map(|table| self.format = Some(Format::Table(table.into()))));
             text = rest;
         }
@@ -125,13 +94,13 @@ impl Parser {
     /// Finds the format if need be. Returns the part of `block` that is to be read in it.
     fn settle<'a>(&mut self, mut block: &'a [u8]) -> Option<&'a [u8]> {
         if self.format.is_none() {
-            let layout = detect(block, &self.options.format.0)
+            let layout = detect(block, &self.options.format.choice)
                 .inspect_err(|&why| {
                     lines(block).for_each(|line| self.tally.count(is_blank(line).then_some(()).ok_or(why)))
                 })
                 .ok()?;
             for _ in 0..layout.heading {
-                block = crate::fields::split(block, b'\n').1;
+                block = after(block, b'\n');
                 self.tally.count(Ok(()));
             }
             self.unwrappers = layout.carriers.into_iter().map(Unwrapper::new).collect();
@@ -154,7 +123,7 @@ impl Parser {
             pieces.push(&text[..end]);
             text = &text[end..];
         }
-        let mixed = matches!(self.options.format.0, Choice::Detect) && format.may_be_mixed();
+        let mixed = matches!(self.options.format.choice, Choice::Detect) && format.may_be_mixed();
         let read = |piece: &[u8]| {
             let (batch, tally) = (Batch::for_bytes(piece.len()), Tally::default());
             let (trusted, time) = (&self.options.trusted_proxies, self.time.clone());

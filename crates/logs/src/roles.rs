@@ -81,6 +81,13 @@ const NAMES: [(Role, &str); ROLES] = [
     (Role::Wrapped, "log message msg textpayload line"),
 ];
 
+/// A name's role, and its rank among the names for that role. The best is 0.
+#[derive(Clone, Copy, Debug)]
+pub struct RankedRole {
+    pub role: Role,
+    pub rank: u8,
+}
+
 /// A name in the form of [`NAMES`]. One too long to be there matches nothing.
 #[derive(Clone, Copy)]
 pub struct Name {
@@ -101,11 +108,10 @@ impl Name {
         self
     }
 
-    /// Its role, and its rank among the names for that role.
-    pub fn role(&self) -> Option<(Role, u8)> {
-        static TABLE: LazyLock<AHashMap<&[u8], (Role, u8)>> = LazyLock::new(|| {
+    pub fn role(&self) -> Option<RankedRole> {
+        static TABLE: LazyLock<AHashMap<&[u8], RankedRole>> = LazyLock::new(|| {
             let ranked = |(role, names): (Role, &'static str)| {
-                names.split_whitespace().zip(0..).map(move |(name, rank)| (name.as_bytes(), (role, rank)))
+                names.split_whitespace().zip(0..).map(move |(name, rank)| (name.as_bytes(), RankedRole { role, rank }))
             };
             NAMES.into_iter().flat_map(ranked).collect()
         });
@@ -115,22 +121,24 @@ impl Name {
 
 /// For each role, the first value that was offered under its best name.
 #[derive(Clone, Debug)]
-pub struct Chosen<T>([Option<(u8, T)>; ROLES]);
+pub struct ByRole<T> {
+    best: [Option<(u8, T)>; ROLES],
+}
 
-impl<T: Copy> Chosen<T> {
+impl<T: Copy> ByRole<T> {
     pub fn new() -> Self {
-        Self([None; ROLES])
+        Self { best: [None; ROLES] }
     }
 
-    pub fn offer(&mut self, (role, rank): (Role, u8), value: T) {
-        let chosen = &mut self.0[role as usize];
+    pub fn offer(&mut self, RankedRole { role, rank }: RankedRole, value: T) {
+        let chosen = &mut self.best[role as usize];
         if chosen.is_none_or(|(best, _)| rank < best) {
             *chosen = Some((rank, value));
         }
     }
 
     pub fn get(&self, role: Role) -> Option<T> {
-        self.0[role as usize].map(|(_, value)| value)
+        self.best[role as usize].map(|(_, value)| value)
     }
 
     /// What keeps these from describing a request, if anything does.

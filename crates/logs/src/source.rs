@@ -7,10 +7,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use crate::batch::Batch;
+use crate::blocks::Blocks;
 use crate::decode::{Stream, decode};
+use crate::parser::{Options, Parser};
 use crate::queue::Queue;
+use crate::tally::Tally;
 use crate::unsorted::{self, Lateness};
-use crate::{Batch, Blocks, Options, Parser, Tally};
 
 /// How the reading of one file went.
 pub struct Outcome {
@@ -31,11 +34,14 @@ pub struct Source {
     error: Option<io::Error>,
 }
 
-struct Counted(Stream, Arc<AtomicU64>);
+struct Counted {
+    stream: Stream,
+    progress: Arc<AtomicU64>,
+}
 
 impl Read for Counted {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).inspect(|&bytes| _ = self.1.fetch_add(bytes as u64, Ordering::Relaxed))
+        self.stream.read(buffer).inspect(|&bytes| _ = self.progress.fetch_add(bytes as u64, Ordering::Relaxed))
     }
 }
 
@@ -44,7 +50,7 @@ impl Source {
     pub fn open(path: &Path, options: &Options, progress: Arc<AtomicU64>) -> Self {
         let raw: io::Result<Stream> =
             if path == "-" { Ok(Box::new(io::stdin())) } else { File::open(path).map(|file| Box::new(file) as _) };
-        let (stream, error) = match raw.and_then(|raw| decode(Box::new(Counted(raw, progress)))) {
+        let (stream, error) = match raw.and_then(|raw| decode(Box::new(Counted { stream: raw, progress }))) {
             Ok(stream) => (Some(stream), None),
             Err(error) => (None, Some(error)),
         };

@@ -20,14 +20,26 @@ pub struct TimeReader {
     /// Whether `02/03/2026` is in March.
     pub day_first: Option<bool>,
     /// Most lines repeat the time of the one before.
-    last: (Vec<u8>, bool, i64),
+    last: LastTime,
+}
+
+#[derive(Clone, Default)]
+struct LastTime {
+    text: Vec<u8>,
+    utc: bool,
+    micros: i64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Number {
+    value: i32,
+    digits: usize,
 }
 
 /// The numbers and words of a time, in order.
 #[derive(Default)]
 struct Parts {
-    /// Value and digits of each number.
-    numbers: [(i32, usize); 6],
+    numbers: [Number; 6],
     count: usize,
     month_name: Option<i32>,
     micros: i32,
@@ -39,7 +51,7 @@ struct Parts {
 
 impl TimeReader {
     pub fn new(zone: Option<TimeZone>, day_first: Option<bool>) -> Self {
-        Self { zone, day_first, last: (Vec::new(), false, 0) }
+        Self { zone, day_first, last: LastTime::default() }
     }
 
     /// Microseconds since 1970. `utc` says that a time with no zone is UTC.
@@ -47,35 +59,36 @@ impl TimeReader {
         if text.is_empty() || text.len() > 64 {
             return Err(UNREADABLE);
         }
-        if self.last.0 != text || self.last.1 != utc {
-            self.last.2 = match epoch(text) {
+        if self.last.text != text || self.last.utc != utc {
+            self.last.micros = match epoch(text) {
                 Some(micros) => micros,
                 None => self.calendar(&Parts::new(text).ok_or(UNREADABLE)?, utc)?,
             };
-            self.last.0.clear();
-            self.last.0.extend_from_slice(text);
-            self.last.1 = utc;
+            self.last.text.clear();
+            self.last.text.extend_from_slice(text);
+            self.last.utc = utc;
         }
-        Ok(self.last.2)
+        Ok(self.last.micros)
     }
 
     /// Whether `text` gives its day and month as numbers, before the year.
     pub fn needs_order(text: &[u8]) -> bool {
-        Parts::new(text).is_some_and(|parts| parts.month_name.is_none() && parts.count == 6 && parts.numbers[0].1 <= 2)
+        Parts::new(text)
+            .is_some_and(|parts| parts.month_name.is_none() && parts.count == 6 && parts.numbers[0].digits <= 2)
     }
 
     /// The order of day and month that `text` proves, if it does.
     pub fn proven_order(text: &[u8]) -> Option<bool> {
-        let [(first, _), (second, _), ..] = Parts::new(text).filter(|_| Self::needs_order(text))?.numbers;
+        let [first, second, ..] = Parts::new(text).filter(|_| Self::needs_order(text))?.values();
         ((first > 12) != (second > 12)).then_some(first > 12)
     }
 
     fn calendar(&self, parts: &Parts, utc: bool) -> Result<i64, Reason> {
-        let values = parts.numbers.map(|(value, _)| value);
-        let year_first = parts.numbers[0].1 == 4;
+        let values = parts.values();
+        let year_first = parts.numbers[0].digits == 4;
         let ((year, month, day), clock) = match (parts.month_name, &values[..parts.count]) {
             (Some(month), &[year, day, h, m, s]) if year_first => ((year, month, day), [h, m, s]),
-            (Some(month), &[day, h, m, s, year]) if parts.numbers[4].1 == 4 => ((year, month, day), [h, m, s]),
+            (Some(month), &[day, h, m, s, year]) if parts.numbers[4].digits == 4 => ((year, month, day), [h, m, s]),
             (Some(month), &[day, year, h, m, s]) => ((year, month, day), [h, m, s]),
             (None, &[year, month, day, h, m, s]) if year_first => ((year, month, day), [h, m, s]),
             (None, &[a, b, year, h, m, s]) => {
@@ -107,7 +120,7 @@ impl TimeReader {
     /// When clocks go back an hour occurs twice. The reading nearer the line before is meant.
     fn in_zone(&self, zone: &TimeZone, civil: DateTime) -> Result<jiff::Timestamp, jiff::Error> {
         let readings = zone.to_ambiguous_timestamp(civil);
-        let distance = |stamp: &jiff::Timestamp| stamp.as_microsecond().abs_diff(self.last.2);
+        let distance = |stamp: &jiff::Timestamp| stamp.as_microsecond().abs_diff(self.last.micros);
         Ok(std::cmp::min_by_key(readings.earlier()?, readings.later()?, distance))
     }
 }
@@ -124,7 +137,7 @@ impl Parts {
                 b'0'..=b'9' => {
                     let digits = run(at, u8::is_ascii_digit);
                     *parts.numbers.get_mut(parts.count)? =
-                        (number(digits).filter(|_| digits.len() <= 4)? as i32, digits.len());
+                        Number { value: number(digits).filter(|_| digits.len() <= 4)? as i32, digits: digits.len() };
                     parts.count += 1;
                     digits.len()
                 }
@@ -156,6 +169,10 @@ impl Parts {
             };
         }
         Some(parts)
+    }
+
+    fn values(&self) -> [i32; 6] {
+        self.numbers.map(|number| number.value)
     }
 
     fn read_word(&mut self, word: &[u8], clock_read: bool) {

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::Batch;
+use crate::batch::Batch;
 
 /// The most requests, in bytes, that are held to sort a file.
 const MAX_SORTED: usize = 512 << 20;

@@ -32,7 +32,13 @@ struct World {
     rotated: Vec<String>,
     follower: Follower,
     seen: Vec<u32>,
-    saved: (Vec<Position>, usize),
+    saved: Saved,
+}
+
+#[derive(Default)]
+struct Saved {
+    positions: Vec<Position>,
+    seen: usize,
 }
 
 fn line(number: u32) -> String {
@@ -110,12 +116,15 @@ impl World {
                 self.rotated[0] = ".gz".into();
             }
             Step::Poll => self.seen.extend(drain(&mut self.follower)),
-            Step::Save => self.saved = (self.follower.positions(), self.seen.len()),
+            Step::Save => self.saved = Saved { positions: self.follower.positions(), seen: self.seen.len() },
             Step::Kill => {
                 let patterns = vec![self.path("").display().to_string()];
-                self.follower =
-                    Follower::new(patterns.clone(), Options::default(), Start::Resume(patterns, self.saved.0.clone()));
-                self.seen.truncate(self.saved.1);
+                self.follower = Follower::new(
+                    patterns.clone(),
+                    Options::default(),
+                    Start::Resume(patterns, self.saved.positions.clone()),
+                );
+                self.seen.truncate(self.saved.seen);
             }
             _ => {}
         }

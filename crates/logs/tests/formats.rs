@@ -20,17 +20,22 @@ fn options(format: &str) -> Options {
     }
 }
 
-fn read_with(text: impl AsRef<[u8]>, options: &Options) -> (Vec<Seen>, Tally) {
+struct Reading {
+    seen: Vec<Seen>,
+    tally: Tally,
+}
+
+fn read_with(text: impl AsRef<[u8]>, options: &Options) -> Reading {
     let mut parser = Parser::new(options);
     let batches = parser.parse(&Block::Lines(text.as_ref().to_vec()));
     parser.finish();
     let requests = batches.iter().flat_map(|batch| batch.iter());
     let seen = requests.map(|r| (r.seconds(), r.client.to_string(), String::from_utf8_lossy(r.target).into()));
-    (seen.collect(), parser.tally)
+    Reading { seen: seen.collect(), tally: parser.tally }
 }
 
 fn read(text: impl AsRef<[u8]>) -> Vec<Seen> {
-    read_with(text, &options("auto")).0
+    read_with(text, &options("auto")).seen
 }
 
 fn the_request() -> Vec<Seen> {
@@ -52,7 +57,7 @@ fn each_example_in_the_manual_is_read_by_name_and_inside_each_carrier() {
     assert_eq!((formats.len(), carriers.len()), (15, 6));
     for (name, line) in formats {
         assert_eq!(read(&line), the_request(), "{line}");
-        assert_eq!(read_with(&line, &options(&name)).0, the_request(), "{name}");
+        assert_eq!(read_with(&line, &options(&name)).seen, the_request(), "{name}");
         for (_, carrier) in carriers.iter().filter(|_| !line.contains('\n')) {
             let inner = if carrier.starts_with('{') { line.replace('"', "\\\"") } else { line.clone() };
             assert_eq!(read(carrier.replace("LINE", &inner)), the_request(), "{carrier} {line}");
@@ -77,7 +82,7 @@ fn relatives_of_the_examples() {
         "\0\0\u{feff}203.0.113.7 - - [02/Mar/2026:12:00:00 +0000] \"GET /a?b=1 HTTP/1.1\" 200 5\r\n\x1a",
         "[2026-03-02T12:00:00.000Z] \"GET /a?b=1 HTTP/1.1\" 200 - via_upstream - \"-\" 0 5 4 4 \"192.0.2.9\" \"c\" \"i\" \"h\" \"u\" inbound|80|| 127.0.0.6:1 10.0.0.4:80 203.0.113.7:4110 - default",
     ] {
-        let (seen, tally) = read_with(text, &options("auto"));
+        let Reading { seen, tally } = read_with(text, &options("auto"));
         assert_eq!((seen, tally.skipped), (the_request(), 0), "{text}");
     }
 }
@@ -100,7 +105,7 @@ fn formats_pasted_from_a_config() {
             r#"{"w":"203.0.113.7","t":1772452800.000,"u":"/a?b=1"}"#,
         ),
     ] {
-        assert_eq!(read_with(line, &options(format)).0, the_request(), "{format}");
+        assert_eq!(read_with(line, &options(format)).seen, the_request(), "{format}");
     }
     assert!("$remote_addr $request".parse::<botbuster_logs::LogFormat>().unwrap_err().contains("time"));
 }
@@ -108,8 +113,9 @@ fn formats_pasted_from_a_config() {
 #[test]
 fn an_unclear_date_is_refused_unless_the_file_or_the_user_settles_it() {
     let unclear = "ip,time,url\n203.0.113.7,02/03/2026 12:00:00,/a?b=1\n";
-    assert!(read_with(unclear, &options("auto")).1.first_skipped.unwrap().1.contains("--date-order"));
-    assert_eq!(read_with(unclear, &Options { day_first: Some(true), ..options("auto") }).0, the_request());
+    let (_, why) = read_with(unclear, &options("auto")).tally.first_skipped.unwrap();
+    assert!(why.contains("--date-order"));
+    assert_eq!(read_with(unclear, &Options { day_first: Some(true), ..options("auto") }).seen, the_request());
     assert_eq!(read(format!("{unclear}203.0.113.7,13/03/2026 12:00:00,/"))[..1], the_request());
 }
 
@@ -135,8 +141,8 @@ fn a_piece_of_a_split_line_is_never_a_line() {
 
 #[test]
 fn deep_json_is_skipped_with_its_reason() {
-    let good = &examples("remote_addr")[0].1;
-    let (seen, tally) = read_with(format!("{good}\n{{\"a\":{}", "[".repeat(500_000)), &options("auto"));
+    let (_, good) = &examples("remote_addr")[0];
+    let Reading { seen, tally } = read_with(format!("{good}\n{{\"a\":{}", "[".repeat(500_000)), &options("auto"));
     assert_eq!((seen, tally.first_skipped), (the_request(), Some((2, "its JSON is nested more than 64 deep"))));
 }
 
@@ -203,17 +209,18 @@ proptest! {
         let (a, b) = (a.replace('\n', ""), b.replace('\n', ""));
         let envoy = format!(r#"[2026-03-02T12:00:00Z] "GET / HTTP/2" 200 - 0 5 4 3 "{a},203.0.113.7" "{b}" "i" "h" "u""#);
         let custom = format!("/{a}|192.0.2.9|{NOON}.000|{b}|203.0.113.7|{NOON}.000|{b}");
-        for (time, client, _) in read(envoy).into_iter().chain(read_with(custom, &CUSTOM).0) {
+        for (time, client, _) in read(envoy).into_iter().chain(read_with(custom, &CUSTOM).seen) {
             prop_assert_eq!((time, client.as_str()), (NOON, "203.0.113.7"));
         }
     }
 
     #[test]
     fn every_damaged_line_is_read_or_counted(example in 0..13_usize, cut in 0..60_usize, junk in prop::collection::vec(1..=255_u8, 0..8)) {
-        let line = examples("203.0.113.7").swap_remove(example).1.into_bytes();
+        let (_, line) = examples("203.0.113.7").swap_remove(example);
+let line = line.into_bytes();
         let junk: Vec<u8> = junk.into_iter().filter(|byte| !b"\n#".contains(byte)).collect();
         let text = [&line[..], b"\n", &line[..cut], &junk, &line[cut + 1..]].concat();
-        let (seen, tally) = read_with(text, &options("auto"));
+        let Reading { seen, tally } = read_with(text, &options("auto"));
         prop_assert_eq!((&seen[..1], tally.requests + tally.skipped), (&the_request()[..], 2));
     }
 

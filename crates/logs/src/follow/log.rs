@@ -9,9 +9,12 @@ use memchr::{memchr, memrchr};
 
 use super::handle::{Handle, Stamp, TAIL};
 use super::position::{Likeness, Position, resolved};
+use crate::batch::Batch;
+use crate::blocks::{Block, MAX_LINE};
 use crate::merge::Input;
+use crate::parser::{Options, Parser};
 use crate::queue::{Queue, Run};
-use crate::{Batch, Block, MAX_LINE, Options, Parser, Tally};
+use crate::tally::Tally;
 
 /// A log that has no name any more is kept this long after its last line: a server may still have it open.
 const LINGER: Duration = Duration::from_secs(300);

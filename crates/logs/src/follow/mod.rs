@@ -14,7 +14,8 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use crate::merge::{Merge, Parcel};
-use crate::{Options, Tally};
+use crate::parser::Options;
+use crate::tally::Tally;
 use handle::Handle;
 use listing::Candidate;
 use log::Log;
@@ -34,6 +35,12 @@ pub enum Start {
     Resume(Vec<String>, Vec<Position>),
 }
 
+/// When the logs were first seen to hold this many bytes, read or not.
+struct Waiting {
+    bytes: u64,
+    since: Instant,
+}
+
 pub struct Follower {
     patterns: Vec<String>,
     /// Patterns whose present files have a past that nobody has read.
@@ -43,9 +50,9 @@ pub struct Follower {
     /// In the order in which they were found, so that at a tie a rotated log goes before its successor.
     logs: Vec<Log>,
     listed: Option<Instant>,
-    /// Bytes read, and when each further amount was first seen waiting.
+    /// Bytes read.
     consumed: u64,
-    waiting: VecDeque<(u64, Instant)>,
+    waiting: VecDeque<Waiting>,
     /// Files that could not be read or had unreadable lines, with the reason, until they are taken.
     pub troubles: Vec<(PathBuf, String)>,
     /// Counts since they were last taken.
@@ -74,10 +81,11 @@ impl Follower {
             parcel = self.merge();
         }
         let seen = self.consumed + self.backlog();
-        self.waiting.retain(|&(bytes, _)| bytes > self.consumed && bytes <= seen);
-        if seen > self.consumed && self.waiting.back().is_none_or(|last| last.0 < seen && last.1.elapsed() > LIST_EVERY)
+        self.waiting.retain(|&Waiting { bytes, .. }| bytes > self.consumed && bytes <= seen);
+        if seen > self.consumed
+            && self.waiting.back().is_none_or(|last| last.bytes < seen && last.since.elapsed() > LIST_EVERY)
         {
-            self.waiting.push_back((seen, Instant::now()));
+            self.waiting.push_back(Waiting { bytes: seen, since: Instant::now() });
         }
         parcel
     }
@@ -94,7 +102,7 @@ impl Follower {
 
     /// When the oldest of them was first seen.
     pub fn waiting_since(&self) -> Option<Instant> {
-        self.waiting.front().map(|&(_, since)| since)
+        self.waiting.front().map(|waiting| waiting.since)
     }
 
     /// Whether any file of the patterns has been found with something in it.

@@ -2,8 +2,9 @@
 
 use memchr::{memchr, memmem, memrchr};
 
-use super::MISMATCH;
-use crate::fields::{Fields, Reason, Text, address, decode_hex, quoted, split, unescape, without_port};
+use crate::fields::{
+    Fields, MISMATCH, Reason, Text, address, after, before, decode_hex, quoted, split, unescape, without_port,
+};
 
 fn word(text: &[u8], index: usize) -> &[u8] {
     text.split(|&byte| byte == b' ').nth(index).unwrap_or_default()
@@ -21,7 +22,7 @@ pub fn haproxy(line: &[u8]) -> Result<Fields<'_>, Reason> {
     let (time, rest) = split(rest.strip_prefix(b"[").ok_or(MISMATCH)?, b']');
     let opening = memmem::find(rest, b" \"").filter(|_| word(rest, 3).contains(&b'/')).ok_or(MISMATCH)?;
     // A long request is cut short, and loses its closing quote.
-    let request = decode_hex(split(&rest[opening + 2..], b'"').0, b'#');
+    let request = decode_hex(before(&rest[opening + 2..], b'"'), b'#');
     Ok(Fields { peer: socket(client)?, time: time.into(), status: word(rest, 4).into(), request, ..Fields::default() })
 }
 
@@ -35,7 +36,7 @@ pub fn envoy(line: &[u8]) -> Result<Fields<'_>, Reason> {
     let gaps: Vec<usize> = memmem::find_iter(rest, b"\" \"").take(5).collect();
     let &[a, b, c, d] = &gaps[..] else { return Err("its quoted fields cannot be told apart") };
     let forwarded_for = &rest[memrchr(b'"', &rest[..a]).ok_or(MISMATCH)? + 1..a];
-    let peer = word(split(&rest[d + 3..], b'"').1, 4);
+    let peer = word(after(&rest[d + 3..], b'"'), 4);
     Ok(Fields {
         time: time.into(),
         peer: address(peer).map(|_| peer.into()),
@@ -50,7 +51,7 @@ pub fn envoy(line: &[u8]) -> Result<Fields<'_>, Reason> {
 
 /// `[type] time balancer client:port target timers status ... "request" "agent" ...`; a Classic Load Balancer has no type.
 pub fn aws(line: &[u8]) -> Result<Fields<'_>, Reason> {
-    let line = if line.first().is_some_and(u8::is_ascii_digit) { line } else { split(line, b' ').1 };
+    let line = if line.first().is_some_and(u8::is_ascii_digit) { line } else { after(line, b' ') };
     let (head, rest) = line.split_at(memchr(b'"', line).ok_or(MISMATCH)?);
     let peer = socket(word(head, 2)).ok().filter(|_| word(head, 0).ends_with(b"Z")).ok_or(MISMATCH)?;
     let (request, rest) = quoted(rest).unwrap_or((&rest[1..], b""));

@@ -2,8 +2,7 @@
 
 use memchr::{memchr_iter, memrchr};
 
-use super::MISMATCH;
-use crate::fields::{Fields, Reason, address, peer, quoted, split, unescape};
+use crate::fields::{Fields, MISMATCH, Reason, address, after, before, peer, quoted, split, unescape};
 
 /// What stands first on a line. It is settled once for a file, so that no client can change it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,7 +21,7 @@ pub fn parse(line: &[u8], front: Front) -> Result<Fields<'_>, Reason> {
         // A word that is no address could begin any line, so a host name needs the usual dash after it.
         Front::Client if after_first.starts_with(b"- ") || address(first).is_some() => fields.peer = Some(first.into()),
         Front::Client => return Err(MISMATCH),
-        Front::VirtualHost => (fields.host, fields.peer) = (first.into(), Some(split(after_first, b' ').0.into())),
+        Front::VirtualHost => (fields.host, fields.peer) = (first.into(), Some(before(after_first, b' ').into())),
         Front::ForwardedFor => fields.forwarded_for = forwarded_in_front(head)?.into(),
     }
 
@@ -30,7 +29,7 @@ pub fn parse(line: &[u8], front: Front) -> Result<Fields<'_>, Reason> {
     let (request, rest) = quoted(rest).unwrap_or((&rest[1..], b""));
     let (status, rest) = split(rest.trim_ascii_start(), b' ');
     (fields.request, fields.status) = (unescape(request), status.into());
-    let after_size = split(rest, b' ').1;
+    let after_size = after(rest, b' ');
     if let Some((agent, extra)) = quoted(after_size).and_then(|(_referer, rest)| quoted(rest.trim_ascii_start())) {
         fields.agent = unescape(agent);
         if front != Front::ForwardedFor {
@@ -80,7 +79,7 @@ fn forwarded_behind(mut extra: &[u8]) -> &[u8] {
     let mut unlabelled = quoted(extra).map_or(&b""[..], |(list, _)| list);
     while !extra.is_empty() {
         let label = &extra[..extra.iter().take_while(|byte| !b"\" ".contains(byte)).count()];
-        let (value, rest) = quoted(&extra[label.len()..]).unwrap_or((b"", split(extra, b' ').1));
+        let (value, rest) = quoted(&extra[label.len()..]).unwrap_or((b"", after(extra, b' ')));
         if [&b"xff="[..], b"x_forwarded_for=", b"forwarded_for="].iter().any(|name| label.eq_ignore_ascii_case(name)) {
             unlabelled = value;
         }

@@ -1,12 +1,12 @@
 //! Reads a format as it was pasted from an nginx or Apache config.
 
-use crate::roles::{Name, Role};
+use crate::roles::{Name, RankedRole};
 
 pub enum Part {
     Literal(String),
     /// `shape` is a pattern for what only the server writes. Anything else is free text.
     Variable {
-        role: Option<(Role, u8)>,
+        role: Option<RankedRole>,
         shape: Option<String>,
     },
 }

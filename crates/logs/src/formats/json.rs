@@ -3,8 +3,9 @@
 
 use memchr::memmem;
 
-use crate::fields::{Fields, Reason, Text, quoted, split, unescape};
-use crate::roles::{Chosen, Name, Role};
+use crate::blocks::MAX_LINE;
+use crate::fields::{Fields, MISMATCH, Reason, Text, before, quoted, unescape};
+use crate::roles::{ByRole, Name, RankedRole, Role};
 
 const MAX_DEPTH: usize = 64;
 const BROKEN: Reason = "it is not a whole JSON object";
@@ -15,7 +16,7 @@ pub fn parse(line: &[u8]) -> Result<Fields<'_>, Reason> {
     let console = line.first().is_some_and(u8::is_ascii_digit).then(|| memmem::find(line, CADDY)).flatten();
     let mut chosen = scan(console.map_or(line, |at| &line[at + CADDY.len()..]))?;
     if console.is_some() {
-        chosen.offer((Role::Time, 0), split(line, b'\t').0);
+        chosen.offer(RankedRole { role: Role::Time, rank: 0 }, before(line, b'\t'));
     }
     if let Some(lack) = chosen.lack() {
         return Err(lack);
@@ -49,7 +50,7 @@ impl Objects {
         if self.depth == 0 && byte != b'{' {
             return false;
         }
-        if object.len() <= crate::MAX_LINE {
+        if object.len() <= MAX_LINE {
             object.push(byte);
         }
         match byte {
@@ -64,9 +65,9 @@ impl Objects {
     }
 }
 
-fn scan(line: &[u8]) -> Result<Chosen<&[u8]>, Reason> {
-    let mut chosen = Chosen::new();
-    let body = line.strip_prefix(b"{").ok_or(super::MISMATCH)?;
+fn scan(line: &[u8]) -> Result<ByRole<&[u8]>, Reason> {
+    let mut chosen = ByRole::new();
+    let body = line.strip_prefix(b"{").ok_or(MISMATCH)?;
     match object(body, Some(Name::EMPTY), 1, &mut chosen)?.trim_ascii() {
         b"" => Ok(chosen),
         _ => Err("it holds more than one JSON value"),
@@ -78,7 +79,7 @@ fn object<'a>(
     mut rest: &'a [u8],
     path: Option<Name>,
     depth: usize,
-    chosen: &mut Chosen<&'a [u8]>,
+    chosen: &mut ByRole<&'a [u8]>,
 ) -> Result<&'a [u8], Reason> {
     loop {
         rest = rest.trim_ascii_start();
@@ -102,7 +103,7 @@ fn value<'a>(
     text: &'a [u8],
     name: Option<Name>,
     depth: usize,
-    chosen: &mut Chosen<&'a [u8]>,
+    chosen: &mut ByRole<&'a [u8]>,
 ) -> Result<(Option<&'a [u8]>, &'a [u8]), Reason> {
     match text.first() {
         Some(b'"') => quoted(text).map(|(text, rest)| (Some(text), rest)).ok_or(BROKEN),

@@ -15,8 +15,6 @@ use combined::Front;
 use table::Table;
 use template::Template;
 
-pub const MISMATCH: Reason = "it is not an access log line";
-
 #[derive(Clone, Debug)]
 pub enum Format {
     Combined(Front),
@@ -53,7 +51,9 @@ impl Format {
 
 /// The value of `--log-format`.
 #[derive(Clone, Debug, Default)]
-pub struct LogFormat(pub(crate) Choice);
+pub struct LogFormat {
+    pub(crate) choice: Choice,
+}
 
 #[derive(Clone, Debug, Default)]
 pub enum Choice {
@@ -73,7 +73,7 @@ impl FromStr for LogFormat {
 
     fn from_str(text: &str) -> Result<Self, String> {
         use Format::{Aws, Combined, Envoy, Haproxy, Json};
-        Ok(Self(match text.to_ascii_lowercase().replace('_', "-").as_str() {
+        let choice = match text.to_ascii_lowercase().replace('_', "-").as_str() {
             "auto" => Choice::Detect,
             "csv" | "tsv" => Choice::Csv,
             "w3c" | "iis" | "cloudfront" => Choice::W3c,
@@ -93,6 +93,7 @@ impl FromStr for LogFormat {
                     "give an nginx log_format or Apache LogFormat in single quotes, or one of {NAMES}"
                 ));
             }
-        }))
+        };
+        Ok(Self { choice })
     }
 }

@@ -1,7 +1,7 @@
 //! Logs whose columns a header names: W3C (IIS, CloudFront), and CSV once it is unquoted.
 
 use crate::fields::{Fields, Reason, decode_hex};
-use crate::roles::{Chosen, Name, Role};
+use crate::roles::{ByRole, Name, RankedRole, Role};
 
 /// Stands between the cells of an unquoted CSV record.
 pub const CELL_BREAK: u8 = 0x1f;
@@ -9,7 +9,7 @@ pub const W3C_HEADER: &[u8] = b"#Fields:";
 
 #[derive(Clone, Debug)]
 pub struct Table {
-    columns: Chosen<usize>,
+    columns: ByRole<usize>,
     width: usize,
     /// No text of the client's stands before the client and the time, so a stray separator cannot move them.
     anchored: bool,
@@ -28,14 +28,17 @@ impl Table {
 
     fn new<'a>(names: impl Iterator<Item = &'a [u8]>, w3c: bool) -> Result<Self, Reason> {
         let roles: Vec<_> = names.map(|name| Name::EMPTY.and(name).role()).collect();
-        let mut columns = Chosen::new();
+        let mut columns = ByRole::new();
         roles
             .iter()
             .enumerate()
             .filter_map(|(n, role)| Some(((*role)?, n)))
             .for_each(|(role, n)| columns.offer(role, n));
-        let fixed = |role: &&Option<(Role, u8)>| {
-            matches!(role, Some((Role::Time | Role::Date | Role::Peer | Role::Status | Role::Method, _)))
+        let fixed = |role: &&Option<RankedRole>| {
+            matches!(
+                role,
+                Some(RankedRole { role: Role::Time | Role::Date | Role::Peer | Role::Status | Role::Method, .. })
+            )
         };
         let safe = roles.iter().take_while(fixed).count();
         let vital = [Role::Time, Role::Date, Role::Peer, Role::ForwardedFor];

@@ -4,7 +4,7 @@ use regex::bytes::{Regex, RegexBuilder};
 
 use super::directive::{self, Part};
 use crate::fields::{Fields, Reason, unescape};
-use crate::roles::{Chosen, Role};
+use crate::roles::{ByRole, Role};
 
 #[derive(Debug)]
 pub struct Template {
@@ -12,7 +12,7 @@ pub struct Template {
     sparing: Regex,
     /// Gives each as much as it can. Needed only if the client's text could shift the vital fields.
     greedy: Option<Regex>,
-    groups: Chosen<usize>,
+    groups: ByRole<usize>,
 }
 
 const VITAL: [Role; 3] = [Role::Peer, Role::Time, Role::ForwardedFor];
@@ -20,7 +20,7 @@ const VITAL: [Role; 3] = [Role::Peer, Role::Time, Role::ForwardedFor];
 impl Template {
     pub fn new(directive: &str) -> Result<Self, String> {
         let parts = directive::parts(directive)?;
-        let mut roles = Chosen::new();
+        let mut roles = ByRole::new();
         for (place, part) in parts.iter().enumerate() {
             if let Part::Variable { role: Some(role), .. } = part {
                 roles.offer(*role, place);
@@ -30,7 +30,7 @@ impl Template {
             return Err(lack.into());
         }
         let last_vital = VITAL.iter().filter_map(|&role| roles.get(role)).max().unwrap_or(0);
-        let (mut pattern, mut groups, mut count, mut shifts) = (String::from("^"), Chosen::new(), 0, false);
+        let (mut pattern, mut groups, mut count, mut shifts) = (String::from("^"), ByRole::new(), 0, false);
         for (place, part) in parts.iter().enumerate() {
             match part {
                 Part::Literal(text) => pattern += &regex::escape(text),
@@ -39,7 +39,7 @@ impl Template {
                     shifts |= shape.is_none() && !closed && place <= last_vital;
                     // Both servers escape a quote. Apache writes an empty user name as two.
                     let shape = shape.as_deref().unwrap_or(r#"""|(?:[^"\\]|\\.)*?"#);
-                    let kept = role.filter(|role| roles.get(role.0) == Some(place));
+                    let kept = role.filter(|ranked| roles.get(ranked.role) == Some(place));
                     pattern += &format!("({}{shape})", if kept.is_some() { "" } else { "?:" });
                     count += usize::from(kept.is_some());
                     kept.into_iter().for_each(|role| groups.offer(role, count));

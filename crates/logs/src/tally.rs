@@ -1,0 +1,36 @@
+//! Counts of the lines that were read and skipped.
+
+use crate::fields::Reason;
+
+#[derive(Clone, Debug, Default)]
+pub struct Tally {
+    pub lines: u64,
+    pub requests: u64,
+    pub skipped: u64,
+    /// The line number, and why.
+    pub first_skipped: Option<(u64, Reason)>,
+    /// Requests whose client came from X-Forwarded-For, since the format has no peer.
+    pub without_peer: u64,
+    /// Requests whose X-Forwarded-For was ignored, since their peer is not trusted.
+    pub untrusted_forwards: u64,
+}
+
+impl Tally {
+    /// Adds the tally of the lines that follow.
+    pub fn extend(&mut self, next: &Self) {
+        self.first_skipped = self.first_skipped.or(next.first_skipped.map(|(line, why)| (self.lines + line, why)));
+        self.lines += next.lines;
+        self.requests += next.requests;
+        self.skipped += next.skipped;
+        self.without_peer += next.without_peer;
+        self.untrusted_forwards += next.untrusted_forwards;
+    }
+
+    pub(crate) fn count(&mut self, outcome: Result<(), Reason>) {
+        self.lines += 1;
+        if let Err(reason) = outcome {
+            self.skipped += 1;
+            self.first_skipped.get_or_insert((self.lines, reason));
+        }
+    }
+}
