@@ -87,6 +87,12 @@ pub fn percent(share: f64) -> String {
     }
 }
 
+/// An estimated share. One that is given as a bound, such as `over 99%`, needs no "about".
+pub fn about_percent(share: f64) -> String {
+    let text = percent(share);
+    if text.starts_with(char::is_alphabetic) { text } else { format!("about {text}") }
+}
+
 /// A rate, to about three figures.
 pub fn rate(value: f64) -> String {
     match value {
@@ -144,4 +150,9 @@ pub fn duration(seconds: i64) -> String {
 pub fn csv_cell(text: &str) -> String {
     let guard = if text.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
     format!("\"{guard}{}\"", printable(text).replace('"', "\"\""))
+}
+
+#[test]
+fn a_bound_is_not_also_an_estimate() {
+    assert_eq!([0.42, 0.998, 1e-6].map(about_percent), ["about 42%", "over 99%", "under 0.01%"]);
 }

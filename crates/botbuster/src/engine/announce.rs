@@ -1,6 +1,4 @@
 //! Stores incidents and botnets, and says what is news: on standard error, and to the webhook.
-//!
-//! No text here holds anything of the attacker's, since chat programs render it.
 
 use anyhow::Result;
 use serde_json::{Value, json};
@@ -8,7 +6,7 @@ use serde_json::{Value, json};
 use crate::incident::{Botnet, Incident};
 use crate::render::{json, words};
 use crate::state::Store;
-use crate::text::{counted, moment, percent, tell};
+use crate::text::tell;
 
 pub struct Announcer<'a> {
     pub store: &'a Store,
@@ -36,16 +34,11 @@ impl Announcer<'_> {
     /// These events were named when every incident was one botnet.
     pub fn botnet(&self, botnet: &Botnet) -> Result<()> {
         let had_ended = self.store.put_botnet(botnet)?;
-        let (id, addresses) = (botnet.id, counted(botnet.clients, "address"));
         if had_ended.is_none() {
-            let (onset, share) = (moment(botnet.onset), percent(botnet.share));
-            let text =
-                format!("Botnet {id} has been attacking since {onset}: {addresses} so far, {share} of the load.");
-            self.say("incident_began", text, json::botnet(botnet))?;
+            self.say("incident_began", words::botnet_began(botnet), json::botnet(botnet))?;
         }
         if botnet.ended && had_ended != Some(true) {
-            let text = format!("Botnet {id} has been silent since {}: {addresses} in all.", moment(botnet.last_seen));
-            self.say("incident_ended", text, json::botnet(botnet))?;
+            self.say("incident_ended", words::botnet_ended(botnet), json::botnet(botnet))?;
         }
         Ok(())
     }

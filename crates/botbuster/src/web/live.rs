@@ -76,9 +76,7 @@ fn without_incident(status: &Status) -> &'static str {
     match status.now {
         _ if status.role == Role::Ship => "This server ships its requests. The workers' dashboards show any attack.",
         None => "Waiting for the first requests.",
-        Some(_) if status.botnets > 0 => "Attack: a botnet is still here.",
-        Some(_) if status.learning || !status.problems().is_empty() => "No flood found so far.",
-        Some(_) => "All is well: the load is ordinary, and no botnet is attacking.",
+        Some(_) => words::without_incident(status.botnets > 0, status.learning || !status.problems().is_empty()),
     }
 }
 

@@ -37,14 +37,7 @@ pub fn answers(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Vec
 /// What to do about a load that is no crowd, when there is nothing to load.
 pub fn without_answer(findings: &Findings) -> Option<&'static str> {
     let gravest = findings.incidents.first().filter(|gravest| gravest.verdict > Verdict::Crowd)?;
-    Some(if gravest.ended {
-        "Nothing: it is over, and no address or rule could safely be named."
-    } else if gravest.is_undecided() {
-        "Scan again in a minute or two. People soon pause and leave, and bots do not."
-    } else {
-        "No address or rule can safely be named. Act on any note here and scan again. Until then, cache or \
-         rate-limit what they ask for."
-    })
+    Some(words::without_answer(gravest))
 }
 
 fn ban(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Option<Answer> {

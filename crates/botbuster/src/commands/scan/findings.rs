@@ -9,8 +9,8 @@ use super::totals::LogTotals;
 use crate::incident::{Botnet, Incident, Series};
 use crate::input::Reading;
 use crate::render::rate_limit::RateLimits;
-use crate::render::words;
-use crate::text::{counted, duration, grouped, moment};
+use crate::render::words::{self, Opening};
+use crate::text::{counted, grouped, moment};
 
 /// A shorter log cannot show that its load is the usual one.
 const LEARNING_S: i64 = 360;
@@ -39,49 +39,23 @@ pub struct Findings {
     pub largest_set: Option<paper::Set>,
 }
 
-/// The answer to "am I under attack?".
-pub struct Opening {
-    pub headline: String,
-    pub details: Vec<String>,
-}
-
 impl Findings {
     pub fn opening(&self) -> Opening {
-        let Some(gravest) = self.incidents.first() else { return self.opening_without_incident() };
-        let mut details = vec![words::meaning(gravest).to_string()];
-        match self.incidents.iter().find(|incident| !incident.ended) {
-            None => details.push("By the end of the log, the load is ordinary again.".into()),
-            Some(present) if present.id != gravest.id => {
-                details.push(format!("At the end of the log there is another incident. {}", words::headline(present)));
-            }
-            Some(_) => {}
+        if let Some(gravest) = self.incidents.first() {
+            return Opening::of_incidents(gravest, self.incidents.iter().find(|incident| !incident.ended));
         }
-        Opening { headline: words::headline(gravest), details }
-    }
-
-    fn opening_without_incident(&self) -> Opening {
-        let plain = |headline: &str| Opening { headline: headline.into(), details: Vec::new() };
-        let Some((first, last)) = self.span else { return plain("There are no requests to judge.") };
-        if self.is_paper {
-            return match self.ban_list.clients().len() as u64 {
-                0 => plain("No botnet found."),
-                banned => plain(&format!("The published algorithm names {}.", counted(banned, "client"))),
-            };
-        }
+        let Some((first, last)) = self.span else { return Opening::of_empty_log() };
         let is_partial = self.reading.check().is_err()
             || self.reading.skipped as f64 > MAX_UNREAD_SHARE * (self.reading.skipped + self.reading.requests) as f64;
-        let (headline, detail) = if is_partial {
-            ("No flood found in the lines that could be read.", "The rest may hold one: see the warnings.".into())
+        if self.is_paper {
+            Opening::of_paper(self.ban_list.clients().len() as u64)
+        } else if is_partial {
+            Opening::of_partial_log()
         } else if last - first < LEARNING_S {
-            let length = duration(last - first + 1);
-            let why = format!("It covers {length}, with no calm past to compare its load with. Add an earlier log.");
-            ("No flood found, but the log is too short to be sure.", why)
+            Opening::of_short_log(last - first + 1)
         } else {
-            let limit =
-                "Ordinary means usual for this log. If the trouble began before the log does, add an earlier one.";
-            ("All is well: the load stayed ordinary, and no botnet was found.", limit.into())
-        };
-        Opening { headline: headline.into(), details: vec![detail] }
+            Opening::of_calm_log()
+        }
     }
 
     /// The incidents to tell in full, at most `most`, and the rest. A crowd is told only if it is the main news.
@@ -96,7 +70,7 @@ impl Findings {
 
     pub fn botnet_title(&self, botnet: &Botnet) -> String {
         let banned = self.ban_list.by_group.get(&botnet.id).copied().unwrap_or(0);
-        format!("Botnet {}: {} to ban", botnet.id, counted(banned, "address"))
+        words::botnet_title(botnet, banned)
     }
 
     /// What the reader must know, whatever the output.

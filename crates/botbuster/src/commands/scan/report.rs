@@ -8,13 +8,13 @@ use sha2::{Digest, Sha256};
 
 use super::answers::{self, Answer};
 use super::counts::Counts;
-use super::findings::{Findings, Opening};
+use super::findings::Findings;
 use super::records::Record;
 use super::rerun::Rerun;
 use crate::incident::{Botnet, Incident};
 use crate::render::pages::{self, BotnetPart, Chart, Ranking, StoryPart};
-use crate::render::words;
-use crate::text::{grouped, percent, roughly, timestamp};
+use crate::render::words::{self, Opening};
+use crate::text::{grouped, timestamp};
 
 const SCRIPT: &str = include_str!("../../../templates/report.js");
 const INCIDENTS_TOLD: usize = 5;
@@ -109,7 +109,7 @@ pub fn render(
         answers,
         without_answer: answers::without_answer(findings).filter(|_| answers.is_empty()),
         explain_command: rerun.with("explain ADDRESS"),
-        effect_of_bans: effect_of_bans(&findings.botnets),
+        effect_of_bans: words::effect_of_bans(&findings.botnets),
         botnets: findings.botnets.iter().take(BOTNETS_SHOWN).map(part).collect(),
         botnets_left_out: findings.botnets.len().saturating_sub(BOTNETS_SHOWN),
         rankings: [
@@ -125,18 +125,6 @@ pub fn render(
         what_was_read: findings.what_was_read(),
     };
     report.render()
-}
-
-fn effect_of_bans(botnets: &[Botnet]) -> Option<String> {
-    let stopped: u64 = botnets.iter().map(|botnet| botnet.after_ban.total()).sum();
-    let sent: u64 = botnets.iter().map(|botnet| botnet.requests).sum();
-    (sent > 0).then(|| {
-        format!(
-            "Their members sent about {} requests. Banning each as soon as it was found would have stopped about {} of those.",
-            roughly(sent),
-            percent(stopped as f64 / sent as f64)
-        )
-    })
 }
 
 /// A short incident in a long log gets a chart of its own.

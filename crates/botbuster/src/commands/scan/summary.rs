@@ -9,7 +9,7 @@ use super::findings::Findings;
 use super::rerun::Rerun;
 use crate::incident::Incident;
 use crate::render::words::{self, Story};
-use crate::text::{counted, duration, moment, percent};
+use crate::text::{counted, moment};
 
 const INCIDENTS_TOLD: usize = 2;
 const INCIDENTS_LISTED: usize = 5;
@@ -51,10 +51,7 @@ fn tell(incident: &Incident, findings: &Findings, out: &mut impl Write) -> io::R
         }
     }
     for botnet in findings.botnets.iter().filter(|botnet| incident.botnets.contains(&botnet.id)).take(BOTNETS_SHOWN) {
-        let (title, delay) = (findings.botnet_title(botnet), duration(botnet.first_ban - botnet.onset));
-        let text =
-            format!("{title}. It was found after {delay}, and sent about {} of all requests.", percent(botnet.share));
-        row("Found", &text, out)?;
+        row("Found", &format!("{}. {}", findings.botnet_title(botnet), words::botnet_found(botnet)), out)?;
     }
     story.caveats.iter().try_for_each(|caveat| row("Note", caveat, out))
 }

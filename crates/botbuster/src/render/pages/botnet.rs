@@ -7,7 +7,7 @@ use super::chart::{Axis, Chart, steps};
 use super::{Facts, Ranking};
 use crate::incident::Botnet;
 use crate::render::words;
-use crate::text::{duration, grouped, moment, percent, rate, roughly};
+use crate::text::{about_percent, duration, grouped, moment, rate, roughly};
 
 /// The histogram's range and the width of its bars. Evidence beyond the range is in the last bar.
 const EVIDENCE: (i32, i32, i32) = (-30, 40, 2);
@@ -66,7 +66,7 @@ fn facts(botnet: &Botnet) -> Facts {
     let mut facts = vec![
         ("Bans", grouped(botnet.clients)),
         ("Requests a second", format!("about {}", rate(rates.lambda))),
-        ("Share of the load", format!("about {}", percent(botnet.share))),
+        ("Share of the load", about_percent(botnet.share)),
     ];
     if botnet.sign == Sign::Dictionary {
         facts.push(("Targets in its list", format!("about {}", roughly(botnet.dictionary_size.round() as u64))));

@@ -2,8 +2,8 @@
 
 use botbuster_core::detector::{Collateral, Rule, Sign};
 
-use crate::incident::Botnet;
-use crate::text::{counted, listed, percent};
+use crate::incident::{Botnet, Incident};
+use crate::text::{about_percent, counted, listed, percent};
 
 pub const NGINX_BANS: &str = "/etc/nginx/conf.d/botbuster-bans.conf";
 pub const NGINX_LIMITS: &str = "/etc/nginx/conf.d/botbuster-limits.conf";
@@ -33,6 +33,18 @@ pub fn ban_cost(botnets: &[Botnet]) -> Vec<String> {
     let suspected = has(Sign::Suspected)
         .then(|| "--ban-suspects bans on doubt: any honest client that sent the same requests is banned too.".into());
     [trial, pace, suspected].into_iter().flatten().collect()
+}
+
+/// What to do about a flood for which there is nothing to load.
+pub fn without_answer(flood: &Incident) -> &'static str {
+    if flood.ended {
+        "Nothing: it is over, and no address or rule could safely be named."
+    } else if flood.is_undecided() {
+        "Scan again in a minute or two. People soon pause and leave, and bots do not."
+    } else {
+        "No address or rule can safely be named. Act on any note here and scan again. Until then, cache or \
+         rate-limit what they ask for."
+    }
 }
 
 pub fn suspects_cost(trial: Collateral) -> String {
@@ -72,8 +84,8 @@ pub fn rule_patterns(rule: &Rule) -> String {
 pub fn rule_cost(rule: &Rule, per_second: u64) -> String {
     let tried = f64::from(rule.calm_requests);
     format!(
-        "Matches about {} of the excess of incident {}, and {} of {}: expect at most {}. Limited to {} a second in all.",
-        percent(rule.coverage),
+        "Matches {} of the excess of incident {}, and {} of {}: expect at most {}. Limited to {} a second in all.",
+        about_percent(rule.coverage),
         rule.incident,
         percent(rule.calm_share),
         counted(rule.calm_requests.into(), "calm request"),

@@ -6,7 +6,7 @@ use botbuster_core::detector::{CohortKind, Finding, Sign};
 use botbuster_core::paper::Indicators;
 
 use crate::incident::Botnet;
-use crate::text::{percent, rate, roughly};
+use crate::text::{about_percent, rate, roughly};
 
 /// A finding in plain words.
 pub struct Evidence {
@@ -58,8 +58,8 @@ fn describe(finding: Finding) -> String {
             "each address comes once or twice, so a ban would come too late. A widely shared link can look the same"
                 .into()
         }
-        Finding::Leave { share } => format!("about {} paused or left, each in their own time", percent(share)),
-        Finding::BrowseOn { share } => format!("about {} went on to the rest of the site", percent(share)),
+        Finding::Leave { share } => format!("{} paused or left, each in their own time", about_percent(share)),
+        Finding::BrowseOn { share } => format!("{} went on to the rest of the site", about_percent(share)),
         Finding::Entrance => "they open a page once before they repeat anything, as a browser or an app does".into(),
         Finding::UsualMix => "they ask for what visitors always ask for, in about the same proportions".into(),
         Finding::CarriesVisitors => {

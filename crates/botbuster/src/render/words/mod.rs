@@ -2,18 +2,22 @@
 //! the dashboard and the webhook.
 
 mod answer;
+mod botnet;
 mod evidence;
 mod involvement;
+mod opening;
 mod proxy;
 mod story;
 mod verdict;
 
 pub use answer::{
     NGINX_BANS, NGINX_LIMITS, ban_cost, into_nginx, out_of_nginx, rule_cost, rule_patterns, suspects_cost,
-    suspects_limit,
+    suspects_limit, without_answer,
 };
+pub use botnet::{botnet_began, botnet_ended, botnet_found, botnet_title, effect_of_bans};
 pub use evidence::{Evidence, cohort_kind, indicators, sign};
 pub use involvement::involvement;
+pub use opening::Opening;
 pub use proxy::{carriers_advice, proxy_advice};
 pub use story::Story;
-pub use verdict::{announcement, answers, brief, headline, meaning, verdict};
+pub use verdict::{announcement, answers, brief, headline, meaning, verdict, without_incident};

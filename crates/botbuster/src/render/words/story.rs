@@ -4,7 +4,7 @@ use botbuster_core::detector::{Finding, Verdict};
 
 use super::{Evidence, carriers_advice, cohort_kind, verdict};
 use crate::incident::{Cohort, Incident};
-use crate::text::{counted, listed, moment, percent, rate, roughly, shortened};
+use crate::text::{about_percent, counted, listed, moment, rate, roughly, shortened};
 
 const TARGETS_SHOWN: usize = 3;
 const HOSTS_SHOWN: usize = 3;
@@ -88,16 +88,16 @@ fn senders(cohort: &Cohort, incident: &Incident) -> Senders {
         share: if *share < SMALLEST_SHARE {
             format!("under {:.0}%", 100.0 * SMALLEST_SHARE)
         } else {
-            format!("about {}", percent(*share))
+            about_percent(*share)
         },
         name: shortened(name, 72),
     };
     Senders {
         who: format!(
-            "Addresses that {}, about {} of them, sent about {} of the requests. {taken_for}.",
+            "Addresses that {}, about {} of them, sent {} of the requests. {taken_for}.",
             cohort_kind(cohort.kind),
             roughly(cohort.clients),
-            percent(share(cohort, incident))
+            about_percent(share(cohort, incident))
         ),
         targets: cohort.targets.iter().take(TARGETS_SHOWN).map(target).collect(),
         evidence: cohort.findings.iter().map(|&finding| finding.into()).collect(),

@@ -32,6 +32,15 @@ pub fn headline(incident: &Incident) -> String {
     }
 }
 
+/// The headline of a live site that has no incident. `is_unsure` if a flood could have been missed.
+pub fn without_incident(has_botnet: bool, is_unsure: bool) -> &'static str {
+    match (has_botnet, is_unsure) {
+        (true, _) => "Attack: a botnet is still here.",
+        (false, true) => "No flood found so far.",
+        (false, false) => "All is well: the load is ordinary, and no botnet is attacking.",
+    }
+}
+
 /// What the verdict means for the reader.
 pub fn meaning(incident: &Incident) -> &'static str {
     match incident.verdict {

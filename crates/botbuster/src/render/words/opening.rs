@@ -1,0 +1,56 @@
+//! The first lines of a summary or a report.
+
+use super::verdict::{headline, meaning};
+use crate::incident::Incident;
+use crate::text::{counted, duration};
+
+/// The answer to "am I under attack?".
+pub struct Opening {
+    pub headline: String,
+    pub details: Vec<String>,
+}
+
+impl Opening {
+    /// `present` is the incident that is still going at the end of the log.
+    pub fn of_incidents(gravest: &Incident, present: Option<&Incident>) -> Self {
+        let mut details = vec![meaning(gravest).to_string()];
+        match present {
+            None => details.push("By the end of the log, the load is ordinary again.".into()),
+            Some(present) if present.id != gravest.id => {
+                details.push(format!("At the end of the log there is another incident. {}", headline(present)));
+            }
+            Some(_) => {}
+        }
+        Self { headline: headline(gravest), details }
+    }
+
+    pub fn of_empty_log() -> Self {
+        Self::new("There are no requests to judge.", &[])
+    }
+
+    pub fn of_paper(banned: u64) -> Self {
+        match banned {
+            0 => Self::new("No botnet found.", &[]),
+            _ => Self::new(&format!("The published algorithm names {}.", counted(banned, "client")), &[]),
+        }
+    }
+
+    pub fn of_partial_log() -> Self {
+        Self::new("No flood found in the lines that could be read.", &["The rest may hold one: see the warnings."])
+    }
+
+    pub fn of_short_log(seconds: i64) -> Self {
+        let length = duration(seconds);
+        let why = format!("It covers {length}, with no calm past to compare its load with. Add an earlier log.");
+        Self::new("No flood found, but the log is too short to be sure.", &[&why])
+    }
+
+    pub fn of_calm_log() -> Self {
+        let limit = "Ordinary means usual for this log. If the trouble began before the log does, add an earlier one.";
+        Self::new("All is well: the load stayed ordinary, and no botnet was found.", &[limit])
+    }
+
+    fn new(headline: &str, details: &[&str]) -> Self {
+        Self { headline: headline.into(), details: details.iter().map(|&detail| detail.into()).collect() }
+    }
+}
