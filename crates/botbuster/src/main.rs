@@ -1,16 +1,27 @@
-//! The `botbuster` command.
+//! The `botbuster` command. ARCHITECTURE.md says what each folder does, and what it may import.
+
+#![cfg_attr(
+    not(feature = "full"),
+    allow(dead_code, unused_imports, reason = "some shared items serve only the full build, which checks for these")
+)]
 
 mod commands;
+#[cfg(feature = "full")]
 mod enforce;
+#[cfg(feature = "full")]
 mod engine;
+#[cfg(feature = "full")]
 mod feed;
+#[cfg(feature = "full")]
 mod fleet;
 mod incident;
 mod input;
 mod policy;
 mod render;
+#[cfg(feature = "full")]
 mod state;
 mod text;
+#[cfg(feature = "full")]
 mod web;
 
 use std::io::ErrorKind;
@@ -19,6 +30,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 /// Batches are made on one thread and freed on another, which the system's allocator is slow at.
+#[cfg(feature = "full")]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

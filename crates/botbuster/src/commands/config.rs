@@ -223,6 +223,11 @@ fn socket(text: &str) -> Result<SocketAddr> {
     address.ok().with_context(|| format!("{text} is not a port, or an address and port such as 127.0.0.1:8377"))
 }
 
+#[derive(clap::Args)]
+pub struct Args {
+    pub file: PathBuf,
+}
+
 /// `botbuster check-config`.
 pub fn check(path: &Path) -> Result<()> {
     let config = Config::read(path)?;

@@ -1,26 +1,35 @@
 //! The edge of the program: one module for each subcommand, with its flags and its wiring.
 
+#[cfg(feature = "full")]
 mod bans;
+#[cfg(feature = "full")]
 mod config;
+#[cfg(feature = "full")]
 mod experiment;
 mod explain;
 mod flags;
+#[cfg(not(feature = "full"))]
+mod left_out;
+#[cfg(feature = "full")]
+mod manuals;
 mod parse;
 mod scan;
 mod simulate;
+#[cfg(feature = "full")]
 mod watch;
-
-use std::io::Write;
-use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
+#[cfg(not(feature = "full"))]
+use self::{left_out as bans, left_out as config, left_out as experiment, left_out as manuals, left_out as watch};
+#[cfg(feature = "full")]
 use crate::state::Role;
 
 /// Finds an application-layer flood in a web server's access log, and names who or what to stop
 #[derive(Parser)]
 #[command(name = "botbuster", version, max_term_width = 110)]
+#[cfg_attr(not(feature = "full"), command(after_help = left_out::NOTE))]
 pub struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -45,11 +54,11 @@ enum Command {
     /// Reproduce the paper's experiments, as SVG and CSV
     Experiment(experiment::Args),
     /// Check a config file for `watch` or `ship`
-    CheckConfig { file: PathBuf },
+    CheckConfig(config::Args),
     /// Write the completions for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions(manuals::CompletionsArgs),
     /// Write the manual pages into a folder
-    Man { folder: PathBuf },
+    Man(manuals::ManArgs),
 }
 
 impl Cli {
@@ -57,22 +66,24 @@ impl Cli {
         match self.command {
             Command::Scan(args) => scan::run(&args),
             Command::Explain(args) => explain::run(&args),
-            Command::Watch(args) => watch::run(args, Role::Watch),
-            Command::Ship(args) => watch::run(args, Role::Ship),
-            Command::Bans(args) => bans::run(&args),
             Command::Parse(args) => parse::run(&args),
             Command::Simulate(args) => simulate::run(&args),
+            #[cfg(feature = "full")]
+            Command::Watch(args) => watch::run(args, Role::Watch),
+            #[cfg(feature = "full")]
+            Command::Ship(args) => watch::run(args, Role::Ship),
+            #[cfg(feature = "full")]
+            Command::Bans(args) => bans::run(&args),
+            #[cfg(feature = "full")]
             Command::Experiment(args) => experiment::run(&args),
-            Command::CheckConfig { file } => config::check(&file),
-            Command::Completions { shell } => {
-                let mut script = Vec::new();
-                clap_complete::generate(shell, &mut Self::command(), "botbuster", &mut script);
-                Ok(std::io::stdout().write_all(&script)?)
-            }
-            Command::Man { folder } => {
-                std::fs::create_dir_all(&folder)?;
-                Ok(clap_mangen::generate_to(Self::command(), folder)?)
-            }
+            #[cfg(feature = "full")]
+            Command::CheckConfig(args) => config::check(&args.file),
+            #[cfg(feature = "full")]
+            Command::Completions(args) => manuals::completions(&args, Self::command()),
+            #[cfg(feature = "full")]
+            Command::Man(args) => manuals::man(&args, Self::command()),
+            #[cfg(not(feature = "full"))]
+            _ => Err(left_out::error("this command")),
         }
     }
 }

@@ -56,6 +56,7 @@ fn cutting_a_log_short_changes_no_earlier_event() {
     }
 }
 
+#[cfg(feature = "full")]
 #[test]
 fn watch_from_start_gives_the_events_of_scan() {
     for folder in every_kind_of_flood() {
@@ -71,13 +72,19 @@ fn suspects_are_banned_only_on_request_and_the_exempt_are_neither() {
     assert!(clients(&held, "ban").is_empty() && clients(&held, "suspect").is_superset(&bots));
     assert_has(&folder.run("botbuster scan flood.log -o nftables").stderr, "which --rate-limit gives");
     assert!(clients(&events(&folder, "flood.log --ban-suspects"), "ban").is_superset(&bots));
-    folder.write("c.toml", "[detection]\nban_suspects = true");
-    folder.ok("botbuster watch - --from-start --state state --listen off -c c.toml < flood.log");
-    assert!(folder.bans().is_superset(&bots));
     for flag in ["--allow", "--trusted-proxy", "--ban-suspects --allow"] {
         let events = events(&folder, &format!("flood.log {flag} 2001:db8:f::/48"));
         assert!(clients(&events, "suspect").is_disjoint(&bots) && clients(&events, "ban").is_disjoint(&bots));
     }
+}
+
+#[cfg(feature = "full")]
+#[test]
+fn watch_bans_suspects_on_request() {
+    let (folder, bots) = (Folder::with_doubt(), (0..300).map(bot_network).collect());
+    folder.write("c.toml", "[detection]\nban_suspects = true");
+    folder.ok("botbuster watch - --from-start --state state --listen off -c c.toml < flood.log");
+    assert!(folder.bans().is_superset(&bots));
 }
 
 #[test]
@@ -85,5 +92,6 @@ fn the_published_method_has_only_bans_and_a_list_of_bans_has_no_events() {
     let folder = Folder::with_flood();
     let events = events(&folder, "flood.log --method paper");
     assert!(events.len() > 100 && events.iter().all(|event| event["event"] == "ban"));
+    #[cfg(feature = "full")]
     assert_has(&folder.refused("botbuster bans --output events"), "invalid value");
 }

@@ -1,5 +1,4 @@
 use crate::common::floods::bot;
-use crate::common::watch::until;
 use crate::common::{Folder, assert_has, lines};
 
 #[test]
@@ -15,12 +14,18 @@ fn a_bot_and_a_visitor_are_explained_from_logs_and_from_the_state() {
         .map(|line| line.split(' ').next().unwrap())
         .find(|client| !bots.contains(*client))
         .unwrap();
-    let _watch = folder.watch("flood.log --from-start");
-    until("a saved state", || {
-        folder.ok(&format!("botbuster explain {visitor} --state state")).contains("What spared it")
-    });
-    until("bans", || folder.bans() == bots);
-    for source in ["flood.log", "--state state"] {
+    #[cfg(feature = "full")]
+    let _watch = {
+        use crate::common::watch::until;
+        let watch = folder.watch("flood.log --from-start");
+        until("a saved state", || {
+            folder.ok(&format!("botbuster explain {visitor} --state state")).contains("What spared it")
+        });
+        until("bans", || folder.bans() == bots);
+        watch
+    };
+    let sources: &[&str] = if cfg!(feature = "full") { &["flood.log", "--state state"] } else { &["flood.log"] };
+    for source in sources {
         let bot = folder.ok(&format!("botbuster explain {} {source}", bots.first().unwrap()));
         for part in ["s banned", "botnet 1", "Most like a bot", r"GET /\u{1b}[2J"] {
             assert_has(&bot, part);

@@ -3,16 +3,24 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod events;
+#[cfg(feature = "full")]
 mod experiment;
 mod explain;
+#[cfg(feature = "full")]
 mod holds;
+#[cfg(not(feature = "full"))]
+mod left_out;
 mod parse;
 mod scan;
+#[cfg(feature = "full")]
 mod search_engines;
 mod simulate;
+#[cfg(feature = "full")]
 mod stored;
 mod summary;
+#[cfg(feature = "full")]
 mod watch;
+#[cfg(feature = "full")]
 mod web;
 
 impl common::Folder {

@@ -1,6 +1,7 @@
 //! Runs the real binary in a scratch folder.
 
 pub mod floods;
+#[cfg(feature = "full")]
 pub mod watch;
 
 use std::collections::BTreeSet;

@@ -4,12 +4,13 @@ mod holds;
 mod replay;
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
 use super::flags::{DetectorFlags, InputFlags, Period};
 use crate::render::Explanation;
+#[cfg(feature = "full")]
 use crate::state::{self, Store};
 
 #[derive(clap::Args)]
@@ -33,9 +34,19 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let show = |explanation: &Explanation| write!(std::io::stdout(), "{}", explanation.text());
     if let Some(folder) = &args.state {
-        return Ok(show(&state::explain(&Store::open(folder)?, &args.client)?)?);
+        return Ok(show(&from_state(folder, &args.client)?)?);
     }
     let (explanation, reading) = replay::explain(args)?;
     show(&explanation)?;
     reading.check()
+}
+
+#[cfg(feature = "full")]
+fn from_state(folder: &Path, client: &str) -> Result<Explanation> {
+    state::explain(&Store::open(folder)?, client)
+}
+
+#[cfg(not(feature = "full"))]
+fn from_state(_: &Path, _: &str) -> Result<Explanation> {
+    Err(super::left_out::error("explain --state"))
 }
