@@ -31,6 +31,8 @@ pub struct Account {
     pub verdict: Verdict,
     /// Looks in a row that have disagreed with it.
     pub dissent: u8,
+    /// The caller has said that it is a crowd.
+    pub is_overruled: bool,
     pub surge: Surge,
     /// Whether the load alone showed it. If not, a script did, or the log began with it.
     pub has_surged: bool,
@@ -67,6 +69,7 @@ impl Account {
             id: 0,
             verdict: Verdict::Doubt,
             dissent: 0,
+            is_overruled: false,
             surge,
             has_surged,
             calm,

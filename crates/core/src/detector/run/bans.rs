@@ -185,8 +185,8 @@ impl Detector {
         }
     }
 
-    pub(super) fn end_silent_cases(&mut self, now: u32) {
-        for case in self.cases.extract_if(.., |case| case.is_over(now)) {
+    pub(super) fn end_cases(&mut self, is_over: impl Fn(&Case) -> bool) {
+        for case in self.cases.extract_if(.., |case| is_over(case)) {
             self.witnesses.retain(|(_, id)| *id != case.id);
             self.ended_botnets.push(case.describe(&self.traffic.names, &self.traffic.timeline, true));
         }

@@ -5,16 +5,43 @@ use crate::detector::answer::rules::{Choice, Patterns};
 use crate::detector::evidence::Sight;
 use crate::detector::scripts::Review;
 use crate::detector::told::{Decision, Rule, Suspect, Verdict};
+use crate::detector::verdict::{Earned, Judgement};
 use crate::detector::{Account, Detector};
 
 /// A suspicion or a rule lapses after this many seconds, unless it is renewed.
 const HOLD_S: u32 = 3600;
 
 impl Detector {
-    pub(super) fn answer(&mut self, account: &mut Account, holds: Holds, review: Option<&Review>, now: u32) {
-        if account.verdict == Verdict::Crowd && (account.suspects > 0 || !account.rules.is_empty()) {
+    /// Takes the caller's word that the present incident, if it has this number, is a crowd. Its
+    /// suspicions and rules lapse, and it earns no more answers. Bans that were given stand. Returns
+    /// whether that changed anything.
+    pub fn call_crowd(&mut self, incident: u32) -> bool {
+        let Some(mut account) = self.incident.take_if(|account| account.id == incident && !account.is_overruled) else {
+            return false;
+        };
+        // It must outlast the next sweep, or its load would be taken for a new incident.
+        (account.is_overruled, account.has_surged) = (true, true);
+        let crowd = Judgement { verdict: Verdict::Crowd, earned: Earned::Nothing };
+        account.cohorts.values_mut().for_each(|cohort| cohort.judgement = crowd);
+        if std::mem::replace(&mut account.verdict, Verdict::Crowd) != Verdict::Crowd {
+            self.announce(&account, self.clock.now().unwrap_or(account.looked).max(account.looked), false);
+        }
+        self.end_cases(|_| true);
+        self.let_go(&mut account);
+        self.incident = Some(account);
+        true
+    }
+
+    fn let_go(&mut self, account: &mut Account) {
+        if account.suspects > 0 || !account.rules.is_empty() {
             (account.suspects, account.rules) = (0, Vec::new());
             self.traffic.roster.records.values_mut().for_each(|record| record.suspect_until = 0);
+        }
+    }
+
+    pub(super) fn answer(&mut self, account: &mut Account, holds: Holds, review: Option<&Review>, now: u32) {
+        if account.verdict == Verdict::Crowd {
+            self.let_go(account);
         }
         if let Some(review) = review {
             self.ban_scripted(account, review, &holds.proved, holds.scripted, now);

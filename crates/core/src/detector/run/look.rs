@@ -40,7 +40,8 @@ impl Detector {
 
     /// `requests` are those of the slot that ends at `now`.
     pub(super) fn look(&mut self, is_alarmed: bool, requests: u32, now: u32) {
-        if !now.is_multiple_of(ROUTINE_S) && self.is_mostly_banned(requests, now) {
+        let is_overruled = self.incident.as_ref().is_some_and(|account| account.is_overruled);
+        if is_overruled || (!now.is_multiple_of(ROUTINE_S) && self.is_mostly_banned(requests, now)) {
             return;
         }
         let is_followed = self.cases.iter().any(|case| scripts::SIGNS.contains(&case.sign));

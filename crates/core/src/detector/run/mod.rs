@@ -85,7 +85,7 @@ impl Detector {
     }
 
     fn sweep(&mut self, now: u32) {
-        self.end_silent_cases(now);
+        self.end_cases(|case| case.is_over(now));
         self.end_incident_if_over(now);
         let taint = self.incident.as_ref().map(|incident: &Account| incident.surge.taint());
         self.traffic.sweep(now, taint.as_ref(), |botnet| self.cases.iter().any(|case| case.id == botnet));

@@ -167,6 +167,7 @@ fn incident(stored: v2::Incident) -> Option<Account> {
     Some(Account {
         id: stored.id,
         dissent: stored.dissent,
+        is_overruled: stored.is_overruled,
         has_surged: stored.has_surged,
         noticed: stored.noticed,
         last_high: stored.last_high,

@@ -153,6 +153,7 @@ fn incident(account: &Account) -> v2::Incident {
     v2::Incident {
         id: account.id,
         dissent: account.dissent,
+        is_overruled: account.is_overruled,
         has_surged: account.has_surged,
         noticed: account.noticed,
         last_high: account.last_high,

@@ -165,6 +165,7 @@ pub struct Incident {
     pub id: u32,
     pub verdict: u8,
     pub dissent: u8,
+    pub is_overruled: bool,
     /// `None` for the whole log.
     pub scope: Option<Vec<u8>>,
     pub onset: u32,
