@@ -26,7 +26,7 @@ pub struct Ban {
     /// When it was first seen, in seconds since 1970.
     pub first_seen: i64,
     /// The requests that weighed most either way, if [`crate::detector::Settings::detailed_bans`] reached to it.
-    pub weighed: Vec<super::Weighed>,
+    pub weighed: Vec<Weighed>,
 }
 
 /// What gave a botnet away.
@@ -112,4 +112,16 @@ impl fmt::Display for Spared {
             Self::CouldBeHonest => "people or their apps could send the same lines as the group",
         })
     }
+}
+
+/// One request, and how much it counted.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Weighed {
+    /// Seconds since 1970.
+    pub time: i64,
+    /// Its method and target, if they are still known. This is the client's text.
+    pub request: Option<String>,
+    /// Its part in the evidence: positive if it is likelier from a bot.
+    pub weight: f32,
 }

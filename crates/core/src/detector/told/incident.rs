@@ -2,21 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Collateral, Rule};
+use super::{Collateral, Rule, Verdict};
 use crate::Client;
 use crate::detector::traffic::Timeline;
-
-/// What is believed of a load. A later one is graver.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Verdict {
-    /// People explain it.
-    Crowd,
-    /// It is heavy and unlike the calm traffic, but honest clients could send the same lines.
-    Doubt,
-    /// No person or honest app sends this.
-    Attack,
-}
 
 /// A time of far more load than usual, or of a botnet. Times are seconds since 1970.
 #[derive(Clone, Debug)]

@@ -6,10 +6,12 @@ mod decision;
 mod incident;
 mod spared;
 mod standing;
+mod verdict;
 
-pub use ban::{Ban, Sign, Spared};
+pub use ban::{Ban, Sign, Spared, Weighed};
 pub use botnet::{Botnet, Collateral, Innovation, Portrait};
 pub use decision::{Decision, Revision, Rule, Suspect};
-pub use incident::{Cohort, CohortKind, Finding, Incident, Involvement, Verdict};
+pub use incident::{Cohort, CohortKind, Finding, Incident, Involvement};
 pub use spared::{Doubt, Swarm, Target};
-pub use standing::{Standing, Weighed};
+pub use standing::Standing;
+pub use verdict::Verdict;

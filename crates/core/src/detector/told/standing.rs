@@ -1,18 +1,6 @@
 //! Why one client is or is not banned.
 
-use super::Spared;
-
-/// One request, and how much it counted.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Weighed {
-    /// Seconds since 1970.
-    pub time: i64,
-    /// Its method and target, if they are still known. This is the client's text.
-    pub request: Option<String>,
-    /// Its part in the evidence: positive if it is likelier from a bot.
-    pub weight: f32,
-}
+use super::{Spared, Weighed};
 
 /// How a client that is not banned stands.
 #[derive(Clone, Debug, PartialEq)]
