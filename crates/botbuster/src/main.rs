@@ -14,6 +14,8 @@ mod engine;
 mod feed;
 #[cfg(feature = "full")]
 mod fleet;
+#[cfg(feature = "full")]
+mod gate;
 mod incident;
 mod input;
 mod policy;

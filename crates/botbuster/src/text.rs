@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fmt::Display;
 use std::io::Write;
+use std::sync::{Mutex, PoisonError};
 
 use jiff::Timestamp;
 
@@ -14,6 +15,16 @@ pub fn tell(kind: &str, message: impl Display) {
 
 pub fn warn(message: impl Display) {
     tell("warning", message);
+}
+
+/// An attacker chooses how often a warning arises, so each is given once, and only so many.
+pub fn warn_once(message: String) {
+    static GIVEN: Mutex<Vec<String>> = Mutex::new(Vec::new());
+    let mut given = GIVEN.lock().unwrap_or_else(PoisonError::into_inner);
+    if given.len() < 200 && !given.contains(&message) {
+        warn(&message);
+        given.push(message);
+    }
 }
 
 /// `text` with terminal escapes, line breaks and invisible characters spelled out.

@@ -87,7 +87,7 @@ pub fn run(args: &Args) -> Result<()> {
         None | Some(Command::List) => return list(&store, args.output, out),
         Some(Command::Add { clients, seconds, reason }) => for_each(clients, &|name| {
             let client = store.resolve(name)?;
-            store.ban_by_hand(&client, *seconds, reason)?;
+            store.ban(&client, *seconds, reason)?;
             Ok(format!("Banned {client} for {}.", duration(*seconds)))
         })?,
         Some(Command::Remove { clients }) => for_each(clients, &|name| {

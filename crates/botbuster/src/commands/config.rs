@@ -13,7 +13,7 @@ use crate::enforce::{self, Enforcer};
 use crate::fleet::Fleet;
 use crate::policy::networks;
 use crate::render::block_list::{ListFormat, WEB_PORTS};
-use crate::{feed, text, web};
+use crate::{feed, gate, text, web};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:8377";
 const DEFAULT_FILE_INTERVAL_S: i64 = 5;
@@ -33,6 +33,7 @@ pub struct Config {
     pub nftables: Option<Nftables>,
     pub file: Vec<File>,
     pub crowdsec: Option<Crowdsec>,
+    pub gate: Option<Gate>,
     pub webhook: Option<Webhook>,
     pub fleet: Option<Fleet>,
 }
@@ -117,6 +118,24 @@ pub struct Crowdsec {
 }
 
 #[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Gate {
+    pub proxies: Vec<String>,
+    pub open_paths: Vec<String>,
+    pub title: String,
+    pub message: String,
+    pub contact: Option<String>,
+}
+
+impl Default for Gate {
+    fn default() -> Self {
+        let gate::Words { title, message, contact } = gate::Words::default();
+        let open_paths = vec!["/robots.txt".into(), "/.well-known/".into()];
+        Self { proxies: Vec::new(), open_paths, title, message, contact }
+    }
+}
+
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Webhook {
     pub url: String,
@@ -132,6 +151,7 @@ impl Config {
     pub fn check(&self) -> Result<()> {
         self.detection.exempt(&self.input.options()?)?;
         self.listen.as_deref().filter(|&listen| listen != "off").map(socket).transpose()?;
+        self.gate()?;
         self.fleet.iter().try_for_each(Fleet::check)?;
         let senders = networks::load(&self.syslog.senders, "syslog.senders")?;
         for address in [&self.syslog.udp, &self.syslog.tcp].into_iter().flatten() {
@@ -178,6 +198,20 @@ impl Config {
         })
     }
 
+    pub fn gate(&self) -> Result<Option<gate::Settings>> {
+        let Some(Gate { proxies, open_paths, title, message, contact }) = &self.gate else { return Ok(None) };
+        ensure!(self.listen.as_deref() != Some("off"), "the gate needs an address to listen on");
+        ensure!(open_paths.iter().all(|path| path.starts_with('/')), "each of gate.open_paths begins with /");
+        Ok(Some(gate::Settings {
+            servers: networks::load(proxies, "gate.proxies")?,
+            trusted_proxies: self.input.options()?.trusted_proxies,
+            open_paths: open_paths.clone(),
+            words: gate::Words { title: title.clone(), message: message.clone(), contact: contact.clone() },
+            ipv6_prefix: self.detection.ipv6_prefix(),
+            ban_seconds: self.bans.duration.seconds,
+        }))
+    }
+
     /// `None` if the web server is off.
     pub fn web(&self) -> Result<Option<web::Settings>> {
         let address = self.listen.as_deref().unwrap_or(DEFAULT_LISTEN);
@@ -187,7 +221,7 @@ impl Config {
         }
         Ok(Some(web::Settings {
             address: socket(address)?,
-            is_required: self.listen.is_some() || self.crowdsec.is_some(),
+            is_required: self.listen.is_some() || self.crowdsec.is_some() || self.gate.is_some(),
             crowdsec_keys: self.crowdsec.iter().flat_map(|api| api.keys.clone()).collect(),
         }))
     }
@@ -212,7 +246,8 @@ impl Config {
         let nftables = self.nftables.iter().map(|_| "nftables".into());
         let files = self.file.iter().map(|file| file.path.display().to_string());
         let bouncers = self.crowdsec.iter().map(|_| "CrowdSec bouncers".into());
-        nftables.chain(files).chain(bouncers).collect()
+        let gate = self.gate.iter().map(|_| "the gate".into());
+        nftables.chain(files).chain(bouncers).chain(gate).collect()
     }
 }
 

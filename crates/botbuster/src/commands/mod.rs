@@ -8,6 +8,8 @@ mod config;
 mod experiment;
 mod explain;
 mod flags;
+#[cfg(feature = "full")]
+mod holds;
 #[cfg(not(feature = "full"))]
 mod left_out;
 #[cfg(feature = "full")]
@@ -22,7 +24,10 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 #[cfg(not(feature = "full"))]
-use self::{left_out as bans, left_out as config, left_out as experiment, left_out as manuals, left_out as watch};
+use self::{
+    left_out as bans, left_out as config, left_out as experiment, left_out as holds, left_out as manuals,
+    left_out as watch,
+};
 #[cfg(feature = "full")]
 use crate::state::Role;
 
@@ -47,6 +52,8 @@ enum Command {
     Ship(watch::Args),
     /// List the bans of `watch`, or change them
     Bans(bans::Args),
+    /// List the suspects and rules of `watch`, or overrule them
+    Holds(holds::Args),
     /// Show each request of a log as it was understood, as JSON lines
     Parse(parse::Args),
     /// Write a labelled log with a modelled botnet. Never sends traffic
@@ -74,6 +81,8 @@ impl Cli {
             Command::Ship(args) => watch::run(args, Role::Ship),
             #[cfg(feature = "full")]
             Command::Bans(args) => bans::run(&args),
+            #[cfg(feature = "full")]
+            Command::Holds(args) => holds::run(args),
             #[cfg(feature = "full")]
             Command::Experiment(args) => experiment::run(&args),
             #[cfg(feature = "full")]

@@ -6,24 +6,20 @@ use std::net::IpAddr;
 use ahash::AHashMap;
 use botbuster_core::Client;
 use botbuster_logs::{Peer, Request};
-use regex::bytes::Regex;
+
+use crate::policy::claims_to_be_search_engine;
 
 const CAP: usize = 50_000;
 
+#[derive(Default)]
 pub struct Claims {
-    names: Regex,
     recent: AHashMap<Client, IpAddr>,
     older: AHashMap<Client, IpAddr>,
 }
 
 impl Claims {
-    pub fn new() -> Self {
-        let names = Regex::new("Googlebot|-Google|Google-|GoogleOther|bingbot|Applebot|Yandex|Baiduspider|Slurp");
-        Self { names: names.expect("a valid pattern"), recent: AHashMap::new(), older: AHashMap::new() }
-    }
-
     pub fn note(&mut self, request: &Request<'_>, client: &Client) {
-        if let (Peer::Address(address), true) = (request.client, self.names.is_match(request.agent)) {
+        if let (Peer::Address(address), true) = (request.client, claims_to_be_search_engine(request.agent)) {
             if self.recent.len() >= CAP {
                 self.older = std::mem::take(&mut self.recent);
             }

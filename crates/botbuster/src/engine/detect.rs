@@ -89,7 +89,7 @@ impl Engine {
             ban_seconds,
             service,
             writer,
-            claims: Claims::new(),
+            claims: Claims::default(),
             dormant: AHashMap::new(),
             heard: None,
             progress: None,
@@ -117,6 +117,7 @@ impl Engine {
             released.try_iter().flatten().for_each(|client| self.detector.forget(&client));
             if reported.elapsed() >= REPORT_EVERY {
                 reported = Instant::now();
+                self.heed_crowd_call();
                 self.report();
                 if self.unsaved && reported >= self.next_checkpoint {
                     self.checkpoint();
@@ -134,6 +135,7 @@ impl Engine {
         let Ok(()) = in_chunks::<Infallible>(&input.parcel, |requests| {
             let seen: Vec<_> = requests.iter().map(|request| policy::for_detector(request, self.ipv6_prefix)).collect();
             requests.iter().zip(&seen).for_each(|(request, seen)| self.claims.note(request, &seen.client));
+            seen.iter().for_each(|seen| self.service.regulars.note(&seen.client, seen.time));
             if !input.is_past && !self.dormant.is_empty() {
                 woken.extend(seen.iter().filter_map(|seen| self.dormant.remove(&seen.client)));
             }
@@ -148,6 +150,14 @@ impl Engine {
         self.unsaved |= last.is_some() || input.progress.is_some();
         self.service.status().count(&input.tally, input.backlog_bytes);
         self.progress = input.progress.or(self.progress.take());
+    }
+
+    fn heed_crowd_call(&mut self) {
+        let called = self.service.status().called_a_crowd;
+        if called.is_some_and(|incident| self.detector.call_crowd(incident)) {
+            self.pass_decisions(Vec::new(), false);
+            self.unsaved = true;
+        }
     }
 
     fn let_time_pass(&mut self) {

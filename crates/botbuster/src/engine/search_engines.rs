@@ -2,6 +2,7 @@
 //!
 //! A client that claims to be one is looked up before its ban, which waits a few seconds at most.
 //! Everyone else is banned at once and looked up afterwards, as far as the queue allows.
+//! The gate asks about the claimants that it holds.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
@@ -18,7 +19,7 @@ use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use tokio::task::JoinSet;
 
 use crate::policy::networks;
-use crate::state::{State, Store};
+use crate::state::{Service, State, Store};
 use crate::text::{tell, warn};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -41,7 +42,7 @@ struct Lane {
 }
 
 /// Needs a Tokio context, in which the look-ups run.
-pub fn start(domains: &[String], name_server: Option<SocketAddr>, store: &Store) -> Result<()> {
+pub fn start(domains: &[String], name_server: Option<SocketAddr>, store: &Store, service: Arc<Service>) -> Result<()> {
     if domains.is_empty() {
         return Ok(());
     }
@@ -82,6 +83,17 @@ pub fn start(domains: &[String], name_server: Option<SocketAddr>, store: &Store)
                     None => {}
                 }
             }
+            let [_, claimants] = &mut lanes;
+            for (client, address) in service.take_claimants() {
+                let is_new = || !claimants.waiting.iter().any(|&(_, waiting)| waiting == address);
+                if claimants.waiting.len() < AT_ONCE
+                    && !reserved.contains(address)
+                    && !refuted.contains(&address)
+                    && is_new()
+                {
+                    claimants.waiting.push_back((client, address));
+                }
+            }
             for lane in &mut lanes {
                 while let Some(Ok((client, address, Ok(name)))) = lane.running.try_join_next() {
                     if refuted.len() >= CACHE {
@@ -107,9 +119,10 @@ pub fn start(domains: &[String], name_server: Option<SocketAddr>, store: &Store)
 /// Pardons a verified search engine, which caches the answer for a day, and bans a false claimant.
 fn settle(store: &Store, client: &Client, name: Option<String>) {
     let settled = store.change(|| match (name, store.entry(client)?) {
+        (Some(_), Some(entry)) if entry.state == State::Pardoned => Ok(()),
         (Some(name), _) => {
             tell("info", format_args!("spared {client}: it is the search engine {name}"));
-            store.pardon(client, &format!("a search engine, {name}")).map(drop)
+            store.spare(client, &format!("a search engine, {name}"))
         }
         (None, Some(mut entry)) if entry.state == State::Pending => {
             entry.state = State::Banned;

@@ -70,8 +70,9 @@ impl StoreWriter {
                 }
                 self.store.change(|| self.store.prune_holds())?;
                 let (suspects, rules) = (self.store.count_suspects()?, self.store.rules()?.len() as u64);
+                let called_a_crowd = self.store.called_a_crowd()?;
                 let mut status = self.service.status();
-                (status.suspects, status.rules) = (suspects, rules);
+                (status.suspects, status.rules, status.called_a_crowd) = (suspects, rules, called_a_crowd);
                 // Counting a million bans must not crowd out writing them.
                 next_round = began + TICK.max(20 * began.elapsed());
             }

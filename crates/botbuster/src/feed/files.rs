@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use botbuster_logs::{Follower, Options, Start};
 
-use super::{Input, Progress, warn_of_proxies, warn_once};
+use super::{Input, Progress, warn_of_proxies};
 use crate::state::Store;
 use crate::text::tell;
+use crate::text::warn_once;
 
 const POLL: Duration = Duration::from_millis(100);
 

@@ -5,8 +5,8 @@ mod progress;
 mod stdin;
 mod syslog;
 
+use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
 use anyhow::Result;
@@ -14,7 +14,7 @@ use botbuster_logs::{Batch, Options, Parcel, Parser, Tally};
 
 use crate::input;
 use crate::state::Store;
-use crate::text::warn;
+use crate::text::warn_once;
 pub use progress::{Cursors, Progress};
 pub use syslog::Syslog;
 
@@ -71,15 +71,5 @@ fn warn_of_proxies(tally: &Tally) {
     }
     if tally.requests >= 20 && tally.untrusted_forwards * 2 > tally.requests {
         warn_once(input::BEHIND_PROXY.into());
-    }
-}
-
-/// An attacker chooses how often a warning arises, so each is given once, and only so many.
-pub fn warn_once(message: String) {
-    static GIVEN: Mutex<Vec<String>> = Mutex::new(Vec::new());
-    let mut given = GIVEN.lock().unwrap_or_else(PoisonError::into_inner);
-    if given.len() < 200 && !given.contains(&message) {
-        warn(&message);
-        given.push(message);
     }
 }

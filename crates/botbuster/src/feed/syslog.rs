@@ -13,8 +13,9 @@ use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 
-use super::{Input, warn_once};
+use super::Input;
 use crate::text::tell;
+use crate::text::warn_once;
 
 const MAX_MESSAGE: usize = 1 << 16;
 const MAX_CONNECTIONS: usize = 256;

@@ -11,8 +11,9 @@ use futures_util::StreamExt;
 
 use super::sequencer::Sequencer;
 use super::{Fleet, birth, wire};
-use crate::feed::{Input, warn_once};
+use crate::feed::Input;
 use crate::state::{Service, Store};
+use crate::text::warn_once;
 
 const TICK: Duration = Duration::from_millis(250);
 

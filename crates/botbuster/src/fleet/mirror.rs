@@ -13,9 +13,9 @@ use futures_util::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
 use super::{Fleet, birth};
-use crate::feed::warn_once;
 use crate::state::{Entry, Service, State, Store};
 use crate::text::now;
+use crate::text::warn_once;
 
 const POLL: Duration = Duration::from_millis(200);
 const BATCH: usize = 10_000;

@@ -1,8 +1,11 @@
-//! Who is one client, and who is never banned.
+//! Who is one client, who is never banned, and what is allowed to those who are held.
 
+mod claim;
 mod client;
 mod exemptions;
+pub mod holds;
 pub mod networks;
 
+pub use claim::claims_to_be_search_engine;
 pub use client::{IPV6_PREFIX, client, for_detector, network};
 pub use exemptions::{ExemptRanges, Exemption, Exemptions};

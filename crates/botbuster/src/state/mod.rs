@@ -1,9 +1,11 @@
 //! What a running `watch` knows: the store, which outlasts it, and the status that it publishes.
 
 mod explain;
+mod regulars;
 mod service;
 mod store;
 
 pub use explain::explain;
-pub use service::{Role, Service, Status};
-pub use store::{Entry, State, Store, Suspicion};
+pub use regulars::Regulars;
+pub use service::{GateCounts, Role, Service, Status};
+pub use store::{Entry, OwnRule, State, Store, Suspicion};

@@ -1,17 +1,22 @@
 //! What a running `watch` says about itself.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use botbuster_core::Client;
 use botbuster_logs::Tally;
 
+use super::Regulars;
 use crate::incident::{Incident, Series};
 use crate::text::{tell, warn};
 
 /// It is behind when a line has waited this long.
 const BEHIND_S: f64 = 5.0;
+/// Look-ups that may wait. More are dropped, and come up again.
+const MAX_CLAIMANTS: usize = 10_000;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Role {
@@ -26,6 +31,22 @@ pub struct Service {
     /// Asks the engine to finish.
     pub stop: Arc<AtomicBool>,
     closed: AtomicBool,
+    pub regulars: Regulars,
+    /// Clients that the gate holds, and that say they are a search engine.
+    claimants: Mutex<Vec<(Client, IpAddr)>>,
+}
+
+/// What the gate has answered since `watch` began.
+#[derive(Clone, Copy, Default)]
+pub struct GateCounts {
+    /// Challenges.
+    pub given: u64,
+    pub passed: u64,
+    pub ignored: u64,
+    /// Requests past a budget.
+    pub limited: u64,
+    /// Requests of banned clients.
+    pub refused: u64,
 }
 
 #[derive(Clone, Default)]
@@ -47,6 +68,9 @@ pub struct Status {
     pub rules: u64,
     /// The present one.
     pub incident: Option<Arc<Incident>>,
+    /// The latest incident that the operator or the gate has called a crowd.
+    pub called_a_crowd: Option<u32>,
+    pub gate: Option<GateCounts>,
     /// The log's present, and the traffic before it.
     pub now: Option<i64>,
     pub traffic: Series,
@@ -62,7 +86,18 @@ pub struct Health {
 impl Service {
     pub fn new(role: Role, enforced_by: Vec<String>) -> Self {
         let status = Mutex::new(Status { role, enforced_by, learning: role == Role::Watch, ..Status::default() });
-        Self { status, stop: Arc::default(), closed: AtomicBool::new(false) }
+        let (stop, closed, regulars, claimants) = Default::default();
+        Self { status, stop, closed, regulars, claimants }
+    }
+
+    pub fn ask_about(&self, claimants: Vec<(Client, IpAddr)>) {
+        let mut waiting = self.claimants.lock().unwrap_or_else(PoisonError::into_inner);
+        waiting.extend(claimants);
+        waiting.truncate(MAX_CLAIMANTS);
+    }
+
+    pub fn take_claimants(&self) -> Vec<(Client, IpAddr)> {
+        std::mem::take(&mut self.claimants.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     pub fn status(&self) -> MutexGuard<'_, Status> {

@@ -1,4 +1,4 @@
-//! The JSON API under `/api/v1`, and the one route of `/api/v2`.
+//! The JSON API under `/api/v1`, and the routes of `/api/v2`.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::{Refusal, Shared, Site};
 use crate::render::{self, events::PublicRule};
-use crate::state::{Entry, Suspicion};
+use crate::state::{Entry, OwnRule, Suspicion};
 use crate::text::{now, seconds_in, timestamp};
 
 const INCIDENTS_GIVEN: u32 = 100;
@@ -24,7 +24,9 @@ pub fn routes() -> Router<Arc<Site>> {
         .route("/status", get(status))
         .route("/incidents", get(botnets))
         .route("/suspects", get(suspects))
-        .route("/rules", get(rules))
+        .route("/suspects/{*client}", delete(lift_suspicion))
+        .route("/rules", get(rules).post(add_rule))
+        .route("/rules/{id}", delete(lift_rule))
         .route("/bans", get(bans).post(add))
         .route("/bans/{*client}", get(ban).delete(remove))
         .route("/allowlist", get(allowlist).post(allow))
@@ -91,6 +93,43 @@ async fn rules(State(site): Shared) -> Answer {
     Ok(Json(rules.iter().map(|rule| json!(PublicRule::from(rule))).collect()))
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NewRule {
+    method: Option<String>,
+    path: String,
+    agent: Option<String>,
+    budget: Option<u32>,
+    duration: Option<String>,
+}
+
+async fn add_rule(State(site): Shared, Json(rule): Json<NewRule>) -> Answer {
+    let NewRule { method, path, agent, budget, duration } = rule;
+    let add = site.with_store(move |_, store| {
+        let seconds =
+            seconds_in(duration.as_deref().unwrap_or(OwnRule::DURATION)).map_err(|why| anyhow!("duration: {why}"))?;
+        store.change(|| {
+            store.add_rule(&OwnRule { method, path, agent, budget: budget.unwrap_or(OwnRule::BUDGET), seconds })
+        })
+    });
+    Ok(Json(json!(PublicRule::from(&add.await?))))
+}
+
+async fn lift_rule(State(site): Shared, Path(id): Path<u32>) -> Answer {
+    let lift = site.with_store(move |_, store| store.change(|| store.lift_rule(id)));
+    lift.await?.then(|| Json(json!({ "lifted": 1 }))).ok_or(not_found("no such rule is in force"))
+}
+
+async fn lift_suspicion(State(site): Shared, Path(client): Path<String>) -> Answer {
+    let lift = site.with_store(move |_, store| store.change(|| store.lift_suspicion(&store.resolve(&client)?)));
+    lift.await?.then(|| Json(json!({ "lifted": 1 }))).ok_or(not_found("it is not a suspect"))
+}
+
+pub async fn call_crowd(State(site): Shared, Path(id): Path<u32>) -> Answer {
+    site.with_store(move |_, store| store.change(|| store.call_crowd(id))).await?;
+    Ok(Json(json!({})))
+}
+
 fn not_found(what: &str) -> Refusal {
     Refusal(StatusCode::NOT_FOUND, what.into())
 }
@@ -112,7 +151,7 @@ async fn add(State(site): Shared, Json(ban): Json<NewBan>) -> Answer {
     let add = site.with_store(move |_, store| {
         let client = store.resolve(&ban.client)?;
         let seconds = seconds_in(ban.duration.as_deref().unwrap_or("1h")).map_err(|why| anyhow!("duration: {why}"))?;
-        store.change(|| store.ban_by_hand(&client, seconds, ban.reason.as_deref().unwrap_or("added by hand")))?;
+        store.change(|| store.ban(&client, seconds, ban.reason.as_deref().unwrap_or("added by hand")))?;
         store.entry(&client)
     });
     Ok(Json(add.await?.as_ref().map(Entry::public).into()))

@@ -10,7 +10,7 @@ use super::Site;
 use crate::incident::Incident;
 use crate::render::pages::{self, Chart, Facts, StoryPart};
 use crate::render::{rate_limit, words};
-use crate::state::{Role, Status, Store};
+use crate::state::{GateCounts, Role, Status, Store};
 use crate::text::{grouped, shell_word};
 
 /// Enough of each to cover the chart's half hour.
@@ -27,6 +27,7 @@ pub struct Live {
     facts: Facts,
     chart: Option<Chart>,
     story: Option<StoryPart>,
+    gate: Option<Facts>,
     limit_command: Option<String>,
     rules: Vec<Rule>,
 }
@@ -66,10 +67,22 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         },
         chart: chart(&status, store)?,
         story: present.map(StoryPart::from),
+        gate: status.gate.map(gate_facts),
         limit_command: (status.suspects > 0 || !rules.is_empty())
             .then(|| words::into_nginx(&limits, words::NGINX_LIMITS)),
         rules,
     })
+}
+
+fn gate_facts(counts: GateCounts) -> Facts {
+    let tiles = [
+        ("Challenges given", counts.given),
+        ("Passed", counts.passed),
+        ("Ignored", counts.ignored),
+        ("Past a budget", counts.limited),
+        ("Refused as banned", counts.refused),
+    ];
+    Facts { tiles: tiles.map(|(name, count)| (name, grouped(count))).into() }
 }
 
 fn without_incident(status: &Status) -> &'static str {

@@ -22,10 +22,16 @@ pub async fn health(State(site): Shared) -> impl IntoResponse {
 
 pub async fn metrics(State(site): Shared) -> impl IntoResponse {
     let (status, mut registry) = (site.service.status().clone(), Registry::with_prefix("botbuster"));
+    let gate = status.gate.unwrap_or_default();
     let counters = [
         ("lines", "Log lines read", status.tally.lines),
         ("unread_lines", "Log lines that could not be understood", status.tally.skipped),
         ("shed_clients", "Clients forgotten early to bound memory", status.shed),
+        ("challenges_given", "Challenges that the gate gave", gate.given),
+        ("challenges_passed", "Challenges that were solved or waived", gate.passed),
+        ("challenges_ignored", "Challenges that had no answer in half a minute", gate.ignored),
+        ("gate_limited", "Requests that the gate turned away for a spent budget", gate.limited),
+        ("gate_refused", "Requests of banned clients that the gate refused", gate.refused),
     ];
     counters.into_iter().for_each(|(name, help, value)| registry.register(name, help, ConstCounter::new(value)));
     let gauges = [

@@ -3,6 +3,7 @@
 mod api;
 mod crowdsec;
 mod dashboard;
+mod gate;
 mod guard;
 mod live;
 mod metrics;
@@ -14,9 +15,10 @@ use std::sync::{Arc, Mutex, PoisonError};
 use anyhow::{Context, Result};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Json, middleware};
 
+use crate::gate::Gate;
 use crate::state::{Service, Store};
 use crate::text::{tell, warn};
 
@@ -66,7 +68,13 @@ impl Site {
 }
 
 /// Needs a Tokio context, in which the server runs.
-pub fn start(settings: Settings, folder: &Path, store: Store, service: Arc<Service>) -> Result<()> {
+pub fn start(
+    settings: Settings,
+    folder: &Path,
+    store: Store,
+    service: Arc<Service>,
+    gate: Option<Arc<Gate>>,
+) -> Result<()> {
     let Settings { address, is_required, crowdsec_keys } = settings;
     let listener = match TcpListener::bind(address) {
         // Protection must not fail for a dashboard that nobody asked for.
@@ -98,9 +106,11 @@ pub fn start(settings: Settings, folder: &Path, store: Store, service: Arc<Servi
         .route("/health", get(metrics::health))
         .nest("/api/v1", api::routes())
         .route("/api/v2/incidents", get(api::incidents))
+        .route("/api/v2/incidents/{id}/crowd", post(api::call_crowd))
         .layer(middleware::from_fn_with_state(site.clone(), guard::guard))
         .nest("/v1", crowdsec::routes())
-        .with_state(site);
+        .with_state(site)
+        .merge(gate.map(gate::routes).unwrap_or_default());
     let listener = tokio::net::TcpListener::from_std(listener)?;
     tokio::spawn(axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>()).into_future());
     Ok(())

@@ -13,7 +13,7 @@ const LAYERS: [&[&str]; 8] = [
     &["input"],
     &["render"],
     &["state"],
-    &["feed"],
+    &["feed", "gate"],
     &["engine", "enforce", "web", "fleet"],
     &["commands"],
 ];

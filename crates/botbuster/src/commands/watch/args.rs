@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
-use crate::commands::config::{Config, Nftables, TimeSpan};
+use crate::commands::config::{Config, Gate, Nftables, TimeSpan};
 use crate::commands::flags::{DetectorFlags, InputFlags};
 use crate::state::Role;
 use crate::text;
@@ -30,6 +30,9 @@ pub struct Args {
     /// Enforce bans with nftables, on ports 80 and 443. With no enforcer, watch only observes
     #[arg(long)]
     nftables: bool,
+    /// Answer a web server's questions at /gate: refuse the banned, and challenge the suspects
+    #[arg(long)]
+    gate: bool,
     /// How long a first ban lasts [default: 1h]
     #[arg(long, value_name = "TIME", value_parser = text::seconds_in)]
     ban_for: Option<i64>,
@@ -53,6 +56,7 @@ impl Args {
         config.listen = self.listen.or(config.listen);
         config.events = self.events.or(config.events);
         config.nftables = config.nftables.or(self.nftables.then(Nftables::default));
+        config.gate = config.gate.or(self.gate.then(Gate::default));
         config.bans.duration = self.ban_for.map_or(config.bans.duration, |seconds| TimeSpan { seconds });
         config.input = self.input.or(config.input);
         config.detection = self.detection.or(config.detection);

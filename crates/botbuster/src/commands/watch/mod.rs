@@ -17,6 +17,7 @@ use super::config::Config;
 use super::flags::DEFAULT_STATE;
 use crate::engine::{Engine, EventFile, StoreWriter, search_engines};
 use crate::fleet::shipper::Shipper;
+use crate::gate::Gate;
 use crate::state::{Role, Service, Store};
 use crate::text::{counted, tell};
 use crate::{enforce, feed, fleet, web};
@@ -68,10 +69,16 @@ pub fn run(args: Args, role: Role) -> Result<()> {
     {
         let _context = runtime.enter();
         if let Some(settings) = config.web()? {
-            web::start(settings, &folder, store.reopen()?, service.clone())?;
+            let gate = config.gate()?.map(|gate| Gate::start(gate, store.reopen()?, service.clone())).transpose()?;
+            web::start(settings, &folder, store.reopen()?, service.clone(), gate)?;
         }
         if role == Role::Watch {
-            search_engines::start(&config.search_engines.domains, config.search_engines.resolver, &store)?;
+            search_engines::start(
+                &config.search_engines.domains,
+                config.search_engines.resolver,
+                &store,
+                service.clone(),
+            )?;
         }
     }
     let (sender, inputs) = sync_channel(16);

@@ -11,8 +11,8 @@ use std::io::{self, Write};
 use botbuster_core::Client;
 use botbuster_core::detector::Rule;
 
-/// A rule lets through this many times what it matches in calm times.
-const HEADROOM: f64 = 3.0;
+use crate::policy::holds::HEADROOM;
+
 /// The least budgets, in requests a second. A suspect may be a person, who needs a page and its parts.
 const MIN_RULE_RATE: u64 = 1;
 const MIN_SUSPECT_RATE: u64 = 5;

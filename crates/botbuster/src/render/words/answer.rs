@@ -3,6 +3,7 @@
 use botbuster_core::detector::{Collateral, Rule, Sign};
 
 use crate::incident::{Botnet, Incident};
+use crate::policy::holds::is_by_hand;
 use crate::text::{about_percent, counted, listed, percent};
 
 pub const NGINX_BANS: &str = "/etc/nginx/conf.d/botbuster-bans.conf";
@@ -82,6 +83,9 @@ pub fn rule_patterns(rule: &Rule) -> String {
 }
 
 pub fn rule_cost(rule: &Rule, per_second: u64) -> String {
+    if is_by_hand(rule) {
+        return format!("Added by hand. Limited to {} a second in all.", counted(per_second, "request"));
+    }
     let tried = f64::from(rule.calm_requests);
     format!(
         "Matches {} of the excess of incident {}, and {} of {}: expect at most {}. Limited to {} a second in all.",

@@ -185,7 +185,7 @@ impl Store {
         Ok(Exemptions::new(&exempt))
     }
 
-    pub fn ban_by_hand(&self, client: &Client, seconds: i64, reason: &str) -> Result<()> {
+    pub fn ban(&self, client: &Client, seconds: i64, reason: &str) -> Result<()> {
         if let Some(exemption) = self.exemptions()?.exemption(client) {
             bail!("{client} is never banned: it is {}", exemption.reason());
         }
@@ -206,10 +206,18 @@ impl Store {
     /// Lifts a ban, and keeps it from coming straight back. Returns whether there was one.
     pub fn pardon(&self, client: &Client, reason: &str) -> Result<bool> {
         let held = |entry: &Entry| entry.state == State::Pending || entry.is_in_force(now());
-        let Some(entry) = self.entry(client)?.filter(held) else { return Ok(false) };
-        let (since, until) = (now(), now() + PARDON_S);
-        self.put(&Entry { state: State::Pardoned, since, until, strikes: 0, reason: reason.into(), ..entry })?;
-        Ok(true)
+        let is_held = self.entry(client)?.as_ref().is_some_and(held);
+        if is_held {
+            self.spare(client, reason)?;
+        }
+        Ok(is_held)
+    }
+
+    /// Keeps a client from being banned or held for a while, whether or not it is now.
+    pub fn spare(&self, client: &Client, reason: &str) -> Result<()> {
+        let (since, until, evidence) = (now(), now() + PARDON_S, self.entry(client)?.and_then(|entry| entry.evidence));
+        let (client, reason) = (client.clone(), reason.into());
+        self.put(&Entry { client, state: State::Pardoned, since, until, strikes: 0, reason, evidence })
     }
 
     /// Lifts the bans and suspicions of clients that are exempt. Returns how many bans.

@@ -11,7 +11,7 @@ use crate::text::{now, timestamp};
 
 /// Past these, the oldest go early.
 const MAX_SUSPECTS: u32 = 1_000_000;
-const MAX_RULES: u32 = 256;
+pub(super) const MAX_RULES: u32 = 256;
 const COLUMNS: &str = "client, incident, since, until";
 
 pub struct Suspicion {
@@ -62,6 +62,12 @@ impl Store {
         Ok(self.sql.query_row(count, [now()], |row| row.get::<_, i64>(0))? as u64)
     }
 
+    /// Changes whenever the suspects do.
+    pub fn suspects_version(&self) -> Result<(i64, i64)> {
+        let query = "SELECT coalesce((SELECT max(serial) FROM suspects), 0), (SELECT count(*) FROM suspects)";
+        Ok(self.sql.query_row(query, [], |row| Ok((row.get(0)?, row.get(1)?)))?)
+    }
+
     pub fn drop_suspect(&self, client: &Client) -> Result<()> {
         self.sql.prepare_cached("DELETE FROM suspects WHERE client = ?")?.execute([client.to_string()])?;
         Ok(())
@@ -75,9 +81,13 @@ impl Store {
 
     /// Its `at` and `until` are by the machine's clock.
     pub fn put_rule(&self, rule: &Rule) -> Result<()> {
+        if self.lifted_rules()?.contains(&rule.id) {
+            return Ok(());
+        }
         let row = (rule.id, rule.incident, rule.until, serde_json::to_string(rule)?);
         self.sql.execute("REPLACE INTO rules VALUES (?, ?, ?, ?)", row)?;
-        self.sql.execute("DELETE FROM rules WHERE id + ? <= ?", [MAX_RULES, rule.id])?;
+        let old = "SELECT id FROM rules ORDER BY id DESC LIMIT -1 OFFSET ?";
+        self.sql.execute(&format!("DELETE FROM rules WHERE id IN ({old})"), [MAX_RULES])?;
         Ok(())
     }
 

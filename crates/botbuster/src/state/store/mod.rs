@@ -5,6 +5,7 @@ mod bans;
 mod holds;
 mod incidents;
 mod outbox;
+mod overrule;
 
 use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
@@ -18,6 +19,7 @@ use serde::de::DeserializeOwned;
 
 pub use bans::{Entry, State};
 pub use holds::Suspicion;
+pub use overrule::OwnRule;
 
 /// Each takes the schema to its next version. A new state goes through them all, so none is ever changed.
 const MIGRATIONS: [&str; 2] = [include_str!("version-1.sql"), include_str!("version-2.sql")];

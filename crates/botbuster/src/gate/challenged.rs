@@ -1,0 +1,76 @@
+//! The clients that have been challenged, and those of them that never answer.
+
+use botbuster_core::Client;
+
+use super::recent::Recent;
+
+/// Clients that are remembered, at least and at most twice as many.
+const CAP: usize = 100_000;
+/// A client is banned for this many challenges within this many seconds, unless someone at its address has passed.
+pub const IGNORED: u16 = 36;
+const WITHIN_S: i64 = 600;
+/// Challenges within this many seconds count once, since a browser can open dozens of tabs at a stroke.
+const TABS_S: i64 = 2;
+
+#[derive(Default)]
+struct Record {
+    /// The challenges since this time, and the time of the last that counted.
+    since: i64,
+    last: i64,
+    count: u16,
+    has_passed: bool,
+    /// It cannot solve a challenge, and is let by until this time.
+    waived_until: i64,
+}
+
+pub struct Challenged {
+    records: Recent<Client, Record>,
+    /// How many clients have been challenged for the first time.
+    pub clients: usize,
+}
+
+impl Challenged {
+    pub fn new() -> Self {
+        Self { records: Recent::new(CAP), clients: 0 }
+    }
+
+    /// Counts a challenge. Returns whether it is the one that earns a ban.
+    pub fn count(&mut self, client: &Client, now: i64) -> bool {
+        let record = self.records.entry(client.clone(), Record::default);
+        self.clients += usize::from(record.since == 0);
+        if now.abs_diff(record.since) > WITHIN_S.unsigned_abs() {
+            (record.since, record.count) = (now, 0);
+        } else if now < record.last + TABS_S {
+            return false;
+        }
+        (record.last, record.count) = (now, record.count.saturating_add(1));
+        record.count == IGNORED && !record.has_passed
+    }
+
+    pub fn note_pass(&mut self, client: &Client) {
+        self.records.entry(client.clone(), Record::default).has_passed = true;
+    }
+
+    pub fn waive(&mut self, client: &Client, until: i64) {
+        let record = self.records.entry(client.clone(), Record::default);
+        (record.has_passed, record.waived_until) = (true, until);
+    }
+
+    /// When the waiver of `client` ends, if it has one.
+    pub fn waiver(&self, client: &Client, now: i64) -> Option<i64> {
+        self.records.get(client).map(|record| record.waived_until).filter(|&until| until > now)
+    }
+}
+
+#[test]
+fn dozens_of_ignored_challenges_earn_a_ban_unless_someone_there_has_passed() {
+    let bans = |gap: i64, has_passed: bool| {
+        let (mut challenged, client) = (Challenged::new(), Client::from("192.0.2.1"));
+        if has_passed {
+            challenged.note_pass(&client);
+        }
+        (0..100).filter(|n| challenged.count(&client, 1000 + n * gap)).count()
+    };
+    assert_eq!([bans(3, false), bans(3, true)], [1, 0]);
+    assert_eq!([bans(0, false), bans(60, false)], [0, 0], "tabs that open together, and a slow feed reader");
+}

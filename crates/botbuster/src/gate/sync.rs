@@ -1,0 +1,169 @@
+//! Keeps the gate in step with the store, and writes back what it has learned.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use botbuster_core::detector::Verdict;
+
+use super::challenged::IGNORED;
+use super::lists::{Rules, Settled, Situation};
+use super::{Gate, seconds};
+use crate::incident::Incident;
+use crate::state::{State, Store};
+use crate::text::{now, tell};
+
+const POLL: Duration = Duration::from_millis(200);
+/// Changes that are copied while requests wait.
+const BATCH: i64 = 2000;
+/// A challenge counts as ignored if it has not been passed after this long.
+const ANSWER_TIME: Duration = Duration::from_secs(30);
+/// The passes are looked through for a crowd this often.
+const CROWD_EVERY: Duration = Duration::from_secs(5);
+
+struct Sync {
+    gate: Arc<Gate>,
+    store: Store,
+    bans_serial: i64,
+    /// The suspects' highest serial and their number, when they were last copied.
+    suspects_copied: Option<(i64, i64)>,
+    allowlist: Vec<String>,
+    /// The challenges that had been given at each recent time.
+    given: VecDeque<(Instant, u64)>,
+    sought_crowd: Instant,
+}
+
+pub fn start(gate: Arc<Gate>, store: Store) -> Result<()> {
+    let (allowlist, given) = Default::default();
+    let mut sync =
+        Sync { gate, store, bans_serial: 0, suspects_copied: None, allowlist, given, sought_crowd: Instant::now() };
+    sync.step()?;
+    std::thread::spawn(move || {
+        while !sync.gate.service.is_stopping() {
+            let began = Instant::now();
+            let failure = sync.step().err().map(|error| format!("{error:#}"));
+            sync.gate.service.report("the gate", failure);
+            // Copying a million suspects must leave the processor to the requests.
+            std::thread::sleep(POLL.max(4 * began.elapsed()));
+        }
+    });
+    Ok(())
+}
+
+impl Sync {
+    fn step(&mut self) -> Result<()> {
+        self.copy_bans()?;
+        self.copy_suspects()?;
+        self.copy_rules()?;
+        self.publish();
+        self.ban_ignorers()?;
+        self.let_crowd_go()
+    }
+
+    fn copy_bans(&mut self) -> Result<()> {
+        let allowlist = self.store.allowlist()?;
+        if allowlist != self.allowlist {
+            let exemptions = self.store.exemptions()?;
+            (self.gate.shared().lists.exemptions, self.allowlist) = (exemptions, allowlist);
+        }
+        let last = self.store.last_serial()?;
+        while self.bans_serial < last
+            && let changes @ [_, ..] = &self.store.changes(&mut self.bans_serial, BATCH)?[..]
+        {
+            let settled = &mut self.gate.shared().lists.settled;
+            for entry in changes {
+                match entry.state {
+                    State::Banned => settled.insert(entry.client.clone(), Settled::Banned(entry.until)),
+                    State::Pardoned => settled.insert(entry.client.clone(), Settled::Pardoned(entry.until)),
+                    State::Pending | State::Over => settled.remove(&entry.client),
+                };
+            }
+        }
+        Ok(())
+    }
+
+    fn copy_suspects(&mut self) -> Result<()> {
+        let version = Some(self.store.suspects_version()?);
+        if version != self.suspects_copied {
+            let suspects = self.store.suspects(0, u32::MAX)?.into_iter().map(|one| (one.client, one.until)).collect();
+            // The old table is freed after the lock is.
+            let _old = std::mem::replace(&mut self.gate.shared().lists.suspects, suspects);
+            self.suspects_copied = version;
+        }
+        Ok(())
+    }
+
+    fn copy_rules(&self) -> Result<()> {
+        let rules = self.store.rules()?;
+        if rules != self.gate.shared().lists.rules.all {
+            let rules = Rules::new(rules)?;
+            let mut shared = self.gate.shared();
+            shared.memory.keep_budgets(|id| rules.all.iter().any(|rule| rule.id == id));
+            shared.lists.rules = rules;
+        }
+        Ok(())
+    }
+
+    /// Trades news with the rest of `watch`.
+    fn publish(&mut self) {
+        let situation = self.gate.service.status().incident.as_deref().map(situation).unwrap_or_default();
+        let mut shared = self.gate.shared();
+        if std::mem::replace(&mut shared.lists.situation, situation).in_doubt != situation.in_doubt {
+            shared.memory.challenged.clients = 0;
+        }
+        let counts = &mut shared.memory.counts;
+        self.given.push_back((Instant::now(), counts.given));
+        while let Some((_, given)) = self.given.pop_front_if(|(when, _)| when.elapsed() >= ANSWER_TIME) {
+            counts.ignored = counts.ignored.max(given.saturating_sub(counts.passed));
+        }
+        let (counts, claimants) = (*counts, std::mem::take(&mut shared.memory.claimants));
+        drop(shared);
+        self.gate.service.status().gate = Some(counts);
+        self.gate.service.ask_about(claimants);
+    }
+
+    fn ban_ignorers(&self) -> Result<()> {
+        let clients = std::mem::take(&mut self.gate.shared().memory.to_ban);
+        if clients.is_empty() {
+            return Ok(());
+        }
+        let (exemptions, reason) = (self.store.exemptions()?, format!("ignored {IGNORED} challenges"));
+        self.store.change(|| {
+            for client in clients.iter().filter(|client| exemptions.exemption(client).is_none()) {
+                if self.store.entry(client)?.is_none_or(|entry| entry.until <= now()) {
+                    self.store.ban(client, self.gate.settings.ban_seconds, &reason)?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn let_crowd_go(&mut self) -> Result<()> {
+        if self.sought_crowd.elapsed() < CROWD_EVERY {
+            return Ok(());
+        }
+        self.sought_crowd = Instant::now();
+        let shared = self.gate.shared();
+        let is_crowd =
+            |&incident: &u32| shared.memory.passes.show_a_crowd(incident, shared.memory.challenged.clients, seconds());
+        let Some(incident) = shared.lists.situation.in_doubt.filter(is_crowd) else { return Ok(()) };
+        drop(shared);
+        tell(
+            "incident",
+            format_args!("Incident {incident} is a crowd: most passed the challenge, then browsed and left."),
+        );
+        self.store.change(|| self.store.call_crowd(incident))
+    }
+}
+
+fn situation(incident: &Incident) -> Situation {
+    let (usual_rate, tried) = (incident.usual_rate.unwrap_or(0.0), incident.calm_suspected);
+    Situation {
+        in_doubt: (incident.verdict == Verdict::Doubt).then_some(incident.id),
+        onset: Some(incident.onset),
+        usual_rate,
+        suspects_calm_rate: usual_rate * f64::from(tried.banned) / f64::from(tried.clients.max(1)),
+        has_carriers: !incident.carriers.is_empty(),
+    }
+}
