@@ -12,6 +12,7 @@
   const LOOP_TIMES = 3;
   const LOOP_MS = 30000;
 
+  /** @type {number[]} */
   const primes = [];
   for (let number = 2; primes.length < 64; number++) {
     if (primes.every((prime) => number % prime)) primes.push(number);
