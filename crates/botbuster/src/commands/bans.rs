@@ -8,8 +8,8 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Subcommand, ValueEnum};
 
 use super::flags::{DEFAULT_STATE, Output};
-use crate::render::rate_limit::{RateLimits, Server};
-use crate::state::Store;
+use crate::render::rate_limit::Server;
+use crate::state::{Store, rate_limits};
 use crate::text::{self, counted, csv_cell, duration, moment, now, printable, timestamp};
 
 /// The summary lists this many bans.
@@ -111,9 +111,7 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn limit(store: &Store, server: Server, mut out: impl Write) -> Result<()> {
-    let suspects = store.suspects(0, u32::MAX)?.into_iter().map(|suspect| suspect.client).collect();
-    let usual_rate = store.incidents(1, 0)?.pop().and_then(|latest| latest.usual_rate);
-    RateLimits::new(suspects, usual_rate, store.rules()?).write(server, &mut out)?;
+    rate_limits(store)?.write(server, &mut out)?;
     Ok(out.flush()?)
 }
 

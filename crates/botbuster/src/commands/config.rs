@@ -13,6 +13,7 @@ use crate::enforce::{self, Enforcer};
 use crate::fleet::Fleet;
 use crate::policy::networks;
 use crate::render::block_list::{ListFormat, WEB_PORTS};
+use crate::render::rate_limit::Server;
 use crate::{feed, gate, text, web};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:8377";
@@ -105,16 +106,29 @@ impl Default for Nftables {
 #[serde(deny_unknown_fields)]
 pub struct File {
     pub path: PathBuf,
-    pub format: ListFormat,
+    pub format: Option<ListFormat>,
+    pub rate_limit: Option<Server>,
     #[serde(default)]
     pub reload: Vec<String>,
     pub min_interval: Option<TimeSpan>,
+}
+
+impl File {
+    fn contents(&self) -> Result<enforce::Contents> {
+        match (self.format, self.rate_limit) {
+            (Some(format), None) => Ok(enforce::Contents::Bans(format)),
+            (None, Some(server)) => Ok(enforce::Contents::RateLimits(server)),
+            _ => bail!("the file {} needs either a format, for bans, or a rate_limit", self.path.display()),
+        }
+    }
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Crowdsec {
     pub keys: Vec<String>,
+    #[serde(default)]
+    pub captcha_suspects: bool,
 }
 
 #[derive(Deserialize)]
@@ -152,6 +166,7 @@ impl Config {
         self.detection.exempt(&self.input.options()?)?;
         self.listen.as_deref().filter(|&listen| listen != "off").map(socket).transpose()?;
         self.gate()?;
+        self.file.iter().try_for_each(|file| file.contents().map(drop))?;
         self.fleet.iter().try_for_each(Fleet::check)?;
         let senders = networks::load(&self.syslog.senders, "syslog.senders")?;
         for address in [&self.syslog.udp, &self.syslog.tcp].into_iter().flatten() {
@@ -223,28 +238,35 @@ impl Config {
             address: socket(address)?,
             is_required: self.listen.is_some() || self.crowdsec.is_some() || self.gate.is_some(),
             crowdsec_keys: self.crowdsec.iter().flat_map(|api| api.keys.clone()).collect(),
+            captcha_suspects: self.crowdsec.as_ref().is_some_and(|api| api.captcha_suspects),
         }))
     }
 
-    pub fn enforcers(&self) -> Vec<Box<dyn Enforcer>> {
+    pub fn enforcers(&self) -> Result<Vec<Box<dyn Enforcer>>> {
         let mut enforcers: Vec<Box<dyn Enforcer>> = Vec::new();
         if let Some(table) = &self.nftables {
             enforcers.push(Box::new(enforce::Nftables::new(table.ports.clone())));
         }
-        for File { path, format, reload, min_interval } in self.file.iter().cloned() {
-            let seconds = min_interval.map_or(DEFAULT_FILE_INTERVAL_S, |interval| interval.seconds);
-            enforcers.push(Box::new(enforce::ListFile::new(path, format, reload, Duration::from_secs(seconds as u64))));
+        for file in &self.file {
+            let seconds = file.min_interval.map_or(DEFAULT_FILE_INTERVAL_S, |interval| interval.seconds);
+            let interval = Duration::from_secs(seconds as u64);
+            enforcers.push(Box::new(enforce::ListFile::new(
+                file.path.clone(),
+                file.contents()?,
+                file.reload.clone(),
+                interval,
+            )));
         }
         if let Some(webhook) = &self.webhook {
             enforcers.push(Box::new(enforce::Webhook::new(&webhook.url)));
         }
-        enforcers
+        Ok(enforcers)
     }
 
     /// The names of what acts on bans.
     pub fn enforcer_names(&self) -> Vec<String> {
         let nftables = self.nftables.iter().map(|_| "nftables".into());
-        let files = self.file.iter().map(|file| file.path.display().to_string());
+        let files = self.file.iter().filter(|file| file.format.is_some()).map(|file| file.path.display().to_string());
         let bouncers = self.crowdsec.iter().map(|_| "CrowdSec bouncers".into());
         let gate = self.gate.iter().map(|_| "the gate".into());
         nftables.chain(files).chain(bouncers).chain(gate).collect()

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use crate::state::{Service, Store};
-pub use file::ListFile;
+pub use file::{Contents, ListFile};
 pub use nftables::Nftables;
 pub use webhook::Webhook;
 

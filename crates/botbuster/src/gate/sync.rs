@@ -11,7 +11,7 @@ use super::challenged::IGNORED;
 use super::lists::{Rules, Settled, Situation};
 use super::{Gate, seconds};
 use crate::incident::Incident;
-use crate::state::{State, Store};
+use crate::state::{State, Store, SuspectsVersion};
 use crate::text::{now, tell};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -26,8 +26,7 @@ struct Sync {
     gate: Arc<Gate>,
     store: Store,
     bans_serial: i64,
-    /// The suspects' highest serial and their number, when they were last copied.
-    suspects_copied: Option<(i64, i64)>,
+    suspects_copied: Option<SuspectsVersion>,
     allowlist: Vec<String>,
     /// The challenges that had been given at each recent time.
     given: VecDeque<(Instant, u64)>,

@@ -1,11 +1,13 @@
 //! What a running `watch` knows: the store, which outlasts it, and the status that it publishes.
 
 mod explain;
+mod rate_limits;
 mod regulars;
 mod service;
 mod store;
 
 pub use explain::explain;
+pub use rate_limits::rate_limits;
 pub use regulars::Regulars;
 pub use service::{GateCounts, Role, Service, Status};
-pub use store::{Entry, OwnRule, State, Store, Suspicion};
+pub use store::{Entry, OwnRule, State, Store, SuspectsVersion, Suspicion};

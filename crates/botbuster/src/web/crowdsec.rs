@@ -9,27 +9,58 @@ use axum::extract::{ConnectInfo, Query, State};
 use axum::http::{HeaderMap, Method, StatusCode};
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use botbuster_core::Client;
 use botbuster_logs::Networks;
 use serde::{Deserialize, Serialize};
 
 use super::{Refusal, Shared, Site, guard};
 use crate::policy::network;
-use crate::state::{Entry, Store};
+use crate::state::{Entry, Store, SuspectsVersion};
 use crate::text::now;
 
 const ORIGIN: &str = "botbuster";
 const SCENARIO: &str = "botbuster/botnet";
+const SUSPECT_SCENARIO: &str = "botbuster/suspect";
 const MAX_CURSORS: usize = 10_000;
 
 pub struct Bouncers {
     keys: Vec<String>,
     /// As in CrowdSec, a bouncer is a key and an address. One that is not known here is sent everything.
-    cursors: Mutex<HashMap<(usize, IpAddr), i64>>,
+    cursors: Mutex<HashMap<(usize, IpAddr), Cursor>>,
+    captcha_suspects: bool,
+    /// The latest copy, which the bouncers share.
+    suspects: Mutex<Arc<Suspects>>,
+}
+
+/// What a bouncer has been sent.
+#[derive(Clone, Default)]
+struct Cursor {
+    bans: i64,
+    suspects: Arc<Suspects>,
+}
+
+#[derive(Default)]
+struct Suspects {
+    version: SuspectsVersion,
+    until: HashMap<Client, i64>,
 }
 
 impl Bouncers {
-    pub fn new(keys: Vec<String>) -> Self {
-        Self { keys, cursors: Mutex::default() }
+    pub fn new(keys: Vec<String>, captcha_suspects: bool) -> Self {
+        Self { keys, cursors: Mutex::default(), captcha_suspects, suspects: Mutex::default() }
+    }
+
+    /// None, unless the config asks for them.
+    fn suspects(&self, store: &Store) -> Result<Arc<Suspects>> {
+        let mut latest = self.suspects.lock().unwrap_or_else(PoisonError::into_inner);
+        if self.captcha_suspects
+            && let version = store.suspects_version()?
+            && version != latest.version
+        {
+            let until = store.suspects(0, u32::MAX)?.into_iter().map(|one| (one.client, one.until)).collect();
+            *latest = Arc::new(Suspects { version, until });
+        }
+        Ok(latest.clone())
     }
 
     fn key(&self, headers: &HeaderMap) -> Result<usize, Refusal> {
@@ -61,9 +92,18 @@ struct Decision {
 }
 
 impl Decision {
-    fn new(entry: &Entry, now: i64) -> Option<Self> {
-        let (range, value) = (network(&entry.client)?, entry.client.to_string());
+    fn ban(entry: &Entry, now: i64) -> Option<Self> {
         let left = if entry.is_in_force(now) { entry.until - now } else { (entry.until - now).min(-1) };
+        Self::new(&entry.client, left)
+    }
+
+    fn captcha(client: &Client, left: i64) -> Option<Self> {
+        // Its number must differ from that of a ban of the same client.
+        Self::new(client, left).map(|ban| Self { id: ban.id ^ 1, scenario: SUSPECT_SCENARIO, r#type: "captcha", ..ban })
+    }
+
+    fn new(client: &Client, left: i64) -> Option<Self> {
+        let (range, value) = (network(client)?, client.to_string());
         Some(Self {
             // The same in a ban and in its deletion, and exact in any JSON reader.
             id: xxhash_rust::xxh3::xxh3_64(value.as_bytes()) >> 11,
@@ -99,17 +139,17 @@ impl Filter {
             list.as_deref().filter(|list| !list.is_empty()).map(|list| list.split(',').any(test))
         };
         let is = |list, own: &str| any(list, &|item| item.eq_ignore_ascii_case(own)) != Some(false);
-        let in_scenario = |list| any(list, &|part| SCENARIO.contains(&part.to_lowercase()));
+        let in_scenario = |list| any(list, &|part| decision.scenario.contains(&part.to_lowercase()));
         is(&self.scopes, decision.scope)
             && is(&self.origins, ORIGIN)
-            && is(&self.r#type, "ban")
+            && is(&self.r#type, decision.r#type)
             && is(&self.value, &decision.value)
             && in_scenario(&self.scenarios_containing) != Some(false)
             && in_scenario(&self.scenarios_not_containing) != Some(true)
     }
 
-    fn add(&self, entry: &Entry, now: i64, to: &mut Option<Vec<Decision>>) {
-        if let Some(decision) = Decision::new(entry, now).filter(|decision| self.passes(decision)) {
+    fn add(&self, decision: Option<Decision>, to: &mut Option<Vec<Decision>>) {
+        if let Some(decision) = decision.filter(|decision| self.passes(decision)) {
             to.get_or_insert_default().push(decision);
         }
     }
@@ -122,13 +162,15 @@ async fn decisions(
     Query(filter): Query<Filter>,
 ) -> Result<Json<Option<Vec<Decision>>>, Refusal> {
     site.bouncers.key(&headers)?;
-    let find = move |_: &Site, store: &Store| {
-        let (mut found, now) = (None, now());
+    let find = move |site: &Site, store: &Store| {
+        let (mut found, now, suspects) = (None, now(), site.bouncers.suspects(store)?);
+        let suspects = suspects.until.iter().filter(|&(_, &until)| until > now);
         let Some(wanted) = filter.ip.as_ref().or(filter.range.as_ref()) else {
             store.each_in_force(|entry| {
-                filter.add(&entry, now, &mut found);
+                filter.add(Decision::ban(&entry, now), &mut found);
                 Ok(())
             })?;
+            suspects.for_each(|(client, until)| filter.add(Decision::captcha(client, until - now), &mut found));
             return Ok(found);
         };
         let wanted = Networks::parse_one(wanted).context("that is no address or range")?;
@@ -136,7 +178,10 @@ async fn decisions(
             if filter.contains == Some(false) { wanted.contains(&own) } else { own.contains(&wanted) }
         };
         for entry in store.overlapping(wanted)?.iter().filter(|entry| network(&entry.client).is_some_and(matches)) {
-            filter.add(entry, now, &mut found);
+            filter.add(Decision::ban(entry, now), &mut found);
+        }
+        for (client, until) in suspects.filter(|(client, _)| network(client).is_some_and(matches)) {
+            filter.add(Decision::captcha(client, until - now), &mut found);
         }
         Ok(found)
     };
@@ -147,6 +192,24 @@ async fn decisions(
 struct Changes {
     deleted: Option<Vec<Decision>>,
     new: Option<Vec<Decision>>,
+}
+
+impl Changes {
+    fn add_suspects(&mut self, sent: &Suspects, present: &Suspects, filter: &Filter, store: &Store) -> Result<()> {
+        let now = now();
+        for (client, until) in &present.until {
+            if *until > now && sent.until.get(client) != Some(until) {
+                filter.add(Decision::captcha(client, until - now), &mut self.new);
+            }
+        }
+        for client in sent.until.keys().filter(|client| !present.until.contains_key(client)) {
+            // Some bouncers delete by address alone, and would drop the ban that took the suspicion's place.
+            if store.entry(client)?.is_none_or(|entry| !entry.is_in_force(now)) {
+                filter.add(Decision::captcha(client, -1), &mut self.deleted);
+            }
+        }
+        Ok(())
+    }
 }
 
 async fn stream(
@@ -163,15 +226,18 @@ async fn stream(
             return Ok(changes);
         }
         let mut cursors = site.bouncers.cursors.lock().unwrap_or_else(PoisonError::into_inner);
-        let (mut cursor, last, now) =
-            (cursors.get(&bouncer).copied().filter(|_| !startup).unwrap_or(0), store.last_serial()?, now());
-        while cursor < last
-            && let entries @ [_, ..] = &store.changes(&mut cursor, 50_000)?[..]
+        let mut cursor = cursors.get(&bouncer).filter(|_| !startup).cloned().unwrap_or_default();
+        let (last, now) = (store.last_serial()?, now());
+        while cursor.bans < last
+            && let entries @ [_, ..] = &store.changes(&mut cursor.bans, 50_000)?[..]
         {
             for entry in entries.iter().filter(|entry| entry.is_in_force(now) || !startup) {
-                filter.add(entry, now, if entry.is_in_force(now) { &mut changes.new } else { &mut changes.deleted });
+                let list = if entry.is_in_force(now) { &mut changes.new } else { &mut changes.deleted };
+                filter.add(Decision::ban(entry, now), list);
             }
         }
+        let sent = std::mem::replace(&mut cursor.suspects, site.bouncers.suspects(store)?);
+        changes.add_suspects(&sent, &cursor.suspects, &filter, store)?;
         if cursors.len() >= MAX_CURSORS {
             cursors.clear();
         }

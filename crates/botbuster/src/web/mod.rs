@@ -27,6 +27,7 @@ pub struct Settings {
     /// Whether `watch` fails if it cannot listen there.
     pub is_required: bool,
     pub crowdsec_keys: Vec<String>,
+    pub captcha_suspects: bool,
 }
 
 struct Site {
@@ -75,7 +76,7 @@ pub fn start(
     service: Arc<Service>,
     gate: Option<Arc<Gate>>,
 ) -> Result<()> {
-    let Settings { address, is_required, crowdsec_keys } = settings;
+    let Settings { address, is_required, crowdsec_keys, captcha_suspects } = settings;
     let listener = match TcpListener::bind(address) {
         // Protection must not fail for a dashboard that nobody asked for.
         Err(error) if !is_required => {
@@ -99,8 +100,12 @@ pub fn start(
         ),
     );
 
-    let site =
-        Arc::new(Site { store: Mutex::new(store), service, token, bouncers: crowdsec::Bouncers::new(crowdsec_keys) });
+    let site = Arc::new(Site {
+        store: Mutex::new(store),
+        service,
+        token,
+        bouncers: crowdsec::Bouncers::new(crowdsec_keys, captcha_suspects),
+    });
     let routes = dashboard::routes()
         .route("/metrics", get(metrics::metrics))
         .route("/health", get(metrics::health))

@@ -88,7 +88,7 @@ pub fn run(args: Args, role: Role) -> Result<()> {
     }
     thread::spawn(move || runtime.block_on(std::future::pending::<()>()));
     let spawn = |enforcer| Ok(enforce::spawn(enforcer, store.reopen()?, service.clone()));
-    let mut enforcers: Vec<_> = config.enforcers().into_iter().map(spawn).collect::<Result<_>>()?;
+    let mut enforcers: Vec<_> = config.enforcers()?.into_iter().map(spawn).collect::<Result<_>>()?;
     if let Some(fleet) = &config.fleet {
         enforcers.push(fleet::start_mirror(fleet, store.reopen()?, service.clone()));
     }

@@ -22,7 +22,8 @@ const BURST_S: u64 = 10;
 const MAX_RULES: usize = 32;
 const MAX_PATTERN_BYTES: usize = 400;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Server {
     Nginx,
     Haproxy,

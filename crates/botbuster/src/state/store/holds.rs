@@ -21,6 +21,15 @@ pub struct Suspicion {
     pub until: i64,
 }
 
+/// Differs whenever the suspects do.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct SuspectsVersion {
+    last_serial: i64,
+    count: i64,
+    /// A serial can be used again once the suspects are let go.
+    last_until: i64,
+}
+
 impl Suspicion {
     fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         let client = row.get_ref(0)?.as_str()?.into();
@@ -62,10 +71,13 @@ impl Store {
         Ok(self.sql.query_row(count, [now()], |row| row.get::<_, i64>(0))? as u64)
     }
 
-    /// Changes whenever the suspects do.
-    pub fn suspects_version(&self) -> Result<(i64, i64)> {
-        let query = "SELECT coalesce((SELECT max(serial) FROM suspects), 0), (SELECT count(*) FROM suspects)";
-        Ok(self.sql.query_row(query, [], |row| Ok((row.get(0)?, row.get(1)?)))?)
+    pub fn suspects_version(&self) -> Result<SuspectsVersion> {
+        let highest = |column| format!("coalesce((SELECT max({column}) FROM suspects), 0)");
+        let query = format!("SELECT {}, (SELECT count(*) FROM suspects), {}", highest("serial"), highest("until"));
+        let read = |row: &Row<'_>| {
+            Ok(SuspectsVersion { last_serial: row.get(0)?, count: row.get(1)?, last_until: row.get(2)? })
+        };
+        Ok(self.sql.query_row(&query, [], read)?)
     }
 
     pub fn drop_suspect(&self, client: &Client) -> Result<()> {

@@ -18,7 +18,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use bans::{Entry, State};
-pub use holds::Suspicion;
+pub use holds::{SuspectsVersion, Suspicion};
 pub use overrule::OwnRule;
 
 /// Each takes the schema to its next version. A new state goes through them all, so none is ever changed.
