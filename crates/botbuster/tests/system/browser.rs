@@ -66,7 +66,12 @@ impl Browser {
 
     pub fn set_width(&self, width: u32) {
         let metrics = json!({ "width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false });
-        self.command("goog/cdp/execute", json!({ "cmd": "Emulation.setDeviceMetricsOverride", "params": metrics }));
+        self.devtools("Emulation.setDeviceMetricsOverride", metrics);
+    }
+
+    /// Runs a command of the DevTools protocol.
+    pub fn devtools(&self, name: &str, parameters: Value) -> Value {
+        self.command("goog/cdp/execute", json!({ "cmd": name, "params": parameters }))
     }
 
     /// What the console has said since the last call.

@@ -4,6 +4,8 @@ mod browser;
 #[path = "../common/mod.rs"]
 mod common;
 mod fleet;
+mod gate;
+mod gate_recipes;
 mod limits;
 mod lists;
 mod package;
