@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::bot_network;
 use crate::common::floods::bot;
-use crate::common::watch::until;
+use crate::common::watch::{http, until};
 use crate::common::{Folder, assert_has};
 
 /// Runs `watch` over `flood.log`, with a webhook that refuses every call, and returns the calls that are waiting.
@@ -71,4 +71,32 @@ fn doubt_is_announced_and_a_crowd_is_not() {
     let last = calls(&Folder::with_doubt()).pop().unwrap();
     assert_eq!((&last["event"], &last["incident"]["verdict"]), (&"verdict_changed".into(), &"doubt".into()));
     assert_eq!(calls(&Folder::with_crowd()), Vec::<Value>::new());
+}
+
+#[test]
+fn a_file_and_bouncers_get_the_suspects_until_the_operator_lets_them_go() {
+    let folder = Folder::with_doubt();
+    let bouncers = "[crowdsec]\nkeys = ['a-key-of-ours']\ncaptcha_suspects = true";
+    folder.write("c.toml", format!("{bouncers}\n[[file]]\npath = 'limits'\nrate_limit = 'nginx'\nmin_interval = '1s'"));
+    folder.write("limits", "");
+    let watch = folder.watch("flood.log --from-start -c c.toml");
+    let ask = |path: &str| -> Value {
+        let url = format!("{}/v1/decisions{path}", watch.url);
+        serde_json::from_str(&http("GET", &url, &[("x-api-key", "a-key-of-ours")], "").1).unwrap()
+    };
+    let has_bot = |list: &Value| {
+        list.as_array().into_iter().flatten().any(|one| one["value"] == bot_network(7) && one["type"] == "captcha")
+    };
+    until("the file", || folder.read("limits").contains(&bot_network(7)));
+    assert!(has_bot(&ask("/stream?startup=true")["new"]) && has_bot(&ask(&format!("?ip={}", bot(7)))));
+
+    assert_has(&folder.ok(&format!("botbuster holds --state state lift {}", bot(7))), "Let 2001:db8");
+    assert!(has_bot(&ask("/stream")["deleted"]));
+    until("a file without it", || !folder.read("limits").contains(&bot_network(7)));
+
+    assert_has(&folder.ok("botbuster holds --state state"), "Incident 1: ");
+    assert_has(&folder.refused("botbuster holds --state state crowd 9"), "there is no incident 9");
+    assert_eq!(watch.call("POST", "/api/v2/incidents/1/crowd", "").0, 200);
+    until("the verdict", || watch.get("/api/v1/status")["verdict"] == "crowd");
+    until("an empty file", || folder.read("limits").contains("no suspect and no rule"));
 }

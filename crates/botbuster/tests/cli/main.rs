@@ -7,6 +7,8 @@ mod events;
 mod experiment;
 mod explain;
 #[cfg(feature = "full")]
+mod gate;
+#[cfg(feature = "full")]
 mod holds;
 #[cfg(not(feature = "full"))]
 mod left_out;

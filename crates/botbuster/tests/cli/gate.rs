@@ -1,0 +1,105 @@
+//! The gate, asked as a web server asks it.
+
+use sha2::{Digest, Sha256};
+
+use crate::common::floods::bot;
+use crate::common::watch::{Watch, http, until};
+use crate::common::{Folder, assert_has};
+
+const GO: u16 = 204;
+const REFUSED: u16 = 403;
+const BUSY: u16 = 429;
+const PAGE: (&str, &str) = ("accept", "text/html,*/*");
+const VISITOR: &str = "192.0.2.1";
+
+fn ask(watch: &Watch, address: &str, target: &str, more: &[(&str, &str)]) -> (u16, String) {
+    let headers = [&[("x-forwarded-for", address), ("x-forwarded-uri", target)], more].concat();
+    http("GET", &format!("{}/gate", watch.url), &headers, "")
+}
+
+/// Does the work that `page` asks for, and returns the cookie.
+fn solve(page: &str) -> String {
+    let challenge = page.split_once("data-challenge=\"").unwrap().1.split_once('"').unwrap().0;
+    let signature = u128::from_str_radix(challenge.rsplit_once('.').unwrap().1, 16).unwrap();
+    let begun = Sha256::new().chain_update(signature.to_be_bytes());
+    let solves = |counter: &u32| begun.clone().chain_update(counter.to_be_bytes()).finalize()[..2] == [0, 0];
+    (0..).filter(solves).take(4).fold(format!("botbuster={challenge}"), |cookie, counter| format!("{cookie}.{counter}"))
+}
+
+/// A gate that challenges everyone.
+fn holding_everyone(folder: &Folder) -> Watch {
+    let watch = folder.watch("none.log --gate");
+    folder.ok("botbuster holds --state state everyone --budget 1");
+    until("the rule", || ask(&watch, VISITOR, "/", &[PAGE]).0 == REFUSED);
+    watch
+}
+
+#[test]
+fn with_no_incident_only_the_banned_are_refused() {
+    let folder = Folder::new();
+    let watch = folder.watch("none.log --gate");
+    folder.ok("botbuster bans --state state add 192.0.2.9");
+    until("the ban", || ask(&watch, "192.0.2.9", "/", &[]).0 == REFUSED);
+    assert_eq!(ask(&watch, VISITOR, "/", &[PAGE]).0, GO);
+    assert_eq!(ask(&watch, "192.0.2.9", "/robots.txt", &[]).0, GO);
+    assert_eq!(ask(&watch, "192.0.2.9", "/.well-known/../admin", &[]).0, REFUSED);
+    assert_eq!(ask(&watch, "192.0.2.1, 192.0.2.9", "/", &[]).0, REFUSED, "a client writes the first address");
+}
+
+#[test]
+fn a_pass_survives_a_restart_and_a_few_moves_but_not_sharing() {
+    let folder = Folder::new();
+    let cookie = solve(&ask(&holding_everyone(&folder), VISITOR, "/", &[PAGE]).1);
+    let watch = folder.watch("none.log --gate");
+    let from = |host: u8| ask(&watch, &format!("192.0.2.{host}"), "/", &[PAGE, ("cookie", &cookie)]).0;
+    assert_eq!(ask(&watch, VISITOR, "/", &[PAGE, ("cookie", &format!("{cookie}x"))]).0, REFUSED);
+    assert_eq!([1, 2, 3, 4, 5, 1].map(from), [GO, GO, GO, GO, REFUSED, REFUSED]);
+    until("the metric", || watch.call("GET", "/metrics", "").1.contains("botbuster_challenges_passed_total 1"));
+    assert_has(&watch.call("GET", "/", "").1, "Challenges given");
+}
+
+#[test]
+fn what_cannot_take_a_challenge_shares_a_budget_and_the_allowed_go_by() {
+    let folder = Folder::new();
+    let watch = holding_everyone(&folder);
+    assert_eq!(ask(&watch, VISITOR, "/feed", &[]).0, GO);
+    assert!((2..250).any(|host| ask(&watch, &format!("192.0.2.{host}"), "/feed", &[]).0 == BUSY));
+    folder.ok(&format!("botbuster bans --state state allow {VISITOR}"));
+    until("the allowlist", || ask(&watch, VISITOR, "/", &[PAGE]).0 == GO);
+}
+
+#[test]
+fn a_hostile_target_stays_text() {
+    let folder = Folder::new();
+    let (_, page) = ask(&holding_everyone(&folder), VISITOR, "/\"><script>alert(1)</script>", &[PAGE]);
+    assert_has(&page, "alert(1)");
+    assert!(!page.contains("<script>alert"), "{page}");
+}
+
+#[test]
+fn a_swarms_pages_are_challenged_until_the_rule_is_lifted() {
+    let folder = Folder::with_swarm("/history?commit=");
+    let watch = folder.watch("flood.log --from-start --gate");
+    let swarm = |number| ask(&watch, &bot(number), "/history?commit=1", &[PAGE]);
+    until("a challenge", || swarm(50_000).1.contains("data-challenge"));
+    assert_eq!(ask(&watch, VISITOR, "/product/1", &[PAGE]).0, GO);
+    until("the rules to go", || {
+        for rule in watch.get("/api/v1/rules").as_array().unwrap() {
+            watch.call("DELETE", &format!("/api/v1/rules/{}", rule["id"]), "");
+        }
+        swarm(50_001).0 == GO
+    });
+}
+
+#[test]
+fn the_operators_rule_is_literal_and_needs_all_of_its_parts() {
+    let folder = Folder::new();
+    let watch = folder.watch("none.log --gate");
+    assert_eq!(watch.call("POST", "/api/v1/rules", r#"{"path": "search"}"#).0, 400);
+    assert_eq!(watch.call("POST", "/api/v1/rules", r#"{"path": "/a.b?q", "agent": "Old (1)"}"#).0, 200);
+    let answer = |target, agent| ask(&watch, VISITOR, target, &[PAGE, ("user-agent", agent)]).0;
+    until("the rule", || answer("/a.b?q=1", "an Old (1) one") == REFUSED);
+    assert_eq!([answer("/a-b?q=1", "Old (1)"), answer("/a.b?q=1", "New")], [GO, GO]);
+    assert_has(&folder.ok("botbuster holds --state state lift-rule 1000000001"), "Lifted rule");
+    until("its end", || answer("/a.b?q=1", "Old (1)") == GO);
+}
