@@ -23,6 +23,8 @@ const BLOCKED: &str = "This address is blocked";
 const FROM_APP: &str = "The app got";
 /// More than nginx takes by default.
 const UPLOAD_BYTES: usize = 1_500_000;
+/// More than any recipe passes on, and less than the gate takes.
+const LONG_HEADER_BYTES: usize = 100_000;
 /// Far above a recipe's timeouts, and below any server's own.
 const PATIENCE_S: u32 = 15;
 
@@ -44,6 +46,7 @@ pub fn try_recipe(server: fn(&Folder) -> Background) {
         folder.ok("for path in /held /old; do botbuster holds --state state add-rule $path --budget 1; done");
         site.refuses_and_challenges();
         site.ignores_forged_headers();
+        site.keeps_long_headers_from_the_gate();
         site.limits_what_is_no_browser();
         site.lets_chromium_in();
         site.outlives_watch();
@@ -138,6 +141,13 @@ impl Site {
         self.expect(BANNED, "-H 'Connection: X-Forwarded-For'", "/", 403, BLOCKED);
         self.expect(VISITOR, &format!("{AS_BROWSER} -H 'Connection: X-Forwarded-Uri'"), "/held", 403, CHALLENGE);
         self.expect_at_once(&forged(BANNED, "/held", "banned"), "/free", 200, FROM_APP);
+    }
+
+    /// The gate hangs up on still longer ones, and a server that took that for a failure would let them by.
+    fn keeps_long_headers_from_the_gate(&self) {
+        self.0.write("header", format!("Cookie: {}", "x".repeat(LONG_HEADER_BYTES)));
+        let answer = self.ask(BANNED, "-H @header", "/");
+        assert!(!answer.contains(BLOCKED) && !answer.contains(FROM_APP), "{answer}");
     }
 
     fn limits_what_is_no_browser(&self) {
