@@ -66,7 +66,9 @@ fn ban(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Option<Answ
 fn limit(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Option<Answer> {
     let limits = Some(&findings.limits).filter(|limits| !limits.is_empty())?;
     let (mut subjects, mut items, mut costs) = (Vec::new(), Vec::new(), Vec::new());
-    let mut otherwise = "For HAProxy, use --rate-limit haproxy.".to_string();
+    let mut otherwise =
+        "For HAProxy, use --rate-limit haproxy. To challenge browsers and let visitors by, use watch --gate."
+            .to_string();
     if !limits.suspects.is_empty() {
         subjects.push(counted(limits.suspects.len() as u64, "suspect"));
         let effect = words::suspects_limit(limits.suspects.len(), limits.suspect_rate);

@@ -24,7 +24,7 @@ pub fn ban_cost(botnets: &[Botnet]) -> Vec<String> {
     let has = |sign| botnets.iter().any(|botnet| botnet.sign == sign);
     let tried = botnets.iter().find(|botnet| !matches!(botnet.sign, Sign::Pace | Sign::Suspected | Sign::Refused));
     let trial = tried.map(|botnet| match botnet.calm_clients {
-        0 => "The log has no calm period to try the test for bots on, so a stricter one was used.".into(),
+        0 => "The log has too few calm clients to try the test for bots on, so a stricter one was used.".into(),
         clients => calm_trial("bots", botnet.calm_banned, clients),
     });
     let pace = has(Sign::Pace).then(|| {
@@ -50,7 +50,8 @@ pub fn without_answer(flood: &Incident) -> &'static str {
 
 pub fn suspects_cost(trial: Collateral) -> String {
     match trial.clients {
-        0 => "The log has no calm period to try the test for suspects on, so the harm to visitors is unknown.".into(),
+        0 => "The log has too few calm clients to try the test for suspects on, so the harm to visitors is unknown."
+            .into(),
         clients => calm_trial("suspects", trial.banned, clients),
     }
 }
