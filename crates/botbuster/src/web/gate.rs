@@ -23,12 +23,19 @@ const RETRY_AFTER_S: &str = "10";
 /// Values of the cookie that are tried.
 const MAX_COOKIES: usize = 4;
 
-pub fn routes(gate: Arc<Gate>) -> Router {
+pub fn routes(gate: Option<Arc<Gate>>) -> Router {
+    // A web server would take a 404 for a refusal of everyone.
+    let Some(gate) = gate else { return Router::new().route("/gate", any(off)).route("/gate/check", any(off)) };
     Router::new()
         .route("/gate", any(whole))
         .route("/gate/check", any(check))
         .route("/gate/answer", any(named))
         .with_state(gate)
+}
+
+async fn off() -> Response {
+    warn_once("a web server asks the gate, which is off and lets everyone by: turn it on with --gate".into());
+    go()
 }
 
 async fn whole(State(gate): State<Arc<Gate>>, request: Request) -> Response {

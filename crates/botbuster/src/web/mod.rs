@@ -115,7 +115,7 @@ pub fn start(
         .layer(middleware::from_fn_with_state(site.clone(), guard::guard))
         .nest("/v1", crowdsec::routes())
         .with_state(site)
-        .merge(gate.map(gate::routes).unwrap_or_default());
+        .merge(gate::routes(gate));
     let listener = tokio::net::TcpListener::from_std(listener)?;
     tokio::spawn(axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>()).into_future());
     Ok(())

@@ -47,6 +47,13 @@ fn with_no_incident_only_the_banned_are_refused() {
 }
 
 #[test]
+fn a_gate_that_is_off_lets_everyone_by_and_says_so() {
+    let folder = Folder::new();
+    assert_eq!(ask(&folder.watch("none.log"), VISITOR, "/", &[PAGE]).0, GO);
+    assert_has(&folder.read("state.err"), "turn it on with --gate");
+}
+
+#[test]
 fn a_pass_survives_a_restart_and_a_few_moves_but_not_sharing() {
     let folder = Folder::new();
     let cookie = solve(&ask(&holding_everyone(&folder), VISITOR, "/", &[PAGE]).1);
