@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use crate::common::watch::{Background, Watch, until};
+use crate::common::watch::{Background, Watch, http, until};
 use crate::common::{Folder, assert_has, lines};
 use crate::in_isolation;
 
@@ -112,14 +112,16 @@ fn tls_and_a_password_are_used_and_a_wrong_one_is_reported() {
             $new -subj /CN=node -CA ca.pem -CAkey ca.key -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE -keyout a.key -out a.pem");
         let _nats =
             nats(&folder, "--user a --pass right --tlsverify --tlscacert ca.pem --tlscert a.pem --tlskey a.key");
-        let [_one, _other, wrong] =
+        let [_one, other, wrong] =
             [("one", "right"), ("other", "right"), ("wrong", "wrong")].map(|(name, password)| {
                 let tls = "url = 'tls://127.0.0.1'\nca = 'ca.pem'\ncert = 'a.pem'\nkey = 'a.key'";
                 folder.write("c.toml", format!("[fleet]\n{tls}\nuser = 'a'\npassword = '{password}'"));
-                folder.start("ship", name, "-c c.toml a.log")
+                folder.start("ship", name, "-c c.toml a.log --gate")
             });
         folder.ok("botbuster bans --state one add 2001:db8::7");
         until("the ban to cross", || folder.bans_in("other") == lines("2001:db8::/64"));
+        let banned = [("x-forwarded-for", "2001:db8::7")];
+        until("its gate to refuse", || http("GET", &format!("{}/gate", other.url), &banned, "").0 == 403);
         until("the refusal", || wrong.call("GET", "/health", "").1.contains("authorization"));
         assert_has(&folder.read("wrong.err"), "authorization");
     });

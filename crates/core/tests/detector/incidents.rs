@@ -82,3 +82,18 @@ fn a_flood_cannot_hide_in_a_crowd_that_has_lasted() {
         scene.expect_named(&outcome.held(), 0.95);
     }
 }
+
+#[test]
+fn an_incident_that_is_called_a_crowd_holds_nobody_even_after_a_restart() {
+    let mut scene = Scene::lasting(1, 2000.0, 4.0);
+    let bots = scene.bots(150, ONSET..2000.0, 8.0, ONE_PAGE);
+    let (log, mut detector) = (scene.log(), Detector::new(Settings::default()));
+    let (before, after) = log.split_at(log.partition_point(|line| line.time < EPOCH + FLOOD.end as i64));
+    before.iter().for_each(|line| feed(&mut detector, line));
+    assert_eq!([2, 1, 1].map(|incident| detector.call_crowd(incident)), [false, true, false]);
+
+    let mut detector = Detector::restore(&detector.snapshot(), Settings::default()).unwrap();
+    after.iter().for_each(|line| feed(&mut detector, line));
+    assert!(!bots.iter().any(|bot| detector.involvement(bot).is_some_and(|part| part.is_suspect)));
+    assert_eq!(detector.incidents().iter().map(|incident| incident.verdict).collect::<Vec<_>>(), [Verdict::Crowd]);
+}
