@@ -22,6 +22,7 @@ enum Identity {
     V4(u32),
     V6([u64; 2], u8),
     Name(Arc<str>),
+    V4Range(u32, u8),
 }
 
 impl Client {
@@ -40,6 +41,17 @@ impl Client {
         })
     }
 
+    /// All addresses, of either family, that share the first `prefix` bits of `address`, as an operator may ban them.
+    pub fn range(address: IpAddr, prefix: u8) -> Self {
+        match address {
+            IpAddr::V4(v4) if prefix < 32 => {
+                let mask = u32::MAX.checked_shl(u32::from(32 - prefix)).unwrap_or(0);
+                Self(Identity::V4Range(v4.to_bits() & mask, prefix))
+            }
+            _ => Self::address(address, prefix),
+        }
+    }
+
     /// A client that the log gives by host name.
     pub fn name(name: &str) -> Self {
         Self(Identity::Name(name.into()))
@@ -53,6 +65,7 @@ impl Client {
                 let bits = u128::from(high) << 64 | u128::from(low);
                 Some((Ipv6Addr::from_bits(bits).into(), prefix))
             }
+            Identity::V4Range(bits, prefix) => Some((IpAddr::V4(bits.into()), prefix)),
             Identity::Name(_) => None,
         }
     }
@@ -60,14 +73,15 @@ impl Client {
     /// A pseudo-random number that depends on the client and the seed alone.
     pub(crate) fn rank(&self, seed: u64) -> u32 {
         (match &self.0 {
-            Identity::V4(bits) => xxh3_64_with_seed(&bits.to_le_bytes(), seed),
+            Identity::V4(bits) | Identity::V4Range(bits, _) => xxh3_64_with_seed(&bits.to_le_bytes(), seed),
             Identity::V6([high, low], _) => xxh3_64_with_seed(&high.to_le_bytes(), seed ^ low),
             Identity::Name(name) => xxh3_64_with_seed(name.as_bytes(), seed),
         }) as u32
     }
 }
 
-/// Reads what [`fmt::Display`] writes. Anything that is not an address or an IPv6 network is a host name.
+/// Reads a log's client as [`fmt::Display`] writes it. Anything that is not an address or an IPv6 network is a host
+/// name, so no text in a log can stand for an IPv4 range.
 impl From<&str> for Client {
     fn from(text: &str) -> Self {
         let (address, prefix) = text.split_once('/').unwrap_or((text, "128"));
@@ -82,7 +96,9 @@ impl fmt::Display for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (&self.0, self.network()) {
             (Identity::Name(name), _) => f.write_str(name),
-            (Identity::V6(..), Some((address, prefix @ ..128))) => write!(f, "{address}/{prefix}"),
+            (Identity::V6(..) | Identity::V4Range(..), Some((address, prefix @ ..128))) => {
+                write!(f, "{address}/{prefix}")
+            }
             (_, network) => network.map_or(Ok(()), |(address, _)| write!(f, "{address}")),
         }
     }
