@@ -1,12 +1,15 @@
 //! The part of CrowdSec's local API that its bouncers use.
 
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
+use axum::body::{Body, Bytes};
 use axum::extract::{ConnectInfo, Query, State};
-use axum::http::{HeaderMap, Method, StatusCode};
+use axum::http::{HeaderMap, Method, StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use botbuster_core::Client;
@@ -22,11 +25,16 @@ const ORIGIN: &str = "botbuster";
 const SCENARIO: &str = "botbuster/botnet";
 const SUSPECT_SCENARIO: &str = "botbuster/suspect";
 const MAX_CURSORS: usize = 10_000;
+/// An answer is handed to its connection in pieces of this many bytes, so that a hang-up is noticed.
+const PIECE: usize = 1 << 14;
+
+/// As in CrowdSec, a bouncer is a key and an address.
+type Bouncer = (usize, IpAddr);
 
 pub struct Bouncers {
     keys: Vec<String>,
-    /// As in CrowdSec, a bouncer is a key and an address. One that is not known here is sent everything.
-    cursors: Mutex<HashMap<(usize, IpAddr), Cursor>>,
+    /// A bouncer that is not known here is sent everything.
+    cursors: Mutex<HashMap<Bouncer, Cursor>>,
     captcha_suspects: bool,
     /// The latest copy, which the bouncers share.
     suspects: Mutex<Arc<Suspects>>,
@@ -37,6 +45,8 @@ pub struct Bouncers {
 struct Cursor {
     bans: i64,
     suspects: Arc<Suspects>,
+    /// It may have lost these suspects, or may still hold them.
+    has_restarted: bool,
 }
 
 #[derive(Default)]
@@ -48,6 +58,28 @@ struct Suspects {
 impl Bouncers {
     pub fn new(keys: Vec<String>, captcha_suspects: bool) -> Self {
         Self { keys, cursors: Mutex::default(), captcha_suspects, suspects: Mutex::default() }
+    }
+
+    fn cursors(&self) -> MutexGuard<'_, HashMap<Bouncer, Cursor>> {
+        self.cursors.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A start is noted at once: if its answer is dropped, the next one must hold everything too.
+    fn cursor(&self, bouncer: Bouncer, is_starting: bool) -> Cursor {
+        let mut cursors = self.cursors();
+        let Some(cursor) = cursors.get_mut(&bouncer) else { return Cursor::default() };
+        if is_starting {
+            (cursor.bans, cursor.has_restarted) = (0, true);
+        }
+        cursor.clone()
+    }
+
+    fn move_cursor(&self, bouncer: Bouncer, cursor: Cursor) {
+        let mut cursors = self.cursors();
+        if cursors.len() >= MAX_CURSORS {
+            cursors.clear();
+        }
+        cursors.insert(bouncer, cursor);
     }
 
     /// None, unless the config asks for them.
@@ -195,14 +227,14 @@ struct Changes {
 }
 
 impl Changes {
-    fn add_suspects(&mut self, sent: &Suspects, present: &Suspects, filter: &Filter, store: &Store) -> Result<()> {
+    fn add_suspects(&mut self, sent: &Cursor, present: &Suspects, filter: &Filter, store: &Store) -> Result<()> {
         let now = now();
         for (client, until) in &present.until {
-            if *until > now && sent.until.get(client) != Some(until) {
+            if *until > now && (sent.has_restarted || sent.suspects.until.get(client) != Some(until)) {
                 filter.add(Decision::captcha(client, until - now), &mut self.new);
             }
         }
-        for client in sent.until.keys().filter(|client| !present.until.contains_key(client)) {
+        for client in sent.suspects.until.keys().filter(|client| !present.until.contains_key(client)) {
             // Some bouncers delete by address alone, and would drop the ban that took the suspicion's place.
             if store.entry(client)?.is_none_or(|entry| !entry.is_in_force(now)) {
                 filter.add(Decision::captcha(client, -1), &mut self.deleted);
@@ -218,31 +250,47 @@ async fn stream(
     method: Method,
     headers: HeaderMap,
     Query(filter): Query<Filter>,
-) -> Result<Json<Changes>, Refusal> {
+) -> Result<Response, Refusal> {
     let bouncer = (site.bouncers.key(&headers)?, peer.ip());
-    let pull = move |site: &Site, store: &Store| -> Result<Changes> {
-        let (mut changes, startup) = (Changes::default(), filter.startup.as_deref() == Some("true"));
-        if method == Method::HEAD {
-            return Ok(changes);
-        }
-        let mut cursors = site.bouncers.cursors.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut cursor = cursors.get(&bouncer).filter(|_| !startup).cloned().unwrap_or_default();
-        let (last, now) = (store.last_serial()?, now());
-        while cursor.bans < last
-            && let entries @ [_, ..] = &store.changes(&mut cursor.bans, 50_000)?[..]
+    if method == Method::HEAD {
+        return Ok(Json(Changes::default()).into_response());
+    }
+    let sent = site.bouncers.cursor(bouncer, filter.startup.as_deref() == Some("true"));
+    let pull = move |site: &Site, store: &Store| {
+        let (mut changes, mut bans, last, now) = (Changes::default(), sent.bans, store.last_serial()?, now());
+        // Deletions are sent at a start too, since a bouncer's cache or firewall may have outlived it.
+        while bans < last
+            && let entries @ [_, ..] = &store.changes(&mut bans, 50_000)?[..]
         {
-            for entry in entries.iter().filter(|entry| entry.is_in_force(now) || !startup) {
+            for entry in entries {
                 let list = if entry.is_in_force(now) { &mut changes.new } else { &mut changes.deleted };
                 filter.add(Decision::ban(entry, now), list);
             }
         }
-        let sent = std::mem::replace(&mut cursor.suspects, site.bouncers.suspects(store)?);
-        changes.add_suspects(&sent, &cursor.suspects, &filter, store)?;
-        if cursors.len() >= MAX_CURSORS {
-            cursors.clear();
-        }
-        cursors.insert(bouncer, cursor);
-        Ok(changes)
+        let suspects = site.bouncers.suspects(store)?;
+        changes.add_suspects(&sent, &suspects, &filter, store)?;
+        Ok((serde_json::to_vec(&changes)?, Cursor { bans, suspects, has_restarted: false }))
     };
-    site.with_store(pull).await.map(Json)
+    let (answer, cursor) = site.clone().with_store(pull).await?;
+    let body = body_then(answer.into(), move || site.bouncers.move_cursor(bouncer, cursor));
+    Ok(([(header::CONTENT_TYPE, "application/json")], body).into_response())
+}
+
+/// A body that calls `on_sent` once its connection has taken all of it, and never if the connection breaks first.
+fn body_then(mut rest: Bytes, on_sent: impl FnOnce() + Send + 'static) -> Body {
+    let mut on_sent = Some(on_sent);
+    Body::from_stream(futures_util::stream::iter(std::iter::from_fn(move || {
+        if rest.is_empty() {
+            on_sent.take()?();
+            return None;
+        }
+        Some(Ok::<_, Infallible>(rest.split_to(rest.len().min(PIECE))))
+    })))
+}
+
+#[test]
+fn an_ipv4_range_has_the_scope_range() {
+    let decision = |prefix| Decision::new(&Client::range([198, 51, 100, 7].into(), prefix), 60).unwrap();
+    assert_eq!((decision(24).scope, &decision(24).value[..]), ("Range", "198.51.100.0/24"));
+    assert_eq!((decision(32).scope, &decision(32).value[..]), ("Ip", "198.51.100.7"));
 }

@@ -1,3 +1,6 @@
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
 use serde_json::{Value, json};
 
 use crate::common::Folder;
@@ -57,5 +60,49 @@ fn each_bouncer_has_its_own_cursor() {
     deleted["duration"] = "-1s".into();
     for key in ["first-key", "second-key"] {
         assert_eq!(pull(key, "/stream"), json!({ "new": null, "deleted": [deleted] }));
+    }
+}
+
+#[test]
+fn a_bouncer_that_starts_is_sent_the_deletions_too() {
+    let folder = Folder::new();
+    folder.write("c.toml", "[crowdsec]\nkeys = ['first-key']");
+    folder.ok(
+        "botbuster bans --state state add 203.0.113.7 203.0.113.8; botbuster bans --state state remove 203.0.113.7",
+    );
+    let watch = folder.watch("a.log -c c.toml");
+    for _ in 0..2 {
+        let url = format!("{}/v1/decisions/stream?startup=true", watch.url);
+        let pulled: Value = serde_json::from_str(&http("GET", &url, &[("x-api-key", "first-key")], "").1).unwrap();
+        assert_eq!([&pulled["deleted"][0]["value"], &pulled["new"][0]["value"]], ["203.0.113.7", "203.0.113.8"]);
+    }
+}
+
+#[test]
+fn a_bouncer_that_hangs_up_loses_no_ban() {
+    // Their answer is larger than the sockets' buffers.
+    const BANS: usize = 60_000;
+    let folder = Folder::new();
+    folder.write("c.toml", "[crowdsec]\nkeys = ['first-key']\n[search_engines]\ndomains = []");
+    folder.ok("botbuster bans --state state add 198.19.0.0");
+    let insert = format!(
+        "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i + 1 < {BANS})
+         INSERT INTO bans (client, state, since, until, strikes, reason)
+         SELECT printf('198.18.%d.%d', i / 256, i % 256), 1, unixepoch(), unixepoch() + 3600, 1, '' FROM n"
+    );
+    rusqlite::Connection::open(folder.path("state/botbuster.db")).unwrap().execute(&insert, []).unwrap();
+    let watch = folder.watch("a.log -c c.toml");
+    let pull = || {
+        let request = ureq::Agent::from(ureq::Agent::config_builder().proxy(None).build());
+        let answer = request.get(format!("{}/v1/decisions/stream", watch.url)).header("x-api-key", "first-key").call();
+        let body = answer.unwrap().body_mut().with_config().read_to_vec().unwrap();
+        serde_json::from_slice::<Value>(&body).unwrap()["new"].as_array().map_or(0, Vec::len)
+    };
+    for query in ["", "?startup=true"] {
+        let mut stream = TcpStream::connect(watch.url.trim_start_matches("http://")).unwrap();
+        write!(stream, "GET /v1/decisions/stream{query} HTTP/1.1\r\nhost: a\r\nx-api-key: first-key\r\n\r\n").unwrap();
+        stream.read_exact(&mut [0; 100]).unwrap();
+        drop(stream);
+        assert_eq!([pull(), pull()], [BANS, 0], "{query}");
     }
 }
