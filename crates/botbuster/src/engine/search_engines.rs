@@ -133,6 +133,12 @@ fn settle(store: &Store, client: &Client, name: Option<String>) {
     settled.unwrap_or_else(|error| warn(format_args!("{error:#}")));
 }
 
+/// In google.com, only `rate-limited-proxy-*` hosts crawl. Others, such as `google-proxy-*`, fetch what a user asks for.
+fn fetches_for_anyone(name: &Name) -> bool {
+    let name = name.to_ascii().to_ascii_lowercase();
+    name.trim_end_matches('.').ends_with(".google.com") && !name.starts_with("rate-limited-proxy-")
+}
+
 /// The name of `address`, if it is in one of `domains` and resolves back to `address`.
 async fn verify(resolver: &TokioResolver, domains: &[String], address: IpAddr) -> Result<Option<String>> {
     let records = async |name: Name, kind| match resolver.lookup(name, kind).await {
@@ -146,7 +152,7 @@ async fn verify(resolver: &TokioResolver, domains: &[String], address: IpAddr) -
     });
     let listed =
         |name: &Name| domains.iter().any(|domain| Name::from_ascii(domain).is_ok_and(|domain| domain.zone_of(name)));
-    for name in names.filter(listed).take(4).collect::<Vec<_>>() {
+    for name in names.filter(listed).filter(|name| !fetches_for_anyone(name)).take(4).collect::<Vec<_>>() {
         let forward = records(name.clone(), if address.is_ipv4() { RecordType::A } else { RecordType::AAAA }).await?;
         if forward.iter().any(|data| data.ip_addr() == Some(address)) {
             return Ok(Some(name.to_ascii().trim_end_matches('.').into()));

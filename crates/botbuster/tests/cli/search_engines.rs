@@ -82,3 +82,16 @@ fn a_dead_resolver_delays_only_the_claimants() {
     let in_order = folder.ok("botbuster bans --state state -o list | tail -3");
     assert_eq!(lines(&in_order), bots[..3].iter().cloned().collect());
 }
+
+#[test]
+fn a_google_host_that_fetches_for_anyone_is_no_crawler() {
+    let (folder, socket, bots) = stage();
+    let address = |bot: usize| bots[bot].parse::<Ipv4Addr>().unwrap();
+    let names =
+        [(0, "rate-limited-proxy-1-2-3-4.google.com."), (1, "google-proxy-1-2-3-4.google.com."), (2, "A.Google.com.")];
+    resolve(socket, &names.map(|(bot, name)| (address(bot), name, address(bot))));
+    let _watch = folder.watch("flood.log --from-start -c c.toml");
+    until("all but the crawler", || {
+        folder.bans() == bots[1..].iter().cloned().collect() && folder.read("state.err").contains("rate-limited-proxy")
+    });
+}
