@@ -47,7 +47,8 @@ static SYSLOG: LazyLock<Regex> = LazyLock::new(|| {
     let time = format!(
         r"{ISO}|[^ 0-9<]{{3,8}} +[0-9]{{1,2}} [0-9:.]{{8,}}|\w{{3}} [0-9-]{{10}} [0-9:]{{8}} [^ ]+|[0-9]{{10}}\.[0-9]+"
     );
-    anchored(&format!(r"{modern}|(?:<[0-9]+>)?(?:{time}) (?:[^ ]+ )??[^ :]+: |<[0-9]+>"))
+    // RFC 5424 allows a byte order mark before the message, and a relay keeps it.
+    anchored(&format!(r"(?:{modern}|(?:<[0-9]+>)?(?:{time}) (?:[^ ]+ )??[^ :]+: |<[0-9]+>)(?:\xEF\xBB\xBF)?"))
 });
 
 impl Carrier {

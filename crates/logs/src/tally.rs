@@ -13,6 +13,8 @@ pub struct Tally {
     pub without_peer: u64,
     /// Requests whose X-Forwarded-For was ignored, since their peer is not trusted.
     pub untrusted_forwards: u64,
+    /// Syslog datagrams that the kernel dropped, and that so never became lines.
+    pub dropped_datagrams: u64,
 }
 
 impl Tally {
@@ -24,6 +26,7 @@ impl Tally {
         self.skipped += next.skipped;
         self.without_peer += next.without_peer;
         self.untrusted_forwards += next.untrusted_forwards;
+        self.dropped_datagrams += next.dropped_datagrams;
     }
 
     pub(crate) fn count(&mut self, outcome: Result<(), Reason>) {

@@ -1,26 +1,31 @@
 //! Syslog over UDP and TCP, from loopback and the listed senders.
 
+mod frames;
+mod udp_buffer;
+
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
 use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
-use anyhow::{Context, Result};
+use anyhow::{Result, anyhow};
 use botbuster_logs::{Block, Networks, Options, Parser};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
-use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::net::{TcpListener, UdpSocket};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 
 use super::Input;
 use crate::text::tell;
 use crate::text::warn_once;
+use frames::Frames;
 
 const MAX_MESSAGE: usize = 1 << 16;
 const MAX_CONNECTIONS: usize = 256;
 const MAX_SENDERS: usize = 4096;
 const QUEUE: usize = 4096;
+const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
 
 struct Message {
     from: IpAddr,
@@ -39,17 +44,15 @@ pub fn start(syslog: Syslog, options: &Options, runtime: &Handle, sender: SyncSe
     let (_context, senders) = (runtime.enter(), Arc::new(syslog.senders));
     let (to_parser, messages) = mpsc::channel(QUEUE);
     if let Some(address) = syslog.udp {
-        let udp =
-            std::net::UdpSocket::bind(address).with_context(|| format!("cannot listen for syslog on UDP {address}"))?;
+        let udp = std::net::UdpSocket::bind(address).map_err(|error| cannot_listen("UDP", address, &error))?;
         udp.set_nonblocking(true)?;
-        // What does not fit while the detector is busy is lost without a trace.
-        socket2::SockRef::from(&udp).set_recv_buffer_size(32 << 20)?;
+        udp_buffer::enlarge(&udp)?;
+        udp_buffer::count_drops(&udp, sender.clone());
         tell("info", format_args!("listening for syslog on UDP {}", udp.local_addr()?));
         runtime.spawn(receive(UdpSocket::from_std(udp)?, senders.clone(), to_parser.clone()));
     }
     if let Some(address) = syslog.tcp {
-        let tcp = std::net::TcpListener::bind(address)
-            .with_context(|| format!("cannot listen for syslog on TCP {address}"))?;
+        let tcp = std::net::TcpListener::bind(address).map_err(|error| cannot_listen("TCP", address, &error))?;
         tcp.set_nonblocking(true)?;
         tell("info", format_args!("listening for syslog on TCP {}", tcp.local_addr()?));
         runtime.spawn(accept(TcpListener::from_std(tcp)?, senders, to_parser));
@@ -57,6 +60,12 @@ pub fn start(syslog: Syslog, options: &Options, runtime: &Handle, sender: SyncSe
     let options = options.clone();
     std::thread::spawn(move || parse(messages, &options, &sender));
     Ok(())
+}
+
+fn cannot_listen(protocol: &str, address: SocketAddr, error: &io::Error) -> anyhow::Error {
+    let is_privileged = error.kind() == io::ErrorKind::PermissionDenied && address.port() < FIRST_UNPRIVILEGED_PORT;
+    let cure = if is_privileged { ". That port needs CAP_NET_BIND_SERVICE: grant it, or use 5140" } else { "" };
+    anyhow!("cannot listen for syslog on {protocol} {address}: {error}{cure}")
 }
 
 fn admitted(peer: SocketAddr, senders: &Networks) -> Option<IpAddr> {
@@ -89,41 +98,12 @@ async fn accept(listener: TcpListener, senders: Arc<Networks>, to_parser: mpsc::
         let Some(address) = admitted(peer, &senders) else { continue };
         let to_parser = to_parser.clone();
         tokio::spawn(async move {
-            let (_place, mut stream) = (place, BufReader::new(stream));
-            while let Some(message) = next_message(&mut stream).await {
+            let (_place, mut frames) = (place, Frames::new(stream));
+            while let Some(message) = frames.next().await {
                 _ = to_parser.send(Message { from: address, text: message, arrived: Instant::now() }).await;
             }
         });
     }
-}
-
-/// RFC 6587: a length and a message, or a message and a line feed. Anything else ends the connection, so
-/// that a web page cannot post forged lines to this port.
-async fn next_message(stream: &mut BufReader<TcpStream>) -> Option<Vec<u8>> {
-    let mut message = Vec::new();
-    match *stream.fill_buf().await.ok()?.first()? {
-        b'1'..=b'9' => {
-            stream.take(10).read_until(b' ', &mut message).await.ok()?;
-            let length: u64 = str::from_utf8(&message).ok()?.trim_end().parse().ok()?;
-            message = vec![0; length.min(MAX_MESSAGE as u64) as usize];
-            stream.read_exact(&mut message).await.ok()?;
-            tokio::io::copy(&mut stream.take(length - message.len() as u64), &mut tokio::io::sink()).await.ok()?;
-        }
-        b'<' | b'\n' => {
-            stream.take(MAX_MESSAGE as u64).read_until(b'\n', &mut message).await.ok()?;
-            let mut ended = message.ends_with(b"\n");
-            while !ended {
-                let mut excess = Vec::new();
-                ended = stream.take(MAX_MESSAGE as u64).read_until(b'\n', &mut excess).await.ok()? == 0
-                    || excess.ends_with(b"\n");
-            }
-        }
-        _ => {
-            warn_once("a connection to the syslog port did not speak syslog, and was closed".into());
-            return None;
-        }
-    }
-    Some(message)
 }
 
 /// Each sender has a parser, since each may have its own format.
