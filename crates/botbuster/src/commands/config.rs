@@ -14,6 +14,7 @@ use crate::fleet::Fleet;
 use crate::policy::networks;
 use crate::render::block_list::{ListFormat, WEB_PORTS};
 use crate::render::rate_limit::Server;
+use crate::render::words::chat;
 use crate::{feed, gate, text, web};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:8377";
@@ -108,6 +109,7 @@ pub struct File {
     pub path: PathBuf,
     pub format: Option<ListFormat>,
     pub rate_limit: Option<Server>,
+    pub ports: Option<Vec<u16>>,
     #[serde(default)]
     pub reload: Vec<String>,
     pub min_interval: Option<TimeSpan>,
@@ -115,8 +117,13 @@ pub struct File {
 
 impl File {
     fn contents(&self) -> Result<enforce::Contents> {
+        if let Some(ports) = &self.ports {
+            let path = self.path.display();
+            ensure!(self.format.is_some_and(ListFormat::has_ports), "{path}: only nftables and ipset lists have ports");
+            ensure!(!ports.is_empty() && !ports.contains(&0), "{path}: ports needs numbers from 1 to 65535");
+        }
         match (self.format, self.rate_limit) {
-            (Some(format), None) => Ok(enforce::Contents::Bans(format)),
+            (Some(format), None) => Ok(enforce::Contents::Bans(format, self.ports.clone().unwrap_or(WEB_PORTS.into()))),
             (None, Some(server)) => Ok(enforce::Contents::RateLimits(server)),
             _ => bail!("the file {} needs either a format, for bans, or a rate_limit", self.path.display()),
         }
@@ -153,6 +160,7 @@ impl Default for Gate {
 #[serde(deny_unknown_fields)]
 pub struct Webhook {
     pub url: String,
+    pub format: Option<chat::Format>,
 }
 
 impl Config {
@@ -198,7 +206,7 @@ impl Config {
             keys.all(|key| key.len() >= 8 && !key.starts_with("replace-")),
             "each of crowdsec.keys must be your own, of 8 characters or more"
         );
-        if let Some(Webhook { url }) = &self.webhook {
+        if let Some(Webhook { url, .. }) = &self.webhook {
             let scheme = url.parse::<ureq::http::Uri>().ok().and_then(|url| url.scheme_str().map(String::from));
             ensure!(matches!(scheme.as_deref(), Some("http" | "https")), "webhook.url must be an http or https URL");
         }
@@ -257,10 +265,14 @@ impl Config {
                 interval,
             )));
         }
-        if let Some(webhook) = &self.webhook {
-            enforcers.push(Box::new(enforce::Webhook::new(&webhook.url)));
+        if let Some(webhook) = self.webhook() {
+            enforcers.push(Box::new(webhook));
         }
         Ok(enforcers)
+    }
+
+    pub fn webhook(&self) -> Option<enforce::Webhook> {
+        self.webhook.as_ref().map(|webhook| enforce::Webhook::new(&webhook.url, webhook.format))
     }
 
     /// The names of what acts on bans.

@@ -1,40 +1,47 @@
 //! A list in a file, replaced atomically, and a command that reloads it.
 
 use std::fs::{self, File};
-use std::io::{BufWriter, Write};
-use std::path::PathBuf;
+use std::io::{self, BufWriter, ErrorKind, Write};
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Error, Result, anyhow};
 
 use super::Enforcer;
 use crate::render::block_list::ListFormat;
 use crate::render::rate_limit::Server;
 use crate::state::{Store, SuspectsVersion, rate_limits};
 
-#[derive(Clone, Copy)]
+const WRITE_CURE: &str = "botbuster.service may write only in /var/lib/botbuster: keep the file there, or add its \
+    folder to ReadWritePaths with `systemctl edit botbuster`";
+const RELOAD_CURE: &str = "A reload command shares the sandbox of botbuster.service, in which `nginx -t` cannot open \
+    its files. Use [\"systemctl\", \"reload\", \"nginx\"], or begin the command with \"systemd-run\", \"--wait\", \
+    \"--collect\" to run it outside";
+
+#[derive(Clone)]
 pub enum Contents {
-    Bans(ListFormat),
+    /// With the ports that a firewall's list closes.
+    Bans(ListFormat, Vec<u16>),
     /// The suspects and rules.
     RateLimits(Server),
 }
 
 impl Contents {
     /// Changes whenever the file would.
-    fn version(self, store: &Store) -> Result<Version> {
+    fn version(&self, store: &Store) -> Result<Version> {
         Ok(match self {
-            Self::Bans(_) => Version::Bans(store.last_serial()?),
+            Self::Bans(..) => Version::Bans(store.last_serial()?),
             Self::RateLimits(_) => {
                 Version::Holds(store.suspects_version()?, store.rules()?.iter().map(|rule| rule.id).collect())
             }
         })
     }
 
-    fn write(self, store: &Store, out: &mut impl Write) -> Result<()> {
+    fn write(&self, store: &Store, out: &mut impl Write) -> Result<()> {
         match self {
-            Self::Bans(format) => format.write(&store.clients_in_force()?, out)?,
-            Self::RateLimits(server) => rate_limits(store)?.write(server, out)?,
+            Self::Bans(format, ports) => format.write_for_ports(&store.clients_in_force()?, ports, out)?,
+            Self::RateLimits(server) => rate_limits(store)?.write(*server, out)?,
         }
         Ok(())
     }
@@ -74,6 +81,23 @@ impl ListFile {
         }
         Ok(fs::rename(draft, path)?)
     }
+
+    fn replace_and_reload(&self, store: &Store) -> Result<()> {
+        self.replace(store).context("cannot write it").map_err(|error| {
+            let kind = error.downcast_ref().map(io::Error::kind);
+            let is_denied = matches!(kind, Some(ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied));
+            if is_denied { in_a_service(error, WRITE_CURE) } else { error }
+        })?;
+        super::run(&self.reload, Stdio::null()).map_err(|error| {
+            let program = self.reload.first().and_then(|program| Path::new(program).file_name()?.to_str());
+            if matches!(program, Some("systemctl" | "systemd-run")) { error } else { in_a_service(error, RELOAD_CURE) }
+        })
+    }
+}
+
+/// Adds `cure` if systemd started us.
+fn in_a_service(error: Error, cure: &str) -> Error {
+    if std::env::var_os("INVOCATION_ID").is_some() { anyhow!("{error:#}. {cure}") } else { error }
 }
 
 impl Enforcer for ListFile {
@@ -92,8 +116,7 @@ impl Enforcer for ListFile {
             Some((wait, false)) if !last && !wait.is_zero() => return Ok(()),
             _ => {}
         }
-        let result =
-            self.replace(store).context("cannot write it").and_then(|()| super::run(&self.reload, Stdio::null()));
+        let result = self.replace_and_reload(store);
         (self.tried, self.loaded) = (Some((Instant::now(), result.is_err())), result.is_ok().then_some(version));
         result
     }

@@ -1,21 +1,91 @@
-//! Delivers the calls that announce incidents, in order and at least once.
+//! Delivers the calls that announce incidents, in order, and at least once unless they are refused for good.
 
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, bail, ensure};
+use jiff::Timestamp;
+use ureq::http::{StatusCode, header};
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use super::Enforcer;
+use crate::render::words::chat::Format;
 use crate::state::Store;
+use crate::text::warn;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// A receiver that asks for a longer pause is tried again after this.
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+const TEST_TEXT: &str = "This is a test of botbuster's webhook. Nothing is wrong.";
 
 pub struct Webhook {
     url: String,
+    format: Format,
     agent: ureq::Agent,
+    /// What the receiver answered when it asked for a pause, and when that ends.
+    paused: Option<(StatusCode, Instant)>,
 }
 
 impl Webhook {
-    pub fn new(url: &str) -> Self {
-        let config = ureq::Agent::config_builder().timeout_global(Some(Duration::from_secs(10))).max_redirects(0);
-        Self { url: url.into(), agent: config.build().into() }
+    /// With no `format`, the URL chooses it.
+    pub fn new(url: &str, format: Option<Format>) -> Self {
+        let config = ureq::Agent::config_builder().timeout_global(Some(TIMEOUT)).max_redirects(0);
+        let agent = config.http_status_as_error(false).tls_config(tls()).build().into();
+        let format = format.unwrap_or_else(|| Format::for_url(url));
+        Self { url: url.into(), format, agent, paused: None }
+    }
+
+    /// Sends one harmless message.
+    #[allow(dead_code, reason = "for `doctor`")]
+    pub fn test(&self) -> Result<()> {
+        let call = serde_json::json!({ "event": "test", "text": TEST_TEXT, "incident": null });
+        let (status, _) = self.post(call.to_string())?;
+        ensure!(!is_final_refusal(status), "it answered {status}: {}", cure(status));
+        ensure!(status.is_success(), "it answered {status}");
+        Ok(())
+    }
+
+    /// The answer's status, and the pause that it asks for.
+    fn post(&self, call: String) -> Result<(StatusCode, Option<Duration>)> {
+        let answer = self.agent.post(&self.url).content_type("application/json").send(self.format.body(call))?;
+        let pause = answer.headers().get(header::RETRY_AFTER).and_then(|value| pause(value.to_str().ok()?));
+        Ok((answer.status(), pause))
+    }
+}
+
+/// Trusts the machine's certificate authorities, or Mozilla's on a machine that has none.
+fn tls() -> TlsConfig {
+    let own = rustls_native_certs::load_native_certs().certs;
+    let roots = match own.is_empty() {
+        true => RootCerts::WebPki,
+        false => own.iter().map(|der| Certificate::from_der(der).to_owned()).into(),
+    };
+    #[allow(deprecated, reason = "ring is the provider that the whole program uses")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(provider).build()
+}
+
+/// `Retry-After` is a number of seconds or a date.
+fn pause(retry_after: &str) -> Option<Duration> {
+    let until_date = || {
+        let date = jiff::fmt::rfc2822::parse(retry_after).ok()?;
+        Some(date.timestamp().duration_since(Timestamp::now()).as_secs_f64())
+    };
+    let seconds = retry_after.parse().ok().or_else(until_date)?;
+    Some(Duration::try_from_secs_f64(seconds).ok()?.min(LONGEST_PAUSE))
+}
+
+/// Whether the same call would only be refused again.
+fn is_final_refusal(status: StatusCode) -> bool {
+    let is_passing = [StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_EARLY, StatusCode::TOO_MANY_REQUESTS];
+    status.is_redirection() || status.is_client_error() && !is_passing.contains(&status)
+}
+
+fn cure(status: StatusCode) -> &'static str {
+    match status.as_u16() {
+        300..400 => "redirects are not followed, so give the final address as webhook.url",
+        400 | 413 | 415 | 422 => "set webhook.format to what the receiver takes: json, discord, google-chat or teams",
+        _ => "check webhook.url",
     }
 }
 
@@ -26,11 +96,26 @@ impl Enforcer for Webhook {
     }
 
     fn step(&mut self, store: &Store, _: bool) -> Result<()> {
-        while let Some((id, body)) = store.next_call()? {
-            let status = self.agent.post(&self.url).content_type("application/json").send(body)?.status();
-            anyhow::ensure!(status.is_success(), "it answered {status}");
+        if let Some((status, _)) = self.paused.filter(|&(_, until)| Instant::now() < until) {
+            bail!("it answered {status}");
+        }
+        while let Some((id, call)) = store.next_call()? {
+            let (status, pause) = self.post(call)?;
+            if is_final_refusal(status) {
+                warn(format_args!("webhook: dropped a call, since it answered {status}: {}", cure(status)));
+            } else if !status.is_success() {
+                self.paused = pause.map(|pause| (status, Instant::now() + pause));
+                bail!("it answered {status}");
+            }
             store.call_delivered(id)?;
         }
         Ok(())
     }
+}
+
+#[test]
+fn a_pause_is_seconds_or_a_date_and_is_bounded() {
+    assert_eq!(pause("1.5"), Some(Duration::from_millis(1500)));
+    assert_eq!(pause("Fri, 01 Jan 2100 00:00:00 GMT"), Some(LONGEST_PAUSE));
+    assert_eq!(["-1", "NaN", "soon", "Thu, 01 Jan 2015 00:00:00 GMT"].map(pause), [None; 4]);
 }

@@ -1,18 +1,25 @@
 //! Block lists, in the forms that firewalls and servers load.
 
 use std::io::{self, Write};
+use std::net::IpAddr;
 
 use botbuster_core::Client;
+use ipnet::IpNet;
 
 /// The ports that the firewall lists close, so that nobody loses SSH.
 pub const WEB_PORTS: [u16; 2] = [80, 443];
 /// It hooks in before routing, so that it also covers a server in a container.
 pub const BLOCK_CHAIN: &str = "type filter hook prerouting priority -150; policy accept;";
+/// The most ports that one iptables rule takes.
+const MULTIPORT: usize = 15;
 
 /// The start of an nftables rule for TCP and UDP to `ports`.
 pub fn port_match(ports: &[u16]) -> String {
-    let ports: Vec<String> = ports.iter().map(u16::to_string).collect();
-    format!("meta l4proto {{ tcp, udp }} th dport {{ {} }}", ports.join(", "))
+    format!("meta l4proto {{ tcp, udp }} th dport {{ {} }}", joined(ports, ", "))
+}
+
+fn joined(ports: &[u16], separator: &str) -> String {
+    ports.iter().map(u16::to_string).collect::<Vec<_>>().join(separator)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
@@ -29,29 +36,79 @@ pub enum ListFormat {
 }
 
 impl ListFormat {
-    /// Writes one entry for each client that is an address. A host name is left out: loading it
-    /// would ban whatever its owner makes it resolve to.
+    /// Whether it is for a firewall, which closes only some ports.
+    pub fn has_ports(self) -> bool {
+        matches!(self, Self::Nftables | Self::Ipset)
+    }
+
+    /// [`Self::write_for_ports`], for the web's usual ports.
     pub fn write<'a>(self, clients: impl IntoIterator<Item = &'a Client>, out: &mut impl Write) -> io::Result<()> {
-        let addresses = clients.into_iter().filter_map(|client| Some((client, client.network()?.0.is_ipv4())));
-        let (mut v4, mut v6) = (Vec::new(), Vec::new());
-        addresses.for_each(|(client, is_v4)| if is_v4 { v4.push(client) } else { v6.push(client) });
-        let mut all = v4.iter().chain(&v6);
+        self.write_for_ports(clients, &WEB_PORTS, out)
+    }
+
+    /// Writes one entry for each client that is an address or a range. A host name is left out: loading it
+    /// would ban whatever its owner makes it resolve to.
+    pub fn write_for_ports<'a>(
+        self,
+        clients: impl IntoIterator<Item = &'a Client>,
+        ports: &[u16],
+        out: &mut impl Write,
+    ) -> io::Result<()> {
+        let sets = Sets::new(clients);
+        let mut all = sets.addresses4.iter().chain(&sets.ranges4).chain(&sets.ranges6);
         match self {
             Self::List | Self::Haproxy => all.try_for_each(|client| writeln!(out, "{client}")),
             Self::Nginx => all.try_for_each(|client| writeln!(out, "deny {client};")),
             Self::NginxGeo => all.try_for_each(|client| writeln!(out, "{client} 1;")),
-            Self::Nftables => nftables(&v4, &v6, out),
-            Self::Ipset => ipset("botbuster4", "hash:ip family inet", &v4, out)
-                .and_then(|()| ipset("botbuster6", "hash:net family inet6", &v6, out)),
+            Self::Nftables => nftables(sets, ports, out),
+            Self::Ipset => ipset(&sets, ports, out),
         }
     }
 }
 
+/// IPv4 ranges are kept apart: a set of single addresses loads faster, and ipset cannot change the type of one in use.
+#[derive(Default)]
+struct Sets<'a> {
+    addresses4: Vec<&'a Client>,
+    ranges4: Vec<&'a Client>,
+    ranges6: Vec<&'a Client>,
+}
+
+impl<'a> Sets<'a> {
+    fn new(clients: impl IntoIterator<Item = &'a Client>) -> Self {
+        let mut sets = Self::default();
+        for client in clients {
+            match client.network() {
+                Some((IpAddr::V4(_), 32)) => sets.addresses4.push(client),
+                Some((IpAddr::V4(_), _)) => sets.ranges4.push(client),
+                Some((IpAddr::V6(_), _)) => sets.ranges6.push(client),
+                None => {}
+            }
+        }
+        sets
+    }
+}
+
+fn range(client: &Client) -> Option<IpNet> {
+    client.network().and_then(|(address, prefix)| IpNet::new(address, prefix).ok())
+}
+
+/// Leaves out each range that lies in another, since nftables refuses a set whose intervals overlap.
+fn outermost(mut clients: Vec<&Client>) -> Vec<&Client> {
+    clients.sort_unstable_by_key(|client| client.network());
+    clients.dedup_by(|later, kept| range(kept).zip(range(later)).is_some_and(|(kept, later)| kept.contains(&later)));
+    clients
+}
+
 /// Replaces the table `inet botbuster` in one transaction.
-fn nftables(v4: &[&Client], v6: &[&Client], out: &mut impl Write) -> io::Result<()> {
+fn nftables(sets: Sets<'_>, ports: &[u16], out: &mut impl Write) -> io::Result<()> {
+    let sets = [
+        ("banned4", "ip", "type ipv4_addr", sets.addresses4),
+        ("ranges4", "ip", "type ipv4_addr; flags interval", outermost(sets.ranges4)),
+        ("banned6", "ip6", "type ipv6_addr; flags interval", outermost(sets.ranges6)),
+    ];
     writeln!(out, "table inet botbuster\ndelete table inet botbuster\ntable inet botbuster {{")?;
-    for (name, kind, clients) in [("banned4", "type ipv4_addr", v4), ("banned6", "type ipv6_addr; flags interval", v6)]
-    {
+    for (name, _, kind, clients) in &sets {
         writeln!(out, "  set {name} {{\n    {kind}")?;
         if !clients.is_empty() {
             writeln!(out, "    elements = {{")?;
@@ -61,18 +118,40 @@ fn nftables(v4: &[&Client], v6: &[&Client], out: &mut impl Write) -> io::Result<
         writeln!(out, "  }}")?;
     }
     writeln!(out, "  chain block {{\n    {BLOCK_CHAIN}")?;
-    for (family, set) in [("ip", "banned4"), ("ip6", "banned6")] {
-        writeln!(out, "    {} {family} saddr @{set} drop", port_match(&WEB_PORTS))?;
+    for (name, family, ..) in &sets {
+        writeln!(out, "    {} {family} saddr @{name} drop", port_match(ports))?;
     }
     writeln!(out, "  }}\n}}")
 }
 
-/// Fills a spare set and swaps it in, so that loading again replaces the list with no gap.
-fn ipset(name: &str, kind: &str, clients: &[&Client], out: &mut impl Write) -> io::Result<()> {
-    for set in [name, &format!("{name}-new")] {
-        writeln!(out, "create {set} {kind} maxelem 16777216 -exist")?;
+/// Fills spare sets and swaps them in, so that loading again replaces the list with no gap.
+fn ipset(sets: &Sets<'_>, ports: &[u16], out: &mut impl Write) -> io::Result<()> {
+    let sets = [
+        ("botbuster4", "iptables", "hash:ip family inet", &sets.addresses4),
+        ("botbuster4-ranges", "iptables", "hash:net family inet", &sets.ranges4),
+        ("botbuster6", "ip6tables", "hash:net family inet6", &sets.ranges6),
+    ];
+    writeln!(out, "# A set blocks nothing by itself. After the first `ipset restore`, run these once:")?;
+    for (name, program, ..) in sets {
+        // Not INPUT, which traffic to a container's published port never passes.
+        for some in ports.chunks(MULTIPORT) {
+            let to_ports = format!("-p tcp -m multiport --dports {}", joined(some, ","));
+            writeln!(out, "#   {program} -t raw -I PREROUTING {to_ports} -m set --match-set {name} src -j DROP")?;
+        }
     }
-    writeln!(out, "flush {name}-new")?;
-    clients.iter().try_for_each(|client| writeln!(out, "add {name}-new {client}"))?;
-    writeln!(out, "swap {name}-new {name}\ndestroy {name}-new")
+    for (name, _, kind, clients) in sets {
+        for set in [name, &format!("{name}-new")] {
+            writeln!(out, "create {set} {kind} maxelem 16777216 -exist")?;
+        }
+        writeln!(out, "flush {name}-new")?;
+        for client in clients {
+            // It takes no /0, but takes the two halves.
+            match range(client).filter(|range| range.prefix_len() == 0).and_then(|all| all.subnets(1).ok()) {
+                Some(mut halves) => halves.try_for_each(|half| writeln!(out, "add {name}-new {half} -exist"))?,
+                None => writeln!(out, "add {name}-new {client}")?,
+            }
+        }
+        writeln!(out, "swap {name}-new {name}\ndestroy {name}-new")?;
+    }
+    Ok(())
 }

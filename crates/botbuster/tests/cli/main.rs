@@ -21,9 +21,13 @@ mod simulate;
 mod stored;
 mod summary;
 #[cfg(feature = "full")]
+mod syslog;
+#[cfg(feature = "full")]
 mod watch;
 #[cfg(feature = "full")]
 mod web;
+#[cfg(feature = "full")]
+mod webhook;
 
 impl common::Folder {
     /// The standard error of `script`, which must exit with 2.

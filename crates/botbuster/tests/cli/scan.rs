@@ -128,3 +128,43 @@ fn a_report_never_replaces_a_log() {
     folder.ok("botbuster scan flood.log --report r.html; botbuster scan /dev/null --report r.html");
     assert_has(&folder.read("r.html"), "There are no requests");
 }
+
+#[test]
+fn published_range_files_are_read() {
+    let folder = Folder::with_flood();
+    let expected = folder.ok("botbuster scan flood.log --allow 198.18.0.0/16 -o list");
+    assert!(expected.contains("198.19.") && !expected.contains("198.18."));
+    for (publisher, json) in [
+        ("Google", r#"{"creationTime":"2026-03-02T12:00:00.0","prefixes":[{"ipv6Prefix":"V6"},{"ipv4Prefix":"V4"}]}"#),
+        ("AWS", r#"{"syncToken":"17","prefixes":[{"ip_prefix":"V4"}],"ipv6_prefixes":[{"ipv6_prefix":"V6"}]}"#),
+        ("Azure", r#"{"changeNumber":3,"values":[{"id":"a.b","properties":{"addressPrefixes":["V4","V6"]}}]}"#),
+        ("Fastly", r#"{"addresses":["V4"],"ipv6_addresses":["V6"]}"#),
+        ("Cloudflare", r#"{"result":{"ipv4_cidrs":["V4"],"ipv6_cidrs":["V6"],"etag":"a8"},"errors":[]}"#),
+        ("Bunny", "\u{feff} [\"192.0.2.1\", \"V4\"]"),
+        ("GitHub", r#"{"ssh_keys":["ssh-rsa AA/B"],"hooks":["V4","V6"],"domains":{"website":["*.github.com"]}}"#),
+    ] {
+        folder.write("ranges", json.replace("V4", "198.18.0.0/16").replace("V6", "2001:db8::/32"));
+        assert_eq!(folder.ok("botbuster scan flood.log --allow ranges -o list"), expected, "{publisher}");
+    }
+    assert!(!folder.ok("botbuster scan flood.log --trusted-proxy ranges -o list").contains("198.18."));
+    for (json, message) in [
+        (r#"{"message":"rate limit exceeded"}"#, "holds no address"),
+        (r#"["192.0.2.1", "#, "not valid JSON"),
+        (r#"["192.0.2.1", "192.0.2.0/33"]"#, "192.0.2.0/33 is no address"),
+    ] {
+        folder.write("ranges", json);
+        assert_has(&folder.refused("botbuster scan flood.log --allow ranges"), message);
+    }
+}
+
+#[test]
+fn ports_reach_the_firewall_lists_and_the_advice() {
+    let folder = Folder::with_flood();
+    assert_has(&folder.ok("botbuster scan flood.log -o ipset --ports 81,8443"), "--dports 81,8443 ");
+    let summary = folder.ok("botbuster scan flood.log --ports 81,8443");
+    assert_has(&summary, "from ports 81 and 8443");
+    assert_has(&summary, "scan --output nftables --ports 81,8443 flood.log");
+    assert_eq!(summary.matches("--ports").count(), 1);
+    assert_has(&folder.refused("botbuster scan flood.log -o nginx --ports 81"), "--ports needs");
+    folder.refused("botbuster scan flood.log -o nftables --ports 0");
+}

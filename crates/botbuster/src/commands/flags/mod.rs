@@ -4,11 +4,13 @@ mod detector;
 mod input;
 mod output;
 mod period;
+mod ports;
 
 pub use detector::DetectorFlags;
 pub use input::InputFlags;
 pub use output::Output;
 pub use period::Period;
+pub use ports::PortFlags;
 
 pub const DEFAULT_STATE: &str = "/var/lib/botbuster";
 

@@ -18,9 +18,9 @@ pub enum Output {
     Csv,
     /// One address on each line
     List,
-    /// A table for `nft -f`, which closes ports 80 and 443
+    /// A table for `nft -f`, which closes ports 80 and 443 unless others are named
     Nftables,
-    /// Two sets for `ipset restore`
+    /// Sets for `ipset restore`
     Ipset,
     /// `deny` lines for nginx to include
     Nginx,

@@ -4,6 +4,7 @@ use botbuster_core::detector::Verdict;
 
 use super::findings::Findings;
 use super::rerun::Rerun;
+use crate::commands::flags::PortFlags;
 use crate::render::rate_limit::budget;
 use crate::render::words::{self, NGINX_BANS, NGINX_LIMITS, into_nginx, out_of_nginx};
 use crate::text::{counted, listed};
@@ -27,11 +28,11 @@ pub struct Item {
 }
 
 /// `is_behind_proxy` says that the server's firewall sees only the proxy.
-pub fn answers(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Vec<Answer> {
+pub fn answers(findings: &Findings, rerun: &Rerun, ports: &PortFlags, is_behind_proxy: bool) -> Vec<Answer> {
     if findings.incidents.iter().all(|incident| incident.verdict == Verdict::Crowd) {
         return Vec::new();
     }
-    ban(findings, rerun, is_behind_proxy).into_iter().chain(limit(findings, rerun, is_behind_proxy)).collect()
+    ban(findings, rerun, ports, is_behind_proxy).into_iter().chain(limit(findings, rerun, is_behind_proxy)).collect()
 }
 
 /// What to do about a load that is no crowd, when there is nothing to load.
@@ -40,9 +41,11 @@ pub fn without_answer(findings: &Findings) -> Option<&'static str> {
     Some(words::without_answer(gravest))
 }
 
-fn ban(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Option<Answer> {
+fn ban(findings: &Findings, rerun: &Rerun, ports: &PortFlags, is_behind_proxy: bool) -> Option<Answer> {
     let count = findings.ban_list.clients().len() as u64 - findings.ban_list.host_names;
     let (addresses, costs) = (counted(count, "address"), words::ban_cost(&findings.botnets));
+    let numbers: Vec<String> = ports.ports().iter().map(u16::to_string).collect();
+    let flag = if ports.are_given() { format!(" --ports {}", numbers.join(",")) } else { String::new() };
     (count > 0).then(|| match is_behind_proxy {
         true => Answer {
             title: format!("Ban {addresses}, in nginx"),
@@ -53,8 +56,12 @@ fn ban(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Option<Answ
             otherwise: format!("{REAL_ADDRESS} For HAProxy or your CDN, use --output haproxy or list."),
         },
         false => Answer {
-            title: format!("Ban {addresses} from ports 80 and 443"),
-            command: format!("{} | sudo nft -f -", rerun.with("scan --output nftables")),
+            title: format!(
+                "Ban {addresses} from port{} {}",
+                if numbers.len() == 1 { "" } else { "s" },
+                listed(&numbers)
+            ),
+            command: format!("{} | sudo nft -f -", rerun.with(&format!("scan --output nftables{flag}"))),
             items: Vec::new(),
             costs,
             undo: "sudo nft delete table inet botbuster".into(),

@@ -3,7 +3,8 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 
-use crate::commands::flags::{DetectorFlags, InputFlags, Output, Period};
+use crate::commands::flags::{DetectorFlags, InputFlags, Output, Period, PortFlags};
+use crate::render::block_list::ListFormat;
 use crate::render::rate_limit::Server;
 
 #[derive(clap::Args)]
@@ -20,6 +21,8 @@ pub struct Args {
     /// Also write the findings as one HTML page, which loads nothing from elsewhere
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
+    #[command(flatten)]
+    pub ports: PortFlags,
     #[command(flatten)]
     pub period: Period,
     #[command(flatten)]
@@ -59,6 +62,10 @@ impl Args {
         let paper_flags = self.epsilon.is_some() || self.window.is_some();
         ensure!(self.method == Method::Paper || !paper_flags, "--epsilon and --window need --method paper");
         ensure!(self.epsilon() > 0.0 && self.epsilon() < 1.0, "--epsilon must lie strictly between 0 and 1");
+        let names_ports = self.output == Output::Summary && self.rate_limit.is_none()
+            || self.output.list_format().is_some_and(ListFormat::has_ports)
+            || self.report.is_some();
+        ensure!(names_ports || !self.ports.are_given(), "--ports needs --output nftables or ipset");
         if let Some(report) = &self.report {
             ensure!(self.method == Method::Default, "--report needs the default method");
             // `scan --report access.log*` must not cost a log.

@@ -42,7 +42,7 @@ pub fn run(args: &Args) -> Result<()> {
     let mut report_data = args.report.as_ref().map(|_| ReportData::default());
     let findings = find(args, &mut report_data, &mut out)?;
     let rerun = Rerun::new(args);
-    let answers = answers::answers(&findings, &rerun, !args.input.trusted_proxy.is_empty());
+    let answers = answers::answers(&findings, &rerun, &args.ports, !args.input.trusted_proxy.is_empty());
     // Before the summary, whose reader may close the pipe; but its failure must not cost the summary.
     let reported = args.report.as_ref().zip(report_data).map_or(Ok(()), |(path, report_data)| {
         std::fs::write(path, report::render(&findings, &answers, &rerun, &report_data)?)
@@ -51,7 +51,7 @@ pub fn run(args: &Args) -> Result<()> {
     if let Some(server) = args.rate_limit {
         findings.limits.write(server, &mut out)?;
     } else if let Some(format) = args.output.list_format() {
-        format.write(findings.ban_list.clients(), &mut out)?;
+        format.write_for_ports(findings.ban_list.clients(), args.ports.ports(), &mut out)?;
     }
     if args.rate_limit.is_none() && args.output == Output::Summary {
         summary::write(&findings, &answers, &rerun, &mut out)?;

@@ -3,6 +3,8 @@
 
 mod answer;
 mod botnet;
+#[cfg(feature = "full")]
+pub mod chat;
 mod evidence;
 mod involvement;
 mod opening;
