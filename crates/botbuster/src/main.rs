@@ -16,6 +16,8 @@ mod feed;
 mod fleet;
 #[cfg(feature = "full")]
 mod gate;
+#[cfg(feature = "full")]
+mod health;
 mod incident;
 mod input;
 mod policy;

@@ -3,14 +3,23 @@
 use std::ffi::OsStr;
 use std::fmt::Display;
 use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use jiff::Timestamp;
 
+static TELLS_TIME: AtomicBool = AtomicBool::new(false);
+
+/// From now on, [`tell`] begins each line with the time.
+pub fn tell_times() {
+    TELLS_TIME.store(true, Ordering::Relaxed);
+}
+
 /// Writes one line to stderr. Nothing can be done if that is closed.
 pub fn tell(kind: &str, message: impl Display) {
     let lines: Vec<String> = message.to_string().lines().map(printable).collect();
-    _ = writeln!(std::io::stderr(), "{kind}: {}", lines.join("\n"));
+    let time = if TELLS_TIME.load(Ordering::Relaxed) { format!("{} ", timestamp(now())) } else { String::new() };
+    _ = std::io::stderr().write_all(format!("{time}{kind}: {}\n", lines.join("\n")).as_bytes());
 }
 
 pub fn warn(message: impl Display) {

@@ -79,7 +79,10 @@ impl LineReader<'_> {
         };
         match fields::peer(peer).ok_or(NO_CLIENT)? {
             peer if present(&fields.forwarded_for).is_empty() => Ok(peer),
-            Peer::Address(proxy) if !untrusted(&proxy) => Ok(Peer::Address(hops().find(untrusted).unwrap_or(proxy))),
+            Peer::Address(proxy) if !untrusted(&proxy) => {
+                self.tally.trusted_forwards += 1;
+                Ok(Peer::Address(hops().find(untrusted).unwrap_or(proxy)))
+            }
             peer => {
                 self.tally.untrusted_forwards += u64::from(hops().next().is_some_and(|hop| Peer::Address(hop) != peer));
                 Ok(peer)

@@ -15,6 +15,8 @@ pub struct Tally {
     pub untrusted_forwards: u64,
     /// Syslog datagrams that the kernel dropped, and that so never became lines.
     pub dropped_datagrams: u64,
+    /// Requests whose client was named by a trusted proxy.
+    pub trusted_forwards: u64,
 }
 
 impl Tally {
@@ -24,6 +26,7 @@ impl Tally {
         self.lines += next.lines;
         self.requests += next.requests;
         self.skipped += next.skipped;
+        self.trusted_forwards += next.trusted_forwards;
         self.without_peer += next.without_peer;
         self.untrusted_forwards += next.untrusted_forwards;
         self.dropped_datagrams += next.dropped_datagrams;

@@ -8,6 +8,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Subcommand, ValueEnum};
 
 use super::flags::{DEFAULT_STATE, Output};
+use crate::policy::network;
 use crate::render::rate_limit::Server;
 use crate::state::{Store, rate_limits};
 use crate::text::{self, counted, csv_cell, duration, moment, now, printable, timestamp};
@@ -34,7 +35,7 @@ pub struct Args {
 enum Command {
     /// List the bans that are in force (the default)
     List,
-    /// Ban addresses
+    /// Ban addresses, or ranges up to an IPv4 /8 or an IPv6 /32
     Add {
         #[arg(required = true, value_name = "ADDRESS")]
         clients: Vec<String>,
@@ -47,8 +48,11 @@ enum Command {
     },
     /// Lift bans. The detector leaves these addresses alone for a day
     Remove {
-        #[arg(required = true, value_name = "ADDRESS")]
+        #[arg(required_unless_present = "incident", value_name = "ADDRESS")]
         clients: Vec<String>,
+        /// Lift all bans of this incident
+        #[arg(long, value_name = "NUMBER", conflicts_with = "clients")]
+        incident: Option<u32>,
     },
     /// Never ban these addresses or ranges, and lift their bans. With none, list the allowlist
     Allow {
@@ -90,11 +94,10 @@ pub fn run(args: &Args) -> Result<()> {
             store.ban(&client, *seconds, reason)?;
             Ok(format!("Banned {client} for {}.", duration(*seconds)))
         })?,
-        Some(Command::Remove { clients }) => for_each(clients, &|name| {
-            let client = store.resolve(name)?;
-            let lifted = store.pardon(&client, "removed by hand")?;
-            Ok(if lifted { format!("Lifted the ban of {client}.") } else { format!("{client} is not banned.") })
-        })?,
+        Some(Command::Remove { incident: Some(id), .. }) => {
+            vec![format!("Lifted {} of incident {id}.", counted(store.change(|| store.pardon_incident(*id))?, "ban"))]
+        }
+        Some(Command::Remove { clients, .. }) => for_each(clients, &|name| remove(&store, name))?,
         Some(Command::Allow { ranges }) if ranges.is_empty() => store.allowlist()?,
         Some(Command::Allow { ranges }) => for_each(ranges, &|range| {
             Ok(format!("Allowed {range}, which lifts {}.", counted(store.allow(range)?, "ban")))
@@ -108,6 +111,18 @@ pub fn run(args: &Args) -> Result<()> {
     };
     said.iter().try_for_each(|line| writeln!(out, "{line}"))?;
     Ok(out.flush()?)
+}
+
+fn remove(store: &Store, name: &str) -> Result<String> {
+    let client = store.resolve(name)?;
+    let is_lifted = store.pardon(&client, "removed by hand")?;
+    let others = network(&client).map(|range| store.overlapping(range)).transpose()?.unwrap_or_default();
+    Ok(match (is_lifted, others.first()) {
+        (true, None) => format!("Lifted the ban of {client}."),
+        (true, Some(other)) => format!("Lifted the ban of {client}. That of {} stands.", other.client),
+        (false, Some(other)) => format!("{client} has no ban of its own, but {} has.", other.client),
+        (false, None) => format!("{client} is not banned."),
+    })
 }
 
 fn limit(store: &Store, server: Server, mut out: impl Write) -> Result<()> {

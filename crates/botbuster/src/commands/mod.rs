@@ -5,6 +5,8 @@ mod bans;
 #[cfg(feature = "full")]
 mod config;
 #[cfg(feature = "full")]
+mod doctor;
+#[cfg(feature = "full")]
 mod experiment;
 mod explain;
 mod flags;
@@ -60,6 +62,8 @@ enum Command {
     Simulate(simulate::Args),
     /// Reproduce the paper's experiments, as SVG and CSV
     Experiment(experiment::Args),
+    /// Check a set-up of `watch` or `ship` from end to end, and say how to mend what fails
+    Doctor(watch::Args),
     /// Check a config file for `watch` or `ship`
     CheckConfig(config::Args),
     /// Write the completions for a shell
@@ -70,6 +74,13 @@ enum Command {
 
 impl Cli {
     pub fn run(self) -> Result<()> {
+        let result = self.dispatch();
+        #[cfg(feature = "full")]
+        let result = result.map_err(crate::state::with_damage_advice);
+        result
+    }
+
+    fn dispatch(self) -> Result<()> {
         match self.command {
             Command::Scan(args) => scan::run(&args),
             Command::Explain(args) => explain::run(&args),
@@ -79,6 +90,8 @@ impl Cli {
             Command::Watch(args) => watch::run(args, Role::Watch),
             #[cfg(feature = "full")]
             Command::Ship(args) => watch::run(args, Role::Ship),
+            #[cfg(feature = "full")]
+            Command::Doctor(args) => doctor::run(args),
             #[cfg(feature = "full")]
             Command::Bans(args) => bans::run(&args),
             #[cfg(feature = "full")]

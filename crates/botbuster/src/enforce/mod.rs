@@ -27,6 +27,11 @@ pub trait Enforcer: Send {
     /// Brings its part of the world in line with `store`. It is called again after a failure, and
     /// one `last` time before `watch` ends.
     fn step(&mut self, store: &Store, last: bool) -> Result<()>;
+
+    /// How often it has found its work undone by someone else.
+    fn repairs(&self) -> u64 {
+        0
+    }
 }
 
 /// Runs `enforcer` until `service` says that the store is final.
@@ -40,6 +45,7 @@ pub fn spawn(mut enforcer: Box<dyn Enforcer>, store: Store, service: Arc<Service
             let failure = enforcer.step(&store, last).err().map(|error| format!("{error:#}"));
             pause = if failure.is_some() { (pause * 2).min(LONGEST_BACKOFF) } else { POLL };
             service.report(&name, failure);
+            service.status().enforcers.entry(name.clone()).or_default().repairs = enforcer.repairs();
             if last {
                 return;
             }
@@ -53,12 +59,16 @@ pub fn spawn(mut enforcer: Box<dyn Enforcer>, store: Store, service: Arc<Service
 
 /// Runs a program, with no shell, and fails with what it printed.
 fn run(command: &[impl AsRef<str>], input: Stdio) -> Result<()> {
+    run_into(command, input, Stdio::null())
+}
+
+fn run_into(command: &[impl AsRef<str>], input: Stdio, output: Stdio) -> Result<()> {
     let [program, arguments @ ..] = command else { return Ok(()) };
     let (program, mut printed) = (program.as_ref(), tempfile::tempfile()?);
     let mut child = Command::new(program)
         .args(arguments.iter().map(AsRef::as_ref))
         .stdin(input)
-        .stdout(Stdio::null())
+        .stdout(output)
         .stderr(printed.try_clone()?)
         .spawn()
         .with_context(|| format!("cannot run {program}"))?;

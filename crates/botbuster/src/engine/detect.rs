@@ -11,8 +11,10 @@ use botbuster_core::detector::{Ban, Decision, Detector};
 use botbuster_logs::in_chunks;
 
 use super::claims::Claims;
-use super::store_writer::Job;
+use super::returns::Returns;
+use super::store_writer::{Job, Released};
 use crate::feed::{Input, Progress};
+use crate::health::Inputs;
 use crate::incident::{Botnet, Evidence, Incident, Series};
 use crate::policy;
 use crate::state::Service;
@@ -38,6 +40,7 @@ pub struct Engine {
     service: Arc<Service>,
     writer: SyncSender<Job>,
     claims: Claims,
+    returns: Returns,
     /// Bans for an attack that was over before `watch` began. One takes effect if its client returns.
     dormant: AHashMap<Client, Ban>,
     /// The log's time at its last line, and when that came.
@@ -90,6 +93,7 @@ impl Engine {
             service,
             writer,
             claims: Claims::default(),
+            returns: Returns::default(),
             dormant: AHashMap::new(),
             heard: None,
             progress: None,
@@ -103,10 +107,10 @@ impl Engine {
     }
 
     /// Works until it is told to stop or every feed has ended. `released` clients may be banned again.
-    pub fn run(mut self, inputs: &Receiver<Input>, released: &Receiver<Vec<Client>>) {
+    pub fn run(mut self, mut inputs: Inputs, released: &Receiver<Vec<Released>>) {
         let mut reported = Instant::now();
         while !self.service.is_stopping() {
-            match inputs.recv_timeout(TICK) {
+            match inputs.next(TICK) {
                 Ok(input) => self.take(input),
                 Err(RecvTimeoutError::Timeout) => self.let_time_pass(),
                 Err(RecvTimeoutError::Disconnected) => {
@@ -114,7 +118,10 @@ impl Engine {
                     break;
                 }
             }
-            released.try_iter().flatten().for_each(|client| self.detector.forget(&client));
+            for Released { client, botnet } in released.try_iter().flatten() {
+                self.detector.forget(&client);
+                self.returns.release(client, botnet);
+            }
             if reported.elapsed() >= REPORT_EVERY {
                 reported = Instant::now();
                 self.heed_crowd_call();
@@ -124,6 +131,7 @@ impl Engine {
                 }
             }
         }
+        inputs.last_words().into_iter().for_each(|input| self.take(input));
         self.pass_decisions(Vec::new(), false);
         self.report();
         self.checkpoint();
@@ -131,11 +139,16 @@ impl Engine {
 
     fn take(&mut self, input: Input) {
         self.service.status().waiting_since = input.waiting_since;
-        let (mut woken, mut last) = (Vec::new(), None);
+        let (mut woken, mut returned, mut last) = (Vec::new(), Vec::new(), None);
         let Ok(()) = in_chunks::<Infallible>(&input.parcel, |requests| {
             let seen: Vec<_> = requests.iter().map(|request| policy::for_detector(request, self.ipv6_prefix)).collect();
             requests.iter().zip(&seen).for_each(|(request, seen)| self.claims.note(request, &seen.client));
             seen.iter().for_each(|seen| self.service.regulars.note(&seen.client, seen.time));
+            for seen in &seen {
+                let evidence = self.returns.note(seen);
+                let claimant = || self.claims.claimant(&seen.client);
+                returned.extend(evidence.map(|old| (seen.client.clone(), Evidence { claimant: claimant(), ..old })));
+            }
             if !input.is_past && !self.dormant.is_empty() {
                 woken.extend(seen.iter().filter_map(|seen| self.dormant.remove(&seen.client)));
             }
@@ -145,6 +158,9 @@ impl Engine {
         });
         if let Some(last) = last {
             self.heard = Some((self.detector.now().map_or(last, |now| now.min(last)), Instant::now()));
+        }
+        if !returned.is_empty() {
+            self.send(Job::Bans(returned));
         }
         self.pass_decisions(woken, input.is_past);
         self.unsaved |= last.is_some() || input.progress.is_some();
@@ -193,6 +209,9 @@ impl Engine {
     }
 
     fn pass_bans(&mut self, mut bans: Vec<Ban>) {
+        if !bans.is_empty() {
+            self.returns.ban(bans.iter().map(|ban| &ban.client));
+        }
         // In this order they fall on few pages of the store's index.
         bans.sort_unstable_by(|a, b| a.client.cmp(&b.client));
         for some in bans.chunks(DECISIONS_PER_JOB) {

@@ -5,6 +5,7 @@ mod announce;
 mod claims;
 mod detect;
 mod event_file;
+mod returns;
 pub mod search_engines;
 mod store_writer;
 

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use botbuster_core::Client;
 use botbuster_core::detector::{Decision, Suspect, Verdict};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::announce::Announcer;
 use super::event_file::EventFile;
@@ -20,6 +21,8 @@ use crate::text::now;
 const TICK: Duration = Duration::from_millis(500);
 /// Each ban of a client lasts this many times as long as its last.
 const ESCALATION: i64 = 4;
+/// Bans differ in length by up to this share, so that a botnet is not let back all at once.
+const SPREAD: f64 = 0.25;
 
 pub enum Job {
     Bans(Vec<(Client, Evidence)>),
@@ -34,6 +37,20 @@ pub enum Job {
     Checkpoint(Vec<u8>, Option<Progress>),
 }
 
+/// A client that may be banned again.
+pub struct Released {
+    pub client: Client,
+    /// If its ban as a member of one has run out.
+    pub botnet: Option<u32>,
+}
+
+impl From<Entry> for Released {
+    fn from(entry: Entry) -> Self {
+        let evidence = entry.evidence().filter(|_| entry.state == State::Banned);
+        Self { botnet: evidence.map(|evidence| evidence.group), client: entry.client }
+    }
+}
+
 pub struct StoreWriter {
     pub store: Store,
     pub service: Arc<Service>,
@@ -42,7 +59,7 @@ pub struct StoreWriter {
     pub max_ban_seconds: i64,
     pub webhook: bool,
     pub events: Option<EventFile>,
-    pub to_engine: Sender<Vec<Client>>,
+    pub to_engine: Sender<Vec<Released>>,
 }
 
 impl StoreWriter {
@@ -56,19 +73,19 @@ impl StoreWriter {
         let (mut next_round, mut counted_at) = (Instant::now(), None);
         loop {
             match jobs.recv_timeout(TICK) {
-                Ok(job) => self.store.change(|| self.write(job))?,
-                Err(RecvTimeoutError::Timeout) => {}
+                Ok(job) => self.change(|| self.write(job))?,
+                Err(RecvTimeoutError::Timeout) => self.change(|| Ok(()))?,
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
             }
             let began = Instant::now();
             if began >= next_round {
-                _ = self.to_engine.send(self.store.change(|| self.store.age())?);
+                _ = self.to_engine.send(self.change(|| self.store.age())?.into_iter().map(Released::from).collect());
                 let serial = Some(self.store.last_serial()?);
                 if std::mem::replace(&mut counted_at, serial) != serial {
                     let bans = self.store.count_in_force()?;
                     self.service.status().bans = bans;
                 }
-                self.store.change(|| self.store.prune_holds())?;
+                self.change(|| self.store.prune_holds())?;
                 let (suspects, rules) = (self.store.count_suspects()?, self.store.rules()?.len() as u64);
                 let called_a_crowd = self.store.called_a_crowd()?;
                 let mut status = self.service.status();
@@ -77,6 +94,20 @@ impl StoreWriter {
                 next_round = began + TICK.max(20 * began.elapsed());
             }
         }
+    }
+
+    /// Nothing is begun or ended by a clock that has jumped, before the stored times have followed it.
+    fn change<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.store.change(|| self.store.follow_clock().and_then(|()| work()))
+    }
+
+    /// The seconds that the ban of a client with so many `strikes` lasts.
+    fn length(&self, client: &Client, strikes: u32) -> i64 {
+        let longest = self.max_ban_seconds.max(self.ban_seconds);
+        let plain = self.ban_seconds.saturating_mul(ESCALATION.saturating_pow(strikes.saturating_sub(1))).min(longest);
+        let chance = xxh3_64(client.to_string().as_bytes()) as f64 / u64::MAX as f64;
+        let spread = (plain as f64 * SPREAD * chance) as i64;
+        if plain + spread <= longest { plain + spread } else { plain - spread }
     }
 
     fn write(&self, job: Job) -> Result<()> {
@@ -111,8 +142,7 @@ impl StoreWriter {
                     (state, strikes + 1, format!("member of botnet {}", evidence.group))
                 }
             };
-            let longer = self.ban_seconds.saturating_mul(ESCALATION.saturating_pow(strikes.saturating_sub(1)));
-            let until = since + longer.min(self.max_ban_seconds.max(self.ban_seconds));
+            let until = since + self.length(&client, strikes);
             let evidence = Some(serde_json::to_string(&evidence)?);
             self.store.put(&Entry { client, state, since, until, strikes, reason, evidence })?;
         }

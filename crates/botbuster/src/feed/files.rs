@@ -11,6 +11,8 @@ use crate::text::tell;
 use crate::text::warn_once;
 
 const POLL: Duration = Duration::from_millis(100);
+/// An idle feed sends an empty input this often, and so learns when nobody listens any more.
+const PULSE: Duration = Duration::from_secs(5);
 
 pub fn start(
     patterns: &[&String],
@@ -31,7 +33,7 @@ pub fn start(
     let mut is_past = matches!(start, Start::RecentPast);
     let mut follower = Follower::new(absolute.clone(), options.clone(), start);
     thread::spawn(move || {
-        let mut is_first = true;
+        let (mut is_first, mut pulsed) = (true, Instant::now());
         loop {
             let (waiting_since, parcel) = (follower.waiting_since().or(Some(Instant::now())), follower.poll());
             follower.troubles.drain(..).for_each(|(path, why)| warn_once(format!("{}: {why}", path.display())));
@@ -42,9 +44,16 @@ pub fn start(
             warn_of_proxies(&tally);
             if std::mem::take(&mut is_first) || !is_idle || tally.lines > 0 {
                 let progress = Some(Progress::Files(absolute.clone(), follower.positions()));
+                let backlog_bytes = follower.backlog();
                 let input =
-                    Input { parcel, tally, is_past, waiting_since, backlog_bytes: follower.backlog(), progress };
+                    Input { parcel, tally, is_past, waiting_since, backlog_bytes, progress, ..Input::default() };
                 if sender.send(input).is_err() {
+                    return;
+                }
+            }
+            if pulsed.elapsed() >= PULSE && is_idle {
+                pulsed = Instant::now();
+                if sender.send(Input::default()).is_err() {
                     return;
                 }
             }

@@ -20,12 +20,20 @@ const TICK: Duration = Duration::from_millis(250);
 pub fn start(fleet: &Fleet, store: &Store, service: Arc<Service>, sender: SyncSender<Input>) -> Result<()> {
     let (fleet, mut sequencer) = (fleet.clone(), Sequencer::new(store.recall("fleet_cursors")?.unwrap_or_default()));
     std::thread::spawn(move || {
-        fleet.persist("reading from NATS", &service, async |nats| read(&fleet, nats, &mut sequencer, &sender).await)
+        fleet.persist("reading from NATS", &service, async |nats| {
+            read(&fleet, nats, &mut sequencer, &sender, &service).await
+        })
     });
     Ok(())
 }
 
-async fn read(fleet: &Fleet, nats: &Context, sequencer: &mut Sequencer, sender: &SyncSender<Input>) -> Result<()> {
+async fn read(
+    fleet: &Fleet,
+    nats: &Context,
+    sequencer: &mut Sequencer,
+    sender: &SyncSender<Input>,
+    service: &Service,
+) -> Result<()> {
     let (stream, mut consumers) = (fleet.stream(nats).await?, Vec::new());
     if std::mem::replace(&mut sequencer.cursors.stream_birth, birth(&stream)) != birth(&stream) {
         sequencer.cursors.sequences.clear();
@@ -42,7 +50,7 @@ async fn read(fleet: &Fleet, nats: &Context, sequencer: &mut Sequencer, sender: 
     let (mut messages, mut released) = (futures_util::stream::select_all(consumers), Instant::now());
     // How long the last message had been in the stream, if more were behind it.
     let mut backlog = Duration::ZERO;
-    loop {
+    while !service.is_stopping() {
         if let Ok(next) = tokio::time::timeout(TICK, messages.next()).await {
             let (partition, message) = next.context("the stream has ended")?;
             let message = message?;
@@ -71,4 +79,5 @@ async fn read(fleet: &Fleet, nats: &Context, sequencer: &mut Sequencer, sender: 
             }
         }
     }
+    Ok(())
 }

@@ -13,6 +13,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
 use super::{Fleet, birth};
+use crate::policy::{banned_client, is_bannable};
 use crate::state::{Entry, Service, State, Store};
 use crate::text::now;
 use crate::text::warn_once;
@@ -145,13 +146,12 @@ fn pull(changes: Vec<(usize, kv::Entry)>, store: &Store, mirrored: &mut Mirrored
             }
             Ok(Value::Ban { client, banned, since, until, strikes, reason, evidence }) => {
                 let state = if banned { State::Banned } else { State::Pardoned };
-                let entry = Entry { client: client.as_str().into(), state, since, until, strikes, reason, evidence };
+                let entry = Entry { client: banned_client(&client), state, since, until, strikes, reason, evidence };
                 let is_own = store
                     .entry(&entry.client)?
                     .is_some_and(|own| (own.state, own.since, own.until) == (state, since, until));
-                let is_one_client = entry.client.network().is_some_and(|(_, prefix)| prefix >= 32);
                 if !is_own
-                    && is_one_client
+                    && is_bannable(&entry.client)
                     && until > now()
                     && !(banned && exemptions.exemption(&entry.client).is_some())
                 {

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use async_nats::jetstream::{self, Context, stream};
 use async_nats::{ConnectOptions, Event};
 use serde::Deserialize;
@@ -137,6 +137,16 @@ impl Fleet {
             options = options.add_client_certificate(cert.clone(), key.clone()).require_tls(true);
         }
         Ok((jetstream::new(options.connect(servers).await.context("cannot connect")?), lost))
+    }
+
+    /// Whether NATS takes this node, for `doctor`.
+    pub fn probe(&self) -> Result<String> {
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+            let connected = self.connect().await;
+            let (nats, _) = connected.map_err(|error| anyhow!("{error:#}. Check fleet.url and the credentials"))?;
+            self.stream(&nats).await?;
+            Ok("it takes this node, and has the fleet's stream".into())
+        })
     }
 
     /// Runs `session` on a connection until it succeeds. After any failure it begins again on a new one,

@@ -4,7 +4,7 @@
 //! batches go out under the same numbers, and workers drop those that they have had.
 
 use std::collections::BTreeMap;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::mpsc::RecvTimeoutError;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -17,6 +17,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::Fleet;
 use super::wire::{self, Head};
 use crate::feed::Input;
+use crate::health::Inputs;
 use crate::policy;
 use crate::state::{Service, Store};
 
@@ -43,7 +44,7 @@ pub struct Shipper<'a> {
 }
 
 impl Shipper<'_> {
-    pub fn run(&self, inputs: &Receiver<Input>) -> Result<()> {
+    pub fn run(&self, mut inputs: Inputs) -> Result<()> {
         let mut outbox = match self.store.bytes("shipment")? {
             Some(bytes) => postcard::from_bytes(&bytes)?,
             None => Outbox { shipper: getrandom::u64()?, next_number: 1, batches: Vec::new() },
@@ -56,7 +57,7 @@ impl Shipper<'_> {
                 if !is_open || self.service.is_stopping() {
                     return Ok(());
                 }
-                let round = gather(inputs, &mut is_open).await;
+                let round = gather(&mut inputs, &mut is_open).await;
                 // Going on without the store would skip these lines.
                 stored = self.pack(&round, &mut outbox);
                 if stored.is_err() {
@@ -122,13 +123,13 @@ impl Shipper<'_> {
     }
 }
 
-async fn gather(inputs: &Receiver<Input>, is_open: &mut bool) -> Vec<Input> {
+async fn gather(inputs: &mut Inputs, is_open: &mut bool) -> Vec<Input> {
     // The connection is served only while this waits asynchronously. Nothing has been taken yet, so
     // losing it here loses no line.
     tokio::time::sleep(Duration::from_millis(5)).await;
     let (began, mut round, mut requests) = (Instant::now(), Vec::new(), 0);
     while requests < ROUND_REQUESTS && began.elapsed() < ROUND {
-        match inputs.recv_timeout(ROUND.saturating_sub(began.elapsed())) {
+        match inputs.next(ROUND.saturating_sub(began.elapsed())) {
             Ok(input) => {
                 requests += input.parcel.iter().map(|(_, range)| range.len()).sum::<usize>();
                 round.push(input);

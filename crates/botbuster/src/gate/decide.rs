@@ -102,7 +102,7 @@ impl Memory {
 
     fn answer(&mut self, visit: &Visit<'_>, known: &Known<'_>) -> Answer {
         let (Known { lists, signer, .. }, now) = (known, known.now as i64);
-        let (is_banned, held) = (lists.is_banned(&visit.client, now), lists.held(visit, now));
+        let (is_banned, held) = (lists.is_banned(&visit.client), lists.held(visit, now));
         if visit.path() == CONTINUE_PATH.as_bytes() && !is_banned {
             return self.waive(visit, known);
         }
@@ -112,7 +112,7 @@ impl Memory {
             let matches_rule = held.is_some_and(|held| held.hold != Hold::Suspects);
             self.passes.follow(pass, visit, matches_rule, known.now);
         }
-        if (!is_banned && held.is_none()) || lists.is_allowed(&visit.client, now) {
+        if (!is_banned && held.is_none()) || lists.is_allowed(&visit.client) {
             return Answer::Go;
         }
         if visit.is_among(known.open_paths) {

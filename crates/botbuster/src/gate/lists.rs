@@ -1,5 +1,8 @@
 //! The gate's copy of the store's bans, suspects and rules, so that no request waits for a disk.
 
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
 use ahash::AHashMap;
 use botbuster_core::Client;
 use botbuster_core::detector::Rule;
@@ -25,11 +28,11 @@ pub struct Held {
     pub is_by_hand: bool,
 }
 
-/// A ban or a pardon, with the time that it lasts until.
-#[derive(Clone, Copy)]
+/// It lasts until the store says that it is over, so a jump of the clock changes nothing.
+#[derive(Clone, Copy, PartialEq)]
 pub enum Settled {
-    Banned(i64),
-    Pardoned(i64),
+    Banned,
+    Pardoned,
 }
 
 /// What the gate needs of the present incident.
@@ -48,6 +51,8 @@ pub struct Situation {
 
 pub struct Lists {
     pub settled: AHashMap<Client, Settled>,
+    /// The prefix lengths of the ranges that have been banned, and whether they are IPv6's.
+    pub widths: BTreeSet<(bool, u8)>,
     /// With the time that each suspicion lasts until.
     pub suspects: AHashMap<Client, i64>,
     pub rules: Rules,
@@ -57,17 +62,22 @@ pub struct Lists {
 
 impl Lists {
     pub fn new(exemptions: Exemptions) -> Self {
-        let (settled, suspects, rules, situation) = Default::default();
-        Self { settled, suspects, rules, exemptions, situation }
+        let (settled, widths, suspects, rules, situation) = Default::default();
+        Self { settled, widths, suspects, rules, exemptions, situation }
     }
 
-    pub fn is_banned(&self, client: &Client, now: i64) -> bool {
-        matches!(self.settled.get(client), Some(&Settled::Banned(until)) if until > now)
+    pub fn is_banned(&self, client: &Client) -> bool {
+        let is_banned = |client: &Client| self.settled.get(client) == Some(&Settled::Banned);
+        let is_in_range = |(address, own): (IpAddr, u8)| {
+            let mut wider = self.widths.range((address.is_ipv6(), 0)..(address.is_ipv6(), own));
+            wider.any(|&(_, prefix)| is_banned(&Client::range(address, prefix)))
+        };
+        is_banned(client) || client.network().is_some_and(is_in_range)
     }
 
     /// Whether it is on the allowlist, a verified search engine, or let go by the operator.
-    pub fn is_allowed(&self, client: &Client, now: i64) -> bool {
-        matches!(self.settled.get(client), Some(&Settled::Pardoned(until)) if until > now)
+    pub fn is_allowed(&self, client: &Client) -> bool {
+        self.settled.get(client) == Some(&Settled::Pardoned)
             || self.exemptions.exemption(client) == Some(Exemption::Allowed)
     }
 

@@ -11,7 +11,7 @@ use super::challenged::IGNORED;
 use super::lists::{Rules, Settled, Situation};
 use super::{Gate, seconds};
 use crate::incident::Incident;
-use crate::state::{State, Store, SuspectsVersion};
+use crate::state::{Entry, State, Store, SuspectsVersion};
 use crate::text::{now, tell};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -70,12 +70,13 @@ impl Sync {
         while self.bans_serial < last
             && let changes @ [_, ..] = &self.store.changes(&mut self.bans_serial, BATCH)?[..]
         {
-            let settled = &mut self.gate.shared().lists.settled;
-            for entry in changes {
-                match entry.state {
-                    State::Banned => settled.insert(entry.client.clone(), Settled::Banned(entry.until)),
-                    State::Pardoned => settled.insert(entry.client.clone(), Settled::Pardoned(entry.until)),
-                    State::Pending | State::Over => settled.remove(&entry.client),
+            let (lists, now) = (&mut self.gate.shared().lists, now());
+            for Entry { client, state, until, .. } in changes {
+                lists.widths.extend(client.network().map(|(address, prefix)| (address.is_ipv6(), prefix)));
+                match state {
+                    State::Banned if *until > now => lists.settled.insert(client.clone(), Settled::Banned),
+                    State::Pardoned if *until > now => lists.settled.insert(client.clone(), Settled::Pardoned),
+                    _ => lists.settled.remove(client),
                 };
             }
         }

@@ -2,7 +2,7 @@
 
 use botbuster_core::{Client, detector};
 use botbuster_logs::{Peer, Request};
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 
 /// IPv6 addresses that share this many leading bits are one client, unless the user says otherwise.
 pub const IPV6_PREFIX: u8 = 64;
@@ -26,4 +26,21 @@ pub fn for_detector<'a>(request: &Request<'a>, ipv6_prefix: u8) -> detector::Req
 
 pub fn network(client: &Client) -> Option<IpNet> {
     client.network().and_then(|(address, prefix)| IpNet::new(address, prefix).ok())
+}
+
+/// The widest IPv4 and IPv6 ranges that can be banned.
+const WIDEST_V4: u8 = 8;
+const WIDEST_V6: u8 = 32;
+
+/// The client that a stored ban is of. Unlike a log's client, it may be an IPv4 range.
+pub fn banned_client(text: &str) -> Client {
+    match text.parse::<Ipv4Net>() {
+        Ok(range) => Client::range(range.addr().into(), range.prefix_len()),
+        Err(_) => text.into(),
+    }
+}
+
+/// Whether it is an address, or a range that is not too wide to ban.
+pub fn is_bannable(client: &Client) -> bool {
+    client.network().is_some_and(|(address, prefix)| prefix >= if address.is_ipv4() { WIDEST_V4 } else { WIDEST_V6 })
 }

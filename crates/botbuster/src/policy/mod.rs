@@ -7,5 +7,5 @@ pub mod holds;
 pub mod networks;
 
 pub use claim::claims_to_be_search_engine;
-pub use client::{IPV6_PREFIX, client, for_detector, network};
+pub use client::{IPV6_PREFIX, banned_client, client, for_detector, is_bannable, network};
 pub use exemptions::{ExemptRanges, Exemption, Exemptions};

@@ -3,17 +3,23 @@
 use anyhow::Result;
 use botbuster_core::detector::{Detector, Settings};
 
-use super::store::{State, Store};
+use super::store::{Entry, State, Store};
+use crate::policy::network;
 use crate::render::{Explanation, words};
 use crate::text::{moment, now};
 
 pub fn explain(store: &Store, name: &str) -> Result<Explanation> {
     let client = store.resolve(name)?;
     let (entry, exemption) = (store.entry(&client)?, store.exemptions()?.exemption(&client));
+    let is_wider =
+        |ban: &Entry| network(&ban.client).zip(network(&client)).is_some_and(|(wide, own)| wide.contains(&own));
+    let bans = network(&client).map(|range| store.overlapping(range)).transpose()?.unwrap_or_default();
+    let entry = bans.into_iter().rfind(is_wider).or(entry);
     let suspicion = store.suspect(&client)?;
     let verdict = match (&entry, exemption) {
         (Some(ban), _) if ban.is_in_force(now()) => {
-            format!("is banned from {} until {}: {}", moment(ban.since), moment(ban.until), ban.reason)
+            let range = if ban.client == client { String::new() } else { format!(" with all of {}", ban.client) };
+            format!("is banned{range} from {} until {}: {}", moment(ban.since), moment(ban.until), ban.reason)
         }
         (_, Some(exemption)) => format!("is not banned, and never will be: it is {}", exemption.reason()),
         _ if let Some(held) = &suspicion => {

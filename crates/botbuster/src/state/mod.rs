@@ -10,4 +10,4 @@ pub use explain::explain;
 pub use rate_limits::rate_limits;
 pub use regulars::Regulars;
 pub use service::{GateCounts, Role, Service, Status};
-pub use store::{Entry, OwnRule, State, Store, SuspectsVersion, Suspicion};
+pub use store::{Entry, OwnRule, State, Store, SuspectsVersion, Suspicion, with_damage_advice};

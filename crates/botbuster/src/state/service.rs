@@ -75,11 +75,17 @@ pub struct Status {
     pub now: Option<i64>,
     pub traffic: Series,
     pub enforcers: BTreeMap<String, Health>,
+    /// The cause and the cure of each thing that does not work, by its name.
+    pub faults: BTreeMap<&'static str, String>,
+    /// Syslog messages that the kernel had no room for.
+    pub dropped_datagrams: u64,
 }
 
 #[derive(Clone, Default)]
 pub struct Health {
     pub errors: u64,
+    /// Times that someone else undid its work, and it was done again.
+    pub repairs: u64,
     pub failure: Option<String>,
 }
 
@@ -117,6 +123,19 @@ impl Service {
                 warn(format_args!("{name} failed, and will be tried again: {why}"))
             }
             None if before.is_some() => tell("info", format_args!("{name} works again")),
+            _ => {}
+        }
+    }
+
+    /// Notes whether `what` works, and says so when that changes.
+    pub fn set_problem(&self, what: &'static str, problem: Option<String>) {
+        let before = match &problem {
+            Some(problem) => self.status().faults.insert(what, problem.clone()),
+            None => self.status().faults.remove(what),
+        };
+        match (before, problem) {
+            (None, Some(problem)) => warn(problem),
+            (Some(_), None) => tell("info", format_args!("{what} works again")),
             _ => {}
         }
     }
@@ -170,8 +189,8 @@ impl Status {
             .enforcers
             .iter()
             .filter_map(|(name, health)| Some(format!("{name} is failing: {}", health.failure.as_ref()?)));
-        let unreadable =
-            (self.tally.requests == 0 && self.tally.skipped > 0).then(|| "no line of the log can be read".into());
-        behind.into_iter().chain(failing).chain(unreadable).collect()
+        let unreadable = (self.tally.requests == 0 && self.tally.skipped > 0)
+            .then(|| "no line of the log can be read. `botbuster doctor` says why".into());
+        behind.into_iter().chain(failing).chain(unreadable).chain(self.faults.values().cloned()).collect()
     }
 }

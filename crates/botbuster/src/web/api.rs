@@ -38,6 +38,7 @@ async fn status(State(site): Shared) -> Json<Value> {
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "enforcing": !status.enforced_by.is_empty(),
+        "gate": status.gate.is_some(),
         "learning": status.learning,
         "log_time": status.now.map(timestamp),
         "lag_seconds": status.lag_s(),
@@ -128,6 +129,10 @@ async fn lift_suspicion(State(site): Shared, Path(client): Path<String>) -> Answ
 pub async fn call_crowd(State(site): Shared, Path(id): Path<u32>) -> Answer {
     site.with_store(move |_, store| store.change(|| store.call_crowd(id))).await?;
     Ok(Json(json!({})))
+}
+
+pub async fn lift_bans(State(site): Shared, Path(id): Path<u32>) -> Answer {
+    Ok(Json(json!({ "lifted": site.with_store(move |_, store| store.change(|| store.pardon_incident(id))).await? })))
 }
 
 fn not_found(what: &str) -> Refusal {

@@ -41,6 +41,7 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         ""
     };
     let state = match (status.learning && present.is_none(), status.enforced_by.is_empty()) {
+        _ if !status.problems().is_empty() => "Failing",
         (true, _) => "Learning",
         (false, true) => "Observing",
         (false, false) => "Enforcing",
@@ -48,7 +49,7 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
     let folder = std::path::absolute(store.folder())?;
     let limits = format!("sudo botbuster bans --state {} --rate-limit nginx", shell_word(folder.as_os_str()));
     Ok(Live {
-        is_alarming: present.is_some_and(Incident::is_alarming) || status.botnets > 0,
+        is_alarming: present.is_some_and(Incident::is_alarming) || status.botnets > 0 || !status.problems().is_empty(),
         headline: present.map_or_else(|| without_incident(&status).into(), words::headline),
         meaning: present.map(words::meaning),
         mode: format!("botbuster is {}.{learning}", status.mode()),
@@ -87,6 +88,7 @@ fn gate_facts(counts: GateCounts) -> Facts {
 
 fn without_incident(status: &Status) -> &'static str {
     match status.now {
+        _ if !status.faults.is_empty() => "The site is not protected.",
         _ if status.role == Role::Ship => "This server ships its requests. The workers' dashboards show any attack.",
         None => "Waiting for the first requests.",
         Some(_) => words::without_incident(status.botnets > 0, status.learning || !status.problems().is_empty()),

@@ -26,6 +26,7 @@ pub async fn metrics(State(site): Shared) -> impl IntoResponse {
     let counters = [
         ("lines", "Log lines read", status.tally.lines),
         ("unread_lines", "Log lines that could not be understood", status.tally.skipped),
+        ("dropped_datagrams", "Syslog messages that the kernel had no room for", status.dropped_datagrams),
         ("shed_clients", "Clients forgotten early to bound memory", status.shed),
         ("challenges_given", "Challenges that the gate gave", gate.given),
         ("challenges_passed", "Challenges that were solved or waived", gate.passed),
@@ -35,6 +36,7 @@ pub async fn metrics(State(site): Shared) -> impl IntoResponse {
     ];
     counters.into_iter().for_each(|(name, help, value)| registry.register(name, help, ConstCounter::new(value)));
     let gauges = [
+        ("problems", "Things that keep it from protecting the site, as in /health", status.problems().len() as f64),
         ("lag_seconds", "How long the oldest waiting line has waited", status.lag_s()),
         ("backlog_bytes", "Bytes of the followed files that are not yet read", status.backlog_bytes as f64),
         ("clients", "Clients that the detector is tracking", status.clients as f64),
@@ -50,16 +52,18 @@ pub async fn metrics(State(site): Shared) -> impl IntoResponse {
         verdicts.get_or_create(&[("verdict", words::verdict(verdict))]).set(holds.into());
     }
     registry.register("verdict", "1 for the verdict on the present incident", verdicts);
-    let errors = Family::<[(&str, String); 1], Counter>::default();
+    let [errors, repairs] = <[Family<[(&str, String); 1], Counter>; 2]>::default();
     for (name, health) in status.enforcers {
-        errors.get_or_create(&[("enforcer", name)]).inc_by(health.errors);
+        errors.get_or_create(&[("enforcer", name.clone())]).inc_by(health.errors);
+        repairs.get_or_create(&[("enforcer", name)]).inc_by(health.repairs);
     }
     registry.register("enforcer_errors", "Failures to apply bans or to call the webhook", errors);
+    registry.register("enforcer_repairs", "Times that bans were found removed, and were applied again", repairs);
 
     let mut text = String::new();
     _ = prometheus_client::encoding::text::encode(&mut text, &registry);
     // That is OpenMetrics. The older format, which every scraper reads, names a counter in full in its comments.
-    for name in counters.map(|(name, ..)| name).into_iter().chain(["enforcer_errors"]) {
+    for name in counters.map(|(name, ..)| name).into_iter().chain(["enforcer_errors", "enforcer_repairs"]) {
         text = text.replace(&format!(" botbuster_{name} "), &format!(" botbuster_{name}_total "));
     }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)

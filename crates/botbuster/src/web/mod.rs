@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use anyhow::{Context, Result};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::{delete, get, post};
 use axum::{Json, middleware};
 
 use crate::gate::Gate;
@@ -112,6 +112,7 @@ pub fn start(
         .nest("/api/v1", api::routes())
         .route("/api/v2/incidents", get(api::incidents))
         .route("/api/v2/incidents/{id}/crowd", post(api::call_crowd))
+        .route("/api/v2/incidents/{id}/bans", delete(api::lift_bans))
         .layer(middleware::from_fn_with_state(site.clone(), guard::guard))
         .nest("/v1", crowdsec::routes())
         .with_state(site)

@@ -1,5 +1,7 @@
 //! The real binary, with nothing else installed.
 
+#[cfg(feature = "full")]
+mod bans_over_time;
 #[path = "../common/mod.rs"]
 mod common;
 mod events;
@@ -13,6 +15,8 @@ mod holds;
 #[cfg(not(feature = "full"))]
 mod left_out;
 mod parse;
+#[cfg(feature = "full")]
+mod running;
 mod scan;
 #[cfg(feature = "full")]
 mod search_engines;

@@ -17,7 +17,7 @@ impl Drop for Background {
 pub struct Watch {
     pub url: String,
     pub token: String,
-    _process: Background,
+    pub process: Background,
 }
 
 /// Waits for `probe` to find something. The limit only keeps a failure from hanging.
@@ -56,11 +56,15 @@ impl Folder {
 
     /// Starts `watch` or `ship` on the folder `state`, with its messages in `state.err`.
     pub fn start(&self, command: &str, state: &str, arguments: &str) -> Watch {
+        self.start_with("", command, state, arguments)
+    }
+
+    pub fn start_with(&self, variables: &str, command: &str, state: &str, arguments: &str) -> Watch {
         let (messages, listen) =
             (format!("{state}.err"), if arguments.contains("--listen") { "" } else { "--listen 0" });
         self.write(&messages, "");
-        let mut process =
-            self.spawn(&format!("botbuster {command} --state {state} {listen} {arguments} 2> {messages}"));
+        let mut process = self
+            .spawn(&format!("env {variables} botbuster {command} --state {state} {listen} {arguments} 2> {messages}"));
         let port = wait_for("watch to listen", || {
             assert!(process.0.try_wait().unwrap().is_none(), "{}", self.read(&messages));
             Some(self.read(&messages).split_once("; the token")?.0.rsplit_once(':')?.1.to_string())
@@ -68,7 +72,7 @@ impl Folder {
         Watch {
             url: format!("http://127.0.0.1:{port}"),
             token: self.read(&format!("{state}/token")).trim().into(),
-            _process: process,
+            process,
         }
     }
 
@@ -88,6 +92,10 @@ impl Folder {
 impl Watch {
     pub fn call(&self, method: &str, path: &str, body: &str) -> (u16, String) {
         http(method, &format!("{}{path}", self.url), &[("authorization", &format!("Bearer {}", self.token))], body)
+    }
+
+    pub fn signal(&self, name: &str) {
+        Folder::new().ok(&format!("kill -{name} {}", self.process.0.id()));
     }
 
     pub fn get(&self, path: &str) -> serde_json::Value {

@@ -7,13 +7,14 @@ use std::collections::BTreeSet;
 use imports::{Crate, Import};
 
 /// A top-level module of the binary imports only from the rows above its own.
-const LAYERS: [&[&str]; 8] = [
+const LAYERS: [&[&str]; 9] = [
     &["text"],
     &["policy", "incident"],
     &["input"],
     &["render"],
     &["state"],
     &["feed", "gate"],
+    &["health"],
     &["engine", "enforce", "web", "fleet"],
     &["commands"],
 ];

@@ -6,6 +6,7 @@ mod common;
 mod fleet;
 mod gate;
 mod gate_recipes;
+mod health;
 mod limits;
 mod lists;
 mod package;

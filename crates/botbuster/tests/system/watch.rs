@@ -9,19 +9,19 @@ use crate::in_isolation;
 const MANUAL: &str = include_str!("../../../../docs/watch.md");
 
 /// Makes the benchmark and documentation ranges local, so that a client can send from any address in them.
-fn own_addresses(folder: &Folder) {
+pub fn own_addresses(folder: &Folder) {
     folder.ok("ip route add local 198.18.0.0/15 dev lo; ip address add 2001:db8::7 dev lo nodad");
 }
 
 /// The status that `client` gets, or 000 if it is cut off.
-fn status(folder: &Folder, client: &str, port: u16) -> String {
+pub fn status(folder: &Folder, client: &str, port: u16) -> String {
     let server = if client.contains(':') { "[::1]" } else { "127.0.0.1" };
     folder
         .run(&format!("curl -sg -m 2 -o /dev/null -w '%{{http_code}}' --interface {client} http://{server}:{port}/"))
         .stdout
 }
 
-fn nginx(folder: &Folder, body: &str) {
+pub fn nginx(folder: &Folder, body: &str) {
     folder.write("nginx.conf", format!("pid nginx.pid; events {{}} http {{ {body} }}"));
     folder.ok("nginx -e error.log -p $PWD -c nginx.conf");
 }
@@ -47,7 +47,9 @@ fn bots_are_cut_off_visitors_are_served_and_bans_expire() {
         let mut browsers: Vec<_> =
             visitors.iter().enumerate().map(|(n, address)| client(address, "20/m", visit(n).collect())).collect();
         let bots: Vec<String> = (1..=36).map(|n| format!("198.18.0.{n}")).collect();
-        let mut picks = || (0..90).map(|_| format!("item/{}", rng.random_range(0..80))).collect();
+        // So few clients that kept to pages would only be suspects, since people might do that.
+        let item = |n: usize| format!("item/{n}{}", ["", ".css", ".js", ".png"][n % 4]);
+        let mut picks = || (0..110).map(|_| item(rng.random_range(0..80))).collect();
         let flood: Vec<_> = bots.iter().map(|address| client(address, "1/s", picks())).collect();
 
         until("the bots' bans", || folder.bans() == bots.iter().cloned().collect());

@@ -189,6 +189,8 @@ impl Detector {
         if self.traffic.roster.records.get(client).is_some_and(|record| record.witness) {
             self.witnesses.retain(|(witness, _)| witness != client);
         }
+        let botnet = self.traffic.roster.records.get(client).and_then(|record| record.botnet);
+        self.cases.iter_mut().filter(|case| Some(case.id) == botnet).for_each(|case| case.release(client));
         self.traffic.roster.remove(client);
     }
 

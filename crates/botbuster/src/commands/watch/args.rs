@@ -7,17 +7,17 @@ use crate::commands::flags::{DetectorFlags, InputFlags};
 use crate::state::Role;
 use crate::text;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Args {
     /// Logs to follow: files, quoted patterns such as '/var/log/nginx/*.log', or - for standard input
     #[arg(value_name = "LOG")]
-    logs: Vec<String>,
+    pub logs: Vec<String>,
     /// The folder for bans and everything else that outlasts a restart [default: /var/lib/botbuster]
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
     /// A TOML file with these settings and more. Flags win over it
     #[arg(short, long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
     /// With a new state, read the logs from their first line, not from their last half hour
     #[arg(long)]
     pub from_start: bool,
@@ -48,8 +48,25 @@ pub struct Args {
     detection: DetectorFlags,
 }
 
+/// A checked config.
+pub struct Setup {
+    pub config: Config,
+    /// The config file and the ranges that it led to. While they stay the same, a reload has nothing to do.
+    pub sources: (Vec<u8>, Vec<Vec<String>>),
+}
+
 impl Args {
-    pub fn into_config(self, role: Role) -> Result<Config> {
+    pub fn setup(&self, role: Role) -> Result<Setup> {
+        let file = self.config.iter().flat_map(std::fs::read).flatten().collect();
+        let config = self.clone().into_config(role)?;
+        let exempt = config.detection.exempt(&config.input.options()?)?;
+        let others = [Some(config.syslog()?.senders), config.gate()?.map(|gate| gate.servers)].into_iter().flatten();
+        let others = others.map(|ranges| ranges.iter().map(|range| range.to_string()).collect());
+        let ranges = [exempt.allowed, exempt.proxies].into_iter().chain(others).collect();
+        Ok(Setup { config, sources: (file, ranges) })
+    }
+
+    fn into_config(self, role: Role) -> Result<Config> {
         let mut config = self.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
         config.logs = if self.logs.is_empty() { config.logs } else { self.logs };
         config.state = self.state.or(config.state);
@@ -66,7 +83,7 @@ impl Args {
             fleet.worker = self.worker.unwrap_or(fleet.worker.clone());
         }
         config.check()?;
-        let has_input = !config.logs.is_empty() || config.syslog.udp.is_some() || config.syslog.tcp.is_some();
+        let has_input = config.has_input();
         if role == Role::Watch && config.fleet.is_some() {
             ensure!(!has_input, "a worker takes its requests from NATS: give logs to `botbuster ship`");
         } else {

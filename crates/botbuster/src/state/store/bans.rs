@@ -8,7 +8,7 @@ use rusqlite::{OptionalExtension, Params, Row};
 
 use super::Store;
 use crate::incident::Evidence;
-use crate::policy::{ExemptRanges, Exemptions, IPV6_PREFIX, network};
+use crate::policy::{ExemptRanges, Exemptions, IPV6_PREFIX, banned_client, is_bannable, network};
 use crate::text::{now, timestamp};
 
 /// A client that was let go cannot be banned again for this long.
@@ -43,7 +43,7 @@ impl Entry {
     fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         let states = [State::Pending, State::Banned, State::Pardoned];
         Ok(Self {
-            client: row.get_ref(0)?.as_str()?.into(),
+            client: banned_client(row.get_ref(0)?.as_str()?),
             state: states.get(usize::from(row.get::<_, u8>(1)?)).copied().unwrap_or(State::Over),
             since: row.get(2)?,
             until: row.get(3)?,
@@ -116,7 +116,7 @@ impl Store {
     pub fn clients_in_force(&self) -> Result<Vec<Client>> {
         let mut query =
             self.sql.prepare_cached("SELECT client FROM bans WHERE +state = 1 AND until > ? ORDER BY serial")?;
-        Ok(query.query_map([now()], |row| Ok(row.get_ref(0)?.as_str()?.into()))?.collect::<Result<_, _>>()?)
+        Ok(query.query_map([now()], |row| Ok(banned_client(row.get_ref(0)?.as_str()?)))?.collect::<Result<_, _>>()?)
     }
 
     /// The bans in force, newest first.
@@ -144,16 +144,14 @@ impl Store {
         self.all("serial BETWEEN ? AND ? ORDER BY serial", [first, *cursor])
     }
 
-    /// Moves on the entries whose time has come. Returns the clients that may be banned again.
-    pub fn age(&self) -> Result<Vec<Client>> {
+    /// Moves on the entries whose time has come. Returns the bans and pardons that have ended, as they were.
+    pub fn age(&self) -> Result<Vec<Entry>> {
         for entry in self.all("state = 0 AND since + ? <= ?", [PENDING_S, now()])? {
             self.put(&Entry { state: State::Banned, ..entry })?;
         }
         self.sql.execute("DELETE FROM bans WHERE state = 3 AND until < ?", [now() - MEMORY_S])?;
         let due = self.all("state IN (1, 2) AND until <= ? LIMIT 50000", [now()])?;
-        due.into_iter()
-            .map(|entry| self.put(&Entry { state: State::Over, ..entry.clone() }).map(|()| entry.client))
-            .collect()
+        due.into_iter().map(|entry| self.put(&Entry { state: State::Over, ..entry.clone() }).map(|()| entry)).collect()
     }
 
     /// The clients whose ban or pardon is over.
@@ -163,18 +161,15 @@ impl Store {
 
     /// The client that `text` names: an IPv6 address stands for its network, as in `watch`.
     pub fn resolve(&self, text: &str) -> Result<Client> {
-        let exact = Client::from(text);
+        let exact = banned_client(text);
         match exact.network() {
-            None if Networks::parse_one(text).is_some_and(|range| range.prefix_len() == 32) => {
-                self.resolve(text.trim_end_matches("/32"))
-            }
             None if self.entry(&exact)?.is_some() => Ok(exact),
-            Some((_, prefix @ ..32)) => bail!("a /{prefix} is too wide to be one client"),
+            Some((_, prefix)) if !is_bannable(&exact) => bail!("a /{prefix} is too wide to ban"),
             Some((address, _)) if !text.contains('/') && self.entry(&exact)?.is_none() => {
                 Ok(Client::address(address, self.recall("ipv6_prefix")?.unwrap_or(IPV6_PREFIX)))
             }
             Some(_) => Ok(exact),
-            None => bail!("{text:.80} is not one address, or an IPv6 network"),
+            None => bail!("{text:.80} is no address or CIDR range"),
         }
     }
 
@@ -187,7 +182,8 @@ impl Store {
 
     pub fn ban(&self, client: &Client, seconds: i64, reason: &str) -> Result<()> {
         if let Some(exemption) = self.exemptions()?.exemption(client) {
-            bail!("{client} is never banned: it is {}", exemption.reason());
+            let is_range = network(client).is_some_and(|range| range.prefix_len() < range.max_prefix_len());
+            bail!("{client} is never banned: {} is {}", if is_range { "some of it" } else { "it" }, exemption.reason());
         }
         ensure!(reason.len() <= 500, "a reason has at most 500 bytes");
         let strikes = self.entry(client)?.map_or(0, |entry| entry.strikes) + 1;
@@ -246,6 +242,25 @@ impl Store {
         Ok(self.sql.execute("DELETE FROM allowlist WHERE network = ?", [self::range(range)?.to_string()])? > 0)
     }
 
+    /// When the ban in force of just this client began.
+    pub fn banned_since(&self, client: &Client) -> Result<Option<i64>> {
+        let mut query =
+            self.sql.prepare_cached("SELECT since FROM bans WHERE client = ? AND +state = 1 AND +until > ?")?;
+        Ok(query.query_row((client.to_string(), now()), |row| row.get(0)).optional()?)
+    }
+
+    /// Lifts the bans of the botnets of incident `id`, or else of the botnet `id`. Returns how many.
+    pub fn pardon_incident(&self, id: u32) -> Result<u64> {
+        let botnets = match self.incident(id)? {
+            Some(incident) => incident.botnets,
+            None => vec![self.botnet(id)?.with_context(|| format!("there is no incident {id}"))?.id],
+        };
+        let members = self.select("state IN (0, 1)", [], |entry| {
+            entry.evidence().is_some_and(|evidence| botnets.contains(&evidence.group)).then_some(entry.client)
+        })?;
+        members.iter().map(|client| self.pardon(client, "removed by hand").map(u64::from)).sum()
+    }
+
     /// The bans in force that hold any address of `wanted`.
     pub fn overlapping(&self, wanted: IpNet) -> Result<Vec<Entry>> {
         if wanted.prefix_len() < wanted.max_prefix_len() {
@@ -254,8 +269,8 @@ impl Store {
                 network(&entry.client).is_some_and(overlaps).then_some(entry)
             });
         }
-        let mut clients: Vec<Client> = (32..=128).map(|prefix| Client::address(wanted.addr(), prefix)).collect();
-        clients.dedup();
+        let clients: Vec<Client> =
+            (0..=wanted.prefix_len()).map(|prefix| Client::range(wanted.addr(), prefix)).filter(is_bannable).collect();
         let entries = clients.iter().map(|client| self.entry(client)).collect::<Result<Vec<_>>>()?;
         Ok(entries.into_iter().flatten().filter(|entry| entry.is_in_force(now())).collect())
     }

@@ -2,6 +2,8 @@
 //! other's changes: each has a connection of its own.
 
 mod bans;
+mod clock;
+mod damage;
 mod holds;
 mod incidents;
 mod outbox;
@@ -10,7 +12,8 @@ mod overrule;
 use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior};
@@ -18,6 +21,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use bans::{Entry, State};
+pub use damage::with_damage_advice;
 pub use holds::{SuspectsVersion, Suspicion};
 pub use overrule::OwnRule;
 
@@ -25,18 +29,25 @@ pub use overrule::OwnRule;
 const MIGRATIONS: [&str; 2] = [include_str!("version-1.sql"), include_str!("version-2.sql")];
 const VERSION: u32 = MIGRATIONS.len() as u32;
 const FILE: &str = "botbuster.db";
+/// The other threads get this long to close their connections.
+const CLOSING_TIME: Duration = Duration::from_secs(3);
 
 pub struct Store {
     sql: Connection,
     folder: PathBuf,
+    /// Shared with each connection that was made by [`Self::reopen`].
+    connections: Arc<()>,
 }
 
 impl Store {
+    pub fn exists(folder: &Path) -> Result<bool> {
+        folder.join(FILE).try_exists().with_context(|| format!("cannot open the state in {}", folder.display()))
+    }
+
     /// Opens the state in `folder`, which must exist.
     pub fn open(folder: &Path) -> Result<Self> {
-        let exists =
-            folder.join(FILE).try_exists().with_context(|| format!("cannot open the state in {}", folder.display()))?;
-        ensure!(exists, "{} holds no state: give the --state folder of `botbuster watch`", folder.display());
+        let hint = "give the --state folder of `botbuster watch`";
+        ensure!(Self::exists(folder)?, "{} holds no state: {hint}", folder.display());
         Self::create(folder)
     }
 
@@ -44,7 +55,8 @@ impl Store {
     pub fn create(folder: &Path) -> Result<Self> {
         let open = || -> Result<Self> {
             DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-            let store = Self { sql: Connection::open(folder.join(FILE))?, folder: folder.into() };
+            let store =
+                Self { sql: Connection::open(folder.join(FILE))?, folder: folder.into(), connections: Arc::default() };
             store.sql.busy_timeout(Duration::from_secs(60))?;
             store.migrate()?;
             store.sql.execute_batch(
@@ -85,7 +97,17 @@ impl Store {
 
     /// Another connection, for another thread.
     pub fn reopen(&self) -> Result<Self> {
-        Self::open(&self.folder)
+        Ok(Self { connections: self.connections.clone(), ..Self::open(&self.folder)? })
+    }
+
+    /// Leaves the database whole in one file. The last connection to close also deletes SQLite's side files.
+    pub fn close(self) -> Result<()> {
+        let began = Instant::now();
+        while Arc::strong_count(&self.connections) > 1 && began.elapsed() < CLOSING_TIME {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        self.sql.busy_timeout(CLOSING_TIME)?;
+        Ok(self.sql.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?)
     }
 
     /// Keeps any other `watch` out for as long as the result lives.
@@ -102,7 +124,7 @@ impl Store {
 
     /// Makes all of the changes in `work`, or none.
     pub fn change<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let unwritable = || format!("cannot write the state in {} (is the disk full?)", self.folder.display());
+        let unwritable = || format!("cannot write the state in {}", self.folder.display());
         let transaction =
             Transaction::new_unchecked(&self.sql, TransactionBehavior::Immediate).with_context(unwritable)?;
         let result =

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use ahash::AHashSet;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Client;
@@ -16,6 +17,7 @@ use crate::paper::Counts;
 const SILENCE_S: u32 = 600;
 const TRICKLE_SHARE: f64 = 0.02;
 const TOP: usize = 10;
+const MAX_RELEASED: usize = 2_000_000;
 /// Slots over which a banned client's earlier requests are spread, at most.
 const MAX_SLOTS: u32 = 360;
 
@@ -30,6 +32,8 @@ pub struct Case {
     pub first_request: u32,
     pub last_seen: u32,
     pub clients: u64,
+    /// Fingerprints of the members that were forgotten, so that one that is banned again counts once.
+    pub released: AHashSet<u32>,
     pub requests: u64,
     pub distinct: Distinct,
     pub paths: Commonest<u32>,
@@ -88,14 +92,28 @@ impl Case {
         self.paths.top(TOP).into_iter().chain(self.agents.top(TOP)).map(|(print, _)| print)
     }
 
-    /// Adds a newly banned client, with what it has sent.
-    pub fn enrol(&mut self, client: &Client, record: &Record) {
+    pub fn release(&mut self, client: &Client) {
+        if self.released.len() < MAX_RELEASED {
+            self.released.insert(client.rank(0));
+        }
+    }
+
+    /// Counts `client` among the members. Returns whether it is a new one.
+    pub fn admit(&mut self, client: &Client) -> bool {
+        if !self.released.is_empty() && self.released.remove(&client.rank(0)) {
+            return false;
+        }
         match client.network() {
             Some((IpAddr::V4(v4), _)) => self.networks.add(Ipv4Addr::from_bits(v4.to_bits() >> 16 << 16).into()),
             Some((IpAddr::V6(v6), _)) => self.networks.add(Ipv6Addr::from_bits(v6.to_bits() >> 96 << 96).into()),
             None => {}
         }
         self.clients += 1;
+        true
+    }
+
+    /// Adds what a newly banned client has sent.
+    pub fn enrol(&mut self, record: &Record) {
         self.first_request = self.first_request.min(record.arrived);
         for &event in record.events_since(record.arrived) {
             self.count(event);
@@ -103,7 +121,7 @@ impl Case {
         }
         // The requests that its trail has lost are taken to be evenly spread.
         let kept = record.events_since(record.arrived);
-        let forgotten = (record.requests_since(record.arrived) as u64).saturating_sub(kept.len() as u64);
+        let forgotten = (record.requests_since(record.arrived).round() as u64).saturating_sub(kept.len() as u64);
         let slots =
             kept.first().map_or(0, |oldest| oldest.time.saturating_sub(record.arrived) / SLOT_S).min(MAX_SLOTS) + 1;
         self.requests += forgotten;

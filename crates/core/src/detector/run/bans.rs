@@ -101,10 +101,10 @@ impl Detector {
             return;
         };
         let case = &mut self.cases[case];
-        case.enrol(client, record);
+        case.enrol(record);
         (record.botnet, record.witness) = (Some(case.id), is_witness);
         self.traffic.past.forget(client);
-        account.bans += 1;
+        account.bans += u64::from(case.admit(client));
         self.decisions.push(Decision::Ban(Ban {
             client: client.clone(),
             at: now.into(),

@@ -231,6 +231,7 @@ fn case(stored: v2::Case) -> Option<Case> {
         first_request: stored.first_request,
         last_seen: stored.last_seen,
         clients: stored.clients,
+        released: Default::default(),
         requests: stored.requests,
         dictionary_size: stored.dictionary_size,
         threshold: stored.threshold,

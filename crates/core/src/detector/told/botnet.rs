@@ -22,7 +22,7 @@ pub struct Botnet {
     pub last_seen: i64,
     /// Whether it has been silent for long enough to count as gone.
     pub ended: bool,
-    /// How many bans it drew.
+    /// How many of its members were banned.
     pub clients: u64,
     /// Its requests and distinct messages.
     pub counts: Counts,

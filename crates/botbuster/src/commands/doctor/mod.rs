@@ -1,0 +1,79 @@
+//! `botbuster doctor`: one line for each part of a set-up, with the cure for what fails. It changes no ban.
+
+mod enforcers;
+mod logs;
+mod running;
+
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+
+use super::watch::{self, Args};
+use crate::state::Role;
+use crate::text::{counted, printable};
+
+const PACKAGED_CONFIG: &str = "/etc/botbuster/botbuster.toml";
+
+enum Finding {
+    Ok(String),
+    /// It may be meant, or it cannot be checked from here.
+    Doubt(String),
+    Fault(String),
+}
+
+impl From<Result<String>> for Finding {
+    fn from(result: Result<String>) -> Self {
+        result.map_or_else(|error| Self::Fault(format!("{error:#}")), Self::Ok)
+    }
+}
+
+#[derive(Default)]
+struct Report {
+    faults: u64,
+}
+
+impl Report {
+    fn add(&mut self, part: &str, finding: impl Into<Finding>) {
+        let (mark, text) = match finding.into() {
+            Finding::Ok(text) => ("ok", text),
+            Finding::Doubt(text) => ("check", text),
+            Finding::Fault(text) => {
+                self.faults += 1;
+                ("FAIL", text)
+            }
+        };
+        let text = printable(&text.split_whitespace().collect::<Vec<_>>().join(" "));
+        _ = writeln!(std::io::stdout(), "{mark:6}{part:10}{text}");
+    }
+}
+
+pub fn run(mut args: Args) -> Result<()> {
+    watch::choose_tls();
+    if args.config.is_none() && args.logs.is_empty() && Path::new(PACKAGED_CONFIG).exists() {
+        args.config = Some(PACKAGED_CONFIG.into());
+    }
+    let mut report = Report::default();
+    // A fleet's node with logs is a shipper.
+    let setup = args.setup(Role::Watch).or_else(|as_watch| args.setup(Role::Ship).map_err(|_| as_watch));
+    match setup.map(|setup| setup.config) {
+        Err(error) => report.add("config", Err(error)),
+        Ok(config) => {
+            let source = args.config.map_or("the flags are".into(), |path| format!("{} is", path.display()));
+            report.add("config", Finding::Ok(format!("{source} valid")));
+            let is_running = running::check_state(&config, &mut report);
+            let is_proxied = logs::check(&config, &mut report)?;
+            enforcers::check(&config, is_proxied, &mut report);
+            running::check_listeners(&config, is_running, &mut report)?;
+            if let Some(webhook) = config.webhook() {
+                let sent = webhook.test().map(|()| "it took a test message".into());
+                report.add("webhook", sent.map_err(|error| anyhow::anyhow!("{error:#}. Check webhook.url")));
+            }
+            if let Some(fleet) = &config.fleet {
+                report.add("NATS", fleet.probe());
+            }
+        }
+    }
+    ensure!(report.faults == 0, "{} failed", counted(report.faults, "check"));
+    Ok(())
+}

@@ -1,0 +1,55 @@
+//! The signals that stop `watch`, or make it read its config again.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::Result;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use super::args::Setup;
+use crate::state::Service;
+use crate::text::{tell, warn};
+
+const POLL: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+pub struct Signals {
+    terminate: Arc<AtomicBool>,
+    reload: Arc<AtomicBool>,
+}
+
+impl Signals {
+    /// A second request to stop ends the process at once.
+    pub fn listen() -> Result<Self> {
+        let signals = Self::default();
+        for signal in [SIGINT, SIGTERM] {
+            signal_hook::flag::register_conditional_shutdown(signal, 2, signals.terminate.clone())?;
+            signal_hook::flag::register(signal, signals.terminate.clone())?;
+        }
+        signal_hook::flag::register(SIGHUP, signals.reload.clone())?;
+        Ok(signals)
+    }
+
+    pub fn is_terminated(&self) -> bool {
+        self.terminate.load(Ordering::Relaxed)
+    }
+
+    /// Waits until `service` stops, or stops it. Returns the setup to go on with, if that is why.
+    pub fn wait(&self, service: &Service, present: &Setup, read: impl Fn() -> Result<Setup>) -> Option<Setup> {
+        let mut next = None;
+        while next.is_none() && !self.is_terminated() && !service.is_stopping() {
+            std::thread::sleep(POLL);
+            if self.reload.swap(false, Ordering::Relaxed) {
+                match read() {
+                    // Rotation scripts send this signal to anything that has a log open.
+                    Ok(new) if new.sources == present.sources => tell("info", "the config has not changed"),
+                    Ok(new) => next = Some(new),
+                    Err(error) => warn(format_args!("the old config is kept, since the new one is wrong: {error:#}")),
+                }
+            }
+        }
+        service.stop.store(true, Ordering::Relaxed);
+        next
+    }
+}

@@ -1,0 +1,140 @@
+//! Looks through the requests on their way to the detector, for signs that the site is not protected.
+
+mod blind;
+mod proxied;
+mod served;
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use crate::feed::Input;
+use crate::policy;
+use crate::state::{Service, Store};
+use crate::text::now;
+use blind::Blindness;
+pub use blind::readable_files;
+pub use proxied::{Senders, proxied_advice};
+use served::ServedBans;
+
+const CHECK_EVERY: Duration = Duration::from_secs(1);
+/// Requests looked at between two checks. A flood is sampled, so that this costs little.
+const SAMPLE: usize = 5000;
+/// The senders are judged this often, if they have sent enough.
+const SENDERS_EVERY: Duration = Duration::from_secs(15);
+
+/// Something that applies bans.
+pub struct Enforcement {
+    /// The seconds that it may take.
+    pub delay_s: i64,
+    /// What to do if banned clients get past it.
+    pub cure: String,
+}
+
+pub struct Settings {
+    /// The patterns of the files that are followed.
+    pub logs: Vec<String>,
+    pub enforcements: Vec<Enforcement>,
+    pub ipv6_prefix: u8,
+}
+
+/// The feeds' requests, and the lookout that sees them go by.
+pub struct Inputs {
+    receiver: Receiver<Input>,
+    /// A worker has none: its requests were served by other machines.
+    lookout: Option<Lookout>,
+}
+
+impl Inputs {
+    /// How many may wait in the channel.
+    pub const QUEUE: usize = 16;
+
+    pub fn new(receiver: Receiver<Input>, lookout: Option<Lookout>) -> Self {
+        Self { receiver, lookout }
+    }
+
+    pub fn next(&mut self, patience: Duration) -> Result<Input, RecvTimeoutError> {
+        let input = self.receiver.recv_timeout(patience);
+        if let Some(lookout) = &mut self.lookout {
+            input.iter().for_each(|input| lookout.see(input));
+            lookout.check_if_due();
+        }
+        input
+    }
+
+    /// What is waiting, for whoever is about to stop: lines from syslog or a pipe cannot be read again.
+    pub fn last_words(self) -> Vec<Input> {
+        self.receiver.try_iter().take(Self::QUEUE).collect()
+    }
+}
+
+pub struct Lookout {
+    store: Store,
+    service: Arc<Service>,
+    ipv6_prefix: u8,
+    blindness: Blindness,
+    served: Option<ServedBans>,
+    senders: Senders,
+    sampled: usize,
+    checked: Instant,
+    judged_senders: Instant,
+}
+
+impl Lookout {
+    pub fn new(settings: Settings, store: Store, service: Arc<Service>) -> Self {
+        Self {
+            store,
+            service,
+            ipv6_prefix: settings.ipv6_prefix,
+            blindness: Blindness::new(settings.logs),
+            served: ServedBans::new(&settings.enforcements, Instant::now()),
+            senders: Senders::default(),
+            sampled: 0,
+            checked: Instant::now(),
+            judged_senders: Instant::now(),
+        }
+    }
+
+    fn see(&mut self, input: &Input) {
+        self.blindness.count(&input.tally);
+        self.senders.count_forwards(&input.tally);
+        // A log whose times lie ahead must not make an old request look new.
+        let latest = now() - input.waiting_since.map_or(0, |since| since.elapsed().as_secs() as i64);
+        let requests = input.parcel.iter().flat_map(|(batch, range)| range.clone().map(|index| batch.get(index)));
+        for request in requests.take(SAMPLE - self.sampled) {
+            let client = policy::client(request.client, self.ipv6_prefix);
+            if let Some(served) = &mut self.served {
+                served.note(&client, request.seconds().min(latest), request.status);
+            }
+            self.senders.note(client, &request);
+            self.sampled += 1;
+        }
+    }
+
+    fn check_if_due(&mut self) {
+        if self.checked.elapsed() >= CHECK_EVERY {
+            (self.checked, self.sampled) = (Instant::now(), 0);
+            let failure = self.check().err().map(|error| format!("the health check failed: {error:#}"));
+            self.service.set_problem("the health check", failure);
+        }
+    }
+
+    fn check(&mut self) -> Result<()> {
+        self.service.set_problem("reading the log", self.blindness.problem());
+        if let Some(served) = &mut self.served {
+            let problem = served.problem(|client| self.store.banned_since(client), Instant::now())?;
+            self.service.set_problem("enforcing bans", problem);
+        }
+        if self.judged_senders.elapsed() >= SENDERS_EVERY && self.senders.has_enough() {
+            let incident = self.service.status().incident.clone();
+            // A few bots with many user agents look like proxies. The detector knows which were here in calm times.
+            let may_be_bots = incident.is_some_and(|incident| incident.carriers.is_empty());
+            let proxies = std::mem::take(&mut self.senders).proxies(&self.store.exemptions()?, may_be_bots);
+            self.service.set_problem("telling clients apart", proxied_advice(&proxies));
+            self.judged_senders = Instant::now();
+        }
+        Ok(())
+    }
+}
