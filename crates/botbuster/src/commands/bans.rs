@@ -3,12 +3,13 @@
 use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Subcommand, ValueEnum};
 
-use super::flags::{DEFAULT_STATE, Output};
+use super::flags::{DEFAULT_STATE, Output, PortFlags};
 use crate::policy::network;
+use crate::render::block_list::ListFormat;
 use crate::render::rate_limit::Server;
 use crate::state::{Store, rate_limits};
 use crate::text::{self, counted, csv_cell, duration, moment, now, printable, timestamp};
@@ -27,6 +28,8 @@ pub struct Args {
     /// Write the suspects and rules in force as rate limits for this server, in place of the bans
     #[arg(long, value_enum, global = true, value_name = "SERVER", conflicts_with = "output")]
     rate_limit: Option<Server>,
+    #[command(flatten)]
+    ports: PortFlags,
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -88,7 +91,7 @@ pub fn run(args: &Args) -> Result<()> {
     };
     let said = match &args.command {
         None | Some(Command::List) if let Some(server) = args.rate_limit => return limit(&store, server, out),
-        None | Some(Command::List) => return list(&store, args.output, out),
+        None | Some(Command::List) => return list(&store, args.output, &args.ports, out),
         Some(Command::Add { clients, seconds, reason }) => for_each(clients, &|name| {
             let client = store.resolve(name)?;
             store.ban(&client, *seconds, reason)?;
@@ -130,9 +133,11 @@ fn limit(store: &Store, server: Server, mut out: impl Write) -> Result<()> {
     Ok(out.flush()?)
 }
 
-fn list(store: &Store, output: Output, mut out: impl Write) -> Result<()> {
+fn list(store: &Store, output: Output, ports: &PortFlags, mut out: impl Write) -> Result<()> {
+    let has_ports = output.list_format().is_some_and(ListFormat::has_ports);
+    ensure!(has_ports || !ports.are_given(), "--ports goes with --output nftables or ipset");
     if let Some(format) = output.list_format() {
-        format.write(&store.clients_in_force()?, &mut out)?;
+        format.write(&store.clients_in_force()?, ports.ports(), &mut out)?;
     } else if output == Output::Jsonl {
         store.each_in_force(|ban| Ok(writeln!(out, "{}", text::json(&ban.public()))?))?;
     } else if output == Output::Csv {

@@ -116,6 +116,11 @@ pub struct File {
 }
 
 impl File {
+    /// The least time between two writes.
+    pub fn interval_s(&self) -> i64 {
+        self.min_interval.map_or(DEFAULT_FILE_INTERVAL_S, |interval| interval.seconds)
+    }
+
     fn contents(&self) -> Result<enforce::Contents> {
         if let Some(ports) = &self.ports {
             let path = self.path.display();
@@ -213,6 +218,10 @@ impl Config {
         Ok(())
     }
 
+    pub fn has_input(&self) -> bool {
+        !self.logs.is_empty() || self.syslog.udp.is_some() || self.syslog.tcp.is_some()
+    }
+
     pub fn syslog(&self) -> Result<feed::Syslog> {
         Ok(feed::Syslog {
             udp: self.syslog.udp.as_deref().map(socket).transpose()?,
@@ -256,8 +265,7 @@ impl Config {
             enforcers.push(Box::new(enforce::Nftables::new(table.ports.clone())));
         }
         for file in &self.file {
-            let seconds = file.min_interval.map_or(DEFAULT_FILE_INTERVAL_S, |interval| interval.seconds);
-            let interval = Duration::from_secs(seconds as u64);
+            let interval = Duration::from_secs(file.interval_s() as u64);
             enforcers.push(Box::new(enforce::ListFile::new(
                 file.path.clone(),
                 file.contents()?,
@@ -301,6 +309,11 @@ pub struct Args {
 pub fn check(path: &Path) -> Result<()> {
     let config = Config::read(path)?;
     config.check().with_context(|| path.display().to_string())?;
+    ensure!(
+        config.has_input() || config.fleet.is_some(),
+        "{} has no input: set logs, or a [syslog] address. For a pipe, set logs = [\"-\"]",
+        path.display()
+    );
     let effect = match config.enforcer_names().join(", ") {
         none if none.is_empty() => "It has no enforcer, so watch will only observe".into(),
         some => format!("Bans will go to {some}"),

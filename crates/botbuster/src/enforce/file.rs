@@ -31,7 +31,7 @@ impl Contents {
     /// Changes whenever the file would.
     fn version(&self, store: &Store) -> Result<Version> {
         Ok(match self {
-            Self::Bans(..) => Version::Bans(store.last_serial()?),
+            Self::Bans(..) => Version::Bans { serial: store.last_serial()?, clock: store.clock_version()? },
             Self::RateLimits(_) => {
                 Version::Holds(store.suspects_version()?, store.rules()?.iter().map(|rule| rule.id).collect())
             }
@@ -40,7 +40,7 @@ impl Contents {
 
     fn write(&self, store: &Store, out: &mut impl Write) -> Result<()> {
         match self {
-            Self::Bans(format, ports) => format.write_for_ports(&store.clients_in_force()?, ports, out)?,
+            Self::Bans(format, ports) => format.write(&store.clients_in_force()?, ports, out)?,
             Self::RateLimits(server) => rate_limits(store)?.write(*server, out)?,
         }
         Ok(())
@@ -49,7 +49,7 @@ impl Contents {
 
 #[derive(PartialEq)]
 enum Version {
-    Bans(i64),
+    Bans { serial: i64, clock: i64 },
     Holds(SuspectsVersion, Vec<u32>),
 }
 

@@ -36,7 +36,6 @@ impl Webhook {
     }
 
     /// Sends one harmless message.
-    #[allow(dead_code, reason = "for `doctor`")]
     pub fn test(&self) -> Result<()> {
         let call = serde_json::json!({ "event": "test", "text": TEST_TEXT, "incident": null });
         let (status, _) = self.post(call.to_string())?;

@@ -67,7 +67,7 @@ pub fn start(domains: &[String], name_server: Option<SocketAddr>, store: &Store,
         let (_context, reserved) =
             (runtime.enter(), networks::built_in(if name_server.is_none() { RESERVED } else { "" }));
         let (mut lanes, mut refuted) = (<[Lane; 2]>::default(), AHashSet::new());
-        loop {
+        while !service.is_stopping() {
             for entry in store.changes(&mut cursor, 100_000).unwrap_or_default() {
                 let pending = entry.state == State::Pending;
                 let lane = &mut lanes[usize::from(pending)];

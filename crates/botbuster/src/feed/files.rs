@@ -45,8 +45,7 @@ pub fn start(
             if std::mem::take(&mut is_first) || !is_idle || tally.lines > 0 {
                 let progress = Some(Progress::Files(absolute.clone(), follower.positions()));
                 let backlog_bytes = follower.backlog();
-                let input =
-                    Input { parcel, tally, is_past, waiting_since, backlog_bytes, progress, ..Input::default() };
+                let input = Input { parcel, tally, is_past, waiting_since, backlog_bytes, progress };
                 if sender.send(input).is_err() {
                     return;
                 }

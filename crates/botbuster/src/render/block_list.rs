@@ -41,14 +41,9 @@ impl ListFormat {
         matches!(self, Self::Nftables | Self::Ipset)
     }
 
-    /// [`Self::write_for_ports`], for the web's usual ports.
-    pub fn write<'a>(self, clients: impl IntoIterator<Item = &'a Client>, out: &mut impl Write) -> io::Result<()> {
-        self.write_for_ports(clients, &WEB_PORTS, out)
-    }
-
     /// Writes one entry for each client that is an address or a range. A host name is left out: loading it
     /// would ban whatever its owner makes it resolve to.
-    pub fn write_for_ports<'a>(
+    pub fn write<'a>(
         self,
         clients: impl IntoIterator<Item = &'a Client>,
         ports: &[u16],

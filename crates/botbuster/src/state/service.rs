@@ -77,8 +77,6 @@ pub struct Status {
     pub enforcers: BTreeMap<String, Health>,
     /// The cause and the cure of each thing that does not work, by its name.
     pub faults: BTreeMap<&'static str, String>,
-    /// Syslog messages that the kernel had no room for.
-    pub dropped_datagrams: u64,
 }
 
 #[derive(Clone, Default)]

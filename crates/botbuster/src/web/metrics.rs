@@ -26,7 +26,7 @@ pub async fn metrics(State(site): Shared) -> impl IntoResponse {
     let counters = [
         ("lines", "Log lines read", status.tally.lines),
         ("unread_lines", "Log lines that could not be understood", status.tally.skipped),
-        ("dropped_datagrams", "Syslog messages that the kernel had no room for", status.dropped_datagrams),
+        ("dropped_datagrams", "Syslog messages that the kernel had no room for", status.tally.dropped_datagrams),
         ("shed_clients", "Clients forgotten early to bound memory", status.shed),
         ("challenges_given", "Challenges that the gate gave", gate.given),
         ("challenges_passed", "Challenges that were solved or waived", gate.passed),

@@ -80,7 +80,7 @@ fn overlapping(format: ListFormat) -> Folder {
     let ranges = ranges.split(' ').map(|range| range.parse::<ipnet::IpNet>().unwrap());
     let clients: Vec<Client> = ranges.map(|range| Client::range(range.addr(), range.prefix_len())).collect();
     let (folder, mut list) = (Folder::new(), Vec::new());
-    format.write_for_ports(&clients, &[81, 8080], &mut list).unwrap();
+    format.write(&clients, &[81, 8080], &mut list).unwrap();
     folder.write("list", list);
     folder
 }

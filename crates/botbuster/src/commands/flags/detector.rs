@@ -6,7 +6,7 @@ use botbuster_logs::{Networks, Options};
 
 use crate::policy::{ExemptRanges, IPV6_PREFIX, networks};
 
-#[derive(Default, clap::Args, serde::Deserialize)]
+#[derive(Clone, Default, clap::Args, serde::Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[command(next_help_heading = "Detection")]
 pub struct DetectorFlags {

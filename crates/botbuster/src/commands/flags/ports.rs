@@ -5,7 +5,7 @@ use crate::render::block_list::WEB_PORTS;
 #[derive(clap::Args)]
 pub struct PortFlags {
     /// The ports that an nftables or ipset list closes, with commas [default: 80,443]
-    #[arg(long, value_name = "PORTS", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, global = true, value_name = "PORTS", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
     ports: Vec<u16>,
 }
 

@@ -51,7 +51,7 @@ pub fn run(args: &Args) -> Result<()> {
     if let Some(server) = args.rate_limit {
         findings.limits.write(server, &mut out)?;
     } else if let Some(format) = args.output.list_format() {
-        format.write_for_ports(findings.ban_list.clients(), args.ports.ports(), &mut out)?;
+        format.write(findings.ban_list.clients(), args.ports.ports(), &mut out)?;
     }
     if args.rate_limit.is_none() && args.output == Output::Summary {
         summary::write(&findings, &answers, &rerun, &mut out)?;
