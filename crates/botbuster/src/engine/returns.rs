@@ -12,10 +12,9 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::incident::Evidence;
 
-/// The evidence that bans, as in the detector: odds of 22,000 to 1.
-const THRESHOLD: f32 = 10.0;
-/// One request counts at most this much either way, and one second at most this much against its client, so
-/// that a page and its parts are never enough.
+/// The evidence that bans: odds of 3,000 to 1, on top of its having been a bot.
+const THRESHOLD: f32 = 8.0;
+/// One request counts at most this much either way.
 const MOST_WEIGHT: f32 = 2.0;
 /// Evidence is counted afresh after this many seconds.
 const TRIAL_S: i64 = 120;
@@ -164,13 +163,14 @@ impl Returns {
             (trial.second, trial.gained) = (time, 0.0);
         }
         trial.requests = trial.requests.saturating_add(1);
-        let room = MOST_WEIGHT - trial.gained;
+        // A page and its parts are one choice, so a second counts against its client only as its weightiest request.
+        let gain = weight - trial.gained;
         if weight <= 0.0 {
             trial.evidence += weight;
         // People reload a page, but not several times a second.
-        } else if room > 0.0 && trial.paths.insert(path, time).is_none_or(|last| last == time) {
-            trial.gained += weight.min(room);
-            trial.evidence += weight.min(room);
+        } else if gain > 0.0 && trial.paths.insert(path, time).is_none_or(|last| last == time) {
+            trial.gained += gain;
+            trial.evidence += gain;
         }
         if trial.evidence <= THRESHOLD {
             return None;
@@ -223,8 +223,8 @@ mod tests {
     #[test]
     fn a_bot_that_resumes_its_attack_is_banned_within_seconds() {
         let item = |n| format!("/item/{}", n % 97);
-        assert_eq!(banned_at(item, |second| vec![item(second)]), Some(5));
-        assert_eq!(banned_at(|n| format!("/?{n}"), |_| vec!["/?a".into(); 5]), Some(5));
+        assert_eq!(banned_at(item, |second| vec![item(second)]), Some(4));
+        assert_eq!(banned_at(|n| format!("/?{n}"), |_| vec!["/?a".into(); 5]), Some(4));
     }
 
     #[test]

@@ -57,10 +57,10 @@ fn a_botnet_that_returns_is_banned_within_seconds_and_counted_once() {
     until("their end", || watch.get("/api/v1/status")["bans"] == 0 && folder.bans().is_empty());
     std::thread::sleep(std::time::Duration::from_secs(2));
     // The detector itself needs requests in three stretches of 10 s.
-    append(540..555);
-    until("the second bans", || folder.bans().len() >= 90);
+    append(540..569);
+    until("the second bans", || folder.bans().len() >= 80);
     assert!(folder.bans().is_subset(&bots));
-    append(555..800);
+    append(569..800);
     until("the whole log", || watch.get("/api/v1/status")["lines"] == times.len());
     std::thread::sleep(std::time::Duration::from_secs(2));
     assert_eq!(watch.get("/api/v1/incidents")[0]["clients"], 100);

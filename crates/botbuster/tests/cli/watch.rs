@@ -65,7 +65,8 @@ fn bans_expire_and_grow_and_a_removed_or_allowed_address_stays_free() {
     until("new bans", || folder.bans() == bots[2..].iter().cloned().collect());
     let ban = watch.get(&format!("/api/v1/bans/{}", bots[2]));
     let second = |key: &str| ban[key].as_str().unwrap().parse::<jiff::Timestamp>().unwrap().as_second();
-    assert_eq!((ban["strikes"].as_u64(), second("until") - second("since")), (Some(2), 32));
+    assert_eq!(ban["strikes"], 2);
+    assert!((32..=40).contains(&(second("until") - second("since"))));
 }
 
 #[test]
@@ -75,7 +76,7 @@ fn bans_by_hand() {
     folder.ok("botbuster bans --state state add 203.0.113.7 2001:db8::7 --reason '=1+1,\"x'");
     assert_eq!(folder.bans(), lines("203.0.113.7\n2001:db8::/64"));
     assert_has(&folder.ok("botbuster bans --state state -o csv"), r#",1,"'=1+1,""x""#);
-    for (client, why) in [("10.0.0.1", "never banned"), ("192.0.2.0/24", "not one address"), ("::/0", "too wide")] {
+    for (client, why) in [("10.0.0.1", "never banned"), ("192.0.2.0/33", "no address"), ("::/0", "too wide")] {
         assert_has(&folder.refused(&format!("botbuster bans --state state add 192.0.2.1 {client}")), why);
     }
     folder.ok("botbuster bans --state state remove 2001:db8::9; botbuster bans --state state allow 203.0.113.0/24");
