@@ -26,7 +26,7 @@ pub struct Line {
 
 impl Detector {
     pub(super) fn release_held(&mut self, forced: bool) {
-        while let Some((time, mut line)) = self.clock.release(forced) {
+        while let Some((time, mut line)) = self.clock.release(forced, self.load.filling.is_empty()) {
             line.event.time = time;
             self.record(line, b"");
         }
@@ -43,10 +43,17 @@ impl Detector {
                 .samples
                 .push(sample, |old| taint.as_ref().is_some_and(|taint| taint.covers(old.event.time, old.event.host)));
         }
+        let late_client = self.clock.now().is_some_and(|now| event.time < now).then(|| client.clone());
         let (record, seen_before) = self.traffic.roster.add(client, event, self.settings.seed);
         self.alarm.count(event.time, record.arrived, seen_before);
         if let Some(case) = self.cases.iter_mut().find(|case| Some(case.id) == record.botnet) {
             case.add(event, agent, &mut self.traffic.names);
+        }
+        // The evidence reads a trail in order of time, and a slow request is logged after those that followed it.
+        if event.time < seen_before
+            && let Some(record) = late_client.and_then(|client| self.traffic.roster.records.get_mut(&client))
+        {
+            record.events[usize::from(record.aged)..].sort_by_key(|event| event.time);
         }
     }
 

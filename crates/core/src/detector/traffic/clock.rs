@@ -9,17 +9,22 @@ const AHEAD_S: u32 = 10;
 const BEHIND_S: u32 = 60;
 /// Lines that vote on a jump: up to four absurd ones in a row are outvoted.
 const VOTERS: usize = 9;
+/// Time goes back for this many late lines in a row. An overloaded server writes shorter runs of them, and each
+/// step back and forth would cost a decision.
+const RESTART_LINES: usize = 2048;
 /// A line this far from its neighbours is absurd even when nothing else speaks against it.
 const ABSURD_S: u32 = 30 * 86_400;
 
 pub struct Clock<T> {
     now: Option<u32>,
     pub held: VecDeque<(u32, T)>,
+    /// How many of the first held lines are known to be late.
+    late: usize,
 }
 
 impl<T> Clock<T> {
     pub fn new(now: Option<u32>) -> Self {
-        Self { now, held: VecDeque::new() }
+        Self { now, held: VecDeque::new(), late: 0 }
     }
 
     pub fn now(&self) -> Option<u32> {
@@ -36,15 +41,18 @@ impl<T> Clock<T> {
     }
 
     /// The oldest held line, with the time that it counts at, once that is known or `forced`.
-    pub fn release(&mut self, forced: bool) -> Option<(u32, T)> {
+    /// The present `is_guess` if silence led to it, and no line.
+    pub fn release(&mut self, forced: bool, is_guess: bool) -> Option<(u32, T)> {
         let time = self.held.front()?.0;
         let counts_at = if self.step_to(time) {
             time
         } else if forced || self.held.len() >= VOTERS {
-            self.vote(time)
+            let may_go_back = is_guess || self.is_restart(forced)?;
+            self.vote(time, may_go_back)
         } else {
             return None;
         };
+        self.late = self.late.saturating_sub(1);
         self.held.pop_front().map(|(_, line)| (counts_at, line))
     }
 
@@ -61,8 +69,18 @@ impl<T> Clock<T> {
         near
     }
 
-    fn vote(&mut self, time: u32) -> u32 {
-        let mut times: Vec<u32> = self.held.iter().map(|&(time, _)| time).collect();
+    /// Whether the held lines begin an earlier log, and are not just slow requests. `None` until more lines tell.
+    fn is_restart(&mut self, forced: bool) -> Option<bool> {
+        let Some(now) = self.now else { return Some(false) };
+        self.late += self.held.range(self.late..).take_while(|&&(time, _)| time + BEHIND_S < now).count();
+        if self.late >= RESTART_LINES || self.late < self.held.len() {
+            return Some(self.late >= RESTART_LINES);
+        }
+        forced.then(|| self.held.iter().take(VOTERS).all(|&(time, _)| time + super::WINDOW_S <= now))
+    }
+
+    fn vote(&mut self, time: u32, may_go_back: bool) -> u32 {
+        let mut times: Vec<u32> = self.held.iter().take(VOTERS).map(|&(time, _)| time).collect();
         times.sort_unstable();
         let median = times[(times.len() - 1) / 2];
         let early = time > median + BEHIND_S;
@@ -73,7 +91,10 @@ impl<T> Clock<T> {
             Some(now) if times.len() < 3 && time.abs_diff(now) > ABSURD_S => now,
             Some(now) if time > now && !early => time,
             // Time goes back only when all agree: a log that was joined in the wrong order.
-            Some(now) if times.len() >= VOTERS && times[VOTERS - 1] + BEHIND_S < now && !absurd => time,
+            Some(now) if may_go_back && times.len() >= VOTERS && times[VOTERS - 1] + BEHIND_S < now && !absurd => {
+                self.late = 0;
+                time
+            }
             Some(now) => now,
         };
         self.now = Some(now);
@@ -89,7 +110,7 @@ mod tests {
         let (mut clock, mut out) = (Clock::new(None), Vec::new());
         for (index, &time) in times.iter().enumerate() {
             clock.hold(time, ());
-            out.extend(std::iter::from_fn(|| clock.release(index + 1 == times.len())).map(|line| line.0));
+            out.extend(std::iter::from_fn(|| clock.release(index + 1 == times.len(), false)).map(|line| line.0));
         }
         out
     }
