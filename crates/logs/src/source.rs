@@ -11,7 +11,9 @@ use crate::batch::Batch;
 use crate::blocks::Blocks;
 use crate::decode::{Stream, decode};
 use crate::parser::{Options, Parser};
+use crate::probe;
 use crate::queue::Queue;
+use crate::reorder::Reorder;
 use crate::tally::Tally;
 use crate::unsorted::{self, Lateness};
 
@@ -19,7 +21,7 @@ use crate::unsorted::{self, Lateness};
 pub struct Outcome {
     pub path: PathBuf,
     pub tally: Tally,
-    /// Requests that came minutes behind those before them.
+    /// Requests that came minutes behind those before them, and could not be put in their place.
     pub late: u64,
     /// What stopped the reading early. The lines before it were used.
     pub error: Option<io::Error>,
@@ -30,6 +32,7 @@ pub struct Source {
     blocks: Blocks,
     parser: Parser,
     ready: VecDeque<Batch>,
+    reorder: Reorder,
     lateness: Lateness,
     error: Option<io::Error>,
 }
@@ -47,7 +50,13 @@ impl Read for Counted {
 
 impl Source {
     /// Opens `path`, or standard input for `-`, and adds the bytes that it reads to `progress`.
-    pub fn open(path: &Path, options: &Options, progress: Arc<AtomicU64>) -> Self {
+    pub fn open(path: &Path, options: &Options, progress: Arc<AtomicU64>, mut reorder: Reorder) -> Self {
+        if let Some(file) = path.metadata().ok().filter(|file| path != "-" && file.is_file())
+            && reorder.could_widen_to(file.len())
+            && probe::goes_back(path, file.len(), options).unwrap_or(false)
+        {
+            reorder.widen();
+        }
         let raw: io::Result<Stream> =
             if path == "-" { Ok(Box::new(io::stdin())) } else { File::open(path).map(|file| Box::new(file) as _) };
         let (stream, error) = match raw.and_then(|raw| decode(Box::new(Counted { stream: raw, progress }))) {
@@ -59,6 +68,7 @@ impl Source {
             blocks: Blocks::default(),
             parser: Parser::new(options),
             ready: VecDeque::new(),
+            reorder,
             lateness: Lateness::default(),
             error,
         }
@@ -75,6 +85,16 @@ impl Source {
 
     /// The next batch that is not empty.
     fn next(&mut self) -> Option<Batch> {
+        while self.reorder.needs_more()
+            && let Some(batch) = self.next_sorted_if_need_be()
+        {
+            self.reorder.push(batch);
+        }
+        self.reorder.pop().inspect(|batch| self.lateness.count(batch))
+    }
+
+    /// A file whose start shows no order is sorted whole.
+    fn next_sorted_if_need_be(&mut self) -> Option<Batch> {
         let is_first = self.parser.tally.requests == 0;
         let mut batch = self.next_in_file()?;
         if is_first && unsorted::is_unsorted(&batch) {
@@ -86,7 +106,6 @@ impl Source {
                 });
             batch = self.ready.pop_front()?;
         }
-        self.lateness.count(&batch);
         Some(batch)
     }
 

@@ -10,6 +10,7 @@ use crate::batch::Request;
 use crate::merge::{Input, Merge, Parcel, in_chunks};
 use crate::parser::Options;
 use crate::queue::{Queue, Run};
+use crate::reorder::Reorder;
 use crate::source::{Outcome, Source};
 
 /// With more files than this, each is closed after a first look and opened again when its time comes.
@@ -31,7 +32,8 @@ pub fn read<E>(
 
     let (sender, parcels) = sync_channel(48);
     let queued = Arc::new(AtomicUsize::new(0));
-    let reader = Reader { options: options.clone(), progress: progress.clone(), queued: queued.clone() };
+    let reader =
+        Reader { options: options.clone(), progress: progress.clone(), queued: queued.clone(), files: paths.len() };
     // Not a scoped thread: after a failure it may be waiting on standard input.
     let thread = std::thread::spawn(move || reader.send_all(&paths, &sender));
     parcels
@@ -46,6 +48,7 @@ struct Reader {
     progress: Arc<AtomicU64>,
     /// Parcels that the caller has yet to take.
     queued: Arc<AtomicUsize>,
+    files: usize,
 }
 
 impl Reader {
@@ -66,7 +69,7 @@ impl Reader {
     /// The time at which a file begins. This look does not count as progress.
     fn first_time(&self, path: &Path) -> Option<i64> {
         let mut queue = Queue::default();
-        Source::open(path, &self.options, Arc::default()).fill(&mut queue);
+        Source::open(path, &self.options, Arc::default(), Reorder::none()).fill(&mut queue);
         queue.time()
     }
 }
@@ -93,9 +96,11 @@ impl<'a> WholeFile<'a> {
         if self.outcome.is_some() || !self.queue.needs_more() {
             return;
         }
-        let Reader { options, progress, queued } = self.reader;
-        let mut source =
-            self.source.take().unwrap_or_else(|| Source::open(self.path, options, progress.clone()).into());
+        let Reader { options, progress, queued, files } = self.reader;
+        let mut source = self
+            .source
+            .take()
+            .unwrap_or_else(|| Source::open(self.path, options, progress.clone(), Reorder::one_of(*files)).into());
         source.use_all_cores(queued.load(Ordering::Relaxed) < 2);
         source.fill(&mut self.queue);
         if self.queue.needs_more() {

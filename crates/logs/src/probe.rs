@@ -1,0 +1,38 @@
+//! A look at a few places in a file, to learn before it is read whether it goes back in time.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::path::Path;
+
+use memchr::{memchr, memrchr};
+
+use crate::blocks::Block;
+use crate::decode::is_encoded;
+use crate::parser::{Options, Parser};
+use crate::unsorted::LATE_MICROS;
+
+const PLACES: u64 = 16;
+const SAMPLE: u64 = 1 << 14;
+
+/// Always false for a packed file, which can only be read from its start.
+pub fn goes_back(path: &Path, size: u64, options: &Options) -> io::Result<bool> {
+    let (mut file, mut parser, mut latest) = (File::open(path)?, Parser::new(options), i64::MIN);
+    for offset in (0..=PLACES).map(|place| size.saturating_sub(SAMPLE) * place / PLACES) {
+        let mut bytes = Vec::new();
+        file.seek(SeekFrom::Start(offset))?;
+        file.by_ref().take(SAMPLE).read_to_end(&mut bytes)?;
+        if offset == 0 && is_encoded(&bytes) {
+            return Ok(false);
+        }
+        let (Some(first), Some(last)) = (memchr(b'\n', &bytes), memrchr(b'\n', &bytes)) else { continue };
+        let batches = parser.parse(&Block::Lines(bytes[if offset == 0 { 0 } else { first + 1 }..last + 1].into()));
+        let mut times: Vec<i64> = batches.iter().flat_map(|batch| batch.times_from(0)).collect();
+        times.sort_unstable();
+        let Some(&median) = times.get(times.len() / 2) else { continue };
+        if median < latest.saturating_sub(LATE_MICROS) {
+            return Ok(true);
+        }
+        latest = latest.max(median);
+    }
+    Ok(false)
+}
