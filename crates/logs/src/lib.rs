@@ -21,6 +21,7 @@ mod roles;
 mod source;
 mod tally;
 mod time;
+mod twins;
 mod unsorted;
 mod whole;
 

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use crate::batch::{Batch, Request};
 use crate::queue::Run;
+use crate::twins::Twins;
 
 const CHUNK: usize = 64;
 
@@ -45,16 +46,15 @@ impl<'a, I: Input> Merge<'a, I> {
     }
 
     /// The next runs, until they hold `enough` requests. Empty when no input has any.
-    pub fn next_parcel(&mut self, enough: usize) -> Parcel {
+    pub fn next_parcel(&mut self, enough: usize, twins: &mut Twins) -> Parcel {
         let (mut parcel, mut requests) = (Parcel::new(), 0);
         while requests < enough
             && let Some(Reverse(Turn { input, .. })) = self.turns.pop()
         {
             let rival = self.turns.peek();
             let is_due = |time| rival.is_none_or(|Reverse(rival)| Turn { time, input } < *rival);
-            if let Some(Run { batch, range }) = self.inputs[input].take(is_due) {
-                requests += range.len();
-                parcel.push((batch, range));
+            if let Some(run) = self.inputs[input].take(is_due) {
+                requests += twins.pass(input, run, &mut parcel);
             }
             if let Some(time) = self.inputs[input].next_time() {
                 self.turns.push(Reverse(Turn { time, input }));

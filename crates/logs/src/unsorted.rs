@@ -42,7 +42,7 @@ fn steps(batch: &Batch, wanted: std::cmp::Ordering) -> usize {
     (1..batch.len()).filter(|&index| batch.micros(index).cmp(&batch.micros(index - 1)) == wanted).count()
 }
 
-fn is_newest_first(batch: &Batch) -> bool {
+pub fn is_newest_first(batch: &Batch) -> bool {
     steps(batch, std::cmp::Ordering::Less) >= 2 + 10 * steps(batch, std::cmp::Ordering::Greater)
 }
 

@@ -12,6 +12,7 @@ use crate::parser::Options;
 use crate::queue::{Queue, Run};
 use crate::reorder::Reorder;
 use crate::source::{Outcome, Source};
+use crate::twins::Twins;
 
 /// With more files than this, each is closed after a first look and opened again when its time comes.
 const OPEN_AT_ONCE: usize = 16;
@@ -56,9 +57,9 @@ impl Reader {
         let too_many = paths.len() > OPEN_AT_ONCE;
         let file = |path| WholeFile::new(self, path, too_many);
         let mut files: Vec<_> = paths.iter().map(PathBuf::as_path).map(file).collect();
-        let mut merge = Merge::new(&mut files);
+        let (mut merge, mut twins) = (Merge::new(&mut files), Twins::default());
         loop {
-            let parcel = merge.next_parcel(REQUESTS_PER_PARCEL);
+            let parcel = merge.next_parcel(REQUESTS_PER_PARCEL, &mut twins);
             self.queued.fetch_add(1, Ordering::Relaxed);
             if parcel.is_empty() || sender.send(parcel).is_err() {
                 return files.into_iter().filter_map(|file| file.outcome).collect();

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use botbuster_logs::{Follower, Options, Request, Start, in_chunks, read};
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
+use proptest::test_runner::{RngAlgorithm, RngSeed, TestRng};
 
 const NOON: i64 = 1_772_452_800;
 
@@ -114,4 +114,94 @@ fn a_restart_keeps_the_order_while_the_lookahead_spans_blocks() {
     let line = |number| Line { step: 1, error: 0, comment: if (4092..4100).contains(&number) { 1_048_500 } else { 0 } };
     let lines: Vec<Line> = (0..4200).map(line).collect();
     check(&[lines.clone(), lines]).unwrap();
+}
+
+/// Request `number` is sent at that many seconds after noon, and is the only one for its target.
+fn text(numbers: &[i64]) -> String {
+    let line = |number: &i64| {
+        let time = jiff::Timestamp::from_second(NOON + number).unwrap().strftime("%d/%b/%Y:%T +0000");
+        format!("203.0.113.7 - - [{time}] \"GET /{number} HTTP/1.1\" 200 5\n")
+    };
+    numbers.iter().map(line).collect()
+}
+
+fn written(folder: &tempfile::TempDir, name: &str, bytes: impl AsRef<[u8]>) -> PathBuf {
+    let path = folder.path().join(name);
+    std::fs::write(&path, bytes).unwrap();
+    path
+}
+
+const REQUESTS: i64 = 20_000;
+
+fn in_order() -> Vec<String> {
+    (0..REQUESTS).map(|number| format!("/{number}")).collect()
+}
+
+fn ordered_by(mut key: impl FnMut(i64, i64) -> i64) -> String {
+    let (mut numbers, mut rng): (Vec<i64>, _) =
+        ((0..REQUESTS).collect(), TestRng::deterministic_rng(RngAlgorithm::ChaCha));
+    numbers.sort_by_cached_key(|&number| key(number, rng.next_u32().into()));
+    text(&numbers)
+}
+
+#[test]
+fn slow_requests_and_joined_logs_are_put_in_order() {
+    let folder = tempfile::tempdir().unwrap();
+    let slow = |longest| ordered_by(|number, luck| number + if luck % 7 == 0 { luck % longest } else { 0 });
+    for log in [slow(30), slow(60), slow(600), ordered_by(|_, luck| luck % 2)] {
+        let packed = zstd::encode_all(log.as_bytes(), 1).unwrap();
+        assert!(whole(&[written(&folder, "plain", log)]) == in_order());
+        assert!(whole(&[written(&folder, "packed", packed)]) == in_order());
+    }
+}
+
+/// Many files leave each so little room that it slides, and that only a probe finds the joint.
+#[test]
+fn order_is_restored_in_files_that_are_larger_than_their_room() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut paths: Vec<_> = (0..99).map(|number| written(&folder, &number.to_string(), "")).collect();
+    paths.push(folder.path().join("log"));
+    for log in [ordered_by(|number, luck| number + luck % 60), ordered_by(|_, luck| luck % 2)] {
+        written(&folder, "log", log);
+        assert!(whole(&paths) == in_order());
+    }
+}
+
+#[test]
+fn a_followed_file_that_begins_out_of_order_is_sorted_across_restarts() {
+    let folder = tempfile::tempdir().unwrap();
+    let others: Vec<i64> = (REQUESTS / 2..2 * REQUESTS).collect();
+    let mut both: Vec<i64> = (0..REQUESTS).chain(others.iter().copied()).collect();
+    both.sort_unstable();
+    let expected: Vec<String> = both.iter().map(|number| format!("/{number}")).collect();
+    for log in [ordered_by(|_, luck| luck), ordered_by(|number, _| -number), ordered_by(|_, luck| luck % 2)] {
+        let paths = [written(&folder, "a", log), written(&folder, "b", text(&others).replace(".7 ", ".8 "))];
+        assert!(followed(&paths, false) == expected && followed(&paths, true) == expected);
+    }
+}
+
+#[test]
+fn a_request_in_the_logs_of_both_a_proxy_and_its_server_is_read_once() {
+    let folder = tempfile::tempdir().unwrap();
+    let passed_on: Vec<i64> = (0..REQUESTS).step_by(3).collect();
+    let paths =
+        [written(&folder, "proxy", ordered_by(|number, _| number)), written(&folder, "server", text(&passed_on))];
+    let (mut targets, expected) = (whole(&paths), in_order());
+    assert!(targets.len() < expected.len() + 50 && targets.ends_with(&expected[200..]));
+    targets.dedup();
+    assert!(targets == expected);
+
+    let patterns = paths.iter().map(|path| path.display().to_string()).collect();
+    let mut follower = Follower::new(patterns, Options::default(), Start::Beginning);
+    follower.poll();
+    assert!(matches!(&follower.troubles[..], [(path, why)] if path.ends_with("server") && why.contains("twice")));
+}
+
+#[test]
+fn a_flood_of_one_page_on_two_servers_is_no_copy() {
+    let folder = tempfile::tempdir().unwrap();
+    let log = text(&(0..1000).collect::<Vec<_>>());
+    let log: String =
+        log.lines().map(|line| format!("{}GET / HTTP/1.1\" 200 5\n", line.split("GET").next().unwrap())).collect();
+    assert_eq!(whole(&[written(&folder, "a", &log), written(&folder, "b", &log)]).len(), 2000);
 }

@@ -15,12 +15,15 @@ use crate::merge::Input;
 use crate::parser::{Options, Parser};
 use crate::queue::{Queue, Run};
 use crate::tally::Tally;
+use crate::{probe, unsorted};
 
 /// A log that has no name any more is kept this long after its last line: a server may still have it open.
 const LINGER: Duration = Duration::from_secs(300);
 /// The recent past is this long, in at most this many bytes.
 const RECENT_S: i64 = 1800;
 const RECENT_BYTES: u64 = 256 << 20;
+/// A file that is out of order when it is first read is sorted, if it has at most this many bytes.
+const SORTED_BYTES: u64 = 256 << 20;
 const SAMPLE: usize = 1 << 16;
 
 pub struct Log {
@@ -32,6 +35,7 @@ pub struct Log {
     /// The blocks that the requests in `queue` came from.
     blocks: VecDeque<QueuedBlock>,
     parser: Parser,
+    options: Options,
     in_long_line: bool,
     last_seen: Instant,
 }
@@ -48,6 +52,8 @@ struct QueuedBlock {
     /// Where to resume so as to give the rest of it.
     resume: Position,
     requests_left: usize,
+    /// It is all that the file held at first, in order of time.
+    is_sorted: bool,
 }
 
 impl Log {
@@ -59,6 +65,7 @@ impl Log {
             queue: Queue::default(),
             blocks: VecDeque::new(),
             parser: Parser::new(options),
+            options: options.clone(),
             in_long_line: false,
             last_seen: Instant::now(),
         }
@@ -72,6 +79,10 @@ impl Log {
     pub fn backlog(&self) -> u64 {
         let plain = self.handle.as_ref().filter(|handle| !handle.is_packed());
         plain.map_or(0, |handle| handle.stamp.size.saturating_sub(self.read.offset))
+    }
+
+    pub fn is_within_sorted(&self) -> bool {
+        self.blocks.front().is_some_and(|block| block.is_sorted && block.resume.given > 0)
     }
 
     pub fn holds(&self, stamp: Stamp) -> bool {
@@ -112,32 +123,62 @@ impl Log {
 
     /// Reads until the queue needs no more, or the file ends.
     fn read_ahead(&mut self) {
+        if let Some(size) = self.unsorted_past() {
+            self.enqueue_sorted(size);
+        }
         while self.queue.needs_more() {
             let resume = self.read.clone();
             match self.next_block() {
-                Ok(Some(block)) => self.enqueue(&block, resume),
+                Ok(Some(block)) => {
+                    let batches = self.parse(&block);
+                    self.enqueue(batches, resume, false);
+                }
                 Ok(None) => return,
                 Err(error) => return self.note_trouble(error.to_string()),
             }
         }
     }
 
-    /// Queues the requests of `block`, which was read from `resume` on.
-    fn enqueue(&mut self, block: &Block, resume: Position) {
-        self.progress.bytes += self.read.offset - resume.offset;
-        let queued = self.queue.len();
-        self.parser.parse(block).into_iter().for_each(|batch| self.queue.push(batch));
+    /// The file's size, if none of it has been read and it must be sorted.
+    fn unsorted_past(&self) -> Option<u64> {
+        let size = self.handle.as_ref().filter(|_| self.read.offset == 0 && self.read.given == 0)?.end();
+        let goes_back = || probe::goes_back(self.read.path.as_ref(), size, &self.options).unwrap_or(false);
+        (size <= SORTED_BYTES && goes_back()).then_some(size)
+    }
+
+    fn enqueue_sorted(&mut self, size: u64) {
+        let (resume, mut batches) = (self.read.clone(), Vec::new());
+        // An error is met again, and noted, when reading goes on.
+        while self.read.offset < size
+            && let Ok(Some(block)) = self.next_block()
+        {
+            batches.extend(self.parse(&block));
+        }
+        let is_backwards = batches.first().is_some_and(unsorted::is_newest_first);
+        self.enqueue(unsorted::sort(&batches, is_backwards), resume, true);
+    }
+
+    fn parse(&mut self, block: &Block) -> Vec<Batch> {
+        let batches = self.parser.parse(block);
         let tally = std::mem::take(&mut self.parser.tally);
         if let Some((_, why)) = tally.first_skipped {
             self.note_trouble(format!("a line was skipped because {why}"));
         }
         self.progress.tally.extend(&tally);
+        batches
+    }
+
+    /// Queues `batches`, which were read from `resume` on.
+    fn enqueue(&mut self, batches: impl IntoIterator<Item = Batch>, resume: Position, is_sorted: bool) {
+        self.progress.bytes += self.read.offset - resume.offset;
+        let queued = self.queue.len();
+        batches.into_iter().for_each(|batch| self.queue.push(batch));
         // After a restart, the first requests may have been given already.
         let given = self.read.given.min(self.queue.len());
         self.read.given -= given;
         self.queue.skip(given);
         if self.queue.len() > queued {
-            self.blocks.push_back(QueuedBlock { resume, requests_left: self.queue.len() - queued });
+            self.blocks.push_back(QueuedBlock { resume, requests_left: self.queue.len() - queued, is_sorted });
         }
     }
 

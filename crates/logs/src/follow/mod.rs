@@ -13,9 +13,10 @@ use std::io;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use crate::merge::{Merge, Parcel};
+use crate::merge::{Input, Merge, Parcel};
 use crate::parser::Options;
 use crate::tally::Tally;
+use crate::twins::Twins;
 use handle::Handle;
 use listing::Candidate;
 use log::Log;
@@ -23,6 +24,10 @@ use position::Likeness;
 pub use position::Position;
 
 const PARCEL_REQUESTS: usize = 8192;
+/// A parcel grows to this many requests before the rest of a sorted past is given ahead of its turn.
+const LONG_PARCEL_REQUESTS: usize = 1 << 20;
+const COPY: &str = "most of its requests are in another of the logs too, and counted twice they can hide a botnet. \
+    Follow only the log of the server in front";
 /// Under load, new files are looked for this often.
 const LIST_EVERY: Duration = Duration::from_millis(250);
 
@@ -49,6 +54,8 @@ pub struct Follower {
     options: Options,
     /// In the order in which they were found, so that at a tie a rotated log goes before its successor.
     logs: Vec<Log>,
+    /// It drops nothing: what it remembers is not stored, so a restart would change what is given.
+    twins: Twins,
     listed: Option<Instant>,
     /// Bytes read.
     consumed: u64,
@@ -67,7 +74,19 @@ impl Follower {
         let unmet = patterns.iter().filter(|pattern| !met.contains(pattern)).cloned().collect();
         let logs = positions.into_iter().map(|position| Log::new(position, &options)).collect();
         let (waiting, troubles, tally) = Default::default();
-        Self { patterns, unmet, from_beginning, options, logs, listed: None, consumed: 0, waiting, troubles, tally }
+        Self {
+            patterns,
+            unmet,
+            from_beginning,
+            options,
+            logs,
+            twins: Twins::only_finding(),
+            listed: None,
+            consumed: 0,
+            waiting,
+            troubles,
+            tally,
+        }
     }
 
     /// The next requests, merged by time. Empty when there are none for now.
@@ -111,7 +130,24 @@ impl Follower {
     }
 
     fn merge(&mut self) -> Parcel {
-        let parcel = Merge::new(&mut self.logs).next_parcel(PARCEL_REQUESTS);
+        let (mut parcel, known_copy) = (Parcel::new(), self.twins.copy);
+        // No position lies within a sorted past, so no parcel may end there.
+        for _ in 0..LONG_PARCEL_REQUESTS / PARCEL_REQUESTS {
+            parcel.extend(Merge::new(&mut self.logs).next_parcel(PARCEL_REQUESTS, &mut self.twins));
+            if !self.logs.iter().any(Log::is_within_sorted) {
+                break;
+            }
+        }
+        for log in &mut self.logs {
+            while log.is_within_sorted()
+                && let Some(run) = log.take(|_| true)
+            {
+                parcel.push((run.batch, run.range));
+            }
+        }
+        if let Some(copy) = self.twins.copy.filter(|_| known_copy.is_none()) {
+            self.troubles.push((self.logs[copy].read.path.clone().into(), COPY.into()));
+        }
         for log in &mut self.logs {
             let progress = std::mem::take(&mut log.progress);
             self.consumed += progress.bytes;
@@ -135,7 +171,10 @@ impl Follower {
             }
         }
         self.unmet.clear();
-        self.logs.retain(|log| !log.is_gone());
+        // It knows the logs by their places.
+        if self.logs.extract_if(.., |log| log.is_gone()).count() > 0 {
+            self.twins = Twins::only_finding();
+        }
     }
 
     fn consider(&mut self, candidate: &Candidate) -> io::Result<()> {
