@@ -140,3 +140,37 @@ fn a_log_that_has_every_line_twice_hides_nothing() {
     scene.lines.extend(scene.lines.clone());
     scene.expect_caught(&detect(&scene.log()).0, 0.98);
 }
+
+/// `log` as it is written when most requests of the attack take `seconds`.
+fn overloaded(mut log: Vec<Line>, seconds: std::ops::Range<i64>) -> Vec<Line> {
+    let mut rng = Scene::new(1).rng;
+    log.sort_by_cached_key(|line| {
+        let is_slow = line.time > EPOCH + ONSET as i64 + 20 && rng.random_bool(0.7);
+        line.time + if is_slow { rng.random_range(seconds.clone()) } else { 0 }
+    });
+    log
+}
+
+#[test]
+fn slow_requests_lose_no_ban_and_never_turn_the_clock_back() {
+    let scene = attacked();
+    for seconds in [0..30, 0..60, 120..121] {
+        let (mut detector, mut now) = (Detector::new(Settings::default()), None);
+        let log = overloaded(scene.log(), seconds);
+        // Only late lines follow the last prompt one.
+        for line in log.iter().take_while(|line| line.time < EPOCH + (ONSET + LENGTH) as i64 - 1) {
+            feed(&mut detector, line);
+            assert!(std::mem::replace(&mut now, detector.now()) <= detector.now());
+        }
+        scene.expect_caught(&detect(&log).0, 0.98);
+    }
+}
+
+#[test]
+fn lines_that_come_after_a_silence_count_at_their_own_time() {
+    let (log, mut detector) = (attacked().log(), Detector::new(Settings::default()));
+    log[..1000].iter().for_each(|line| feed(&mut detector, line));
+    detector.advance(log[1000].time + 200);
+    log[1000..1020].iter().for_each(|line| feed(&mut detector, line));
+    assert_eq!(detector.now(), Some(log[1019].time));
+}
