@@ -9,7 +9,7 @@ use crate::batch::Batch;
 use crate::unsorted::{self, MAX_SORTED, Present};
 
 /// Bytes of requests that are held while no line has been late, and at most. All files share them.
-const FIRST_ROOM: usize = 32 << 20;
+const FIRST_ROOM: usize = 16 << 20;
 const MOST_ROOM: usize = MAX_SORTED / 2;
 /// Lines that are no later than this are not worth a sort: busy servers always write some.
 const JITTER_MICROS: i64 = 10_000_000;
