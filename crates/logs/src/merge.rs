@@ -5,17 +5,13 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::ops::Range;
-use std::sync::Arc;
 
-use crate::batch::{Batch, Request};
+use crate::batch::Request;
+pub use crate::queue::Parcel;
 use crate::queue::Run;
 use crate::twins::Twins;
 
 const CHUNK: usize = 64;
-
-/// Runs of requests, in order.
-pub type Parcel = Vec<(Arc<Batch>, Range<usize>)>;
 
 /// A log that reads its requests into a [`crate::queue::Queue`].
 pub trait Input {

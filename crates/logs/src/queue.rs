@@ -9,6 +9,9 @@ use crate::batch::Batch;
 /// A log's time is the earliest of this many requests, so that one absurd time cannot stall it.
 const LOOKAHEAD: usize = 5;
 
+/// Runs of requests, in order.
+pub type Parcel = Vec<(Arc<Batch>, Range<usize>)>;
+
 /// Requests that follow one another in a batch.
 pub struct Run {
     pub batch: Arc<Batch>,

@@ -8,8 +8,7 @@ use std::hash::{BuildHasher, Hash, Hasher};
 use ahash::{AHashMap, RandomState};
 
 use crate::batch::{Peer, Request};
-use crate::merge::Parcel;
-use crate::queue::Run;
+use crate::queue::{Parcel, Run};
 
 /// Requests that are compared after a log joins the merge. Unless one is a copy, the rest cost nothing.
 const TRIAL: u32 = 4096;
