@@ -14,11 +14,14 @@ mod line;
 mod merge;
 mod networks;
 mod parser;
+mod probe;
 mod queue;
+mod reorder;
 mod roles;
 mod source;
 mod tally;
 mod time;
+mod twins;
 mod unsorted;
 mod whole;
 

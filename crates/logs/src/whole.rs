@@ -10,7 +10,9 @@ use crate::batch::Request;
 use crate::merge::{Input, Merge, Parcel, in_chunks};
 use crate::parser::Options;
 use crate::queue::{Queue, Run};
+use crate::reorder::Reorder;
 use crate::source::{Outcome, Source};
+use crate::twins::Twins;
 
 /// With more files than this, each is closed after a first look and opened again when its time comes.
 const OPEN_AT_ONCE: usize = 16;
@@ -31,7 +33,8 @@ pub fn read<E>(
 
     let (sender, parcels) = sync_channel(48);
     let queued = Arc::new(AtomicUsize::new(0));
-    let reader = Reader { options: options.clone(), progress: progress.clone(), queued: queued.clone() };
+    let reader =
+        Reader { options: options.clone(), progress: progress.clone(), queued: queued.clone(), files: paths.len() };
     // Not a scoped thread: after a failure it may be waiting on standard input.
     let thread = std::thread::spawn(move || reader.send_all(&paths, &sender));
     parcels
@@ -46,6 +49,7 @@ struct Reader {
     progress: Arc<AtomicU64>,
     /// Parcels that the caller has yet to take.
     queued: Arc<AtomicUsize>,
+    files: usize,
 }
 
 impl Reader {
@@ -53,9 +57,9 @@ impl Reader {
         let too_many = paths.len() > OPEN_AT_ONCE;
         let file = |path| WholeFile::new(self, path, too_many);
         let mut files: Vec<_> = paths.iter().map(PathBuf::as_path).map(file).collect();
-        let mut merge = Merge::new(&mut files);
+        let (mut merge, mut twins) = (Merge::new(&mut files), Twins::default());
         loop {
-            let parcel = merge.next_parcel(REQUESTS_PER_PARCEL);
+            let parcel = merge.next_parcel(REQUESTS_PER_PARCEL, &mut twins);
             self.queued.fetch_add(1, Ordering::Relaxed);
             if parcel.is_empty() || sender.send(parcel).is_err() {
                 return files.into_iter().filter_map(|file| file.outcome).collect();
@@ -66,7 +70,7 @@ impl Reader {
     /// The time at which a file begins. This look does not count as progress.
     fn first_time(&self, path: &Path) -> Option<i64> {
         let mut queue = Queue::default();
-        Source::open(path, &self.options, Arc::default()).fill(&mut queue);
+        Source::open(path, &self.options, Arc::default(), Reorder::none()).fill(&mut queue);
         queue.time()
     }
 }
@@ -93,9 +97,11 @@ impl<'a> WholeFile<'a> {
         if self.outcome.is_some() || !self.queue.needs_more() {
             return;
         }
-        let Reader { options, progress, queued } = self.reader;
-        let mut source =
-            self.source.take().unwrap_or_else(|| Source::open(self.path, options, progress.clone()).into());
+        let Reader { options, progress, queued, files } = self.reader;
+        let mut source = self
+            .source
+            .take()
+            .unwrap_or_else(|| Source::open(self.path, options, progress.clone(), Reorder::one_of(*files)).into());
         source.use_all_cores(queued.load(Ordering::Relaxed) < 2);
         source.fill(&mut self.queue);
         if self.queue.needs_more() {
