@@ -46,11 +46,15 @@ impl Reading {
     fn add(&mut self, Outcome { path, tally, late, error }: &Outcome) {
         let name = if path == "-" { "standard input".into() } else { path.display().to_string() };
         let first_skipped = tally.first_skipped.map(|(line, reason)| format!("{name}:{line}: {reason}"));
+        let advice = tally.refusal.as_ref().map_or(String::new(), |refusal| format!("\n{refusal}"));
+        if let Some(understood) = &tally.understood {
+            tell("info", format_args!("{name}: {understood}"));
+        }
         let failure = match (error, &first_skipped) {
             (Some(error), _) if tally.requests == 0 => Some(format!("{name}: {error}")),
-            (None, Some(first)) if tally.requests == 0 => Some(format!(
-                "no line of {name} can be read. {first}. If the format is your own, give it with --log-format"
-            )),
+            (None, Some(first)) if tally.requests == 0 => {
+                Some(format!("no line of {name} can be read. {first}{advice}"))
+            }
             _ => None,
         };
         if let Some(failure) = failure {
@@ -65,7 +69,7 @@ impl Reading {
             ));
         }
         if let Some(first) = first_skipped {
-            warn(format_args!("skipped {}; the first is {first}", counted(tally.skipped, "unreadable line")));
+            warn(format_args!("skipped {}; the first is {first}{advice}", counted(tally.skipped, "unreadable line")));
         }
         if *late > 10 + tally.requests / 100 {
             warn(format_args!(

@@ -1,21 +1,22 @@
 //! Takes log lines out of what carries them: syslog, the journal, containers, and CSV's quoting.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use csv_core::ReadFieldResult;
 use regex::bytes::{Regex, RegexBuilder};
 
 use crate::blocks::{MAX_LINE, lines};
-use crate::fields::{Text, after};
-use crate::formats::json;
+use crate::fields::{Text, after, quoted, unescape};
+use crate::formats::keyed::Keyed;
 use crate::formats::table::CELL_BREAK;
+use crate::formats::{combined, json};
 
 /// The lengths at which Docker and the journal cut a line, with no mark that it goes on.
 const SILENT_CUTS: [usize; 2] = [16 << 10, 48 << 10];
 /// Takes the place of a line that was too long when its pieces were joined.
 pub const TOO_LONG: &[u8] = b"\x01";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Carrier {
     /// Kubernetes: `time stream P|F line`.
     Cri,
@@ -27,7 +28,15 @@ pub enum Carrier {
     Timestamp,
     /// Docker's json-file driver, `journalctl -o json`, and log shippers.
     Json,
+    /// The same under a key that was chosen for the file.
+    Key(Arc<Keyed>),
+    /// What Grafana and `logcli` export from Loki.
+    Loki,
+    /// The whole line in quotes, as CyberPanel and spreadsheets write it.
+    Quotes,
     Csv(u8),
+    /// One cell of a record that has been unquoted, counted from 0.
+    Cell(usize),
     /// JSON objects in an array, or spread over lines.
     JsonStream,
 }
@@ -40,6 +49,10 @@ fn anchored(pattern: &str) -> Regex {
 
 static CRI: LazyLock<Regex> = LazyLock::new(|| anchored(&format!("{ISO} std(?:out|err) [PF](?: |$)")));
 static TIMESTAMP: LazyLock<Regex> = LazyLock::new(|| anchored(&format!("{ISO}[ \t]")));
+static LOKI: LazyLock<Regex> = LazyLock::new(|| {
+    let labels = r#"\{(?:[\w.]+="(?:[^"\\]|\\.)*",? ?)*\}"#;
+    anchored(&format!(r"[0-9]{{13,19}}\t(?:{ISO}\t)?|{ISO} {labels} +|[0-9-]{{10}} [0-9:.]{{8,}}\t"))
+});
 static LABEL: LazyLock<Regex> =
     LazyLock::new(|| anchored(r"(?:\x1b\[[0-9;]*m)?[\w.@-]+ +\| (?:\x1b\[0m)?|\[pod/[^ ]+\] |[\w.-]+ [\w-]+: "));
 static SYSLOG: LazyLock<Regex> = LazyLock::new(|| {
@@ -52,16 +65,21 @@ static SYSLOG: LazyLock<Regex> = LazyLock::new(|| {
 });
 
 impl Carrier {
-    pub const WRAPPERS: [Self; 5] = [Self::Cri, Self::Syslog, Self::Label, Self::Timestamp, Self::Json];
+    pub const WRAPPERS: [Self; 7] =
+        [Self::Cri, Self::Loki, Self::Syslog, Self::Label, Self::Timestamp, Self::Json, Self::Quotes];
 
     /// What `line` carries, and whether that goes on in the next line.
-    pub fn open(self, line: &[u8]) -> Option<(Text<'_>, bool)> {
+    pub fn open<'a>(&self, line: &'a [u8]) -> Option<(Text<'a>, bool)> {
         let prefix = match self {
             Self::Cri => &CRI,
             Self::Syslog => &SYSLOG,
             Self::Label => &LABEL,
             Self::Timestamp => &TIMESTAMP,
+            Self::Loki => &LOKI,
             Self::Csv(_) | Self::JsonStream => return None,
+            Self::Cell(place) => return Some((line.split(|&byte| byte == CELL_BREAK).nth(*place)?.into(), false)),
+            Self::Quotes => return Some((unquoted(line)?, false)),
+            Self::Key(keyed) => return Some((keyed.wrapped(line)?, false)),
             Self::Json => {
                 let inner = json::wrapped(line)?;
                 // Docker cuts bytes and then encodes them, so a piece may have grown.
@@ -71,9 +89,24 @@ impl Carrier {
             }
         };
         let (prefix, inner) = line.split_at(prefix.find(line)?.end());
-        let goes_on = if self == Self::Cri { prefix.ends_with(b"P ") } else { SILENT_CUTS.contains(&inner.len()) };
+        let goes_on = if *self == Self::Cri { prefix.ends_with(b"P ") } else { SILENT_CUTS.contains(&inner.len()) };
         Some((inner.into(), goes_on))
     }
+}
+
+/// What the quotes around `line` hold. A line of several quoted fields is not such a one.
+fn unquoted(line: &[u8]) -> Option<Text<'_>> {
+    if let Some((escaped, b"")) = quoted(line) {
+        return Some(unescape(escaped));
+    }
+    let inner = line.strip_prefix(b"\"")?.strip_suffix(b"\"")?;
+    let runs = || inner.chunk_by(|a, b| (*a == b'"') == (*b == b'"'));
+    if runs().all(|run| run[0] != b'"' || run.len().is_multiple_of(2)) {
+        return Some(
+            runs().flat_map(|run| if run[0] == b'"' { &run[run.len() / 2..] } else { run }).copied().collect(),
+        );
+    }
+    combined::around_time(inner).is_some_and(|(head, ..)| !head.contains(&b'"')).then(|| inner.into())
 }
 
 /// Unwraps one file. The pieces of a cut line are joined: a later piece begins with text of the

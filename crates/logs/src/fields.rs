@@ -1,11 +1,8 @@
 //! The parts of a line that matter, whatever its format, and how their text is read.
 
 use std::borrow::Cow;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use memchr::{memchr, memchr2, memmem, memrchr};
-
-use crate::batch::Peer;
 
 pub type Text<'a> = Cow<'a, [u8]>;
 /// Why a line was skipped.
@@ -40,6 +37,8 @@ impl Fields<'_> {
         match (&self.date[..], &self.time[..]) {
             (whole, b"") | (b"", whole) => whole.into(),
             (zone @ [b'+' | b'-', ..], time) => [time, b" ", zone].concat().into(),
+            // A spreadsheet may hold the time of day as a fraction.
+            (date, time @ [b'0', b'.' | b',', ..]) => [date, b" ", time].concat().into(),
             // A column of dates may stand beside one that has the date as well.
             (_, time) if time.iter().take(3).all(|&byte| byte != b':') => time.into(),
             (date, time) => [date, b" ", time].concat().into(),
@@ -163,8 +162,12 @@ pub fn request_line(line: &[u8]) -> (&[u8], &[u8]) {
     if rest.is_empty() || !is_method || method == b"-" {
         return (b"", line);
     }
-    let protocol = memrchr(b' ', rest).filter(|&at| rest[at + 1..].starts_with(b"HTTP/"));
+    let protocol = memrchr(b' ', rest).filter(|&at| is_protocol(&rest[at + 1..]));
     (method, rest[..protocol.unwrap_or(rest.len())].trim_ascii())
+}
+
+pub fn is_protocol(text: &[u8]) -> bool {
+    text.starts_with(b"HTTP/") || text.starts_with(b"http/")
 }
 
 /// Splits an absolute URL into its host, and its path and query. Any other target has no host.
@@ -176,96 +179,5 @@ pub fn without_origin(target: &[u8]) -> (&[u8], &[u8]) {
             rest.split_at(memchr2(b'/', b'?', rest).unwrap_or(rest.len()))
         }
         _ => (b"", target),
-    }
-}
-
-pub fn without_port(host: &[u8]) -> &[u8] {
-    match memrchr(b':', host) {
-        Some(at) if host[at + 1..].iter().all(u8::is_ascii_digit) => &host[..at],
-        _ => host,
-    }
-}
-
-/// Reads an address, which may have brackets, a zone or a port. A bare IPv6 address has no port.
-pub fn address(text: &[u8]) -> Option<IpAddr> {
-    if let Some(v4) = ipv4(text) {
-        return Some(v4.into());
-    }
-    if let Some(v6) = ipv6(text) {
-        return Some(v6.to_canonical());
-    }
-    let bare = match text.strip_prefix(b"[") {
-        Some(bracketed) => without_port(bracketed).strip_suffix(b"]")?,
-        None if text.contains(&b'.') && memchr(b':', text) > text.iter().position(|&byte| byte == b'.') => {
-            return ipv4(without_port(text)).map(IpAddr::from);
-        }
-        None => text,
-    };
-    Some(str::from_utf8(before(bare, b'%')).ok()?.parse::<IpAddr>().ok()?.to_canonical())
-}
-
-/// Only the plain form, which the standard library reads five times slower.
-fn ipv6(text: &[u8]) -> Option<Ipv6Addr> {
-    let (mut bits, mut group, mut count, mut digits, mut front) = (0_u128, 0, 0, 0, None);
-    for &byte in text {
-        match char::from(byte).to_digit(16) {
-            Some(digit) if digits < 4 => (group, digits) = (group << 4 | digit as u128, digits + 1),
-            None if byte == b':' && digits > 0 && count < 7 => {
-                (bits, group, count, digits) = (bits << 16 | group, 0, count + 1, 0)
-            }
-            None if byte == b':' && count > 0 && front.is_none() => {
-                front = Some(std::mem::take(&mut bits) << (128 - 16 * count))
-            }
-            _ => return None,
-        }
-    }
-    (digits > 0 && front.is_some() == (count < 7)).then(|| (front.unwrap_or(0) | bits << 16 | group).into())
-}
-
-fn ipv4(text: &[u8]) -> Option<Ipv4Addr> {
-    let (mut bits, mut part, mut digits, mut dots) = (0, 0, 0, 0);
-    for &byte in text {
-        match byte {
-            // A leading zero is octal to some programs and decimal to others.
-            b'0'..=b'9' if digits == 0 || (part > 0 && part < 26) => {
-                (part, digits) = (part * 10 + u32::from(byte - b'0'), 1)
-            }
-            b'.' if digits > 0 && part < 256 && dots < 3 => {
-                (bits, part, digits, dots) = (bits << 8 | part, 0, 0, dots + 1)
-            }
-            _ => return None,
-        }
-    }
-    (dots == 3 && digits > 0 && part < 256).then(|| (bits << 8 | part).into())
-}
-
-/// Reads a client: an address, or the host name that the server looked up.
-pub fn peer(text: &[u8]) -> Option<Peer<'_>> {
-    if let Some(address) = address(text) {
-        return Some(Peer::Address(address));
-    }
-    // A peer on a Unix socket is this machine.
-    if text == b"unix:" || text == b"unix" {
-        return Some(Peer::Address(Ipv4Addr::LOCALHOST.into()));
-    }
-    let is_name = text.len() <= 253
-        && text.first().is_some_and(u8::is_ascii_alphanumeric)
-        && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(byte))
-        && text.iter().any(u8::is_ascii_alphabetic);
-    is_name.then(|| str::from_utf8(text).ok().map(Peer::Name)).flatten()
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..ProptestConfig::with_cases(20_000) })]
-
-        #[test]
-        fn the_fast_readers_agree_with_the_standard_library(v6 in "([0-9aF]{0,5}:){1,8}[0-9aF]{0,4}", v4 in "([0256]{1,3}\\.){3}[0-9]{0,3}") {
-            prop_assert!(super::ipv6(v6.as_bytes()).is_none_or(|fast| v6.parse() == Ok(fast)));
-            prop_assert_eq!(super::ipv4(v4.as_bytes()), v4.parse().ok());
-        }
     }
 }

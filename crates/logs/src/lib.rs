@@ -2,6 +2,7 @@
 //!
 //! Bytes are decoded, cut into blocks of whole lines, parsed into batches and merged by time.
 
+mod addresses;
 mod batch;
 mod blocks;
 mod carrier;
@@ -9,10 +10,12 @@ mod decode;
 mod fields;
 mod follow;
 mod formats;
+mod infer;
 mod layout;
 mod line;
 mod merge;
 mod networks;
+mod options;
 mod parser;
 mod probe;
 mod queue;
@@ -21,6 +24,7 @@ mod roles;
 mod source;
 mod tally;
 mod time;
+mod time_shape;
 mod twins;
 mod unsorted;
 mod whole;
@@ -32,7 +36,9 @@ pub use follow::{Follower, Position, Start};
 pub use formats::LogFormat;
 pub use merge::{Parcel, in_chunks};
 pub use networks::Networks;
-pub use parser::{Options, Parser};
+pub use options::Options;
+pub use parser::Parser;
+pub use roles::FieldNames;
 pub use source::Outcome;
 pub use tally::Tally;
 pub use whole::read;

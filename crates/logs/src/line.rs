@@ -3,12 +3,16 @@
 use std::borrow::Cow;
 use std::net::IpAddr;
 
+use crate::addresses;
 use crate::batch::{Batch, Peer, Request};
 use crate::fields::{self, Fields, NO_CLIENT, Reason, present};
 use crate::formats::{Format, combined};
 use crate::networks::Networks;
 use crate::tally::Tally;
 use crate::time::TimeReader;
+
+const EMPTY_PEER: Reason =
+    "it does not say who connected: to believe its forwarded address, add --trusted-proxy 127.0.0.1";
 
 pub struct LineReader<'a> {
     pub format: &'a Format,
@@ -54,8 +58,10 @@ impl LineReader<'_> {
         if !query.is_empty() && !target.contains(&b'?') {
             target = [&target, &b"?"[..], query.strip_prefix(b"?").unwrap_or(query)].concat().into();
         }
-        let host = fields::without_port(if present(&fields.host).is_empty() { origin } else { &fields.host });
+        let host = addresses::without_port(if present(&fields.host).is_empty() { origin } else { &fields.host });
         let status = fields::status(&fields.status);
+        let has_lower_case = method.iter().any(u8::is_ascii_lowercase);
+        let method = &*if has_lower_case { method.to_ascii_uppercase().into() } else { Cow::from(method) };
         self.batch.push(&Request {
             micros,
             client,
@@ -69,15 +75,23 @@ impl LineReader<'_> {
     }
 
     fn client<'a>(&mut self, fields: &'a Fields<'_>) -> Result<Peer<'a>, Reason> {
-        // Each proxy appends whom it heard from, so the list is true only from its right end.
-        let hops = || fields.forwarded_for.rsplit(|byte| b", \t".contains(byte)).filter_map(fields::address);
+        let hops = || addresses::hops(&fields.forwarded_for);
         let untrusted = |hop: &IpAddr| !self.trusted.contains(*hop);
         let Some(peer) = &fields.peer else {
             let client = hops().find(untrusted).or_else(|| hops().next()).ok_or("it gives no client address")?;
             self.tally.without_peer += 1;
             return Ok(Peer::Address(client));
         };
-        match fields::peer(peer).ok_or(NO_CLIENT)? {
+        // Only a proxy on this machine can connect with no address.
+        if (present(peer).is_empty() || peer.starts_with(b"unix"))
+            && !self.trusted.is_empty()
+            && let Some(client) = hops().find(untrusted)
+        {
+            self.tally.trusted_forwards += 1;
+            return Ok(Peer::Address(client));
+        }
+        let is_forwarded = || present(peer).is_empty() && hops().next().is_some();
+        match addresses::peer(peer).ok_or_else(|| if is_forwarded() { EMPTY_PEER } else { NO_CLIENT })? {
             peer if present(&fields.forwarded_for).is_empty() => Ok(peer),
             Peer::Address(proxy) if !untrusted(&proxy) => {
                 self.tally.trusted_forwards += 1;

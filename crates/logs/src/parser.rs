@@ -1,6 +1,5 @@
 //! Turns the blocks of one file into batches of requests.
 
-use jiff::tz::TimeZone;
 use memchr::{memchr, memmem};
 use rayon::prelude::*;
 
@@ -9,26 +8,16 @@ use crate::blocks::{Block, lines};
 use crate::carrier::{self, Unwrapper};
 use crate::fields::{Reason, after, split};
 use crate::formats::table::{CELL_BREAK, Table, W3C_HEADER};
-use crate::formats::{Choice, Format, LogFormat};
-use crate::layout::detect;
+use crate::formats::{Choice, Format};
+use crate::layout::{Refusal, detect};
 use crate::line::LineReader;
-use crate::networks::Networks;
+pub use crate::options::Options;
 use crate::tally::Tally;
 use crate::time::TimeReader;
 
 const TOO_LONG: Reason = "it is longer than 1 MiB";
 /// A block is shared among the cores in pieces of about this many bytes.
 const PIECE: usize = 1 << 18;
-
-#[derive(Clone, Default)]
-pub struct Options {
-    pub format: LogFormat,
-    pub trusted_proxies: Networks,
-    /// The zone of a time that gives none; the machine's own if `None`.
-    pub time_zone: Option<TimeZone>,
-    /// Whether `02/03/2026` is in March, if the user said.
-    pub day_first: Option<bool>,
-}
 
 pub struct Parser {
     options: Options,
@@ -76,7 +65,9 @@ impl Parser {
         {
             batches.extend(self.parse_lines(&text[..at]));
             let (header, rest) = split(&text[at..], b'\n');
-            self.tally.count(Table::w3c(header).map(|table| self.format = Some(Format::Table(table.into()))));
+            self.tally.count(
+                Table::w3c(header, &self.options.fields).map(|table| self.format = Some(Format::Table(table.into()))),
+            );
             text = rest;
         }
         batches.extend(self.parse_lines(text));
@@ -94,11 +85,15 @@ impl Parser {
     /// Finds the format if need be. Returns the part of `block` that is to be read in it.
     fn settle<'a>(&mut self, mut block: &'a [u8]) -> Option<&'a [u8]> {
         if self.format.is_none() {
-            let layout = detect(block, &self.options.format.choice)
-                .inspect_err(|&why| {
-                    lines(block).for_each(|line| self.tally.count(is_blank(line).then_some(()).ok_or(why)))
-                })
-                .ok()?;
+            let layout = match detect(block, &self.options) {
+                Ok(layout) => layout,
+                Err(Refusal { reason, message }) => {
+                    lines(block).for_each(|line| self.tally.count(is_blank(line).then_some(()).ok_or(reason)));
+                    self.tally.refusal = self.tally.refusal.take().or(message.map(Into::into));
+                    return None;
+                }
+            };
+            self.tally.understood = layout.note.map(Into::into);
             for _ in 0..layout.heading {
                 block = after(block, b'\n');
                 self.tally.count(Ok(()));
@@ -111,7 +106,7 @@ impl Parser {
 
     fn parse_lines(&mut self, mut text: &[u8]) -> Vec<Batch> {
         let Some(format) = &self.format else { return Vec::new() };
-        if self.time.day_first.is_none() && !matches!(format, Format::Combined(_)) {
+        if self.time.day_first.is_none() {
             let times = || lines(text).filter_map(|line| Some(format.parse(line).ok()?.moment().into_owned()));
             if times().next().is_some_and(|time| TimeReader::needs_order(&time)) {
                 self.time.day_first = times().find_map(|time| TimeReader::proven_order(&time));
@@ -155,5 +150,5 @@ impl Parser {
 
 /// Whether an unreadable line holds nothing that was lost: a comment or an empty row.
 fn is_blank(line: &[u8]) -> bool {
-    line.starts_with(b"#") || line.iter().all(|&byte| byte == CELL_BREAK || b" \t\x1a".contains(&byte))
+    line.starts_with(b"#") || line.iter().all(|&byte| byte == CELL_BREAK || b" \t\x1a,;|".contains(&byte))
 }

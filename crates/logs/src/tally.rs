@@ -1,5 +1,7 @@
 //! Counts of the lines that were read and skipped.
 
+use std::sync::Arc;
+
 use crate::fields::Reason;
 
 #[derive(Clone, Debug, Default)]
@@ -9,6 +11,10 @@ pub struct Tally {
     pub skipped: u64,
     /// The line number, and why.
     pub first_skipped: Option<(u64, Reason)>,
+    /// Why no format was found, with the line and the flag to try. It holds a client's text.
+    pub refusal: Option<Arc<str>>,
+    /// What was inferred of the format, or is in doubt about it.
+    pub understood: Option<Arc<str>>,
     /// Requests whose client came from X-Forwarded-For, since the format has no peer.
     pub without_peer: u64,
     /// Requests whose X-Forwarded-For was ignored, since their peer is not trusted.
@@ -23,6 +29,8 @@ impl Tally {
     /// Adds the tally of the lines that follow.
     pub fn extend(&mut self, next: &Self) {
         self.first_skipped = self.first_skipped.or(next.first_skipped.map(|(line, why)| (self.lines + line, why)));
+        self.refusal = self.refusal.take().or_else(|| next.refusal.clone());
+        self.understood = self.understood.take().or_else(|| next.understood.clone());
         self.lines += next.lines;
         self.requests += next.requests;
         self.skipped += next.skipped;

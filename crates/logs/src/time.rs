@@ -4,14 +4,16 @@ use jiff::civil::{Date, DateTime, Time};
 use jiff::tz::{Offset, TimeZone};
 
 use crate::fields::Reason;
+use crate::time_shape::MONTHS;
 
 pub const AMBIGUOUS: Reason = "its date could be day/month or month/day: say which with --date-order dmy or mdy";
 const UNREADABLE: Reason = "its time cannot be read";
 const NO_SECONDS: Reason = "its time has no seconds (a spreadsheet drops them unless the column's format shows them)";
 const UNKNOWN_ZONE: Reason =
     "its time zone is an abbreviation, which several zones may share: name it with --time-zone";
-const MONTHS: [&[u8]; 12] =
-    [b"jan", b"feb", b"mar", b"apr", b"may", b"jun", b"jul", b"aug", b"sep", b"oct", b"nov", b"dec"];
+/// A spreadsheet counts days from 30 December 1899. These are the years 1995 to 2064.
+const SERIAL_DAYS: std::ops::Range<i64> = 35_000..60_000;
+const SERIAL_START: Date = Date::constant(1899, 12, 30);
 
 #[derive(Clone)]
 pub struct TimeReader {
@@ -62,7 +64,10 @@ impl TimeReader {
         if self.last.text != text || self.last.utc != utc {
             self.last.micros = match epoch(text) {
                 Some(micros) => micros,
-                None => self.calendar(&Parts::new(text).ok_or(UNREADABLE)?, utc)?,
+                None => {
+                    let parts = Parts::new(text).or_else(|| Parts::new(serial(text)?.as_bytes()));
+                    self.calendar(&parts.ok_or(UNREADABLE)?, utc)?
+                }
             };
             self.last.text.clear();
             self.last.text.extend_from_slice(text);
@@ -188,6 +193,20 @@ impl Parts {
             self.month_name = Some(month as i32 + 1);
         }
     }
+}
+
+/// Writes out a spreadsheet's number of days, which has a fraction or is followed by the time of day.
+fn serial(text: &[u8]) -> Option<String> {
+    let text = str::from_utf8(text).ok()?;
+    let (days, rest) = text.split_at_checked(5)?;
+    let days = days.parse().ok().filter(|days| SERIAL_DAYS.contains(days))?;
+    let date = SERIAL_START.checked_add(jiff::Span::new().days(days)).ok()?;
+    if rest.contains(':') {
+        return Some(format!("{date} {}", rest.strip_prefix(' ')?));
+    }
+    let fraction = rest.trim().replace(',', ".").parse::<f64>().ok().filter(|share| (0.0..1.0).contains(share))?;
+    let moment = date.at(0, 0, 0, 0).checked_add(jiff::SignedDuration::from_secs((fraction * 86_400.0).round() as i64));
+    Some(moment.ok()?.to_string())
 }
 
 /// Seconds, milliseconds, microseconds or nanoseconds since 1970, told apart by their size.

@@ -16,7 +16,7 @@ fn options(format: &str) -> Options {
         format: format.parse().unwrap(),
         trusted_proxies,
         time_zone: Some(jiff::tz::TimeZone::UTC),
-        day_first: None,
+        ..Options::default()
     }
 }
 
@@ -107,7 +107,7 @@ fn formats_pasted_from_a_config() {
     ] {
         assert_eq!(read_with(line, &options(format)).seen, the_request(), "{format}");
     }
-    assert!("$remote_addr $request".parse::<botbuster_logs::LogFormat>().unwrap_err().contains("time"));
+    assert!(options("$remote_addr $request").check().unwrap_err().contains("time"));
 }
 
 #[test]

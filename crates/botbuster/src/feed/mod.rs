@@ -6,6 +6,7 @@ mod stdin;
 mod syslog;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::SyncSender;
 use std::time::Instant;
 
@@ -14,7 +15,7 @@ use botbuster_logs::{Batch, Options, Parcel, Parser, Tally};
 
 use crate::input;
 use crate::state::Store;
-use crate::text::warn_once;
+use crate::text::{warn, warn_once};
 pub use progress::{Cursors, Progress};
 pub use syslog::Syslog;
 
@@ -66,6 +67,12 @@ pub fn start(
 }
 
 fn warn_of_proxies(tally: &Tally) {
+    tally.understood.iter().for_each(|note| warn_once(format!("a log is not in a known format as it stands: {note}")));
+    // The line differs each time.
+    static HAS_REFUSED: AtomicBool = AtomicBool::new(false);
+    if let Some(refusal) = tally.refusal.as_ref().filter(|_| !HAS_REFUSED.swap(true, Ordering::Relaxed)) {
+        warn(format_args!("the format of a log is not understood\n{refusal}"));
+    }
     if tally.without_peer > 0 {
         warn_once(input::NO_PEER.into());
     }

@@ -2,11 +2,11 @@
 
 use memchr::{memchr, memmem, memrchr};
 
-use crate::fields::{
-    Fields, MISMATCH, Reason, Text, address, after, before, decode_hex, quoted, split, unescape, without_port,
-};
+use crate::addresses::{address, without_port};
+use crate::fields::{Fields, MISMATCH, Reason, Text, after, before, decode_hex, quoted, split, unescape};
+use crate::roles::{FieldNames, Role};
 
-fn word(text: &[u8], index: usize) -> &[u8] {
+pub fn word(text: &[u8], index: usize) -> &[u8] {
     text.split(|&byte| byte == b' ').nth(index).unwrap_or_default()
 }
 
@@ -16,14 +16,61 @@ fn socket(text: &[u8]) -> Result<Option<Text<'_>>, Reason> {
     (bare.len() < text.len() && (address(bare).is_some() || bare == b"unix")).then(|| Some(bare.into())).ok_or(MISMATCH)
 }
 
+/// Which of HAProxy's captured headers hold what, counted from 1. The log does not name them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Captures {
+    forwarded: Option<usize>,
+    host: Option<usize>,
+    agent: Option<usize>,
+}
+
+impl Captures {
+    pub const NONE: Self = Self { forwarded: None, host: None, agent: None };
+    /// A header can be any of the first so many.
+    pub const MOST: usize = 16;
+
+    /// `None` unless some are `named` by their numbers.
+    pub fn new(named: &FieldNames) -> Option<Self> {
+        let number = |role| named.get(role)?.parse().ok();
+        let captures =
+            Self { forwarded: number(Role::ForwardedFor), host: number(Role::Host), agent: number(Role::Agent) };
+        (captures != Self::NONE).then_some(captures)
+    }
+
+    pub fn forwarded_in(number: usize) -> Self {
+        Self { forwarded: Some(number), ..Self::NONE }
+    }
+
+    /// The first braces in `text` hold the request's. HAProxy escapes braces and bars inside them.
+    pub fn fill<'a>(self, text: &'a [u8], fields: &mut Fields<'a>) {
+        let places = [
+            (self.forwarded, &mut fields.forwarded_for),
+            (self.host, &mut fields.host),
+            (self.agent, &mut fields.agent),
+        ];
+        for (number, field) in places.into_iter().filter_map(|(number, field)| Some((number?, field))) {
+            let mut headers = before(after(text, b'{'), b'}').split(|&byte| byte == b'|');
+            *field = decode_hex(headers.nth(number.saturating_sub(1)).unwrap_or_default(), b'#');
+        }
+    }
+}
+
 /// `client:port [time] frontend backend/server timers status bytes ... {headers} "request"`
-pub fn haproxy(line: &[u8]) -> Result<Fields<'_>, Reason> {
+pub fn haproxy(line: &[u8], captures: Captures) -> Result<Fields<'_>, Reason> {
     let (client, rest) = split(line, b' ');
     let (time, rest) = split(rest.strip_prefix(b"[").ok_or(MISMATCH)?, b']');
     let opening = memmem::find(rest, b" \"").filter(|_| word(rest, 3).contains(&b'/')).ok_or(MISMATCH)?;
     // A long request is cut short, and loses its closing quote.
     let request = decode_hex(before(&rest[opening + 2..], b'"'), b'#');
-    Ok(Fields { peer: socket(client)?, time: time.into(), status: word(rest, 4).into(), request, ..Fields::default() })
+    let mut fields =
+        Fields { peer: socket(client)?, time: time.into(), status: word(rest, 4).into(), request, ..Fields::default() };
+    if captures != Captures::NONE {
+        // The captured cookies stand before the counts of connections, and may hold braces.
+        let follows_counts = |&at: &usize| at > 0 && rest[at - 1].is_ascii_digit();
+        let start = memmem::rfind_iter(&rest[..opening], b" {").find(follows_counts).unwrap_or(opening);
+        captures.fill(&rest[start..opening], &mut fields);
+    }
+    Ok(fields)
 }
 
 /// `[time] "request" status ... "forwarded-for" "agent" "id" "authority" "upstream"`, to which Istio adds the peer.

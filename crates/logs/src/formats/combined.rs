@@ -2,7 +2,8 @@
 
 use memchr::{memchr_iter, memrchr};
 
-use crate::fields::{Fields, MISMATCH, Reason, address, after, before, peer, quoted, split, unescape};
+use crate::addresses::{address, is_upstream, peer};
+use crate::fields::{Fields, MISMATCH, Reason, after, before, quoted, split, unescape};
 
 /// What stands first on a line. It is settled once for a file, so that no client can change it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,7 +22,11 @@ pub fn parse(line: &[u8], front: Front) -> Result<Fields<'_>, Reason> {
         // A word that is no address could begin any line, so a host name needs the usual dash after it.
         Front::Client if after_first.starts_with(b"- ") || address(first).is_some() => fields.peer = Some(first.into()),
         Front::Client => return Err(MISMATCH),
-        Front::VirtualHost => (fields.host, fields.peer) = (first.into(), Some(before(after_first, b' ').into())),
+        Front::VirtualHost => {
+            // OpenLiteSpeed writes `["host"]`.
+            let host = first.strip_prefix(b"[\"").and_then(|host| host.strip_suffix(b"\"]")).unwrap_or(first);
+            (fields.host, fields.peer) = (host.into(), Some(before(after_first, b' ').into()));
+        }
         Front::ForwardedFor => fields.forwarded_for = forwarded_in_front(head)?.into(),
     }
 
@@ -59,7 +64,7 @@ pub fn front(line: &[u8]) -> Option<(bool, Front)> {
 }
 
 /// A user name may hold a false time, but never a bare quote: the real one is followed by `] "`.
-fn around_time(line: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
+pub fn around_time(line: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
     let quote = memchr_iter(b'"', line).find(|&at| line[..at].ends_with(b"] "))?;
     let open = memrchr(b'[', &line[..quote])?;
     Some((&line[..open], &line[open + 1..quote - 2], &line[quote..]))
@@ -76,7 +81,11 @@ fn forwarded_in_front(head: &[u8]) -> Result<&[u8], Reason> {
 
 /// nginx's packages log X-Forwarded-For right after the agent. Others label it.
 fn forwarded_behind(mut extra: &[u8]) -> &[u8] {
-    let mut unlabelled = quoted(extra).map_or(&b""[..], |(list, _)| list);
+    // Some log the upstream there.
+    let mut unlabelled = quoted(extra)
+        .map(|(list, _)| list)
+        .filter(|list| !list.contains(&b':') || !is_upstream(list))
+        .unwrap_or_default();
     while !extra.is_empty() {
         let label = &extra[..extra.iter().take_while(|byte| !b"\" ".contains(byte)).count()];
         let (value, rest) = quoted(&extra[label.len()..]).unwrap_or((b"", after(extra, b' ')));

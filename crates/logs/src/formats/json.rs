@@ -4,7 +4,7 @@
 use memchr::memmem;
 
 use crate::blocks::MAX_LINE;
-use crate::fields::{Fields, MISMATCH, Reason, Text, before, quoted, unescape};
+use crate::fields::{Fields, MISMATCH, Reason, Text, before, decode_hex, present, quoted, unescape};
 use crate::roles::{ByRole, Name, RankedRole, Role};
 
 const MAX_DEPTH: usize = 64;
@@ -27,7 +27,22 @@ pub fn parse(line: &[u8]) -> Result<Fields<'_>, Reason> {
         return Err("it is Caddy's error entry for a request that has an entry of its own");
     }
     let is_cloudfront = chosen.get(Role::Date).is_some() && memmem::find(line, br#""c-ip":"#).is_some();
-    Ok(Fields { utc: console.is_some() || is_cloudfront, ..chosen.fields(unescape) })
+    let mut fields = Fields { utc: console.is_some() || is_cloudfront, ..chosen.fields(unescape) };
+    let may_be_akamai =
+        fields.agent.starts_with(b"Mozilla%") || fields.target.first().is_some_and(|&first| first != b'/');
+    if may_be_akamai && memmem::find(line, br#""reqPath":"#).is_some() {
+        read_as_akamai(&mut fields);
+    }
+    Ok(fields)
+}
+
+/// Akamai encodes the user agent, and may leave out a path's first slash.
+fn read_as_akamai(fields: &mut Fields<'_>) {
+    let spaced: Vec<u8> = fields.agent.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();
+    fields.agent = decode_hex(&spaced, b'%').into_owned().into();
+    if !fields.target.starts_with(b"/") {
+        fields.target = [b"/", present(&fields.target)].concat().into();
+    }
 }
 
 /// The line that a wrapper such as Docker's holds.
@@ -65,21 +80,47 @@ impl Objects {
     }
 }
 
-fn scan(line: &[u8]) -> Result<ByRole<&[u8]>, Reason> {
-    let mut chosen = ByRole::new();
-    let body = line.strip_prefix(b"{").ok_or(MISMATCH)?;
-    match object(body, Some(Name::EMPTY), 1, &mut chosen)?.trim_ascii() {
-        b"" => Ok(chosen),
-        _ => Err("it holds more than one JSON value"),
+/// Whatever wants some of the values in a line.
+pub trait Keys<'a> {
+    type Path: Copy;
+
+    /// The path of `key` inside `parent`. `None` if nothing there is wanted.
+    fn child(&mut self, parent: Self::Path, key: &[u8]) -> Option<Self::Path>;
+
+    /// Takes a value, still escaped.
+    fn offer(&mut self, path: Self::Path, value: &'a [u8]);
+}
+
+/// Knows keys by their usual names.
+impl<'a> Keys<'a> for ByRole<&'a [u8]> {
+    /// Whether it is the root, and its name.
+    type Path = (bool, Name);
+
+    fn child(&mut self, (is_root, parent): Self::Path, key: &[u8]) -> Option<Self::Path> {
+        Some((false, if is_root { parent } else { parent.and(b".") }.and(key)))
+    }
+
+    fn offer(&mut self, (_, name): Self::Path, value: &'a [u8]) {
+        name.role().into_iter().for_each(|role| ByRole::offer(self, role, value));
     }
 }
 
+fn scan(line: &[u8]) -> Result<ByRole<&[u8]>, Reason> {
+    let mut chosen = ByRole::new();
+    walk(line, (true, Name::EMPTY), &mut chosen).map(|()| chosen)
+}
+
+pub fn walk<'a, K: Keys<'a>>(line: &'a [u8], root: K::Path, keys: &mut K) -> Result<(), Reason> {
+    let body = line.strip_prefix(b"{").ok_or(MISMATCH)?;
+    object(body, Some(root), 1, keys)?.trim_ascii().is_empty().then_some(()).ok_or("it holds more than one JSON value")
+}
+
 /// Reads the members after an opening brace, and returns what follows the closing one.
-fn object<'a>(
+fn object<'a, K: Keys<'a>>(
     mut rest: &'a [u8],
-    path: Option<Name>,
+    path: Option<K::Path>,
     depth: usize,
-    chosen: &mut ByRole<&'a [u8]>,
+    keys: &mut K,
 ) -> Result<&'a [u8], Reason> {
     loop {
         rest = rest.trim_ascii_start();
@@ -88,10 +129,10 @@ fn object<'a>(
         }
         let (key, after) = quoted(rest).ok_or(BROKEN)?;
         let after = after.trim_ascii_start().strip_prefix(b":").ok_or(BROKEN)?;
-        let name = path.map(|path| path.and(key));
-        let (text, after) = value(after.trim_ascii_start(), name, depth, chosen)?;
-        if let (Some(text), Some(role)) = (text, name.and_then(|name| name.role())) {
-            chosen.offer(role, text);
+        let path = path.and_then(|parent| keys.child(parent, key));
+        let (text, after) = value(after.trim_ascii_start(), path, depth, keys)?;
+        if let (Some(text), Some(path)) = (text, path) {
+            keys.offer(path, text);
         }
         rest = separator(after, b'}')?;
     }
@@ -99,20 +140,20 @@ fn object<'a>(
 
 /// Returns a value's text, and what follows it. An array gives its last item: of a repeated
 /// header, that is the one that the nearest proxy wrote.
-fn value<'a>(
+fn value<'a, K: Keys<'a>>(
     text: &'a [u8],
-    name: Option<Name>,
+    path: Option<K::Path>,
     depth: usize,
-    chosen: &mut ByRole<&'a [u8]>,
+    keys: &mut K,
 ) -> Result<(Option<&'a [u8]>, &'a [u8]), Reason> {
     match text.first() {
         Some(b'"') => quoted(text).map(|(text, rest)| (Some(text), rest)).ok_or(BROKEN),
         Some(b'{' | b'[') if depth == MAX_DEPTH => Err("its JSON is nested more than 64 deep"),
-        Some(b'{') => Ok((None, object(&text[1..], name.map(|name| name.and(b".")), depth + 1, chosen)?)),
+        Some(b'{') => Ok((None, object(&text[1..], path, depth + 1, keys)?)),
         Some(b'[') => {
             let (mut last, mut rest) = (None, text[1..].trim_ascii_start());
             while !rest.starts_with(b"]") {
-                (last, rest) = value(rest, None, depth + 1, chosen)?;
+                (last, rest) = value(rest, None, depth + 1, keys)?;
                 rest = separator(rest, b']')?.trim_ascii_start();
             }
             Ok((last, &rest[1..]))

@@ -1,17 +1,21 @@
 //! One module for each family of formats.
 
-mod balancers;
+pub mod balancers;
 pub mod combined;
-mod directive;
 pub mod json;
+pub mod keyed;
+pub mod pairs;
+mod services;
 pub mod table;
-mod template;
+pub mod template;
 
 use std::str::FromStr;
 use std::sync::Arc;
 
 use crate::fields::{Fields, Reason};
+use balancers::Captures;
 use combined::Front;
+use keyed::Keyed;
 use table::Table;
 use template::Template;
 
@@ -19,22 +23,41 @@ use template::Template;
 pub enum Format {
     Combined(Front),
     Json,
-    Haproxy,
+    Haproxy(Captures),
     Envoy,
     Aws,
+    ProxyManager,
+    Heroku,
+    S3,
+    Bunny,
+    Keyed(Arc<Keyed>),
     Table(Arc<Table>),
     Template(Arc<Template>),
 }
 
 impl Format {
     /// The formats that a line can show by itself, apart from the Combined ones.
-    pub const EVIDENT: [Self; 4] = [Self::Json, Self::Haproxy, Self::Envoy, Self::Aws];
+    pub const EVIDENT: [Self; 8] = [
+        Self::Json,
+        Self::Haproxy(Captures::NONE),
+        Self::Envoy,
+        Self::Aws,
+        Self::ProxyManager,
+        Self::Heroku,
+        Self::S3,
+        Self::Bunny,
+    ];
 
     pub fn parse<'a>(&self, line: &'a [u8]) -> Result<Fields<'a>, Reason> {
         match self {
             Self::Combined(front) => combined::parse(line, *front),
             Self::Json => json::parse(line),
-            Self::Haproxy => balancers::haproxy(line),
+            Self::Haproxy(captures) => balancers::haproxy(line, *captures),
+            Self::ProxyManager => services::proxy_manager(line),
+            Self::Heroku => services::heroku(line),
+            Self::S3 => services::s3(line),
+            Self::Bunny => services::bunny(line),
+            Self::Keyed(keyed) => keyed.parse(line),
             Self::Envoy => balancers::envoy(line),
             Self::Aws => balancers::aws(line),
             Self::Table(table) => table.parse(line),
@@ -45,7 +68,10 @@ impl Format {
     /// Whether a line that is not in this format may be tried as another. It may not where a
     /// client can write the start of a line, and so make it look like any format.
     pub fn may_be_mixed(&self) -> bool {
-        !matches!(self, Self::Combined(Front::ForwardedFor) | Self::Table(_) | Self::Template(_))
+        !matches!(
+            self,
+            Self::Combined(Front::ForwardedFor) | Self::Heroku | Self::Keyed(_) | Self::Table(_) | Self::Template(_)
+        )
     }
 }
 
@@ -63,10 +89,12 @@ pub enum Choice {
     W3c,
     /// A server's name stands for its text format and its JSON one.
     Among(Vec<Format>),
+    Pasted(Arc<Template>),
 }
 
 const NAMES: &str = "auto, common, combined, vhost, nginx, ingress-nginx, apache, haproxy, envoy, traefik, caddy, \
-    cloudflare, json, w3c, iis, cloudfront, alb, elb, csv or tsv";
+    cloudflare, json, w3c, iis, cloudfront, alb, elb, nginx-proxy-manager, openlitespeed, plesk, cpanel, heroku, s3, bunny, \
+    akamai, azure, loki, csv or tsv";
 
 impl FromStr for LogFormat {
     type Err = String;
@@ -79,18 +107,21 @@ impl FromStr for LogFormat {
             "w3c" | "iis" | "cloudfront" => Choice::W3c,
             "common" | "combined" | "clf" => Choice::Among(vec![Combined(Front::Client)]),
             "vhost" | "vhost-combined" => Choice::Among(vec![Combined(Front::VirtualHost)]),
-            "nginx" | "ingress-nginx" | "apache" | "traefik" => Choice::Detect,
-            "json" | "jsonl" | "caddy" | "cloudflare" => Choice::Among(vec![Json]),
-            "haproxy" => Choice::Among(vec![Haproxy]),
+            "nginx" | "ingress-nginx" | "apache" | "traefik" | "openlitespeed" | "plesk" | "cpanel" | "loki" => {
+                Choice::Detect
+            }
+            "json" | "jsonl" | "caddy" | "cloudflare" | "akamai" | "azure" => Choice::Among(vec![Json]),
+            "haproxy" => Choice::Among(vec![Haproxy(Captures::NONE)]),
+            "nginx-proxy-manager" | "npm" => Choice::Among(vec![Format::ProxyManager]),
+            "heroku" => Choice::Among(vec![Format::Heroku]),
+            "s3" => Choice::Among(vec![Format::S3]),
+            "bunny" => Choice::Among(vec![Format::Bunny]),
             "envoy" => Choice::Among(vec![Envoy, Json]),
             "alb" | "elb" | "aws" | "aws-alb" => Choice::Among(vec![Aws]),
-            _ if text.contains("%ci") => {
-                return Err("HAProxy's log-format strings are not read: use `option httplog`, or log JSON".into());
-            }
-            _ if text.contains(['$', '%']) => Choice::Among(vec![Format::Template(Arc::new(Template::new(text)?))]),
+            _ if text.contains(['$', '%']) => Choice::Pasted(Arc::new(Template::new(text)?)),
             _ => {
                 return Err(format!(
-                    "give an nginx log_format or Apache LogFormat in single quotes, or one of {NAMES}"
+                    "give the format from the config of nginx, Apache, Tomcat or HAProxy in single quotes, or one of {NAMES}"
                 ));
             }
         };

@@ -1,7 +1,7 @@
 //! Logs whose columns a header names: W3C (IIS, CloudFront), and CSV once it is unquoted.
 
 use crate::fields::{Fields, Reason, decode_hex};
-use crate::roles::{ByRole, Name, RankedRole, Role};
+use crate::roles::{ByRole, FieldNames, Name, Role};
 
 /// Stands between the cells of an unquoted CSV record.
 pub const CELL_BREAK: u8 = 0x1f;
@@ -17,33 +17,32 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn w3c(header: &[u8]) -> Result<Self, Reason> {
+    pub fn w3c(header: &[u8], named: &FieldNames) -> Result<Self, Reason> {
         let names = header[W3C_HEADER.len()..].split(u8::is_ascii_whitespace).filter(|name| !name.is_empty());
-        Self::new(names, true)
+        Self::named(names, named, true)
     }
 
-    pub fn csv(header: &[u8]) -> Result<Self, Reason> {
-        Self::new(header.split(|&byte| byte == CELL_BREAK), false)
+    pub fn csv(header: &[u8], named: &FieldNames) -> Result<Self, Reason> {
+        Self::named(header.split(|&byte| byte == CELL_BREAK), named, false)
     }
 
-    fn new<'a>(names: impl Iterator<Item = &'a [u8]>, w3c: bool) -> Result<Self, Reason> {
-        let roles: Vec<_> = names.map(|name| Name::EMPTY.and(name).role()).collect();
+    fn named<'a>(names: impl Iterator<Item = &'a [u8]>, named: &FieldNames, w3c: bool) -> Result<Self, Reason> {
+        let names: Vec<_> = names.map(|name| String::from_utf8_lossy(name.trim_ascii())).collect();
         let mut columns = ByRole::new();
-        roles
-            .iter()
-            .enumerate()
-            .filter_map(|(n, role)| Some(((*role)?, n)))
-            .for_each(|(role, n)| columns.offer(role, n));
-        let fixed = |role: &&Option<RankedRole>| {
-            matches!(
-                role,
-                Some(RankedRole { role: Role::Time | Role::Date | Role::Peer | Role::Status | Role::Method, .. })
-            )
-        };
-        let safe = roles.iter().take_while(fixed).count();
-        let vital = [Role::Time, Role::Date, Role::Peer, Role::ForwardedFor];
-        let anchored = vital.iter().all(|&role| columns.get(role).is_none_or(|column| column < safe));
-        columns.lack().map_or(Ok(Self { columns, width: roles.len(), anchored, w3c }), Err)
+        for (column, name) in names.iter().enumerate() {
+            Name::EMPTY.and(name.as_bytes()).role().into_iter().for_each(|role| columns.offer(role, column));
+        }
+        if named.choose(&names, &mut columns).is_some() {
+            return Err("it has no column that --field names");
+        }
+        Self::new(columns, names.len(), w3c)
+    }
+
+    pub fn new(columns: ByRole<usize>, width: usize, w3c: bool) -> Result<Self, Reason> {
+        let fixed = [Role::Time, Role::Date, Role::Peer, Role::Status, Role::Method].map(|role| columns.get(role));
+        let safe = (0..width).take_while(|&column| fixed.contains(&Some(column))).count();
+        let anchored = Role::VITAL.iter().all(|&role| columns.get(role).is_none_or(|column| column < safe));
+        columns.lack().map_or(Ok(Self { columns, width, anchored, w3c }), Err)
     }
 
     pub fn parse<'a>(&self, line: &'a [u8]) -> Result<Fields<'a>, Reason> {

@@ -46,10 +46,12 @@ fn check_lines(config: &Config, pattern: &str, report: &mut Report) -> Result<bo
     let unread = tally.skipped as f64 / tally.lines.max(1) as f64;
     let format = match follower.troubles.first() {
         Some((_, why)) if unread > TOLERATED_SHARE || tally.requests == 0 => Finding::Fault(format!(
-            "{} of the lines cannot be read ({why}). Set log_format to the format in your server's config",
-            percent(unread)
+            "{} of the lines cannot be read ({why}). Set log_format to the format in your server's config. {}",
+            percent(unread),
+            tally.refusal.as_deref().unwrap_or_default()
         )),
         _ if tally.requests == 0 => Finding::Doubt("the log is empty: run this again after some visits".into()),
+        _ if let Some(note) = &tally.understood => Finding::Doubt(note.to_string()),
         _ => Finding::Ok(format!("{} understood", counted(tally.requests, "recent request"))),
     };
     report.add("format", format);

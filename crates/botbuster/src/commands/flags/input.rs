@@ -1,7 +1,7 @@
 //! How to read logs: the flags of every command that does.
 
 use anyhow::{Result, anyhow, bail};
-use botbuster_logs::{LogFormat, Options};
+use botbuster_logs::{FieldNames, LogFormat, Options};
 use jiff::tz::TimeZone;
 
 use crate::policy::networks;
@@ -10,9 +10,13 @@ use crate::policy::networks;
 #[serde(default, deny_unknown_fields)]
 #[command(next_help_heading = "Reading logs")]
 pub struct InputFlags {
-    /// A format's name, or the nginx log_format or Apache LogFormat from your config [default: detected]
+    /// A format's name, or the format from the config of nginx, Apache, Tomcat or HAProxy [default: detected]
     #[arg(long, value_name = "NAME|FORMAT")]
     pub log_format: Option<String>,
+    /// The JSON key, column, variable or HAProxy capture that holds a role: time, date, client, forwarded, request,
+    /// method, target, query, host, agent, status, or line for one that is wrapped. May be repeated
+    #[arg(long, value_name = "ROLE=NAME")]
+    pub field: Vec<String>,
     /// Believe X-Forwarded-For from this address or range, those in this file, or `cloudflare`. They are never
     /// banned. May be repeated
     #[arg(long, value_name = "CIDR|FILE")]
@@ -30,6 +34,7 @@ impl InputFlags {
     pub fn or(self, other: Self) -> Self {
         Self {
             log_format: self.log_format.or(other.log_format),
+            field: [self.field, other.field].concat(),
             trusted_proxy: [self.trusted_proxy, other.trusted_proxy].concat(),
             time_zone: self.time_zone.or(other.time_zone),
             date_order: self.date_order.or(other.date_order),
@@ -43,12 +48,15 @@ impl InputFlags {
             Some(order @ ("dmy" | "mdy")) => Some(order == "dmy"),
             Some(order) => bail!("the date order is dmy or mdy, not {order}"),
         };
-        Ok(Options {
+        let options = Options {
             format: format.map_err(|why| anyhow!("--log-format: {why}"))?,
+            fields: FieldNames::new(&self.field).map_err(|why| anyhow!("--field: {why}"))?,
             trusted_proxies: networks::load(&self.trusted_proxy, "--trusted-proxy")?,
             time_zone: self.time_zone.as_deref().map(time_zone).transpose()?,
             day_first,
-        })
+        };
+        options.check().map_err(|why| anyhow!("--log-format: {why}"))?;
+        Ok(options)
     }
 }
 

@@ -1,0 +1,133 @@
+//! Reads addresses, clients and lists of forwarded addresses.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use memchr::{memchr, memrchr};
+
+use crate::batch::Peer;
+use crate::fields::before;
+
+/// Ports that servers listen on, and that no client sends from, besides those below 1024.
+const SERVICE_PORTS: [u16; 8] = [3000, 5000, 8000, 8008, 8080, 8443, 8888, 9000];
+
+/// The addresses in X-Forwarded-For or Forwarded, the nearest first. Each proxy appends whom it heard from, so the
+/// list is true only from its right end.
+pub fn hops(list: &[u8]) -> impl Iterator<Item = IpAddr> {
+    list.rsplit(|byte| b", \t;".contains(byte)).filter_map(|word| {
+        let is_labelled = word.get(..4).is_some_and(|label| label.eq_ignore_ascii_case(b"for="));
+        let bare = if is_labelled { &word[4..] } else { word };
+        address(bare.strip_prefix(b"\"").and_then(|inner| inner.strip_suffix(b"\"")).unwrap_or(bare))
+    })
+}
+
+/// The port of the last address in `text`, if it has one.
+fn port(text: &[u8]) -> Option<(IpAddr, u16)> {
+    let last = text.rsplit(|byte| b", /".contains(byte)).next()?;
+    let socket: std::net::SocketAddr = str::from_utf8(last).ok()?.parse().ok()?;
+    Some((socket.ip(), socket.port()))
+}
+
+/// Whether `text` ends with the address and port of a server, such as the one that a proxy passed the request to.
+pub fn is_server(text: &[u8]) -> bool {
+    port(text).is_some_and(|(_, port)| (1..1024).contains(&port) || SERVICE_PORTS.contains(&port))
+}
+
+/// The same for any port of a private address, which only a client on the same network would have.
+pub fn is_upstream(text: &[u8]) -> bool {
+    let is_private = |address| match address {
+        IpAddr::V4(v4) => v4.is_private() || v4.is_loopback(),
+        IpAddr::V6(v6) => v6.is_unique_local() || v6.is_loopback(),
+    };
+    is_server(text) || port(text).is_some_and(|(address, _)| is_private(address))
+}
+
+pub fn without_port(host: &[u8]) -> &[u8] {
+    match memrchr(b':', host) {
+        Some(at) if host[at + 1..].iter().all(u8::is_ascii_digit) => &host[..at],
+        _ => host,
+    }
+}
+
+/// Reads an address, which may have brackets, a zone or a port. A bare IPv6 address has no port.
+pub fn address(text: &[u8]) -> Option<IpAddr> {
+    if let Some(v4) = ipv4(text) {
+        return Some(v4.into());
+    }
+    if let Some(v6) = ipv6(text) {
+        return Some(v6.to_canonical());
+    }
+    let bare = match text.strip_prefix(b"[") {
+        Some(bracketed) => without_port(bracketed).strip_suffix(b"]")?,
+        None if text.contains(&b'.') && memchr(b':', text) > text.iter().position(|&byte| byte == b'.') => {
+            return ipv4(without_port(text)).map(IpAddr::from);
+        }
+        None => text,
+    };
+    Some(str::from_utf8(before(bare, b'%')).ok()?.parse::<IpAddr>().ok()?.to_canonical())
+}
+
+/// Only the plain form, which the standard library reads five times slower.
+fn ipv6(text: &[u8]) -> Option<Ipv6Addr> {
+    let (mut bits, mut group, mut count, mut digits, mut front) = (0_u128, 0, 0, 0, None);
+    for &byte in text {
+        match char::from(byte).to_digit(16) {
+            Some(digit) if digits < 4 => (group, digits) = (group << 4 | digit as u128, digits + 1),
+            None if byte == b':' && digits > 0 && count < 7 => {
+                (bits, group, count, digits) = (bits << 16 | group, 0, count + 1, 0)
+            }
+            None if byte == b':' && count > 0 && front.is_none() => {
+                front = Some(std::mem::take(&mut bits) << (128 - 16 * count))
+            }
+            _ => return None,
+        }
+    }
+    (digits > 0 && front.is_some() == (count < 7)).then(|| (front.unwrap_or(0) | bits << 16 | group).into())
+}
+
+fn ipv4(text: &[u8]) -> Option<Ipv4Addr> {
+    let (mut bits, mut part, mut digits, mut dots) = (0, 0, 0, 0);
+    for &byte in text {
+        match byte {
+            // A leading zero is octal to some programs and decimal to others.
+            b'0'..=b'9' if digits == 0 || (part > 0 && part < 26) => {
+                (part, digits) = (part * 10 + u32::from(byte - b'0'), 1)
+            }
+            b'.' if digits > 0 && part < 256 && dots < 3 => {
+                (bits, part, digits, dots) = (bits << 8 | part, 0, 0, dots + 1)
+            }
+            _ => return None,
+        }
+    }
+    (dots == 3 && digits > 0 && part < 256).then(|| (bits << 8 | part).into())
+}
+
+/// Reads a client: an address, or the host name that the server looked up.
+pub fn peer(text: &[u8]) -> Option<Peer<'_>> {
+    if let Some(address) = address(text) {
+        return Some(Peer::Address(address));
+    }
+    // A peer on a Unix socket is this machine.
+    if text.starts_with(b"unix:") || text == b"unix" {
+        return Some(Peer::Address(Ipv4Addr::LOCALHOST.into()));
+    }
+    let is_name = text.len() <= 253
+        && text.first().is_some_and(u8::is_ascii_alphanumeric)
+        && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(byte))
+        && text.iter().any(u8::is_ascii_alphabetic);
+    is_name.then(|| str::from_utf8(text).ok().map(Peer::Name)).flatten()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..ProptestConfig::with_cases(20_000) })]
+
+        #[test]
+        fn the_fast_readers_agree_with_the_standard_library(v6 in "([0-9aF]{0,5}:){1,8}[0-9aF]{0,4}", v4 in "([0256]{1,3}\\.){3}[0-9]{0,3}") {
+            prop_assert!(super::ipv6(v6.as_bytes()).is_none_or(|fast| v6.parse() == Ok(fast)));
+            prop_assert_eq!(super::ipv4(v4.as_bytes()), v4.parse().ok());
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The logs of Nginx Proxy Manager, Heroku's router, Amazon S3 and bunny.net.
+
+use memchr::memchr;
+
+use super::balancers::word;
+use super::pairs::pairs;
+use crate::addresses::address;
+use crate::fields::{Fields, MISMATCH, Reason, after, quoted, split, unescape};
+use crate::time_shape::time_length;
+
+/// `[time] [cache upstream-status] status - method scheme host "target" [Client address] ... "agent" "referer"`
+pub fn proxy_manager(line: &[u8]) -> Result<Fields<'_>, Reason> {
+    let (time, rest) = split(line.strip_prefix(b"[").ok_or(MISMATCH)?, b']');
+    let (head, rest) = rest.split_at(memchr(b'"', rest).ok_or(MISMATCH)?);
+    let (target, rest) = quoted(rest).ok_or(MISMATCH)?;
+    let (client, rest) = split(rest.strip_prefix(b" [Client ").ok_or(MISMATCH)?, b']');
+    let mut words = head.trim_ascii_end().rsplit(|&byte| byte == b' ');
+    let [Some(host), Some(_scheme), Some(method), Some(b"-"), Some(status)] = std::array::from_fn(|_| words.next())
+    else {
+        return Err(MISMATCH);
+    };
+    let agent = memchr(b'"', rest).and_then(|at| quoted(&rest[at..]));
+    Ok(Fields {
+        time: time.into(),
+        peer: Some(client.into()),
+        method: method.into(),
+        target: unescape(target),
+        host: host.into(),
+        status: status.into(),
+        agent: agent.map(|(agent, _)| unescape(agent)).unwrap_or_default(),
+        ..Fields::default()
+    })
+}
+
+/// `time heroku[router]: at=info method=GET path="/" ... fwd="list" ...`, or the same from a drain.
+pub fn heroku(line: &[u8]) -> Result<Fields<'_>, Reason> {
+    let line = if line.starts_with(b"<") { after(line, b' ') } else { line };
+    let (time, rest) = line.split_at(time_length(line).ok_or(MISMATCH)?);
+    // An app's own lines are among these, and may repeat whatever a client sent.
+    let from_drain = || after(rest.strip_prefix(b" ")?, b' ').strip_prefix(b"heroku router - ");
+    let is_app = word(rest, 1).ends_with(b":");
+    let rest = rest.strip_prefix(b" heroku[router]: ").or_else(|| from_drain().filter(|_| !is_app));
+    let mut fields = Fields { time: time.into(), ..Fields::default() };
+    for (key, value) in pairs(rest.ok_or("it is not from Heroku's router")?).flatten() {
+        let field = match key {
+            b"method" => &mut fields.method,
+            b"path" => &mut fields.target,
+            b"host" => &mut fields.host,
+            b"fwd" => &mut fields.forwarded_for,
+            b"status" => &mut fields.status,
+            _ => continue,
+        };
+        if !std::mem::replace(field, unescape(value)).is_empty() {
+            return Err("it has a key twice");
+        }
+    }
+    Ok(fields)
+}
+
+/// `owner bucket [time] address requester id operation key "request" status error ... "referer" "agent" ...`
+pub fn s3(line: &[u8]) -> Result<Fields<'_>, Reason> {
+    let (owner, rest) = split(line, b' ');
+    let (bucket, rest) = split(rest, b' ');
+    let is_owner = owner.len() >= 32 && owner.iter().all(u8::is_ascii_hexdigit);
+    let (time, rest) = split(rest.strip_prefix(b"[").filter(|_| is_owner).ok_or(MISMATCH)?, b']');
+    let client = Some(word(rest, 1)).filter(|client| address(client).is_some()).ok_or(MISMATCH)?;
+    let next_quoted = |text| quoted(<[u8]>::split_at(text, memchr(b'"', text)?).1);
+    let (request, rest) = next_quoted(rest).ok_or(MISMATCH)?;
+    let agent = next_quoted(rest).and_then(|(_referer, rest)| next_quoted(rest));
+    Ok(Fields {
+        time: time.into(),
+        peer: Some(client.into()),
+        request: request.into(),
+        host: bucket.into(),
+        status: word(rest, 1).into(),
+        agent: agent.map(|(agent, _)| agent.into()).unwrap_or_default(),
+        ..Fields::default()
+    })
+}
+
+/// `cache|status|milliseconds|bytes|zone|address|referer|url|edge|agent|id|country`
+pub fn bunny(line: &[u8]) -> Result<Fields<'_>, Reason> {
+    let mut cells = line.split(|&byte| byte == b'|');
+    let [cache, status, time, bytes, zone, client, _referer, url, _edge, agent] =
+        std::array::from_fn(|_| cells.next().unwrap_or_default());
+    let is_number = |cell: &[u8]| !cell.is_empty() && cell.iter().all(u8::is_ascii_digit);
+    let is_cache = cache.iter().all(|byte| byte.is_ascii_alphabetic() || b"-_".contains(byte));
+    let has_numbers = [status, time, bytes, zone].into_iter().all(is_number) && (status.len(), time.len()) == (3, 13);
+    if !is_cache || !has_numbers || address(client).is_none() || cells.next().is_none() {
+        return Err(MISMATCH);
+    }
+    let (time, status, target, agent) = (time.into(), status.into(), url.into(), agent.into());
+    Ok(Fields { time, peer: Some(client.into()), status, target, agent, ..Fields::default() })
+}

@@ -1,0 +1,255 @@
+//! Lines as a server's config describes them, or as they were inferred.
+
+mod directive;
+mod haproxy;
+mod search;
+mod shape;
+mod variables;
+
+use std::ops::Range;
+
+use memchr::{memchr2, memmem};
+
+use super::balancers::Captures;
+use crate::fields::{Fields, Reason, decode_hex, unescape};
+use crate::roles::{ByRole, FieldNames, ROLES, Role};
+use search::{Field, Manner, TooMany};
+use shape::Shape;
+use variables::Part;
+
+pub const TWO_READINGS: Reason = "it can be read as two different clients or times";
+const NO_MATCH: Reason = "it does not match the log's format";
+pub const MAX_FIELDS: usize = 200;
+/// The place of a field's span among those that are kept: its role's, or this one for HAProxy's captures.
+const CAPTURES: usize = Role::Wrapped as usize;
+
+type Spans = [Range<usize>; ROLES];
+
+#[derive(Clone, Debug)]
+pub struct Template {
+    opening: Vec<u8>,
+    fields: Vec<Field>,
+    names: Vec<String>,
+    /// The fields that hold a forwarded address by their names.
+    forwarded: Vec<usize>,
+    roles: ByRole<usize>,
+    /// `Some` in HAProxy's formats.
+    captures: Option<Captures>,
+    steps: Vec<Step>,
+    /// A client's text stands before a vital field, and so could shift it: without quotes, or at all.
+    shifts_bare: bool,
+    shifts: bool,
+}
+
+/// How one field is read when no client's text holds a separator, as in nearly all lines.
+#[derive(Clone, Debug)]
+struct Step {
+    is_quoted: bool,
+    ends: Box<[bool; 256]>,
+    kept: Option<usize>,
+}
+
+impl Template {
+    /// It cannot be used before [`Self::choose`].
+    pub fn new(text: &str) -> Result<Self, String> {
+        let is_haproxy = haproxy::is_format(text);
+        let parts = if is_haproxy { haproxy::parts(text) } else { directive::parts(text) }?;
+        let (mut opening, mut fields, mut names, mut forwarded) = <(Vec<u8>, Vec<Field>, Vec<_>, Vec<_>)>::default();
+        let mut roles = ByRole::new();
+        for part in parts {
+            match part {
+                Part::Literal(text) => fields.last_mut().map_or(&mut opening, |last| &mut last.literal).extend(text),
+                Part::Variable { name, role, shape } => {
+                    role.into_iter().for_each(|role| roles.offer(role, fields.len()));
+                    forwarded.extend(role.filter(|ranked| ranked.role == Role::ForwardedFor).map(|_| fields.len()));
+                    fields.push(Field { shape, literal: Vec::new() });
+                    names.push(name);
+                }
+            }
+        }
+        if fields.len() > MAX_FIELDS {
+            return Err(format!("it has more than {MAX_FIELDS} fields"));
+        }
+        let captures = is_haproxy.then_some(Captures::NONE);
+        Ok(Self {
+            opening,
+            fields,
+            names,
+            forwarded,
+            roles,
+            captures,
+            steps: Vec::new(),
+            shifts_bare: true,
+            shifts: true,
+        })
+    }
+
+    /// The template with the roles that the user has `named`. If that leaves open which of several headers is the
+    /// forwarded address, one for each, the likeliest first.
+    pub fn choose(&self, named: &FieldNames) -> Result<Vec<Self>, String> {
+        let mut chosen = self.clone();
+        if self.names.iter().any(|name| name == haproxy::CAPTURES)
+            && let Some(captures) = Captures::new(named)
+        {
+            chosen.captures = Some(captures);
+        } else if let Some(missing) = named.choose(&self.names, &mut chosen.roles) {
+            return Err(format!("{missing} names no variable of the format"));
+        }
+        if let Some(lack) = chosen.roles.lack() {
+            return Err(format!("{lack}. If a variable of your own holds it, name that with --field"));
+        }
+        let others = self.forwarded.iter().filter(|_| named.get(Role::ForwardedFor).is_none()).map(|&place| {
+            let mut other = chosen.clone();
+            other.roles.set(Role::ForwardedFor, Some(place));
+            other
+        });
+        Ok([chosen.clone()].into_iter().chain(others).map(Self::planned).collect())
+    }
+
+    pub fn width(&self) -> usize {
+        self.fields.len()
+    }
+
+    fn planned(mut self) -> Self {
+        let is_quoted = |place: usize| {
+            let before = place.checked_sub(1).map_or(&self.opening, |place| &self.fields[place].literal);
+            before.ends_with(b"\"") && self.fields[place].literal.starts_with(b"\"")
+        };
+        let free = || (0..self.fields.len()).filter(|&place| self.fields[place].shape == Shape::Free);
+        let last_vital = Role::VITAL.iter().filter_map(|&role| self.roles.get(role)).max().unwrap_or(0);
+        let shifts = free().any(|place| place <= last_vital);
+        let shifts_bare = free().any(|place| place <= last_vital && !is_quoted(place));
+        // If no field holds any of these, the line has just the separators that the server wrote, and one reading.
+        let separators: Vec<u8> = free()
+            .filter(|&place| !is_quoted(place))
+            .filter_map(|place| self.fields[place].literal.first().copied())
+            .collect();
+        let step = |(place, Field { shape, literal }): (usize, &Field)| {
+            let ends_it = |byte: u8| {
+                let is_separator = shifts_bare && *shape == Shape::Free && separators.contains(&byte);
+                is_separator || literal.first() == Some(&byte) || !shape.allows(byte)
+            };
+            let role = self.roles.iter().find(|&(_, own)| own == place).map(|(role, _)| role as usize);
+            Step {
+                is_quoted: *shape == Shape::Free && is_quoted(place),
+                ends: Box::new(std::array::from_fn(|byte| ends_it(byte as u8))),
+                kept: role.or((self.names[place] == haproxy::CAPTURES).then_some(CAPTURES)),
+            }
+        };
+        (self.steps, self.shifts, self.shifts_bare) =
+            (self.fields.iter().enumerate().map(step).collect(), shifts, shifts_bare);
+        self
+    }
+
+    pub fn parse<'a>(&self, line: &'a [u8]) -> Result<Fields<'a>, Reason> {
+        // A bot must not hide its lines by sending a quote to a server that does not escape it.
+        let spans = match self.spans(line) {
+            Err(NO_MATCH) => self.search(line, true),
+            spans => spans,
+        };
+        spans.map(|spans| self.fields(line, &spans))
+    }
+
+    /// Like [`Self::parse`], for a line that is to show that this is its format.
+    pub fn parse_strictly<'a>(&self, line: &'a [u8]) -> Result<Fields<'a>, Reason> {
+        self.spans(line).map(|spans| self.fields(line, &spans))
+    }
+
+    fn spans(&self, line: &[u8]) -> Result<Spans, Reason> {
+        match self.cut_plain(line) {
+            Some(spans) => Ok(spans),
+            None => {
+                let spans = self.search(line, false)?;
+                // Such a quote may have ended its field, if the server escapes nothing.
+                if self.shifts && memmem::find(line, b"\\\"").is_some() {
+                    self.search(line, true)?;
+                }
+                Ok(spans)
+            }
+        }
+    }
+
+    fn cut_plain(&self, line: &[u8]) -> Option<Spans> {
+        let (mut spans, mut rest) = (Spans::default(), line.strip_prefix(&self.opening[..])?);
+        for (Field { shape, literal }, step) in self.fields.iter().zip(&self.steps) {
+            let length = match shape {
+                Shape::Free if step.is_quoted => quoted_length(rest)?,
+                Shape::Time => shape.longest(rest),
+                // A port may follow, and an IPv6 address has colons of its own.
+                Shape::Address | Shape::Peer if literal.starts_with(b":") => {
+                    memchr::memrchr(b':', &rest[..shape.longest(rest)])?
+                }
+                _ => rest.iter().position(|&byte| step.ends[usize::from(byte)]).unwrap_or(rest.len()),
+            };
+            if let Some(kept) = step.kept {
+                let start = line.len() - rest.len();
+                spans[kept] = start..start + length;
+            }
+            rest = match (&rest[length..], &literal[..]) {
+                ([next, after @ ..], [only]) if next == only => after,
+                (after, literal) => after.strip_prefix(literal)?,
+            };
+        }
+        rest.is_empty().then_some(spans)
+    }
+
+    fn search(&self, line: &[u8], has_bare_quotes: bool) -> Result<Spans, Reason> {
+        if !line.starts_with(&self.opening) {
+            return Err(NO_MATCH);
+        }
+        let cut = |is_greedy| {
+            let found = search::cut(&self.fields, line, self.opening.len(), Manner { is_greedy, has_bare_quotes });
+            found.map_err(|TooMany| TWO_READINGS)?.ok_or(NO_MATCH)
+        };
+        let sparing = cut(false)?;
+        if self.shifts_bare || (self.shifts && has_bare_quotes) {
+            let greedy = cut(true)?;
+            // Only the end of a forwarded-for list is believed.
+            let differs = |(role, place): (Role, usize)| match role {
+                Role::ForwardedFor => sparing[place].end != greedy[place].end,
+                _ => Role::VITAL.contains(&role) && sparing[place] != greedy[place],
+            };
+            if self.roles.iter().any(differs) {
+                return Err(TWO_READINGS);
+            }
+        }
+        let mut spans = Spans::default();
+        for (step, span) in self.steps.iter().zip(sparing) {
+            if let Some(kept) = step.kept {
+                let text = &line[span.clone()];
+                let start = span.end - text.trim_ascii_start().len();
+                spans[kept] = start..start + text.trim_ascii().len();
+            }
+        }
+        Ok(spans)
+    }
+
+    fn fields<'a>(&self, line: &'a [u8], spans: &Spans) -> Fields<'a> {
+        let has_escapes = memchr::memchr(b'\\', line).is_some();
+        let mut fields = self.roles.fields(|place| {
+            let text = self.steps[place].kept.map_or(&b""[..], |kept| &line[spans[kept].clone()]);
+            match &self.captures {
+                _ if has_escapes && self.captures.is_none() => unescape(text),
+                Some(_) => decode_hex(text, b'#'),
+                None => text.into(),
+            }
+        });
+        if let Some(captures) = &self.captures {
+            captures.fill(&line[spans[CAPTURES].clone()], &mut fields);
+        }
+        fields
+    }
+}
+
+/// Up to the closing quote. `None` if a backslash stands before a quote, since that has two readings.
+fn quoted_length(text: &[u8]) -> Option<usize> {
+    let mut at = 0;
+    loop {
+        at += memchr2(b'"', b'\\', &text[at..])?;
+        match &text[at..] {
+            [b'"', ..] => return Some(at),
+            [_, b'"', ..] => return None,
+            _ => at += 1,
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Layouts of plain text, which are written out as nginx's `log_format`.
+
+use std::fmt::Write;
+use std::sync::Arc;
+
+use ahash::AHashMap;
+
+use super::assign::assign;
+use super::columns::Column;
+use super::tokens::{Tokens, tokens};
+use super::{Guess, Outcome, Sample, has_address, shell_word};
+use crate::formats::Format;
+use crate::formats::template::Template;
+use crate::options::Options;
+use crate::roles::{ByRole, FieldNames, Role};
+use crate::time_shape::{find_time, is_clock, time_length};
+
+const USUAL_SEPARATORS: [&[&str]; 8] =
+    [&[" ", "\t"], &["\t"], &["|"], &[","], &[";"], &[" ", "\t", "|"], &[" ", "\t", ";"], &[" ", "\t", ","]];
+/// Of the skeletons that one separator gives, so many of the commonest are tried, and as many of the shortest.
+const SKELETONS: usize = 3;
+/// Longer lines have nothing more to show, and are slow to cut.
+const MAX_LINE: usize = 8192;
+/// Lines in which an unusual separator is looked for.
+const LOOKED_AT: usize = 20;
+
+pub fn infer(sample: &Sample, options: &Options) -> Vec<Outcome> {
+    let mut lines: Vec<&[u8]> = sample.iter().map(Vec::as_slice).filter(|line| line.len() <= MAX_LINE).collect();
+    if lines.iter().any(|line| has_address(line)) {
+        lines.retain(|line| has_address(line));
+    }
+    let mut outcomes = Vec::new();
+    for separators in separators(&lines) {
+        let mut groups: AHashMap<Vec<Vec<u8>>, Vec<Vec<Vec<u8>>>> = AHashMap::new();
+        for Tokens { literals, values } in lines.iter().filter_map(|line| tokens(line, &separators)) {
+            groups.entry(literals).or_default().push(values);
+        }
+        let mut groups: Vec<_> = groups.into_iter().collect();
+        groups.sort_by(|(a, a_rows), (b, b_rows)| (b_rows.len(), a.len(), a).cmp(&(a_rows.len(), b.len(), b)));
+        // Most lines may be an attacker's, but those can only be longer.
+        let commonest = groups.len().min(SKELETONS);
+        groups[commonest..].sort_by_key(|(literals, _)| (literals.len(), literals.concat().len()));
+        outcomes.extend(groups.iter().take(2 * SKELETONS).map(|(literals, rows)| of_skeleton(literals, rows, options)));
+    }
+    outcomes
+}
+
+/// The usual ones that the lines hold, and the punctuation that stands beside their times.
+fn separators(lines: &[&[u8]]) -> Vec<Vec<Vec<u8>>> {
+    let is_held = |set: &&[&str]| {
+        set.last().is_some_and(|last| set.len() == 2 || lines.iter().any(|line| line.contains(&last.as_bytes()[0])))
+    };
+    let mut sets: Vec<Vec<Vec<u8>>> = USUAL_SEPARATORS
+        .into_iter()
+        .filter(is_held)
+        .map(|set| set.iter().map(|text| text.as_bytes().into()).collect())
+        .collect();
+    let is_mark = |byte: &&u8| !byte.is_ascii_alphanumeric() && !b"\"'[](){}<>/".contains(byte);
+    for line in lines.iter().take(LOOKED_AT) {
+        let epoch = || {
+            line.windows(10)
+                .position(super::columns::is_epoch)
+                .map(|at| at..at + line[at..].iter().take_while(|byte| byte.is_ascii_digit() || **byte == b'.').count())
+        };
+        let Some(time) = find_time(line).or_else(epoch) else { continue };
+        let after: Vec<u8> =
+            line[time.end..].iter().skip_while(|byte| b"\"'])}".contains(byte)).take_while(is_mark).copied().collect();
+        let before = line[..time.start].iter().rev().skip_while(|byte| b"\"'[({".contains(byte)).take_while(is_mark);
+        let before: Vec<u8> = before.copied().collect::<Vec<_>>().into_iter().rev().collect();
+        // A dash may be the next field.
+        let marks = [after, before]
+            .into_iter()
+            .flat_map(|run| [run.split(|&byte| byte == b'-').next().map(Vec::from), Some(run)]);
+        for mark in marks.flatten().filter(|mark| !mark.trim_ascii().is_empty() && mark.len() <= 6) {
+            if !sets.contains(&vec![mark.clone()]) && sets.len() < 2 * USUAL_SEPARATORS.len() {
+                sets.push(vec![mark]);
+            }
+        }
+    }
+    sets
+}
+
+fn of_skeleton(literals: &[Vec<u8>], rows: &[Vec<Vec<u8>>], options: &Options) -> Outcome {
+    let column = |place: usize| Column {
+        name: label(&literals[place]),
+        values: rows.iter().map(|row| row[place].clone()).collect(),
+    };
+    let mut columns: Vec<Column> = (0..literals.len() - 1).map(column).collect();
+    // Elastic Beanstalk and others put the forwarded list in parentheses after the peer.
+    for place in 1..columns.len() {
+        if literals[place] == b" (" && columns[place - 1].share(super::clients::is_address) == 1.0 {
+            columns[place].name = "x-forwarded-for".into();
+        }
+    }
+    assign(&columns, options, |roles| {
+        let text = format(literals, &columns, roles);
+        let template = Template::new(&text).ok()?.choose(&FieldNames::default()).ok()?.swap_remove(0);
+        Some(Guess {
+            format: Format::Template(Arc::new(template)),
+            flags: format!("--log-format {}", shell_word(&text)),
+        })
+    })
+}
+
+/// The word that `literal` ends with, before any punctuation.
+fn label(literal: &[u8]) -> String {
+    let is_of_name = |c: char| c.is_ascii_alphanumeric() || "_.-".contains(c);
+    let text = String::from_utf8_lossy(literal);
+    let name = text.trim_end_matches(|c: char| !c.is_ascii_alphanumeric()).rsplit(|c| !is_of_name(c)).next();
+    name.unwrap_or_default().into()
+}
+
+fn format(literals: &[Vec<u8>], columns: &[Column], roles: &ByRole<usize>) -> String {
+    let mut text = String::new();
+    for (place, literal) in literals.iter().enumerate() {
+        for (at, &byte) in literal.iter().enumerate() {
+            // A letter must not lengthen the variable before it, nor a quote seem to be the config's.
+            let is_edge =
+                at == 0 && if place == 0 { byte == b' ' } else { byte.is_ascii_alphanumeric() || byte == b'_' };
+            match byte {
+                b'\t' => text += "\\t",
+                b' '..=b'~' if !is_edge && !b"$%\\'#&".contains(&byte) => text.push(byte.into()),
+                _ => _ = write!(text, "\\x{byte:02x}"),
+            }
+        }
+        if let Some(column) = columns.get(place) {
+            text += &variable(place, column, roles);
+        }
+    }
+    text
+}
+
+fn variable(place: usize, column: &Column, roles: &ByRole<usize>) -> String {
+    let role_of = |place| roles.iter().find(|&(_, own)| own == place).map(|(role, _)| role);
+    let is_ident = place > 0 && role_of(place - 1) == Some(Role::Peer) && role_of(place + 2) == Some(Role::Time);
+    match role_of(place) {
+        Some(Role::Time) if column.share(|text| time_length(text).is_some()) > 0.0 => "$date_time",
+        Some(Role::Time) if column.share(is_clock) > 0.0 => "$time_of_day",
+        Some(Role::Time) => "$msec",
+        Some(Role::Date) if column.share(|text| time_length(text).is_some()) > 0.0 => "$date_time",
+        Some(Role::Date) => "$date",
+        Some(Role::Peer) => "$remote_addr",
+        Some(Role::ForwardedFor) => "$http_x_forwarded_for",
+        Some(Role::Request) => "$request",
+        Some(Role::Method) => "$request_method",
+        Some(Role::Target) => "$request_uri",
+        Some(Role::Query) => "$args",
+        Some(Role::Host) => "$http_host",
+        Some(Role::Agent) => "$http_user_agent",
+        Some(Role::Status) => "$status",
+        None if is_ident && role_of(place + 1).is_none() && column.share(|text| text == b"-") == 1.0 => "-",
+        Some(Role::Wrapped) | None => return format!("$field{}", place + 1),
+    }
+    .into()
+}

@@ -1,0 +1,158 @@
+//! Chooses among the formats that are built in or pasted, and sees whether the lines hold more than that one reads.
+
+use std::sync::Arc;
+
+use ahash::AHashSet;
+
+use super::{Layout, Level};
+use crate::addresses::{address, hops, is_upstream, without_port};
+use crate::fields::{Fields, present, request_line, status};
+use crate::formats::balancers::Captures;
+use crate::formats::combined::{self, Front};
+use crate::formats::{Choice, Format};
+use crate::infer::{self, Outcome, Sample, fit};
+use crate::options::Options;
+
+/// Scanners ask for a server by its few addresses. More than this many in front are clients or proxies.
+const OWN_ADDRESSES: usize = 2;
+
+/// The format that reads most lines, and the level at which it does.
+pub fn best<'a>(levels: &'a [Level], options: &Options) -> Option<(&'a Level, Format)> {
+    let mut best: Option<(_, &Level, Format)> = None;
+    for (depth, level) in levels.iter().enumerate() {
+        for format in candidates(&level.sample, options) {
+            // On a tie, a prefix that could be taken off is no part of the line.
+            let fit = fit(&format, &level.sample, options);
+            let rank = (fit.lines, depth, fit.details);
+            if fit.lines > 0 && best.as_ref().is_none_or(|(best, ..)| rank > *best) {
+                best = Some((rank, level, format));
+            }
+        }
+    }
+    best.map(|(_, level, format)| (level, format))
+}
+
+pub fn candidates(sample: &Sample, options: &Options) -> Vec<Format> {
+    let formats: Vec<Format> = match &options.format.choice {
+        Choice::Among(formats) => formats.clone(),
+        Choice::Pasted(template) => {
+            return template
+                .choose(&options.fields)
+                .into_iter()
+                .flatten()
+                .map(Arc::new)
+                .map(Format::Template)
+                .collect();
+        }
+        _ => {
+            let front = sample.iter().filter_map(|line| combined::front(line)).max().map(|(_, front)| front);
+            let front = front.filter(|&front| !has_two_clients_in_front(sample, options) && !half_fits(front, sample));
+            front.map(Format::Combined).into_iter().chain(Format::EVIDENT).collect()
+        }
+    };
+    let with_names = |format| match format {
+        Format::Haproxy(none) => Some(Format::Haproxy(Captures::new(&options.fields).unwrap_or(none))),
+        // Inference puts the user's names first.
+        Format::Json if options.fields.has_request_roles() => None,
+        other => Some(other),
+    };
+    formats.into_iter().filter_map(with_names).collect()
+}
+
+/// Whether the status is not where `front`'s format has it, which no client can bring about.
+fn half_fits(front: Front, sample: &Sample) -> bool {
+    let read: Vec<Fields<'_>> = sample.iter().filter_map(|line| combined::parse(line, front).ok()).collect();
+    let is_status = |text: &[u8]| {
+        present(text).is_empty() || text == b"-1" || text.starts_with(b"0") || (100..600).contains(&status(text))
+    };
+    2 * read.iter().filter(|fields| is_status(&fields.status)).count() < read.len()
+}
+
+/// Whether each line begins with an address or a list, and then another address, and the first is no virtual host.
+fn has_two_clients_in_front(sample: &Sample, options: &Options) -> bool {
+    let (mut firsts, mut seconds, mut has_host) = (AHashSet::new(), AHashSet::new(), false);
+    for (head, ..) in sample.iter().filter_map(|line| combined::around_time(line)) {
+        let head = &head[..memchr::memmem::find(head, b" - ").unwrap_or(0)];
+        let Some(at) = memchr::memrchr(b' ', head).filter(|&at| at > 0 && head[at - 1] != b',') else { return false };
+        let (first, Some(second)) = (&head[..at], address(&head[at + 1..])) else { return false };
+        seconds.insert(second);
+        let has_port = first.contains(&b'.') && without_port(first).len() < first.len();
+        match hops(first).next().filter(|_| !has_port) {
+            Some(hop) => _ = firsts.insert(hop),
+            None => has_host |= first != b"-",
+        }
+    }
+    let is_proxy_second = seconds.iter().all(|&second| options.trusted_proxies.contains(second));
+    let may_be_host = has_host || (seconds.len() > firsts.len() && !is_proxy_second);
+    !firsts.is_empty() && (firsts.len() > OWN_ADDRESSES || !may_be_host)
+}
+
+/// `format` as it is, with a note on any address that it leaves unread.
+pub fn plain(level: &Level, format: &Format, options: &Options) -> Layout {
+    let share = |format: &Format, test: fn(&Fields<'_>) -> bool| {
+        let passes = level.sample.iter().filter(|line| infer::read(format, line).is_ok_and(|fields| test(&fields)));
+        passes.count() as f32 / level.requests() as f32
+    };
+    let note = match format {
+        Format::Haproxy(_) if options.fields.is_empty() => (1..=Captures::MOST)
+            .find(|&number| share(&Format::Haproxy(Captures::forwarded_in(number)), is_forwarded) >= super::MOST)
+            .map(|number| {
+                format!(
+                    "captured header {number} holds addresses, and is not used, since the log does not name it. If \
+                     your proxy sets it to the client, give --field forwarded={number}, with --trusted-proxy"
+                )
+            }),
+        Format::Combined(Front::VirtualHost) if matches!(options.format.choice, Choice::Detect) => {
+            (share(format, |fields| address(&fields.host).is_some() && !is_upstream(&fields.host)) == 1.0).then(|| {
+                "each line begins with two addresses, and the second is taken for the client. If that is right, give \
+                 --log-format vhost. If not, give the format from your server's config"
+                    .into()
+            })
+        }
+        _ => None,
+    };
+    level.layout(format.clone(), note)
+}
+
+fn is_forwarded(fields: &Fields<'_>) -> bool {
+    hops(&fields.forwarded_for).next().is_some()
+}
+
+/// An inferred layout in the place of `format`, if it finds more in the same lines, from the same peers.
+pub fn improved(level: &Level, format: &Format, options: &Options) -> Layout {
+    let sample = &level.sample;
+    let may_hold_more = match format {
+        Format::Json => true,
+        Format::Combined(_) => sample.iter().all(|line| leaves_something(format, line)),
+        _ => false,
+    };
+    if may_hold_more && let Outcome::Sure(guess) = infer::infer(sample, options) {
+        let agrees = |line: &Vec<u8>| match (infer::read(format, line), infer::read(&guess.format, line)) {
+            (Ok(known), Ok(guessed)) => {
+                known.peer.is_none() || known.peer == guessed.peer && known.moment() == guessed.moment()
+            }
+            (known, _) => known.is_err(),
+        };
+        let finds_peer = sample.iter().any(|line| {
+            infer::read(format, line).is_ok_and(|known| known.peer.is_none())
+                && infer::read(&guess.format, line).is_ok_and(|guessed| guessed.peer.is_some())
+        });
+        let finds_more = fit(&guess.format, sample, options).details > fit(format, sample, options).details;
+        if sample.iter().all(agrees) && (finds_more || finds_peer && matches!(format, Format::Json)) {
+            return level.inferred(guess);
+        }
+    }
+    plain(level, format, options)
+}
+
+/// Whether a Combined `line` has a request, an agent or a forwarded address somewhere that its format does not look.
+fn leaves_something(format: &Format, line: &[u8]) -> bool {
+    let (Ok(fields), Some((head, _, tail))) = (format.parse(line), combined::around_time(line)) else { return true };
+    let (method, _) = request_line(&fields.request);
+    let quotes = tail.iter().filter(|&&byte| byte == b'"').count();
+    let has_more_words = head.split(|&byte| byte == b' ').filter(|word| !word.is_empty()).count() > 3;
+    let after_agent = tail.splitn(7, |&byte| byte == b'"').nth(6).unwrap_or_default();
+    let may_be_forwarded =
+        has_more_words && matches!(format, Format::Combined(Front::Client)) || !after_agent.is_empty();
+    method.is_empty() || (quotes > 2 && fields.agent.is_empty()) || (may_be_forwarded && !is_forwarded(&fields))
+}

@@ -1,0 +1,188 @@
+//! Finds out how a file is laid out, from its first lines: what carries them, and their format.
+
+mod built_in;
+mod refusal;
+mod tables;
+
+use std::sync::Arc;
+
+use crate::blocks::lines;
+use crate::carrier::{Carrier, Unwrapper};
+use crate::fields::Reason;
+use crate::formats::{Choice, Format};
+use crate::infer::{self, Guess, Outcome, fit, has_address};
+use crate::options::Options;
+use crate::roles::Role;
+
+const SAMPLE_LINES: usize = 400;
+/// A spreadsheet or an export may have a title and notes on top.
+const TITLE_LINES: usize = 30;
+const MAX_CARRIERS: usize = 3;
+/// A format is the file's if it reads this share of the lines that hold an address.
+const NEARLY_ALL: f32 = 0.9;
+/// An inferred one must read this share.
+const MOST: f32 = 0.5;
+
+pub struct Layout {
+    /// Outermost first.
+    pub carriers: Vec<Carrier>,
+    pub format: Format,
+    /// Lines of the first block that are titles and headers.
+    pub heading: usize,
+    /// What the user should check.
+    pub note: Option<String>,
+}
+
+pub struct Refusal {
+    pub reason: Reason,
+    /// The line, what was found, what was missing, and the flag to try.
+    pub message: Option<String>,
+}
+
+/// A sample, as it is once some carriers have been taken off.
+#[derive(Clone)]
+struct Level {
+    carriers: Vec<Carrier>,
+    heading: usize,
+    sample: Vec<Vec<u8>>,
+}
+
+impl Level {
+    /// The lines of `block` after its `heading`, out of `carriers`.
+    fn new(block: &[u8], heading: usize, carriers: Vec<Carrier>) -> Self {
+        let body = block.splitn(heading + 1, |&byte| byte == b'\n').nth(heading).unwrap_or_default();
+        let body = carriers.iter().fold(body.to_vec(), |text, carrier| Unwrapper::new(carrier.clone()).unwrap(&text));
+        let all: Vec<&[u8]> = lines(&body).filter(|line| !line.is_empty()).collect();
+        let sample = all.iter().step_by(all.len().div_ceil(SAMPLE_LINES).max(1)).map(|line| line.to_vec()).collect();
+        Self { carriers, heading, sample }
+    }
+
+    fn opened(&self, carrier: Carrier) -> Self {
+        let inner = self.sample.iter().filter_map(|line| Some(carrier.open(line)?.0.trim_ascii_end().to_vec()));
+        Self { sample: inner.collect(), carriers: [&self.carriers[..], &[carrier]].concat(), heading: self.heading }
+    }
+
+    /// This level, and each that lies inside it.
+    fn with_inner(self) -> Vec<Self> {
+        let mut levels = vec![self];
+        while let Some(last) = levels.last().filter(|_| levels.len() <= MAX_CARRIERS) {
+            let carried = |carrier: &Carrier| last.sample.iter().filter(|line| carrier.open(line).is_some()).count();
+            let is_common = |carrier: &Carrier| 2 * carried(carrier) >= last.requests().max(1);
+            let Some(carrier) = Carrier::WRAPPERS.into_iter().find(is_common) else { break };
+            levels.push(last.opened(carrier));
+        }
+        levels
+    }
+
+    /// About how many of the lines are requests.
+    fn requests(&self) -> usize {
+        Some(self.sample.iter().filter(|line| has_address(line)).count())
+            .filter(|&count| count > 0)
+            .unwrap_or(self.sample.len())
+    }
+
+    fn reads(&self, format: &Format, share: f32, options: &Options) -> bool {
+        let lines = fit(format, &self.sample, options).lines;
+        lines > 0 && lines as f32 >= share * self.requests() as f32
+    }
+
+    fn layout(&self, format: Format, note: Option<String>) -> Layout {
+        Layout { carriers: self.carriers.clone(), format, heading: self.heading, note }
+    }
+
+    fn inferred(&self, Guess { format, flags }: Guess) -> Layout {
+        self.layout(format, Some(format!("its layout was inferred. To correct it, or to keep it so, give {flags}")))
+    }
+}
+
+pub fn detect(block: &[u8], options: &Options) -> Result<Layout, Refusal> {
+    let first = lines(block).find(|line| !line.is_empty()).unwrap_or_default();
+    let is_stream = matches!(first, [b'[' | b'{'] | [b'[', b'{', ..]);
+    let outer = match tables::find(block, options) {
+        Some(tables::Found::Layout(layout)) => return layout,
+        Some(tables::Found::Lines(level)) => level,
+        None if is_stream => Level::new(block, 0, vec![Carrier::JsonStream]),
+        None => Level::new(block, 0, Vec::new()),
+    };
+    let mut found = among_levels(&outer.clone().with_inner(), options);
+    // A client could write a line into any key, so this comes last.
+    let is_lost = found.as_ref().is_err_and(|refusal| refusal.reason != refusal::TWO_CLIENTS);
+    if (is_lost || options.fields.get(Role::Wrapped).is_some())
+        && let Some((keyed, flag)) = infer::wrapping_key(&outer.sample, options)
+        && let Ok(layout) = among_levels(&outer.opened(Carrier::Key(Arc::new(keyed))).with_inner(), options)
+    {
+        let note = layout.note.map_or(format!("each line is wrapped in JSON. To name the key, give {flag}"), |note| {
+            format!("{note} {flag}")
+        });
+        found = Ok(Layout { note: Some(note), ..layout });
+    }
+    let is_doubt = found.as_ref().is_err_and(|refusal| refusal.reason == refusal::TWO_CLIENTS);
+    match found {
+        Ok(layout)
+            if layout.carriers.first().is_some_and(|first| matches!(first, Carrier::Csv(_) | Carrier::JsonStream)) =>
+        {
+            Ok(layout)
+        }
+        // The first object may go on in the next block.
+        Err(_) if is_stream && outer.sample.is_empty() => Ok(outer.layout(Format::Json, None)),
+        Ok(layout)
+            if layout.note.is_none()
+                || outer.with_inner().iter().any(|level| level.reads(&layout.format, 1.0, options)) =>
+        {
+            Ok(Layout { heading: title(block, &layout), ..layout })
+        }
+        found if is_doubt => found,
+        // Cells that are quoted only where they need it fit no one template.
+        found => tables::without_header(block, options)
+            .unwrap_or(found.map(|layout| Layout { heading: title(block, &layout), ..layout })),
+    }
+}
+
+/// How many lines on top hold neither an address nor anything that `layout` reads.
+fn title(block: &[u8], layout: &Layout) -> usize {
+    let is_title = |line: &&[u8]| !has_address(line) && layout.format.parse(line).is_err() && !line.starts_with(b"{");
+    let count = lines(block).take_while(is_title).count();
+    if count <= TITLE_LINES && count < lines(block).count() && layout.note.is_some() { count } else { 0 }
+}
+
+fn among_levels(levels: &[Level], options: &Options) -> Result<Layout, Refusal> {
+    let known = built_in::best(levels, options);
+    let may_infer = match &options.format.choice {
+        Choice::Detect => true,
+        Choice::Among(formats) => matches!(formats[..], [Format::Json]),
+        _ => false,
+    };
+    if let Some((level, format)) =
+        known.as_ref().filter(|(level, format)| !may_infer || level.reads(format, NEARLY_ALL, options))
+    {
+        return Ok(if may_infer {
+            built_in::improved(level, format, options)
+        } else {
+            built_in::plain(level, format, options)
+        });
+    }
+    // What looks like a label or a time in front may be the line's own first field.
+    let is_doubtful = |level: &&Level| {
+        level.carriers.iter().any(|one| matches!(one, Carrier::Label | Carrier::Timestamp | Carrier::Loki))
+    };
+    let order = levels.iter().rev().filter(|level| !is_doubtful(level)).chain(levels.iter().filter(is_doubtful));
+    let least = if known.is_some() { NEARLY_ALL } else { MOST };
+    let mut lacks = Vec::new();
+    for level in order.filter(|level| may_infer && !level.sample.is_empty()) {
+        match infer::infer(&level.sample, options) {
+            Outcome::Sure(guess) if level.reads(&guess.format, least, options) => return Ok(level.inferred(guess)),
+            Outcome::Doubt(guesses) if guesses.iter().any(|(_, guess)| level.reads(&guess.format, least, options)) => {
+                return Err(refusal::two_clients(&level.sample, &guesses));
+            }
+            Outcome::Lack(lack) => lacks.push(lack),
+            _ => {}
+        }
+    }
+    match known {
+        Some((level, format)) => Ok(built_in::plain(level, &format, options)),
+        None if may_infer => {
+            Err(refusal::lacking(&levels[0].sample, lacks.into_iter().max_by_key(|lack| lack.found.len())))
+        }
+        None => Err(refusal::mismatch(levels, options)),
+    }
+}

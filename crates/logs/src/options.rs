@@ -1,0 +1,28 @@
+//! What the user has said about how to read a log.
+
+use jiff::tz::TimeZone;
+
+use crate::formats::{Choice, LogFormat};
+use crate::networks::Networks;
+use crate::roles::FieldNames;
+
+#[derive(Clone, Default)]
+pub struct Options {
+    pub format: LogFormat,
+    pub fields: FieldNames,
+    pub trusted_proxies: Networks,
+    /// The zone of a time that gives none; the machine's own if `None`.
+    pub time_zone: Option<TimeZone>,
+    /// Whether `02/03/2026` is in March, if the user said.
+    pub day_first: Option<bool>,
+}
+
+impl Options {
+    /// Whether a pasted format, with the fields that are named, describes a request.
+    pub fn check(&self) -> Result<(), String> {
+        match &self.format.choice {
+            Choice::Pasted(template) => template.choose(&self.fields).map(drop),
+            _ => Ok(()),
+        }
+    }
+}
