@@ -32,12 +32,15 @@ pub fn is_server(text: &[u8]) -> bool {
     port(text).is_some_and(|(_, port)| (1..1024).contains(&port) || SERVICE_PORTS.contains(&port))
 }
 
-/// The same for any port of a private address, which only a client on the same network would have.
-pub fn is_upstream(text: &[u8]) -> bool {
-    let is_private = |address| match address {
+pub fn is_private(address: IpAddr) -> bool {
+    match address {
         IpAddr::V4(v4) => v4.is_private() || v4.is_loopback(),
         IpAddr::V6(v6) => v6.is_unique_local() || v6.is_loopback(),
-    };
+    }
+}
+
+/// Like [`is_server`], or any port of a private address, which only a client on the same network would have.
+pub fn is_upstream(text: &[u8]) -> bool {
     is_server(text) || port(text).is_some_and(|(address, _)| is_private(address))
 }
 

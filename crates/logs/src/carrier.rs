@@ -5,8 +5,9 @@ use std::sync::{Arc, LazyLock};
 use csv_core::ReadFieldResult;
 use regex::bytes::{Regex, RegexBuilder};
 
+use crate::addresses::address;
 use crate::blocks::{MAX_LINE, lines};
-use crate::fields::{Text, after, quoted, unescape};
+use crate::fields::{Text, after, before, quoted, unescape};
 use crate::formats::keyed::Keyed;
 use crate::formats::table::CELL_BREAK;
 use crate::formats::{combined, json};
@@ -89,6 +90,10 @@ impl Carrier {
             }
         };
         let (prefix, inner) = line.split_at(prefix.find(line)?.end());
+        // With bars between its fields, a line may begin with its client.
+        if *self == Self::Label && prefix.ends_with(b"| ") && address(before(prefix, b' ')).is_some() {
+            return None;
+        }
         let goes_on = if *self == Self::Cri { prefix.ends_with(b"P ") } else { SILENT_CUTS.contains(&inner.len()) };
         Some((inner.into(), goes_on))
     }

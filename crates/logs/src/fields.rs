@@ -166,6 +166,15 @@ pub fn request_line(line: &[u8]) -> (&[u8], &[u8]) {
     (method, rest[..protocol.unwrap_or(rest.len())].trim_ascii())
 }
 
+/// The length of the ordinary request line that `text` begins with: a method, a path and a protocol.
+pub fn request_length(text: &[u8]) -> Option<usize> {
+    let (method, rest) = split(text, b' ');
+    let (path, rest) = split(rest, b' ');
+    let version = rest.get("HTTP/".len()..)?.iter().take_while(|byte| byte.is_ascii_digit() || **byte == b'.').count();
+    let is_ordinary = method.iter().all(u8::is_ascii_alphabetic) && path.starts_with(b"/") && is_protocol(rest);
+    is_ordinary.then_some(text.len() - rest.len() + "HTTP/".len() + version)
+}
+
 pub fn is_protocol(text: &[u8]) -> bool {
     text.starts_with(b"HTTP/") || text.starts_with(b"http/")
 }

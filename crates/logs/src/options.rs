@@ -1,7 +1,10 @@
 //! What the user has said about how to read a log.
 
+use std::net::IpAddr;
+
 use jiff::tz::TimeZone;
 
+use crate::addresses::is_private;
 use crate::formats::{Choice, LogFormat};
 use crate::networks::Networks;
 use crate::roles::FieldNames;
@@ -18,6 +21,11 @@ pub struct Options {
 }
 
 impl Options {
+    /// With no trusted proxy, a forwarded address is found only so that the user can be told of it.
+    pub(crate) fn may_be_proxy(&self, peer: IpAddr) -> bool {
+        if self.trusted_proxies.is_empty() { is_private(peer) } else { self.trusted_proxies.contains(peer) }
+    }
+
     /// Whether a pasted format, with the fields that are named, describes a request.
     pub fn check(&self) -> Result<(), String> {
         match &self.format.choice {

@@ -42,24 +42,34 @@ fn the_request() -> Vec<Seen> {
     vec![(NOON, "203.0.113.7".into(), "/a?b=1".into())]
 }
 
-/// The last two cells of the manual's rows that hold `mark`, without their markup.
-fn examples(mark: &str) -> Vec<(String, String)> {
-    let rows = MANUAL.lines().filter(|row| row.starts_with('|') && row.contains(mark));
-    let cells = rows.map(|row| row.replace('`', "").replace("<br>", "\n"));
-    cells
-        .map(|row| (row.rsplit('|').nth(2).unwrap().trim().into(), row.rsplit('|').nth(1).unwrap().trim().into()))
-        .collect()
+/// The name of each format that is built in, and the same request in it.
+fn examples() -> Vec<(&'static str, String)> {
+    let rows = include_str!("examples.txt").lines().map(|row| row.split_once(' ').unwrap());
+    rows.map(|(name, line)| (name, line.trim_start().replace("<br>", "\n"))).collect()
 }
 
+const CARRIERS: [&str; 10] = [
+    "Mar  2 12:00:00 web1 nginx[811]: LINE",
+    "Mar 02 12:00:00 web1 nginx[811]: web1 nginx: LINE",
+    "<190>1 2026-03-02T12:00:00Z web1 nginx 811 - - LINE",
+    r#"{"log":"LINE\n","stream":"stdout"}"#,
+    "2026-03-02T12:00:00.1Z stdout F LINE",
+    "[pod/web/nginx] 2026-03-02T12:00:00.1Z LINE",
+    "1772452800123\t2026-03-02T12:00:00.123Z\tLINE",
+    r#"2026-03-02T12:00:00Z {job="web", a="}"} LINE"#,
+    r#"{"labels":{},"line":"LINE","timestamp":"2026-03-02T12:00:00Z"}"#,
+    r#"[{"line":"LINE","timestamp":"1772452800123000000"}]"#,
+];
+
 #[test]
-fn each_example_in_the_manual_is_read_by_name_and_inside_each_carrier() {
-    let (formats, carriers) = (examples("203.0.113.7"), examples("LINE"));
-    assert_eq!((formats.len(), carriers.len()), (15, 6));
-    for (name, line) in formats {
-        assert_eq!(read(&line), the_request(), "{line}");
-        assert_eq!(read_with(&line, &options(&name)).seen, the_request(), "{name}");
-        for (_, carrier) in carriers.iter().filter(|_| !line.contains('\n')) {
-            let inner = if carrier.starts_with('{') { line.replace('"', "\\\"") } else { line.clone() };
+fn each_built_in_format_is_read_by_name_and_inside_each_carrier() {
+    for (name, line) in examples() {
+        assert!(MANUAL.contains(&format!("`{name}`")), "{name}");
+        let Reading { seen, tally } = read_with(&line, &options("auto"));
+        assert_eq!((seen, tally.understood), (the_request(), None), "{line}");
+        assert_eq!(read_with(&line, &options(name)).seen, the_request(), "{name}");
+        for carrier in CARRIERS.iter().filter(|_| !line.contains('\n') && name != "heroku") {
+            let inner = if carrier.contains("\"LINE") { line.replace('"', "\\\"") } else { line.clone() };
             assert_eq!(read(carrier.replace("LINE", &inner)), the_request(), "{carrier} {line}");
         }
     }
@@ -101,6 +111,27 @@ fn formats_pasted_from_a_config() {
         ("%{%d/%b/%Y %T}t.%{msec_frac}t %{%z}t %a %m %U%q", "02/Mar/2026 13:00:00.120 +0100 203.0.113.7 GET /a?b=1"),
         ("$time_iso8601\\t$uri\\t$args\\t$remote_addr", "2026-03-02T12:00:00+00:00\t/a\tb=1\t203.0.113.7"),
         (
+            "log_format a escape=json '$remote_addr ' # who's $it\n '$msec $request_uri';\naccess_log a.log a;",
+            "203.0.113.7 1772452800.0 /a?b=1",
+        ),
+        ("CustomLog \"logs/a\" \"%h %l %u %t \\\n\\\"%r\\\" %!200,304s\"", combined),
+        ("%{%F}tT%{%T}t.%{msec_frac}tZ\\t%{c}a\\t%U%q\\n", "2026-03-02T12:00:00.120Z\t203.0.113.7\t/a?b=1"),
+        (r#"<Valve prefix="a" pattern="%h %l %u %t &quot;%r&quot; %s %I" />"#, &format!("{combined} http-nio-exec-1")),
+        ("%a [%{yyyy-MM-dd HH:mm:ss}t] %m %U%q", "203.0.113.7 [2026-03-02 12:00:00] GET /a?b=1"),
+        (
+            r#"log-format "%ci:%cp [%tr] %ft %b/%s %ST %sq/%bq %hr %hs %{+Q}r""#,
+            r#"203.0.113.7:4 [02/Mar/2026:12:00:00.0] w~ a/b 200 0/0 {x} "GET /a?b=1 HTTP/1.1""#,
+        ),
+        (r"log-format %ci\ %Ts\ %[req.hdr(x-forwarded-for)]\ %HM\ %HU", "10.0.0.2 1772452800 203.0.113.7 GET /a?b=1"),
+        (
+            "%{+Q}o %{-Q}ci - - [%trg] %r %ST",
+            r#"203.0.113.7 - - [02/Mar/2026:12:00:00 +0000] "GET /a?b=1 HTTP/1.1" 200"#,
+        ),
+        (
+            r#"$remote_addr "$http_x_forwarded_for" "$http_true_client_ip" $msec $uri"#,
+            r#"10.0.0.2 "-" "203.0.113.7" 1772452800 /a?b=1"#,
+        ),
+        (
             r#"log_format j escape=json '{"w":"$remote_addr","t":$msec,"u":"$request_uri"}';"#,
             r#"{"w":"203.0.113.7","t":1772452800.000,"u":"/a?b=1"}"#,
         ),
@@ -141,7 +172,7 @@ fn a_piece_of_a_split_line_is_never_a_line() {
 
 #[test]
 fn deep_json_is_skipped_with_its_reason() {
-    let (_, good) = &examples("remote_addr")[0];
+    let (_, good) = &examples().into_iter().find(|(name, _)| *name == "json").unwrap();
     let Reading { seen, tally } = read_with(format!("{good}\n{{\"a\":{}", "[".repeat(500_000)), &options("auto"));
     assert_eq!((seen, tally.first_skipped), (the_request(), Some((2, "its JSON is nested more than 64 deep"))));
 }
@@ -215,8 +246,8 @@ proptest! {
     }
 
     #[test]
-    fn every_damaged_line_is_read_or_counted(example in 0..13_usize, cut in 0..60_usize, junk in prop::collection::vec(1..=255_u8, 0..8)) {
-        let (_, line) = examples("203.0.113.7").swap_remove(example);
+    fn every_damaged_line_is_read_or_counted(example in 0..20_usize, cut in 0..60_usize, junk in prop::collection::vec(1..=255_u8, 0..8)) {
+        let (_, line) = examples().swap_remove(example);
 let line = line.into_bytes();
         let junk: Vec<u8> = junk.into_iter().filter(|byte| !b"\n#".contains(byte)).collect();
         let text = [&line[..], b"\n", &line[..cut], &junk, &line[cut + 1..]].concat();

@@ -99,9 +99,56 @@ fn proxies_are_never_banned() {
 }
 
 #[test]
-fn a_file_out_of_order_is_sorted_or_gets_a_warning() {
+fn a_file_out_of_order_is_sorted() {
     let folder = Folder::with_flood();
     let bans = folder.ok("botbuster scan flood.log -o list | sort");
     assert_eq!(folder.ok("sort -s -k1,1 flood.log | botbuster scan - -o list | sort"), bans);
-    assert_has(&folder.run("cat flood.log flood.log | botbuster scan -").stderr, "goes back in time");
+    let joined = "(sed -n '1~2p' flood.log; sed -n '2~2p' flood.log) | botbuster scan - -o list | sort";
+    assert_eq!(folder.ok(joined), bans);
+}
+
+/// The flags in the message of `command` that follow `after`, up to the end of the line.
+fn offered(folder: &Folder, command: &str, after: &str) -> String {
+    let message = folder.run(command).stderr;
+    message.split_once(after).unwrap_or_else(|| panic!("{message}")).1.lines().next().unwrap().into()
+}
+
+#[test]
+fn each_doubt_names_a_flag_that_works() {
+    let folder = Folder::new();
+    let client = |flags: &str| {
+        json_lines(&folder.ok(&format!("botbuster parse a.log {flags}")))[0]["client"].as_str().unwrap().to_string()
+    };
+    let each = |line: &str| (1..5).map(|n| line.replace('N', &n.to_string()) + "\n").collect::<String>();
+
+    folder
+        .write("a.log", each(r#"192.0.2.N 198.51.100.1 - - [02/Mar/2026:12:00:00 +0000] "GET /it's HTTP/1.1" 200 5"#));
+    for address in ["192.0.2.1", "198.51.100.1"] {
+        assert_eq!(
+            client(&offered(&folder, "botbuster parse a.log", &format!("If {address} is who connected, give"))),
+            address
+        );
+    }
+    assert_eq!(client("--trusted-proxy 198.51.100.1"), "192.0.2.1");
+
+    let haproxy =
+        r#"10.0.0.2:4110 [02/Mar/2026:12:00:00.294] web a/b 0/0/1/9/10 200 512 c={192.0.2.9} - ---- 3/3/0/0/0 0/0"#;
+    folder.write("a.log", each(&format!(r#"{haproxy} {{a b|192.0.2.N}} {{text/html}} "GET / HTTP/2.0""#)));
+    assert_has(&offered(&folder, "botbuster parse a.log", "give"), "--field forwarded=2");
+    assert_eq!(client("--field forwarded=2 --trusted-proxy 10.0.0.2"), "192.0.2.1");
+
+    folder.write("a.log", each(r#"{"a":"192.0.2.N","b":{"c":"198.51.100.N"},"at":1772452800,"what":"/"}"#));
+    assert_eq!(
+        client(&offered(&folder, "botbuster parse a.log", "If 198.51.100.1 is who connected, give")),
+        "198.51.100.1"
+    );
+    assert_has(&folder.run("botbuster parse a.log --field client=d").stderr, "--field client=d names no key");
+}
+
+#[test]
+fn a_refusal_shows_the_line_what_it_has_and_what_it_lacks() {
+    let run = Folder::new().run("printf '192.0.2.1 GET /a 200 \\033[2J\\n' > a.log; botbuster parse a.log");
+    for part in ["192.0.2.1 GET /a 200 \\u{1b}[2J", "client 192.0.2.1, method GET", "Missing: time", "--log-format"] {
+        assert_has(&run.stderr, part);
+    }
 }

@@ -59,7 +59,8 @@ impl Captures {
 pub fn haproxy(line: &[u8], captures: Captures) -> Result<Fields<'_>, Reason> {
     let (client, rest) = split(line, b' ');
     let (time, rest) = split(rest.strip_prefix(b"[").ok_or(MISMATCH)?, b']');
-    let opening = memmem::find(rest, b" \"").filter(|_| word(rest, 3).contains(&b'/')).ok_or(MISMATCH)?;
+    let are_timers = |word: &[u8]| word.contains(&b'/') && word.iter().all(|byte| b"0123456789/+-".contains(byte));
+    let opening = memmem::find(rest, b" \"").filter(|&at| are_timers(word(&rest[..at], 3))).ok_or(MISMATCH)?;
     // A long request is cut short, and loses its closing quote.
     let request = decode_hex(before(&rest[opening + 2..], b'"'), b'#');
     let mut fields =
@@ -100,7 +101,10 @@ pub fn envoy(line: &[u8]) -> Result<Fields<'_>, Reason> {
 pub fn aws(line: &[u8]) -> Result<Fields<'_>, Reason> {
     let line = if line.first().is_some_and(u8::is_ascii_digit) { line } else { after(line, b' ') };
     let (head, rest) = line.split_at(memchr(b'"', line).ok_or(MISMATCH)?);
-    let peer = socket(word(head, 2)).ok().filter(|_| word(head, 0).ends_with(b"Z")).ok_or(MISMATCH)?;
+    let peer = socket(word(head, 2))
+        .ok()
+        .filter(|_| word(head, 0).ends_with(b"Z") && !word(head, 7).is_empty())
+        .ok_or(MISMATCH)?;
     let (request, rest) = quoted(rest).unwrap_or((&rest[1..], b""));
     Ok(Fields {
         time: word(head, 0).into(),

@@ -83,7 +83,7 @@ fn forwarded(
     let lines = columns.first()?.values.len();
     let peer_in = |line: usize| peer.and_then(|place| address(&columns[place].values[line]));
     let proxied: Vec<usize> =
-        (0..lines).filter(|&line| peer_in(line).is_none_or(|own| options.trusted_proxies.contains(own))).collect();
+        (0..lines).filter(|&line| peer_in(line).is_none_or(|own| options.may_be_proxy(own))).collect();
     let score = |place: usize| {
         let column = &columns[place];
         let names_a_client = |&&line: &&usize| {
@@ -92,9 +92,15 @@ fn forwarded(
         let filled = proxied.iter().filter(names_a_client).count();
         let rank = column.role().filter(|(role, _)| *role == Role::ForwardedFor).map(|(_, rank)| rank);
         let is_list = |text: &[u8]| {
-            text.rsplit(|byte| b", ".contains(byte)).next().is_some_and(|last| hops(last).next().is_some())
+            text.rsplit(|byte| b", ".contains(byte))
+                .next()
+                .is_some_and(|last| address(last).is_some() || last.starts_with(b"for="))
         };
-        let is_plausible = column.share(|text| !is_list(text) && (is_url(text) || is_agent(text))) == 0.0
+        let is_bare_list = |text: &[u8]| {
+            is_list(text) && text.split(|byte| b", ".contains(byte)).all(|word| word.is_empty() || is_list(word))
+        };
+        let is_plausible = column.share(is_bare_list) > 0.0
+            && column.share(|text| !is_list(text) && (is_url(text) || is_agent(text))) == 0.0
             && column.share(|text| is_list(text) || present(text).is_empty()) >= NEARLY_ALL
             && if proxied.is_empty() {
                 column.share(is_list) >= HALF

@@ -53,7 +53,7 @@ pub struct Lack {
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Fit {
     pub lines: usize,
-    /// Methods, statuses and agents, and forwarded addresses from trusted proxies.
+    /// Methods, paths, statuses and agents, and forwarded addresses from trusted proxies.
     pub details: usize,
 }
 
@@ -105,12 +105,13 @@ pub fn fit(format: &Format, sample: &Sample, options: &Options) -> Fit {
 
 fn details(fields: &Fields<'_>, options: &Options) -> usize {
     let peer = fields.peer.as_ref().and_then(|text| address(text));
-    let is_trusted = peer.is_none_or(|peer| options.trusted_proxies.contains(peer));
+    let is_proxy = fields.peer.is_some() && peer.is_none_or(|peer| options.may_be_proxy(peer));
     let has = [
         columns::is_method(&fields.method) || columns::is_request(&fields.request),
         columns::is_status(&fields.status),
+        columns::is_path(&fields.target) || columns::is_request(&fields.request),
         !present(&fields.agent).is_empty(),
-        is_trusted && hops(&fields.forwarded_for).next().is_some_and(|hop| Some(hop) != peer),
+        is_proxy && hops(&fields.forwarded_for).next().is_some_and(|hop| Some(hop) != peer),
     ];
     has.into_iter().filter(|&has| has).count()
 }

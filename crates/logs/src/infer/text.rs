@@ -9,6 +9,7 @@ use super::assign::assign;
 use super::columns::Column;
 use super::tokens::{Tokens, tokens};
 use super::{Guess, Outcome, Sample, has_address, shell_word};
+use crate::addresses::{address, is_upstream};
 use crate::formats::Format;
 use crate::formats::template::Template;
 use crate::options::Options;
@@ -23,6 +24,8 @@ const SKELETONS: usize = 3;
 const MAX_LINE: usize = 8192;
 /// Lines in which an unusual separator is looked for.
 const LOOKED_AT: usize = 20;
+/// Fewer lines may all be an attacker's, so any second address in them is a doubt.
+const ENOUGH_LINES: usize = 3;
 
 pub fn infer(sample: &Sample, options: &Options) -> Vec<Outcome> {
     let mut lines: Vec<&[u8]> = sample.iter().map(Vec::as_slice).filter(|line| line.len() <= MAX_LINE).collect();
@@ -42,7 +45,25 @@ pub fn infer(sample: &Sample, options: &Options) -> Vec<Outcome> {
         groups[commonest..].sort_by_key(|(literals, _)| (literals.len(), literals.concat().len()));
         outcomes.extend(groups.iter().take(2 * SKELETONS).map(|(literals, rows)| of_skeleton(literals, rows, options)));
     }
-    outcomes
+    let doubt = |outcome| match outcome {
+        Outcome::Sure(guess) if lines.len() < ENOUGH_LINES && has_second_client(&lines, options) => {
+            let peer =
+                super::read(&guess.format, lines[0]).ok().map(|fields| fields.peer.unwrap_or(fields.forwarded_for));
+            Outcome::Doubt(vec![(String::from_utf8_lossy(&peer.unwrap_or_default()).into(), guess)])
+        }
+        outcome => outcome,
+    };
+    outcomes.into_iter().map(doubt).collect()
+}
+
+/// Whether a line holds two addresses that could be clients'. A version, as in `Chrome/140.0.0.0`, is none.
+fn has_second_client(lines: &[&[u8]], options: &Options) -> bool {
+    lines.iter().any(|line| {
+        let words = line.split(|byte| !byte.is_ascii_hexdigit() && !b".:/".contains(byte));
+        let clients = words.filter(|word| !is_upstream(word)).filter_map(address);
+        let mut clients = clients.filter(|&client| !options.trusted_proxies.contains(client));
+        clients.next().is_some_and(|first| clients.any(|other| other != first))
+    })
 }
 
 /// The usual ones that the lines hold, and the punctuation that stands beside their times.

@@ -2,7 +2,7 @@
 
 use super::columns::{is_agent, is_method};
 use crate::addresses::{address, hops};
-use crate::fields::{is_protocol, quoted, unescape};
+use crate::fields::{is_protocol, quoted, request_length, unescape};
 use crate::formats::template::MAX_FIELDS;
 use crate::time_shape::time_length;
 
@@ -76,6 +76,7 @@ impl Cutter<'_> {
                 }
             }
             _ if let Some(length) = time_length(rest) => self.value(length),
+            _ if let Some(length) = request_length(rest) => self.value(length),
             _ if let Some(length) = self.label() => {
                 self.keep(length);
                 if self.rest.is_empty() || self.separator(self.rest).is_some() {

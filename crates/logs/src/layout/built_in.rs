@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ahash::AHashSet;
 
 use super::{Layout, Level};
-use crate::addresses::{address, hops, is_upstream, without_port};
+use crate::addresses::{address, hops, is_server, is_upstream, without_port};
 use crate::fields::{Fields, present, request_line, status};
 use crate::formats::balancers::Captures;
 use crate::formats::combined::{self, Front};
@@ -59,13 +59,22 @@ pub fn candidates(sample: &Sample, options: &Options) -> Vec<Format> {
     formats.into_iter().filter_map(with_names).collect()
 }
 
-/// Whether the status is not where `front`'s format has it, which no client can bring about.
+/// Whether the ident or the status is not where `front`'s format has it, which no client can bring about.
 fn half_fits(front: Front, sample: &Sample) -> bool {
     let read: Vec<Fields<'_>> = sample.iter().filter_map(|line| combined::parse(line, front).ok()).collect();
     let is_status = |text: &[u8]| {
-        present(text).is_empty() || text == b"-1" || text.starts_with(b"0") || (100..600).contains(&status(text))
+        present(text).is_empty()
+            || text == b"-1"
+            || text.starts_with(b"0")
+            || (text.len() == 3 && (100..600).contains(&status(text)))
     };
-    2 * read.iter().filter(|fields| is_status(&fields.status)).count() < read.len()
+    let has_ident = |head: &[u8]| {
+        let words: Vec<&[u8]> = head.split(|&byte| byte == b' ').filter(|word| !word.is_empty()).collect();
+        matches!(words[..], [_, b"-", ..] | [_, _, b"-"]) && !is_server(words[0])
+    };
+    let mut heads = sample.iter().filter_map(|line| combined::around_time(line));
+    (front == Front::Client && !heads.any(|(head, ..)| has_ident(head)))
+        || 2 * read.iter().filter(|fields| is_status(&fields.status)).count() < read.len()
 }
 
 /// Whether each line begins with an address or a list, and then another address, and the first is no virtual host.

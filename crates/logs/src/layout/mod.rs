@@ -10,7 +10,7 @@ use crate::blocks::lines;
 use crate::carrier::{Carrier, Unwrapper};
 use crate::fields::Reason;
 use crate::formats::{Choice, Format};
-use crate::infer::{self, Guess, Outcome, fit, has_address};
+use crate::infer::{self, Fit, Guess, Outcome, fit, has_address};
 use crate::options::Options;
 use crate::roles::Role;
 
@@ -116,25 +116,21 @@ pub fn detect(block: &[u8], options: &Options) -> Result<Layout, Refusal> {
         });
         found = Ok(Layout { note: Some(note), ..layout });
     }
-    let is_doubt = found.as_ref().is_err_and(|refusal| refusal.reason == refusal::TWO_CLIENTS);
     match found {
-        Ok(layout)
-            if layout.carriers.first().is_some_and(|first| matches!(first, Carrier::Csv(_) | Carrier::JsonStream)) =>
-        {
-            Ok(layout)
-        }
         // The first object may go on in the next block.
         Err(_) if is_stream && outer.sample.is_empty() => Ok(outer.layout(Format::Json, None)),
-        Ok(layout)
-            if layout.note.is_none()
-                || outer.with_inner().iter().any(|level| level.reads(&layout.format, 1.0, options)) =>
-        {
-            Ok(Layout { heading: title(block, &layout), ..layout })
+        found if !outer.carriers.is_empty() => found,
+        Err(refusal) if refusal.reason == refusal::TWO_CLIENTS => Err(refusal),
+        Err(refusal) => tables::without_header(block, options).unwrap_or(Err(refusal)),
+        Ok(layout) if layout.note.is_none() => Ok(layout),
+        Ok(layout) => {
+            // Cells that are quoted only where they need it fit no one template.
+            let fit =
+                |one: &Layout| fit(&one.format, &Level::new(block, one.heading, one.carriers.clone()).sample, options);
+            let table =
+                tables::without_header(block, options).and_then(Result::ok).filter(|table| fit(table) > fit(&layout));
+            Ok(table.unwrap_or_else(|| Layout { heading: title(block, &layout), ..layout }))
         }
-        found if is_doubt => found,
-        // Cells that are quoted only where they need it fit no one template.
-        found => tables::without_header(block, options)
-            .unwrap_or(found.map(|layout| Layout { heading: title(block, &layout), ..layout })),
     }
 }
 
@@ -142,7 +138,7 @@ pub fn detect(block: &[u8], options: &Options) -> Result<Layout, Refusal> {
 fn title(block: &[u8], layout: &Layout) -> usize {
     let is_title = |line: &&[u8]| !has_address(line) && layout.format.parse(line).is_err() && !line.starts_with(b"{");
     let count = lines(block).take_while(is_title).count();
-    if count <= TITLE_LINES && count < lines(block).count() && layout.note.is_some() { count } else { 0 }
+    if count <= TITLE_LINES && count < lines(block).count() { count } else { 0 }
 }
 
 fn among_levels(levels: &[Level], options: &Options) -> Result<Layout, Refusal> {
@@ -161,16 +157,24 @@ fn among_levels(levels: &[Level], options: &Options) -> Result<Layout, Refusal> 
             built_in::plain(level, format, options)
         });
     }
-    // What looks like a label or a time in front may be the line's own first field.
+    // What looks like a label or a time in front may be the line's own first field, so it goes only if that helps.
     let is_doubtful = |level: &&Level| {
         level.carriers.iter().any(|one| matches!(one, Carrier::Label | Carrier::Timestamp | Carrier::Loki))
     };
     let order = levels.iter().rev().filter(|level| !is_doubtful(level)).chain(levels.iter().filter(is_doubtful));
     let least = if known.is_some() { NEARLY_ALL } else { MOST };
-    let mut lacks = Vec::new();
+    let (mut lacks, mut best) = (Vec::new(), None::<(Fit, Layout)>);
     for level in order.filter(|level| may_infer && !level.sample.is_empty()) {
+        if best.is_some() && !is_doubtful(&level) {
+            continue;
+        }
         match infer::infer(&level.sample, options) {
-            Outcome::Sure(guess) if level.reads(&guess.format, least, options) => return Ok(level.inferred(guess)),
+            Outcome::Sure(guess) if level.reads(&guess.format, least, options) => {
+                let fit = fit(&guess.format, &level.sample, options);
+                if best.as_ref().is_none_or(|(best, _)| fit > *best) {
+                    best = Some((fit, level.inferred(guess)));
+                }
+            }
             Outcome::Doubt(guesses) if guesses.iter().any(|(_, guess)| level.reads(&guess.format, least, options)) => {
                 return Err(refusal::two_clients(&level.sample, &guesses));
             }
@@ -179,6 +183,7 @@ fn among_levels(levels: &[Level], options: &Options) -> Result<Layout, Refusal> 
         }
     }
     match known {
+        _ if let Some((_, layout)) = best => Ok(layout),
         Some((level, format)) => Ok(built_in::plain(level, &format, options)),
         None if may_infer => {
             Err(refusal::lacking(&levels[0].sample, lacks.into_iter().max_by_key(|lack| lack.found.len())))

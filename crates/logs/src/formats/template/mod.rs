@@ -11,9 +11,9 @@ use std::ops::Range;
 use memchr::{memchr2, memmem};
 
 use super::balancers::Captures;
-use crate::fields::{Fields, Reason, decode_hex, unescape};
+use crate::fields::{Fields, Reason, decode_hex, request_length, unescape};
 use crate::roles::{ByRole, FieldNames, ROLES, Role};
-use search::{Field, Manner, TooMany};
+use search::{Appetite, Field, Manner, TooMany};
 use shape::Shape;
 use variables::Part;
 
@@ -39,12 +39,16 @@ pub struct Template {
     /// A client's text stands before a vital field, and so could shift it: without quotes, or at all.
     shifts_bare: bool,
     shifts: bool,
+    /// A blank field at one end of a line would slide a client's text into the peer's place.
+    may_slide: bool,
 }
 
 /// How one field is read when no client's text holds a separator, as in nearly all lines.
 #[derive(Clone, Debug)]
 struct Step {
     is_quoted: bool,
+    /// Only a space or a comma parts it from a client's text, and it matters where that ends.
+    is_exposed: bool,
     ends: Box<[bool; 256]>,
     kept: Option<usize>,
 }
@@ -62,7 +66,7 @@ impl Template {
                 Part::Variable { name, role, shape } => {
                     role.into_iter().for_each(|role| roles.offer(role, fields.len()));
                     forwarded.extend(role.filter(|ranked| ranked.role == Role::ForwardedFor).map(|_| fields.len()));
-                    fields.push(Field { shape, literal: Vec::new() });
+                    fields.push(Field { shape, role: role.map(|ranked| ranked.role), literal: Vec::new() });
                     names.push(name);
                 }
             }
@@ -81,6 +85,7 @@ impl Template {
             steps: Vec::new(),
             shifts_bare: true,
             shifts: true,
+            may_slide: true,
         })
     }
 
@@ -124,7 +129,21 @@ impl Template {
             .filter(|&place| !is_quoted(place))
             .filter_map(|place| self.fields[place].literal.first().copied())
             .collect();
-        let step = |(place, Field { shape, literal }): (usize, &Field)| {
+        let is_bare = |place: Option<usize>| {
+            let may_be_blank =
+                |place: usize| matches!(self.fields[place].role, None | Some(Role::Agent | Role::ForwardedFor));
+            place.is_some_and(|place| free().any(|own| own == place) && !is_quoted(place) && may_be_blank(place))
+        };
+        let (last, peer) = (self.fields.len() - 1, self.roles.get(Role::Peer));
+        let slides_on = self.opening.is_empty() && self.fields[0].literal == b" " && is_bare(Some(0));
+        let slides_back = last > 0
+            && self.fields[last - 1].literal == b" "
+            && self.fields[last].literal.is_empty()
+            && is_bare(Some(last));
+        let may_slide = slides_on && is_bare(peer.map(|peer| peer + 1))
+            || slides_back && is_bare(peer.and_then(|peer| peer.checked_sub(1)));
+        let is_loose = |place: usize| matches!(&self.fields[place].literal[..], b" " | b"," | b", " | b" - ");
+        let step = |(place, Field { shape, literal, .. }): (usize, &Field)| {
             let ends_it = |byte: u8| {
                 let is_separator = shifts_bare && *shape == Shape::Free && separators.contains(&byte);
                 is_separator || literal.first() == Some(&byte) || !shape.allows(byte)
@@ -132,13 +151,14 @@ impl Template {
             let role = self.roles.iter().find(|&(_, own)| own == place).map(|(role, _)| role as usize);
             Step {
                 is_quoted: *shape == Shape::Free && is_quoted(place),
+                is_exposed: shifts_bare && (is_loose(place) || place.checked_sub(1).is_some_and(is_loose)),
                 ends: Box::new(std::array::from_fn(|byte| ends_it(byte as u8))),
                 kept: role.or((self.names[place] == haproxy::CAPTURES).then_some(CAPTURES)),
             }
         };
         (self.steps, self.shifts, self.shifts_bare) =
             (self.fields.iter().enumerate().map(step).collect(), shifts, shifts_bare);
-        self
+        Self { may_slide, ..self }
     }
 
     pub fn parse<'a>(&self, line: &'a [u8]) -> Result<Fields<'a>, Reason> {
@@ -152,11 +172,15 @@ impl Template {
 
     /// Like [`Self::parse`], for a line that is to show that this is its format.
     pub fn parse_strictly<'a>(&self, line: &'a [u8]) -> Result<Fields<'a>, Reason> {
+        // Quotes show another layout only where this one has some.
+        if !self.fields.iter().any(|field| field.literal.contains(&b'"')) {
+            return self.parse(line);
+        }
         self.spans(line).map(|spans| self.fields(line, &spans))
     }
 
     fn spans(&self, line: &[u8]) -> Result<Spans, Reason> {
-        match self.cut_plain(line) {
+        match (!self.may_slide).then(|| self.cut_plain(line)).flatten() {
             Some(spans) => Ok(spans),
             None => {
                 let spans = self.search(line, false)?;
@@ -171,10 +195,16 @@ impl Template {
 
     fn cut_plain(&self, line: &[u8]) -> Option<Spans> {
         let (mut spans, mut rest) = (Spans::default(), line.strip_prefix(&self.opening[..])?);
-        for (Field { shape, literal }, step) in self.fields.iter().zip(&self.steps) {
+        for (Field { shape, literal, .. }, step) in self.fields.iter().zip(&self.steps) {
             let length = match shape {
                 Shape::Free if step.is_quoted => quoted_length(rest)?,
-                Shape::Time => shape.longest(rest),
+                Shape::Time => {
+                    Some(shape.longest(rest)).filter(|&length| !step.is_exposed || is_rigid(&rest[..length]))?
+                }
+                Shape::Free if step.kept == Some(Role::Request as usize) && step.ends[usize::from(b' ')] => {
+                    let ends = |&byte: &u8| byte != b' ' && step.ends[usize::from(byte)];
+                    request_length(rest).filter(|&length| !rest[..length].iter().any(ends))?
+                }
                 // A port may follow, and an IPv6 address has colons of its own.
                 Shape::Address | Shape::Peer if literal.starts_with(b":") => {
                     memchr::memrchr(b':', &rest[..shape.longest(rest)])?
@@ -197,24 +227,25 @@ impl Template {
         if !line.starts_with(&self.opening) {
             return Err(NO_MATCH);
         }
-        let cut = |is_greedy| {
-            let found = search::cut(&self.fields, line, self.opening.len(), Manner { is_greedy, has_bare_quotes });
+        let cut = |appetite| {
+            let found = search::cut(&self.fields, line, self.opening.len(), Manner { appetite, has_bare_quotes });
             found.map_err(|TooMany| TWO_READINGS)?.ok_or(NO_MATCH)
         };
-        let sparing = cut(false)?;
+        let likeliest = cut(Appetite::Tidy).or_else(|_| cut(Appetite::Sparing))?;
         if self.shifts_bare || (self.shifts && has_bare_quotes) {
-            let greedy = cut(true)?;
+            let (least, most) = (cut(Appetite::Least)?, cut(Appetite::Most)?);
             // Only the end of a forwarded-for list is believed.
             let differs = |(role, place): (Role, usize)| match role {
-                Role::ForwardedFor => sparing[place].end != greedy[place].end,
-                _ => Role::VITAL.contains(&role) && sparing[place] != greedy[place],
+                Role::ForwardedFor => least[place].end != most[place].end,
+                Role::Time => least[place].end <= most[place].start,
+                _ => Role::VITAL.contains(&role) && least[place] != most[place],
             };
             if self.roles.iter().any(differs) {
                 return Err(TWO_READINGS);
             }
         }
         let mut spans = Spans::default();
-        for (step, span) in self.steps.iter().zip(sparing) {
+        for (step, span) in self.steps.iter().zip(likeliest) {
             if let Some(kept) = step.kept {
                 let text = &line[span.clone()];
                 let start = span.end - text.trim_ascii_start().len();
@@ -252,4 +283,10 @@ fn quoted_length(text: &[u8]) -> Option<usize> {
             _ => at += 1,
         }
     }
+}
+
+/// Whether no part of `time` could be a neighbour's text, as a weekday, a zone or a fraction after a comma could.
+fn is_rigid(time: &[u8]) -> bool {
+    const DATE: usize = "2026-03-02".len();
+    time.iter().enumerate().all(|(at, &byte)| byte != b',' && (byte != b' ' || at == DATE && time[0].is_ascii_digit()))
 }

@@ -5,9 +5,11 @@
 
 use std::ops::Range;
 
-use memchr::memchr2;
+use memchr::{memchr, memchr2};
 
 use super::shape::Shape;
+use crate::fields::{request_length, status};
+use crate::roles::Role;
 
 /// Ends that may be tried for one line, besides so many for each of its bytes.
 const BUDGET: usize = 2000;
@@ -16,13 +18,43 @@ const BUDGET_PER_BYTE: usize = 16;
 #[derive(Clone, Debug)]
 pub struct Field {
     pub shape: Shape,
+    /// By its variable's name.
+    pub role: Option<Role>,
     /// What follows it.
     pub literal: Vec<u8>,
 }
 
+impl Field {
+    /// Whether it has spaces and commas in honest requests too.
+    fn is_wordy(&self) -> bool {
+        matches!(self.role, Some(Role::Agent | Role::ForwardedFor))
+    }
+
+    /// Whether `text` is what it holds in an ordinary request.
+    fn is_usual(&self, text: &[u8]) -> bool {
+        match self.role {
+            Some(Role::Method) => (3..=9).contains(&text.len()) && text.iter().all(u8::is_ascii_alphabetic),
+            Some(Role::Target) => text.starts_with(b"/") || text.starts_with(b"http"),
+            Some(Role::Status) => status(text) > 0,
+            _ => true,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Appetite {
+    /// Free fields and times take as little as they can.
+    Least,
+    /// Each field holds what is usual, and only the wordy ones hold separators.
+    Tidy,
+    /// A time takes its zone, and free fields as little as they can.
+    Sparing,
+    Most,
+}
+
 #[derive(Clone, Copy)]
 pub struct Manner {
-    pub is_greedy: bool,
+    pub appetite: Appetite,
     /// The server may have left a client's quotes as they were.
     pub has_bare_quotes: bool,
 }
@@ -54,9 +86,42 @@ impl Search<'_> {
         if field.shape != Shape::Free {
             // Columns may be padded.
             let padded = start + self.line[start..].iter().take_while(|&&byte| byte == b' ').count();
-            let longest = padded + field.shape.longest(&self.line[padded..]);
-            return Ok(self.any_end(place, padded, (padded..=longest).rev())?
-                || padded > start && self.any_end(place, start, start..=start)?);
+            let text = &self.line[padded..];
+            let longest = padded + field.shape.longest(text);
+            let fits = match field.shape {
+                Shape::Time if self.manner.appetite == Appetite::Least => self.any_end(place, padded, padded..=longest),
+                Shape::Time | Shape::Address | Shape::Peer => self.any_end(place, padded, (padded..=longest).rev()),
+                // The server does not write its separator into a field of its own.
+                _ => {
+                    let separator = field.literal.first().and_then(|&first| memchr(first, &text[..longest - padded]));
+                    self.any_end(place, padded, [separator.map_or(longest, |at| padded + at)].into_iter())
+                }
+            };
+            return Ok(fits? || padded > start && self.any_end(place, start, start..=start)?);
+        }
+        // A line loses the spaces at its start, and with them any blank fields.
+        let may_be_lost = start == 0 && field.literal == b" ";
+        let is_first_choice = matches!(self.manner.appetite, Appetite::Least);
+        if may_be_lost && is_first_choice && self.from(place + 1, 0)? {
+            return Ok(true);
+        }
+        Ok(self.free(place, start)? || may_be_lost && !is_first_choice && self.from(place + 1, 0)?)
+    }
+
+    fn free(&mut self, place: usize, start: usize) -> Result<bool, TooMany> {
+        let field = &self.fields[place];
+        if self.manner.appetite == Appetite::Tidy && field.role == Some(Role::Request) {
+            return self.any_end(
+                place,
+                start,
+                request_length(&self.line[start..]).map(|length| start + length).into_iter(),
+            );
+        }
+        if self.manner.appetite == Appetite::Tidy && !field.is_wordy() {
+            let separator = field.literal.first().or(self.line[..start].last());
+            let text = &self.line[start..self.free_limit(start)];
+            let length = separator.and_then(|&separator| memchr(separator, text)).unwrap_or(text.len());
+            return self.any_end(place, start, [start + length].into_iter());
         }
         let known = self.hopeless[place].clone();
         if known.contains(&start) && !self.line[start..].starts_with(b"\"\"") {
@@ -64,7 +129,7 @@ impl Search<'_> {
         }
         let all = start..self.free_limit(start) + 1;
         let new = if all.end == known.end { start..known.start.max(start) } else { all.clone() };
-        let fits = match self.manner.is_greedy {
+        let fits = match self.manner.appetite == Appetite::Most {
             true => self.any_end(place, start, new.rev())?,
             false => self.any_end(place, start, new)?,
         };
@@ -73,7 +138,7 @@ impl Search<'_> {
     }
 
     fn any_end(&mut self, place: usize, start: usize, ends: impl Iterator<Item = usize>) -> Result<bool, TooMany> {
-        let (Field { shape, literal }, line) = (&self.fields[place], self.line);
+        let (field @ Field { shape, literal, .. }, line) = (&self.fields[place], self.line);
         for end in ends {
             self.budget = self.budget.checked_sub(1).ok_or(TooMany)?;
             let rest = &line[end..];
@@ -81,6 +146,7 @@ impl Search<'_> {
             // A line loses the spaces at its end.
             if (is_next || rest == literal.trim_ascii_end())
                 && shape.is_value(&line[start..end])
+                && (self.manner.appetite != Appetite::Tidy || field.is_usual(&line[start..end]))
                 && self.from(place + 1, line.len().min(end + literal.len()))?
             {
                 self.spans[place] = start..end;

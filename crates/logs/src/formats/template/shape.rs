@@ -12,7 +12,7 @@ pub enum Shape {
     /// An address, or the name that the server looked up.
     Peer,
     Number,
-    /// Letters and digits: a method, or what identd said.
+    /// Letters and digits: what identd said.
     Name,
     Host,
     /// What else the server writes, with no space or quote.

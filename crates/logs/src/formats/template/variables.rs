@@ -62,11 +62,15 @@ pub fn nginx(text: &str) -> Option<(Vec<Part>, &str)> {
         | "gzip_ratio"
         | "server_addr"
         | "hostname" => ("", Shape::Word),
-        "request_method" => (name, Shape::Name),
         "host" => (name, Shape::Host),
-        "request" | "request_uri" | "uri" | "args" | "query_string" | "server_name" | "proxy_add_x_forwarded_for" => {
-            (name, Shape::Free)
-        }
+        "request"
+        | "request_method"
+        | "request_uri"
+        | "uri"
+        | "args"
+        | "query_string"
+        | "server_name"
+        | "proxy_add_x_forwarded_for" => (name, Shape::Free),
         // A variable of the user's own may be filled from a header, whatever it is called.
         _ => ("", Shape::Free),
     };
@@ -96,7 +100,7 @@ pub fn apache(text: &str) -> Option<(Vec<Part>, &str)> {
         ("h", _) => ("remotehost", Shape::Peer),
         ("l", _) => ("", Shape::Name),
         ("r", "") => ("request", Shape::Free),
-        ("m", _) => ("method", Shape::Name),
+        ("m", _) => ("method", Shape::Free),
         ("U", _) => ("path", Shape::Free),
         ("q", _) => ("query", Shape::Free),
         ("v" | "V", _) => ("vhost", Shape::Free),
