@@ -30,6 +30,13 @@ pub fn lines(block: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
+/// One of the [`lines`] of `block`, with the spaces that stood in front of it.
+pub fn with_indent<'a>(block: &'a [u8], line: &[u8]) -> &'a [u8] {
+    let start = line.as_ptr().addr() - block.as_ptr().addr();
+    let indent = block[..start].iter().rev().take_while(|&&byte| byte == b' ').count();
+    &block[start - indent..start + line.len()]
+}
+
 #[derive(Default)]
 pub struct Blocks {
     /// Bytes that were read and not yet handed out.

@@ -4,7 +4,7 @@ use memchr::{memchr, memmem};
 use rayon::prelude::*;
 
 use crate::batch::Batch;
-use crate::blocks::{Block, lines};
+use crate::blocks::{Block, lines, with_indent};
 use crate::carrier::{self, Unwrapper};
 use crate::fields::{Reason, after, split};
 use crate::formats::table::{CELL_BREAK, Table, W3C_HEADER};
@@ -119,11 +119,13 @@ impl Parser {
             text = &text[end..];
         }
         let mixed = matches!(self.options.format.choice, Choice::Detect) && format.may_be_mixed();
+        let keeps_indent = matches!(format, Format::Template(template) if template.may_begin_blank());
         let read = |piece: &[u8]| {
             let (batch, tally) = (Batch::for_bytes(piece.len()), Tally::default());
             let (trusted, time) = (&self.options.trusted_proxies, self.time.clone());
             let mut reader = LineReader { format, mixed, trusted, time, batch, tally };
             for line in lines(piece) {
+                let line = if keeps_indent { with_indent(piece, line) } else { line };
                 let outcome = match reader.read(line) {
                     Err(_) if line == carrier::TOO_LONG => Err(TOO_LONG),
                     Err(_) if is_blank(line) => Ok(()),

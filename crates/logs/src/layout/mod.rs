@@ -99,7 +99,7 @@ pub fn detect(block: &[u8], options: &Options) -> Result<Layout, Refusal> {
     let first = lines(block).find(|line| !line.is_empty()).unwrap_or_default();
     let is_stream = matches!(first, [b'[' | b'{'] | [b'[', b'{', ..]);
     let outer = match tables::find(block, options) {
-        Some(tables::Found::Layout(layout)) => return layout,
+        Some(tables::Found::Table(layout)) => return layout,
         Some(tables::Found::Lines(level)) => level,
         None if is_stream => Level::new(block, 0, vec![Carrier::JsonStream]),
         None => Level::new(block, 0, Vec::new()),

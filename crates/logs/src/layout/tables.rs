@@ -14,7 +14,7 @@ const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 const MIN_COLUMNS: usize = 3;
 
 pub enum Found {
-    Layout(Result<Layout, Refusal>),
+    Table(Result<Layout, Refusal>),
     /// One column holds whole lines of a log.
     Lines(Level),
 }
@@ -32,7 +32,7 @@ pub fn find(block: &[u8], options: &Options) -> Option<Found> {
                 heading: 0,
                 note: None,
             };
-            return Some(Found::Layout(table.map(layout)));
+            return Some(Found::Table(table.map(layout)));
         }
         // A header stands above every request, so no client's text can pose as one.
         if line.starts_with(b"{") || combined::front(line).is_some() || has_address(line) {
@@ -40,18 +40,18 @@ pub fn find(block: &[u8], options: &Options) -> Option<Found> {
         }
         for delimiter in DELIMITERS.into_iter().filter(|delimiter| line.contains(delimiter)) {
             match under_header(block, number, line, delimiter, options) {
-                Some(Found::Layout(Err(refusal))) => failure = Some(refusal),
+                Some(Found::Table(Err(refusal))) => failure = Some(refusal),
                 Some(found) => return Some(found),
                 None => {}
             }
         }
     }
     match (failure, choice) {
-        (Some(refusal), _) => Some(Found::Layout(Err(refusal))),
+        (Some(refusal), _) => Some(Found::Table(Err(refusal))),
         (None, Choice::Csv | Choice::W3c) => {
             let no_header =
                 || Err(refusal::of_header(lines(block).next().unwrap_or_default(), "it is no table's header"));
-            Some(Found::Layout(without_header(block, options).unwrap_or_else(no_header)))
+            Some(Found::Table(without_header(block, options).unwrap_or_else(no_header)))
         }
         _ => None,
     }
@@ -83,7 +83,7 @@ fn under_header(block: &[u8], number: usize, line: &[u8], delimiter: u8, options
     }
     let outcome = infer::from_table(Some(header), &level.sample, options);
     let of = |format| fit(format, &level.sample, options);
-    Some(Found::Layout(match (outcome, known) {
+    Some(Found::Table(match (outcome, known) {
         (Outcome::Sure(guess), Some(known)) if of(&guess.format) > of(&known) => Ok(level.inferred(guess)),
         (_, Some(known)) => Ok(level.layout(known, None)),
         (Outcome::Sure(guess), None) => Ok(level.inferred(guess)),

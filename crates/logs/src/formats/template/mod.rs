@@ -39,7 +39,7 @@ pub struct Template {
     /// A client's text stands before a vital field, and so could shift it: without quotes, or at all.
     shifts_bare: bool,
     shifts: bool,
-    /// A blank field at one end of a line would slide a client's text into the peer's place.
+    /// A blank last field, whose space is lost, would slide a client's text into the peer's place.
     may_slide: bool,
 }
 
@@ -111,6 +111,11 @@ impl Template {
         Ok([chosen.clone()].into_iter().chain(others).map(Self::planned).collect())
     }
 
+    /// Whether spaces at a line's start may be a client's blank text and its separator.
+    pub fn may_begin_blank(&self) -> bool {
+        self.opening.is_empty() && self.fields[0].shape == Shape::Free
+    }
+
     pub fn width(&self) -> usize {
         self.fields.len()
     }
@@ -135,13 +140,11 @@ impl Template {
             place.is_some_and(|place| free().any(|own| own == place) && !is_quoted(place) && may_be_blank(place))
         };
         let (last, peer) = (self.fields.len() - 1, self.roles.get(Role::Peer));
-        let slides_on = self.opening.is_empty() && self.fields[0].literal == b" " && is_bare(Some(0));
-        let slides_back = last > 0
+        let may_end_blank = last > 0
             && self.fields[last - 1].literal == b" "
             && self.fields[last].literal.is_empty()
             && is_bare(Some(last));
-        let may_slide = slides_on && is_bare(peer.map(|peer| peer + 1))
-            || slides_back && is_bare(peer.and_then(|peer| peer.checked_sub(1)));
+        let may_slide = may_end_blank && is_bare(peer.and_then(|peer| peer.checked_sub(1)));
         let is_loose = |place: usize| matches!(&self.fields[place].literal[..], b" " | b"," | b", " | b" - ");
         let step = |(place, Field { shape, literal, .. }): (usize, &Field)| {
             let ends_it = |byte: u8| {

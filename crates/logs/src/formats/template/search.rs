@@ -99,17 +99,6 @@ impl Search<'_> {
             };
             return Ok(fits? || padded > start && self.any_end(place, start, start..=start)?);
         }
-        // A line loses the spaces at its start, and with them any blank fields.
-        let may_be_lost = start == 0 && field.literal == b" ";
-        let is_first_choice = matches!(self.manner.appetite, Appetite::Least);
-        if may_be_lost && is_first_choice && self.from(place + 1, 0)? {
-            return Ok(true);
-        }
-        Ok(self.free(place, start)? || may_be_lost && !is_first_choice && self.from(place + 1, 0)?)
-    }
-
-    fn free(&mut self, place: usize, start: usize) -> Result<bool, TooMany> {
-        let field = &self.fields[place];
         if self.manner.appetite == Appetite::Tidy && field.role == Some(Role::Request) {
             return self.any_end(
                 place,
