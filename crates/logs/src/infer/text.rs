@@ -145,14 +145,15 @@ fn format(literals: &[Vec<u8>], columns: &[Column], roles: &ByRole<usize>) -> St
             }
         }
         if let Some(column) = columns.get(place) {
-            text += &variable(place, column, roles);
+            text += &variable(place, column, roles, literals);
         }
     }
     text
 }
 
-fn variable(place: usize, column: &Column, roles: &ByRole<usize>) -> String {
+fn variable(place: usize, column: &Column, roles: &ByRole<usize>, literals: &[Vec<u8>]) -> String {
     let role_of = |place| roles.iter().find(|&(_, own)| own == place).map(|(role, _)| role);
+    // As in the Common format. Any other dash may be a client's text on another day.
     let is_ident = place > 0 && role_of(place - 1) == Some(Role::Peer) && role_of(place + 2) == Some(Role::Time);
     match role_of(place) {
         Some(Role::Time) if column.share(|text| time_length(text).is_some()) > 0.0 => "$date_time",
@@ -169,7 +170,14 @@ fn variable(place: usize, column: &Column, roles: &ByRole<usize>) -> String {
         Some(Role::Host) => "$http_host",
         Some(Role::Agent) => "$http_user_agent",
         Some(Role::Status) => "$status",
-        None if is_ident && role_of(place + 1).is_none() && column.share(|text| text == b"-") == 1.0 => "-",
+        None if is_ident
+            && literals[place + 1] == b" "
+            && literals[place + 2].ends_with(b" [")
+            && role_of(place + 1).is_none()
+            && column.share(|text| text == b"-") == 1.0 =>
+        {
+            "-"
+        }
         Some(Role::Wrapped) | None => return format!("$field{}", place + 1),
     }
     .into()
