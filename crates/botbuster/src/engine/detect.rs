@@ -11,8 +11,9 @@ use botbuster_core::detector::{Ban, Decision, Detector};
 use botbuster_logs::in_chunks;
 
 use super::claims::Claims;
+use super::job::Job;
 use super::returns::Returns;
-use super::store_writer::{Job, Released};
+use super::store_writer::Released;
 use crate::feed::{Input, Progress};
 use crate::health::Inputs;
 use crate::incident::{Botnet, Evidence, Incident, Series};
@@ -110,6 +111,7 @@ impl Engine {
     pub fn run(mut self, mut inputs: Inputs, released: &Receiver<Vec<Released>>) {
         let mut reported = Instant::now();
         while !self.service.is_stopping() {
+            self.service.duty().pulse = Some(Instant::now());
             match inputs.next(TICK) {
                 Ok(input) => self.take(input),
                 Err(RecvTimeoutError::Timeout) => self.let_time_pass(),
@@ -178,6 +180,11 @@ impl Engine {
 
     fn let_time_pass(&mut self) {
         self.service.status().waiting_since = None;
+        // Requests are being made all the while, and will come.
+        if self.service.status().is_cut_off {
+            self.heard = None;
+            return;
+        }
         // After a restart, time goes on from where it was.
         self.heard = self.heard.or(self.detector.now().map(|now| (now, Instant::now())));
         if let Some((time, heard)) = self.heard.filter(|(_, heard)| heard.elapsed() >= SILENCE) {
@@ -189,6 +196,10 @@ impl Engine {
     /// `bans` are dormant ones that have woken.
     fn pass_decisions(&mut self, mut bans: Vec<Ban>, is_past: bool) {
         let (decisions, mut holds) = (self.detector.take_decisions(), Vec::new());
+        // What follows belongs to the incident, so that goes first.
+        if decisions.iter().any(|decision| matches!(decision, Decision::Incident(_))) {
+            self.pass_news();
+        }
         if self.wants_events && !decisions.is_empty() {
             self.send(Job::Events(decisions.clone()));
         }
@@ -257,7 +268,10 @@ impl Engine {
             warn("there are more clients at once than --max-clients allows, so the least active are forgotten early");
         }
         (status.now, status.clients, status.shed) = (now, self.detector.clients() as u64, self.detector.shed());
-        (status.incident, status.botnets) = (incident, self.botnets.open.len() as u64);
+        status.botnets = self.botnets.open.len() as u64;
+        if status.fleet.is_none() {
+            status.incident = incident;
+        }
         match (std::mem::replace(&mut self.was_behind, status.is_behind()), status.is_behind()) {
             (false, true) => warn(status.lag_warning()),
             (true, false) => tell("info", "the detector has caught up with its input"),

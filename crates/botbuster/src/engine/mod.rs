@@ -5,8 +5,11 @@ mod announce;
 mod claims;
 mod detect;
 mod event_file;
+mod job;
+mod numbers;
 mod returns;
 pub mod search_engines;
+mod share;
 mod store_writer;
 
 pub use detect::Engine;

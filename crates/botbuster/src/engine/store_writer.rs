@@ -13,8 +13,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::announce::Announcer;
 use super::event_file::EventFile;
-use crate::feed::Progress;
-use crate::incident::{Botnet, Evidence, Incident};
+use super::job::Job;
+use super::share::Share;
+use crate::incident::Evidence;
 use crate::state::{Entry, Service, State, Store, Suspicion};
 use crate::text::now;
 
@@ -23,19 +24,8 @@ const TICK: Duration = Duration::from_millis(500);
 const ESCALATION: i64 = 4;
 /// Bans differ in length by up to this share, so that a botnet is not let back all at once.
 const SPREAD: f64 = 0.25;
-
-pub enum Job {
-    Bans(Vec<(Client, Evidence)>),
-    /// Suspects, rules, and the revisions that lift them. `is_past` if they are older than this `watch`.
-    Holds {
-        decisions: Vec<Decision>,
-        is_past: bool,
-    },
-    Events(Vec<Decision>),
-    Incidents(Vec<Incident>),
-    Botnets(Vec<Botnet>),
-    Checkpoint(Vec<u8>, Option<Progress>),
-}
+/// Suspects that may wait for NATS. The detector names them again if they keep on.
+const MAX_UNSHARED: usize = 1_000_000;
 
 /// A client that may be banned again.
 pub struct Released {
@@ -59,6 +49,8 @@ pub struct StoreWriter {
     pub max_ban_seconds: i64,
     pub webhook: bool,
     pub events: Option<EventFile>,
+    /// How many partitions the fleet has, if this is one of its nodes.
+    pub partitions: Option<u32>,
     pub to_engine: Sender<Vec<Released>>,
 }
 
@@ -71,12 +63,16 @@ impl StoreWriter {
 
     fn work(&self, jobs: &Receiver<Job>) -> Result<()> {
         let (mut next_round, mut counted_at) = (Instant::now(), None);
+        let mut share = self.partitions.map(Share::new);
         loop {
-            match jobs.recv_timeout(TICK) {
-                Ok(job) => self.change(|| self.write(job))?,
-                Err(RecvTimeoutError::Timeout) => self.change(|| Ok(()))?,
+            let job = match jobs.recv_timeout(TICK) {
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
-            }
+                job => job.ok(),
+            };
+            self.change(|| match &mut share {
+                Some(share) => share.admit(job, &self.service, &self.store, |job| self.write(job)),
+                None => job.map_or(Ok(()), |job| self.write(job)),
+            })?;
             let began = Instant::now();
             if began >= next_round {
                 _ = self.to_engine.send(self.change(|| self.store.age())?.into_iter().map(Released::from).collect());
@@ -87,13 +83,29 @@ impl StoreWriter {
                 }
                 self.change(|| self.store.prune_holds())?;
                 let (suspects, rules) = (self.store.count_suspects()?, self.store.rules()?.len() as u64);
-                let called_a_crowd = self.store.called_a_crowd()?;
+                let mut called_a_crowd = self.store.called_a_crowd()?;
+                if let Some(share) = &share {
+                    called_a_crowd = called_a_crowd.and_then(|id| share.own_number(id));
+                    self.follow_fleet(share)?;
+                }
                 let mut status = self.service.status();
                 (status.suspects, status.rules, status.called_a_crowd) = (suspects, rules, called_a_crowd);
                 // Counting a million bans must not crowd out writing them.
                 next_round = began + TICK.max(20 * began.elapsed());
             }
         }
+    }
+
+    /// A node shows the fleet's incident, whatever its own detector has seen.
+    fn follow_fleet(&self, share: &Share) -> Result<()> {
+        let (present, now) = (self.store.present_incident()?, self.service.status().now);
+        if let Some(ended) = share.abandoned(present.as_ref(), now) {
+            self.change(|| {
+                self.store.release(ended.id).and_then(|()| self.write(Job::Incidents(vec![ended.clone()])))
+            })?;
+        }
+        self.service.status().incident = present.map(Arc::new);
+        Ok(())
     }
 
     /// Nothing is begun or ended by a clock that has jumped, before the stored times have followed it.
@@ -162,7 +174,12 @@ impl StoreWriter {
                     let until = lapse(at, until);
                     let is_settled = self.store.entry(&client)?.is_some_and(|entry| entry.until > since);
                     if until > since && !is_settled && exemptions.exemption(&client).is_none() {
-                        self.store.put_suspect(&Suspicion { client, incident, since, until })?;
+                        let suspicion = Suspicion { client, incident, since, until };
+                        self.store.put_suspect(&suspicion)?;
+                        if self.partitions.is_some() {
+                            let unshared = &mut self.service.duty().unshared;
+                            unshared.extend((unshared.len() < MAX_UNSHARED).then_some(suspicion));
+                        }
                     }
                 }
                 Decision::Rule(mut rule) => {

@@ -7,22 +7,23 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
-use async_nats::jetstream::{Context, kv, stream};
+use anyhow::Result;
+use async_nats::jetstream::{Context, kv};
 use futures_util::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
-use super::{Fleet, birth};
+use super::Fleet;
+use super::connection::persist;
+use super::streams::{self, Message, Reader, birth};
 use crate::policy::{banned_client, is_bannable};
 use crate::state::{Entry, Service, State, Store};
 use crate::text::now;
 use crate::text::warn_once;
 
+const NAME: &str = "sharing bans through NATS";
 const POLL: Duration = Duration::from_millis(200);
-const BATCH: usize = 10_000;
+const BATCH: usize = 5000;
 const IN_FLIGHT: usize = 256;
-/// A node that joins later than this after a ban was made does not hear of it.
-const BAN_RETENTION: Duration = Duration::from_secs(31 * 86_400);
 
 /// A value in a bucket. This is stored as JSON: add fields only with defaults, and a variant for a new version.
 #[derive(Serialize, Deserialize)]
@@ -48,41 +49,24 @@ struct Mirrored {
 pub fn start(fleet: &Fleet, store: Store, service: Arc<Service>) -> JoinHandle<()> {
     let fleet = fleet.clone();
     std::thread::spawn(move || {
-        _ = fleet
-            .persist("sharing bans through NATS", &service, async |nats| mirror(&fleet, nats, &store, &service).await)
+        _ = persist(
+            &fleet,
+            &service,
+            |why| service.report(NAME, Some(why)),
+            async |nats| mirror(&fleet, nats, &store, &service).await,
+        )
     })
 }
 
-async fn bucket(fleet: &Fleet, nats: &Context, kind: &str, max_age: Duration) -> Result<kv::Store> {
-    let bucket = format!("{}-{kind}", fleet.name);
-    // A bucket is this stream. The library's own way to make one fails on NATS 2.9, which Debian 12 has.
-    let config = stream::Config {
-        name: format!("KV_{bucket}"),
-        subjects: vec![format!("$KV.{bucket}.>")],
-        max_messages_per_subject: 1,
-        max_age,
-        num_replicas: fleet.replicas,
-        discard: stream::DiscardPolicy::New,
-        allow_rollup: true,
-        deny_delete: true,
-        ..Default::default()
-    };
-    nats.get_or_create_stream(config).await?;
-    Ok(nats.get_key_value(bucket).await?)
-}
-
 async fn mirror(fleet: &Fleet, nats: &Context, store: &Store, service: &Service) -> Result<()> {
+    streams::open_all(fleet, nats).await?;
     let buckets =
-        [bucket(fleet, nats, "bans", BAN_RETENTION).await?, bucket(fleet, nats, "allowlist", Duration::ZERO).await?];
+        [streams::bucket(fleet, nats, &streams::BANS).await?, streams::bucket(fleet, nats, &streams::ALLOWLIST).await?];
     let births = buckets.each_ref().map(|bucket| birth(&bucket.stream));
     let known = store.recall::<Mirrored>("fleet_mirror")?.filter(|known| known.births == births);
-    let (mut mirrored, mut watches) = (known.unwrap_or(Mirrored { births, ..Mirrored::default() }), Vec::new());
-    for (which, bucket) in buckets.iter().enumerate() {
-        watches.push(
-            bucket.watch_all_from_revision(mirrored.revisions[which] + 1).await?.map_ok(move |entry| (which, entry)),
-        );
-    }
-    let (mut changes, mut waiting) = (futures_util::stream::select_all(watches).ready_chunks(BATCH), Vec::new());
+    let (mut mirrored, mut waiting) = (known.unwrap_or(Mirrored { births, ..Mirrored::default() }), Vec::new());
+    let mut of_bans = Reader::new(&buckets[0].stream, mirrored.revisions[0] + 1).await?;
+    let mut of_allowlist = Reader::new(&buckets[1].stream, mirrored.revisions[1] + 1).await?;
     loop {
         let (is_last, before) = (service.is_closed(), mirrored.clone());
         push(&buckets, store, &mut mirrored).await?;
@@ -100,11 +84,13 @@ async fn mirror(fleet: &Fleet, nats: &Context, store: &Store, service: &Service)
         if is_last {
             return Ok(());
         }
-        if waiting.is_empty()
-            && let Ok(some) = tokio::time::timeout(POLL, changes.next()).await
-        {
-            waiting = some.context("the buckets are gone")?.into_iter().collect::<Result<_, _>>()?;
+        if waiting.is_empty() {
+            let (bans, allowed) = tokio::try_join!(of_bans.next(BATCH, POLL), of_allowlist.next(BATCH, POLL))?;
+            waiting.extend(
+                allowed.into_iter().map(|change| (1, change)).chain(bans.into_iter().map(|change| (0, change))),
+            );
         }
+        service.report(NAME, None);
     }
 }
 
@@ -135,11 +121,11 @@ async fn push([bans, allowlist]: &[kv::Store; 2], store: &Store, mirrored: &mut 
     Ok(())
 }
 
-fn pull(changes: Vec<(usize, kv::Entry)>, store: &Store, mirrored: &mut Mirrored) -> Result<()> {
+fn pull(changes: Vec<(usize, Message)>, store: &Store, mirrored: &mut Mirrored) -> Result<()> {
     let mut exemptions = store.exemptions()?;
     for (which, change) in changes {
-        mirrored.revisions[which] = change.revision;
-        match serde_json::from_slice(&change.value) {
+        mirrored.revisions[which] = change.sequence;
+        match serde_json::from_slice(&change.payload) {
             Ok(Value::Allow { network, allowed }) if botbuster_logs::Networks::parse_one(&network).is_some() => {
                 if allowed { store.allow(&network).map(drop) } else { store.disallow(&network).map(drop) }?;
                 exemptions = store.exemptions()?;

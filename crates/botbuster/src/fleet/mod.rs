@@ -1,37 +1,42 @@
 //! Many servers as one, through NATS JetStream: shippers publish requests, workers judge them, and
-//! every node mirrors the bans.
+//! every node mirrors the bans, suspects, rules and incidents.
 
+mod connection;
 pub mod intake;
+mod leases;
+mod members;
 mod mirror;
+mod news;
+mod plan;
 mod sequencer;
 pub mod shipper;
+mod streams;
 mod wire;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::thread::JoinHandle;
 
-use anyhow::{Context as _, Result, anyhow, bail, ensure};
-use async_nats::jetstream::{self, Context, stream};
-use async_nats::{ConnectOptions, Event};
+use anyhow::{Context as _, Result, bail, ensure};
 use serde::Deserialize;
-use tokio::sync::Notify;
 
-use crate::state::Service;
-pub use mirror::start as start_mirror;
+use crate::state::{Service, Store};
+pub use members::probe;
 
-const RETRY: Duration = Duration::from_secs(1);
-/// A worker that is away for longer than this misses requests.
-const RETENTION: Duration = Duration::from_secs(3600);
+/// This node's number, which is made once and kept in the state.
+const NODE: &str = "node/1";
 
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Fleet {
     pub url: String,
     name: String,
-    partitions: u32,
+    pub partitions: u32,
     pub worker: String,
-    replicas: usize,
+    replicas: Option<usize>,
+    max_megabytes: u32,
+    /// Past this many lines a second in the fleet, a worker reads only its own partitions.
+    split_above: u32,
     credentials: Option<PathBuf>,
     user: Option<String>,
     password: Option<String>,
@@ -45,14 +50,31 @@ impl Default for Fleet {
     fn default() -> Self {
         let (credentials, user, password, token, ca, cert, key) = Default::default();
         let (url, name, worker) = (String::new(), "botbuster".into(), "1/1".into());
-        Self { url, name, partitions: 12, worker, replicas: 1, credentials, user, password, token, ca, cert, key }
+        Self {
+            url,
+            name,
+            partitions: 12,
+            worker,
+            replicas: None,
+            max_megabytes: 2048,
+            split_above: 100_000,
+            credentials,
+            user,
+            password,
+            token,
+            ca,
+            cert,
+            key,
+        }
     }
 }
 
 impl Fleet {
     pub fn check(&self) -> Result<()> {
         ensure!(!self.url.is_empty(), "a fleet needs the address of NATS, in --nats or fleet.url");
-        self.servers()?;
+        connection::servers(self)?;
+        ensure!(self.replicas.is_none_or(|count| (1..=5).contains(&count)), "fleet.replicas must be from 1 to 5");
+        ensure!(self.max_megabytes > 0, "fleet.max_megabytes must be at least 1");
         let plain = |c: char| c.is_ascii_alphanumeric() || c == '-';
         ensure!(
             !self.name.is_empty() && self.name.chars().all(plain),
@@ -63,18 +85,12 @@ impl Fleet {
         for path in [&self.credentials, &self.ca, &self.cert, &self.key].into_iter().flatten() {
             std::fs::File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
         }
-        self.own_partitions().map(drop)
+        self.preferred_partitions().map(drop)
     }
 
-    fn servers(&self) -> Result<Vec<async_nats::ServerAddr>> {
-        self.url
-            .split(',')
-            .map(|url| url.trim().parse().context("the address of NATS is not like nats://host:4222"))
-            .collect()
-    }
-
-    fn own_partitions(&self) -> Result<Vec<u32>> {
+    fn preferred_partitions(&self) -> Result<Vec<u32>> {
         match self.worker.split_once('/').map(|(own, all)| (own.parse::<u32>(), all.parse::<u32>())) {
+            Some((Ok(1), Ok(1))) => Ok(Vec::new()),
             Some((Ok(own @ 1..), Ok(all))) if own <= all && all <= self.partitions => {
                 Ok((own - 1..self.partitions).step_by(all as usize).collect())
             }
@@ -86,104 +102,23 @@ impl Fleet {
         format!("{}.requests.{partition}", self.name)
     }
 
-    /// The stream of requests, which the first node to come makes.
-    async fn stream(&self, nats: &Context) -> Result<stream::Stream> {
-        let description = Some(format!("{} partitions", self.partitions));
-        let config = stream::Config {
-            name: format!("{}-requests", self.name),
-            description: description.clone(),
-            subjects: vec![self.subject("*")],
-            max_age: RETENTION,
-            num_replicas: self.replicas,
-            ..Default::default()
-        };
-        let stream = nats.get_or_create_stream(config).await.context("cannot open the stream (is JetStream on?)")?;
-        let theirs = stream.cached_info().config.description.clone();
-        ensure!(
-            theirs == description,
-            "the fleet has {}, and fleet.partitions is {}",
-            theirs.unwrap_or_default(),
-            self.partitions
-        );
-        Ok(stream)
-    }
-
-    /// Also gives a signal for the loss of the connection.
-    async fn connect(&self) -> Result<(Context, Arc<Notify>)> {
-        let (lost, servers) = (Arc::new(Notify::new()), self.servers()?);
-        let signal = lost.clone();
-        let mut options = ConnectOptions::new().max_reconnects(1).event_callback(move |event| {
-            if event == Event::Disconnected {
-                signal.notify_one();
-            }
-            std::future::ready(())
-        });
-        if let Some(path) = &self.credentials {
-            options = options.credentials_file(path).await?;
-        }
-        if let Some(user) = self.user.as_deref().or(servers[0].username()) {
-            options = options.user_and_password(
-                user.into(),
-                self.password.as_deref().or(servers[0].password()).unwrap_or_default().into(),
-            );
-        }
-        if let Some(token) = &self.token {
-            options = options.token(token.clone());
-        }
-        if let Some(ca) = &self.ca {
-            options = options.add_root_certificates(ca.clone()).require_tls(true);
-        }
-        if let (Some(cert), Some(key)) = (&self.cert, &self.key) {
-            options = options.add_client_certificate(cert.clone(), key.clone()).require_tls(true);
-        }
-        Ok((jetstream::new(options.connect(servers).await.context("cannot connect")?), lost))
-    }
-
-    /// Whether NATS takes this node, for `doctor`.
-    pub fn probe(&self) -> Result<String> {
-        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-            let connected = self.connect().await;
-            let (nats, _) = connected.map_err(|error| anyhow!("{error:#}. Check fleet.url and the credentials"))?;
-            self.stream(&nats).await?;
-            Ok("it takes this node, and has the fleet's stream".into())
-        })
-    }
-
-    /// Runs `session` on a connection until it succeeds. After any failure it begins again on a new one,
-    /// from what it has stored: that is one way to recover, whatever went wrong.
-    fn persist(
-        &self,
-        name: &str,
-        service: &Service,
-        mut session: impl AsyncFnMut(&Context) -> Result<()>,
-    ) -> Result<()> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        loop {
-            let attempt = runtime.block_on(async {
-                let (nats, lost) = self.connect().await?;
-                self.stream(&nats).await?;
-                let outlast = async {
-                    // Only a connection that holds for a moment counts as working.
-                    if tokio::time::timeout(RETRY, lost.notified()).await.is_err() {
-                        service.report(name, None);
-                        lost.notified().await;
-                    }
-                };
-                tokio::select! {
-                    done = session(&nats) => done,
-                    () = outlast => bail!("the connection was lost"),
-                }
-            });
-            match attempt {
-                Err(error) if !service.is_stopping() => service.report(name, Some(format!("{error:#}"))),
-                _ => return Ok(()),
-            }
-            std::thread::sleep(RETRY);
-        }
+    /// Whether the state is of a worker from before leases, whose detector has learned from only a share of the site.
+    pub fn has_thin_past(&self, store: &Store) -> Result<bool> {
+        Ok(store.bytes(NODE)?.is_none()
+            && store.bytes("fleet_cursors")?.is_some()
+            && !self.preferred_partitions()?.is_empty())
     }
 }
 
-/// Tells a stream from an earlier one of the same name, whose sequence numbers mean nothing now.
-fn birth(stream: &stream::Stream) -> i64 {
-    stream.cached_info().created.unix_timestamp()
+/// Starts what every node runs. The threads end once `service` is closed and all is shared, or NATS is away.
+pub fn join(fleet: &Fleet, store: &Store, service: &Arc<Service>) -> Result<Vec<JoinHandle<()>>> {
+    let node = store.recall(NODE)?.map_or_else(getrandom::u64, Ok)?;
+    store.remember(NODE, &node)?;
+    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    let name = format!("{}:{}", host.trim(), std::path::absolute(store.folder())?.display());
+    Ok(vec![
+        mirror::start(fleet, store.reopen()?, service.clone()),
+        news::start(fleet, node, store.reopen()?, service.clone()),
+        leases::start(fleet, node, name, service.clone())?,
+    ])
 }

@@ -64,19 +64,19 @@ impl Sequencer {
         Self { cursors, lanes: BTreeMap::new(), leads: BTreeMap::new(), held: 0, present: None, dropped: 0 }
     }
 
-    /// `published` is NATS's time of the message, in seconds since 1970.
+    /// `published` is NATS's time of the message, in seconds since 1970. Returns whether the batch is new.
     pub fn push(
         &mut self,
         (head, batch): (Head, Batch),
         (partition, sequence): (u32, u64),
         published: i64,
         now: Instant,
-    ) {
+    ) -> bool {
         let taken = self.cursors.taken.get(&head.shipper).and_then(|numbers| numbers.get(&partition)).copied();
         let new_lane = || Lane { held: VecDeque::new(), number: taken.unwrap_or(0), newest: 0, heard: now };
         let lane = self.lanes.entry((head.shipper, partition)).or_insert_with(new_lane);
         if head.number <= lane.number || batch.is_empty() {
-            return;
+            return false;
         }
         let mut times: Vec<i64> = batch.iter().map(|request| request.seconds()).collect();
         let (_, &mut time, _) = times.select_nth_unstable(batch.len() / 2);
@@ -85,6 +85,12 @@ impl Sequencer {
         }
         (lane.number, lane.newest, lane.heard, self.held) = (head.number, time, now, self.held + batch.len());
         lane.held.push_back(Held { head, sequence, batch, time, arrived: now });
+        true
+    }
+
+    /// The log's time of what was last released.
+    pub fn present(&self) -> Option<i64> {
+        self.present.map(|(time, _)| time)
     }
 
     pub fn is_full(&self) -> bool {
@@ -159,7 +165,7 @@ impl Sequencer {
         let count = batch.len();
         Some(Input {
             parcel: vec![(Arc::new(batch), 0..count)],
-            tally: Tally { lines: count as u64, requests: count as u64, ..Tally::default() },
+            tally: Tally::default(),
             is_past: going.iter().all(|(_, held)| held.head.is_past),
             waiting_since: going.iter().map(|(_, held)| held.arrived + PATIENCE).min(),
             backlog_bytes: 0,

@@ -3,29 +3,31 @@
 //! Each round of batches is stored with the read positions before it is sent. After a crash the same
 //! batches go out under the same numbers, and workers drop those that they have had.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::mpsc::RecvTimeoutError;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use async_nats::HeaderMap;
 use async_nats::jetstream::Context;
+use futures_util::future::try_join_all;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::Fleet;
+use super::connection::{persist, report_requests};
 use super::wire::{self, Head};
+use super::{Fleet, streams};
 use crate::feed::Input;
 use crate::health::Inputs;
 use crate::policy;
+use crate::state::fleet::partition_of;
 use crate::state::{Service, Store};
 
+const NAME: &str = "shipping to NATS";
 const ROUND: Duration = Duration::from_millis(500);
 const ROUND_REQUESTS: usize = 100_000;
 /// A batch spans at most this much of the log, so that a worker can interleave servers' backlogs.
 const SPAN_S: i64 = 5;
-const IN_FLIGHT: usize = 64;
 
 /// This is stored in postcard's encoding, so a change needs a new version of the state's schema.
 #[derive(Serialize, Deserialize)]
@@ -50,21 +52,28 @@ impl Shipper<'_> {
             None => Outbox { shipper: getrandom::u64()?, next_number: 1, batches: Vec::new() },
         };
         let (mut is_open, mut stored) = (true, Ok(()));
-        self.fleet.persist("shipping to NATS", self.service, async |nats| {
-            loop {
-                self.publish(nats, &outbox).await?;
-                outbox.batches.clear();
-                if !is_open || self.service.is_stopping() {
-                    return Ok(());
+        persist(
+            self.fleet,
+            self.service,
+            |why| report_requests(self.service, NAME, Some(why)),
+            async |nats| {
+                streams::requests(self.fleet, nats).await?;
+                loop {
+                    self.publish(nats, &outbox).await?;
+                    report_requests(self.service, NAME, None);
+                    outbox.batches.clear();
+                    if !is_open || self.service.is_stopping() {
+                        return Ok(());
+                    }
+                    let round = gather(&mut inputs, &mut is_open).await;
+                    // Going on without the store would skip these lines.
+                    stored = self.pack(&round, &mut outbox);
+                    if stored.is_err() {
+                        return Ok(());
+                    }
                 }
-                let round = gather(&mut inputs, &mut is_open).await;
-                // Going on without the store would skip these lines.
-                stored = self.pack(&round, &mut outbox);
-                if stored.is_err() {
-                    return Ok(());
-                }
-            }
-        })?;
+            },
+        )?;
         stored
     }
 
@@ -87,8 +96,9 @@ impl Shipper<'_> {
                     seal(&mut bodies, false)?;
                     began = Some(request.seconds());
                 }
-                let client = postcard::to_stdvec(&policy::client(request.client, self.ipv6_prefix))?;
-                let body = bodies.entry((xxh3_64(&client) % u64::from(self.fleet.partitions)) as u32).or_default();
+                let client = policy::client(request.client, self.ipv6_prefix);
+                self.service.regulars.note(&client, request.seconds());
+                let body = bodies.entry(partition_of(&client, self.fleet.partitions)).or_default();
                 wire::append(body, &request)?;
                 is_full = body.len() >= wire::FULL;
             }
@@ -105,21 +115,21 @@ impl Shipper<'_> {
         })
     }
 
+    /// A partition's batches go one after another. One that failed and came later than its successor would be
+    /// taken for a repeat.
     async fn publish(&self, nats: &Context, outbox: &Outbox) -> Result<()> {
-        for some in outbox.batches.chunks(IN_FLIGHT) {
-            let mut receipts = Vec::new();
-            for (partition, number, message) in some {
+        let in_turn = async |wanted: u32| -> Result<()> {
+            for (partition, number, message) in outbox.batches.iter().filter(|(partition, ..)| *partition == wanted) {
                 let mut headers = HeaderMap::new();
                 headers.insert(async_nats::header::NATS_MESSAGE_ID, format!("{:x}-{number}", outbox.shipper));
-                receipts.push(
-                    nats.publish_with_headers(self.fleet.subject(partition), headers, message.to_vec().into()).await?,
-                );
+                nats.publish_with_headers(self.fleet.subject(partition), headers, message.to_vec().into())
+                    .await?
+                    .await?;
             }
-            for receipt in receipts {
-                receipt.await?;
-            }
-        }
-        Ok(())
+            Ok(())
+        };
+        let partitions: BTreeSet<u32> = outbox.batches.iter().map(|(partition, ..)| *partition).collect();
+        try_join_all(partitions.into_iter().map(in_turn)).await.map(drop)
     }
 }
 

@@ -20,7 +20,7 @@ use anyhow::{Context, Result};
 use askama::Template;
 use botbuster_logs::Networks;
 
-use crate::state::{Service, Store};
+use crate::state::{GATE_KEY, Service, Store};
 use crate::text::now;
 pub use decide::Answer;
 use decide::{Known, Memory};
@@ -45,12 +45,12 @@ pub struct Settings {
 
 pub struct Gate {
     pub settings: Settings,
-    signer: Signer,
     service: Arc<Service>,
     shared: Mutex<Shared>,
 }
 
 struct Shared {
+    signer: Signer,
     lists: Lists,
     memory: Memory,
 }
@@ -58,9 +58,13 @@ struct Shared {
 impl Gate {
     /// Returns once it knows the store's bans, so that no banned client slips by at a restart.
     pub fn start(settings: Settings, store: Store, service: Arc<Service>) -> Result<Arc<Self>> {
-        let shared = Mutex::new(Shared { lists: Lists::new(store.exemptions()?), memory: Memory::new() });
+        let shared = Mutex::new(Shared {
+            signer: Signer::new(&key(&store)?),
+            lists: Lists::new(store.exemptions()?),
+            memory: Memory::new(),
+        });
         service.regulars.enable();
-        let gate = Arc::new(Self { settings, signer: Signer::new(&key(&store)?), service, shared });
+        let gate = Arc::new(Self { settings, service, shared });
         sync::start(gate.clone(), store)?;
         Ok(gate)
     }
@@ -71,9 +75,9 @@ impl Gate {
 
     /// Decides on one request, and counts it.
     pub fn decide(&self, visit: &Visit<'_>) -> Answer {
-        let Shared { lists, memory } = &mut *self.shared();
+        let Shared { signer, lists, memory } = &mut *self.shared();
         let (regulars, open_paths) = (&self.service.regulars, &self.settings.open_paths[..]);
-        memory.decide(visit, &Known { lists, signer: &self.signer, regulars, open_paths, now: seconds() })
+        memory.decide(visit, &Known { lists, signer, regulars, open_paths, now: seconds() })
     }
 
     /// The page that goes with `answer`. It counts nothing.
@@ -87,7 +91,7 @@ impl Gate {
             _ => (&words.title[..], &words.message[..]),
         };
         let challenge = (answer == Answer::Challenge).then(|| Challenge {
-            text: self.signer.challenge(&visit.client, visit.agent, now()),
+            text: self.shared().signer.challenge(&visit.client, visit.agent, now()),
             back: visit::on_this_site(str::from_utf8(visit.target).unwrap_or_default()),
         });
         let has_form = !matches!(visit.method, b"GET" | b"HEAD");
@@ -107,12 +111,11 @@ fn seconds() -> f64 {
 
 /// The key that signs challenges, which is made once and kept in the state.
 fn key(store: &Store) -> Result<[u8; 64]> {
-    const NAME: &str = "gate_key/1";
-    if let Some(stored) = store.bytes(NAME)? {
+    if let Some(stored) = store.bytes(GATE_KEY)? {
         return stored.try_into().ok().context("the state's key for the gate is damaged");
     }
     let mut key = [0; 64];
     getrandom::fill(&mut key).context("cannot get a random key")?;
-    store.set_bytes(NAME, &key)?;
+    store.set_bytes(GATE_KEY, &key)?;
     Ok(key)
 }

@@ -9,6 +9,7 @@ use botbuster_core::detector::Verdict;
 
 use super::challenged::IGNORED;
 use super::lists::{Rules, Settled, Situation};
+use super::pass::Signer;
 use super::{Gate, seconds};
 use crate::incident::Incident;
 use crate::state::{Entry, State, Store, SuspectsVersion};
@@ -52,6 +53,9 @@ pub fn start(gate: Arc<Gate>, store: Store) -> Result<()> {
 
 impl Sync {
     fn step(&mut self) -> Result<()> {
+        // A fleet's gates come to share one key.
+        let signer = Signer::new(&super::key(&self.store)?);
+        self.gate.shared().signer = signer;
         self.copy_bans()?;
         self.copy_suspects()?;
         self.copy_rules()?;

@@ -1,6 +1,7 @@
 //! What a running `watch` knows: the store, which outlasts it, and the status that it publishes.
 
 mod explain;
+pub mod fleet;
 mod rate_limits;
 mod regulars;
 mod service;
@@ -10,4 +11,6 @@ pub use explain::explain;
 pub use rate_limits::rate_limits;
 pub use regulars::Regulars;
 pub use service::{GateCounts, Role, Service, Status};
-pub use store::{Entry, OwnRule, State, Store, SuspectsVersion, Suspicion, with_damage_advice};
+pub use store::{
+    Entry, FIRST_OWN_RULE, GATE_KEY, OwnRule, State, Store, SuspectsVersion, Suspicion, with_damage_advice,
+};

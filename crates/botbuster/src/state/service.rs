@@ -10,6 +10,7 @@ use botbuster_core::Client;
 use botbuster_logs::Tally;
 
 use super::Regulars;
+use super::fleet::{Duty, FleetView};
 use crate::incident::{Incident, Series};
 use crate::text::{tell, warn};
 
@@ -32,6 +33,7 @@ pub struct Service {
     pub stop: Arc<AtomicBool>,
     closed: AtomicBool,
     pub regulars: Regulars,
+    duty: Mutex<Duty>,
     /// Clients that the gate holds, and that say they are a search engine.
     claimants: Mutex<Vec<(Client, IpAddr)>>,
 }
@@ -71,6 +73,9 @@ pub struct Status {
     /// The latest incident that the operator or the gate has called a crowd.
     pub called_a_crowd: Option<u32>,
     pub gate: Option<GateCounts>,
+    pub fleet: Option<FleetView>,
+    /// The node's requests cannot get to NATS, or from it.
+    pub is_cut_off: bool,
     /// The log's present, and the traffic before it.
     pub now: Option<i64>,
     pub traffic: Series,
@@ -90,8 +95,8 @@ pub struct Health {
 impl Service {
     pub fn new(role: Role, enforced_by: Vec<String>) -> Self {
         let status = Mutex::new(Status { role, enforced_by, learning: role == Role::Watch, ..Status::default() });
-        let (stop, closed, regulars, claimants) = Default::default();
-        Self { status, stop, closed, regulars, claimants }
+        let (stop, closed, regulars, duty, claimants) = Default::default();
+        Self { status, stop, closed, regulars, duty, claimants }
     }
 
     pub fn ask_about(&self, claimants: Vec<(Client, IpAddr)>) {
@@ -102,6 +107,10 @@ impl Service {
 
     pub fn take_claimants(&self) -> Vec<(Client, IpAddr)> {
         std::mem::take(&mut self.claimants.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    pub fn duty(&self) -> MutexGuard<'_, Duty> {
+        self.duty.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn status(&self) -> MutexGuard<'_, Status> {
@@ -159,8 +168,16 @@ impl Status {
         self.backlog_bytes = backlog_bytes;
     }
 
+    /// What acts on the bans, here or elsewhere in the fleet.
+    pub fn enforcers(&self) -> Vec<String> {
+        let nodes = self.fleet.iter().flat_map(|fleet| &fleet.nodes);
+        let has_servers = self.role == Role::Watch
+            && nodes.into_iter().any(|node| node.is_alive() && node.says.enforces && !node.says.is_worker);
+        self.enforced_by.iter().cloned().chain(has_servers.then(|| "the fleet's servers".into())).collect()
+    }
+
     pub fn mode(&self) -> String {
-        match self.enforced_by.join(", ") {
+        match self.enforcers().join(", ") {
             none if none.is_empty() => {
                 "only observing: bans are recorded, and no enforcer is configured to apply them".into()
             }
@@ -169,7 +186,7 @@ impl Status {
     }
 
     pub fn lag_s(&self) -> f64 {
-        self.waiting_since.map_or(0.0, |since| since.elapsed().as_secs_f64())
+        self.waiting_since.filter(|_| !self.is_cut_off).map_or(0.0, |since| since.elapsed().as_secs_f64())
     }
 
     pub fn is_behind(&self) -> bool {

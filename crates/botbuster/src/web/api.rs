@@ -22,6 +22,7 @@ type Answer = Result<Json<Value>, Refusal>;
 pub fn routes() -> Router<Arc<Site>> {
     Router::new()
         .route("/status", get(status))
+        .route("/fleet", get(fleet))
         .route("/incidents", get(botnets))
         .route("/suspects", get(suspects))
         .route("/suspects/{*client}", delete(lift_suspicion))
@@ -37,7 +38,7 @@ async fn status(State(site): Shared) -> Json<Value> {
     let status = site.service.status();
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "enforcing": !status.enforced_by.is_empty(),
+        "enforcing": !status.enforcers().is_empty(),
         "gate": status.gate.is_some(),
         "learning": status.learning,
         "log_time": status.now.map(timestamp),
@@ -53,6 +54,15 @@ async fn status(State(site): Shared) -> Json<Value> {
         "swarm": status.incident.as_ref().is_some_and(|incident| incident.is_swarm()),
         "problems": status.problems(),
     }))
+}
+
+async fn fleet(State(site): Shared) -> Answer {
+    site.service
+        .status()
+        .fleet
+        .as_ref()
+        .map(|fleet| Json(fleet.public()))
+        .ok_or(not_found("this is no node of a fleet"))
 }
 
 /// In version 1 an incident is one botnet, and scripts take each for an attack.

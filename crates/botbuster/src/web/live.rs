@@ -10,6 +10,7 @@ use super::Site;
 use crate::incident::Incident;
 use crate::render::pages::{self, Chart, Facts, StoryPart};
 use crate::render::{rate_limit, words};
+use crate::state::fleet::FleetView;
 use crate::state::{GateCounts, Role, Status, Store};
 use crate::text::{grouped, shell_word};
 
@@ -28,6 +29,7 @@ pub struct Live {
     chart: Option<Chart>,
     story: Option<StoryPart>,
     gate: Option<Facts>,
+    fleet: Option<FleetView>,
     limit_command: Option<String>,
     rules: Vec<Rule>,
 }
@@ -40,7 +42,7 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
     } else {
         ""
     };
-    let state = match (status.learning && present.is_none(), status.enforced_by.is_empty()) {
+    let state = match (status.learning && present.is_none(), status.enforcers().is_empty()) {
         _ if !status.problems().is_empty() => "Failing",
         (true, _) => "Learning",
         (false, true) => "Observing",
@@ -68,6 +70,7 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         },
         chart: chart(&status, store)?,
         story: present.map(StoryPart::from),
+        fleet: status.fleet.clone(),
         gate: status.gate.map(gate_facts),
         limit_command: (status.suspects > 0 || !rules.is_empty())
             .then(|| words::into_nginx(&limits, words::NGINX_LIMITS)),
@@ -89,7 +92,7 @@ fn gate_facts(counts: GateCounts) -> Facts {
 fn without_incident(status: &Status) -> &'static str {
     match status.now {
         _ if !status.faults.is_empty() => "The site is not protected.",
-        _ if status.role == Role::Ship => "This server ships its requests. The workers' dashboards show any attack.",
+        _ if status.role == Role::Ship => "This server ships its requests, and the workers have told of no incident.",
         None => "Waiting for the first requests.",
         Some(_) => words::without_incident(status.botnets > 0, status.learning || !status.problems().is_empty()),
     }
@@ -99,7 +102,7 @@ fn chart(status: &Status, store: &Store) -> Result<Option<Chart>> {
     let (Some(&(first, _)), Some(now)) = (status.traffic.buckets.first(), status.now) else { return Ok(None) };
     let mut incidents = store.incidents(RECENT, RECENT)?;
     incidents.sort_by_key(|incident| Reverse(incident.gravity()));
-    let unapplied = if status.enforced_by.is_empty() { store.botnets(RECENT)? } else { Vec::new() };
+    let unapplied = if status.enforcers().is_empty() { store.botnets(RECENT)? } else { Vec::new() };
     // The present bucket is not full, and would look like a drop.
     Ok(Some(pages::by_cohort(&status.traffic, &incidents, &unapplied, first..now - now % status.traffic.width)))
 }

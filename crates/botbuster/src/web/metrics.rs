@@ -23,7 +23,11 @@ pub async fn health(State(site): Shared) -> impl IntoResponse {
 pub async fn metrics(State(site): Shared) -> impl IntoResponse {
     let (status, mut registry) = (site.service.status().clone(), Registry::with_prefix("botbuster"));
     let gate = status.gate.unwrap_or_default();
+    let (lost, fleet) = (site.service.duty().lost, status.fleet.clone().unwrap_or_default());
+    let silent = fleet.nodes.iter().filter(|node| node.state() == "silent").count();
     let counters = [
+        ("fleet_dropped_batches", "Batches that NATS dropped before a worker had read them", lost.batches),
+        ("fleet_late_lines", "Lines that came too far behind the fleet's to be used", lost.late_lines),
         ("lines", "Log lines read", status.tally.lines),
         ("unread_lines", "Log lines that could not be understood", status.tally.skipped),
         ("dropped_datagrams", "Syslog messages that the kernel had no room for", status.tally.dropped_datagrams),
@@ -36,6 +40,8 @@ pub async fn metrics(State(site): Shared) -> impl IntoResponse {
     ];
     counters.into_iter().for_each(|(name, help, value)| registry.register(name, help, ConstCounter::new(value)));
     let gauges = [
+        ("fleet_unwatched_partitions", "Partitions that no worker judges", fleet.unwatched.len() as f64),
+        ("fleet_silent_nodes", "Nodes that have not been heard of late, and did not stop cleanly", silent as f64),
         ("problems", "Things that keep it from protecting the site, as in /health", status.problems().len() as f64),
         ("lag_seconds", "How long the oldest waiting line has waited", status.lag_s()),
         ("backlog_bytes", "Bytes of the followed files that are not yet read", status.backlog_bytes as f64),

@@ -1,8 +1,7 @@
 //! The gate, asked as a web server asks it.
 
-use sha2::{Digest, Sha256};
-
 use crate::common::floods::bot;
+use crate::common::gate::solve;
 use crate::common::watch::{Watch, http, until};
 use crate::common::{Folder, assert_has};
 
@@ -15,15 +14,6 @@ const VISITOR: &str = "192.0.2.1";
 fn ask(watch: &Watch, address: &str, target: &str, more: &[(&str, &str)]) -> (u16, String) {
     let headers = [&[("x-forwarded-for", address), ("x-forwarded-uri", target)], more].concat();
     http("GET", &format!("{}/gate", watch.url), &headers, "")
-}
-
-/// Does the work that `page` asks for, and returns the cookie.
-fn solve(page: &str) -> String {
-    let challenge = page.split_once("data-challenge=\"").unwrap().1.split_once('"').unwrap().0;
-    let signature = u128::from_str_radix(challenge.rsplit_once('.').unwrap().1, 16).unwrap();
-    let begun = Sha256::new().chain_update(signature.to_be_bytes());
-    let solves = |counter: &u32| begun.clone().chain_update(counter.to_be_bytes()).finalize()[..2] == [0, 0];
-    (0..).filter(solves).take(4).fold(format!("botbuster={challenge}"), |cookie, counter| format!("{cookie}.{counter}"))
 }
 
 /// A gate that challenges everyone.

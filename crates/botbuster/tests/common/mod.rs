@@ -2,6 +2,8 @@
 
 pub mod floods;
 #[cfg(feature = "full")]
+pub mod gate;
+#[cfg(feature = "full")]
 pub mod watch;
 
 use std::collections::BTreeSet;

@@ -34,7 +34,7 @@ fn in_isolation(work: impl FnOnce()) {
     }
     let (program, thread) = (std::env::current_exe().unwrap(), std::thread::current());
     let output = common::Folder::new().isolated(&format!(
-        "ISOLATED=1 '{}' --exact {}; :",
+        "ISOLATED=1 '{}' --include-ignored --exact {}; :",
         program.display(),
         thread.name().unwrap()
     ));

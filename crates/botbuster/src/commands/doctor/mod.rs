@@ -10,6 +10,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use super::watch::{self, Args};
+use crate::fleet::{self, Fleet};
 use crate::state::Role;
 use crate::text::{counted, printable};
 
@@ -70,10 +71,27 @@ pub fn run(mut args: Args) -> Result<()> {
                 report.add("webhook", sent.map_err(|error| anyhow::anyhow!("{error:#}. Check webhook.url")));
             }
             if let Some(fleet) = &config.fleet {
-                report.add("NATS", fleet.probe());
+                check_fleet(fleet, &mut report);
             }
         }
     }
     ensure!(report.faults == 0, "{} failed", counted(report.faults, "check"));
     Ok(())
+}
+
+fn check_fleet(fleet: &Fleet, report: &mut Report) {
+    let view = match fleet::probe(fleet) {
+        Ok(view) => view,
+        Err(error) => return report.add("NATS", Err(error)),
+    };
+    report.add("NATS", Finding::Ok("it takes this node, and has the fleet's stream and buckets".into()));
+    for node in &view.nodes {
+        let partitions =
+            if node.says.is_worker { format!(", partitions {:?}", node.partitions) } else { String::new() };
+        let (name, state, lag_s) = (&node.says.name, node.state(), node.says.lag_s);
+        let text = format!("{name} is {state}: heard {:.0} s ago, lag {lag_s:.0} s{partitions}", node.silent_s);
+        report.add(node.role(), if node.is_alive() { Finding::Ok(text) } else { Finding::Doubt(text) });
+    }
+    view.warnings().into_iter().for_each(|warning| report.add("fleet", Finding::Doubt(warning)));
+    view.problem().into_iter().for_each(|problem| report.add("fleet", Finding::Fault(problem)));
 }

@@ -39,7 +39,7 @@ pub struct Args {
     /// The fleet's NATS server, such as nats://10.0.0.9:4222. It makes `watch` a worker, which takes no LOG
     #[arg(long, value_name = "URL", help_heading = "A fleet")]
     nats: Option<String>,
-    /// For `watch`: which share of the fleet's partitions to take, such as 1/2 and 2/2 [default: 1/1]
+    /// For `watch`: which share of the fleet's partitions to prefer, such as 1/2. Workers need none
     #[arg(long, value_name = "N/OF", help_heading = "A fleet")]
     worker: Option<String>,
     #[command(flatten)]

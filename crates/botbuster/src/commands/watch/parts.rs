@@ -68,12 +68,15 @@ impl Parts {
         if lifted > 0 {
             tell("info", format_args!("lifted {} of addresses that are now exempt", counted(lifted, "ban")));
         }
+        let as_worker = config.fleet.as_ref().filter(|_| role == Role::Watch);
+        if as_worker.map(|fleet| fleet.has_thin_past(&store)).transpose()? == Some(true) {
+            tell("info", "this worker now sees the whole site, and learns it afresh from the stream");
+            store.change(|| store.forget_learning())?;
+        }
         let detector = (role == Role::Watch).then(|| detector(config, &store, from_start)).transpose()?;
 
-        let as_worker = config.fleet.as_ref().filter(|_| role == Role::Watch);
-        let mut enforced_by = config.enforcer_names();
-        enforced_by.extend(as_worker.map(|_| "the fleet's servers".into()));
-        let service = Arc::new(Service::new(role, enforced_by));
+        let service = Arc::new(Service::new(role, config.enforcer_names()));
+        service.status().fleet = config.fleet.as_ref().map(|_| Default::default());
         let mut threads = Threads { service: service.clone(), running: Vec::new() };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(4).build()?;
         {
@@ -83,7 +86,7 @@ impl Parts {
                     config.gate()?.map(|gate| Gate::start(gate, store.reopen()?, service.clone())).transpose()?;
                 web::start(settings, &folder, store.reopen()?, service.clone(), gate)?;
             }
-            if role == Role::Watch {
+            if role == Role::Watch || config.gate.is_some() {
                 let engines = &config.search_engines;
                 search_engines::start(&engines.domains, engines.resolver, &store, service.clone())?;
             }
@@ -101,9 +104,11 @@ impl Parts {
             threads.running.push(enforce::spawn(enforcer, store.reopen()?, service.clone()));
         }
         if let Some(fleet) = &config.fleet {
-            threads.running.push(fleet::start_mirror(fleet, store.reopen()?, service.clone()));
+            threads.running.extend(fleet::join(fleet, &store, &service)?);
         }
-        tell("info", service.status().mode());
+        if as_worker.is_none() || !config.enforcer_names().is_empty() {
+            tell("info", service.status().mode());
+        }
         let work = work(config, detector, Inputs::new(receiver, lookout), &store, service)?;
         Ok(Self { work, threads, store, _lock: lock })
     }
@@ -153,6 +158,7 @@ fn work(
         max_ban_seconds: config.bans.max_duration.seconds,
         webhook: config.webhook.is_some(),
         events: config.events.clone().map(|path| EventFile { path }),
+        partitions: config.fleet.as_ref().map(|fleet| fleet.partitions),
         to_engine,
     };
     let (fleet, wants_events, store) = (config.fleet.clone(), config.events.is_some(), store.reopen()?);

@@ -252,7 +252,7 @@ impl Store {
     /// Lifts the bans of the botnets of incident `id`, or else of the botnet `id`. Returns how many.
     pub fn pardon_incident(&self, id: u32) -> Result<u64> {
         let botnets = match self.incident(id)? {
-            Some(incident) => incident.botnets,
+            Some(incident) => [incident.botnets, vec![id]].concat(),
             None => vec![self.botnet(id)?.with_context(|| format!("there is no incident {id}"))?.id],
         };
         let members = self.select("state IN (0, 1)", [], |entry| {

@@ -14,6 +14,7 @@ const MAX_SUSPECTS: u32 = 1_000_000;
 pub(super) const MAX_RULES: u32 = 256;
 const COLUMNS: &str = "client, incident, since, until";
 
+#[derive(Clone)]
 pub struct Suspicion {
     pub client: Client,
     pub incident: u32,

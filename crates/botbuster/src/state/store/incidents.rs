@@ -73,6 +73,29 @@ impl Store {
         )
     }
 
+    pub fn present_incident(&self) -> Result<Option<Incident>> {
+        Ok(self.parsed("SELECT json FROM incidents WHERE NOT ended ORDER BY id DESC LIMIT 1", [])?.pop())
+    }
+
+    /// The highest number that an incident or a botnet has.
+    pub fn last_number(&self) -> Result<u32> {
+        let of_botnets = "SELECT value AS id FROM incidents, json_each(incidents.json, '$.botnets') WHERE incidents.id = (SELECT max(id) FROM incidents)";
+        let query = format!(
+            "SELECT coalesce(max(id), 0) FROM (SELECT id FROM incidents UNION SELECT id FROM botnets UNION {of_botnets})"
+        );
+        Ok(self.sql.query_row(&query, [], |row| row.get(0))?)
+    }
+
+    /// Lets a worker's detector start afresh. It will not tell of its botnets again, so they end.
+    pub fn forget_learning(&self) -> Result<()> {
+        self.sql.execute("DELETE FROM memory WHERE key IN ('detector', 'fleet_cursors')", [])?;
+        self.sql.execute(
+            "UPDATE botnets SET ended = 1, json = json_set(json, '$.ended', json('true')) WHERE NOT ended",
+            [],
+        )?;
+        Ok(())
+    }
+
     pub fn incident(&self, id: u32) -> Result<Option<Incident>> {
         Ok(self.parsed("SELECT json FROM incidents WHERE id = ?", [id])?.pop())
     }

@@ -23,11 +23,13 @@ use serde::de::DeserializeOwned;
 pub use bans::{Entry, State};
 pub use damage::with_damage_advice;
 pub use holds::{SuspectsVersion, Suspicion};
-pub use overrule::OwnRule;
+pub use overrule::{FIRST_OWN_RULE, OwnRule};
 
 /// Each takes the schema to its next version. A new state goes through them all, so none is ever changed.
 const MIGRATIONS: [&str; 2] = [include_str!("version-1.sql"), include_str!("version-2.sql")];
 const VERSION: u32 = MIGRATIONS.len() as u32;
+/// The key that signs the gate's challenges.
+pub const GATE_KEY: &str = "gate_key/1";
 const FILE: &str = "botbuster.db";
 /// The other threads get this long to close their connections.
 const CLOSING_TIME: Duration = Duration::from_secs(3);

@@ -13,7 +13,7 @@ const LIFTED_RULES: &str = "lifted_rules/1";
 const CALLED_A_CROWD: &str = "called_a_crowd/1";
 const LAST_OWN_RULE: &str = "last_own_rule/1";
 /// The operator's rules are numbered from here, far above the detector's.
-const FIRST_OWN_RULE: u32 = 1_000_000_001;
+pub const FIRST_OWN_RULE: u32 = 1_000_000_001;
 const MAX_OWN_RULES: usize = 64;
 const MAX_TEXT_BYTES: usize = 200;
 
@@ -48,7 +48,9 @@ impl Store {
         ensure!(own.path.starts_with('/'), "a rule's path begins with /");
         let own_rules = self.rules()?.iter().filter(|rule| is_by_hand(rule)).count();
         ensure!(own_rules < MAX_OWN_RULES, "you have {MAX_OWN_RULES} rules in force, which is the most: lift one");
-        let id = self.recall::<u32>(LAST_OWN_RULE)?.map_or(FIRST_OWN_RULE, |last| last + 1);
+        // Other nodes of a fleet add rules too.
+        let taken = self.rules()?.into_iter().map(|rule| rule.id).chain(self.lifted_rules()?);
+        let id = taken.chain(self.recall(LAST_OWN_RULE)?).map(|id| id + 1).fold(FIRST_OWN_RULE, u32::max);
         // Only the library can build a rule field by field.
         let rule = serde_json::from_value(serde_json::json!({
             "id": id,
@@ -73,14 +75,20 @@ impl Store {
         if self.sql.execute("DELETE FROM rules WHERE id = ? AND until > ?", (id, now()))? == 0 {
             return Ok(false);
         }
-        let mut lifted = self.lifted_rules()?;
-        lifted.insert(0, id);
-        lifted.truncate(MAX_RULES as usize);
-        self.remember(LIFTED_RULES, &lifted)?;
-        Ok(true)
+        self.bar_rule(id).map(|()| true)
     }
 
-    pub(super) fn lifted_rules(&self) -> Result<Vec<u32>> {
+    /// Keeps a rule from being in force, whether or not it is now.
+    pub fn bar_rule(&self, id: u32) -> Result<()> {
+        self.sql.execute("DELETE FROM rules WHERE id = ?", [id])?;
+        let mut lifted = self.lifted_rules()?;
+        lifted.retain(|&other| other != id);
+        lifted.insert(0, id);
+        lifted.truncate(MAX_RULES as usize);
+        self.remember(LIFTED_RULES, &lifted)
+    }
+
+    pub fn lifted_rules(&self) -> Result<Vec<u32>> {
         Ok(self.recall(LIFTED_RULES)?.unwrap_or_default())
     }
 

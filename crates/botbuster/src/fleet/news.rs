@@ -1,0 +1,252 @@
+//! Keeps this node's incidents, rules, suspects and gate key the same as the fleet's.
+//!
+//! Each value only adds to what is known: a rule is prolonged or lifted, an incident goes on or ends. So the order in
+//! which they come, and their coming twice, change nothing.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::Result;
+use async_nats::jetstream::{Context, kv};
+use base64::prelude::{BASE64_STANDARD, Engine as _};
+use botbuster_core::detector::{Rule, Verdict};
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Fleet;
+use super::connection::persist;
+use super::streams::{self, Reader};
+use crate::incident::Incident;
+use crate::policy::Exemptions;
+use crate::state::{GATE_KEY, Service, Store, Suspicion};
+use crate::text::{now, warn_once};
+
+const NAME: &str = "sharing suspects and rules through NATS";
+const WAIT: Duration = Duration::from_millis(150);
+const BATCH: usize = 100;
+/// In one value, which stays well under NATS's 1 MiB.
+const SUSPECTS_PER_VALUE: usize = 5000;
+/// Of crowds and of other incidents, so many of the latest are looked at for news.
+const RECENT: u32 = 3;
+
+/// A value in a bucket. This is stored as JSON: add fields only with defaults, and a variant for a new version.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind")]
+enum Value {
+    /// `announced` is the verdict that the webhook was last told.
+    #[serde(rename = "incident/1")]
+    Incident { node: u64, incident: Box<Incident>, announced: Option<Verdict> },
+    #[serde(rename = "crowd/1")]
+    Crowd { incident: u32 },
+    #[serde(rename = "rule/1")]
+    Rule { rule: Rule },
+    #[serde(rename = "lifted/1")]
+    Lifted { rule: u32 },
+    /// Each is a client, its incident, and from when until when.
+    #[serde(rename = "suspects/1")]
+    Suspects { node: u64, suspects: Vec<(String, u32, i64, i64)> },
+    #[serde(rename = "key/1")]
+    GateKey { key: String },
+}
+
+struct Sharer {
+    node: u64,
+    store: Store,
+    service: Arc<Service>,
+    /// The fingerprint of each key's value in NATS.
+    shared: BTreeMap<String, u64>,
+}
+
+pub fn start(fleet: &Fleet, node: u64, store: Store, service: Arc<Service>) -> JoinHandle<()> {
+    let (fleet, mut sharer) =
+        (fleet.clone(), Sharer { node, store, service: service.clone(), shared: BTreeMap::new() });
+    std::thread::spawn(move || {
+        _ = persist(
+            &fleet,
+            &service,
+            |why| service.report(NAME, Some(why)),
+            async |nats| sharer.share(&fleet, nats).await,
+        );
+    })
+}
+
+impl Sharer {
+    async fn share(&mut self, fleet: &Fleet, nats: &Context) -> Result<()> {
+        streams::open_all(fleet, nats).await?;
+        let news = streams::bucket(fleet, nats, &streams::NEWS).await?;
+        let suspects = streams::bucket(fleet, nats, &streams::SUSPECTS).await?;
+        let (mut of_news, mut of_suspects) =
+            (Reader::new(&news.stream, 1).await?, Reader::new(&suspects.stream, 1).await?);
+        self.shared.clear();
+        loop {
+            let is_last = self.service.is_closed();
+            self.pull(&mut of_news).await?;
+            if of_news.is_behind {
+                continue;
+            }
+            self.service.duty().has_news = true;
+            self.push_news(&news).await?;
+            self.push_suspects(&suspects).await?;
+            self.pull(&mut of_suspects).await?;
+            self.service.report(NAME, None);
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn push_news(&mut self, bucket: &kv::Store) -> Result<()> {
+        const KEY: &str = "gate-key";
+        if !self.shared.contains_key(KEY) {
+            let mut random = vec![0; 64];
+            getrandom::fill(&mut random)?;
+            let key = BASE64_STANDARD.encode(self.store.bytes(GATE_KEY)?.unwrap_or(random));
+            // The first node's is everyone's.
+            _ = bucket.update(KEY, serde_json::to_vec(&Value::GateKey { key })?.into(), 0).await;
+        }
+        let mut values = Vec::new();
+        if self.service.duty().leads() {
+            for incident in self.store.incidents(RECENT, RECENT)?.into_iter().rev() {
+                let (id, announced) = (incident.id, self.store.known_incident(incident.id)?.announced);
+                values.push((
+                    format!("incident.{id}"),
+                    Value::Incident { node: self.node, incident: incident.into(), announced },
+                ));
+            }
+        }
+        values.extend(
+            self.store.called_a_crowd()?.map(|incident| (format!("crowd.{incident}"), Value::Crowd { incident })),
+        );
+        values.extend(self.store.rules()?.into_iter().map(|rule| (format!("rule.{}", rule.id), Value::Rule { rule })));
+        values.extend(
+            self.store.lifted_rules()?.into_iter().map(|rule| (format!("lifted.{rule}"), Value::Lifted { rule })),
+        );
+        for (key, value) in values {
+            let json = serde_json::to_vec(&value)?;
+            if self.shared.get(&key) != Some(&fingerprint(&value)?) {
+                bucket.put(&key, json.into()).await?;
+                self.shared.insert(key, fingerprint(&value)?);
+            }
+        }
+        Ok(())
+    }
+
+    async fn push_suspects(&self, bucket: &kv::Store) -> Result<()> {
+        loop {
+            let listed = |one: &Suspicion| (one.client.to_string(), one.incident, one.since, one.until);
+            let suspects: Vec<_> = self.service.duty().unshared.iter().take(SUSPECTS_PER_VALUE).map(listed).collect();
+            let count = suspects.len();
+            if count == 0 {
+                return Ok(());
+            }
+            let json = serde_json::to_vec(&Value::Suspects { node: self.node, suspects })?;
+            bucket.put(format!("{:x}", xxh3_64(&json)), json.into()).await?;
+            self.service.duty().unshared.drain(..count);
+        }
+    }
+
+    async fn pull(&mut self, reader: &mut Reader) -> Result<()> {
+        let mut values = Vec::new();
+        for message in reader.next(BATCH, WAIT).await? {
+            match serde_json::from_slice::<Value>(&message.payload) {
+                Ok(value) => {
+                    // The subject is `$KV.bucket.key`.
+                    let key =
+                        message.subject.splitn(3, '.').nth(2).filter(|_| !matches!(value, Value::Suspects { .. }));
+                    self.shared.extend(key.map(String::from).zip(Some(fingerprint(&value)?)));
+                    values.push(value);
+                }
+                Err(_) => warn_once("a value in the fleet's buckets was not understood: upgrade this node".into()),
+            }
+        }
+        if values.is_empty() {
+            return Ok(());
+        }
+        let exemptions = self.store.exemptions()?;
+        self.store.change(|| values.into_iter().try_for_each(|value| self.take(value, &exemptions)))
+    }
+
+    fn take(&self, value: Value, exemptions: &Exemptions) -> Result<()> {
+        let store = &self.store;
+        match value {
+            Value::Incident { node, incident, announced } => {
+                if node != self.node && !store.known_incident(incident.id)?.ended {
+                    store.put_incident(&incident, announced)?;
+                    if incident.ended || incident.verdict == Verdict::Crowd {
+                        store.release(incident.id)?;
+                    }
+                }
+            }
+            Value::Crowd { incident } if store.incident(incident)?.is_some_and(|known| !known.ended) => {
+                store.call_crowd(incident)?
+            }
+            Value::Rule { rule } => {
+                let is_news = !store.rules()?.iter().any(|known| known.id == rule.id && known.until >= rule.until);
+                if is_news && rule.until > now() && !self.is_let_go(rule.incident)? {
+                    store.put_rule(&rule)?;
+                }
+            }
+            Value::Lifted { rule } => store.bar_rule(rule)?,
+            Value::Suspects { node, suspects } if node != self.node => {
+                for some in suspects.chunk_by(|a, b| a.1 == b.1) {
+                    let is_held = !self.is_let_go(some[0].1)?;
+                    for (client, incident, since, until) in some.iter().filter(|(.., until)| is_held && *until > now())
+                    {
+                        let client = client.as_str().into();
+                        if exemptions.exemption(&client).is_none()
+                            && store.entry(&client)?.is_none_or(|entry| entry.until <= now())
+                        {
+                            store.put_suspect(&Suspicion {
+                                client,
+                                incident: *incident,
+                                since: *since,
+                                until: *until,
+                            })?;
+                        }
+                    }
+                }
+            }
+            Value::GateKey { key } => BASE64_STANDARD
+                .decode(key)
+                .iter()
+                .filter(|key| key.len() == 64)
+                .try_for_each(|key| store.set_bytes(GATE_KEY, key))?,
+            Value::Crowd { .. } | Value::Suspects { .. } => {}
+        }
+        Ok(())
+    }
+
+    /// A crowd is not: its next verdict may be on its way, and if it stays one, its next news lets them go.
+    fn is_let_go(&self, incident: u32) -> Result<bool> {
+        Ok(self.store.known_incident(incident)?.ended || self.store.called_a_crowd()? == Some(incident))
+    }
+}
+
+/// The same for the same news, whichever node tells it. A rule's news is how long it lasts.
+fn fingerprint(value: &Value) -> Result<u64> {
+    Ok(match value {
+        Value::Incident { incident, announced, .. } => {
+            let state = (
+                incident.verdict,
+                incident.ended,
+                incident.last_seen,
+                incident.requests,
+                incident.bans,
+                incident.suspects,
+            );
+            xxh3_64(&serde_json::to_vec(&(state, &incident.botnets, incident.rules.len(), announced))?)
+        }
+        Value::Rule { rule } => rule.until as u64,
+        _ => 0,
+    })
+}
+
+#[test]
+fn values_of_version_1_open() {
+    let values =
+        include_str!("../../tests/fixtures/news-1.jsonl").lines().map(|line| serde_json::from_str(line).unwrap());
+    let kinds: std::collections::HashSet<_> = values.map(|value: Value| std::mem::discriminant(&value)).collect();
+    assert_eq!(kinds.len(), 6);
+}
