@@ -1,4 +1,5 @@
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
@@ -17,12 +18,24 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Client(Identity);
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Identity {
     V4(u32),
     V6([u64; 2], u8),
     Name(Arc<str>),
     V4Range(u32, u8),
+}
+
+/// One write, where a derived hash makes four: every request is looked up by its client.
+impl Hash for Identity {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        match self {
+            Self::V4(bits) | Self::V4Range(bits, _) => bits.hash(state),
+            Self::V6([high, low], _) => (u128::from(*high) << 64 | u128::from(*low)).hash(state),
+            Self::Name(name) => name.hash(state),
+        }
+    }
 }
 
 impl Client {

@@ -71,20 +71,32 @@ pub fn address(text: &[u8]) -> Option<IpAddr> {
 
 /// Only the plain form, which the standard library reads five times slower.
 fn ipv6(text: &[u8]) -> Option<Ipv6Addr> {
-    let (mut bits, mut group, mut count, mut digits, mut front) = (0_u128, 0, 0, 0, None);
-    for &byte in text {
-        match char::from(byte).to_digit(16) {
-            Some(digit) if digits < 4 => (group, digits) = (group << 4 | digit as u128, digits + 1),
-            None if byte == b':' && digits > 0 && count < 7 => {
-                (bits, group, count, digits) = (bits << 16 | group, 0, count + 1, 0)
+    const NO_DIGIT: u8 = 16;
+    const DIGITS: [u8; 256] = {
+        let (mut digits, mut byte) = ([NO_DIGIT; 256], 0);
+        while byte < digits.len() {
+            if let Some(digit) = (byte as u8 as char).to_digit(16) {
+                digits[byte] = digit as u8;
             }
-            None if byte == b':' && count > 0 && front.is_none() => {
+            byte += 1;
+        }
+        digits
+    };
+    let (mut bits, mut group, mut count, mut digits, mut front) = (0_u128, 0_u16, 0, 0, None);
+    for &byte in text {
+        match DIGITS[usize::from(byte)] {
+            digit @ ..NO_DIGIT if digits < 4 => (group, digits) = (group << 4 | u16::from(digit), digits + 1),
+            _ if byte == b':' && digits > 0 && count < 7 => {
+                (bits, group, count, digits) = (bits << 16 | u128::from(group), 0, count + 1, 0)
+            }
+            _ if byte == b':' && count > 0 && front.is_none() => {
                 front = Some(std::mem::take(&mut bits) << (128 - 16 * count))
             }
             _ => return None,
         }
     }
-    (digits > 0 && front.is_some() == (count < 7)).then(|| (front.unwrap_or(0) | bits << 16 | group).into())
+    let whole = front.unwrap_or(0) | bits << 16 | u128::from(group);
+    (digits > 0 && front.is_some() == (count < 7)).then(|| whole.into())
 }
 
 fn ipv4(text: &[u8]) -> Option<Ipv4Addr> {

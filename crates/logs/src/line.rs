@@ -6,7 +6,9 @@ use std::net::IpAddr;
 use crate::addresses;
 use crate::batch::{Batch, Peer, Request};
 use crate::fields::{self, Fields, NO_CLIENT, Reason, present};
-use crate::formats::{Format, combined};
+use crate::formats::Format;
+use crate::formats::combined::{self, Front};
+use crate::formats::usual::{self, Usual};
 use crate::networks::Networks;
 use crate::tally::Tally;
 use crate::time::TimeReader;
@@ -26,6 +28,18 @@ pub struct LineReader<'a> {
 
 impl LineReader<'_> {
     pub fn read(&mut self, line: &[u8]) -> Result<(), Reason> {
+        if matches!(self.format, Format::Combined(Front::Client))
+            && let Some(Usual { client, time, method, target, status, agent }) = usual::parse(line)
+            && let Ok(micros) = self.time.read(time, false)
+        {
+            let client = Peer::Address(client);
+            self.batch.push(&Request { micros, client, method, target, host: b"", agent, status });
+            return Ok(());
+        }
+        self.read_any(line)
+    }
+
+    fn read_any(&mut self, line: &[u8]) -> Result<(), Reason> {
         let Err(reason) = self.format.parse(line).and_then(|fields| self.push(&fields)) else { return Ok(()) };
         if self.mixed {
             let combined = combined::front(line).map(|(_, front)| Format::Combined(front));
@@ -101,6 +115,38 @@ impl LineReader<'_> {
                 self.tally.untrusted_forwards += u64::from(hops().next().is_some_and(|hop| Peer::Address(hop) != peer));
                 Ok(peer)
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const LINE: &str =
+        r#"2001:db8::7 - - [02/Mar/2026:12:00:00 +0000] "GET /a?b HTTP/1.1" 200 5 "http://c/" "d e" "-""#;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..ProptestConfig::with_cases(30_000) })]
+
+        #[test]
+        fn the_short_cut_reads_a_line_as_the_long_way_does(
+            edits in prop::collection::vec((0..LINE.len(), 0..3_usize, r#"[ "\\\[\]\t:/%g1A-]{0,2}|\] "|" ""#), 0..3),
+        ) {
+            prop_assert!(usual::parse(LINE.as_bytes()).is_some());
+            let mut line = LINE.to_string();
+            for (at, cut, text) in edits {
+                line.replace_range(at.min(line.len())..(at + cut).min(line.len()), &text);
+            }
+            let (format, trusted) = (&Format::Combined(Front::Client), &Networks::default());
+            let [mut short, mut long] = [(); 2].map(|()| {
+                let (time, batch, tally) = (TimeReader::new(None, None), Batch::default(), Tally::default());
+                LineReader { format, mixed: true, trusted, time, batch, tally }
+            });
+            prop_assert_eq!(short.read(line.as_bytes()), long.read_any(line.as_bytes()));
+            prop_assert!(short.batch.iter().eq(long.batch.iter()), "{}", line);
         }
     }
 }

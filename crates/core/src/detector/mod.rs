@@ -58,7 +58,7 @@ use run::Line;
 use scripts::Alarm;
 use surge::Load;
 use traffic::clock::Clock;
-use traffic::{Event, Traffic, event};
+use traffic::{Traffic, event};
 
 pub use snapshot::RestoreError;
 pub use told::*;
@@ -118,7 +118,7 @@ impl Detector {
             clock: Clock::new(None),
             next_decision: 0,
             last_sweep: 0,
-            traffic: Traffic::new(settings.max_clients),
+            traffic: Traffic::new(settings.max_clients, settings.seed),
             load: Load::new(0),
             alarm: Alarm::default(),
             incident: None,
@@ -136,8 +136,8 @@ impl Detector {
 
     /// Takes the next request. A decision that falls due is taken first, without it.
     pub fn observe(&mut self, request: Request<'_>) {
-        let event = Event::new(&request, self.traffic.hosts.number(request.host, self.next_decision));
-        self.traffic.names.note_request(event, &request);
+        let host = self.traffic.hosts.number(request.host, self.next_decision);
+        let event = self.traffic.names.event_of(&request, host);
         let is_believed = self.clock.accept(event.time);
         if is_believed {
             self.keep_time();
@@ -189,7 +189,7 @@ impl Detector {
         if self.traffic.roster.records.get(client).is_some_and(|record| record.witness) {
             self.witnesses.retain(|(witness, _)| witness != client);
         }
-        let botnet = self.traffic.roster.records.get(client).and_then(|record| record.botnet);
+        let botnet = self.traffic.roster.get(client).and_then(|record| record.botnet);
         self.cases.iter_mut().filter(|case| Some(case.id) == botnet).for_each(|case| case.release(client));
         self.traffic.roster.remove(client);
     }
@@ -236,7 +236,7 @@ impl Detector {
 
     /// How many clients are tracked.
     pub fn clients(&self) -> usize {
-        self.traffic.roster.records.len()
+        self.traffic.roster.len()
     }
 
     /// How many clients were dropped early to stay within [`Settings::max_clients`].

@@ -8,6 +8,7 @@ pub mod pairs;
 mod services;
 pub mod table;
 pub mod template;
+pub mod usual;
 
 use std::str::FromStr;
 use std::sync::Arc;

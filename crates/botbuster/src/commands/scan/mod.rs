@@ -110,21 +110,22 @@ fn find(args: &Args, report_data: &mut Option<ReportData>, out: &mut impl Write)
             (None, Some(requests)) => detector.observe_all(requests),
             (None, None) => detector.finish(),
         }
-        for decision in detector.take_decisions() {
-            records.write_event(&decision)?;
-            match &decision {
-                Decision::Ban(ban) => bans.push(ban.into()),
-                Decision::Suspect(suspect) if ban_list.spares(&suspect.client) => {}
-                _ => holds.note(decision),
-            }
-        }
-        for ban in bans {
+        let mut admit = |ban: Record, ban_list: &mut BanList, records: &mut records::Writer<_>| -> Result<()> {
             if ban_list.admit(&ban.client, ban.group) {
                 records.write(&ban)?;
                 report_data.iter_mut().for_each(|report_data| report_data.note_ban(&ban));
             }
+            Ok(())
+        };
+        for decision in detector.take_decisions() {
+            records.write_event(&decision)?;
+            match &decision {
+                Decision::Ban(ban) => admit(ban.into(), &mut ban_list, &mut records)?,
+                Decision::Suspect(suspect) if ban_list.spares(&suspect.client) => {}
+                _ => holds.note(decision),
+            }
         }
-        Ok(())
+        bans.into_iter().try_for_each(|ban| admit(ban, &mut ban_list, &mut records))
     };
     let reading = input::read_chunks(&args.logs, &options, |requests| {
         let mut within = Vec::with_capacity(requests.len());

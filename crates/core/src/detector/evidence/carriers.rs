@@ -45,7 +45,7 @@ pub fn sight(everyone: &[Member<'_>], calm: &Calm, traffic: &Traffic, period: &P
 }
 
 fn with_calm(everyone: &[Member<'_>], calm: &Calm, roster: &Roster, period: &Period) -> Sight {
-    let is_here = |client| roster.records.get(client).is_some_and(|record| period.includes(record));
+    let is_here = |client| roster.get(client).is_some_and(|record| period.includes(&record));
     let here = || calm.trails.iter().filter(|(client, _)| is_here(client));
     let carried = here().map(|(_, trail)| trail.len()).sum::<usize>() as f32 / calm.requests() as f32;
     let came_earlier =

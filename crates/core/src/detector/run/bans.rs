@@ -5,6 +5,7 @@ use crate::detector::answer::clients::SUSPECT_LIKENESS;
 use crate::detector::evidence::pace::SPRINTS;
 use crate::detector::scripts::{Group, MIN_THRESHOLD, Review, Score};
 use crate::detector::told::{Ban, Decision, Sign, Weighed};
+use crate::detector::traffic::Traffic;
 use crate::detector::traffic::roster::MAX_WITNESSES;
 use crate::detector::{Account, Detector, MAX_ENDED};
 
@@ -41,11 +42,12 @@ impl Detector {
             count if count < evidence.len() => *evidence.select_nth_unstable_by(count, f32::total_cmp).1,
             _ => f32::INFINITY,
         };
+        self.decisions.reserve(convicted.len());
         for (index, Score { dictionary, evidence }) in convicted {
             let Some(case) = cases[dictionary] else { continue };
-            let events = self.traffic.roster.records[index].window();
-            let weigh = || self.weigh(review.weights(dictionary, index, events), events);
-            let weighed = if evidence < detailed_below { weigh() } else { Vec::new() };
+            let detailed = (evidence < detailed_below).then(|| self.traffic.roster.at(index)).flatten();
+            let weigh = |events| self.weigh(review.weights(dictionary, index, events), events);
+            let weighed = detailed.as_ref().map_or(Vec::new(), |(_, record)| weigh(record.window()));
             let is_witness = witnesses[dictionary] < NEW_WITNESSES && review.place(index).is_some();
             witnesses[dictionary] += usize::from(is_witness);
             self.ban(
@@ -56,7 +58,7 @@ impl Detector {
             );
         }
         if !proved.is_empty() {
-            self.traffic.roster.records.values_mut().for_each(|record| record.fresh = false);
+            self.traffic.roster.mark_judged();
         }
     }
 
@@ -95,30 +97,32 @@ impl Detector {
 
     fn ban(&mut self, account: &mut Account, index: usize, grounds: Grounds, now: u32) {
         let Grounds { case, evidence, threshold, weighed, is_witness } = grounds;
-        let roster = &mut self.traffic.roster;
-        let Some((client, record)) = roster.records.get_index_mut(index).filter(|(_, record)| record.botnet.is_none())
-        else {
-            return;
-        };
-        let case = &mut self.cases[case];
-        case.enrol(record);
-        (record.botnet, record.witness) = (Some(case.id), is_witness);
-        self.traffic.past.forget(client);
-        account.bans += u64::from(case.admit(client));
-        self.decisions.push(Decision::Ban(Ban {
-            client: client.clone(),
-            at: now.into(),
-            botnet: case.id,
-            incident: account.id,
-            evidence,
-            threshold,
-            requests: if case.sign == Sign::Pace { record.requests } else { record.window().len() as u32 },
-            first_seen: record.arrived.into(),
-            weighed,
-        }));
-        if is_witness {
-            self.witnesses.push_back((client.clone(), case.id));
-        } else {
+        let (Traffic { roster, past, .. }, case) = (&mut self.traffic, &mut self.cases[case]);
+        // The annex keeps no requests of the banned.
+        let (is_witness, mut is_new) = (is_witness && index < roster.records.len(), false);
+        roster.hold(index, |client, record| {
+            is_new = record.botnet.is_none();
+            if !is_new {
+                return;
+            }
+            case.enrol(record);
+            (record.botnet, record.witness) = (Some(case.id), is_witness);
+            past.forget(client);
+            account.bans += u64::from(case.admit(client));
+            self.witnesses.extend(is_witness.then(|| (client.clone(), case.id)));
+            self.decisions.push(Decision::Ban(Ban {
+                client: client.clone(),
+                at: now.into(),
+                botnet: case.id,
+                incident: account.id,
+                evidence,
+                threshold,
+                requests: if case.sign == Sign::Pace { record.requests } else { record.window().len() as u32 },
+                first_seen: record.arrived.into(),
+                weighed,
+            }));
+        });
+        if is_new && !is_witness {
             roster.dismiss(index);
         }
     }

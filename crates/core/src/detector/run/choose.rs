@@ -126,17 +126,18 @@ impl Look<'_> {
     }
 
     fn suspects(&self, one: &Judged<'_>, account: &mut Account) -> Vec<(usize, f32)> {
-        let (records, period, now) = (&self.traffic.roster.records, account.period(), self.now);
+        let (roster, period, now) = (&self.traffic.roster, account.period(), self.now);
         let test = SuspectTest::new(one.cohort, self.sorter, &period);
         if one.cohort.kind == CohortKind::Unusual {
             account.calm_suspected = test.try_on(&account.calm);
         }
         let since = if account.suspects == 0 { period.seconds.start } else { account.looked.saturating_sub(RETEST_S) };
         let suspect = |index: usize| {
-            let record = Some(&records[index]).filter(|record| record.last_seen >= since && is_free(record, now))?;
-            Some((index, test.likeness(record)?))
+            let (_, record) =
+                roster.at(index).filter(|(_, record)| record.last_seen >= since && is_free(record, now))?;
+            Some((index, test.likeness(&record)?))
         };
-        (0..records.len()).into_par_iter().with_min_len(4096).filter_map(suspect).collect()
+        (0..roster.places()).into_par_iter().with_min_len(4096).filter_map(suspect).collect()
     }
 
     fn sort_samples(&self, account: &Account, holds: &Holds) -> Vec<Sorted<'_>> {
@@ -167,14 +168,9 @@ impl Look<'_> {
             self.traffic.samples.recent.iter().filter(|sample| (since..self.now).contains(&sample.event.time));
         let mut known = AHashMap::new();
         let sorted = samples.map(|sample| {
-            let found = self
-                .traffic
-                .roster
-                .records
-                .get_full(&sample.client)
-                .filter(|_| period.scope.contains(sample.event.host));
+            let found = self.traffic.roster.find(&sample.client).filter(|_| period.scope.contains(sample.event.host));
             let (kind, is_held) =
-                found.map(|(index, _, record)| *known.entry(index).or_insert_with(|| sort(index, record))).unzip();
+                found.map(|(index, record)| *known.entry(index).or_insert_with(|| sort(index, &record))).unzip();
             Sorted { sample, kind, is_held: is_held.unwrap_or(false) }
         });
         sorted.collect()

@@ -15,7 +15,8 @@ impl Detector {
     /// Judges `client` on the present window, which takes a fit of the models and changes nothing.
     /// `None` if it is banned, or has sent nothing for five minutes.
     pub fn standing(&self, client: &Client) -> Option<Standing> {
-        let (index, _, record) = self.traffic.roster.records.get_full(client)?;
+        let (index, record) = &self.traffic.roster.find(client)?;
+        let index = *index;
         let events = Some(record.window()).filter(|events| record.botnet.is_none() && !events.is_empty())?;
         let now = self.clock.now()?;
         let review = self.review(now);
@@ -36,7 +37,7 @@ impl Detector {
     /// banned or not remembered.
     pub fn involvement(&self, client: &Client) -> Option<Involvement> {
         let (account, roster) = (self.incident.as_ref()?, &self.traffic.roster);
-        let record = roster.records.get(client).filter(|record| record.botnet.is_none())?;
+        let record = &roster.get(client).filter(|record| record.botnet.is_none())?;
         let period = account.period();
         let sorter = cohort::sort(&self.traffic, &account.calm, &period, None).sorter;
         let events = record.events_since(period.calm_until);

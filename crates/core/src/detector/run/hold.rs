@@ -35,7 +35,7 @@ impl Detector {
     fn let_go(&mut self, account: &mut Account) {
         if account.suspects > 0 || !account.rules.is_empty() {
             (account.suspects, account.rules) = (0, Vec::new());
-            self.traffic.roster.records.values_mut().for_each(|record| record.suspect_until = 0);
+            self.traffic.roster.lift_suspicions();
         }
     }
 
@@ -74,20 +74,20 @@ impl Detector {
     }
 
     fn suspect(&mut self, account: &mut Account, index: usize, now: u32) {
-        let Some((client, record)) =
-            self.traffic.roster.records.get_index_mut(index).filter(|(_, record)| is_free(record, now))
-        else {
-            return;
-        };
-        account.suspects += u64::from(record.suspect_until == 0);
-        record.suspect_until = now + HOLD_S;
-        self.decisions.push(Decision::Suspect(Suspect {
-            client: client.clone(),
-            at: now.into(),
-            until: record.suspect_until.into(),
-            incident: account.id,
-            requests: record.requests,
-            first_seen: record.first_seen.into(),
-        }));
+        self.traffic.roster.hold(index, |client, record| {
+            if !is_free(record, now) {
+                return;
+            }
+            account.suspects += u64::from(record.suspect_until == 0);
+            record.suspect_until = now + HOLD_S;
+            self.decisions.push(Decision::Suspect(Suspect {
+                client: client.clone(),
+                at: now.into(),
+                until: record.suspect_until.into(),
+                incident: account.id,
+                requests: record.requests,
+                first_seen: record.first_seen.into(),
+            }));
+        });
     }
 }

@@ -145,7 +145,7 @@ impl Detector {
     }
 
     fn close(&mut self, account: &Account, at: u32) {
-        self.traffic.roster.records.values_mut().for_each(|record| record.suspect_until = 0);
+        self.traffic.roster.lift_suspicions();
         self.announce(account, at, true);
         self.ended_incidents.push(account.tell(&self.traffic.hosts, true));
         // Crowds make room first, so that they cannot push an attack out of the story.

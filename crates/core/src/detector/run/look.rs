@@ -3,10 +3,10 @@
 use super::choose::{Holds, Look};
 use crate::detector::cohort::{self, Cohort, Member, Period, Population};
 use crate::detector::evidence::{Background, Evidence, Presence, Script, Sight, carriers};
-use crate::detector::scripts::{self, Review, Window};
+use crate::detector::scripts::{self, Review, Urge, Window};
 use crate::detector::surge::Surge;
 use crate::detector::told::{CohortKind, Sign};
-use crate::detector::traffic::{Roster, SLOT_S, Scope};
+use crate::detector::traffic::{Roster, SLOT_S, Scope, Traffic};
 use crate::detector::verdict::{Earned, Judged, drop_needless, is_settled};
 use crate::detector::{Account, Detector};
 
@@ -22,32 +22,44 @@ const REVISE_S: u32 = 210;
 /// For this many seconds, a log with this many requests a second may have begun in mid-attack.
 const COLD_S: u32 = 360;
 const COLD_RATE: f32 = 15.0;
+/// Once this many seconds have shown nothing, it is looked at as seldom as a routine.
+const COLD_KEEN_S: u32 = 120;
 /// It did if cohorts that have earned an answer send this share of its load.
 const COLD_SHARE: f32 = 0.7;
 
 impl Detector {
     pub(super) fn review(&self, now: u32) -> Review {
+        self.with_window(now, Review::new)
+    }
+
+    fn with_window<T>(&self, now: u32, work: impl FnOnce(Window<'_>) -> T) -> T {
         let botnets = self.cases.iter().map(|case| case.known()).collect::<Vec<_>>();
-        let traffic = &self.traffic;
-        Review::new(Window {
-            now,
-            began: traffic.began.unwrap_or(now),
-            roster: &traffic.roster,
-            past: &traffic.past,
-            botnets: &botnets,
-        })
+        let Traffic { began, roster, past, .. } = &self.traffic;
+        work(Window { now, began: began.unwrap_or(now), roster, past, botnets: &botnets })
+    }
+
+    /// `load` is in requests a second.
+    fn wants_review(&self, urge: Urge, load: f32, now: u32) -> bool {
+        if self.cases.iter().any(|case| scripts::SIGNS.contains(&case.sign)) {
+            return true;
+        }
+        if urge == Urge::Nothing || !scripts::are_possible(&self.traffic.roster, now) {
+            return false;
+        }
+        urge == Urge::Fit
+            || self.incident.is_some()
+            || self.with_window(now, |window| Review::is_worthwhile(window, load))
     }
 
     /// `requests` are those of the slot that ends at `now`.
-    pub(super) fn look(&mut self, is_alarmed: bool, requests: u32, now: u32) {
+    pub(super) fn look(&mut self, urge: Urge, requests: u32, now: u32) {
         let is_overruled = self.incident.as_ref().is_some_and(|account| account.is_overruled);
         if is_overruled || (!now.is_multiple_of(ROUTINE_S) && self.is_mostly_banned(requests, now)) {
             return;
         }
-        let is_followed = self.cases.iter().any(|case| scripts::SIGNS.contains(&case.sign));
-        let is_possible = || is_alarmed && scripts::are_possible(&self.traffic.roster, now);
-        let review = (is_followed || is_possible()).then(|| self.review(now));
-        if review.as_ref().is_some_and(Review::is_promising) {
+        let load = requests as f32 / SLOT_S as f32;
+        let review = self.wants_review(urge, load, now).then(|| self.review(now));
+        if review.as_ref().is_some_and(|review| review.is_promising(load)) {
             self.alarm.stay_alert();
         }
         let review = review.filter(|review| review.botnets().next().is_some());
@@ -94,7 +106,8 @@ impl Detector {
         let began = self.traffic.began?;
         let arrival = review.and_then(|review| review.botnets().map(|(_, group)| group.earliest_arrival).min());
         let is_cold = now < began + COLD_S && self.load.whole.rate(0, now) >= COLD_RATE;
-        let onset = if is_cold { began } else { arrival?.max(began) };
+        let is_due = arrival.is_some() || now <= began + COLD_KEEN_S || now.is_multiple_of(ROUTINE_S);
+        let onset = if is_cold && is_due { began } else { arrival?.max(began) };
         let usual = self.load.whole.usual_before(onset);
         Some(Surge { scope: Scope::Whole, onset, usual, scale: 0 })
     }

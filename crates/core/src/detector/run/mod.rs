@@ -8,6 +8,7 @@ mod incidents;
 mod look;
 
 use super::surge::Load;
+use super::traffic::record::Sender;
 use super::traffic::samples::Text;
 use super::traffic::{Event, SLOT_S, Sample};
 use super::{Account, Detector};
@@ -43,26 +44,25 @@ impl Detector {
                 .samples
                 .push(sample, |old| taint.as_ref().is_some_and(|taint| taint.covers(old.event.time, old.event.host)));
         }
-        let late_client = self.clock.now().is_some_and(|now| event.time < now).then(|| client.clone());
-        let (record, seen_before) = self.traffic.roster.add(client, event, self.settings.seed);
-        self.alarm.count(event.time, record.arrived, seen_before);
-        if let Some(case) = self.cases.iter_mut().find(|case| Some(case.id) == record.botnet) {
+        let is_late = self.clock.now().is_some_and(|now| event.time < now);
+        let Sender { arrived, seen_before, botnet } = self.traffic.roster.add(client, event, is_late);
+        self.alarm.count(event.time, arrived, seen_before);
+        if let Some(case) = self.cases.iter_mut().find(|case| Some(case.id) == botnet) {
             case.add(event, agent, &mut self.traffic.names);
-        }
-        // The evidence reads a trail in order of time, and a slow request is logged after those that followed it.
-        if event.time < seen_before
-            && let Some(record) = late_client.and_then(|client| self.traffic.roster.records.get_mut(&client))
-        {
-            record.events[usize::from(record.aged)..].sort_by_key(|event| event.time);
         }
     }
 
     /// Closes the present slot if the clock has left it.
+    #[inline]
     pub(super) fn keep_time(&mut self) {
-        let Some(now) = self.clock.now() else { return };
-        if now < self.next_decision && now + SLOT_S >= self.next_decision {
-            return;
+        if let Some(now) =
+            self.clock.now().filter(|now| *now >= self.next_decision || now + SLOT_S < self.next_decision)
+        {
+            self.enter_slot(now);
         }
+    }
+
+    fn enter_slot(&mut self, now: u32) {
         match self.traffic.began {
             Some(_) => self.close_slot(self.next_decision, now.saturating_sub(self.next_decision) / SLOT_S + 1),
             None => self.load = Load::new(now),
@@ -78,7 +78,7 @@ impl Detector {
 
     /// Decides on the slot that ends at `end`. With the silent ones after it, `slots` have passed.
     fn close_slot(&mut self, end: u32, slots: u32) {
-        let is_alarmed = self.alarm.close(slots);
+        let urge = self.alarm.close(slots, self.traffic.roster.len());
         if self.load.filling.is_empty() {
             return;
         }
@@ -88,7 +88,7 @@ impl Detector {
         self.follow_load(&counts, end);
         let requests = counts.values().fold(0, |all: u32, &some| all.saturating_add(some));
         self.traffic.samples.begin_slot(requests, self.incident.is_some());
-        self.look(is_alarmed, requests, end);
+        self.look(urge, requests, end);
     }
 
     fn sweep(&mut self, now: u32) {

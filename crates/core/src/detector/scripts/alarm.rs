@@ -11,6 +11,9 @@ const STAY_S: u32 = 10;
 const ALERT_S: u32 = 120;
 /// Without a surge it looks once in this many requests, for a flood that rose very slowly.
 const PATROL_REQUESTS: u64 = 100_000;
+/// With this many clients a fit is costly. While nothing new speaks for one, a glance every so many slots will do.
+const COSTLY_CLIENTS: usize = 1000;
+const GLANCE_SLOTS: u32 = 3;
 /// The weight of one slot in a gauge's idea of the usual: about ten minutes' memory.
 const FADE: f32 = 1.0 / 60.0;
 /// A gauge's level is the mean of this many slots, so that one busy slot is no surge.
@@ -23,6 +26,15 @@ const BUSY_CLIENTS: f32 = 3.0;
 const BUSY_REQUESTS: f32 = 10.0;
 /// Staying clients in a slot that a surge of them needs: half of the smallest botnet.
 const SURGE_CLIENTS: f32 = 4.0;
+
+/// How much a slot calls for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Urge {
+    Nothing,
+    /// A fit on a small sample, and a full one if that is promising.
+    Glance,
+    Fit,
+}
 
 /// A count per slot, with its usual level and noise.
 #[derive(Clone, Default)]
@@ -68,18 +80,21 @@ impl Alarm {
         }
     }
 
-    /// Closes a slot and the silent ones after it, `slots` in all, and says whether to fit.
-    pub fn close(&mut self, slots: u32) -> bool {
+    /// Closes a slot and the silent ones after it, `slots` in all, and says whether to fit the present `clients`.
+    pub fn close(&mut self, slots: u32, clients: usize) -> Urge {
         let busy = self.clients.count >= BUSY_CLIENTS && self.requests.count >= BUSY_REQUESTS;
         // At first nothing is usual, and the log may begin in mid-attack.
         let starting = self.slots < WINDOW_S / SLOT_S;
         self.close_one();
-        let due = busy && (starting || self.alert_for_s > 0 || self.unexamined >= PATROL_REQUESTS);
+        let is_pressing = clients < COSTLY_CLIENTS || self.alert_for_s + SLOT_S >= ALERT_S;
+        let has_turn = is_pressing || self.slots.is_multiple_of(GLANCE_SLOTS);
+        let due = busy && has_turn && (starting || self.alert_for_s > 0 || self.unexamined >= PATROL_REQUESTS);
         (1..slots.min(WINDOW_S / SLOT_S)).for_each(|_| self.close_one());
-        if due {
-            self.unexamined = 0;
+        if !due {
+            return Urge::Nothing;
         }
-        due
+        self.unexamined = 0;
+        if is_pressing { Urge::Fit } else { Urge::Glance }
     }
 
     pub fn stay_alert(&mut self) {

@@ -16,7 +16,7 @@ use rayon::prelude::*;
 use super::told::{Collateral, Sign, Spared};
 use super::traffic::roster::Sampled;
 use super::traffic::{Event, Past, Record, Roster};
-pub use alarm::{Alarm, Gauge};
+pub use alarm::{Alarm, Gauge, Urge};
 use fit::{DICTIONARIES, Fit, Trail};
 pub use fit::{Score, Step};
 pub use group::{Group, MEMBER_EVIDENCE, MIN_THRESHOLD};
@@ -43,6 +43,9 @@ pub const LOAD_S: u32 = 30;
 const ROUTINE_CLIENTS: usize = 20_000;
 const ROUTINE_DIVISOR: usize = 2;
 const THOROUGH_S: u32 = 60;
+/// A glance takes a sample that is this many times smaller, and about this many requests of the past.
+const GLANCE_DIVISOR: usize = 4;
+const GLANCE_PAST: usize = 12_000;
 /// A group is spared if its test would ban more than this share of the calm period's clients.
 const MAX_COLLATERAL: f32 = 0.01;
 /// And this many clients more: any site has a few odd ones, and the attacker's scouts.
@@ -107,12 +110,20 @@ impl Review {
         let is_routine = window.roster.records.len() > ROUTINE_CLIENTS
             && !window.botnets.is_empty()
             && !window.now.is_multiple_of(THOROUGH_S);
-        let sample =
-            window.roster.sample(if is_routine { ROUTINE_DIVISOR } else { 1 }, |record| !record.window().is_empty());
+        Self::of_sample(window, if is_routine { ROUTINE_DIVISOR } else { 1 }, 1)
+    }
+
+    /// Whether a small sample shows a group that is promising. One that sends enough of the `load` to matter is in it.
+    pub fn is_worthwhile(window: Window<'_>, load: f32) -> bool {
+        Self::of_sample(window, GLANCE_DIVISOR, window.past.events().div_ceil(GLANCE_PAST).max(1)).is_promising(load)
+    }
+
+    fn of_sample(window: Window<'_>, divisor: usize, past_divisor: usize) -> Self {
+        let sample = window.roster.sample(divisor, |record| !record.window().is_empty());
         let records: Vec<&Record> = sample.iter().map(|sampled| &window.roster.records[sampled.index]).collect();
         let trails: Vec<&[Event]> = records.iter().map(|record| record.window()).collect();
         let banned: Vec<bool> = records.iter().map(|record| window.sign_of(record) == Some(Sign::Dictionary)).collect();
-        let past: Vec<&[Event]> = window.past.trails.values().map(Vec::as_slice).collect();
+        let past: Vec<&[Event]> = window.past.trails.values().step_by(past_divisor).map(Vec::as_slice).collect();
         let fit = Fit::new(&trails, &banned, &past, window.now.into());
         let scores = (0..sample.len())
             .into_par_iter()
@@ -142,12 +153,13 @@ impl Review {
         self.botnets().map(|(_, group)| group.rate).sum::<f32>() >= ACTIVE_RATE
     }
 
-    /// Whether some group may yet become a botnet.
-    pub fn is_promising(&self) -> bool {
-        self.groups
-            .iter()
-            .flatten()
-            .any(|group| matches!(group.verdict, Ok(()) | Err(Spared::LightLoad)) && group.rate >= ACTIVE_RATE)
+    /// Whether some group may yet become a botnet, on a site that takes `load` requests a second.
+    pub fn is_promising(&self, load: f32) -> bool {
+        self.groups.iter().flatten().filter(|group| group.rate >= ACTIVE_RATE).any(|group| match group.verdict {
+            Ok(()) | Err(Spared::LightLoad) => true,
+            Err(Spared::TooEarly) => group.rate >= MIN_SHARE * load,
+            Err(_) => false,
+        })
     }
 
     /// The clients that are surely in one of the groups `wanted`, by their place in the roster. Outside
@@ -163,7 +175,8 @@ impl Review {
         };
         let fewest = groups().map(|group| (needed(group).ceil() as usize).min(ALWAYS_SCORED)).min().unwrap_or(0);
         let convict = |index: usize| {
-            let record = &roster.records[index];
+            let (_, record) = roster.at(index)?;
+            let record = &*record;
             let events = Some(record.window()).filter(|events| record.botnet.is_none() && events.len() >= MIN_SLOTS)?;
             let (score, verdict) = if let Some(place) = self.place(index) {
                 self.judge(index, record, self.fit.sampled(place).steps, self.scores[place])
@@ -175,7 +188,7 @@ impl Review {
             };
             (verdict.is_ok() && wanted.contains(&score.dictionary)).then_some((index, score))
         };
-        (0..roster.records.len()).into_par_iter().with_min_len(SCANNED_PER_THREAD).filter_map(convict).collect()
+        (0..roster.places()).into_par_iter().with_min_len(SCANNED_PER_THREAD).filter_map(convict).collect()
     }
 
     /// Whether the roster's client number `index` is banned, and its score with the group that decides that.

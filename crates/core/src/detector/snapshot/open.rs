@@ -36,7 +36,7 @@ pub fn detector(stored: v2::Snapshot, settings: Settings) -> Option<Detector> {
         last_sweep: stored.last_sweep,
         numbered: stored.numbered,
         rules_numbered: stored.rules_numbered,
-        traffic: traffic(stored.traffic, settings.max_clients)?,
+        traffic: traffic(stored.traffic, settings.max_clients, stored.seed)?,
         alarm: alarm(stored.alarm),
         incident: match stored.incident {
             Some(open) => Some(incident(open)?),
@@ -53,7 +53,7 @@ fn one_of<T: Copy>(all: &[T], place: u8) -> Option<T> {
     all.get(usize::from(place)).copied()
 }
 
-fn traffic(stored: v2::Traffic, max_clients: usize) -> Option<Traffic> {
+fn traffic(stored: v2::Traffic, max_clients: usize, seed: u64) -> Option<Traffic> {
     let v2::Stride { length, skip, taken, drawn } = stored.stride;
     let host = |host: v2::Host| Host { name: host.name, last_seen: host.last_seen, timeline: timeline(host.timeline) };
     let mut traffic = Traffic {
@@ -66,7 +66,7 @@ fn traffic(stored: v2::Traffic, max_clients: usize) -> Option<Traffic> {
         },
         hosts: Hosts::new(stored.hosts.into_iter().take(u8::MAX.into()).map(|one| one.map(host)).collect()),
         timeline: timeline(stored.timeline),
-        ..Traffic::new(max_clients)
+        ..Traffic::new(max_clients, seed)
     };
     for (client, one) in stored.records {
         traffic.roster.records.insert(client, record(one)?);

@@ -41,7 +41,7 @@ impl<'a> Request<'a> {
 
 /// Messages are kept as fingerprints, so no table of them can grow. A forced collision gains an
 /// attacker nothing that sending the other message would not.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Event {
     pub time: u32,
     /// Host, method, path and query.

@@ -2,9 +2,11 @@
 //!
 //! Nothing here judges anyone. Every table has a cap, since the attacker chooses what goes into it.
 
+mod annex;
 pub mod clock;
 pub mod event;
 pub mod hosts;
+mod names;
 pub mod past;
 pub mod record;
 pub mod roster;
@@ -14,11 +16,11 @@ mod timeline;
 
 pub use event::Event;
 pub use hosts::{Hosts, Scope};
+pub use names::Names;
 pub use past::Past;
 pub use record::Record;
 pub use roster::Roster;
 pub use samples::{Sample, Samples};
-pub use tally::Names;
 pub use timeline::Timeline;
 
 /// Decisions are taken at multiples of this many seconds.
@@ -58,9 +60,18 @@ impl Taint {
 }
 
 impl Traffic {
-    pub fn new(max_clients: usize) -> Self {
+    pub fn new(max_clients: usize, seed: u64) -> Self {
         let (past, samples, hosts, names, timeline) = Default::default();
-        Self { began: None, roster: Roster::new(max_clients), complete_since: 0, past, samples, hosts, names, timeline }
+        Self {
+            began: None,
+            roster: Roster::new(max_clients, seed),
+            complete_since: 0,
+            past,
+            samples,
+            hosts,
+            names,
+            timeline,
+        }
     }
 
     /// Moves the window on to `now`: old requests become the calm past, and silent clients are
@@ -68,13 +79,14 @@ impl Traffic {
     pub fn sweep(&mut self, now: u32, taint: Option<&Taint>, is_open: impl Fn(u32) -> bool) {
         let Self { roster, past, .. } = self;
         let room = if taint.is_some() { ROOMY_CLIENTS_IN_INCIDENT } else { ROOMY_CLIENTS };
-        let memory = if roster.records.len() <= room { MEMORY_S } else { WINDOW_S };
+        let memory = if roster.len() <= room { MEMORY_S } else { WINDOW_S };
         self.complete_since = self.complete_since.clamp(now.saturating_sub(memory), now);
         // Requests can lie ahead of the present when the log's time has gone back.
         let is_older = |event: &Event, seconds| event.time.abs_diff(now) > seconds;
         let is_leaving = |record: &&Record| record.window().first().is_some_and(|event| is_older(event, WINDOW_S));
         let leaving = roster.records.values().filter(is_leaving).count();
         past.begin_sweep();
+        roster.sweep_annex(now, memory, &is_open);
         roster.retain(|client, record| {
             if let Some(botnet) = record.botnet {
                 return is_open(botnet);

@@ -21,6 +21,10 @@ pub struct Past {
 }
 
 impl Past {
+    pub fn events(&self) -> usize {
+        self.events
+    }
+
     pub fn begin_sweep(&mut self) {
         self.newcomers = 0;
     }

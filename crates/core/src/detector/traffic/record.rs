@@ -47,6 +47,13 @@ pub struct Record {
     pub suspect_until: u32,
 }
 
+/// What the detector needs to know of a request's client as the request comes.
+pub struct Sender {
+    pub arrived: u32,
+    pub seen_before: u32,
+    pub botnet: Option<u32>,
+}
+
 /// Counts a client's sprints since its last rest. A fast client's trail spans only seconds, so it cannot show them.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Pace {

@@ -1,10 +1,15 @@
 //! The clients that were seen of late, each with its latest requests.
 
+use std::borrow::Cow;
+use std::hash::BuildHasher;
+
 use ahash::RandomState;
 use indexmap::IndexMap;
+use indexmap::map::raw_entry_v1::RawEntryApiV1;
 
+use super::annex::{Annex, Filed};
 use super::event::Event;
-use super::record::{Record, TRAIL};
+use super::record::{Record, Sender, TRAIL};
 use crate::Client;
 
 /// Banned clients whose requests are kept, so that their botnet stays known when it falls silent.
@@ -20,6 +25,11 @@ const SEEN_ONCE: f32 = 0.05;
 /// A snapshot holds about this many at most.
 const SAVED_CLIENTS: usize = 20_000;
 const SAVED_EVENTS: usize = 400_000;
+/// Beyond this many records, a newcomer gets only a brief in the annex, unless its rank is low enough for a sample.
+const ROOM: usize = 400_000;
+const SAMPLED_RANKS: u32 = u32::MAX / 16;
+/// Fewer clients than this are in the processor's cache anyway.
+const CACHED_CLIENTS: usize = 10_000;
 
 /// A client in the sample, which stands for `weight` clients like it.
 #[derive(Clone, Copy)]
@@ -29,26 +39,48 @@ pub struct Sampled {
     pub is_witness: bool,
 }
 
+/// A client's place is its index in `records`, or lies after those if it is in the annex. It holds until the next
+/// client is added or removed.
 pub struct Roster {
     pub records: IndexMap<Client, Record, RandomState>,
+    annex: Annex,
+    /// [`ROOM`], but for tests.
+    pub room: usize,
     max_clients: usize,
+    seed: u64,
     /// Room for events that has been allocated, which is what costs memory.
     reserved: usize,
     pub shed: u64,
 }
 
 impl Roster {
-    pub fn new(max_clients: usize) -> Self {
-        Self { records: IndexMap::default(), max_clients: max_clients.max(1000), reserved: 0, shed: 0 }
+    pub fn new(max_clients: usize, seed: u64) -> Self {
+        let (records, annex) = Default::default();
+        Self { records, annex, room: ROOM, max_clients: max_clients.max(1000), seed, reserved: 0, shed: 0 }
     }
 
-    /// Records `event`. Returns the client's record, and when it was seen before.
-    pub fn add(&mut self, client: Client, event: Event, seed: u64) -> (&Record, u32) {
-        if self.records.len() >= self.max_clients || self.reserved >= self.max_events() {
+    pub fn len(&self) -> usize {
+        self.records.len() + self.annex.len
+    }
+
+    /// Records `event`, which `is_late` if the log's time has passed it.
+    pub fn add(&mut self, client: Client, event: Event, is_late: bool) -> Sender {
+        if self.len() >= self.max_clients || self.reserved >= self.max_events() {
             self.shed();
         }
+        if let Some(rank) = self.rank_in_annex(&client) {
+            let may_enter = || self.records.len() >= self.room && !self.records.contains_key(&client);
+            match self.annex.add(&client, rank, event, may_enter) {
+                Filed::Kept(sender) => return sender,
+                Filed::Refused(None) => {}
+                Filed::Refused(Some(record)) => {
+                    self.reserved += record.events.capacity();
+                    self.records.insert(client.clone(), record);
+                }
+            }
+        }
         let is_tight = self.reserved >= self.max_events() / 4 * 3;
-        let record = self.records.entry(client).or_insert_with_key(|client| Record::new(event, client.rank(seed)));
+        let record = self.records.entry(client).or_insert_with_key(|client| Record::new(event, client.rank(self.seed)));
         let seen_before = record.last_seen;
         if record.count(event) && (record.botnet.is_none() || record.witness) {
             let length = record.events.len();
@@ -60,31 +92,87 @@ impl Roster {
             self.reserved -= record.events.capacity();
             record.events.push(event);
             self.reserved += record.events.capacity();
+            // The evidence reads a trail in order of time, and a slow request is logged after those that followed it.
+            if is_late && event.time < seen_before {
+                record.events[usize::from(record.aged)..].sort_by_key(|event| event.time);
+            }
         }
-        (record, seen_before)
+        Sender { arrived: record.arrived, seen_before, botnet: record.botnet }
+    }
+
+    /// The rank of `client`, if it could be in the annex or go there.
+    fn rank_in_annex(&self, client: &Client) -> Option<u32> {
+        let is_in_use = self.annex.len > 0 || self.records.len() >= self.room;
+        is_in_use.then(|| client.rank(self.seed)).filter(|&rank| rank > SAMPLED_RANKS)
+    }
+
+    /// Every client has a place below this, though not every place has a client.
+    pub fn places(&self) -> usize {
+        self.records.len() + self.annex.places()
+    }
+
+    pub fn at(&self, place: usize) -> Option<(&Client, Cow<'_, Record>)> {
+        match place.checked_sub(self.records.len()) {
+            None => self.records.get_index(place).map(|(client, record)| (client, Cow::Borrowed(record))),
+            Some(place) => self.annex.at(place, self.seed).map(|(client, record)| (client, Cow::Owned(record))),
+        }
+    }
+
+    /// The place and the record of `client`.
+    pub fn find(&self, client: &Client) -> Option<(usize, Cow<'_, Record>)> {
+        let in_annex = || Some(self.records.len() + self.annex.place_of(client, self.rank_in_annex(client)?)?);
+        let place = self.records.get_index_of(client).or_else(in_annex)?;
+        self.at(place).map(|(_, record)| (place, record))
+    }
+
+    pub fn get(&self, client: &Client) -> Option<Cow<'_, Record>> {
+        self.find(client).map(|(_, record)| record)
+    }
+
+    /// Lets `change` ban or suspect the client at `place`.
+    pub fn hold(&mut self, place: usize, change: impl FnOnce(&Client, &mut Record)) {
+        let Some(place) = place.checked_sub(self.records.len()) else {
+            return self.records.get_index_mut(place).map_or((), |(client, record)| change(client, record));
+        };
+        if let Some((client, mut record)) = self.annex.at(place, self.seed) {
+            change(client, &mut record);
+            self.annex.hold(place, &record);
+        }
+    }
+
+    /// No client has sent anything since it was last judged for a ban.
+    pub fn mark_judged(&mut self) {
+        self.records.values_mut().for_each(|record| record.fresh = false);
+        self.annex.mark_judged();
+    }
+
+    pub fn lift_suspicions(&mut self) {
+        self.records.values_mut().for_each(|record| record.suspect_until = 0);
+        self.annex.lift_suspicions();
+    }
+
+    pub fn sweep_annex(&mut self, now: u32, memory: u32, is_open: impl Fn(u32) -> bool) {
+        self.annex.sweep(now, memory, is_open);
     }
 
     /// Brings the records of `clients` into the processor's cache. Misses that do not wait for one
     /// another overlap, so this costs far less than it saves.
-    pub fn warm<'a>(&self, clients: impl Iterator<Item = &'a Client>) {
-        use indexmap::map::raw_entry_v1::RawEntryApiV1;
-        if self.records.len() < 10_000 {
+    pub fn warm<'a>(&self, clients: impl Iterator<Item = &'a Client> + Clone) {
+        if self.len() < CACHED_CLIENTS {
             return;
         }
-        let hashes: Vec<u64> = clients.map(|client| self.records.hasher().hash_one(client)).collect();
-        let found = hashes.iter().filter_map(|&hash| self.records.raw_entry_v1().index_from_hash(hash, |_| true));
-        let found: Vec<usize> = found.collect();
-        let touch = |&index: &usize| {
-            self.records.get_index(index).map(|(client, record)| {
-                (client.network().is_some(), record.last_seen, record.events.last().map(|event| event.time))
-            })
-        };
-        found.iter().map(touch).for_each(|touched| _ = std::hint::black_box(touched));
+        touch(clients.clone().map(|client| (client, &self.records)), |record| {
+            (record.last_seen, record.events.last().map(|event| event.time))
+        });
+        if self.annex.len > 0 {
+            let shelved = clients.filter_map(|client| Some((client, self.annex.shelf(self.rank_in_annex(client)?))));
+            touch(shelved, |brief| brief.activity());
+        }
     }
 
     /// The clients that go into a snapshot.
     pub fn saved(&self) -> impl Iterator<Item = (&Client, &Record)> {
-        let share = (SAVED_CLIENTS as f64 / self.records.len() as f64).min(SAVED_EVENTS as f64 / self.reserved as f64);
+        let share = (SAVED_CLIENTS as f64 / self.len() as f64).min(SAVED_EVENTS as f64 / self.reserved as f64);
         self.records
             .iter()
             .filter(move |(_, record)| record.witness || f64::from(record.rank) <= share * f64::from(u32::MAX))
@@ -96,8 +184,8 @@ impl Roster {
     }
 
     /// Frees the requests of a banned client.
-    pub fn dismiss(&mut self, index: usize) {
-        let record = &mut self.records[index];
+    pub fn dismiss(&mut self, place: usize) {
+        let Some((_, record)) = self.records.get_index_mut(place) else { return };
         self.reserved -= std::mem::take(&mut record.events).capacity();
         (record.witness, record.aged) = (false, 0);
     }
@@ -105,6 +193,8 @@ impl Roster {
     pub fn remove(&mut self, client: &Client) {
         if let Some(record) = self.records.swap_remove(client) {
             self.reserved -= record.events.capacity();
+        } else if let Some(rank) = self.rank_in_annex(client) {
+            self.annex.remove(client, rank);
         }
     }
 
@@ -120,13 +210,17 @@ impl Roster {
     /// Drops the least useful quarter: those with the fewest requests, and of those the longest silent.
     fn shed(&mut self) {
         let worth = |r: &Record| (r.witness, r.events.len().min(8) as u8, r.last_seen, r.rank);
+        let seed = self.seed;
+        let brief_worth = |client: &Client, length: usize, seen| (false, length.min(8) as u8, seen, client.rank(seed));
         let mut worths: Vec<_> = self.records.values().map(worth).collect();
+        worths.extend(self.annex.activity().map(|(client, length, seen)| brief_worth(client, length, seen)));
         let quarter = worths.len() / 4;
         let (_, &mut bar, _) = worths.select_nth_unstable(quarter);
         drop(worths);
-        let before = self.records.len();
+        let before = self.len();
         self.retain(|_, record| worth(record) > bar);
-        self.shed += (before - self.records.len()) as u64;
+        self.annex.shed(|client, length, seen| brief_worth(client, length, seen) > bar);
+        self.shed += (before - self.len()) as u64;
     }
 
     /// The witnesses, and a priority sample of the unbanned: the more a client sends, the likelier
@@ -162,5 +256,21 @@ impl Roster {
         }));
         sample.sort_unstable_by_key(|sampled| sampled.index);
         sample
+    }
+}
+
+/// Finds each client in its table and `read`s its value, in steps whose parts do not wait for one another.
+fn touch<'a, 'b, V: 'b, T>(
+    clients: impl Iterator<Item = (&'a Client, &'b IndexMap<Client, V, RandomState>)>,
+    read: impl Fn(&V) -> T,
+) {
+    let hashed: Vec<_> =
+        clients.map(|(client, table)| (table, BuildHasher::hash_one(table.hasher(), client))).collect();
+    let mut found = Vec::with_capacity(hashed.len());
+    found.extend(
+        hashed.iter().filter_map(|&(table, hash)| Some((table, table.raw_entry_v1().index_from_hash(hash, |_| true)?))),
+    );
+    for (table, index) in found {
+        std::hint::black_box(table.get_index(index).map(|(client, value)| (client.network().is_some(), read(value))));
     }
 }

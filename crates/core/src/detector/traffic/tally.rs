@@ -5,8 +5,6 @@ use std::hash::Hash;
 
 use ahash::{AHashMap, AHashSet};
 
-use super::event::{Event, Request};
-
 /// The commonest keys. Counts are exact until more than `CAP` keys have been seen.
 #[derive(Clone)]
 pub struct Commonest<K: Hash + Eq>(pub AHashMap<K, u64>);
@@ -55,67 +53,5 @@ impl Distinct {
 
     pub fn count(&self) -> u64 {
         (self.kept.len() as u64) << self.halvings
-    }
-}
-
-/// The text behind recent fingerprints, for people to read.
-pub struct Names {
-    /// Some of the keys of `recent`, each at its remainder: a far cheaper test than the table's.
-    glimpsed: Box<[u32; GLIMPSES]>,
-    recent: AHashMap<u32, Box<[u8]>>,
-    older: AHashMap<u32, Box<[u8]>>,
-}
-
-const GLIMPSES: usize = 1 << 13;
-
-impl Default for Names {
-    fn default() -> Self {
-        Self { glimpsed: Box::new([0; GLIMPSES]), recent: AHashMap::new(), older: AHashMap::new() }
-    }
-}
-
-impl Names {
-    const CAP: usize = 1 << 15;
-    const LENGTH: usize = 200;
-
-    pub fn note_request(&mut self, event: Event, request: &Request<'_>) {
-        if self.note(event.target, &[request.method, b" ", request.host, request.target]) {
-            self.note(event.path, &[request.method, b" ", request.path()]);
-        }
-    }
-
-    /// Returns whether the name is new.
-    pub fn note(&mut self, print: u32, parts: &[&[u8]]) -> bool {
-        if std::mem::replace(&mut self.glimpsed[print as usize % GLIMPSES], print) == print
-            || self.recent.contains_key(&print)
-        {
-            return false;
-        }
-        if self.recent.len() >= Self::CAP {
-            std::mem::swap(&mut self.recent, &mut self.older);
-            self.recent.clear();
-            self.glimpsed.fill(0);
-        }
-        let mut name = Vec::with_capacity(parts.iter().map(|part| part.len()).sum::<usize>().min(Self::LENGTH));
-        for part in parts {
-            name.extend_from_slice(&part[..part.len().min(Self::LENGTH - name.len())]);
-        }
-        self.recent.insert(print, name.into());
-        true
-    }
-
-    pub fn get(&self, print: u32) -> Option<String> {
-        let name = self.recent.get(&print).or_else(|| self.older.get(&print))?;
-        Some(String::from_utf8_lossy(name).into_owned())
-    }
-
-    /// The names of `prints` that are known, up to a cap.
-    pub fn among(&self, prints: AHashSet<u32>) -> Vec<(u32, &[u8])> {
-        let name = |print| Some((print, &**self.recent.get(&print).or_else(|| self.older.get(&print))?));
-        prints.into_iter().filter_map(name).take(Self::CAP).collect()
-    }
-
-    pub fn of_commonest(&self, tally: &Commonest<u32>, most: usize) -> Vec<(String, u64)> {
-        tally.top(most).into_iter().filter_map(|(print, count)| Some((self.get(print)?, count))).collect()
     }
 }

@@ -39,12 +39,13 @@ impl Timeline {
     }
 
     pub(in crate::detector) fn add(&mut self, time: u32, count: u64) {
-        let start = time - time % self.width;
         match self.buckets.last_entry() {
-            Some(last) if *last.key() == start => *last.into_mut() += count,
-            _ => *self.buckets.entry(start).or_default() += count,
+            Some(last) if time.wrapping_sub(*last.key()) < self.width => *last.into_mut() += count,
+            _ => {
+                *self.buckets.entry(time - time % self.width).or_default() += count;
+                self.widen_to(MAX_BUCKETS);
+            }
         }
-        self.widen_to(MAX_BUCKETS);
     }
 
     /// Puts `slots`, which are starts and counts in order, in place of the buckets that they fill.
