@@ -17,6 +17,8 @@ use crate::twins::Twins;
 /// With more files than this, each is closed after a first look and opened again when its time comes.
 const OPEN_AT_ONCE: usize = 16;
 const REQUESTS_PER_PARCEL: usize = 4096;
+/// Reading goes on this far while the caller is busy with a decision.
+const QUEUED_PARCELS: usize = 24;
 
 /// Gives the requests of `paths` to `each`, a few at a time, until it fails. The order in which the files are
 /// named makes no difference. The bytes read from disk are added to `progress`.
@@ -31,7 +33,7 @@ pub fn read<E>(
     let mut seen = HashSet::new();
     paths.retain(|path| seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())));
 
-    let (sender, parcels) = sync_channel(48);
+    let (sender, parcels) = sync_channel(QUEUED_PARCELS);
     let queued = Arc::new(AtomicUsize::new(0));
     let reader =
         Reader { options: options.clone(), progress: progress.clone(), queued: queued.clone(), files: paths.len() };

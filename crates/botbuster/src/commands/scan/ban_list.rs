@@ -4,18 +4,22 @@ use std::collections::BTreeMap;
 
 use ahash::{AHashSet, RandomState};
 use botbuster_core::Client;
-use indexmap::IndexSet;
+use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
 
 use crate::policy::{Exemption, Exemptions};
 
-/// A scan keeps at most this many bans, at about 50 bytes each.
+/// A scan keeps at most this many bans, at about 30 bytes each.
 pub const MAX_BANS: usize = 10_000_000;
 /// Spared clients are only counted, and only this far.
 const MAX_SPARED: usize = 2_000_000;
 
 pub struct BanList {
     exemptions: Exemptions,
-    banned: IndexSet<Client, RandomState>,
+    banned: Vec<Client>,
+    /// Places in `banned`. An `IndexSet` would take half as much memory again.
+    places: HashTable<u32>,
+    hasher: RandomState,
     spared: AHashSet<Client>,
     pub by_group: BTreeMap<u32, u64>,
     pub spared_by_reason: BTreeMap<Exemption, u64>,
@@ -25,8 +29,18 @@ pub struct BanList {
 
 impl BanList {
     pub fn new(exemptions: Exemptions) -> Self {
-        let (banned, spared, by_group, spared_by_reason) = Default::default();
-        Self { exemptions, banned, spared, by_group, spared_by_reason, host_names: 0, overflowed: false }
+        let (banned, places, hasher, spared, by_group, spared_by_reason) = Default::default();
+        Self {
+            exemptions,
+            banned,
+            places,
+            hasher,
+            spared,
+            by_group,
+            spared_by_reason,
+            host_names: 0,
+            overflowed: false,
+        }
     }
 
     /// Whether the ban of `client` stands, and is its first.
@@ -38,12 +52,16 @@ impl BanList {
         if self.spares(client) {
             return false;
         }
-        let new = self.banned.insert(client.clone());
-        if new {
-            *self.by_group.entry(group).or_default() += 1;
-            self.host_names += u64::from(client.network().is_none());
-        }
-        new
+        let Self { banned, places, hasher, .. } = self;
+        let at = |&place: &u32| &banned[place as usize];
+        let entry =
+            places.entry(hasher.hash_one(client), |place| at(place) == client, |place| hasher.hash_one(at(place)));
+        let Entry::Vacant(entry) = entry else { return false };
+        entry.insert(banned.len() as u32);
+        banned.push(client.clone());
+        *self.by_group.entry(group).or_default() += 1;
+        self.host_names += u64::from(client.network().is_none());
+        true
     }
 
     /// Whether `client` is exempt. If so, it is counted as spared.
@@ -56,7 +74,7 @@ impl BanList {
     }
 
     pub fn is_banned(&self, client: &Client) -> bool {
-        self.banned.contains(client)
+        self.places.find(self.hasher.hash_one(client), |&place| self.banned[place as usize] == *client).is_some()
     }
 
     /// In the order of their bans.

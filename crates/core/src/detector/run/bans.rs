@@ -13,6 +13,8 @@ use crate::detector::{Account, Detector, MAX_ENDED};
 const SAME_BOTNET: f64 = 0.25;
 /// Witnesses that one group gains in one decision.
 const NEW_WITNESSES: usize = 128;
+/// Bans wait in memory until they are taken. Beyond this many, the rest are left to the next look.
+const MAX_BANS_AT_ONCE: usize = 750_000;
 /// A sprint's part in a ban's evidence, so that those that a ban needs clear the usual bar.
 const SPRINT_EVIDENCE: f32 = (MIN_THRESHOLD + 2.0) / SPRINTS as f32;
 
@@ -32,9 +34,11 @@ impl Detector {
         account: &mut Account,
         review: &Review,
         proved: &[usize],
-        convicted: Vec<(usize, Score)>,
+        mut convicted: Vec<(usize, Score)>,
         now: u32,
     ) {
+        let is_everyone = convicted.len() <= MAX_BANS_AT_ONCE;
+        convicted.truncate(MAX_BANS_AT_ONCE);
         let cases = self.assign_cases(account, review, proved, now);
         let mut witnesses = vec![0; review.groups.len()];
         let mut evidence: Vec<f32> = convicted.iter().map(|(_, score)| score.evidence).collect();
@@ -57,7 +61,7 @@ impl Detector {
                 now,
             );
         }
-        if !proved.is_empty() {
+        if is_everyone && !proved.is_empty() {
             self.traffic.roster.mark_judged();
         }
     }

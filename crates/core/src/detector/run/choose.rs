@@ -30,6 +30,8 @@ const WORTH_A_RULE: u64 = 2000;
 const MIN_ADDRESSES: usize = 30;
 /// The cohorts' shares of the load are worked out again for this many seconds, in which a client may change cohort.
 const RESHARE_S: u32 = 120;
+/// Suspicions wait in memory until they are taken. Beyond this many, the rest are left to later looks.
+const MAX_SUSPECTS_AT_ONCE: usize = 250_000;
 
 /// Whom and what to hold. Clients are given by their place in the roster, in order.
 #[derive(Default)]
@@ -83,6 +85,9 @@ impl Look<'_> {
         holds.suspects.dedup_by_key(|&mut (index, _)| index);
 
         let samples = self.sort_samples(account, &holds);
+        let is_new =
+            |&(index, _): &(usize, f32)| self.traffic.roster.at(index).is_some_and(|(_, one)| is_free(&one, self.now));
+        holds.suspects = holds.suspects.iter().copied().filter(is_new).take(MAX_SUSPECTS_AT_ONCE).collect();
         if self.are_rules_due(&open, account) {
             account.seek_rules_at = self.now + SEEK_S;
             self.seek_rules(account, &samples, &mut holds);

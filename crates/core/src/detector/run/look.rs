@@ -17,6 +17,8 @@ const LOOK_S: u32 = 60;
 /// else, when the banned send this share of the excess.
 const ROUTINE_S: u32 = 30;
 const MOSTLY_BANNED: f32 = 0.9;
+/// When that has lasted, once in this many will do.
+const SETTLED_ROUTINE_S: u32 = 60;
 /// Verdicts are revised for this many seconds after the load was last high. By then its last members have been watched.
 const REVISE_S: u32 = 210;
 /// For this many seconds, a log with this many requests a second may have begun in mid-attack.
@@ -54,7 +56,9 @@ impl Detector {
     /// `requests` are those of the slot that ends at `now`.
     pub(super) fn look(&mut self, urge: Urge, requests: u32, now: u32) {
         let is_overruled = self.incident.as_ref().is_some_and(|account| account.is_overruled);
-        if is_overruled || (!now.is_multiple_of(ROUTINE_S) && self.is_mostly_banned(requests, now)) {
+        let is_settled = self.cases.iter().all(|case| now >= case.first_ban + scripts::SETTLED_S);
+        let routine = if is_settled { SETTLED_ROUTINE_S } else { ROUTINE_S };
+        if is_overruled || (!now.is_multiple_of(routine) && self.is_mostly_banned(requests, now)) {
             return;
         }
         let load = requests as f32 / SLOT_S as f32;

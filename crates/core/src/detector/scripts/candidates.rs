@@ -1,5 +1,7 @@
 //! Forms the groups of a review: one for each dictionary, and one for each pattern.
 
+use rayon::prelude::*;
+
 use super::group::{self, Gain, Group, Likeness, MEMBER_EVIDENCE, MIN_BOTS, MIN_THRESHOLD};
 use super::habits::{Habits, Member};
 use super::patterns;
@@ -90,7 +92,9 @@ impl Review {
             .filter(|&place| records[place].window().len() >= patterns::MIN_EVENTS && !is_claimed(place))
             .collect();
         let trails = |places: &[usize]| places.iter().map(|&place| records[place].window()).collect::<Vec<_>>();
-        for (sign, pattern) in patterns::learn(&trails(&self.suspects), past) {
+        let suspects = trails(&self.suspects);
+        let examine = |(sign, learn): (Sign, patterns::Learn)| {
+            let pattern = learn(&suspects, past);
             let joins = |&place: &usize| pattern.evidence(records[place].window(), true) > PATTERN_EVIDENCE;
             let places: Vec<usize> = self.suspects.iter().copied().filter(joins).collect();
             let group = (places.len() >= MIN_BOTS).then(|| self.group(window, records, places, sign));
@@ -102,9 +106,11 @@ impl Review {
                 Group { dictionary_size: result.unwrap_or(0.0), verdict: result.map(drop), ..group }
             };
             // Calm clients always show a little of every pattern.
-            self.groups.push(group.filter(|group| group.botnet.is_some() || group.rate >= ACTIVE_RATE).map(tested));
-            self.patterns.push(pattern);
-        }
+            (group.filter(|group| group.botnet.is_some() || group.rate >= ACTIVE_RATE).map(tested), pattern)
+        };
+        let (groups, patterns): (Vec<_>, Vec<_>) = patterns::ALL.into_par_iter().map(examine).unzip();
+        self.groups.extend(groups);
+        self.patterns = patterns;
     }
 
     /// A group that is yet to be tested.
@@ -141,6 +147,7 @@ impl Review {
             onset,
             earliest_arrival,
             threshold: MIN_THRESHOLD,
+            surcharge: 0.0,
             botnet: case.map(|case| case.id),
             verdict: Err(Spared::TooEarly),
             members: places,

@@ -51,6 +51,8 @@ pub struct Group {
     /// A client first seen before this did not come with the group.
     pub earliest_arrival: u32,
     pub threshold: f32,
+    /// What a ban needs beyond the threshold, while the botnet's unbanned members are few.
+    pub surcharge: f32,
     /// The open botnet that it is part of.
     pub botnet: Option<u32>,
     pub verdict: Result<(), Spared>,
@@ -75,6 +77,11 @@ pub struct Gain {
 }
 
 impl Group {
+    /// The evidence that a ban needs.
+    pub fn bar(&self) -> f32 {
+        self.threshold + self.surcharge
+    }
+
     /// 1 if both groups use one dictionary, and 0 if they share no message or either has no dictionary.
     pub fn likeness_to(&self, other: &Self) -> f64 {
         self.likeness.as_ref().zip(other.likeness.as_ref()).map_or(0.0, |(a, b)| a.habits.likeness(&b.habits))
@@ -82,7 +89,7 @@ impl Group {
 
     /// Whether a client with `evidence` for this group is banned, if the group is a botnet.
     pub fn judge(&self, events: &[Event], steps: &[Step], first_seen: u32, evidence: f32) -> Result<(), Spared> {
-        if evidence <= self.threshold {
+        if evidence <= self.bar() {
             Err(Spared::WeakEvidence)
         } else if !lasts(events) {
             Err(Spared::TooBrief)

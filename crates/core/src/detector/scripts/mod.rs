@@ -15,7 +15,7 @@ use rayon::prelude::*;
 
 use super::told::{Collateral, Sign, Spared};
 use super::traffic::roster::Sampled;
-use super::traffic::{Event, Past, Record, Roster};
+use super::traffic::{Event, Past, Record, Roster, WINDOW_S};
 pub use alarm::{Alarm, Gauge, Urge};
 use fit::{DICTIONARIES, Fit, Trail};
 pub use fit::{Score, Step};
@@ -50,6 +50,11 @@ const GLANCE_PAST: usize = 12_000;
 const MAX_COLLATERAL: f32 = 0.01;
 /// And this many clients more: any site has a few odd ones, and the attacker's scouts.
 const ODD_CLIENTS: f32 = 3.0;
+/// A botnet's first members have been banned after this many seconds.
+pub const SETTLED_S: u32 = 600;
+/// If its members then send under this share of the unbanned load, a ban needs this much more evidence.
+const WAVE_SHARE: f32 = 0.1;
+const LATECOMER_EVIDENCE: f32 = 10.0;
 /// Scoring is the main cost of a large attack. A client outside the sample is scored once it would
 /// clear the bar if each request gained this many deviations more than usual, or has this many requests.
 const LUCKY_DEVIATIONS: f32 = 0.5;
@@ -137,6 +142,7 @@ impl Review {
             (0..DICTIONARIES).map(|dictionary| review.dictionary_group(window, &records, dictionary)).collect();
         review.add_pattern_groups(window, &records, &past);
         review.calibrate(window, &records, &past);
+        review.doubt_latecomers(window, &records);
         review.require_numbers(&records);
         review.require_load(window, &records);
         review
@@ -171,7 +177,7 @@ impl Review {
             group
                 .likeness
                 .as_ref()
-                .map_or(0.0, |like| group.threshold / (like.gain.median + LUCKY_DEVIATIONS * like.gain.deviation))
+                .map_or(0.0, |like| group.bar() / (like.gain.median + LUCKY_DEVIATIONS * like.gain.deviation))
         };
         let fewest = groups().map(|group| (needed(group).ceil() as usize).min(ALWAYS_SCORED)).min().unwrap_or(0);
         let convict = |index: usize| {
@@ -237,7 +243,7 @@ impl Review {
 
     /// The evidence that a ban needs with `dictionary`.
     pub fn threshold(&self, dictionary: usize) -> f32 {
-        self.groups[dictionary].as_ref().map_or(MIN_THRESHOLD, |group| group.threshold)
+        self.groups[dictionary].as_ref().map_or(MIN_THRESHOLD, Group::bar)
     }
 
     /// The trail of the roster's client number `index`, in the sample or not.
@@ -295,6 +301,23 @@ impl Review {
             None => Some(Score { dictionary: k, evidence: self.pattern_evidence(k, place, events) }),
         };
         self.botnets().filter_map(peak).max_by(|a, b| a.evidence.total_cmp(&b.evidence))
+    }
+
+    /// Once a botnet is banned, nearly everyone left is a visitor, and in hours some resemble it by chance. A real
+    /// latecomer keeps on and clears a higher bar, and a new wave shows in the load.
+    fn doubt_latecomers(&mut self, window: Window<'_>, records: &[&Record]) {
+        let unbanned_load = |place: usize| match records[place].botnet {
+            None => self.sample[place].weight * records[place].requests_since(window.now.saturating_sub(WINDOW_S)),
+            Some(_) => 0.0,
+        };
+        let all: f32 = (0..records.len()).map(unbanned_load).sum();
+        for group in self.groups.iter_mut().flatten() {
+            let is_settled = group.botnet.is_some() && window.now >= group.onset + SETTLED_S;
+            let load: f32 = group.members.iter().copied().map(unbanned_load).sum();
+            if is_settled && load < WAVE_SHARE * all {
+                group.surcharge = LATECOMER_EVIDENCE;
+            }
+        }
     }
 
     fn require_numbers(&mut self, records: &[&Record]) {

@@ -4,11 +4,12 @@
 //! and a client that sends more moves to the roster proper.
 
 use ahash::RandomState;
-use indexmap::{IndexMap, IndexSet};
+use indexmap::IndexSet;
 
 use super::WINDOW_S;
 use super::event::Event;
 use super::record::{Record, Sender};
+use super::shelf::Shelf;
 use crate::Client;
 
 /// Requests in a brief. Nine bots in ten are banned by then.
@@ -19,16 +20,14 @@ const MAX_MESSAGES: usize = 1 << 18;
 /// Briefs are kept in this many tables, since one that grows needs its memory twice for a moment.
 const SHELVES: usize = 16;
 
-pub type Shelf = IndexMap<Client, Brief, RandomState>;
-
-pub enum Brief {
+enum Brief {
     Free(Trail),
     Banned { botnet: u32, arrived: u32, last_seen: u32 },
 }
 
 /// Its fields are as in [`Record`].
 #[derive(Default)]
-pub struct Trail {
+struct Trail {
     first_seen: u32,
     suspect_until: u32,
     steps: [u32; STEPS],
@@ -59,7 +58,7 @@ pub enum Filed {
 
 #[derive(Default)]
 pub struct Annex {
-    shelves: [Shelf; SHELVES],
+    shelves: [Shelf<Brief>; SHELVES],
     /// Events with no time, each with a number.
     messages: IndexSet<Event, RandomState>,
     pub len: usize,
@@ -68,24 +67,35 @@ pub struct Annex {
 }
 
 impl Annex {
-    pub fn shelf(&self, rank: u32) -> &Shelf {
+    fn shelf(&self, rank: u32) -> &Shelf<Brief> {
         &self.shelves[rank as usize % SHELVES]
+    }
+
+    /// As [`super::Roster::warm`], for clients with their ranks.
+    pub fn warm<'a>(&self, clients: impl Iterator<Item = (&'a Client, u32)>) {
+        let shelved = clients.map(|(client, rank)| (self.shelf(rank), client));
+        let hashed: Vec<_> = shelved.map(|(shelf, client)| (shelf, shelf.hash(client))).collect();
+        let found: Vec<_> =
+            hashed.iter().filter_map(|&(shelf, hash)| shelf.entries().get(shelf.guess(hash)?)).collect();
+        for (client, brief) in found {
+            std::hint::black_box((client.network().is_some(), brief.activity()));
+        }
     }
 
     /// Notes `event`. A client that has no brief gets one if it `may_enter`.
     pub fn add(&mut self, client: &Client, rank: u32, event: Event, may_enter: impl FnOnce() -> bool) -> Filed {
         let Self { shelves, messages, .. } = self;
         let shelf = &mut shelves[rank as usize % SHELVES];
-        let Some(place) = shelf.get_index_of(client) else {
+        let Some(place) = shelf.place_of(client) else {
             let mut trail = Trail { first_seen: event.time, ..Trail::default() };
             let Some(sender) = may_enter().then(|| append(&mut trail, event, messages)).flatten() else {
                 return Filed::Refused(None);
             };
-            shelf.insert(client.clone(), Brief::Free(trail));
-            (self.len, self.width) = (self.len + 1, self.width.max(shelf.len()));
+            shelf.push(client.clone(), Brief::Free(trail));
+            (self.len, self.width) = (self.len + 1, self.width.max(shelf.entries().len()));
             return Filed::Kept(sender);
         };
-        let sender = match &mut shelf[place] {
+        let sender = match shelf.value_mut(place) {
             Brief::Free(trail) => append(trail, event, messages),
             Brief::Banned { botnet, arrived, last_seen } => {
                 let seen_before = std::mem::replace(last_seen, event.time.max(*last_seen));
@@ -107,17 +117,17 @@ impl Annex {
     }
 
     pub fn place_of(&self, client: &Client, rank: u32) -> Option<usize> {
-        Some(rank as usize % SHELVES * self.width + self.shelf(rank).get_index_of(client)?)
+        Some(rank as usize % SHELVES * self.width + self.shelf(rank).place_of(client)?)
     }
 
     pub fn at(&self, place: usize, seed: u64) -> Option<(&Client, Record)> {
-        let (client, brief) = self.shelves.get(place.checked_div(self.width)?)?.get_index(place % self.width)?;
+        let (client, brief) = self.shelves.get(place.checked_div(self.width)?)?.entries().get(place % self.width)?;
         Some((client, unfold(brief, client.rank(seed), &self.messages)))
     }
 
     /// Takes the ban or the suspicion of `record`, which was unfolded from `place`.
     pub fn hold(&mut self, place: usize, record: &Record) {
-        match (&mut self.shelves[place / self.width][place % self.width], record.botnet) {
+        match (self.shelves[place / self.width].value_mut(place % self.width), record.botnet) {
             (brief, Some(botnet)) => {
                 *brief = Brief::Banned { botnet, arrived: record.arrived, last_seen: record.last_seen }
             }
@@ -136,7 +146,7 @@ impl Annex {
 
     /// Each client, with its number of requests that are kept and the time of its last.
     pub fn activity(&self) -> impl Iterator<Item = (&Client, usize, u32)> {
-        self.shelves.iter().flatten().map(|(client, brief)| {
+        self.shelves.iter().flat_map(Shelf::entries).map(|(client, brief)| {
             let (length, last_seen) = brief.activity();
             (client, length, last_seen)
         })
@@ -176,7 +186,7 @@ impl Annex {
 
     fn retain(&mut self, mut keep: impl FnMut(&Client, &mut Brief) -> bool) {
         self.shelves.iter_mut().for_each(|shelf| shelf.retain(&mut keep));
-        let lengths = || self.shelves.iter().map(Shelf::len);
+        let lengths = || self.shelves.iter().map(|shelf| shelf.entries().len());
         (self.len, self.width) = (lengths().sum(), lengths().max().unwrap_or(0));
         if self.len == 0 {
             *self = Self::default();
@@ -190,7 +200,7 @@ impl Annex {
 }
 
 impl Brief {
-    pub fn activity(&self) -> (usize, u32) {
+    fn activity(&self) -> (usize, u32) {
         match self {
             Self::Free(trail) => (trail.steps().len(), trail.last_seen()),
             Self::Banned { last_seen, .. } => (0, *last_seen),

@@ -11,6 +11,7 @@ pub mod past;
 pub mod record;
 pub mod roster;
 pub mod samples;
+mod shelf;
 pub mod tally;
 mod timeline;
 

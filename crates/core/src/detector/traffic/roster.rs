@@ -1,7 +1,6 @@
 //! The clients that were seen of late, each with its latest requests.
 
 use std::borrow::Cow;
-use std::hash::BuildHasher;
 
 use ahash::RandomState;
 use indexmap::IndexMap;
@@ -161,12 +160,15 @@ impl Roster {
         if self.len() < CACHED_CLIENTS {
             return;
         }
-        touch(clients.clone().map(|client| (client, &self.records)), |record| {
-            (record.last_seen, record.events.last().map(|event| event.time))
-        });
         if self.annex.len > 0 {
-            let shelved = clients.filter_map(|client| Some((client, self.annex.shelf(self.rank_in_annex(client)?))));
-            touch(shelved, |brief| brief.activity());
+            self.annex.warm(clients.clone().filter_map(|client| Some((client, self.rank_in_annex(client)?))));
+        }
+        let hashes: Vec<u64> = clients.map(|client| self.records.hasher().hash_one(client)).collect();
+        let mut found = Vec::with_capacity(hashes.len());
+        found.extend(hashes.iter().filter_map(|&hash| self.records.raw_entry_v1().index_from_hash(hash, |_| true)));
+        for (client, record) in found.into_iter().filter_map(|index| self.records.get_index(index)) {
+            let last = record.events.last().map(|event| event.time);
+            std::hint::black_box((client.network().is_some(), record.last_seen, last));
         }
     }
 
@@ -256,21 +258,5 @@ impl Roster {
         }));
         sample.sort_unstable_by_key(|sampled| sampled.index);
         sample
-    }
-}
-
-/// Finds each client in its table and `read`s its value, in steps whose parts do not wait for one another.
-fn touch<'a, 'b, V: 'b, T>(
-    clients: impl Iterator<Item = (&'a Client, &'b IndexMap<Client, V, RandomState>)>,
-    read: impl Fn(&V) -> T,
-) {
-    let hashed: Vec<_> =
-        clients.map(|(client, table)| (table, BuildHasher::hash_one(table.hasher(), client))).collect();
-    let mut found = Vec::with_capacity(hashed.len());
-    found.extend(
-        hashed.iter().filter_map(|&(table, hash)| Some((table, table.raw_entry_v1().index_from_hash(hash, |_| true)?))),
-    );
-    for (table, index) in found {
-        std::hint::black_box(table.get_index(index).map(|(client, value)| (client.network().is_some(), read(value))));
     }
 }

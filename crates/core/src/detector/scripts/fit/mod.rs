@@ -78,15 +78,17 @@ impl Fit {
     pub fn new(window: &[&[Event]], banned: &[bool], past: &[&[Event]], seed: u64) -> Self {
         let (vocabulary, mut steps) = Vocabulary::new(&[window, past].concat());
         let past = steps.split_off(window.len());
-        steps
-            .par_iter_mut()
-            .zip(window)
-            .with_min_len(SCORED_PER_THREAD)
-            .for_each(|(steps, trail)| vocabulary.add_context(trail, steps));
         let mut calm = Visitors::new(&vocabulary);
-        past.iter().for_each(|steps| calm.count(steps, 1.0));
-
-        let seeds = seeding::seed(&steps, vocabulary.len(), &mut ChaCha8Rng::seed_from_u64(seed));
+        let messages: Vec<Vec<u32>> =
+            steps.iter().map(|steps| steps.iter().map(|step| step.message).collect()).collect();
+        let (seeds, ()) = rayon::join(
+            || seeding::seed(&messages, vocabulary.len(), &mut ChaCha8Rng::seed_from_u64(seed)),
+            || {
+                past.iter().for_each(|steps| calm.count(steps, 1.0));
+                let trails = steps.par_iter_mut().zip(window).with_min_len(SCORED_PER_THREAD);
+                trails.for_each(|(steps, trail)| vocabulary.add_context(trail, steps));
+            },
+        );
         let start =
             |(seed, &banned)| std::array::from_fn(|k| f32::from(k == seed) * if banned { 1.0 } else { FIRST_GUESS });
         let weights: Vec<Row> = seeds.into_iter().zip(banned).map(start).collect();

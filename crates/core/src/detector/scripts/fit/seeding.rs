@@ -7,7 +7,6 @@ use rand::Rng;
 use rand::distr::weighted::WeightedIndex;
 
 use super::dictionaries::COUNT;
-use super::vocabulary::Step;
 
 /// Steps by which a dictionary spreads from its pivot. One reaches too few of a sparse botnet's members.
 const SPREADS: usize = 2;
@@ -22,14 +21,13 @@ struct Nearest {
     dictionary: usize,
 }
 
-/// Each trail's first dictionary.
-pub fn seed(trails: &[Vec<Step>], vocabulary: usize, rng: &mut impl Rng) -> Vec<usize> {
-    let messages: Vec<Vec<u32>> = trails.iter().map(|steps| steps.iter().map(|step| step.message).collect()).collect();
+/// The first dictionary of each client, from the numbers of its `messages`.
+pub fn seed(messages: &[Vec<u32>], vocabulary: usize, rng: &mut impl Rng) -> Vec<usize> {
     let mut asked = vec![0.0; vocabulary];
     messages.iter().flatten().for_each(|&m| asked[m as usize] += 1.0);
     let total: f32 = asked.iter().sum();
 
-    let mut nearest = vec![Nearest::default(); trails.len()];
+    let mut nearest = vec![Nearest::default(); messages.len()];
     for k in 0..COUNT {
         let unreached = |(sent, nearest): (&Vec<u32>, &Nearest)| {
             f64::from(sent.len().saturating_sub(1) as f32 / (1.0 + REACHED_TIMES * nearest.lift).powi(REACHED_POWER))
@@ -38,10 +36,10 @@ pub fn seed(trails: &[Vec<Step>], vocabulary: usize, rng: &mut impl Rng) -> Vec<
         let pivot = rng.sample(pivots);
 
         // The walk's chance of being at each client, over the client's share of the requests.
-        let mut lifts = vec![0.0; trails.len()];
+        let mut lifts = vec![0.0; messages.len()];
         lifts[pivot] = total / messages[pivot].len() as f32;
         for _ in 0..SPREADS {
-            lifts = walk(&messages, &asked, &lifts);
+            lifts = walk(messages, &asked, &lifts);
         }
         for (nearest, &lift) in nearest.iter_mut().zip(&lifts).filter(|(nearest, lift)| **lift > nearest.lift) {
             *nearest = Nearest { lift, dictionary: k };

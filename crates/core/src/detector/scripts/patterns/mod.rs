@@ -17,7 +17,7 @@ pub const MIN_EVENTS: usize = 6;
 
 pub type Trails<'a> = [&'a [Event]];
 
-pub trait Pattern: Sync {
+pub trait Pattern: Send + Sync {
     /// Each event's part in the evidence. `counted` says that they are among the suspects' trails.
     fn weights(&self, events: &[Event], counted: bool) -> Vec<f32>;
 
@@ -30,14 +30,14 @@ pub trait Pattern: Sync {
     }
 }
 
-/// Learns each pattern from the `suspects`: the window's clients that no dictionary has claimed.
-pub fn learn(suspects: &Trails<'_>, calm: &Trails<'_>) -> [(Sign, Box<dyn Pattern>); 3] {
-    [
-        (Sign::PrivateDictionaries, Box::new(private::Private)),
-        (Sign::Walk, Box::new(walk::Walk::new(suspects))),
-        (Sign::Replay, Box::new(replay::Replay::new(suspects, calm))),
-    ]
-}
+/// Learns a pattern from the `suspects`: the window's clients that no dictionary has claimed.
+pub type Learn = fn(suspects: &Trails<'_>, calm: &Trails<'_>) -> Box<dyn Pattern>;
+
+pub const ALL: [(Sign, Learn); 3] = [
+    (Sign::PrivateDictionaries, |_, _| Box::new(private::Private)),
+    (Sign::Walk, |suspects, _| Box::new(walk::Walk::new(suspects))),
+    (Sign::Replay, |suspects, calm| Box::new(replay::Replay::new(suspects, calm))),
+];
 
 fn tally<K: std::hash::Hash + Eq>(keys: impl Iterator<Item = K>) -> AHashMap<K, u32> {
     let mut counts = AHashMap::new();
