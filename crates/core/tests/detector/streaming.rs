@@ -174,3 +174,35 @@ fn lines_that_come_after_a_silence_count_at_their_own_time() {
     log[1000..1020].iter().for_each(|line| feed(&mut detector, line));
     assert_eq!(detector.now(), Some(log[1019].time));
 }
+
+#[test]
+fn the_number_of_threads_changes_no_decision() {
+    let mut scene = Scene::lasting(5, ONSET + LENGTH, 0.5);
+    scene.bots(5000, FLOOD, 20.0, DICTIONARY);
+    let [one, three] = [1, 3].map(|threads| {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        pool.install(|| Outcome::of(&scene.log()).decisions)
+    });
+    assert!(one.len() > 4500 && one == three);
+}
+
+#[test]
+fn in_a_long_attack_a_latecomer_needs_more_evidence_and_a_second_wave_does_not() {
+    let mut scene = Scene::lasting(6, 3000.0, 1.0);
+    let first = scene.bots(200, ONSET..3000.0, 10.0, DICTIONARY);
+    let late = scene.bots(1, 1700.0..3000.0, 10.0, DICTIONARY);
+    let wave = scene.bots(200, 2500.0..3000.0, 10.0, DICTIONARY);
+    let bans = detect(&scene.log()).0;
+    scene.expect_caught(&bans, 1.0);
+    let lowest_bar = |bots: &BTreeSet<_>| {
+        bans.iter().filter(|ban| bots.contains(&ban.client)).map(|ban| ban.threshold).fold(f32::INFINITY, f32::min)
+    };
+    assert!(lowest_bar(&late) >= lowest_bar(&first) + 10.0 && lowest_bar(&wave) < lowest_bar(&late));
+}
+
+#[test]
+fn a_flood_that_is_no_surge_is_found_on_a_busy_site() {
+    let mut scene = Scene::lasting(7, 1200.0, 0.25);
+    (0..100).for_each(|step| _ = scene.bots(2, ONSET + 2.0 * f64::from(step)..1200.0, 10.0, DICTIONARY));
+    scene.expect_caught(&detect(&scene.log()).0, 0.98);
+}

@@ -244,3 +244,73 @@ fn unfold(brief: &Brief, rank: u32, messages: &IndexSet<Event, RandomState>) -> 
     }
     Record { fresh: trail.fresh, suspect_until: trail.suspect_until, ..record }
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    use super::*;
+    use crate::detector::{Decision, Detector, Request, Settings};
+    use crate::model::{Attack, Strategy};
+
+    fn client(number: u32) -> Client {
+        Client::address(std::net::Ipv4Addr::from_bits(0xc612_0000 + number).into(), 64)
+    }
+
+    #[test]
+    fn a_roster_with_an_annex_has_the_same_records() {
+        let [mut plain, mut small] = [(); 2].map(|()| super::super::Roster::new(10_000, 1));
+        small.room = 10;
+        let mut rng = ChaCha8Rng::seed_from_u64(1);
+        for step in 0..20_000 {
+            let (client, is_late) = (client(rng.random_range(0..3000)), rng.random_ratio(1, 50));
+            let time = 1000 + step / 40 - if is_late { 30 } else { 0 };
+            let event = Event { time, target: rng.random_range(0..20), path: 1, place: 2, kind: 3, host: 4 };
+            for _ in 0..rng.random_range(1..3) {
+                let [one, other] = [&mut plain, &mut small].map(|roster| roster.add(client.clone(), event, is_late));
+                assert_eq!((one.arrived, one.seen_before), (other.arrived, other.seen_before));
+                assert_eq!(format!("{:?}", plain.get(&client)), format!("{:?}", small.get(&client)));
+            }
+        }
+        assert!(small.len() == plain.len() && small.records.len() < small.len() - 300);
+    }
+
+    #[test]
+    fn briefs_outlast_a_full_table_of_messages() {
+        let (mut annex, event) =
+            (Annex::default(), |time, target| Event { time, target, path: 0, place: 0, kind: 0, host: 0 });
+        let last = MAX_MESSAGES as u32 - 1;
+        for number in 0..=last {
+            annex.add(&client(number), number, event(if number == last { 400 } else { 0 }, number), || true);
+        }
+        assert!(matches!(annex.add(&client(last + 1), 0, event(400, last + 1), || true), Filed::Refused(None)));
+        annex.sweep(420, WINDOW_S, |_| true);
+        assert!(matches!(annex.add(&client(last), last, event(410, last + 1), || true), Filed::Kept(_)));
+        assert_eq!(annex.remove(&client(last), last).unwrap().events, [event(400, last), event(410, last + 1)]);
+    }
+
+    #[test]
+    fn its_clients_are_banned_or_suspected_once_each() {
+        for strategy in [Strategy::Random, Strategy::Repeat] {
+            let (mut detector, mut attack) = (Detector::new(Settings::default()), Attack::new(8000));
+            (detector.traffic.roster.room, attack.rate, attack.strategy) = (500, 0.07, strategy);
+            let calm =
+                (0..6000).map(|n| (i64::from(n / 10), 10_000 + n / 3, format!("/page/{}/{}", n / 3 % 500, n % 3)));
+            let flood = attack
+                .requests(300.0, 1)
+                .map(|sent| (600 + sent.time as i64, sent.bot as u32, format!("/{}", sent.message)));
+            for (time, sender, target) in calm.chain(flood) {
+                detector.observe(Request::new(1_000_000 + time, client(sender), b"GET", target.as_bytes()));
+            }
+            let held = detector.take_decisions().into_iter().filter_map(|decision| match (decision, strategy) {
+                (Decision::Ban(ban), Strategy::Random) => Some(ban.client),
+                (Decision::Suspect(suspect), Strategy::Repeat) => Some(suspect.client),
+                _ => None,
+            });
+            let held: Vec<Client> = held.collect();
+            let distinct: IndexSet<&Client> = held.iter().filter(|one| **one < client(8000)).collect();
+            assert!(held.len() == distinct.len() && held.len() > 7900, "{strategy:?}: {}", held.len());
+        }
+    }
+}
