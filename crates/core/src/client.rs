@@ -21,14 +21,32 @@ pub struct Client(Identity);
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Identity {
     V4(u32),
-    V6([u64; 2], u8),
+    V6([u64; 2], Prefix),
     Name(Arc<str>),
-    V4Range(u32, u8),
+    V4Range(u32, Prefix),
+}
+
+/// A prefix's length. It is stored as a byte, and held as a word because a client is then much quicker to copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "u8", into = "u8")]
+struct Prefix(u32);
+
+impl From<u8> for Prefix {
+    #[inline]
+    fn from(length: u8) -> Self {
+        Self(length.into())
+    }
+}
+
+impl From<Prefix> for u8 {
+    fn from(Prefix(length): Prefix) -> Self {
+        length as u8
+    }
 }
 
 /// One write, where a derived hash makes four: every request is looked up by its client.
 impl Hash for Identity {
-    #[inline]
+    #[inline(always)]
     fn hash<H: Hasher>(&self, state: &mut H) {
         match self {
             Self::V4(bits) | Self::V4Range(bits, _) => bits.hash(state),
@@ -49,7 +67,7 @@ impl Client {
                 let prefix = ipv6_prefix.min(128);
                 let mask = u128::MAX.checked_shl(u32::from(128 - prefix)).unwrap_or(0);
                 let bits = v6.to_bits() & mask;
-                Identity::V6([(bits >> 64) as u64, bits as u64], prefix)
+                Identity::V6([(bits >> 64) as u64, bits as u64], prefix.into())
             }
         })
     }
@@ -59,7 +77,7 @@ impl Client {
         match address {
             IpAddr::V4(v4) if prefix < 32 => {
                 let mask = u32::MAX.checked_shl(u32::from(32 - prefix)).unwrap_or(0);
-                Self(Identity::V4Range(v4.to_bits() & mask, prefix))
+                Self(Identity::V4Range(v4.to_bits() & mask, prefix.into()))
             }
             _ => Self::address(address, prefix),
         }
@@ -76,9 +94,9 @@ impl Client {
             Identity::V4(bits) => Some((IpAddr::V4(bits.into()), 32)),
             Identity::V6([high, low], prefix) => {
                 let bits = u128::from(high) << 64 | u128::from(low);
-                Some((Ipv6Addr::from_bits(bits).into(), prefix))
+                Some((Ipv6Addr::from_bits(bits).into(), prefix.into()))
             }
-            Identity::V4Range(bits, prefix) => Some((IpAddr::V4(bits.into()), prefix)),
+            Identity::V4Range(bits, prefix) => Some((IpAddr::V4(bits.into()), prefix.into())),
             Identity::Name(_) => None,
         }
     }

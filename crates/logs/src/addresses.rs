@@ -82,21 +82,25 @@ fn ipv6(text: &[u8]) -> Option<Ipv6Addr> {
         }
         digits
     };
-    let (mut bits, mut group, mut count, mut digits, mut front) = (0_u128, 0_u16, 0, 0, None);
-    for &byte in text {
-        match DIGITS[usize::from(byte)] {
-            digit @ ..NO_DIGIT if digits < 4 => (group, digits) = (group << 4 | u16::from(digit), digits + 1),
-            _ if byte == b':' && digits > 0 && count < 7 => {
-                (bits, group, count, digits) = (bits << 16 | u128::from(group), 0, count + 1, 0)
+    let (mut bits, mut count, mut front, mut at) = (0_u128, 0, None, 0);
+    let digit = |at: usize| text.get(at).map(|&byte| DIGITS[usize::from(byte)]).filter(|&digit| digit != NO_DIGIT);
+    loop {
+        let (mut group, end) = (u32::from(digit(at)?), at + 4);
+        at += 1;
+        while let Some(next) = digit(at).filter(|_| at < end) {
+            (group, at) = (group << 4 | u32::from(next), at + 1);
+        }
+        (bits, count) = (bits << 16 | u128::from(group), count + 1);
+        match text[at..] {
+            [] => return (front.is_some() == (count < 8)).then(|| (front.unwrap_or(0) | bits).into()),
+            _ if count == 8 => return None,
+            [b':', b':', ..] if front.is_none() => {
+                (front, at) = (Some(std::mem::take(&mut bits) << (128 - 16 * count)), at + 2)
             }
-            _ if byte == b':' && count > 0 && front.is_none() => {
-                front = Some(std::mem::take(&mut bits) << (128 - 16 * count))
-            }
+            [b':', ..] => at += 1,
             _ => return None,
         }
     }
-    let whole = front.unwrap_or(0) | bits << 16 | u128::from(group);
-    (digits > 0 && front.is_some() == (count < 7)).then(|| whole.into())
 }
 
 fn ipv4(text: &[u8]) -> Option<Ipv4Addr> {

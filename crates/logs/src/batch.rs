@@ -33,6 +33,7 @@ pub struct Request<'a> {
 }
 
 impl Request<'_> {
+    #[inline]
     pub fn seconds(&self) -> i64 {
         self.micros.div_euclid(1_000_000)
     }
@@ -66,6 +67,7 @@ impl Batch {
         self.entries.is_empty()
     }
 
+    #[inline(always)]
     pub fn push(&mut self, request: &Request<'_>) {
         let (address, name) = match request.client {
             Peer::Address(address) => (Some(address), ""),
@@ -82,7 +84,7 @@ impl Batch {
         self.entries.push(Entry { micros: request.micros, address, status: request.status, bounds });
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, index: usize) -> Request<'_> {
         let &Entry { micros, address, status, bounds } = &self.entries[index];
         let part = |n: usize| &self.text[bounds[n] as usize..bounds[n + 1] as usize];

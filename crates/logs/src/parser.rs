@@ -17,7 +17,7 @@ use crate::time::TimeReader;
 
 const TOO_LONG: Reason = "it is longer than 1 MiB";
 /// A block is shared among the cores in pieces of about this many bytes.
-const PIECE: usize = 1 << 18;
+const PIECE: usize = 1 << 16;
 
 pub struct Parser {
     options: Options,

@@ -136,26 +136,13 @@ impl Detector {
 
     /// Takes the next request. A decision that falls due is taken first, without it.
     pub fn observe(&mut self, request: Request<'_>) {
-        let host = self.traffic.hosts.number(request.host, self.next_decision);
-        let event = self.traffic.names.event_of(&request, host);
-        let is_believed = self.clock.accept(event.time);
-        if is_believed {
-            self.keep_time();
-        }
-        let text = self.traffic.samples.draw(&request, self.settings.seed).map(Box::new);
-        let line = Line { client: request.client, event, text };
-        if is_believed {
-            self.record(line, request.agent);
-        } else {
-            self.clock.hold(event.time, line);
-            self.release_held(false);
-        }
+        self.take_request(&request);
     }
 
     /// The same as [`Self::observe`] on each, and faster for a few dozen at a time when there are many clients.
     pub fn observe_all(&mut self, requests: Vec<Request<'_>>) {
         self.traffic.roster.warm(requests.iter().map(|request| &request.client));
-        requests.into_iter().for_each(|request| self.observe(request));
+        requests.iter().for_each(|request| self.take_request(request));
     }
 
     /// Says that the log's time has reached `time` (seconds since 1970) with no further request.

@@ -39,7 +39,7 @@ pub fn parse(line: &[u8]) -> Option<Usual<'_>> {
         && matches!(protocol, b" HTTP/1.1" | b" HTTP/2.0" | b" HTTP/3.0" | b" HTTP/1.0")
         && status(code) > 0
         && matches!(extra, b"" | b" \"-\"")
-        && time.iter().fold(true, |is_plain, &byte| is_plain & (byte != b'[') & (byte != b'"'));
+        && time.map(|byte| byte == b'[' || byte == b'"') == [false; TIME_LENGTH];
     let client = is_usual.then(|| address(client))??;
     Some(Usual { client, time, method, target, status: status(code), agent: present(agent) })
 }

@@ -97,9 +97,10 @@ fn find(args: &Args, report_data: &mut Option<ReportData>, out: &mut impl Write)
 
     // `None` means that the log has ended.
     let mut step = |requests: Option<Vec<detector::Request<'_>>>| -> Result<()> {
-        for request in requests.iter().flatten() {
-            totals.count(request);
-            report_data.iter_mut().for_each(|report_data| report_data.note_request(request));
+        let seen = requests.as_deref().unwrap_or_default();
+        totals.count(seen);
+        if let Some(report_data) = report_data {
+            seen.iter().for_each(|request| report_data.note_request(request));
         }
         let mut bans: Vec<Record> = Vec::new();
         match (&mut windows, requests) {

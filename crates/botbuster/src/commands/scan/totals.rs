@@ -29,22 +29,24 @@ impl LogTotals {
         Self { exemptions, requests: 0, exempt: AHashMap::new(), first: Vec::new(), last: VecDeque::new() }
     }
 
-    pub fn count(&mut self, request: &Request<'_>) {
-        self.requests += 1;
-        if self.first.len() < ENDS {
-            self.first.push(request.time);
-        } else {
-            self.last.pop_front();
-        }
-        self.last.push_back(request.time);
+    pub fn count(&mut self, requests: &[Request<'_>]) {
+        self.first.extend(requests.iter().take(ENDS - self.first.len()).map(|request| request.time));
+        self.last.extend(requests[requests.len().saturating_sub(ENDS)..].iter().map(|request| request.time));
+        self.last.drain(..self.last.len().saturating_sub(ENDS));
         // Past the first lines a sample will do, and keeps this off the hot path.
-        let weight = if self.requests <= 10_000 { 1 } else { 101 };
-        if self.requests.is_multiple_of(weight)
-            && self.exemptions.exemption(&request.client).is_some()
-            && (self.exempt.len() < FEW || self.exempt.contains_key(&request.client))
+        let weight = if self.requests < 10_000 { 1 } else { 101 };
+        for Request { client, .. } in requests
+            .iter()
+            .skip((self.requests.next_multiple_of(weight) - self.requests) as usize)
+            .step_by(weight as usize)
         {
-            *self.exempt.entry(request.client.clone()).or_default() += weight;
+            if self.exemptions.exemption(client).is_some()
+                && (self.exempt.len() < FEW || self.exempt.contains_key(client))
+            {
+                *self.exempt.entry(client.clone()).or_default() += weight;
+            }
         }
+        self.requests += requests.len() as u64;
     }
 
     /// The first and last second of the log.

@@ -11,7 +11,7 @@ use super::surge::Load;
 use super::traffic::record::Sender;
 use super::traffic::samples::Text;
 use super::traffic::{Event, SLOT_S, Sample};
-use super::{Account, Detector};
+use super::{Account, Detector, Request};
 use crate::Client;
 
 /// The window moves on in steps of this many seconds, since each step visits every client.
@@ -26,15 +26,32 @@ pub struct Line {
 }
 
 impl Detector {
-    pub(super) fn release_held(&mut self, forced: bool) {
-        while let Some((time, mut line)) = self.clock.release(forced, self.load.filling.is_empty()) {
-            line.event.time = time;
-            self.record(line, b"");
+    pub(super) fn take_request(&mut self, request: &Request<'_>) {
+        let host = self.traffic.hosts.number(request.host, self.next_decision);
+        let event = self.traffic.names.event_of(request, host);
+        let is_believed = self.clock.accept(event.time);
+        if is_believed {
+            self.keep_time();
+        }
+        let text = self.traffic.samples.draw(request, self.settings.seed);
+        if is_believed {
+            self.record(&request.client, event, text, request.agent);
+        } else {
+            self.clock.hold(event.time, Line { client: request.client.clone(), event, text });
+            self.release_held(false);
         }
     }
 
-    pub(super) fn record(&mut self, Line { client, event, text }: Line, agent: &[u8]) {
-        self.keep_time();
+    pub(super) fn release_held(&mut self, forced: bool) {
+        while let Some((time, Line { client, event, text })) = self.clock.release(forced, self.load.filling.is_empty())
+        {
+            self.keep_time();
+            self.record(&client, Event { time, ..event }, text, b"");
+        }
+    }
+
+    #[inline(always)]
+    fn record(&mut self, client: &Client, event: Event, text: Option<Box<Text>>, agent: &[u8]) {
         self.traffic.timeline.add(event.time, 1);
         self.load.count(event.host);
         if let Some(text) = text {

@@ -30,6 +30,7 @@ pub struct Request<'a> {
 
 impl<'a> Request<'a> {
     /// A request with no host, agent or status.
+    #[inline]
     pub fn new(time: i64, client: Client, method: &'a [u8], target: &'a [u8]) -> Self {
         Self { time, client, method, target, host: b"", agent: b"", status: 0 }
     }

@@ -93,6 +93,7 @@ impl Record {
     }
 
     /// Counts `event`. Returns whether it is worth keeping, as all but an echo are.
+    #[inline]
     pub fn count(&mut self, event: Event) -> bool {
         let (time, seen_before) = (event.time, self.last_seen);
         if time > seen_before + WINDOW_S {
@@ -116,9 +117,11 @@ impl Record {
     fn is_echo(&self, event: Event) -> bool {
         let same_second = || self.events.iter().rev().take_while(|other| other.time == event.time);
         let originals = (self.requests - 1).saturating_sub(self.echoes);
-        same_second().any(|other| other.target == event.target)
-            && self.echoes < originals
-            && originals - originals / 32 <= self.echoes + same_second().count() as u32
+        let could_be = |copies: usize| originals - originals / 32 <= self.echoes + copies as u32;
+        self.echoes < originals
+            && could_be(self.events.len())
+            && same_second().any(|other| other.target == event.target)
+            && could_be(same_second().count())
     }
 
     /// Requests a minute since its last rest.

@@ -63,13 +63,13 @@ impl Roster {
     }
 
     /// Records `event`, which `is_late` if the log's time has passed it.
-    pub fn add(&mut self, client: Client, event: Event, is_late: bool) -> Sender {
+    pub fn add(&mut self, client: &Client, event: Event, is_late: bool) -> Sender {
         if self.len() >= self.max_clients || self.reserved >= self.max_events() {
             self.shed();
         }
-        if let Some(rank) = self.rank_in_annex(&client) {
-            let may_enter = || self.records.len() >= self.room && !self.records.contains_key(&client);
-            match self.annex.add(&client, rank, event, may_enter) {
+        if let Some(rank) = self.rank_in_annex(client) {
+            let may_enter = || self.records.len() >= self.room && !self.records.contains_key(client);
+            match self.annex.add(client, rank, event, may_enter) {
                 Filed::Kept(sender) => return sender,
                 Filed::Refused(None) => {}
                 Filed::Refused(Some(record)) => {
@@ -79,7 +79,8 @@ impl Roster {
             }
         }
         let is_tight = self.reserved >= self.max_events() / 4 * 3;
-        let record = self.records.entry(client).or_insert_with_key(|client| Record::new(event, client.rank(self.seed)));
+        let newcomer = || (client.clone(), Record::new(event, client.rank(self.seed)));
+        let (_, record) = self.records.raw_entry_mut_v1().from_key(client).or_insert_with(newcomer);
         let seen_before = record.last_seen;
         if record.count(event) && (record.botnet.is_none() || record.witness) {
             let length = record.events.len();

@@ -55,12 +55,17 @@ pub struct Stride {
 
 impl Samples {
     /// The text of `request`, if it is drawn.
-    pub fn draw(&mut self, request: &Request<'_>, seed: u64) -> Option<Text> {
-        let stride = &mut self.stride;
-        if stride.skip > 0 {
-            stride.skip -= 1;
+    #[inline]
+    pub fn draw(&mut self, request: &Request<'_>, seed: u64) -> Option<Box<Text>> {
+        if self.stride.skip > 0 {
+            self.stride.skip -= 1;
             return None;
         }
+        Some(self.take(request, seed))
+    }
+
+    fn take(&mut self, request: &Request<'_>, seed: u64) -> Box<Text> {
+        let stride = &mut self.stride;
         let weight = stride.length.max(1);
         (stride.taken, stride.drawn) = (stride.taken + 1, stride.drawn + 1);
         // A flood can begin in mid-slot.
@@ -70,7 +75,7 @@ impl Samples {
         let random = xxh3_64_with_seed(&stride.drawn.to_le_bytes(), seed);
         stride.skip = (random % (2 * u64::from(stride.length.max(1)) - 1)) as u32;
         let kept = |text: &[u8], most: usize| text[..text.len().min(most)].into();
-        Some(Text {
+        Box::new(Text {
             method: kept(request.method, MAX_METHOD),
             target: kept(request.target, MAX_TARGET),
             agent: kept(request.agent, MAX_AGENT),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::SLOT_S;
 
@@ -12,12 +12,22 @@ const MAX_BUCKETS: usize = 1 << 16;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Timeline {
     width: u32,
-    buckets: BTreeMap<u32, u64>,
+    /// Starts and counts, in order. They are stored as a map.
+    #[serde(serialize_with = "to_map", deserialize_with = "from_map")]
+    buckets: Vec<(u32, u64)>,
+}
+
+fn to_map<S: Serializer>(buckets: &[(u32, u64)], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(buckets.iter().copied())
+}
+
+fn from_map<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<(u32, u64)>, D::Error> {
+    BTreeMap::deserialize(deserializer).map(Vec::from_iter)
 }
 
 impl Default for Timeline {
     fn default() -> Self {
-        Self { width: SLOT_S, buckets: BTreeMap::new() }
+        Self { width: SLOT_S, buckets: Vec::new() }
     }
 }
 
@@ -29,45 +39,61 @@ impl Timeline {
 
     /// The start (seconds since 1970) and count of each bucket that is not empty, in order.
     pub fn buckets(&self) -> impl DoubleEndedIterator<Item = (i64, u64)> {
-        self.buckets.iter().map(|(&start, &count)| (i64::from(start), count))
+        self.buckets.iter().map(|&(start, count)| (i64::from(start), count))
     }
 
     /// Requests in the buckets that touch the seconds from `first` through `last`.
     pub(in crate::detector) fn between(&self, first: u32, last: u32) -> u64 {
         let start = first - first % self.width;
-        self.buckets.range(start..=last.max(start)).map(|(_, count)| count).sum()
+        let later = self.buckets[self.place(start)..].iter();
+        later.take_while(|&&(time, _)| time <= last.max(start)).map(|(_, count)| count).sum()
     }
 
+    #[inline]
     pub(in crate::detector) fn add(&mut self, time: u32, count: u64) {
-        match self.buckets.last_entry() {
-            Some(last) if time.wrapping_sub(*last.key()) < self.width => *last.into_mut() += count,
-            _ => {
-                *self.buckets.entry(time - time % self.width).or_default() += count;
-                self.widen_to(MAX_BUCKETS);
-            }
+        match self.buckets.last_mut() {
+            Some((start, last)) if time.wrapping_sub(*start) < self.width => *last += count,
+            _ => self.add_anywhere(time, count),
         }
+    }
+
+    fn add_anywhere(&mut self, time: u32, count: u64) {
+        let start = time - time % self.width;
+        let place = self.place(start);
+        match self.buckets.get_mut(place) {
+            Some((known, sum)) if *known == start => *sum += count,
+            _ => self.buckets.insert(place, (start, count)),
+        }
+        self.widen_to(MAX_BUCKETS);
+    }
+
+    /// Of the first bucket that begins at `start` or later.
+    fn place(&self, start: u32) -> usize {
+        self.buckets.partition_point(|&(time, _)| time < start)
     }
 
     /// Puts `slots`, which are starts and counts in order, in place of the buckets that they fill.
     pub(in crate::detector) fn replace(&mut self, slots: impl Iterator<Item = (u32, u64)>) {
         let mut slots = slots.peekable();
         let Some(first) = slots.peek().map(|&(start, _)| start.next_multiple_of(self.width)) else { return };
-        self.buckets.split_off(&first);
+        self.buckets.truncate(self.place(first));
         slots.filter(|&(start, count)| start >= first && count > 0).for_each(|(start, count)| self.add(start, count));
     }
 
     /// `width` is in seconds, and at least a slot.
     pub(in crate::detector) fn from_buckets(width: u32, buckets: impl Iterator<Item = (u32, u64)>) -> Self {
-        Self { width: width.max(SLOT_S), buckets: buckets.collect() }
+        Self { width: width.max(SLOT_S), buckets: BTreeMap::from_iter(buckets).into_iter().collect() }
     }
 
     /// Doubles the buckets' width if there are more than `most`.
     pub(in crate::detector) fn widen_to(&mut self, most: usize) {
         if self.buckets.len() > most {
             self.width = self.width.saturating_mul(2);
-            for (time, count) in std::mem::take(&mut self.buckets) {
-                *self.buckets.entry(time - time % self.width).or_default() += count;
+            let mut wider = BTreeMap::new();
+            for &(time, count) in &self.buckets {
+                *wider.entry(time - time % self.width).or_default() += count;
             }
+            self.buckets = wider.into_iter().collect();
         }
     }
 }

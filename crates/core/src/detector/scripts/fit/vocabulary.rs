@@ -103,28 +103,36 @@ impl Vocabulary {
     }
 
     pub fn add_context(&self, trail: &[Event], steps: &mut [Step]) {
-        // Columns, so that the counting below is vectorised.
-        let [mut messages, mut previouses, mut pairs, mut folders, mut kinds] = [[0; TRAIL]; 5];
-        for (i, (step, event)) in steps.iter().zip(trail).enumerate() {
-            (messages[i], previouses[i], pairs[i]) = (step.message, step.previous, step.pair);
-            (folders[i], kinds[i]) = (event.folder() as u32, u32::from(event.kind));
+        match steps.len() {
+            ..=8 => self.add_context_within::<8>(trail, steps),
+            9..=20 => self.add_context_within::<20>(trail, steps),
+            _ => self.add_context_within::<TRAIL>(trail, steps),
         }
-        let length = steps.len();
-        for (i, step) in steps.iter_mut().enumerate() {
-            let count = |column: &[u32; TRAIL], end: usize| {
-                column[..end].iter().map(|&value| u32::from(value == column[i])).sum::<u32>()
-            };
-            step.own_message = count(&messages, length) as u8;
-            step.own_previous = count(&previouses, length) as u8;
-            step.own_pair = count(&pairs, length) as u8;
+    }
+
+    /// Columns of a fixed length, so that the counting is vectorised.
+    fn add_context_within<const LENGTH: usize>(&self, trail: &[Event], steps: &mut [Step]) {
+        let count =
+            |column: &[u32; LENGTH], wanted| column.iter().map(|&value| u32::from(value == wanted)).sum::<u32>();
+        let [mut messages, mut previouses, mut pairs, mut folders, mut kinds] = [[u32::MAX; LENGTH]; 5];
+        // While the columns fill, they hold only what came before.
+        for (i, (step, event)) in steps.iter_mut().zip(trail).enumerate() {
+            let (folder, kind) = (event.folder() as u32, u32::from(event.kind));
             if i > 0 {
-                let share = |column| count(column, i) as f32 / i as f32;
-                let in_folder = share(&folders) / (self.folder_sizes[folders[i] as usize] + 1) as f32;
-                let of_kind = share(&kinds) / (self.kind_sizes[kinds[i] as usize] + 1) as f32;
+                let share = |column, wanted| count(column, wanted) as f32 / i as f32;
+                let in_folder = share(&folders, folder) / (self.folder_sizes[folder as usize] + 1) as f32;
+                let of_kind = share(&kinds, kind) / (self.kind_sizes[kind as usize] + 1) as f32;
                 // A first repeat must cost nothing, or groups would be chosen for repeating too little.
-                step.again = count(&messages, i).saturating_sub(1) as f32 / i as f32;
+                step.again = count(&messages, step.message).saturating_sub(1) as f32 / i as f32;
                 step.nearby = (in_folder + of_kind) / 2.0;
             }
+            (messages[i], previouses[i], pairs[i]) = (step.message, step.previous, step.pair);
+            (folders[i], kinds[i]) = (folder, kind);
+        }
+        for step in steps {
+            step.own_message = count(&messages, step.message) as u8;
+            step.own_previous = count(&previouses, step.previous) as u8;
+            step.own_pair = count(&pairs, step.pair) as u8;
         }
     }
 
