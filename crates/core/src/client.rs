@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 /// assert_eq!(client.to_string(), "2001:db8::/64");
 /// # Ok::<(), std::net::AddrParseError>(())
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Client(Identity);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -45,15 +45,21 @@ impl From<Prefix> for u8 {
 }
 
 /// One write, where a derived hash makes four: every request is looked up by its client.
-impl Hash for Identity {
+impl Hash for Client {
     #[inline(always)]
     fn hash<H: Hasher>(&self, state: &mut H) {
-        match self {
-            Self::V4(bits) | Self::V4Range(bits, _) => bits.hash(state),
-            Self::V6([high, low], _) => (u128::from(*high) << 64 | u128::from(*low)).hash(state),
-            Self::Name(name) => name.hash(state),
+        match &self.0 {
+            Identity::V4(bits) | Identity::V4Range(bits, _) => bits.hash(state),
+            Identity::V6([high, low], _) => (u128::from(*high) << 64 | u128::from(*low)).hash(state),
+            Identity::Name(name) => hash_name(name, state),
         }
     }
+}
+
+/// Apart, so that the rest is small enough to be inlined.
+#[cold]
+fn hash_name(name: &str, state: &mut impl Hasher) {
+    name.hash(state);
 }
 
 impl Client {
@@ -61,8 +67,9 @@ impl Client {
     /// that share their first `ipv6_prefix` bits are one client.
     #[inline]
     pub fn address(address: IpAddr, ipv6_prefix: u8) -> Self {
-        Self(match address.to_canonical() {
+        Self(match address {
             IpAddr::V4(v4) => Identity::V4(v4.to_bits()),
+            IpAddr::V6(v6) if let Some(v4) = v6.to_ipv4_mapped() => Identity::V4(v4.to_bits()),
             IpAddr::V6(v6) => {
                 let prefix = ipv6_prefix.min(128);
                 let mask = u128::MAX.checked_shl(u32::from(128 - prefix)).unwrap_or(0);

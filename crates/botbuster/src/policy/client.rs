@@ -18,8 +18,8 @@ pub fn client(peer: Peer<'_>, ipv6_prefix: u8) -> Client {
 /// `request` as the detector takes it.
 #[inline]
 pub fn for_detector<'a>(request: &Request<'a>, ipv6_prefix: u8) -> detector::Request<'a> {
-    let client = client(request.client, ipv6_prefix);
-    let mut seen = detector::Request::new(request.seconds(), client, request.method, request.target);
+    let mut seen =
+        detector::Request::new(request.seconds(), client(request.client, ipv6_prefix), request.method, request.target);
     (seen.host, seen.agent, seen.status) = (request.host, request.agent, request.status);
     seen
 }

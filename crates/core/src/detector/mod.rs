@@ -95,6 +95,8 @@ pub struct Detector {
     /// The end of the present slot.
     next_decision: u32,
     last_sweep: u32,
+    /// No later look will come.
+    is_finishing: bool,
     traffic: Traffic,
     load: Load,
     alarm: Alarm,
@@ -118,6 +120,7 @@ impl Detector {
             clock: Clock::new(None),
             next_decision: 0,
             last_sweep: 0,
+            is_finishing: false,
             traffic: Traffic::new(settings.max_clients, settings.seed),
             load: Load::new(0),
             alarm: Alarm::default(),
@@ -155,7 +158,9 @@ impl Detector {
     /// Takes the decision that the last requests of a log are waiting for.
     pub fn finish(&mut self) {
         self.release_held(true);
+        self.is_finishing = true;
         self.advance(self.next_decision.into());
+        self.is_finishing = false;
     }
 
     /// Everything that was decided since the last call to this or to [`Self::take_bans`], in order.

@@ -206,3 +206,14 @@ fn a_flood_that_is_no_surge_is_found_on_a_busy_site() {
     (0..100).for_each(|step| _ = scene.bots(2, ONSET + 2.0 * f64::from(step)..1200.0, 10.0, DICTIONARY));
     scene.expect_caught(&detect(&scene.log()).0, 0.98);
 }
+
+#[test]
+fn a_large_botnet_is_given_time_to_be_banned_before_anyone_is_suspected() {
+    let mut scene = Scene::lasting(8, ONSET + 105.0, 1.0);
+    scene.bots(30_000, FLOOD, 15.0, DICTIONARY);
+    let outcome = Outcome::of(&scene.log());
+    scene.expect_caught(&outcome.bans(), 0.5);
+    assert_eq!(outcome.suspected().len(), 0);
+    // The last look is never one of those that are left out.
+    assert_eq!(outcome.bans().last().map(|ban| ban.at), Some(EPOCH + ONSET as i64 + 110));
+}

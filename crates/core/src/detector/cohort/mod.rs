@@ -10,6 +10,8 @@ pub mod mix;
 
 use std::ops::Range;
 
+use rayon::prelude::*;
+
 use super::told::CohortKind;
 use super::traffic::roster::Sampled;
 use super::traffic::{Event, Record, Roster, Sample, Scope, Traffic};
@@ -23,6 +25,8 @@ const FAST_SHARE: f32 = 0.5;
 const MIN_SHARE: f32 = 0.15;
 /// A client is unusual if its requests weigh this much on average, as a natural log.
 const UNUSUAL_WEIGHT: f32 = 0.25;
+/// Fewer clients than this are not worth handing to another thread.
+const WEIGHED_PER_THREAD: usize = 512;
 
 /// A client's calm pace is known from this many seconds and requests. It has sped up at this many times that pace.
 const SETTLED_S: u32 = 120;
@@ -178,7 +182,10 @@ pub fn sort<'a>(traffic: &'a Traffic, calm: &Calm, period: &Period, suspected: O
         (member.rate > 0.0 && !events.is_empty()).then(|| (events, member.rate / events.len() as f32))
     };
     let contrast = Contrast::new(&everyone.iter().filter_map(weighted).collect::<Vec<_>>(), calm.events());
-    everyone.iter_mut().for_each(|member| member.likeness = contrast.likeness(member.events, Counted::InPresent));
+    everyone
+        .par_iter_mut()
+        .with_min_len(WEIGHED_PER_THREAD)
+        .for_each(|member| member.likeness = contrast.likeness(member.events, Counted::InPresent));
 
     let fast: Vec<Member<'a>> = everyone.iter().copied().filter(|member| member.record.is_fast()).collect();
     let sampled_excess = (rate(&everyone) - period.usual).max(rate(&everyone) / 2.0);

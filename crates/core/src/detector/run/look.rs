@@ -19,6 +19,10 @@ const ROUTINE_S: u32 = 30;
 const MOSTLY_BANNED: f32 = 0.9;
 /// When that has lasted, once in this many will do.
 const SETTLED_ROUTINE_S: u32 = 60;
+/// While a large botnet is being banned, looking costs more than reading. It is then done once in this many seconds,
+/// unless a slot has this many requests.
+const LARGE_ROUTINE_S: u32 = 20;
+const OVERWHELMING_REQUESTS: u32 = 500_000;
 /// Verdicts are revised for this many seconds after the load was last high. By then its last members have been watched.
 const REVISE_S: u32 = 210;
 /// For this many seconds, a log with this many requests a second may have begun in mid-attack.
@@ -42,7 +46,7 @@ impl Detector {
 
     /// `load` is in requests a second.
     fn wants_review(&self, urge: Urge, load: f32, now: u32) -> bool {
-        if self.cases.iter().any(|case| scripts::SIGNS.contains(&case.sign)) {
+        if self.follows_a_script() {
             return true;
         }
         if urge == Urge::Nothing || !scripts::are_possible(&self.traffic.roster, now) {
@@ -56,9 +60,7 @@ impl Detector {
     /// `requests` are those of the slot that ends at `now`.
     pub(super) fn look(&mut self, urge: Urge, requests: u32, now: u32) {
         let is_overruled = self.incident.as_ref().is_some_and(|account| account.is_overruled);
-        let is_settled = self.cases.iter().all(|case| now >= case.first_ban + scripts::SETTLED_S);
-        let routine = if is_settled { SETTLED_ROUTINE_S } else { ROUTINE_S };
-        if is_overruled || (!now.is_multiple_of(routine) && self.is_mostly_banned(requests, now)) {
+        if is_overruled || !now.is_multiple_of(self.seconds_between_looks(requests, now)) {
             return;
         }
         let load = requests as f32 / SLOT_S as f32;
@@ -94,6 +96,22 @@ impl Detector {
         (account.looked, account.unlooked) = (now, 0);
         self.answer(&mut account, holds, review.as_ref(), now);
         self.incident = Some(account);
+    }
+
+    fn seconds_between_looks(&self, requests: u32, now: u32) -> u32 {
+        let is_large = self.traffic.roster.len() > scripts::ROUTINE_CLIENTS && requests < OVERWHELMING_REQUESTS;
+        if self.is_mostly_banned(requests, now) {
+            let is_settled = self.cases.iter().all(|case| now >= case.first_ban + scripts::SETTLED_S);
+            if is_settled { SETTLED_ROUTINE_S } else { ROUTINE_S }
+        } else if is_large && self.follows_a_script() && !self.is_finishing {
+            LARGE_ROUTINE_S
+        } else {
+            SLOT_S
+        }
+    }
+
+    fn follows_a_script(&self) -> bool {
+        self.cases.iter().any(|case| scripts::SIGNS.contains(&case.sign))
     }
 
     /// Whether banned clients sent nearly all of the excess of the last slot, so that there is little left to find.

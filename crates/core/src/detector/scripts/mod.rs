@@ -40,7 +40,7 @@ const PART_SHARE: f32 = 0.04;
 /// The load is measured over this long.
 pub const LOAD_S: u32 = 30;
 /// With more clients than this in an attack, the sample is this many times smaller, but for a thorough look this often.
-const ROUTINE_CLIENTS: usize = 20_000;
+pub const ROUTINE_CLIENTS: usize = 20_000;
 const ROUTINE_DIVISOR: usize = 2;
 const THOROUGH_S: u32 = 60;
 /// A glance takes a sample that is this many times smaller, and about this many requests of the past.

@@ -45,7 +45,9 @@ pub struct Distinct {
 
 impl Distinct {
     pub fn add(&mut self, print: u32) {
-        if print.trailing_zeros() >= self.halvings && self.kept.insert(print) && self.kept.len() > 1 << 16 {
+        // Most have come before, and a look-up is cheaper than an insertion.
+        let is_new = print.trailing_zeros() >= self.halvings && !self.kept.contains(&print);
+        if is_new && self.kept.insert(print) && self.kept.len() > 1 << 16 {
             self.halvings += 1;
             self.kept.retain(|print| print.trailing_zeros() >= self.halvings);
         }

@@ -1,6 +1,6 @@
 //! Settles between cohorts that share their members.
 
-use ahash::AHashSet;
+use ahash::AHashMap;
 
 use super::{Earned, Judged, is_telling};
 use crate::Client;
@@ -17,10 +17,10 @@ pub fn drop_needless(judged: &mut Vec<Judged<'_>>) {
         Some(_) => one.has_earned(Earned::Rules) && !is_widely_judged,
     });
     let scripted = judged.iter().filter(|one| one.group.is_some()).flat_map(|one| &one.cohort.members);
-    let scripted: AHashSet<&Client> = scripted.map(|member| member.client).collect();
+    // A script's sample may be the smaller one, so a shared member counts for what it stands for there.
+    let scripted: AHashMap<&Client, f32> = scripted.map(|member| (member.client, member.rate)).collect();
     for one in judged.iter_mut().filter(|one| one.cohort.kind == CohortKind::Unusual) {
-        let shared: f32 =
-            one.cohort.members.iter().filter(|member| scripted.contains(member.client)).map(|member| member.rate).sum();
+        let shared: f32 = one.cohort.members.iter().filter_map(|member| scripted.get(member.client)).sum();
         if shared > one.cohort.rate() / 2.0 {
             one.told_as = CohortKind::Scripted;
         }
