@@ -173,7 +173,7 @@ pub struct Population<'a> {
 /// them, the rest of it would soon be too light to matter.
 pub fn sort<'a>(traffic: &'a Traffic, calm: &Calm, period: &Period, suspected: Option<u32>) -> Population<'a> {
     let roster = &traffic.roster;
-    let sample = roster.sample(1, |record| period.includes(record));
+    let sample = roster.sample(1, 0, |record| period.includes(record));
     let members = sample.into_iter().filter_map(|sampled| Member::new(sampled, roster, period));
     let mut everyone: Vec<Member<'a>> = members.filter(|member| period.includes(member.record)).collect();
 

@@ -43,6 +43,9 @@ pub const LOAD_S: u32 = 30;
 pub const ROUTINE_CLIENTS: usize = 20_000;
 const ROUTINE_DIVISOR: usize = 2;
 const THOROUGH_S: u32 = 60;
+/// So many bots leave next to no visitor in a sample. If the calm past has fewer clients than this, the log's first
+/// ones are added, or nothing would show what a visit is like.
+const ELDERS: usize = 300;
 /// A glance takes a sample that is this many times smaller, and about this many requests of the past.
 const GLANCE_DIVISOR: usize = 4;
 const GLANCE_PAST: usize = 12_000;
@@ -124,7 +127,9 @@ impl Review {
     }
 
     fn of_sample(window: Window<'_>, divisor: usize, past_divisor: usize) -> Self {
-        let sample = window.roster.sample(divisor, |record| !record.window().is_empty());
+        let lacks_visitors = window.roster.len() > ROUTINE_CLIENTS && window.past.trails.len() < ELDERS;
+        let elders = if lacks_visitors { ELDERS } else { 0 };
+        let sample = window.roster.sample(divisor, elders, |record| !record.window().is_empty());
         let records: Vec<&Record> = sample.iter().map(|sampled| &window.roster.records[sampled.index]).collect();
         let trails: Vec<&[Event]> = records.iter().map(|record| record.window()).collect();
         let banned: Vec<bool> = records.iter().map(|record| window.sign_of(record) == Some(Sign::Dictionary)).collect();

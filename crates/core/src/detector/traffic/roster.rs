@@ -227,16 +227,18 @@ impl Roster {
     }
 
     /// The witnesses, and a priority sample of the unbanned: the more a client sends, the likelier
-    /// it is chosen, so a botnet that matters is in any sample. It is drawn from those that are `wanted`.
-    pub fn sample(&self, divisor: usize, wanted: impl Fn(&Record) -> bool) -> Vec<Sampled> {
+    /// it is chosen, so a botnet that matters is in any sample. It is drawn from those that are `wanted`,
+    /// and has all of those among the first `elders` that came.
+    pub fn sample(&self, divisor: usize, elders: usize, wanted: impl Fn(&Record) -> bool) -> Vec<Sampled> {
         let (most_clients, most_events) = (SAMPLE_CLIENTS / divisor, SAMPLE_EVENTS / divisor);
         let size = |r: &Record| if r.requests == 1 { SEEN_ONCE } else { r.requests as f32 };
         let mut sample = Vec::new();
         let mut ranked = Vec::new();
         for (index, record) in self.records.values().enumerate() {
-            if record.witness {
-                sample.push(Sampled { index, weight: 1.0, is_witness: true });
-            } else if !record.events.is_empty() && wanted(record) {
+            let is_eligible = !record.events.is_empty() && wanted(record);
+            if record.witness || (is_eligible && index < elders) {
+                sample.push(Sampled { index, weight: 1.0, is_witness: record.witness });
+            } else if is_eligible {
                 let key = (record.rank as f32 + 1.0) / size(record);
                 ranked.push((key.to_bits(), index as u32));
             }
@@ -260,4 +262,15 @@ impl Roster {
         sample.sort_unstable_by_key(|sampled| sampled.index);
         sample
     }
+}
+
+#[test]
+fn the_first_comers_are_in_a_sample_only_if_they_are_asked_for() {
+    let mut roster = Roster::new(1_000_000, 0);
+    for number in 0..100_000 {
+        let client = Client::address(std::net::Ipv4Addr::from_bits(number).into(), 64);
+        roster.add(&client, Event { time: 0, target: 0, path: 0, place: 0, kind: 0, host: 0 }, false);
+    }
+    let first = |elders| roster.sample(1, elders, |_| true).iter().filter(|one| one.index < 100).count();
+    assert!(first(0) < 20 && first(100) == 100);
 }
