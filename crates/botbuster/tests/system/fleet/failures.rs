@@ -14,6 +14,7 @@ fn lose_a_worker(signal: &str, flags: &str, waiting: usize, then: impl FnOnce(&F
     let workers = [0, 1].map(|number| worker(&folder, number, &format!("{NATS} {flags} --worker {}/2", number + 1)));
     let shippers = [0, 1].map(|number| shipper(&folder, number, NATS));
     until_shares(&shippers[0], &[6, 6]);
+    until_connected(&shippers);
     write(&folder, CALM);
     until_all_judged(&folder, &workers);
     workers[0].signal(signal);
@@ -123,7 +124,12 @@ fn each_node_of_a_cluster_may_die_in_turn() {
         assert!(
             storage.as_array().unwrap().iter().all(|one| one["replicas"] == 3 && one["max_bytes"].as_i64() > Some(0))
         );
-        write(&folder, CALM);
+        until_connected(&shippers);
+        // No more than a few minutes of log are ever on their way, as when it is written at its real pace.
+        for minutes in ["0[0-2]:", "0[3-5]:", "0[6-9]:"] {
+            write(&folder, minutes);
+            until_all_judged(&folder, &workers);
+        }
         for (step, period) in halves().enumerate() {
             write(&folder, &period);
             std::thread::sleep(Duration::from_millis(300));

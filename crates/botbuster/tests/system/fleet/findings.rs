@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use super::*;
 use crate::common::floods::bot;
-use crate::common::watch::http;
+use crate::common::watch::{http, wait_for};
 use crate::in_isolation;
 
 /// Four workers and two shippers get `flood.log`.
@@ -14,6 +14,7 @@ fn with_four_workers(folder: &Folder, check: impl FnOnce(&[Watch], &[Watch])) {
     let workers = [0, 1, 2, 3].map(|number| worker(folder, number, &format!("{NATS} -c c.toml")));
     let shippers = [0, 1].map(|number| shipper(folder, number, &format!("{NATS} --gate")));
     until_shares(&shippers[0], &[3; 4]);
+    until_connected(&shippers);
     write(folder, "");
     until_all_judged(folder, &workers);
     check(&workers, &shippers);
@@ -94,7 +95,10 @@ fn a_swarm_gets_one_machines_rules_at_every_gate_and_one_pass_is_good_at_all() {
                 until("the rules", || !rules(node).is_empty() && rules(node) == rules(&shippers[0]));
             }
             assert_eq!(targets(&rules(&shippers[1])), targets(&events));
-            let (_, page) = ask(&shippers[0], &bot(60_000), "/history?commit=1");
+            let challenge = |gate| {
+                Some(ask(gate, &bot(60_000), "/history?commit=1").1).filter(|page| page.contains("data-challenge"))
+            };
+            let [page, _] = [0, 1].map(|number| wait_for("a challenge", || challenge(&shippers[number])));
             let cookie = crate::common::gate::solve(&page);
             let headers = [
                 ("x-forwarded-for", &*bot(60_000)),

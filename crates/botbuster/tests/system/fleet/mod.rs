@@ -61,6 +61,13 @@ fn until_shares(node: &Watch, wanted: &[usize]) {
     });
 }
 
+/// The tests write minutes of log at once, so a shipper that connects seconds late would be minutes behind.
+#[track_caller]
+fn until_connected(shippers: &[Watch]) {
+    until("every shipper", || shippers.iter().all(|one| nodes(one, "shipper").len() == shippers.len()));
+    std::thread::sleep(std::time::Duration::from_secs(2));
+}
+
 /// Waits until each of `states` has the same bans: within 2 points of `scan`'s, and of next to no visitor.
 #[track_caller]
 fn until_as_good_as_scan(folder: &Folder, bots: &BTreeSet<String>, states: &[&str]) -> BTreeSet<String> {
