@@ -134,7 +134,7 @@ impl Intake {
 
     /// Moves the cursors to `next`. Each line counts on one worker: the first that holds its partition and has it.
     fn count(&mut self, next: u64, is_current: bool) {
-        let (mut duty, mut lines) = (self.service.duty(), 0);
+        let duty = &mut *self.service.duty();
         let held = duty.sure();
         for partition in 0..self.fleet.partitions {
             let own = self.sequencer.cursors.sequences.entry(partition).or_default();
@@ -149,14 +149,12 @@ impl Intake {
                 // What waited in it was passed over.
                 *own = uncounted.back().map_or(*cursor, |(sequence, _)| sequence + 1).max(1);
             }
-            lines += uncounted.drain(..).map(|(_, lines)| lines).sum::<u64>();
+            *duty.unconfirmed_lines.entry(partition).or_default() +=
+                uncounted.drain(..).map(|(_, lines)| lines).sum::<u64>();
             *cursor = (*own).min(next).max(*cursor);
         }
         self.only.iter_mut().for_each(|only| only.retain(|partition| duty.held.contains(partition)));
         (duty.is_ready, duty.lost.late_lines) = (duty.is_ready || is_current, self.sequencer.dropped);
-        drop(duty);
-        let tally = &mut self.service.status().tally;
-        (tally.lines, tally.requests) = (tally.lines + lines, tally.requests + lines);
     }
 
     /// `backlog_s` is how long the last message had been in the stream, if more were behind it.

@@ -118,12 +118,17 @@ impl Member {
             if !is_mine || !is_planned {
                 duty.held.remove(&partition);
             }
+            let unconfirmed = duty.unconfirmed_lines.entry(partition).or_default();
+            if !is_mine {
+                *unconfirmed = 0;
+            }
+            let lines = *unconfirmed;
             let cursor = duty.cursors.entry(partition).or_default();
             *cursor = (*cursor).max(if lease.stream_birth == stream_birth { lease.cursor } else { 0 });
             let lease = Lease { partition, holder: is_planned.then_some(self.node), cursor: *cursor, stream_birth };
-            (is_mine || (is_planned && is_free)).then_some((lease, revision))
+            (is_mine || (is_planned && is_free)).then_some((lease, revision, lines))
         });
-        let update = async |(lease, revision): (Lease, u64)| -> Result<()> {
+        let update = async |(lease, revision, lines): (Lease, u64, u64)| -> Result<()> {
             let (key, value) = (format!("partition.{}", lease.partition), serde_json::to_vec(&Value::Lease(lease))?);
             let is_won = match members.bucket.update(&key, value.clone().into(), revision).await {
                 // The lease may also have aged out of the bucket.
@@ -132,6 +137,11 @@ impl Member {
                 }
                 updated => updated.map(|_| true)?,
             };
+            if is_won {
+                *self.service.duty().unconfirmed_lines.entry(lease.partition).or_default() -= lines;
+                let tally = &mut self.service.status().tally;
+                (tally.lines, tally.requests) = (tally.lines + lines, tally.requests + lines);
+            }
             let held = &mut self.service.duty().held;
             _ = if is_won && lease.holder.is_some() {
                 held.insert(lease.partition)

@@ -155,6 +155,8 @@ pub struct Duty {
     pub renewed: Option<Instant>,
     /// For each partition, the first message in the stream that no holder has had.
     pub cursors: BTreeMap<u32, u64>,
+    /// The lines before each cursor that count once a lease has stored it. Until then the next holder would count them too.
+    pub unconfirmed_lines: BTreeMap<u32, u64>,
     /// When the engine last went round its loop.
     pub pulse: Option<Instant>,
     pub is_ready: bool,

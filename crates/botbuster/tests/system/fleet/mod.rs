@@ -90,6 +90,6 @@ fn until_all_judged(folder: &Folder, workers: &[Watch]) {
     let judged = || workers.iter().map(|worker| worker.get("/api/v1/status")["lines"].as_u64().unwrap()).sum::<u64>();
     until("each line", || judged() >= written);
     std::thread::sleep(std::time::Duration::from_secs(4));
-    assert_eq!(judged(), written);
+    assert_eq!(judged(), written, "{}", folder.ok("tail -n 20 work*.err"));
     assert!(workers.iter().all(|worker| worker.call("GET", "/metrics", "").1.contains("late_lines_total 0\n")));
 }
