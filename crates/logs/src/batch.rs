@@ -30,6 +30,8 @@ pub struct Request<'a> {
     pub host: &'a [u8],
     pub agent: &'a [u8],
     pub status: u16,
+    /// How long the answer took: the upstream's time if the log has it, or else the server's own. At most 71 minutes.
+    pub response_micros: Option<u32>,
 }
 
 impl Request<'_> {
@@ -43,6 +45,7 @@ struct Entry {
     micros: i64,
     address: Option<IpAddr>,
     status: u16,
+    response_micros: Option<u32>,
     /// Where its name, method, target, host and agent begin in the text, and where they end.
     bounds: [u32; 6],
 }
@@ -81,15 +84,25 @@ impl Batch {
             }
             *bound = self.text.len() as u32;
         }
-        self.entries.push(Entry { micros: request.micros, address, status: request.status, bounds });
+        let &Request { micros, status, response_micros, .. } = request;
+        self.entries.push(Entry { micros, address, status, response_micros, bounds });
     }
 
     #[inline(always)]
     pub fn get(&self, index: usize) -> Request<'_> {
-        let &Entry { micros, address, status, bounds } = &self.entries[index];
+        let &Entry { micros, address, status, response_micros, bounds } = &self.entries[index];
         let part = |n: usize| &self.text[bounds[n] as usize..bounds[n + 1] as usize];
         let client = address.map_or_else(|| Peer::Name(str::from_utf8(part(0)).unwrap_or_default()), Peer::Address);
-        Request { micros, client, method: part(1), target: part(2), host: part(3), agent: part(4), status }
+        Request {
+            micros,
+            client,
+            method: part(1),
+            target: part(2),
+            host: part(3),
+            agent: part(4),
+            status,
+            response_micros,
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Request<'_>> {

@@ -33,7 +33,16 @@ impl LineReader<'_> {
             && let Ok(micros) = self.time.read(time, false)
         {
             let client = Peer::Address(client);
-            self.batch.push(&Request { micros, client, method, target, host: b"", agent, status });
+            self.batch.push(&Request {
+                micros,
+                client,
+                method,
+                target,
+                host: b"",
+                agent,
+                status,
+                response_micros: None,
+            });
             return Ok(());
         }
         self.read_any(line)
@@ -84,6 +93,7 @@ impl LineReader<'_> {
             host,
             agent: present(&fields.agent),
             status,
+            response_micros: None,
         });
         Ok(())
     }

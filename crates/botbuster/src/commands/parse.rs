@@ -29,6 +29,8 @@ struct Parsed<'a> {
     host: Option<Cow<'a, str>>,
     status: Option<u16>,
     agent: Option<Cow<'a, str>>,
+    /// In seconds.
+    response_time: Option<f64>,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -45,6 +47,7 @@ pub fn run(args: &Args) -> Result<()> {
             host: given(request.host),
             status: Some(request.status).filter(|&status| status > 0),
             agent: given(request.agent),
+            response_time: request.response_micros.map(|micros| f64::from(micros) / 1e6),
         };
         Ok(writeln!(out, "{}", json(&parsed))?)
     })?;

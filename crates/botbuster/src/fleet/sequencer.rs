@@ -217,6 +217,7 @@ mod tests {
                     host: b"",
                     agent: b"",
                     status: 0,
+                    response_micros: None,
                 });
                 sequencer.push(
                     (Head { shipper, number: second as u64 + 1, is_current, is_past: false }, batch),

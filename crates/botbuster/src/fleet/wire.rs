@@ -65,7 +65,7 @@ pub fn open(message: &[u8]) -> Result<(Head, Batch)> {
         let (Line { micros, address, name, status, texts }, after) = postcard::take_from_bytes(rest)?;
         let ([method, target, host, agent], client) =
             (texts.map(|text| &**text), address.map_or(Peer::Name(name), Peer::Address));
-        batch.push(&Request { micros, client, method, target, host, agent, status });
+        batch.push(&Request { micros, client, method, target, host, agent, status, response_micros: None });
         rest = after;
     }
     Ok((head, batch))
@@ -81,8 +81,16 @@ mod tests {
         let unpacked = b"\x07\x09\x01\x00\x80\x89\x7a\x01\x00\xcb\x00\x71\x07\x00\xc8\x01\x03GET\x02/a\x00\x01A";
         let (head, batch) = open(&[vec![1], zstd::bulk::compress(unpacked, 1).unwrap()].concat()).unwrap();
         let client = Peer::Address([203, 0, 113, 7].into());
-        let request =
-            Request { micros: 1_000_000, client, method: b"GET", target: b"/a", host: b"", agent: b"A", status: 200 };
+        let request = Request {
+            micros: 1_000_000,
+            client,
+            method: b"GET",
+            target: b"/a",
+            host: b"",
+            agent: b"A",
+            status: 200,
+            response_micros: None,
+        };
         assert_eq!((head, batch.get(0)), (Head { shipper: 7, number: 9, is_current: true, is_past: false }, request));
     }
 }
