@@ -29,6 +29,7 @@ pub struct Fields<'a> {
     pub host: Text<'a>,
     pub agent: Text<'a>,
     pub status: Text<'a>,
+    pub response_micros: Option<u32>,
 }
 
 impl Fields<'_> {

@@ -29,20 +29,11 @@ pub struct LineReader<'a> {
 impl LineReader<'_> {
     pub fn read(&mut self, line: &[u8]) -> Result<(), Reason> {
         if matches!(self.format, Format::Combined(Front::Client))
-            && let Some(Usual { client, time, method, target, status, agent }) = usual::parse(line)
+            && let Some(Usual { client, time, method, target, status, agent, response_micros }) = usual::parse(line)
             && let Ok(micros) = self.time.read(time, false)
         {
             let client = Peer::Address(client);
-            self.batch.push(&Request {
-                micros,
-                client,
-                method,
-                target,
-                host: b"",
-                agent,
-                status,
-                response_micros: None,
-            });
+            self.batch.push(&Request { micros, client, method, target, host: b"", agent, status, response_micros });
             return Ok(());
         }
         self.read_any(line)
@@ -93,7 +84,7 @@ impl LineReader<'_> {
             host,
             agent: present(&fields.agent),
             status,
-            response_micros: None,
+            response_micros: fields.response_micros,
         });
         Ok(())
     }
@@ -137,16 +128,18 @@ mod tests {
 
     const LINE: &str =
         r#"2001:db8::7 - - [02/Mar/2026:12:00:00 +0000] "GET /a?b HTTP/1.1" 200 5 "http://c/" "d e" "-""#;
+    const TAILS: [&str; 4] = ["", " 0.123 0.100, 0.020", r#" rt=0.123 urt="0.120""#, r#" rt=0.123 xff="-""#];
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..ProptestConfig::with_cases(30_000) })]
 
         #[test]
         fn the_short_cut_reads_a_line_as_the_long_way_does(
-            edits in prop::collection::vec((0..LINE.len(), 0..3_usize, r#"[ "\\\[\]\t:/%g1A-]{0,2}|\] "|" ""#), 0..3),
+            tail in prop::sample::select(&TAILS[..]),
+            edits in prop::collection::vec((0..LINE.len() + TAILS[2].len(), 0..3_usize, r#"[ "\\\[\]\t:/%g1A=,.-]{0,2}|\] "|" ""#), 0..3),
         ) {
-            prop_assert!(usual::parse(LINE.as_bytes()).is_some());
-            let mut line = LINE.to_string();
+            let mut line = format!("{LINE}{tail}");
+            prop_assert!(usual::parse(line.as_bytes()).is_some());
             for (at, cut, text) in edits {
                 line.replace_range(at.min(line.len())..(at + cut).min(line.len()), &text);
             }

@@ -3,6 +3,7 @@
 use memchr::{memchr, memmem, memrchr};
 
 use crate::addresses::{address, without_port};
+use crate::duration::{Unit, micros, preferred};
 use crate::fields::{Fields, MISMATCH, Reason, Text, after, before, decode_hex, quoted, split, unescape};
 use crate::roles::{FieldNames, Role};
 
@@ -65,6 +66,11 @@ pub fn haproxy(line: &[u8], captures: Captures) -> Result<Fields<'_>, Reason> {
     let request = decode_hex(before(&rest[opening + 2..], b'"'), b'#');
     let mut fields =
         Fields { peer: socket(client)?, time: time.into(), status: word(rest, 4).into(), request, ..Fields::default() };
+    let mut timers = word(rest, 3).split(|&byte| byte == b'/');
+    // `TR/Tw/Tc/Tr/Ta`: the fourth is the wait for the server's headers, and the fifth the whole request.
+    if let (Some(server), Some(active)) = (timers.nth(3), timers.next()) {
+        fields.response_micros = preferred(server, active, Unit::Millis);
+    }
     if captures != Captures::NONE {
         // The captured cookies stand before the counts of connections, and may hold braces.
         let follows_counts = |&at: &usize| at > 0 && rest[at - 1].is_ascii_digit();
@@ -93,8 +99,19 @@ pub fn envoy(line: &[u8]) -> Result<Fields<'_>, Reason> {
         status: word(rest, 1).into(),
         agent: rest[a + 3..b].into(),
         host: rest[c + 3..d].into(),
+        response_micros: envoy_timers(rest),
         ..Fields::default()
     })
+}
+
+/// `" status flags received sent duration upstream-time "`. Istio puts details and a quoted reason after the flags.
+/// They are counted from the front, since a client's quotes may follow them.
+fn envoy_timers(after_request: &[u8]) -> Option<u32> {
+    let mut parts = after_request.split(|&byte| byte == b'"').map(<[u8]>::trim_ascii);
+    let first = parts.nth(1)?;
+    let is_istio = !word(first, 2).first().is_some_and(u8::is_ascii_digit);
+    let (numbers, duration) = if is_istio { (parts.nth(1)?, 2) } else { (first, 4) };
+    preferred(word(numbers, duration + 1), word(numbers, duration), Unit::Millis)
 }
 
 /// `[type] time balancer client:port target timers status ... "request" "agent" ...`; a Classic Load Balancer has no type.
@@ -110,6 +127,8 @@ pub fn aws(line: &[u8]) -> Result<Fields<'_>, Reason> {
         time: word(head, 0).into(),
         peer,
         status: word(head, 7).into(),
+        // The second of the three timers is the target's.
+        response_micros: micros(word(head, 5), Unit::Seconds),
         request: unescape(request),
         agent: quoted(rest.trim_ascii_start()).map(|(agent, _)| unescape(agent)).unwrap_or_default(),
         ..Fields::default()

@@ -2,6 +2,7 @@
 
 use memchr::{memchr_iter, memrchr};
 
+use super::tail;
 use crate::addresses::{address, is_upstream, peer};
 use crate::fields::{Fields, MISMATCH, Reason, after, before, quoted, split, unescape};
 
@@ -37,6 +38,7 @@ pub fn parse(line: &[u8], front: Front) -> Result<Fields<'_>, Reason> {
     let after_size = after(rest, b' ');
     if let Some((agent, extra)) = quoted(after_size).and_then(|(_referer, rest)| quoted(rest.trim_ascii_start())) {
         fields.agent = unescape(agent);
+        fields.response_micros = tail::response_micros(extra);
         if front != Front::ForwardedFor {
             fields.forwarded_for = forwarded_behind(extra.trim_ascii_start()).into();
         }
@@ -80,7 +82,7 @@ fn forwarded_in_front(head: &[u8]) -> Result<&[u8], Reason> {
 }
 
 /// nginx's packages log X-Forwarded-For right after the agent. Others label it.
-fn forwarded_behind(mut extra: &[u8]) -> &[u8] {
+pub fn forwarded_behind(mut extra: &[u8]) -> &[u8] {
     // Some log the upstream there.
     let mut unlabelled = quoted(extra)
         .map(|(list, _)| list)

@@ -16,8 +16,12 @@ pub fn parse(line: &[u8]) -> Result<Fields<'_>, Reason> {
     let console = line.first().is_some_and(u8::is_ascii_digit).then(|| memmem::find(line, CADDY)).flatten();
     let mut chosen = scan(console.map_or(line, |at| &line[at + CADDY.len()..]))?;
     if console.is_some() {
-        chosen.offer(RankedRole { role: Role::Time, rank: 0 }, before(line, b'\t'));
+        chosen.offer(RankedRole::best(Role::Time), before(line, b'\t'));
     }
+    chosen.settle_unit(|role, chosen| match role {
+        Role::Time if console.is_some() => Some(Name::EMPTY.and(b"ts")),
+        _ => Name::ranked(role, chosen.rank(role)?),
+    });
     if let Some(lack) = chosen.lack() {
         return Err(lack);
     }

@@ -2,6 +2,7 @@
 
 use super::json::{self, Keys};
 use super::pairs::pairs;
+use crate::duration::Unit;
 use crate::fields::{Fields, Reason, Text, unescape};
 use crate::roles::{ByRole, RankedRole, Role};
 use crate::time_shape::time_length;
@@ -19,8 +20,16 @@ pub enum Syntax {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Keyed {
     pub syntax: Syntax,
+    pub keys: Vec<Key>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Key {
+    pub role: Role,
     /// A nested key is its path, with dots.
-    pub keys: Vec<(Role, Vec<u8>)>,
+    pub path: Vec<u8>,
+    /// Of a timer.
+    pub unit: Unit,
 }
 
 impl Keyed {
@@ -60,7 +69,7 @@ struct Match {
 }
 
 struct Finder<'k, 'a> {
-    keys: &'k [(Role, Vec<u8>)],
+    keys: &'k [Key],
     found: ByRole<&'a [u8]>,
     /// A client's text may have added a key.
     has_two: bool,
@@ -78,16 +87,19 @@ impl<'a> Keys<'a> for Finder<'_, 'a> {
                 && &wanted[start..length] == key
         };
         let wanted =
-            self.keys.iter().enumerate().filter(|(bit, (_, wanted))| parent.keys >> bit & 1 == 1 && goes_on(wanted));
+            self.keys.iter().enumerate().filter(|(bit, wanted)| parent.keys >> bit & 1 == 1 && goes_on(&wanted.path));
         let keys = wanted.fold(0, |keys, (bit, _)| keys | 1 << bit);
         (keys != 0).then_some(Match { keys, length })
     }
 
     fn offer(&mut self, path: Match, value: &'a [u8]) {
-        for (bit, &(role, ref wanted)) in self.keys.iter().enumerate() {
+        for (bit, &Key { role, path: ref wanted, unit }) in self.keys.iter().enumerate() {
             if path.keys >> bit & 1 == 1 && wanted.len() == path.length {
-                self.has_two |= Role::VITAL.contains(&role) && self.found.get(role).is_some_and(|first| first != value);
-                self.found.offer(RankedRole { role, rank: 0 }, value);
+                let is_second = self.found.get(role).is_some_and(|first| first != value);
+                self.has_two |= is_second && Role::VITAL.contains(&role);
+                // Of two values for a timer, neither is believed: an empty one outranks both.
+                let (rank, value) = if is_second && role.is_timer() { (0, &b""[..]) } else { (1, value) };
+                self.found.offer(RankedRole { role, rank, unit }, value);
             }
         }
     }

@@ -7,6 +7,7 @@ pub mod keyed;
 pub mod pairs;
 mod services;
 pub mod table;
+mod tail;
 pub mod template;
 pub mod usual;
 
@@ -31,6 +32,7 @@ pub enum Format {
     Heroku,
     S3,
     Bunny,
+    Squid,
     Keyed(Arc<Keyed>),
     Table(Arc<Table>),
     Template(Arc<Template>),
@@ -38,7 +40,7 @@ pub enum Format {
 
 impl Format {
     /// The formats that a line can show by itself, apart from the Combined ones.
-    pub const EVIDENT: [Self; 8] = [
+    pub const EVIDENT: [Self; 9] = [
         Self::Json,
         Self::Haproxy(Captures::NONE),
         Self::Envoy,
@@ -47,6 +49,7 @@ impl Format {
         Self::Heroku,
         Self::S3,
         Self::Bunny,
+        Self::Squid,
     ];
 
     pub fn parse<'a>(&self, line: &'a [u8]) -> Result<Fields<'a>, Reason> {
@@ -58,6 +61,7 @@ impl Format {
             Self::Heroku => services::heroku(line),
             Self::S3 => services::s3(line),
             Self::Bunny => services::bunny(line),
+            Self::Squid => services::squid(line),
             Self::Keyed(keyed) => keyed.parse(line),
             Self::Envoy => balancers::envoy(line),
             Self::Aws => balancers::aws(line),
@@ -95,7 +99,7 @@ pub enum Choice {
 
 const NAMES: &str = "auto, common, combined, vhost, nginx, ingress-nginx, apache, haproxy, envoy, traefik, caddy, \
     cloudflare, json, w3c, iis, cloudfront, alb, elb, nginx-proxy-manager, openlitespeed, plesk, cpanel, heroku, s3, bunny, \
-    akamai, azure, loki, csv or tsv";
+    squid, akamai, azure, loki, csv or tsv";
 
 impl FromStr for LogFormat {
     type Err = String;
@@ -117,6 +121,7 @@ impl FromStr for LogFormat {
             "heroku" => Choice::Among(vec![Format::Heroku]),
             "s3" => Choice::Among(vec![Format::S3]),
             "bunny" => Choice::Among(vec![Format::Bunny]),
+            "squid" => Choice::Among(vec![Format::Squid]),
             "envoy" => Choice::Among(vec![Envoy, Json]),
             "alb" | "elb" | "aws" | "aws-alb" => Choice::Among(vec![Aws]),
             _ if text.contains(['$', '%']) => Choice::Pasted(Arc::new(Template::new(text)?)),

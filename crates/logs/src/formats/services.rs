@@ -1,10 +1,11 @@
-//! The logs of Nginx Proxy Manager, Heroku's router, Amazon S3 and bunny.net.
+//! The logs of Nginx Proxy Manager, Heroku's router, Amazon S3, bunny.net and Squid.
 
 use memchr::memchr;
 
 use super::balancers::word;
 use super::pairs::pairs;
 use crate::addresses::address;
+use crate::duration::{Unit, micros, preferred};
 use crate::fields::{Fields, MISMATCH, Reason, after, quoted, split, unescape};
 use crate::time_shape::time_length;
 
@@ -41,6 +42,7 @@ pub fn heroku(line: &[u8]) -> Result<Fields<'_>, Reason> {
     let is_app = word(rest, 1).ends_with(b":");
     let rest = rest.strip_prefix(b" heroku[router]: ").or_else(|| from_drain().filter(|_| !is_app));
     let mut fields = Fields { time: time.into(), ..Fields::default() };
+    let mut services = 0;
     for (key, value) in pairs(rest.ok_or("it is not from Heroku's router")?).flatten() {
         let field = match key {
             b"method" => &mut fields.method,
@@ -48,6 +50,12 @@ pub fn heroku(line: &[u8]) -> Result<Fields<'_>, Reason> {
             b"host" => &mut fields.host,
             b"fwd" => &mut fields.forwarded_for,
             b"status" => &mut fields.status,
+            b"service" => {
+                // Of two, one is a client's.
+                services += 1;
+                fields.response_micros = micros(value, Unit::Millis).filter(|_| services == 1);
+                continue;
+            }
             _ => continue,
         };
         if !std::mem::replace(field, unescape(value)).is_empty() {
@@ -57,7 +65,7 @@ pub fn heroku(line: &[u8]) -> Result<Fields<'_>, Reason> {
     Ok(fields)
 }
 
-/// `owner bucket [time] address requester id operation key "request" status error ... "referer" "agent" ...`
+/// `owner bucket [time] address requester id operation key "request" status error sent size total turn-around "referer" "agent" ...`
 pub fn s3(line: &[u8]) -> Result<Fields<'_>, Reason> {
     let (owner, rest) = split(line, b' ');
     let (bucket, rest) = split(rest, b' ');
@@ -73,6 +81,7 @@ pub fn s3(line: &[u8]) -> Result<Fields<'_>, Reason> {
         request: request.into(),
         host: bucket.into(),
         status: word(rest, 1).into(),
+        response_micros: preferred(word(rest, 6), word(rest, 5), Unit::Millis),
         agent: agent.map(|(agent, _)| agent.into()).unwrap_or_default(),
         ..Fields::default()
     })
@@ -91,4 +100,28 @@ pub fn bunny(line: &[u8]) -> Result<Fields<'_>, Reason> {
     }
     let (time, status, target, agent) = (time.into(), status.into(), url.into(), agent.into());
     Ok(Fields { time, peer: Some(client.into()), status, target, agent, ..Fields::default() })
+}
+
+/// `seconds.millis elapsed client result/status bytes method url user hierarchy/peer type`
+pub fn squid(line: &[u8]) -> Result<Fields<'_>, Reason> {
+    // The elapsed time is padded.
+    let mut words = line.split(|&byte| byte == b' ').filter(|word| !word.is_empty());
+    let [time, elapsed, client, outcome, bytes, method, url, _user, route] =
+        std::array::from_fn(|_| words.next().unwrap_or_default());
+    let ((seconds, millis), (result, status)) = (split(time, b'.'), split(outcome, b'/'));
+    let is_number = |text: &[u8]| !text.is_empty() && text.iter().all(u8::is_ascii_digit);
+    let is_result = result.iter().all(|&byte| byte.is_ascii_uppercase() || byte == b'_');
+    let has_numbers = [seconds, millis, elapsed, status, bytes].into_iter().all(is_number);
+    if !has_numbers || !is_result || address(client).is_none() || route.is_empty() {
+        return Err(MISMATCH);
+    }
+    Ok(Fields {
+        time: time.into(),
+        peer: Some(client.into()),
+        method: method.into(),
+        target: url.into(),
+        status: status.into(),
+        response_micros: micros(elapsed, Unit::Millis),
+        ..Fields::default()
+    })
 }

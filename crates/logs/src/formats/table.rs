@@ -35,6 +35,7 @@ impl Table {
         if named.choose(&names, &mut columns).is_some() {
             return Err("it has no column that --field names");
         }
+        columns.settle_unit(|role, columns| Some(Name::EMPTY.and(names[columns.get(role)?].as_bytes())));
         Self::new(columns, names.len(), w3c)
     }
 
@@ -60,6 +61,10 @@ impl Table {
         let mut fields = self.columns.fields(|column| cells.get(column).copied().unwrap_or_default().into());
         if filled > self.width && self.columns.get(Role::Target) == Some(self.width - 1) {
             fields.target = cells[self.width - 1..filled].join(if self.w3c { &b' ' } else { &b',' }).into();
+        }
+        // A client's separator has moved the cells after it.
+        if cells.len() > self.width {
+            fields.response_micros = None;
         }
         if self.w3c {
             fields.utc = true;

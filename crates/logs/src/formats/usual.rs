@@ -6,6 +6,8 @@ use std::net::IpAddr;
 
 use memchr::memchr2;
 
+use super::combined::forwarded_behind;
+use super::tail;
 use crate::addresses::address;
 use crate::fields::{present, status};
 
@@ -19,6 +21,7 @@ pub struct Usual<'a> {
     pub target: &'a [u8],
     pub status: u16,
     pub agent: &'a [u8],
+    pub response_micros: Option<u32>,
 }
 
 #[inline]
@@ -33,15 +36,23 @@ pub fn parse(line: &[u8]) -> Option<Usual<'_>> {
     let rest = rest[5 + size..].strip_prefix(b" \"")?;
     let after_referer = rest.strip_prefix(b"-\"").or_else(|| Some(up_to_quote(rest)?.1))?;
     let (agent, extra) = up_to_quote(after_referer.strip_prefix(b" \"")?)?;
+    let response_micros = if matches!(extra, b"" | b" \"-\"") { None } else { timed(extra)? };
     let is_usual = !method.is_empty()
         && target.starts_with(b"/")
         && !target.last()?.is_ascii_whitespace()
         && matches!(protocol, b" HTTP/1.1" | b" HTTP/2.0" | b" HTTP/3.0" | b" HTTP/1.0")
         && status(code) > 0
-        && matches!(extra, b"" | b" \"-\"")
         && time.map(|byte| byte == b'[' || byte == b'"') == [false; TIME_LENGTH];
     let client = is_usual.then(|| address(client))??;
-    Some(Usual { client, time, method, target, status: status(code), agent: present(agent) })
+    Some(Usual { client, time, method, target, status: status(code), agent: present(agent), response_micros })
+}
+
+/// The response time, if any, in what follows the agent. `None` if a forwarded address may stand there too.
+#[inline(never)]
+fn timed(extra: &[u8]) -> Option<Option<u32>> {
+    let is_header_first = extra.starts_with(b" \"") && !extra.starts_with(b" \"-\"");
+    let is_direct = !is_header_first && present(forwarded_behind(extra.trim_ascii_start())).is_empty();
+    is_direct.then(|| tail::response_micros(extra))
 }
 
 /// The text before the next quote, and after it. `None` if an escape comes first.

@@ -1,10 +1,9 @@
 //! Gives columns their roles: as the user says, then by their names, then by their values.
 
-use super::clients;
 use super::columns::{
     Column, is_agent, is_epoch, is_host, is_method, is_path, is_request, is_status, is_url, is_usual_status,
 };
-use super::{Guess, Lack, Outcome, is_time};
+use super::{Guess, Lack, Outcome, clients, is_time, timers};
 use crate::addresses::peer;
 use crate::fields::present;
 use crate::options::Options;
@@ -26,8 +25,11 @@ pub fn assign(columns: &[Column], options: &Options, build: impl Fn(&ByRole<usiz
         let found = chosen.iter().map(|(role, place)| (role, columns[place].example())).collect();
         Outcome::Lack(Lack { found, unknown: unknown.clone(), has_names: names.iter().all(|name| !name.is_empty()) })
     };
-    let guess =
-        |chosen: &ByRole<usize>| (unknown.is_none() && chosen.lack().is_none()).then(|| build(chosen)).flatten();
+    let guess = |chosen: &ByRole<usize>| {
+        (unknown.is_none() && chosen.lack().is_none())
+            .then(|| build(&timers::added(columns, chosen, options)))
+            .flatten()
+    };
     match &clients::choose(columns, &roles.chosen, options)[..] {
         [chosen] => guess(chosen).map_or_else(|| lack(chosen), Outcome::Sure),
         readings => {

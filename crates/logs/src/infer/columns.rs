@@ -22,6 +22,8 @@ pub struct Column {
     pub name: String,
     /// One for each line.
     pub values: Vec<Vec<u8>>,
+    /// It stands in quotes in a line of text, as a header would.
+    pub is_quoted: bool,
 }
 
 impl Column {
@@ -63,7 +65,8 @@ impl Column {
         }
         let starts = [0].into_iter().chain(self.name.match_indices('.').map(|(at, _)| at + 1));
         starts.enumerate().find_map(|(depth, at)| {
-            let RankedRole { role, rank } = Name::EMPTY.and(&self.name.as_bytes()[at..]).role()?;
+            let RankedRole { role, rank, .. } =
+                Name::EMPTY.and(&self.name.as_bytes()[at..]).role().filter(|ranked| !ranked.role.is_timer())?;
             let may_be =
                 depth == 0 || !self.is_of_a_server() && (!self.is_header() || matches!(role, Role::Agent | Role::Host));
             may_be.then_some((role, depth * 100 + usize::from(rank)))

@@ -9,6 +9,7 @@ mod clients;
 mod columns;
 mod named;
 mod text;
+mod timers;
 mod tokens;
 
 use crate::addresses::{address, hops, peer};

@@ -7,8 +7,9 @@ use ahash::AHashMap;
 use super::assign::assign;
 use super::columns::{Column, is_path, is_request, is_url};
 use super::{Guess, Outcome, Sample, has_address, is_line, shell_word};
+use crate::duration::Unit;
 use crate::formats::Format;
-use crate::formats::keyed::{self, Keyed, Syntax};
+use crate::formats::keyed::{self, Key, Keyed, Syntax};
 use crate::formats::pairs::pairs;
 use crate::formats::table::{CELL_BREAK, Table};
 use crate::options::Options;
@@ -28,7 +29,8 @@ pub fn from_keys(sample: &Sample, options: &Options) -> Vec<Outcome> {
     let syntax = if are_pairs && !sample[0].starts_with(b"{") { Syntax::Pairs } else { Syntax::Json };
     let (keys, columns) = columns(syntax, sample);
     let build = |roles: &ByRole<usize>| {
-        let keys = roles.iter().map(|(role, place)| (role, keys[place].clone())).collect();
+        let keys =
+            roles.iter().map(|(role, place)| Key { role, path: keys[place].clone(), unit: roles.unit(role) }).collect();
         Some(Guess { format: Format::Keyed(Arc::new(Keyed { syntax, keys })), flags: flags(roles, &columns) })
     };
     (!columns.is_empty()).then(|| assign(&columns, options, build)).into_iter().collect()
@@ -45,7 +47,8 @@ pub fn wrapping_key(sample: &Sample, options: &Options) -> Option<(Keyed, String
         return None;
     };
     let flag = format!("--field {}", shell_word(&format!("line={}", columns[place].name)));
-    Some((Keyed { syntax: Syntax::Json, keys: vec![(Role::Wrapped, keys[place].clone())] }, flag))
+    let key = Key { role: Role::Wrapped, path: keys[place].clone(), unit: Unit::Unknown };
+    Some((Keyed { syntax: Syntax::Json, keys: vec![key] }, flag))
 }
 
 /// The records of `sample` and the `header` have been unquoted.
@@ -81,8 +84,8 @@ fn columns(syntax: Syntax, sample: &Sample) -> (Vec<Vec<u8>>, Vec<Column>) {
             if !places.contains_key(key) && columns.len() < MAX_COLUMNS {
                 places.insert(key, columns.len());
                 keys.push(key.clone());
-                columns
-                    .push(Column { name: String::from_utf8_lossy(key).into(), values: vec![Vec::new(); rows.len()] });
+                let (name, values) = (String::from_utf8_lossy(key).into(), vec![Vec::new(); rows.len()]);
+                columns.push(Column { name, values, is_quoted: false });
             }
             if let Some(&place) = places.get(key) {
                 columns[place].values[line].clone_from(value);
@@ -94,7 +97,8 @@ fn columns(syntax: Syntax, sample: &Sample) -> (Vec<Vec<u8>>, Vec<Column>) {
 
 fn flags(roles: &ByRole<usize>, columns: &[Column]) -> String {
     let flag = |(role, place): (Role, usize)| {
-        format!("--field {}", shell_word(&format!("{}={}", role.word(), columns[place].name)))
+        let unit = roles.unit(role).word().map(|word| format!(":{word}")).unwrap_or_default();
+        format!("--field {}", shell_word(&format!("{}={}{unit}", role.word(), columns[place].name)))
     };
     roles.iter().map(flag).collect::<Vec<_>>().join(" ")
 }

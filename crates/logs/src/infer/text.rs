@@ -7,9 +7,11 @@ use ahash::AHashMap;
 
 use super::assign::assign;
 use super::columns::Column;
+use super::timers::{UWSGI_UNIT, is_uwsgi_unit};
 use super::tokens::{Tokens, tokens};
 use super::{Guess, Outcome, Sample, has_address, shell_word};
 use crate::addresses::{address, is_upstream};
+use crate::duration::Unit;
 use crate::formats::Format;
 use crate::formats::template::Template;
 use crate::options::Options;
@@ -105,6 +107,7 @@ fn of_skeleton(literals: &[Vec<u8>], rows: &[Vec<Vec<u8>>], options: &Options) -
     let column = |place: usize| Column {
         name: label(&literals[place]),
         values: rows.iter().map(|row| row[place].clone()).collect(),
+        is_quoted: literals[place].ends_with(b"\"") || literals[place].ends_with(b"'"),
     };
     let mut columns: Vec<Column> = (0..literals.len() - 1).map(column).collect();
     // Elastic Beanstalk and others put the forwarded list in parentheses after the peer.
@@ -170,6 +173,9 @@ fn variable(place: usize, column: &Column, roles: &ByRole<usize>, literals: &[Ve
         Some(Role::Host) => "$http_host",
         Some(Role::Agent) => "$http_user_agent",
         Some(Role::Status) => "$status",
+        Some(role @ (Role::Duration | Role::UpstreamDuration)) => return timer(role, roles.unit(role)),
+        // As a literal, it shows which of many words is the timer.
+        None if place > 0 && role_of(place - 1) == Some(Role::Duration) && is_uwsgi_unit(column) => UWSGI_UNIT,
         None if is_ident
             && literals[place + 1] == b" "
             && literals[place + 2].ends_with(b" [")
@@ -181,4 +187,11 @@ fn variable(place: usize, column: &Column, roles: &ByRole<usize>, literals: &[Ve
         Some(Role::Wrapped) | None => return format!("$field{}", place + 1),
     }
     .into()
+}
+
+/// `$request_time` is not used: it must be a number, so a line with anything else there would be lost.
+fn timer(role: Role, unit: Unit) -> String {
+    let unit = if unit == Unit::FractionalSeconds { Unit::Seconds } else { unit };
+    let stem = if role == Role::Duration { "$duration" } else { "$upstream_duration" };
+    unit.word().map_or(stem.into(), |word| format!("{stem}_{word}"))
 }

@@ -130,9 +130,11 @@ fn is_forwarded(fields: &Fields<'_>) -> bool {
 /// An inferred layout in the place of `format`, if it finds more in the same lines, from the same peers.
 pub fn improved(level: &Level, format: &Format, options: &Options) -> Layout {
     let sample = &level.sample;
+    // Only an inferred layout has the labels and columns that `--field` can name.
+    let names_timer = !options.fields.only_timers().is_empty();
     let may_hold_more = match format {
         Format::Json => true,
-        Format::Combined(_) => sample.iter().all(|line| leaves_something(format, line)),
+        Format::Combined(_) => names_timer || sample.iter().all(|line| leaves_something(format, line)),
         _ => false,
     };
     if may_hold_more && let Outcome::Sure(guess) = infer::infer(sample, options) {
@@ -146,7 +148,8 @@ pub fn improved(level: &Level, format: &Format, options: &Options) -> Layout {
             infer::read(format, line).is_ok_and(|known| known.peer.is_none())
                 && infer::read(&guess.format, line).is_ok_and(|guessed| guessed.peer.is_some())
         });
-        let finds_more = fit(&guess.format, sample, options).details > fit(format, sample, options).details;
+        let [guessed, known] = [&guess.format, format].map(|format| fit(format, sample, options).details);
+        let finds_more = guessed > known || names_timer && guessed == known;
         if sample.iter().all(agrees) && (finds_more || finds_peer && matches!(format, Format::Json)) {
             return level.inferred(guess);
         }

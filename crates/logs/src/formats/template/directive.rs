@@ -10,7 +10,11 @@ use crate::fields::unescape;
 pub fn parts(directive: &str) -> Result<Vec<Part>, String> {
     // A path that runs straight into its query is one field.
     let format = bare(directive.trim()).replace("%U%q", "%U").replace("$uri$is_args$args", "$uri");
-    if format.contains('$') { split(&format, '$', nginx) } else { split(&with_times_joined(&format), '%', apache) }
+    if format.contains('$') {
+        return split(&format, '$', nginx);
+    }
+    let is_tomcat = directive.contains("pattern=\"") || directive.contains("&quot;");
+    split(&with_times_joined(&format), '%', |text| apache(text, is_tomcat))
 }
 
 /// Cuts `format` at each `marker`. `variable` reads what follows one, and returns the rest.

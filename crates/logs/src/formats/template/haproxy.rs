@@ -2,13 +2,17 @@
 
 use super::directive;
 use super::shape::Shape;
-use super::variables::{Part, header, variable};
+use super::variables::{Part, header, timer, variable};
+use crate::duration::Unit;
+use crate::roles::Role;
 
 /// The variable that holds the request's captured headers.
 pub const CAPTURES: &str = "hr";
 const HTTP_LOG: &str =
     "%ci:%cp [%tr] %ft %b/%s %TR/%Tw/%Tc/%Tr/%Ta %ST %B %CC %CS %tsc %ac/%fc/%bc/%sc/%rc %sq/%bq %hr %hs %{+Q}r";
-const NUMBERS: &str = "B U Ta Tc Td Th Ti Tq TR Tr Tt Tu Tw ac bc bp bq cp fc fp lc ms pid rc rt sc sp sq";
+const NUMBERS: &str = "B U Tc Td Th Ti Tq TR Tw ac bc bp bq cp fc fp lc ms pid rc rt sc sp sq";
+/// The best first: `Tu` adds the handshake, and `Tt` the idle time before the request too.
+const WHOLE_TIMES: [&str; 3] = ["Ta", "Tu", "Tt"];
 
 pub fn is_format(text: &str) -> bool {
     ["%ci", "}ci", "%[", "HAPROXY_HTTP_LOG_FMT"].iter().any(|mark| text.contains(mark))
@@ -55,6 +59,10 @@ fn item(name: &str) -> Option<Part> {
         "tr" | "trg" | "trl" | "t" | "T" | "Tl" => ("time", Shape::Time),
         "Ts" | "date" => ("msec", Shape::Number),
         "ST" | "status" => ("status", Shape::Number),
+        "Tr" => return Some(timer(name, Role::UpstreamDuration, 0, Unit::Millis)),
+        _ if let Some(rank) = WHOLE_TIMES.iter().position(|&own| own == fetch) => {
+            return Some(timer(name, Role::Duration, rank as u16, Unit::Millis));
+        }
         "r" => ("request", Shape::Free),
         "HM" | "method" | "capture.req.method" => ("method", Shape::Free),
         "HU" | "url" | "capture.req.uri" => ("uri", Shape::Free),

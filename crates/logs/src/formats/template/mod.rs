@@ -4,6 +4,7 @@ mod directive;
 mod haproxy;
 mod search;
 mod shape;
+mod timing;
 mod variables;
 
 use std::ops::Range;
@@ -15,6 +16,7 @@ use crate::fields::{Fields, Reason, decode_hex, request_length, unescape};
 use crate::roles::{ByRole, FieldNames, ROLES, Role};
 use search::{Appetite, Field, Manner, TooMany};
 use shape::Shape;
+use timing::Timing;
 use variables::Part;
 
 pub const TWO_READINGS: Reason = "it can be read as two different clients or times";
@@ -24,6 +26,13 @@ pub const MAX_FIELDS: usize = 200;
 const CAPTURES: usize = Role::Wrapped as usize;
 
 type Spans = [Range<usize>; ROLES];
+
+/// One reading of a line.
+struct Cut {
+    spans: Spans,
+    /// No other reading could put something else in a timer's place.
+    has_sure_timers: bool,
+}
 
 #[derive(Clone, Debug)]
 pub struct Template {
@@ -36,6 +45,7 @@ pub struct Template {
     /// `Some` in HAProxy's formats.
     captures: Option<Captures>,
     steps: Vec<Step>,
+    timing: Timing,
     /// A client's text stands before a vital field, and so could shift it: without quotes, or at all.
     shifts_bare: bool,
     shifts: bool,
@@ -49,6 +59,8 @@ struct Step {
     is_quoted: bool,
     /// Only a space or a comma parts it from a client's text, and it matters where that ends.
     is_exposed: bool,
+    /// A separator in it could move a timer.
+    is_watched: bool,
     ends: Box<[bool; 256]>,
     kept: Option<usize>,
 }
@@ -66,7 +78,9 @@ impl Template {
                 Part::Variable { name, role, shape } => {
                     role.into_iter().for_each(|role| roles.offer(role, fields.len()));
                     forwarded.extend(role.filter(|ranked| ranked.role == Role::ForwardedFor).map(|_| fields.len()));
-                    fields.push(Field { shape, role: role.map(|ranked| ranked.role), literal: Vec::new() });
+                    // A timer has no say in how a line is cut.
+                    let role = role.map(|ranked| ranked.role).filter(|role| !role.is_timer());
+                    fields.push(Field { shape, role, literal: Vec::new() });
                     names.push(name);
                 }
             }
@@ -83,6 +97,7 @@ impl Template {
             roles,
             captures,
             steps: Vec::new(),
+            timing: Timing::default(),
             shifts_bare: true,
             shifts: true,
             may_slide: true,
@@ -93,11 +108,10 @@ impl Template {
     /// forwarded address, one for each, the likeliest first.
     pub fn choose(&self, named: &FieldNames) -> Result<Vec<Self>, String> {
         let mut chosen = self.clone();
-        if self.names.iter().any(|name| name == haproxy::CAPTURES)
-            && let Some(captures) = Captures::new(named)
-        {
-            chosen.captures = Some(captures);
-        } else if let Some(missing) = named.choose(&self.names, &mut chosen.roles) {
+        let captures = Captures::new(named).filter(|_| self.names.iter().any(|name| name == haproxy::CAPTURES));
+        chosen.captures = captures.or(self.captures);
+        let variables = if captures.is_some() { &named.only_timers() } else { named };
+        if let Some(missing) = variables.choose(&self.names, &mut chosen.roles) {
             return Err(format!("{missing} names no variable of the format"));
         }
         if let Some(lack) = chosen.roles.lack() {
@@ -121,6 +135,7 @@ impl Template {
     }
 
     fn planned(mut self) -> Self {
+        self.timing = Timing::new(&self.opening, &self.fields, &self.names, &self.roles);
         let is_quoted = |place: usize| {
             let before = place.checked_sub(1).map_or(&self.opening, |place| &self.fields[place].literal);
             before.ends_with(b"\"") && self.fields[place].literal.starts_with(b"\"")
@@ -155,6 +170,7 @@ impl Template {
             Step {
                 is_quoted: *shape == Shape::Free && is_quoted(place),
                 is_exposed: shifts_bare && (is_loose(place) || place.checked_sub(1).is_some_and(is_loose)),
+                is_watched: self.timing.watches(place),
                 ends: Box::new(std::array::from_fn(|byte| ends_it(byte as u8))),
                 kept: role.or((self.names[place] == haproxy::CAPTURES).then_some(CAPTURES)),
             }
@@ -166,11 +182,11 @@ impl Template {
 
     pub fn parse<'a>(&self, line: &'a [u8]) -> Result<Fields<'a>, Reason> {
         // A bot must not hide its lines by sending a quote to a server that does not escape it.
-        let spans = match self.spans(line) {
-            Err(NO_MATCH) => self.search(line, true),
-            spans => spans,
+        let cut = match self.cut(line) {
+            Err(NO_MATCH) => self.search(line, true).map(|spans| Cut { spans, has_sure_timers: false }),
+            cut => cut,
         };
-        spans.map(|spans| self.fields(line, &spans))
+        cut.map(|cut| self.fields(line, &cut))
     }
 
     /// Like [`Self::parse`], for a line that is to show that this is its format.
@@ -179,24 +195,25 @@ impl Template {
         if !self.fields.iter().any(|field| field.literal.contains(&b'"')) {
             return self.parse(line);
         }
-        self.spans(line).map(|spans| self.fields(line, &spans))
+        self.cut(line).map(|cut| self.fields(line, &cut))
     }
 
-    fn spans(&self, line: &[u8]) -> Result<Spans, Reason> {
+    fn cut(&self, line: &[u8]) -> Result<Cut, Reason> {
         match (!self.may_slide).then(|| self.cut_plain(line)).flatten() {
-            Some(spans) => Ok(spans),
+            Some(cut) => Ok(cut),
             None => {
                 let spans = self.search(line, false)?;
                 // Such a quote may have ended its field, if the server escapes nothing.
                 if self.shifts && memmem::find(line, b"\\\"").is_some() {
                     self.search(line, true)?;
                 }
-                Ok(spans)
+                Ok(Cut { spans, has_sure_timers: self.timing.is_anchored() })
             }
         }
     }
 
-    fn cut_plain(&self, line: &[u8]) -> Option<Spans> {
+    fn cut_plain(&self, line: &[u8]) -> Option<Cut> {
+        let mut has_sure_timers = true;
         let (mut spans, mut rest) = (Spans::default(), line.strip_prefix(&self.opening[..])?);
         for (Field { shape, literal, .. }, step) in self.fields.iter().zip(&self.steps) {
             let length = match shape {
@@ -214,6 +231,7 @@ impl Template {
                 }
                 _ => rest.iter().position(|&byte| step.ends[usize::from(byte)]).unwrap_or(rest.len()),
             };
+            has_sure_timers &= !(step.is_watched && self.timing.holds_separator(&rest[..length]));
             if let Some(kept) = step.kept {
                 let start = line.len() - rest.len();
                 spans[kept] = start..start + length;
@@ -223,7 +241,7 @@ impl Template {
                 (after, literal) => after.strip_prefix(literal)?,
             };
         }
-        rest.is_empty().then_some(spans)
+        rest.is_empty().then_some(Cut { spans, has_sure_timers })
     }
 
     fn search(&self, line: &[u8], has_bare_quotes: bool) -> Result<Spans, Reason> {
@@ -258,7 +276,7 @@ impl Template {
         Ok(spans)
     }
 
-    fn fields<'a>(&self, line: &'a [u8], spans: &Spans) -> Fields<'a> {
+    fn fields<'a>(&self, line: &'a [u8], Cut { spans, has_sure_timers }: &Cut) -> Fields<'a> {
         let has_escapes = memchr::memchr(b'\\', line).is_some();
         let mut fields = self.roles.fields(|place| {
             let text = self.steps[place].kept.map_or(&b""[..], |kept| &line[spans[kept].clone()]);
@@ -268,6 +286,11 @@ impl Template {
                 None => text.into(),
             }
         });
+        if !has_sure_timers && self.roles.has_timer() {
+            let sure = self.timing.sure_spans(line, self.opening.len());
+            fields.response_micros =
+                sure.and_then(|sure| self.roles.response_micros(|place| line[sure[place].clone()].into()));
+        }
         if let Some(captures) = &self.captures {
             captures.fill(&line[spans[CAPTURES].clone()], &mut fields);
         }

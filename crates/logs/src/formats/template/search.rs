@@ -8,6 +8,7 @@ use std::ops::Range;
 use memchr::{memchr, memchr2};
 
 use super::shape::Shape;
+use crate::duration::list_length;
 use crate::fields::{request_length, status};
 use crate::roles::Role;
 
@@ -91,6 +92,10 @@ impl Search<'_> {
             let fits = match field.shape {
                 Shape::Time if self.manner.appetite == Appetite::Least => self.any_end(place, padded, padded..=longest),
                 Shape::Time | Shape::Address | Shape::Peer => self.any_end(place, padded, (padded..=longest).rev()),
+                Shape::List => {
+                    let length = list_length(text, field.literal.first().copied().unwrap_or(b' '));
+                    self.any_end(place, padded, [padded + length].into_iter())
+                }
                 // The server does not write its separator into a field of its own.
                 _ => {
                     let separator = field.literal.first().and_then(|&first| memchr(first, &text[..longest - padded]));

@@ -1,6 +1,7 @@
 //! What a field of a template can hold.
 
 use crate::addresses::{address, peer};
+use crate::duration::list_length;
 use crate::time_shape::time_length;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,13 +18,15 @@ pub enum Shape {
     Host,
     /// What else the server writes, with no space or quote.
     Word,
+    /// A word of the server's, or one for each upstream that nginx tried.
+    List,
 }
 
 impl Shape {
     pub fn allows(self, byte: u8) -> bool {
         let is_plain = |others: &[u8]| byte.is_ascii_alphanumeric() || others.contains(&byte);
         match self {
-            Self::Free | Self::Time => byte != b'"',
+            Self::Free | Self::Time | Self::List => byte != b'"',
             Self::Address | Self::Peer => is_plain(b".:_%-"),
             Self::Number => byte.is_ascii_digit() || b"+-.,".contains(&byte),
             Self::Name => is_plain(b"_-"),
@@ -36,6 +39,7 @@ impl Shape {
     pub fn longest(self, text: &[u8]) -> usize {
         match self {
             Self::Time => time_length(text).unwrap_or(0),
+            Self::List => list_length(text, b' '),
             Self::Address if let [b'[', inner @ ..] = text => {
                 let end = 1 + self.run(inner);
                 if text.get(end) == Some(&b']') { end + 1 + self.run(&text[end + 1..]) } else { 0 }

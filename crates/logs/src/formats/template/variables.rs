@@ -1,7 +1,8 @@
 //! What the variables of nginx, Apache and Tomcat hold.
 
 use super::shape::Shape;
-use crate::roles::{Name, RankedRole};
+use crate::duration::Unit;
+use crate::roles::{Name, RankedRole, Role};
 
 pub enum Part {
     Literal(Vec<u8>),
@@ -20,6 +21,11 @@ const HEADERS: &str =
 /// It has the role of a key that is called `like`.
 pub fn variable(name: &str, like: &str, shape: Shape) -> Part {
     Part::Variable { name: name.into(), role: Name::EMPTY.and(like.as_bytes()).role(), shape }
+}
+
+/// A number that is the response time. Of several for one role, the lowest `rank` is read.
+pub fn timer(name: &str, role: Role, rank: u16, unit: Unit) -> Part {
+    Part::Variable { name: name.into(), role: Some(RankedRole { role, rank, unit }), shape: Shape::Number }
 }
 
 pub fn header(name: &str, header: &str) -> Part {
@@ -44,11 +50,14 @@ pub fn nginx(text: &str) -> Option<(Vec<Part>, &str)> {
         "date_time" => ("time", Shape::Time),
         "date" => ("date", Shape::Word),
         "time_of_day" => ("time", Shape::Word),
+        "request_time" => return Some((vec![timer(name, Role::Duration, 0, Unit::Seconds)], rest)),
+        "upstream_response_time" => (name, Shape::Free),
+        // These two are for inferred layouts too, and may end with a unit, as `$duration_ms` does.
+        _ if name.starts_with("duration") || name.starts_with("upstream_duration") => (name, Shape::Free),
         "msec" | "status" => (name, Shape::Number),
         "body_bytes_sent"
         | "bytes_sent"
         | "request_length"
-        | "request_time"
         | "remote_port"
         | "server_port"
         | "connection"
@@ -78,7 +87,7 @@ pub fn nginx(text: &str) -> Option<(Vec<Part>, &str)> {
 }
 
 /// The same after a `%`, for Apache and for Tomcat.
-pub fn apache(text: &str) -> Option<(Vec<Part>, &str)> {
+pub fn apache(text: &str, is_tomcat: bool) -> Option<(Vec<Part>, &str)> {
     let modifier = |c: char| "<>!,".contains(c) || c.is_ascii_digit();
     let text = text.trim_start_matches(modifier);
     let (argument, text) = text.strip_prefix('{').map_or(Some(("", text)), |braced| braced.split_once('}'))?;
@@ -105,7 +114,19 @@ pub fn apache(text: &str) -> Option<(Vec<Part>, &str)> {
         ("q", _) => ("query", Shape::Free),
         ("v" | "V", _) => ("vhost", Shape::Free),
         ("s", "") => ("status", Shape::Number),
-        ("b" | "B" | "D" | "T" | "O" | "p" | "P" | "k", _) => ("", Shape::Number),
+        ("D" | "T", _) => {
+            let unit = match (letter, argument) {
+                // It counts milliseconds up to Tomcat 9, and microseconds since.
+                ("D", _) if is_tomcat => Unit::Unknown,
+                ("D", _) => Unit::Micros,
+                (_, "" | "fracsec") => Unit::Seconds,
+                _ => Unit::spelled(argument.as_bytes()).unwrap_or_default(),
+            };
+            let finest_first = [Unit::Nanos, Unit::Micros, Unit::Millis, Unit::Seconds];
+            let rank = finest_first.iter().take_while(|&&finer| finer != unit).count() as u16;
+            return Some((vec![timer(name, Role::Duration, rank, unit)], rest));
+        }
+        ("b" | "B" | "O" | "p" | "P" | "k", _) => ("", Shape::Number),
         // Apache's numbers, and Tomcat's thread and session.
         ("I" | "S" | "A" | "X", _) => ("", Shape::Word),
         _ if letter.chars().all(|c| c.is_ascii_alphabetic() || c == '^') => ("", Shape::Free),
