@@ -5,6 +5,8 @@
     allow(dead_code, unused_imports, reason = "some shared items serve only the full build, which checks for these")
 )]
 
+#[cfg(feature = "full")]
+mod admission;
 mod commands;
 #[cfg(feature = "full")]
 mod enforce;
@@ -21,7 +23,11 @@ mod health;
 mod incident;
 mod input;
 mod policy;
+#[cfg(feature = "full")]
+mod proxy;
 mod render;
+#[cfg(feature = "full")]
+mod serve;
 #[cfg(feature = "full")]
 mod state;
 mod text;

@@ -5,9 +5,12 @@
   const status = /** @type {HTMLElement} */ (document.getElementById("status"));
   const progress = /** @type {HTMLProgressElement} */ (document.getElementById("progress"));
   const otherWay = /** @type {HTMLElement} */ (document.getElementById("other-way"));
-  const { challenge = "", cookie, life, puzzles, bits, form } = status.dataset;
+  const { challenge = "", cookie, life, puzzles, bits, form, sameSite, domain } = status.dataset;
+  const say = (/** @type {string} */ name) => (status.textContent = status.dataset[name] ?? "");
   const SLICE_MS = 40;
   const SLOW_MS = 8000;
+  // A page that is still here this long after a reload has most likely led to a download.
+  const DOWNLOAD_MS = 3000;
   // A browser that is challenged this often within this time is not getting its pass through.
   const LOOP_TIMES = 3;
   const LOOP_MS = 30000;
@@ -51,7 +54,8 @@
   /** @param {string} name @param {string} value @param {string | undefined} seconds */
   function setCookie(name, value, seconds) {
     const secure = location.protocol === "https:" ? "; Secure" : "";
-    document.cookie = `${name}=${value}; Path=/; Max-Age=${seconds}; SameSite=Lax${secure}`;
+    const siblings = domain && `.${location.hostname}`.endsWith(`.${domain}`) ? `; Domain=${domain}` : "";
+    document.cookie = `${name}=${value}; Path=/; Max-Age=${seconds}; SameSite=Lax${secure}${siblings}`;
   }
 
   function keepsCookies() {
@@ -71,16 +75,26 @@
   const now = Date.now();
   const earlier = (history.state?.challenged ?? []).filter((/** @type {number} */ time) => now - time < LOOP_MS);
   if (!keepsCookies()) {
-    status.textContent = "Your browser does not keep cookies for this site.";
+    say("noCookies");
     return;
   }
   if (earlier.length >= LOOP_TIMES) {
-    status.textContent = "Your browser did the check, but the result is not getting through.";
+    say("notGettingThrough");
     return;
   }
+
+  function reload() {
+    say("done");
+    history.replaceState({ challenged: [...earlier, Date.now()] }, "");
+    // Otherwise the page would open at this one's top, and not at its fragment.
+    history.scrollRestoration = "manual";
+    location.reload();
+    if (form === undefined) setTimeout(() => say("doneLongAgo"), DOWNLOAD_MS);
+  }
+
   otherWay.hidden = true;
   progress.hidden = false;
-  status.textContent = "Checking…";
+  say("checking");
 
   /** @type {number[]} */
   const found = [];
@@ -102,13 +116,15 @@
     }
     setCookie(String(cookie), [challenge, ...found.slice(0, Number(puzzles))].join("."), life);
     otherWay.hidden = true;
-    if (form === undefined) {
-      status.textContent = "Done. Opening the page…";
-      history.replaceState({ challenged: [...earlier, Date.now()] }, "");
-      location.reload();
-    } else {
-      status.textContent = "Done. Reload this page to send your form.";
+    const send = document.getElementById("send");
+    if (send) {
+      send.hidden = false;
+      send.onclick = reload;
     }
+    // A reload sends the site's own cookies, which another site's form must not get without its sender's word.
+    const isOwnForm = sameSite !== undefined || document.referrer.startsWith(`${location.origin}/`);
+    if (form === undefined || isOwnForm) reload();
+    else say("fromElsewhere");
   };
   turns.port2.postMessage(null);
 })();

@@ -3,6 +3,7 @@
 //!
 //! - [`paper`] is BotBuster exactly as Matta, Di Mauro and Longo published it.
 //! - [`detector`] is the streaming detector that is safe on real sites.
+//! - [`governor`] keeps an application up under any load, and serves its real visitors first.
 //! - [`model`] makes the traffic of modelled botnets.
 //!
 //! Nothing here does I/O or reads a clock: requests and time go in, verdicts come out.
@@ -27,6 +28,7 @@
 
 mod client;
 pub mod detector;
+pub mod governor;
 pub mod model;
 pub mod paper;
 

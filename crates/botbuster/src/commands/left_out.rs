@@ -15,6 +15,7 @@ pub struct Args {
 
 pub type CompletionsArgs = Args;
 pub type ManArgs = Args;
+pub type ProxyArgs = Args;
 
 pub fn error(what: &str) -> anyhow::Error {
     anyhow::anyhow!(

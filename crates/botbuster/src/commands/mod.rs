@@ -33,7 +33,7 @@ use self::{
 #[cfg(feature = "full")]
 use crate::state::Role;
 
-/// Finds an application-layer flood in a web server's access log, and names who or what to stop
+/// Keeps a website up under an application-layer flood, and names who sends it
 #[derive(Parser)]
 #[command(name = "botbuster", version, max_term_width = 110)]
 #[cfg_attr(not(feature = "full"), command(after_help = left_out::NOTE))]
@@ -48,6 +48,8 @@ enum Command {
     Scan(scan::Args),
     /// Say why a client was banned, suspected, matched by a rule, or left alone
     Explain(explain::Args),
+    /// Stand before an application, keep it up under a flood, and serve its real visitors first
+    Proxy(watch::ProxyArgs),
     /// Follow logs as they grow, and ban botnets within seconds
     Watch(watch::Args),
     /// Send this server's requests to a fleet's workers, and enforce the fleet's bans
@@ -88,6 +90,8 @@ impl Cli {
             Command::Simulate(args) => simulate::run(&args),
             #[cfg(feature = "full")]
             Command::Watch(args) => watch::run(args, Role::Watch),
+            #[cfg(feature = "full")]
+            Command::Proxy(args) => watch::run(args.into(), Role::Watch),
             #[cfg(feature = "full")]
             Command::Ship(args) => watch::run(args, Role::Ship),
             #[cfg(feature = "full")]

@@ -19,7 +19,7 @@ use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use tokio::task::JoinSet;
 
 use crate::policy::networks;
-use crate::state::{Service, State, Store};
+use crate::state::{SEARCH_ENGINE_REASON, Service, State, Store};
 use crate::text::{tell, warn};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -122,7 +122,7 @@ fn settle(store: &Store, client: &Client, name: Option<String>) {
         (Some(_), Some(entry)) if entry.state == State::Pardoned => Ok(()),
         (Some(name), _) => {
             tell("info", format_args!("spared {client}: it is the search engine {name}"));
-            store.spare(client, &format!("a search engine, {name}"))
+            store.spare(client, &format!("{SEARCH_ENGINE_REASON}, {name}"))
         }
         (None, Some(mut entry)) if entry.state == State::Pending => {
             entry.state = State::Banned;

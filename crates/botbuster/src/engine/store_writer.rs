@@ -16,7 +16,7 @@ use super::event_file::EventFile;
 use super::job::Job;
 use super::share::Share;
 use crate::incident::Evidence;
-use crate::state::{Entry, Service, State, Store, Suspicion};
+use crate::state::{BOTNET_REASON, Entry, Service, State, Store, Suspicion};
 use crate::text::now;
 
 const TICK: Duration = Duration::from_millis(500);
@@ -151,7 +151,7 @@ impl StoreWriter {
                 Some(exemption) => (State::Pardoned, 0, exemption.reason().into()),
                 None => {
                     let state = if evidence.claimant.is_some() { State::Pending } else { State::Banned };
-                    (state, strikes + 1, format!("member of botnet {}", evidence.group))
+                    (state, strikes + 1, format!("{BOTNET_REASON} {}", evidence.group))
                 }
             };
             let until = since + self.length(&client, strikes);

@@ -1,3 +1,5 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::SyncSender;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -11,6 +13,9 @@ use crate::text::tell;
 use crate::text::warn_once;
 
 const POLL: Duration = Duration::from_millis(100);
+/// The governor times a request by when its line is seen. Looking for lines may take a tenth of the time.
+const HURRIED_POLL: Duration = Duration::from_millis(4);
+const REST_PER_POLL: u32 = 10;
 /// An idle feed sends an empty input this often, and so learns when nobody listens any more.
 const PULSE: Duration = Duration::from_secs(5);
 
@@ -18,6 +23,7 @@ pub fn start(
     patterns: &[&String],
     options: &Options,
     from_start: bool,
+    is_hurried: Arc<AtomicBool>,
     store: &Store,
     sender: SyncSender<Input>,
 ) -> Result<()> {
@@ -35,6 +41,7 @@ pub fn start(
     thread::spawn(move || {
         let (mut is_first, mut pulsed) = (true, Instant::now());
         loop {
+            let polled = Instant::now();
             let (waiting_since, parcel) = (follower.waiting_since().or(Some(Instant::now())), follower.poll());
             follower.troubles.drain(..).for_each(|(path, why)| warn_once(format!("{}: {why}", path.display())));
             if is_first && !follower.has_found_any() {
@@ -58,7 +65,10 @@ pub fn start(
             }
             if is_idle {
                 is_past = false;
-                thread::sleep(POLL);
+                thread::sleep((REST_PER_POLL * polled.elapsed()).clamp(HURRIED_POLL, POLL));
+                while polled.elapsed() < POLL && !is_hurried.load(Ordering::Relaxed) {
+                    thread::sleep(HURRIED_POLL);
+                }
             }
         }
     });

@@ -1,6 +1,7 @@
 //! Where the requests come from. Each feed has a thread, and all send to one channel.
 
 mod files;
+mod journal;
 mod progress;
 mod stdin;
 mod syslog;
@@ -11,11 +12,12 @@ use std::sync::mpsc::SyncSender;
 use std::time::Instant;
 
 use anyhow::Result;
-use botbuster_logs::{Batch, Options, Parcel, Parser, Tally};
+use botbuster_logs::{Batch, Options, Parcel, Parser, Request, Tally};
 
 use crate::input;
 use crate::state::Store;
 use crate::text::{warn, warn_once};
+pub use journal::Journal;
 pub use progress::{Cursors, Progress};
 pub use syslog::Syslog;
 
@@ -33,6 +35,24 @@ pub struct Input {
 }
 
 impl Input {
+    pub fn len(&self) -> usize {
+        self.parcel.iter().map(|(_, range)| range.len()).sum()
+    }
+
+    pub fn requests(&self) -> impl Iterator<Item = Request<'_>> {
+        self.parcel.iter().flat_map(|(batch, range)| range.clone().map(|index| batch.get(index)))
+    }
+
+    /// Requests that need no parsing.
+    pub fn of(batch: Batch, tally: Tally) -> Self {
+        let (lines, all) = (batch.len() as u64, 0..batch.len());
+        Self {
+            parcel: vec![(Arc::new(batch), all)],
+            tally: Tally { lines, requests: lines, ..tally },
+            ..Self::default()
+        }
+    }
+
     /// What `parser` has just made of lines from `source`.
     fn parsed(batches: Vec<Batch>, parser: &mut Parser, source: &str, since: Instant) -> Self {
         let tally = std::mem::take(&mut parser.tally);
@@ -46,22 +66,29 @@ impl Input {
     }
 }
 
+pub struct Settings {
+    pub logs: Vec<String>,
+    pub syslog: Syslog,
+    pub options: Options,
+    pub from_start: bool,
+    /// While this is set, files are read as soon as they grow.
+    pub is_hurried: Arc<AtomicBool>,
+}
+
 /// The channel closes when every feed has ended, which only standard input does.
 pub fn start(
-    logs: &[String],
-    syslog: Syslog,
-    options: &Options,
-    from_start: bool,
+    settings: Settings,
     store: &Store,
     runtime: &tokio::runtime::Handle,
     sender: SyncSender<Input>,
 ) -> Result<()> {
+    let Settings { logs, syslog, ref options, from_start, is_hurried } = settings;
     let (dashes, patterns): (Vec<&String>, Vec<&String>) = logs.iter().partition(|log| *log == "-");
     if !dashes.is_empty() {
         stdin::start(options, sender.clone());
     }
     if !patterns.is_empty() {
-        files::start(&patterns, options, from_start, store, sender.clone())?;
+        files::start(&patterns, options, from_start, is_hurried, store, sender.clone())?;
     }
     syslog::start(syslog, options, runtime, sender)
 }

@@ -141,7 +141,7 @@ async fn gather(inputs: &mut Inputs, is_open: &mut bool) -> Vec<Input> {
     while requests < ROUND_REQUESTS && began.elapsed() < ROUND {
         match inputs.next(ROUND.saturating_sub(began.elapsed())) {
             Ok(input) => {
-                requests += input.parcel.iter().map(|(_, range)| range.len()).sum::<usize>();
+                requests += input.len();
                 round.push(input);
             }
             Err(why) => {

@@ -34,10 +34,15 @@ impl Challenged {
         Self { records: Recent::new(CAP), clients: 0 }
     }
 
-    /// Counts a challenge. Returns whether it is the one that earns a ban.
-    pub fn count(&mut self, client: &Client, now: i64) -> bool {
+    /// Counts a challenge. Returns whether it is the one that earns a ban. One that may not have been seen earns none:
+    /// another site, or a tab's script, could have made a visitor's browser ask for it.
+    pub fn count(&mut self, client: &Client, is_surely_seen: bool, now: i64) -> bool {
         let record = self.records.entry(client.clone(), Record::default);
         self.clients += usize::from(record.since == 0);
+        if !is_surely_seen {
+            record.since = record.since.max(1);
+            return false;
+        }
         if now.abs_diff(record.since) > WITHIN_S.unsigned_abs() {
             (record.since, record.count) = (now, 0);
         } else if now < record.last + TABS_S {
@@ -49,6 +54,10 @@ impl Challenged {
 
     pub fn note_pass(&mut self, client: &Client) {
         self.records.entry(client.clone(), Record::default).has_passed = true;
+    }
+
+    pub fn has_passed(&self, client: &Client) -> bool {
+        self.records.get(client).is_some_and(|record| record.has_passed)
     }
 
     pub fn waive(&mut self, client: &Client, until: i64) {
@@ -69,7 +78,7 @@ fn dozens_of_ignored_challenges_earn_a_ban_unless_someone_there_has_passed() {
         if has_passed {
             challenged.note_pass(&client);
         }
-        (0..100).filter(|n| challenged.count(&client, 1000 + n * gap)).count()
+        (0..100).filter(|n| challenged.count(&client, true, 1000 + n * gap)).count()
     };
     assert_eq!([bans(3, false), bans(3, true)], [1, 0]);
     assert_eq!([bans(0, false), bans(60, false)], [0, 0], "tabs that open together, and a slow feed reader");

@@ -1,17 +1,21 @@
-//! Says what is to be done with one request.
+//! Says what is to be done with one request, as far as bans, holds and passes go. The governor has its say afterwards.
 
 use std::net::IpAddr;
 
 use ahash::AHashMap;
 use botbuster_core::Client;
+use botbuster_core::governor::Standing;
 use xxhash_rust::xxh3::xxh3_128;
 
+use super::Settings;
 use super::budget::{Budget, Limit};
 use super::challenged::Challenged;
-use super::lists::{Held, Hold, Lists};
+use super::health_checks::HealthChecks;
+use super::lists::{Favour, Held, Hold, Lists};
 use super::pass::{Signer, Ticket};
 use super::passes::{Passes, Use};
-use super::visit::{CONTINUE_PATH, Visit};
+use super::readers::Readers;
+use super::visit::Visit;
 use crate::policy::claims_to_be_search_engine;
 use crate::policy::holds::HEADROOM;
 use crate::state::{GateCounts, Regulars};
@@ -31,16 +35,46 @@ const WAIVER_S: i64 = 1800;
 /// Bans and look-ups that may wait for the store. More are dropped, and come up again.
 const MAX_WAITING: usize = 10_000;
 
+/// Why a request is not let by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Answer {
-    /// Let it by.
-    Go,
     Banned,
     Challenge,
     /// Its budget is spent.
     Busy,
+    /// The application has no room for it.
+    Shed,
     /// It asked to be let by without solving, and now is.
     Waived,
+}
+
+impl Answer {
+    pub const ALL: [Self; 5] = [Self::Banned, Self::Challenge, Self::Busy, Self::Shed, Self::Waived];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Banned => "banned",
+            Self::Challenge => "challenge",
+            Self::Busy => "busy",
+            Self::Shed => "shed",
+            Self::Waived => "waived",
+        }
+    }
+}
+
+/// What the governor is told of a request that the gate lets by.
+#[derive(Clone, Copy)]
+pub struct Clearance {
+    pub standing: Standing,
+    pub has_pass: bool,
+}
+
+/// Whether a governor comes after the gate. Where one does, it takes the place of fixed budgets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Governing {
+    No,
+    Calm,
+    Strained,
 }
 
 /// Who shares a budget.
@@ -61,7 +95,8 @@ pub struct Known<'a> {
     pub lists: &'a Lists,
     pub signer: &'a Signer,
     pub regulars: &'a Regulars,
-    pub open_paths: &'a [String],
+    pub settings: &'a Settings,
+    pub governing: Governing,
     /// Seconds since 1970.
     pub now: f64,
 }
@@ -70,6 +105,8 @@ pub struct Known<'a> {
 pub struct Memory {
     pub passes: Passes,
     pub challenged: Challenged,
+    readers: Readers,
+    health_checks: HealthChecks,
     budgets: AHashMap<Share, Budget>,
     pub counts: GateCounts,
     /// Clients that have ignored too many challenges.
@@ -81,15 +118,22 @@ pub struct Memory {
 impl Memory {
     pub fn new() -> Self {
         let (budgets, counts, to_ban, claimants) = Default::default();
-        Self { passes: Passes::new(), challenged: Challenged::new(), budgets, counts, to_ban, claimants }
+        let (passes, challenged, readers, health_checks) =
+            (Passes::new(), Challenged::new(), Readers::new(), HealthChecks::new());
+        Self { passes, challenged, readers, health_checks, budgets, counts, to_ban, claimants }
     }
 
-    pub fn decide(&mut self, visit: &Visit<'_>, known: &Known<'_>) -> Answer {
-        let answer = self.answer(visit, known);
+    /// Counts an answer, the governor's too. Only a challenge to one that `is_held` can lead to a ban.
+    pub fn note(&mut self, visit: &Visit<'_>, answer: Answer, is_held: bool, lists: &Lists, now: i64) {
         self.counts.refused += u64::from(answer == Answer::Banned);
         self.counts.limited += u64::from(answer == Answer::Busy);
         self.counts.given += u64::from(answer == Answer::Challenge);
-        answer
+        if answer == Answer::Challenge && is_held {
+            let is_ban = self.challenged.count(&visit.client, visit.is_surely_seen, now);
+            if is_ban && !lists.situation.has_carriers && self.to_ban.len() < MAX_WAITING {
+                self.to_ban.push(visit.client.clone());
+            }
+        }
     }
 
     /// Forgets the budgets of rules that are gone.
@@ -100,69 +144,116 @@ impl Memory {
         });
     }
 
-    fn answer(&mut self, visit: &Visit<'_>, known: &Known<'_>) -> Answer {
-        let (Known { lists, signer, .. }, now) = (known, known.now as i64);
-        let (is_banned, held) = (lists.is_banned(&visit.client), lists.held(visit, now));
-        if visit.path() == CONTINUE_PATH.as_bytes() && !is_banned {
-            return self.waive(visit, known);
+    pub fn decide(&mut self, visit: &Visit<'_>, known: &Known<'_>) -> Result<Clearance, Answer> {
+        let (Known { lists, signer, settings, governing, .. }, now) = (known, known.now as i64);
+        let (is_banned, held) = (lists.ban(&visit.client, now).is_some(), lists.held(visit, now));
+        if !is_banned && let Some(challenge) = visit.waived_challenge() {
+            return Err(self.waive(visit, &challenge, known));
         }
-        let pass = || visit.cookies.iter().find_map(|cookie| signer.pass(cookie, visit.agent, now));
-        let pass = (held.is_some() || lists.situation.in_doubt.is_some()).then(pass).flatten();
+        let needs_pass = held.is_some() || *governing == Governing::Strained;
+        let pass =
+            || visit.cookies.iter().find_map(|cookie| signer.pass(cookie, visit.agent, settings.difficulty, now));
+        let pass = (needs_pass || lists.situation.in_doubt.is_some()).then(pass).flatten();
         if let Some(pass) = pass {
             let matches_rule = held.is_some_and(|held| held.hold != Hold::Suspects);
             self.passes.follow(pass, visit, matches_rule, known.now);
         }
-        if (!is_banned && held.is_none()) || lists.is_allowed(&visit.client) {
-            return Answer::Go;
+        let without_pass = |standing| Ok(Clearance { standing, has_pass: false });
+        match lists.favour(&visit.client) {
+            Some(Favour::Allowed) => return without_pass(Standing::Exempt),
+            Some(Favour::SearchEngine) => return without_pass(Standing::SearchEngine),
+            Some(Favour::Pardoned) => return Ok(Clearance { standing: Standing::Ordinary, has_pass: true }),
+            Some(Favour::Inside)
+                if !is_banned && *governing != Governing::No && self.health_checks.is_one(visit, known.now) =>
+            {
+                return without_pass(Standing::Exempt);
+            }
+            _ => {}
         }
-        if visit.is_among(known.open_paths) {
-            return self.within(Share::OpenPaths, 1.0, Limit::shared(OPEN_RATE), known);
+        if visit.is_among(&settings.open_paths) {
+            if is_banned || (held.is_some() && *governing == Governing::No) {
+                self.spend(Share::OpenPaths, 1.0, Limit::shared(OPEN_RATE), known)?;
+            }
+            return without_pass(if is_banned { Standing::Suspect } else { Standing::OpenPath });
         }
-        match held {
-            Some(held) if !is_banned => self.answer_held(visit, held, pass, known),
-            _ => Answer::Banned,
+        if is_banned {
+            return Err(Answer::Banned);
         }
-    }
-
-    fn answer_held(&mut self, visit: &Visit<'_>, held: Held, pass: Option<Ticket>, known: &Known<'_>) -> Answer {
-        let situation = known.lists.situation;
-        let is_regular = known.regulars.came_before(&visit.client, situation.onset);
-        let calm_budget = (HEADROOM * held.calm_rate).max(LEAST_RATE);
-        if self.admits(visit, pass, known) {
-            let cost = if visit.is_static() && held.hold == Hold::Suspects { STATIC_COST } else { 1.0 };
-            let limit = Limit::shared(calm_budget.max(NEWCOMERS_SHARE * situation.usual_rate).max(NEWCOMERS_RATE));
-            return if is_regular || held.is_by_hand {
-                Answer::Go
-            } else {
-                self.within(Share::Newcomers(held.hold), cost, limit, known)
-            };
-        }
+        let has_pass = needs_pass && self.admits(visit, pass, known);
         // The claim spares nobody. It only starts the look-up that can.
-        let is_claimant = claims_to_be_search_engine(visit.agent);
-        if is_claimant && self.claimants.len() < MAX_WAITING {
+        if needs_pass && !has_pass && claims_to_be_search_engine(visit.agent) && self.claimants.len() < MAX_WAITING {
             self.claimants.push((visit.client.clone(), visit.address));
         }
-        if !visit.is_page || is_claimant {
-            let share = Share::Unchallenged { hold: held.hold, are_regulars: is_regular };
-            return self.within(share, 1.0, Limit::shared(calm_budget), known);
+        let standing = match held {
+            Some(held) => self.decide_held(visit, held, has_pass, known)?,
+            None => Standing::Ordinary,
+        };
+        if visit.is_page {
+            self.readers.note_page(&visit.client, now);
         }
-        // Another site must not get its visitors banned here, by sending them to pages that they never see.
-        let is_ban = !visit.is_cross_site && self.challenged.count(&visit.client, known.now as i64);
-        if is_ban && !situation.has_carriers && self.to_ban.len() < MAX_WAITING {
-            self.to_ban.push(visit.client.clone());
+        Ok(Clearance { standing, has_pass })
+    }
+
+    fn decide_held(
+        &mut self,
+        visit: &Visit<'_>,
+        held: Held,
+        has_pass: bool,
+        known: &Known<'_>,
+    ) -> Result<Standing, Answer> {
+        let (situation, is_governed) = (known.lists.situation, known.governing != Governing::No);
+        // A doubt harms nobody while the application has room.
+        let must_pass = !is_governed || held.by_hand_since.is_some() || situation.is_attack;
+        if must_pass && !has_pass && visit.can_be_challenged() {
+            return Err(Answer::Challenge);
         }
-        Answer::Challenge
+        if held.by_hand_since.is_some() {
+            // The operator's budget holds under a governor too. Whoever is within it is as good as anyone.
+            return if has_pass { Ok(()) } else { self.spend_unchallenged(visit, held, known) }
+                .map(|()| Standing::Ordinary);
+        }
+        match (is_governed, has_pass) {
+            (true, _) => {}
+            (false, true) => self.spend_newcomer(visit, held, known)?,
+            (false, false) => self.spend_unchallenged(visit, held, known)?,
+        }
+        Ok(if held.hold == Hold::Suspects { Standing::Suspect } else { Standing::Matched })
+    }
+
+    /// Charges one that has passed, unless it came before the incident.
+    fn spend_newcomer(&mut self, visit: &Visit<'_>, held: Held, known: &Known<'_>) -> Result<(), Answer> {
+        let situation = known.lists.situation;
+        if known.regulars.came_before(&visit.client, situation.onset) {
+            return Ok(());
+        }
+        let cost = if visit.is_static() && held.hold == Hold::Suspects { STATIC_COST } else { 1.0 };
+        let rate = (HEADROOM * held.calm_rate).max(NEWCOMERS_SHARE * situation.usual_rate).max(NEWCOMERS_RATE);
+        self.spend(Share::Newcomers(held.hold), cost, Limit::shared(rate), known)
+    }
+
+    /// Charges what cannot take a challenge. A rule leaves each earlier visitor a share of its own.
+    fn spend_unchallenged(&mut self, visit: &Visit<'_>, held: Held, known: &Known<'_>) -> Result<(), Answer> {
+        let since = known.lists.situation.onset.or(held.by_hand_since);
+        let are_regulars = known.regulars.came_before(&visit.client, since)
+            || since.is_some_and(|since| self.readers.came_by(&visit.client, since));
+        if are_regulars && held.hold != Hold::Suspects && self.readers.spend(&visit.client, known.now) {
+            return Ok(());
+        }
+        let limit = Limit::shared((HEADROOM * held.calm_rate).max(LEAST_RATE));
+        self.spend(Share::Unchallenged { hold: held.hold, are_regulars }, 1.0, limit, known)
     }
 
     /// Whether `pass`, or else a waiver for the address, is good for this request.
     fn admits(&mut self, visit: &Visit<'_>, pass: Option<Ticket>, known: &Known<'_>) -> bool {
-        // A waiver has a budget as a pass does.
-        let waiver = || {
-            let until = self.challenged.waiver(&visit.client, known.now as i64)?;
+        // These have a budget as a pass does.
+        let by_address = || {
+            // A form from another site comes without the cookie.
+            let lacks_cookie = visit.is_page && visit.has_form() && self.challenged.has_passed(&visit.client);
+            let until = self.challenged.waiver(&visit.client, known.now as i64).or(lacks_cookie.then_some(0))?;
             let id = xxh3_128(format!("{} {until}", visit.client).as_bytes());
             Some(Ticket { id, holder: known.signer.holder(&visit.client), issued: until - WAIVER_S })
         };
-        let Some(ticket) = pass.or_else(waiver) else { return false };
+        let Some(ticket) = pass.or_else(by_address) else { return false };
         let holder = known.signer.holder(&visit.client);
         let used = self.passes.spend(ticket, holder, visit, known.lists.situation.in_doubt, known.now);
         self.counts.passed += u64::from(used == Use::First);
@@ -173,21 +264,21 @@ impl Memory {
     }
 
     /// Lets a browser by that was shown a challenge and cannot solve it, as far as the budget goes.
-    fn waive(&mut self, visit: &Visit<'_>, known: &Known<'_>) -> Answer {
+    fn waive(&mut self, visit: &Visit<'_>, challenge: &str, known: &Known<'_>) -> Answer {
         let now = known.now as i64;
-        let ticket = visit.parameter("challenge").and_then(|text| known.signer.ticket(&text, visit.agent, now));
         // With an old or a foreign form it is only sent back, to be challenged afresh.
+        let ticket = known.signer.ticket(challenge, visit.agent, now);
         let is_its_own = ticket.is_some_and(|ticket| ticket.holder == known.signer.holder(&visit.client));
         if is_its_own && self.challenged.waiver(&visit.client, now).is_none() {
-            if self.within(Share::Waivers, 1.0, WAIVERS, known) == Answer::Busy {
-                return Answer::Busy;
+            if let Err(busy) = self.spend(Share::Waivers, 1.0, WAIVERS, known) {
+                return busy;
             }
             self.challenged.waive(&visit.client, now + WAIVER_S);
         }
         Answer::Waived
     }
 
-    fn within(&mut self, share: Share, cost: f64, limit: Limit, known: &Known<'_>) -> Answer {
-        if self.budgets.entry(share).or_default().spend(cost, limit, known.now) { Answer::Go } else { Answer::Busy }
+    fn spend(&mut self, share: Share, cost: f64, limit: Limit, known: &Known<'_>) -> Result<(), Answer> {
+        if self.budgets.entry(share).or_default().spend(cost, limit, known.now) { Ok(()) } else { Err(Answer::Busy) }
     }
 }

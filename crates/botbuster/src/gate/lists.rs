@@ -1,13 +1,13 @@
 //! The gate's copy of the store's bans, suspects and rules, so that no request waits for a disk.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 
 use ahash::AHashMap;
 use botbuster_core::Client;
 use botbuster_core::detector::Rule;
 use regex::bytes::{RegexSet, RegexSetBuilder};
 
+use super::target;
 use super::visit::Visit;
 use crate::policy::holds::is_by_hand;
 use crate::policy::{Exemption, Exemptions};
@@ -24,15 +24,40 @@ pub struct Held {
     pub hold: Hold,
     /// Requests a second that it would match in calm times.
     pub calm_rate: f64,
-    /// The operator asked for it, so no swarm is known and a pass is enough.
-    pub is_by_hand: bool,
+    /// When the operator asked for it. Then no swarm is known, and a pass is enough.
+    pub by_hand_since: Option<i64>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Cause {
+    Flood,
+    IgnoredChallenges,
+    Operator,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Ban {
+    pub until: i64,
+    pub cause: Cause,
 }
 
 /// It lasts until the store says that it is over, so a jump of the clock changes nothing.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Settled {
-    Banned,
+    Banned(Ban),
     Pardoned,
+    SearchEngine,
+}
+
+/// What speaks for a client.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Favour {
+    Allowed,
+    SearchEngine,
+    /// It was let go, mostly by the operator.
+    Pardoned,
+    /// It is a trusted proxy itself, or on a private network.
+    Inside,
 }
 
 /// What the gate needs of the present incident.
@@ -40,6 +65,7 @@ pub enum Settled {
 pub struct Situation {
     /// Its number, if the gate's own evidence may still clear it.
     pub in_doubt: Option<u32>,
+    pub is_attack: bool,
     /// By the log's clock.
     pub onset: Option<i64>,
     /// The site's requests a second in calm times, and those of clients like the suspects.
@@ -58,41 +84,50 @@ pub struct Lists {
     pub rules: Rules,
     pub exemptions: Exemptions,
     pub situation: Situation,
+    /// The store is heard from. While it is not, bans and rules end by the clock.
+    pub is_followed: bool,
 }
 
 impl Lists {
     pub fn new(exemptions: Exemptions) -> Self {
         let (settled, widths, suspects, rules, situation) = Default::default();
-        Self { settled, widths, suspects, rules, exemptions, situation }
+        Self { settled, widths, suspects, rules, exemptions, situation, is_followed: false }
     }
 
-    pub fn is_banned(&self, client: &Client) -> bool {
-        let is_banned = |client: &Client| self.settled.get(client) == Some(&Settled::Banned);
-        let is_in_range = |(address, own): (IpAddr, u8)| {
-            let mut wider = self.widths.range((address.is_ipv6(), 0)..(address.is_ipv6(), own));
-            wider.any(|&(_, prefix)| is_banned(&Client::range(address, prefix)))
+    pub fn ban(&self, client: &Client, now: i64) -> Option<Ban> {
+        let own = |client: &Client| match self.settled.get(client) {
+            Some(&Settled::Banned(ban)) if self.is_followed || ban.until > now => Some(ban),
+            _ => None,
         };
-        is_banned(client) || client.network().is_some_and(is_in_range)
+        own(client).or_else(|| {
+            let (address, own_prefix) = client.network()?;
+            let mut wider = self.widths.range((address.is_ipv6(), 0)..(address.is_ipv6(), own_prefix));
+            wider.find_map(|&(_, prefix)| own(&Client::range(address, prefix)))
+        })
     }
 
-    /// Whether it is on the allowlist, a verified search engine, or let go by the operator.
-    pub fn is_allowed(&self, client: &Client) -> bool {
-        self.settled.get(client) == Some(&Settled::Pardoned)
-            || self.exemptions.exemption(client) == Some(Exemption::Allowed)
+    pub fn favour(&self, client: &Client) -> Option<Favour> {
+        match (self.exemptions.exemption(client), self.settled.get(client)) {
+            (Some(Exemption::Allowed), _) => Some(Favour::Allowed),
+            (_, Some(Settled::SearchEngine)) => Some(Favour::SearchEngine),
+            (Some(Exemption::Proxy | Exemption::Private), _) => Some(Favour::Inside),
+            (_, Some(Settled::Pardoned)) => Some(Favour::Pardoned),
+            _ => None,
+        }
     }
 
     pub fn held(&self, visit: &Visit<'_>, now: i64) -> Option<Held> {
         let is_suspect = || self.suspects.get(&visit.client).is_some_and(|&until| until > now);
-        let rule = self.rules.first_match(visit).map(|rule| Held {
+        let rule = self.rules.first_match(visit).filter(|rule| self.is_followed || rule.until > now).map(|rule| Held {
             hold: Hold::Rule(rule.id),
             calm_rate: rule.calm_rate,
-            is_by_hand: is_by_hand(rule),
+            by_hand_since: is_by_hand(rule).then_some(rule.at),
         });
         rule.or_else(|| {
             is_suspect().then_some(Held {
                 hold: Hold::Suspects,
                 calm_rate: self.situation.suspects_calm_rate,
-                is_by_hand: false,
+                by_hand_since: None,
             })
         })
     }
@@ -122,12 +157,22 @@ impl Rules {
         })
     }
 
+    /// A rule may spell its target as it was sent, as it is routed, or as a browser escapes that.
     fn first_match(&self, visit: &Visit<'_>) -> Option<&Rule> {
-        if !self.targets.is_match(visit.target) {
+        if self.all.is_empty() {
+            return None;
+        }
+        let escaped = target::escaped(&visit.routed);
+        let mut spellings = vec![&visit.target[..], &visit.routed, escaped.as_bytes()];
+        spellings.dedup();
+        spellings.retain(|spelling| self.targets.is_match(spelling));
+        if spellings.is_empty() {
             return None;
         }
         let (methods, agents) = (self.methods.matches(visit.method), self.agents.matches(visit.agent));
-        let mut places = self.targets.matches(visit.target).into_iter();
-        places.find(|&place| methods.matched(place) && agents.matched(place)).map(|place| &self.all[place])
+        let places = spellings.into_iter().flat_map(|spelling| self.targets.matches(spelling));
+        // The operator's rules come last, and go first: they hold whatever the application's state.
+        let places = places.filter(|&place| methods.matched(place) && agents.matched(place));
+        places.min_by_key(|&place| (!is_by_hand(&self.all[place]), place)).map(|place| &self.all[place])
     }
 }

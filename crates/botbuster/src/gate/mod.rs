@@ -1,35 +1,43 @@
-//! The gate: tells a web server whether to let a request by, and challenges the suspects.
+//! The gate: says whether to let a request by, challenges the suspects, and asks the governor for a place.
 //!
-//! It decides from memory alone. A thread keeps that in step with the store, and writes back what
-//! the gate has learned: who ignores challenges, and whether those who pass are a crowd.
+//! It decides from memory alone, and outlasts a reload. A thread keeps that memory in step with the store,
+//! and writes back what the gate has learned: who ignores challenges, and whether those who pass are a crowd.
+//! The proxy calls it directly. For a web server that asks it, the ledger finds each request's end in the log.
 
 mod budget;
 mod challenged;
 mod decide;
+mod health_checks;
+mod ledger;
 mod lists;
 mod page;
 mod pass;
 mod passes;
+mod readers;
 mod recent;
 mod sync;
+mod target;
 mod visit;
+mod words;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 
 use anyhow::{Context, Result};
-use askama::Template;
+use botbuster_core::governor::{self, Decision, Standing};
 use botbuster_logs::Networks;
 
-use crate::state::{GATE_KEY, Service, Store};
-use crate::text::now;
+use crate::admission::{Application, Place};
+use crate::policy::{ExemptRanges, Exemptions};
+use crate::state::{Regulars, Service, Store};
 pub use decide::Answer;
-use decide::{Known, Memory};
+use decide::{Clearance, Governing, Known, Memory};
+pub use ledger::{Ledger, tap};
 use lists::Lists;
-use page::{Challenge, Page};
-pub use page::{POLICY, Words};
-pub use pass::COOKIE;
+pub use page::ANSWER_HEADER;
 use pass::Signer;
-pub use visit::Visit;
+pub use pass::{DEFAULT_DIFFICULTY, DIFFICULTIES};
+pub use visit::{Visit, forwarded_client, last_value};
+pub use words::Words;
 
 pub struct Settings {
     /// Web servers, besides those on loopback, whose word is taken for a request.
@@ -38,14 +46,21 @@ pub struct Settings {
     pub trusted_proxies: Networks,
     pub open_paths: Vec<String>,
     pub words: Words,
+    pub contact: Option<String>,
+    /// The zero bits of each puzzle.
+    pub difficulty: u32,
+    /// A pass holds for this domain and all hosts below it.
+    pub cookie_domain: Option<String>,
+    pub has_governor: bool,
     pub ipv6_prefix: u8,
     /// How long a client that ignores challenges is banned.
     pub ban_seconds: i64,
+    /// Those of the config, which hold until the store has been read.
+    pub exempt: ExemptRanges,
 }
 
 pub struct Gate {
-    pub settings: Settings,
-    service: Arc<Service>,
+    settings: RwLock<Arc<Settings>>,
     shared: Mutex<Shared>,
 }
 
@@ -53,69 +68,97 @@ struct Shared {
     signer: Signer,
     lists: Lists,
     memory: Memory,
+    regulars: Arc<Regulars>,
 }
 
 impl Gate {
-    /// Returns once it knows the store's bans, so that no banned client slips by at a restart.
-    pub fn start(settings: Settings, store: Store, service: Arc<Service>) -> Result<Arc<Self>> {
-        let shared = Mutex::new(Shared {
-            signer: Signer::new(&key(&store)?),
-            lists: Lists::new(store.exemptions()?),
-            memory: Memory::new(),
-        });
-        service.regulars.enable();
-        let gate = Arc::new(Self { settings, service, shared });
-        sync::start(gate.clone(), store)?;
-        Ok(gate)
+    /// It knows no bans until it [follows](Self::follow) a store.
+    pub fn new(settings: Settings) -> Result<Self> {
+        let (signer, lists) = (Signer::new(&random_key()?), Lists::new(Exemptions::new(&settings.exempt)));
+        let shared = Mutex::new(Shared { signer, lists, memory: Memory::new(), regulars: Arc::default() });
+        Ok(Self { settings: RwLock::new(Arc::new(settings)), shared })
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.settings.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub fn configure(&self, settings: Settings) {
+        *self.settings.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(settings);
+    }
+
+    /// When each client was first seen in the log, for whoever reads that to fill in.
+    pub fn regulars(&self) -> Arc<Regulars> {
+        self.shared().regulars.clone()
+    }
+
+    /// Keeps in step with `store` until `service` stops. It returns once it knows the bans.
+    pub fn follow(self: &Arc<Self>, store: Store, service: Arc<Service>) -> Result<std::thread::JoinHandle<()>> {
+        sync::start(self.clone(), store, service)
     }
 
     fn shared(&self) -> MutexGuard<'_, Shared> {
         self.shared.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Decides on one request, and counts it.
-    pub fn decide(&self, visit: &Visit<'_>) -> Answer {
-        let Shared { signer, lists, memory } = &mut *self.shared();
-        let (regulars, open_paths) = (&self.service.regulars, &self.settings.open_paths[..]);
-        memory.decide(visit, &Known { lists, signer, regulars, open_paths, now: seconds() })
+    /// Decides on one request, and counts it. With an `application`, the request waits up to
+    /// `longest_wait` seconds for a place in it.
+    pub async fn judge(
+        &self,
+        visit: &Visit<'_>,
+        application: Option<&Arc<Application>>,
+        longest_wait: f64,
+    ) -> Result<Option<Place>, Answer> {
+        let clearance = self.clear(visit, application).inspect_err(|&answer| self.note(visit, answer, true))?;
+        let Some(application) = application else { return Ok(None) };
+        let mut request = for_governor(visit, clearance);
+        request.longest_wait = longest_wait;
+        application.admit(&request).await.map(Some).map_err(|decision| {
+            let answer = if decision == Decision::Challenge { Answer::Challenge } else { Answer::Shed };
+            self.note(visit, answer, matches!(clearance.standing, Standing::Matched | Standing::Suspect));
+            answer
+        })
     }
 
-    /// The page that goes with `answer`. It counts nothing.
-    pub fn page(&self, visit: &Visit<'_>, answer: Answer) -> askama::Result<String> {
-        let words = &self.settings.words;
-        let (title, message) = match answer {
-            Answer::Banned => {
-                ("This address is blocked", "It took part in a flood of this site. The block ends by itself.")
-            }
-            Answer::Busy => ("This site is very busy", "Please wait a few seconds, and then reload the page."),
-            _ => (&words.title[..], &words.message[..]),
+    /// Counts what would become of a request that is let by whatever happens.
+    pub fn observe(&self, visit: &Visit<'_>, application: Option<&Arc<Application>>) -> Option<Place> {
+        // Nobody sees these challenges, so none counts towards a ban.
+        let clearance = self.clear(visit, application).inspect_err(|&answer| self.note(visit, answer, false)).ok()?;
+        application?.observe(&for_governor(visit, clearance))
+    }
+
+    fn clear(&self, visit: &Visit<'_>, application: Option<&Arc<Application>>) -> Result<Clearance, Answer> {
+        let governing = match application {
+            None => Governing::No,
+            Some(application) if application.is_strained() => Governing::Strained,
+            Some(_) => Governing::Calm,
         };
-        let challenge = (answer == Answer::Challenge).then(|| Challenge {
-            text: self.shared().signer.challenge(&visit.client, visit.agent, now()),
-            back: visit::on_this_site(str::from_utf8(visit.target).unwrap_or_default()),
-        });
-        let has_form = !matches!(visit.method, b"GET" | b"HEAD");
-        Page { title, message, contact: words.contact.as_deref(), challenge, has_form }.render()
+        let (settings, now) = (&self.settings(), seconds());
+        let Shared { signer, lists, memory, regulars } = &mut *self.shared();
+        memory.decide(visit, &Known { lists, signer, regulars, settings, governing, now })
     }
 
-    /// Where a browser goes when it has been [`Answer::Waived`].
-    pub fn way_back(visit: &Visit<'_>) -> String {
-        visit::on_this_site(&visit.parameter("back").unwrap_or_default()).into()
+    fn note(&self, visit: &Visit<'_>, answer: Answer, is_held: bool) {
+        let Shared { lists, memory, .. } = &mut *self.shared();
+        memory.note(visit, answer, is_held, lists, seconds() as i64);
     }
+}
+
+fn for_governor<'a>(visit: &'a Visit<'_>, Clearance { standing, has_pass }: Clearance) -> governor::Request<'a> {
+    let mut request = governor::Request::new(visit.client.clone(), visit.method, &visit.routed);
+    let may_be_challenged = !matches!(standing, Standing::OpenPath | Standing::SearchEngine);
+    (request.is_page, request.has_pass, request.standing) =
+        (may_be_challenged && visit.can_be_challenged(), has_pass, standing);
+    request
 }
 
 /// Seconds since 1970 by this machine's clock, with their fraction.
 fn seconds() -> f64 {
-    jiff::Timestamp::now().as_millisecond() as f64 / 1000.0
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()
 }
 
-/// The key that signs challenges, which is made once and kept in the state.
-fn key(store: &Store) -> Result<[u8; 64]> {
-    if let Some(stored) = store.bytes(GATE_KEY)? {
-        return stored.try_into().ok().context("the state's key for the gate is damaged");
-    }
+fn random_key() -> Result<[u8; 64]> {
     let mut key = [0; 64];
     getrandom::fill(&mut key).context("cannot get a random key")?;
-    store.set_bytes(GATE_KEY, &key)?;
     Ok(key)
 }

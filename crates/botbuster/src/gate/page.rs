@@ -1,56 +1,136 @@
-//! What a person sees at the gate. Each page loads nothing from elsewhere, and the template escapes all text.
+//! What a client gets when it is not let by. Each page loads nothing from elsewhere, and the templates escape all text.
 
 use std::sync::LazyLock;
 
 use askama::Template;
+use axum::body::Body;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{Html, IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use sha2::{Digest, Sha256};
 
-use super::pass::{COOKIE, LIFE_S, PUZZLES, ZERO_BITS};
-use super::visit::CONTINUE_PATH;
+use super::decide::Answer;
+use super::lists::{Ban, Cause};
+use super::pass::{COOKIE, LIFE_S, PUZZLES};
+use super::visit::{self, CONTINUE_PARAMETER, Visit};
+use super::{Gate, Settings, Words};
+use crate::text::{moment, now};
 
+/// Names the gate's answer, for a web server that must ask for it in a second step.
+pub const ANSWER_HEADER: &str = "x-botbuster-answer";
+const RETRY_AFTER_S: u32 = 10;
+/// In a request to be let in, this says that a form waits in the page, which must therefore stay open.
+const FORM_PARAMETER: &str = "form";
 const STYLE: &str = include_str!("../../templates/gate.css");
-const SCRIPT: &str = include_str!("../../templates/gate.js");
+const CHALLENGE_SCRIPT: &str = include_str!("../../templates/gate.js");
+const BUSY_SCRIPT: &str = include_str!("../../templates/busy.js");
 
-/// The Content-Security-Policy of every page.
-pub static POLICY: LazyLock<String> = LazyLock::new(|| {
-    let [style, script] = [STYLE, SCRIPT].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
+static POLICY: LazyLock<String> = LazyLock::new(|| {
+    let [style, challenge, busy] =
+        [STYLE, CHALLENGE_SCRIPT, BUSY_SCRIPT].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
     format!(
-        "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; img-src data:; base-uri 'none'"
+        "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{challenge}' 'sha256-{busy}'; img-src data:; \
+         frame-src 'self'; base-uri 'none'"
     )
 });
 
-/// The operator's words.
-#[derive(Clone)]
-pub struct Words {
-    pub title: String,
-    pub message: String,
-    pub contact: Option<String>,
+#[derive(Template)]
+#[template(path = "gate.html")]
+struct Page<'a> {
+    settings: &'a Settings,
+    words: &'a Words,
+    title: &'a str,
+    kind: Kind<'a>,
+    /// The request carried a form, which the site has not had.
+    has_form: bool,
+    is_same_site: bool,
 }
 
-impl Default for Words {
-    fn default() -> Self {
-        Self {
-            title: "Checking your browser".into(),
-            message: "This site is under heavy load. Your browser is doing a moment's work to show that it is not part of a flood.".into(),
-            contact: None,
-        }
+enum Kind<'a> {
+    /// `back` is the page that was asked for.
+    Challenge {
+        challenge: String,
+        back: &'a str,
+    },
+    Busy,
+    Blocked {
+        why: &'a str,
+        until: Option<String>,
+        address: String,
+    },
+    /// Shown inside the page that holds a form.
+    LetIn,
+}
+
+impl Gate {
+    /// The whole response that goes with `answer`. It counts nothing.
+    pub fn respond(&self, visit: &Visit<'_>, answer: Answer) -> Response {
+        let settings = self.settings();
+        let (words, retry) = (&settings.words, [(header::RETRY_AFTER, RETRY_AFTER_S)]);
+        let body = |title, kind| body(&settings, visit, title, kind);
+        let mut response = match answer {
+            Answer::Waived if visit.parameter(FORM_PARAMETER).is_some() => {
+                // A web server would take a success for the gate's yes.
+                (StatusCode::FORBIDDEN, body(&words.title, Kind::LetIn)).into_response()
+            }
+            Answer::Waived => {
+                let back = visit::on_this_site(&visit.parameter("back").unwrap_or_default()).to_string();
+                (StatusCode::SEE_OTHER, [(header::LOCATION, back)], Body::empty()).into_response()
+            }
+            Answer::Busy => (StatusCode::TOO_MANY_REQUESTS, retry, body(&words.busy_title, Kind::Busy)).into_response(),
+            Answer::Shed => {
+                (StatusCode::SERVICE_UNAVAILABLE, retry, body(&words.busy_title, Kind::Busy)).into_response()
+            }
+            Answer::Banned => {
+                let ban = self.shared().lists.ban(&visit.client, now());
+                (StatusCode::FORBIDDEN, body(&words.blocked_title, blocked(words, visit, ban))).into_response()
+            }
+            Answer::Challenge => {
+                let challenge = self.shared().signer.challenge(&visit.client, visit.agent, now());
+                let back = visit::on_this_site(str::from_utf8(&visit.target).unwrap_or_default());
+                (StatusCode::FORBIDDEN, body(&words.title, Kind::Challenge { challenge, back })).into_response()
+            }
+        };
+        let always = [
+            ("cache-control", "no-store"),
+            ("content-security-policy", POLICY.as_str()),
+            ("x-content-type-options", "nosniff"),
+            ("x-robots-tag", "noindex"),
+            (ANSWER_HEADER, answer.name()),
+        ];
+        always
+            .into_iter()
+            .for_each(|(name, value)| _ = response.headers_mut().insert(name, HeaderValue::from_static(value)));
+        response
     }
 }
 
-#[derive(Template)]
-#[template(path = "gate.html")]
-pub struct Page<'a> {
-    pub title: &'a str,
-    pub message: &'a str,
-    pub contact: Option<&'a str>,
-    pub challenge: Option<Challenge<'a>>,
-    /// The request carried a form, which the site has not had.
-    pub has_form: bool,
+/// `ban` is `None` if it has ended this very moment.
+fn blocked<'a>(words: &'a Words, visit: &Visit<'_>, ban: Option<Ban>) -> Kind<'a> {
+    let why = ban.map_or("", |ban| match ban.cause {
+        Cause::Flood => &words.blocked_for_flood,
+        Cause::IgnoredChallenges => &words.blocked_for_challenges,
+        Cause::Operator => &words.blocked_by_operator,
+    });
+    Kind::Blocked { why, until: ban.map(|ban| moment(ban.until)), address: visit.address.to_string() }
 }
 
-pub struct Challenge<'a> {
-    pub text: String,
-    /// The page that was asked for.
-    pub back: &'a str,
+/// A page for a person, and plain text for a program.
+fn body(settings: &Settings, visit: &Visit<'_>, title: &str, kind: Kind<'_>) -> Response {
+    let words = &settings.words;
+    if visit.is_page {
+        let page = Page { settings, words, title, kind, has_form: visit.has_form(), is_same_site: visit.is_same_site };
+        return Html(page.render().unwrap_or_default()).into_response();
+    }
+    let details = match kind {
+        Kind::Blocked { why, until, address } => {
+            let until = until.map(|until| format!("{} {until}\n", words.blocked_until)).unwrap_or_default();
+            format!("{why}\n{until}{} {address}\n{}", words.your_address, words.blocked_advice)
+        }
+        Kind::Busy => words.busy_message.clone(),
+        Kind::Challenge { .. } => words.message.clone(),
+        Kind::LetIn => words.form_let_in.clone(),
+    };
+    let contact = settings.contact.as_ref().map(|contact| format!("{} {contact}\n", words.contact_label));
+    format!("{title}\n{details}\n{}", contact.unwrap_or_default()).into_response()
 }

@@ -2,7 +2,9 @@
 //!
 //! A challenge is `1.TIME.HOLDER.SIGNATURE`, in hexadecimal. A pass is the challenge, then for each
 //! puzzle a dot and a decimal counter. The counters rise, and the SHA-256 of the signature's 16 bytes and
-//! a counter's 4 begins with [`ZERO_BITS`] zero bits. However often a challenge is solved, it is one pass.
+//! a counter's 4 begins with as many zero bits as the difficulty says. However often a challenge is solved, it is one pass.
+
+use std::ops::RangeInclusive;
 
 use botbuster_core::Client;
 use hmac::{Hmac, KeyInit, Mac};
@@ -11,9 +13,11 @@ use subtle::ConstantTimeEq;
 
 pub const COOKIE: &str = "botbuster";
 const VERSION: &str = "1";
-/// Together about 260,000 hashes. Several small puzzles take a steadier time than one large one.
+/// Several small puzzles take a steadier time than one large one.
 pub const PUZZLES: usize = 4;
-pub const ZERO_BITS: u32 = 16;
+/// The zero bits of each. At 16 they take about 260,000 hashes together, and each bit doubles that.
+pub const DEFAULT_DIFFICULTY: u32 = 16;
+pub const DIFFICULTIES: RangeInclusive<u32> = 4..=24;
 /// A pass lasts this many seconds from its challenge.
 pub const LIFE_S: i64 = 4 * 3600;
 /// Clocks are set back now and then, by up to this many seconds.
@@ -65,18 +69,18 @@ impl Signer {
     }
 
     /// Checks a cookie's challenge and its solution.
-    pub fn pass(&self, cookie: &str, agent: &[u8], now: i64) -> Option<Ticket> {
+    pub fn pass(&self, cookie: &str, agent: &[u8], difficulty: u32, now: i64) -> Option<Ticket> {
         let ticket = self.ticket(cookie, agent, now)?;
         let counters: Vec<u32> =
             cookie.split('.').skip(4).take(PUZZLES + 1).map(|text| text.parse().ok()).collect::<Option<_>>()?;
         let are_different = counters.len() == PUZZLES && counters.is_sorted_by(|a, b| a < b);
-        (are_different && counters.iter().all(|&counter| solves(ticket.id, counter))).then_some(ticket)
+        (are_different && counters.iter().all(|&counter| solves(ticket.id, counter, difficulty))).then_some(ticket)
     }
 }
 
-fn solves(id: u128, counter: u32) -> bool {
+fn solves(id: u128, counter: u32, difficulty: u32) -> bool {
     let hash = Sha256::new().chain_update(id.to_be_bytes()).chain_update(counter.to_be_bytes()).finalize();
-    u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]).leading_zeros() >= ZERO_BITS
+    u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]).leading_zeros() >= difficulty
 }
 
 #[cfg(test)]
@@ -89,19 +93,20 @@ mod tests {
         let challenge = signer.challenge(&"192.0.2.1".into(), b"Firefox", now);
         let id = signer.ticket(&challenge, b"Firefox", now).unwrap().id;
         let counters: Vec<String> =
-            (0..).filter(|&counter| solves(id, counter)).take(PUZZLES).map(|one| one.to_string()).collect();
+            (0..).filter(|&counter| solves(id, counter, 8)).take(PUZZLES).map(|one| one.to_string()).collect();
         let cookie = format!("{challenge}.{}", counters.join("."));
 
-        assert_eq!(signer.pass(&cookie, b"Firefox", now + LIFE_S).map(|pass| pass.id), Some(id));
-        assert_eq!(signer.pass(&cookie, b"Firefox", now + LIFE_S + 1), None);
-        assert_eq!(signer.pass(&cookie, b"Safari", now), None);
-        assert_eq!(Signer::new(&[8; 64]).pass(&cookie, b"Firefox", now), None);
+        assert_eq!(signer.pass(&cookie, b"Firefox", 8, now + LIFE_S).map(|pass| pass.id), Some(id));
+        assert_eq!(signer.pass(&cookie, b"Firefox", 8, now + LIFE_S + 1), None);
+        assert_eq!(signer.pass(&cookie, b"Safari", 8, now), None);
+        assert_eq!(Signer::new(&[8; 64]).pass(&cookie, b"Firefox", 8, now), None);
+        assert_eq!(signer.pass(&cookie, b"Firefox", 16, now), None, "the puzzles were easier");
         let one_puzzle = format!("{challenge}{}", format!(".{}", counters[0]).repeat(PUZZLES));
         let renewed = cookie.replace(&format!("{now:x}"), &format!("{:x}", now + 1));
         for forged in
             [challenge.clone(), format!("{challenge}.1.2.3.4"), one_puzzle, renewed, String::new(), "1....".into()]
         {
-            assert_eq!(signer.pass(&forged, b"Firefox", now), None, "{forged}");
+            assert_eq!(signer.pass(&forged, b"Firefox", 8, now), None, "{forged}");
         }
     }
 }

@@ -12,7 +12,7 @@ const CAP: usize = 50_000;
 /// A pass works from this many addresses, as a phone moves between networks. One more voids it.
 const ADDRESSES: usize = 4;
 /// One person's pages and their parts, and far from a botnet's.
-const LIMIT: Limit = Limit { per_second: 2.0, burst: 300.0 };
+pub const ONE_PERSON: Limit = Limit { per_second: 2.0, burst: 300.0 };
 /// A visitor opens another page at least this many seconds after the first, and has left after this many of silence.
 const READING_S: f64 = 3.0;
 const LEFT_S: f64 = 60.0;
@@ -64,7 +64,7 @@ impl Passes {
         if used.holders.len() <= ADDRESSES && !used.holders.contains(&holder) {
             used.holders.push(holder);
         }
-        if used.holders.len() > ADDRESSES || !used.budget.spend(1.0, LIMIT, now) {
+        if used.holders.len() > ADDRESSES || !used.budget.spend(1.0, ONE_PERSON, now) {
             Use::Refused
         } else if is_first {
             Use::First
@@ -100,17 +100,8 @@ mod tests {
     use super::*;
 
     fn page(target: &str) -> Visit<'_> {
-        let (address, client) = ([192, 0, 2, 1].into(), "192.0.2.1".into());
-        Visit {
-            address,
-            client,
-            method: b"GET",
-            target: target.as_bytes(),
-            agent: b"",
-            is_page: true,
-            is_cross_site: false,
-            cookies: Vec::new(),
-        }
+        static HEADERS: std::sync::LazyLock<hyper::HeaderMap> = std::sync::LazyLock::new(Default::default);
+        Visit { is_page: true, ..Visit::new([192, 0, 2, 1].into(), 64, b"GET", target.as_bytes(), &HEADERS) }
     }
 
     /// 100 clients pass, and each opens the next page at each of `times`.

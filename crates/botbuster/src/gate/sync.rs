@@ -1,18 +1,19 @@
 //! Keeps the gate in step with the store, and writes back what it has learned.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use botbuster_core::detector::Verdict;
 
 use super::challenged::IGNORED;
-use super::lists::{Rules, Settled, Situation};
+use super::lists::{Ban, Cause, Lists, Rules, Settled, Situation};
 use super::pass::Signer;
 use super::{Gate, seconds};
 use crate::incident::Incident;
-use crate::state::{Entry, State, Store, SuspectsVersion};
+use crate::state::{BOTNET_REASON, Entry, GATE_KEY, SEARCH_ENGINE_REASON, Service, State, Store, SuspectsVersion};
 use crate::text::{now, tell};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -26,36 +27,81 @@ const CROWD_EVERY: Duration = Duration::from_secs(5);
 struct Sync {
     gate: Arc<Gate>,
     store: Store,
-    bans_serial: i64,
+    service: Arc<Service>,
+    key: Option<[u8; 64]>,
+    /// `None` until the bans have been copied once.
+    bans_serial: Option<i64>,
     suspects_copied: Option<SuspectsVersion>,
-    allowlist: Vec<String>,
+    allowlist: Option<Vec<String>>,
     /// The challenges that had been given at each recent time.
     given: VecDeque<(Instant, u64)>,
     sought_crowd: Instant,
 }
 
-pub fn start(gate: Arc<Gate>, store: Store) -> Result<()> {
-    let (allowlist, given) = Default::default();
-    let mut sync =
-        Sync { gate, store, bans_serial: 0, suspects_copied: None, allowlist, given, sought_crowd: Instant::now() };
+pub fn start(gate: Arc<Gate>, store: Store, service: Arc<Service>) -> Result<JoinHandle<()>> {
+    let (key, bans_serial, suspects_copied, allowlist, given) = Default::default();
+    let mut sync = Sync {
+        gate,
+        store,
+        service,
+        key,
+        bans_serial,
+        suspects_copied,
+        allowlist,
+        given,
+        sought_crowd: Instant::now(),
+    };
     sync.step()?;
-    std::thread::spawn(move || {
-        while !sync.gate.service.is_stopping() {
+    Ok(std::thread::spawn(move || {
+        while !sync.service.is_stopping() {
             let began = Instant::now();
             let failure = sync.step().err().map(|error| format!("{error:#}"));
-            sync.gate.service.report("the gate", failure);
+            sync.gate.shared().lists.is_followed = failure.is_none();
+            sync.service.report("the gate", failure);
             // Copying a million suspects must leave the processor to the requests.
-            std::thread::sleep(POLL.max(4 * began.elapsed()));
+            let rested = Instant::now() + POLL.max(4 * began.elapsed());
+            while Instant::now() < rested && !sync.service.is_stopping() {
+                std::thread::sleep(POLL / 4);
+            }
         }
-    });
-    Ok(())
+        sync.gate.shared().lists.is_followed = false;
+    }))
+}
+
+/// What the gate must know of an entry that is in force.
+fn settled(Entry { state, until, reason, evidence, .. }: &Entry) -> Option<Settled> {
+    let cause = match evidence {
+        _ if *reason == ignoring_reason() => Cause::IgnoredChallenges,
+        Some(_) if reason.starts_with(BOTNET_REASON) => Cause::Flood,
+        _ => Cause::Operator,
+    };
+    match state {
+        _ if *until <= now() => None,
+        State::Banned => Some(Settled::Banned(Ban { until: *until, cause })),
+        State::Pardoned if reason.starts_with(SEARCH_ENGINE_REASON) => Some(Settled::SearchEngine),
+        State::Pardoned => Some(Settled::Pardoned),
+        State::Pending | State::Over => None,
+    }
+}
+
+fn ignoring_reason() -> &'static str {
+    static REASON: LazyLock<String> = LazyLock::new(|| format!("ignored {IGNORED} challenges"));
+    &REASON
+}
+
+fn apply(changes: &[Entry], lists: &mut Lists) {
+    for entry @ Entry { client, .. } in changes {
+        lists.widths.extend(client.network().map(|(address, prefix)| (address.is_ipv6(), prefix)));
+        match settled(entry) {
+            Some(settled) => lists.settled.insert(client.clone(), settled),
+            None => lists.settled.remove(client),
+        };
+    }
 }
 
 impl Sync {
     fn step(&mut self) -> Result<()> {
-        // A fleet's gates come to share one key.
-        let signer = Signer::new(&super::key(&self.store)?);
-        self.gate.shared().signer = signer;
+        self.copy_key()?;
         self.copy_bans()?;
         self.copy_suspects()?;
         self.copy_rules()?;
@@ -64,26 +110,41 @@ impl Sync {
         self.let_crowd_go()
     }
 
+    /// The key that signs challenges is made once and kept in the state. A fleet's gates come to share one.
+    fn copy_key(&mut self) -> Result<()> {
+        let key = match self.store.bytes(GATE_KEY)? {
+            Some(stored) => stored.try_into().ok().context("the state's key for the gate is damaged")?,
+            None => super::random_key().and_then(|key| self.store.set_bytes(GATE_KEY, &key).map(|()| key))?,
+        };
+        if self.key.replace(key) != Some(key) {
+            self.gate.shared().signer = Signer::new(&key);
+        }
+        Ok(())
+    }
+
     fn copy_bans(&mut self) -> Result<()> {
-        let allowlist = self.store.allowlist()?;
+        let allowlist = Some(self.store.allowlist()?);
         if allowlist != self.allowlist {
             let exemptions = self.store.exemptions()?;
             (self.gate.shared().lists.exemptions, self.allowlist) = (exemptions, allowlist);
         }
-        let last = self.store.last_serial()?;
-        while self.bans_serial < last
-            && let changes @ [_, ..] = &self.store.changes(&mut self.bans_serial, BATCH)?[..]
+        // The first copy is made aside: until it is whole, the gate keeps the bans that it had.
+        let mut first_copy = self.bans_serial.is_none().then(|| self.store.exemptions().map(Lists::new)).transpose()?;
+        let (mut serial, last) = (self.bans_serial.unwrap_or(0), self.store.last_serial()?);
+        while serial < last
+            && let changes @ [_, ..] = &self.store.changes(&mut serial, BATCH)?[..]
         {
-            let (lists, now) = (&mut self.gate.shared().lists, now());
-            for Entry { client, state, until, .. } in changes {
-                lists.widths.extend(client.network().map(|(address, prefix)| (address.is_ipv6(), prefix)));
-                match state {
-                    State::Banned if *until > now => lists.settled.insert(client.clone(), Settled::Banned),
-                    State::Pardoned if *until > now => lists.settled.insert(client.clone(), Settled::Pardoned),
-                    _ => lists.settled.remove(client),
-                };
+            match &mut first_copy {
+                Some(lists) => apply(changes, lists),
+                None => apply(changes, &mut self.gate.shared().lists),
             }
         }
+        if let Some(copy) = &mut first_copy {
+            let lists = &mut self.gate.shared().lists;
+            std::mem::swap(&mut lists.settled, &mut copy.settled);
+            std::mem::swap(&mut lists.widths, &mut copy.widths);
+        }
+        self.bans_serial = Some(serial);
         Ok(())
     }
 
@@ -111,7 +172,7 @@ impl Sync {
 
     /// Trades news with the rest of `watch`.
     fn publish(&mut self) {
-        let situation = self.gate.service.status().incident.as_deref().map(situation).unwrap_or_default();
+        let situation = self.service.status().incident.as_deref().map(situation).unwrap_or_default();
         let mut shared = self.gate.shared();
         if std::mem::replace(&mut shared.lists.situation, situation).in_doubt != situation.in_doubt {
             shared.memory.challenged.clients = 0;
@@ -123,8 +184,8 @@ impl Sync {
         }
         let (counts, claimants) = (*counts, std::mem::take(&mut shared.memory.claimants));
         drop(shared);
-        self.gate.service.status().gate = Some(counts);
-        self.gate.service.ask_about(claimants);
+        self.service.status().gate = Some(counts);
+        self.service.ask_about(claimants);
     }
 
     fn ban_ignorers(&self) -> Result<()> {
@@ -132,11 +193,11 @@ impl Sync {
         if clients.is_empty() {
             return Ok(());
         }
-        let (exemptions, reason) = (self.store.exemptions()?, format!("ignored {IGNORED} challenges"));
+        let (exemptions, reason) = (self.store.exemptions()?, ignoring_reason());
         self.store.change(|| {
             for client in clients.iter().filter(|client| exemptions.exemption(client).is_none()) {
                 if self.store.entry(client)?.is_none_or(|entry| entry.until <= now()) {
-                    self.store.ban(client, self.gate.settings.ban_seconds, &reason)?;
+                    self.store.ban(client, self.gate.settings().ban_seconds, reason)?;
                 }
             }
             Ok(())
@@ -165,6 +226,7 @@ fn situation(incident: &Incident) -> Situation {
     let (usual_rate, tried) = (incident.usual_rate.unwrap_or(0.0), incident.calm_suspected);
     Situation {
         in_doubt: (incident.verdict == Verdict::Doubt).then_some(incident.id),
+        is_attack: incident.verdict == Verdict::Attack,
         onset: Some(incident.onset),
         usual_rate,
         suspects_calm_rate: usual_rate * f64::from(tried.banned) / f64::from(tried.clients.max(1)),

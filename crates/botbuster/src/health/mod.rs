@@ -16,6 +16,7 @@ use crate::state::{Service, Store};
 use crate::text::now;
 use blind::Blindness;
 pub use blind::readable_files;
+use proxied::unnamed_clients_advice;
 pub use proxied::{Senders, proxied_advice};
 use served::ServedBans;
 
@@ -37,6 +38,8 @@ pub struct Settings {
     /// The patterns of the files that are followed.
     pub logs: Vec<String>,
     pub enforcements: Vec<Enforcement>,
+    /// The requests come from our own proxy, and not from a log.
+    pub is_proxy: bool,
     pub ipv6_prefix: u8,
 }
 
@@ -74,6 +77,7 @@ pub struct Lookout {
     store: Store,
     service: Arc<Service>,
     ipv6_prefix: u8,
+    is_proxy: bool,
     blindness: Blindness,
     served: Option<ServedBans>,
     senders: Senders,
@@ -88,6 +92,7 @@ impl Lookout {
             store,
             service,
             ipv6_prefix: settings.ipv6_prefix,
+            is_proxy: settings.is_proxy,
             blindness: Blindness::new(settings.logs),
             served: ServedBans::new(&settings.enforcements, Instant::now()),
             senders: Senders::default(),
@@ -99,11 +104,13 @@ impl Lookout {
 
     fn see(&mut self, input: &Input) {
         self.blindness.count(&input.tally);
+        if self.is_proxy && input.is_past {
+            return;
+        }
         self.senders.count_forwards(&input.tally);
         // A log whose times lie ahead must not make an old request look new.
         let latest = now() - input.waiting_since.map_or(0, |since| since.elapsed().as_secs() as i64);
-        let requests = input.parcel.iter().flat_map(|(batch, range)| range.clone().map(|index| batch.get(index)));
-        for request in requests.take(SAMPLE - self.sampled) {
+        for request in input.requests().take(SAMPLE - self.sampled) {
             let client = policy::client(request.client, self.ipv6_prefix);
             if let Some(served) = &mut self.served {
                 served.note(&client, request.seconds().min(latest), request.status);
@@ -132,7 +139,10 @@ impl Lookout {
             // A few bots with many user agents look like proxies. The detector knows which were here in calm times.
             let may_be_bots = incident.is_some_and(|incident| incident.carriers.is_empty());
             let proxies = std::mem::take(&mut self.senders).proxies(&self.store.exemptions()?, may_be_bots);
-            self.service.set_problem("telling clients apart", proxied_advice(&proxies));
+            self.service.set_problem(
+                "telling clients apart",
+                if self.is_proxy { unnamed_clients_advice(&proxies) } else { proxied_advice(&proxies) },
+            );
             self.judged_senders = Instant::now();
         }
         Ok(())

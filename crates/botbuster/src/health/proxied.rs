@@ -17,6 +17,8 @@ const PROXIED_SHARE: f64 = 0.9;
 /// Visitors show this many user agents, or this many paths. Health checks and scheduled jobs do not.
 const MANY_AGENTS: usize = 5;
 const MANY_PATHS: usize = 10;
+/// So few addresses that all name other clients are proxies, whatever they ask for.
+const FEW_PROXIES: usize = 2;
 const MAX_SENDERS: usize = 10_000;
 
 #[derive(Default)]
@@ -72,7 +74,9 @@ impl Senders {
         let distinct = |part: fn(&Sender) -> &AHashSet<u64>| {
             proxies.iter().flat_map(|(_, sender)| part(sender)).collect::<AHashSet<_>>().len()
         };
-        let carry_visitors = distinct(|one| &one.agents) >= MANY_AGENTS || distinct(|one| &one.paths) >= MANY_PATHS;
+        let carry_visitors = (all_forward && proxies.len() <= FEW_PROXIES)
+            || distinct(|one| &one.agents) >= MANY_AGENTS
+            || distinct(|one| &one.paths) >= MANY_PATHS;
         if !carry_visitors || !is_most(proxies.iter().map(|(_, sender)| sender.requests).sum(), self.requests) {
             return Vec::new();
         }
@@ -94,6 +98,20 @@ pub fn proxied_advice(proxies: &[(Client, Option<Exemption>)]) -> Option<String>
         _ => advice.into(),
     };
     Some(format!("the log shows only addresses that seem to be proxies, so no client can be banned. {cure}"))
+}
+
+/// The same for our own proxy, which believes loopback, and reads no log.
+pub fn unnamed_clients_advice(proxies: &[(Client, Option<Exemption>)]) -> Option<String> {
+    let (busiest, exemption) = proxies.first()?;
+    let is_trusted =
+        *exemption == Some(Exemption::Proxy) || busiest.network().is_some_and(|(address, _)| address.is_loopback());
+    let cure = if is_trusted {
+        format!("{busiest} names no client: make it send X-Forwarded-For")
+    } else {
+        let clients: Vec<Client> = proxies.iter().map(|(client, _)| client.clone()).collect();
+        words::proxy_advice(&clients).replace("log X-Forwarded-For and ", "").trim_end_matches('.').into()
+    };
+    Some(format!("nearly all requests come through another proxy, so visitors cannot be told apart. {cure}"))
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@
 mod botnet;
 mod evidence;
 mod series;
+mod strain;
 
 use botbuster_core::detector::{self, CohortKind, Collateral, Finding, Rule, Verdict};
 use serde::{Deserialize, Serialize};
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 pub use botnet::Botnet;
 pub use evidence::{Evidence, WeighedRequest};
 pub use series::Series;
+pub use strain::{ApplicationStatus, Condition, Fates, Strain};
 
 /// A time of far more load than usual, or of a botnet. [`detector::Incident`] describes the fields.
 #[derive(Clone, Serialize, Deserialize)]

@@ -1,10 +1,11 @@
 //! Incidents and botnets as the API and the webhook give them. Scripts depend on these names.
 
+use botbuster_core::governor::BusyRoute;
 use serde_json::{Value, json};
 
 use super::events::PublicRule;
 use super::words;
-use crate::incident::{Botnet, Cohort, Incident};
+use crate::incident::{ApplicationStatus, Botnet, Cohort, Incident};
 use crate::text::timestamp;
 
 pub fn botnet(botnet: &Botnet) -> Value {
@@ -19,6 +20,29 @@ pub fn botnet(botnet: &Botnet) -> Value {
         "requests": botnet.requests,
         "share": botnet.share,
         "targets": Value::from_iter(targets),
+    })
+}
+
+pub fn application(status: &ApplicationStatus) -> Value {
+    let route =
+        |route: &BusyRoute| json!({ "route": route.name, "share": route.share, "usual_seconds": route.seconds });
+    let strain = status.strain.as_ref().map(|strain| {
+        json!({
+            "began": timestamp(strain.began),
+            "ended": strain.ended.map(timestamp),
+            "slowest_seconds": strain.slowest.map(|(slowest, _)| slowest),
+            "earlier_visitors": strain.known,
+            "newcomers": strain.new,
+            "routes": Value::from_iter(strain.routes.iter().map(route)),
+        })
+    });
+    json!({
+        "name": status.name,
+        "condition": status.condition.name(),
+        "observed": status.is_observed,
+        "seconds": status.report.recent_seconds,
+        "usual_seconds": status.report.usual_seconds,
+        "strain": strain,
     })
 }
 

@@ -11,7 +11,7 @@ use botbuster_logs::Tally;
 
 use super::Regulars;
 use super::fleet::{Duty, FleetView};
-use crate::incident::{Incident, Series};
+use crate::incident::{ApplicationStatus, Incident, Series};
 use crate::text::{tell, warn};
 
 /// It is behind when a line has waited this long.
@@ -32,7 +32,7 @@ pub struct Service {
     /// Asks the engine to finish.
     pub stop: Arc<AtomicBool>,
     closed: AtomicBool,
-    pub regulars: Regulars,
+    pub regulars: Arc<Regulars>,
     duty: Mutex<Duty>,
     /// Clients that the gate holds, and that say they are a search engine.
     claimants: Mutex<Vec<(Client, IpAddr)>>,
@@ -73,6 +73,10 @@ pub struct Status {
     /// The latest incident that the operator or the gate has called a crowd.
     pub called_a_crowd: Option<u32>,
     pub gate: Option<GateCounts>,
+    /// Those that have a governor.
+    pub applications: Vec<ApplicationStatus>,
+    /// It is a proxy that lets everything by.
+    pub is_observing: bool,
     pub fleet: Option<FleetView>,
     /// The node's requests cannot get to NATS, or from it.
     pub is_cut_off: bool,
@@ -93,9 +97,9 @@ pub struct Health {
 }
 
 impl Service {
-    pub fn new(role: Role, enforced_by: Vec<String>) -> Self {
+    pub fn new(role: Role, enforced_by: Vec<String>, regulars: Arc<Regulars>) -> Self {
         let status = Mutex::new(Status { role, enforced_by, learning: role == Role::Watch, ..Status::default() });
-        let (stop, closed, regulars, duty, claimants) = Default::default();
+        let (stop, closed, duty, claimants) = Default::default();
         Self { status, stop, closed, regulars, duty, claimants }
     }
 
@@ -178,6 +182,9 @@ impl Status {
 
     pub fn mode(&self) -> String {
         match self.enforcers().join(", ") {
+            _ if self.is_observing => {
+                "only observing: every request is let by, and it counts what it would have done".into()
+            }
             none if none.is_empty() => {
                 "only observing: bans are recorded, and no enforcer is configured to apply them".into()
             }

@@ -53,6 +53,7 @@ async fn status(State(site): Shared) -> Json<Value> {
         "incident": status.incident.as_ref().map(|incident| incident.id),
         "swarm": status.incident.as_ref().is_some_and(|incident| incident.is_swarm()),
         "problems": status.problems(),
+        "applications": Value::from_iter(status.applications.iter().map(crate::render::json::application)),
     }))
 }
 

@@ -66,7 +66,7 @@ pub async fn guard(
 }
 
 /// A page that rebinds its own name to loopback still sends that name, and a proxy says that it is one.
-fn is_local(peer: SocketAddr, headers: &HeaderMap) -> bool {
+pub fn is_local(peer: SocketAddr, headers: &HeaderMap) -> bool {
     let host = headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
     let names_loopback = |host: Authority| {
         host.host() == "localhost"

@@ -7,7 +7,8 @@ use askama::Template;
 use botbuster_core::detector::Rule;
 
 use super::Site;
-use crate::incident::Incident;
+use super::strain::ApplicationPart;
+use crate::incident::{Condition, Incident};
 use crate::render::pages::{self, Chart, Facts, StoryPart};
 use crate::render::{rate_limit, words};
 use crate::state::fleet::FleetView;
@@ -22,9 +23,11 @@ const RECENT: u32 = 20;
 pub struct Live {
     is_alarming: bool,
     headline: String,
-    meaning: Option<&'static str>,
+    /// The lines below the headline.
+    meaning: Vec<String>,
     mode: String,
     problems: Vec<String>,
+    applications: Vec<ApplicationPart>,
     facts: Facts,
     chart: Option<Chart>,
     story: Option<StoryPart>,
@@ -50,10 +53,27 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
     };
     let folder = std::path::absolute(store.folder())?;
     let limits = format!("sudo botbuster bans --state {} --rate-limit nginx", shell_word(folder.as_os_str()));
+    // How the visitors fare comes first, and who sends the load second.
+    let worst =
+        status.applications.iter().filter(|one| one.condition != Condition::Well).max_by_key(|one| one.condition);
+    let mut lines: Vec<String> = Vec::new();
+    if let Some(application) = worst {
+        lines.extend(words::strain::headline(application).map(String::from));
+        lines.push(words::strain::present(application));
+    }
+    match present {
+        Some(incident) => lines.extend([words::headline(incident), words::meaning(incident).into()]),
+        None if worst.is_none() || status.botnets > 0 => lines.push(without_incident(&status).into()),
+        None => {}
+    }
     Ok(Live {
-        is_alarming: present.is_some_and(Incident::is_alarming) || status.botnets > 0 || !status.problems().is_empty(),
-        headline: present.map_or_else(|| without_incident(&status).into(), words::headline),
-        meaning: present.map(words::meaning),
+        is_alarming: present.is_some_and(Incident::is_alarming)
+            || status.botnets > 0
+            || !status.problems().is_empty()
+            || worst.is_some(),
+        headline: lines.remove(0),
+        meaning: lines,
+        applications: status.applications.iter().map(ApplicationPart::from).collect(),
         mode: format!("botbuster is {}.{learning}", status.mode()),
         problems: status.problems(),
         facts: Facts {

@@ -1,5 +1,7 @@
 //! `/metrics` and `/health`.
 
+use std::sync::atomic::AtomicU64;
+
 use axum::Json;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
@@ -11,13 +13,20 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
 use super::Shared;
-use crate::render::words;
+use crate::incident::{ApplicationStatus, Condition};
+use crate::render::{json, words};
 
 pub async fn health(State(site): Shared) -> impl IntoResponse {
     let problems = site.service.status().problems();
+    // A failing application is no fault of ours, and restarting botbuster would not mend it.
+    let applications: Vec<_> = site.service.status().applications.iter().map(json::application).collect();
     let (code, status) =
         if problems.is_empty() { (StatusCode::OK, "ok") } else { (StatusCode::SERVICE_UNAVAILABLE, "failing") };
-    (code, Json(serde_json::json!({ "status": status, "problems": problems })))
+    let mut answer = serde_json::json!({ "status": status, "problems": problems });
+    if !applications.is_empty() {
+        answer["applications"] = applications.into();
+    }
+    (code, Json(answer))
 }
 
 pub async fn metrics(State(site): Shared) -> impl IntoResponse {
@@ -58,6 +67,7 @@ pub async fn metrics(State(site): Shared) -> impl IntoResponse {
         verdicts.get_or_create(&[("verdict", words::verdict(verdict))]).set(holds.into());
     }
     registry.register("verdict", "1 for the verdict on the present incident", verdicts);
+    register_applications(&mut registry, &status.applications);
     let [errors, repairs] = <[Family<[(&str, String); 1], Counter>; 2]>::default();
     for (name, health) in status.enforcers {
         errors.get_or_create(&[("enforcer", name.clone())]).inc_by(health.errors);
@@ -69,8 +79,63 @@ pub async fn metrics(State(site): Shared) -> impl IntoResponse {
     let mut text = String::new();
     _ = prometheus_client::encoding::text::encode(&mut text, &registry);
     // That is OpenMetrics. The older format, which every scraper reads, names a counter in full in its comments.
-    for name in counters.map(|(name, ..)| name).into_iter().chain(["enforcer_errors", "enforcer_repairs"]) {
+    for name in
+        counters.map(|(name, ..)| name).into_iter().chain(["enforcer_errors", "enforcer_repairs", "governed_requests"])
+    {
         text = text.replace(&format!(" botbuster_{name} "), &format!(" botbuster_{name}_total "));
     }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
+}
+
+fn register_applications(registry: &mut Registry, applications: &[ApplicationStatus]) {
+    type Labels = Vec<(&'static str, String)>;
+    let requests = Family::<Labels, Counter>::default();
+    let [conditions, seconds, usual, limit, in_flight, waiting, routes] =
+        <[Family<Labels, Gauge<f64, AtomicU64>>; 7]>::default();
+    for ApplicationStatus { name, condition, report, .. } in applications {
+        let labels = |more: &[(&'static str, &str)]| -> Labels {
+            // The library escapes nothing.
+            let plain = |value: &str| {
+                value.replace(|character: char| character.is_control() || "\"\\".contains(character), "_")
+            };
+            [("application", &name[..])].iter().chain(more).map(|&(label, value)| (label, plain(value))).collect()
+        };
+        for one in Condition::ALL {
+            conditions.get_or_create(&labels(&[("condition", one.name())])).set(f64::from(one == *condition));
+        }
+        for (group, counts) in [("earlier", report.known), ("new", report.new)] {
+            for (fate, count) in [("served", counts.served), ("challenged", counts.challenged), ("shed", counts.shed)] {
+                requests.get_or_create(&labels(&[("visitors", group), ("fate", fate)])).inc_by(count);
+            }
+        }
+        let values = [
+            (&seconds, report.recent_seconds),
+            (&usual, report.usual_seconds),
+            (&limit, Some(report.limit)),
+            (&in_flight, Some(report.in_flight as f64)),
+            (&waiting, Some(report.waiting as f64)),
+        ];
+        for (family, value) in values {
+            value.inspect(|&value| _ = family.get_or_create(&labels(&[])).set(value));
+        }
+        for route in &report.routes {
+            routes.get_or_create(&labels(&[("route", &route.name)])).set(route.share);
+        }
+    }
+    registry.register(
+        "governed_requests",
+        "What the governor did with the requests of earlier visitors and of new ones",
+        requests,
+    );
+    for (name, help, family) in [
+        ("application_condition", "1 for the application's present condition", conditions),
+        ("application_answer_seconds", "What the application's recent answers took", seconds),
+        ("application_usual_seconds", "What the same answers usually take", usual),
+        ("application_limit", "Requests that the application is thought to work on at once", limit),
+        ("application_in_flight", "Requests that the application has now", in_flight),
+        ("application_waiting", "Requests that wait for a place", waiting),
+        ("route_time_share", "The share of the application's recent time, for the five busiest routes", routes),
+    ] {
+        registry.register(name, help, family);
+    }
 }

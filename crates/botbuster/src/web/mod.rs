@@ -7,20 +7,22 @@ mod gate;
 mod guard;
 mod live;
 mod metrics;
+mod server;
+mod strain;
 
-use std::net::{SocketAddr, TcpListener};
-use std::path::Path;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post};
-use axum::{Json, middleware};
+use axum::{Json, Router, middleware};
 
-use crate::gate::Gate;
 use crate::state::{Service, Store};
-use crate::text::{tell, warn};
+pub use gate::Asked;
+pub use server::{Dashboard, Server};
 
 pub struct Settings {
     pub address: SocketAddr,
@@ -68,38 +70,15 @@ impl Site {
     }
 }
 
-/// Needs a Tokio context, in which the server runs.
-pub fn start(
-    settings: Settings,
-    folder: &Path,
-    store: Store,
-    service: Arc<Service>,
-    gate: Option<Arc<Gate>>,
-) -> Result<()> {
-    let Settings { address, is_required, crowdsec_keys, captcha_suspects } = settings;
-    let listener = match TcpListener::bind(address) {
-        // Protection must not fail for a dashboard that nobody asked for.
-        Err(error) if !is_required => {
-            warn(format_args!(
-                "there is no dashboard, since {address} cannot be used ({error}): choose another with --listen"
-            ));
-            return Ok(());
-        }
-        bound => bound.with_context(|| format!("cannot listen on {address}"))?,
-    };
-    listener.set_nonblocking(true)?;
-    let token_file = folder.join("token");
+pub fn token_file(folder: &Path) -> PathBuf {
+    folder.join("token")
+}
+
+/// The dashboard, the metrics and the APIs.
+pub fn routes(settings: Settings, folder: &Path, store: Store, service: Arc<Service>) -> Result<Router> {
+    let (Settings { crowdsec_keys, captcha_suspects, .. }, token_file) = (settings, token_file(folder));
     let token =
         guard::token(&token_file).with_context(|| format!("cannot keep the token in {}", token_file.display()))?;
-    tell(
-        "info",
-        format_args!(
-            "listening on http://{}; the token for changes is in {}",
-            listener.local_addr()?,
-            token_file.display()
-        ),
-    );
-
     let site = Arc::new(Site {
         store: Mutex::new(store),
         service,
@@ -115,9 +94,6 @@ pub fn start(
         .route("/api/v2/incidents/{id}/bans", delete(api::lift_bans))
         .layer(middleware::from_fn_with_state(site.clone(), guard::guard))
         .nest("/v1", crowdsec::routes())
-        .with_state(site)
-        .merge(gate::routes(gate));
-    let listener = tokio::net::TcpListener::from_std(listener)?;
-    tokio::spawn(axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>()).into_future());
-    Ok(())
+        .with_state(site);
+    Ok(routes)
 }

@@ -7,15 +7,16 @@ use std::collections::BTreeSet;
 use imports::{Crate, Import};
 
 /// A top-level module of the binary imports only from the rows above its own.
-const LAYERS: [&[&str]; 9] = [
+const LAYERS: [&[&str]; 10] = [
     &["text"],
     &["policy", "incident"],
     &["input"],
     &["render"],
     &["state"],
-    &["feed", "gate"],
+    &["feed", "admission", "serve"],
+    &["gate"],
     &["health"],
-    &["engine", "enforce", "web", "fleet"],
+    &["engine", "enforce", "web", "proxy", "fleet"],
     &["commands"],
 ];
 

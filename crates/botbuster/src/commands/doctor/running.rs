@@ -1,26 +1,20 @@
 //! The state, and the `watch` that runs on it, if one does.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
-use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{Finding, Report};
 use crate::commands::config::Config;
-use crate::commands::flags::DEFAULT_STATE;
 use crate::state::{Store, with_damage_advice};
 use crate::text::counted;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
-fn folder(config: &Config) -> PathBuf {
-    config.state.clone().unwrap_or(DEFAULT_STATE.into())
-}
-
 /// Returns whether a `watch` runs on it.
 pub fn check_state(config: &Config, report: &mut Report) -> bool {
-    let (folder, mut is_running) = (folder(config), false);
+    let (folder, mut is_running) = (config.state_folder(), false);
     let mut check = || -> Result<String> {
         let absolute = std::path::absolute(&folder)?;
         let nearest = absolute.ancestors().find(|folder| folder.exists()).unwrap_or(&absolute);
@@ -69,7 +63,7 @@ fn ask(config: &Config, mut address: SocketAddr, path: &str) -> Result<(u16, Str
     if address.ip().is_unspecified() {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
-    let token = std::fs::read_to_string(folder(config).join("token")).unwrap_or_default();
+    let token = std::fs::read_to_string(config.state_folder().join("token")).unwrap_or_default();
     let agent = ureq::Agent::config_builder().proxy(None).timeout_global(Some(PATIENCE)).http_status_as_error(false);
     let request = ureq::Agent::from(agent.build()).get(format!("http://{address}{path}"));
     let request = request.header("authorization", format!("Bearer {}", token.trim()));

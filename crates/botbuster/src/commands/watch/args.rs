@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
-use crate::commands::config::{Config, Gate, Nftables, TimeSpan};
+use crate::commands::config::{Config, Gate, Nftables, Proxy, TimeSpan};
 use crate::commands::flags::{DetectorFlags, InputFlags};
 use crate::state::Role;
 use crate::text;
@@ -46,6 +46,57 @@ pub struct Args {
     input: InputFlags,
     #[command(flatten)]
     detection: DetectorFlags,
+    /// Set for the command `proxy`.
+    #[arg(skip)]
+    proxy: Option<ProxyFlags>,
+}
+
+#[derive(Clone, clap::Args)]
+#[command(mut_arg("logs", |logs| logs.hide(true)), mut_arg("from_start", |flag| flag.hide(true)), mut_arg("gate", |flag| flag.hide(true)))]
+pub struct ProxyArgs {
+    #[command(flatten)]
+    flags: ProxyFlags,
+    #[command(flatten)]
+    watch: Args,
+}
+
+#[derive(Clone, Default, clap::Args)]
+struct ProxyFlags {
+    /// Take requests on this address or port, such as 127.0.0.1:8080
+    #[arg(long, value_name = "ADDRESS")]
+    from: Option<String>,
+    /// The application, such as http://127.0.0.1:3000 or unix:/run/app.sock
+    #[arg(long, value_name = "URL")]
+    to: Option<String>,
+    /// Read this access log once at the start, to know your visitors and what each route costs
+    #[arg(long, value_name = "LOG")]
+    learn: Option<PathBuf>,
+    /// Append each request to this file, in a format that `scan` reads
+    #[arg(long, value_name = "FILE")]
+    access_log: Option<PathBuf>,
+    /// Let every request by, and report what would have been done
+    #[arg(long)]
+    observe: bool,
+}
+
+impl From<ProxyArgs> for Args {
+    fn from(ProxyArgs { flags, watch }: ProxyArgs) -> Self {
+        Self { proxy: Some(flags), ..watch }
+    }
+}
+
+impl ProxyFlags {
+    /// These, with `section` where they are silent.
+    fn or(self, section: Proxy) -> Proxy {
+        Proxy {
+            from: self.from.or(section.from),
+            to: self.to.or(section.to),
+            learn: self.learn.or(section.learn),
+            access_log: self.access_log.or(section.access_log),
+            observe: self.observe || section.observe,
+            ..section
+        }
+    }
 }
 
 /// A checked config.
@@ -56,6 +107,11 @@ pub struct Setup {
 }
 
 impl Args {
+    /// The same flags, as the command `proxy` would take them with none of its own.
+    pub fn as_proxy(self) -> Self {
+        Self { proxy: self.proxy.or(Some(ProxyFlags::default())), ..self }
+    }
+
     pub fn setup(&self, role: Role) -> Result<Setup> {
         let file = self.config.iter().flat_map(std::fs::read).flatten().collect();
         let config = self.clone().into_config(role)?;
@@ -68,6 +124,10 @@ impl Args {
 
     fn into_config(self, role: Role) -> Result<Config> {
         let mut config = self.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
+        ensure!(
+            self.proxy.is_none() || self.logs.is_empty(),
+            "the proxy follows no log. To read one's past, give --learn LOG"
+        );
         config.logs = if self.logs.is_empty() { config.logs } else { self.logs };
         config.state = self.state.or(config.state);
         config.listen = self.listen.or(config.listen);
@@ -82,13 +142,30 @@ impl Args {
             fleet.url = self.nats.unwrap_or(fleet.url.clone());
             fleet.worker = self.worker.unwrap_or(fleet.worker.clone());
         }
+        if let Some(flags) = self.proxy {
+            return for_proxy(config, flags);
+        }
+        // One file can serve both commands.
+        let is_for_proxy = config.proxy.take().is_some();
         config.check()?;
         let has_input = config.has_input();
         if role == Role::Watch && config.fleet.is_some() {
             ensure!(!has_input, "a worker takes its requests from NATS: give logs to `botbuster ship`");
         } else {
+            ensure!(has_input || !is_for_proxy, "this config has [proxy] and no log: run it with `botbuster proxy`");
             ensure!(has_input, "name a log to follow, here or in --config");
         }
         Ok(config)
     }
+}
+
+fn for_proxy(mut config: Config, flags: ProxyFlags) -> Result<Config> {
+    // The same requests would be counted twice.
+    (config.logs, config.syslog) = Default::default();
+    config.gate.get_or_insert_default();
+    config.proxy = Some(flags.or(config.proxy.take().unwrap_or_default()));
+    if config.is_observing() {
+        (config.nftables, config.file, config.crowdsec) = Default::default();
+    }
+    config.check().map(|()| config)
 }

@@ -1,54 +1,154 @@
-//! `botbuster watch`, and `ship`, which is the same with a shipper in the engine's place.
+//! `botbuster watch`; `ship`, which has a shipper in the engine's place; and `proxy`, which is its own log.
 //!
-//! A reload stops every part cleanly and starts it again, so each setting can change and none needs code of its own.
+//! The front takes requests for as long as the process runs. A reload stops every other part cleanly and starts it
+//! again, so each setting can change and none needs code of its own.
 
 mod args;
 mod enforcements;
+mod front;
+mod learn;
+mod panics;
 mod parts;
 mod signals;
 
 use std::os::unix::fs::MetadataExt;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Error, Result};
 
-use crate::state::Role;
+use crate::state::{Role, with_damage_advice};
 use crate::text::{self, tell, warn};
-pub use args::Args;
+use crate::web::Dashboard;
+use args::Setup;
+pub use args::{Args, ProxyArgs};
+use front::Front;
 use parts::Parts;
 use signals::Signals;
 
+/// The proxy tries its failed parts again after this long.
+const RETRY_TIME: Duration = Duration::from_secs(5);
+/// It tells of their failure for this long after they have started again.
+const FAILURE_TIME: Duration = Duration::from_secs(60);
+
+struct Process {
+    args: Args,
+    role: Role,
+    setup: Setup,
+    front: Front,
+    signals: Signals,
+    /// Why the proxy's parts last failed, and when.
+    failure: Option<(String, Instant)>,
+}
+
 pub fn run(args: Args, role: Role) -> Result<()> {
-    // A thread that died quietly would leave the site unprotected. Ending lets the service be restarted.
-    let report_panic = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report_panic(panic);
-        std::process::exit(101);
-    }));
     choose_tls();
-    let mut setup = args.setup(role)?;
+    let setup = args.setup(role)?;
+    panics::handle(setup.config.proxy.is_some());
+    if let Some(past) = parts::past(&setup.config)? {
+        past.check()?;
+    }
     let signals = Signals::listen()?;
     if !is_journal() {
         text::tell_times();
     }
-    let mut parts = Parts::start(&setup.config, role, args.from_start)?;
-    loop {
-        let service = parts.service();
-        let (ended, reloaded) = std::thread::scope(|scope| {
-            let reloaded = scope.spawn(|| signals.wait(&service, &setup, || args.setup(role)));
-            (parts.run(), reloaded.join().ok().flatten())
-        });
-        let Some(new) = ended.map(|()| reloaded.filter(|_| !signals.is_terminated()))? else { return Ok(()) };
-        parts = match Parts::start(&new.config, role, args.from_start) {
+    let mut process = Process { front: Front::new(&setup.config)?, args, role, setup, signals, failure: None };
+    let ended = process.run();
+    process.front.close();
+    ended
+}
+
+impl Process {
+    fn run(&mut self) -> Result<()> {
+        let mut parts = self.start()?;
+        if let Some((past, proxy)) = parts::past(&self.setup.config)?.zip(self.front.proxy.as_ref()) {
+            past.teach_governors(proxy.routing());
+        }
+        loop {
+            let (reloaded, has_failed) = match parts {
+                Some(parts) => self.run_parts(parts)?,
+                None => (self.wait_to_retry(), true),
+            };
+            parts = match reloaded {
+                _ if self.signals.is_terminated() => return Ok(()),
+                Some(new) => self.reload(new)?,
+                None if has_failed => self.start()?,
+                None => return Ok(()),
+            };
+        }
+    }
+
+    /// Starts everything for the present setup. `None` if only the proxy's front is running.
+    fn start(&mut self) -> Result<Option<Parts>> {
+        let config = &self.setup.config;
+        self.front.configure_gate(config)?;
+        let parts = match panics::contain(|| Parts::start(config, self.role, self.args.from_start, &self.front)) {
+            Ok(parts) => Some(parts),
+            Err(error) => self.survive(error).map(|()| None)?,
+        };
+        self.front.open(&self.setup.config)?;
+        Ok(parts)
+    }
+
+    fn reload(&mut self, new: Setup) -> Result<Option<Parts>> {
+        let (old, was_failing) = (std::mem::replace(&mut self.setup, new), self.failure.clone());
+        let why = match self.start() {
+            Ok(None) if was_failing.is_none() => self.failure.take().map(|(why, _)| why).unwrap_or_default(),
             Ok(parts) => {
                 tell("info", "the new config is in use");
-                setup = new;
-                parts
+                return Ok(parts);
             }
-            Err(error) => {
-                warn(format_args!("the old config is kept, since the new one fails: {error:#}"));
-                Parts::start(&setup.config, role, args.from_start)?
-            }
+            Err(error) => format!("{error:#}"),
         };
+        warn(format_args!("the old config is kept, since the new one fails: {why}"));
+        self.setup = old;
+        self.start()
+    }
+
+    /// Runs until they stop. Returns the setup to go on with, if that is why, and whether they failed.
+    fn run_parts(&mut self, parts: Parts) -> Result<(Option<Setup>, bool)> {
+        let service = parts.service();
+        let keeps_running = || {
+            self.front.report(&service);
+            let failure = self.failure.as_ref().filter(|(_, when)| when.elapsed() < FAILURE_TIME);
+            service.set_problem(
+                "running",
+                failure.map(|(why, _)| format!("the detector was started again, after: {why}")),
+            );
+            !service.is_stopping() && !panics::has_happened()
+        };
+        let (ended, reloaded) = std::thread::scope(|scope| {
+            let reloaded = scope.spawn(|| {
+                let reloaded = self.signals.wait(keeps_running, &self.setup, || self.args.setup(self.role));
+                service.stop.store(true, std::sync::atomic::Ordering::Relaxed);
+                reloaded
+            });
+            (panics::contain(|| parts.run()), reloaded.join().ok().flatten())
+        });
+        self.failure.take_if(|(_, when)| when.elapsed() >= FAILURE_TIME);
+        match ended {
+            Ok(()) => Ok((reloaded, false)),
+            Err(error) => self.survive(error).map(|()| (reloaded.or_else(|| self.wait_to_retry()), true)),
+        }
+    }
+
+    /// The proxy goes on without its other parts. To anything else, `error` is the end.
+    fn survive(&mut self, error: Error) -> Result<()> {
+        if self.setup.config.proxy.is_none() {
+            return Err(error);
+        }
+        let why = format!("{:#}", with_damage_advice(error));
+        let problem =
+            format!("the proxy and its governor go on, but nobody new is banned, and there is no dashboard: {why}");
+        if self.failure.replace((why.clone(), Instant::now())).is_none_or(|(before, _)| before != why) {
+            warn(&problem);
+        }
+        self.front.web.set_dashboard(Dashboard::Failed(problem));
+        Ok(())
+    }
+
+    fn wait_to_retry(&self) -> Option<Setup> {
+        let began = Instant::now();
+        self.signals.wait(|| began.elapsed() < RETRY_TIME, &self.setup, || self.args.setup(self.role))
     }
 }
 

@@ -1,28 +1,30 @@
-//! Starts the parts of `watch` for one config, and stops them.
+//! Starts the parts of `watch` or `proxy` for one config, and stops them.
 //!
 //! Feeds send requests to the engine, which runs the detector and sends its findings to the
 //! store. Enforcers and the web server read the store.
 
 use std::fs::File;
 use std::sync::Arc;
-use std::sync::mpsc::{channel, sync_channel};
+use std::sync::mpsc::{SyncSender, channel, sync_channel};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use botbuster_core::detector::Detector;
+use botbuster_core::detector::{Detector, RestoreError};
 use tokio::runtime::Runtime;
 
 use super::enforcements::enforcements;
+use super::front::Front;
+use super::learn::Past;
 use crate::commands::config::Config;
-use crate::commands::flags::DEFAULT_STATE;
 use crate::engine::{Engine, EventFile, StoreWriter, search_engines};
+use crate::feed::Input;
 use crate::fleet::shipper::Shipper;
-use crate::gate::Gate;
 use crate::health::{self, Inputs, Lookout};
 use crate::state::{Role, Service, Store};
-use crate::text::{counted, tell};
-use crate::{enforce, feed, fleet, web};
+use crate::text::{counted, tell, warn};
+use crate::web::Dashboard;
+use crate::{admission, enforce, feed, fleet, gate, web};
 
 /// How many bans of one decision are stored with their weightiest requests.
 const DETAILED_BANS: usize = 5000;
@@ -43,26 +45,30 @@ pub struct Parts {
 /// What runs beside the engine. Dropping it ends them, also when a start has failed half way.
 struct Threads {
     service: Arc<Service>,
+    web: Arc<web::Server>,
     running: Vec<JoinHandle<()>>,
 }
 
 impl Drop for Threads {
     fn drop(&mut self) {
+        self.web.set_dashboard(Dashboard::Starting);
         self.service.close();
         self.running.drain(..).for_each(|thread| _ = thread.join());
     }
 }
 
 impl Parts {
-    pub fn start(config: &Config, role: Role, from_start: bool) -> Result<Self> {
-        let options = config.input.options()?;
-        let folder = config.state.clone().unwrap_or(DEFAULT_STATE.into());
+    pub fn start(config: &Config, role: Role, from_start: bool, front: &Front) -> Result<Self> {
+        // A proxy in a fleet is a shipper.
+        let role = if config.proxy.is_some() && config.fleet.is_some() { Role::Ship } else { role };
+        let (options, folder, ipv6_prefix) =
+            (config.input.options()?, config.state_folder(), config.detection.ipv6_prefix());
         let store = Store::create(&folder)?;
         let lock = store.lock()?;
         let lifted = store.change(|| {
             store.follow_clock()?;
             store.remember("exempt", &config.detection.exempt(&options)?)?;
-            store.remember("ipv6_prefix", &config.detection.ipv6_prefix())?;
+            store.remember("ipv6_prefix", &ipv6_prefix)?;
             store.pardon_exempt()
         })?;
         if lifted > 0 {
@@ -75,16 +81,31 @@ impl Parts {
         }
         let detector = (role == Role::Watch).then(|| detector(config, &store, from_start)).transpose()?;
 
-        let service = Arc::new(Service::new(role, config.enforcer_names()));
+        let regulars = front.gate.as_ref().map(|gate| gate.regulars()).inspect(|regulars| regulars.enable());
+        let enforcers = if config.is_observing() { Vec::new() } else { config.enforcer_names() };
+        let service = Arc::new(Service::new(role, enforcers, regulars.unwrap_or_default()));
         service.status().fleet = config.fleet.as_ref().map(|_| Default::default());
-        let mut threads = Threads { service: service.clone(), running: Vec::new() };
+        service.status().is_observing = config.is_observing();
+        let mut threads = Threads { service: service.clone(), web: front.web.clone(), running: Vec::new() };
+        if let Some(gate) = &front.gate {
+            threads.running.push(gate.follow(store.reopen()?, service.clone())?);
+        }
+        if config.has_governor() {
+            let (has_webhook, is_observed) = (config.webhook.is_some(), config.is_observing());
+            threads.running.push(admission::keep(
+                front.governors.clone(),
+                store.reopen()?,
+                service.clone(),
+                has_webhook,
+                is_observed,
+            )?);
+        }
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(4).build()?;
         {
             let _context = runtime.enter();
             if let Some(settings) = config.web()? {
-                let gate =
-                    config.gate()?.map(|gate| Gate::start(gate, store.reopen()?, service.clone())).transpose()?;
-                web::start(settings, &folder, store.reopen()?, service.clone(), gate)?;
+                let routes = web::routes(settings, &folder, store.reopen()?, service.clone())?;
+                front.web.set_dashboard(Dashboard::Running(routes, runtime.handle().clone()));
             }
             if role == Role::Watch || config.gate.is_some() {
                 let engines = &config.search_engines;
@@ -95,7 +116,23 @@ impl Parts {
         let lookout = match as_worker {
             Some(fleet) => fleet::intake::start(fleet, &store, service.clone(), sender).map(|()| None)?,
             None => {
-                feed::start(&config.logs, config.syslog()?, &options, from_start, &store, runtime.handle(), sender)?;
+                if config.proxy.is_some() {
+                    start_journal(config, front, &store, service.clone(), sender)?;
+                } else {
+                    let governors = config.has_governor().then(|| front.governors.clone());
+                    let sender = match &front.gate {
+                        Some(_) => gate::tap(front.ledger.clone(), governors, service.clone(), ipv6_prefix, sender),
+                        None => sender,
+                    };
+                    let (logs, syslog, is_hurried) =
+                        (config.logs.clone(), config.syslog()?, front.ledger.is_hurried.clone());
+                    feed::start(
+                        feed::Settings { logs, syslog, options, from_start, is_hurried },
+                        &store,
+                        runtime.handle(),
+                        sender,
+                    )?;
+                }
                 Some(Lookout::new(health_settings(config), store.reopen()?, service.clone()))
             }
         };
@@ -124,12 +161,41 @@ impl Parts {
     }
 }
 
-fn health_settings(config: &Config) -> health::Settings {
-    let logs = config.logs.iter().filter(|log| *log != "-").cloned().collect();
-    health::Settings { logs, enforcements: enforcements(config), ipv6_prefix: config.detection.ipv6_prefix() }
+/// The log that the proxy is to learn from, if any.
+pub fn past(config: &Config) -> Result<Option<Past>> {
+    let Some(log) = config.proxy.as_ref().and_then(|proxy| proxy.learn.clone()) else { return Ok(None) };
+    Ok(Some(Past { log, options: config.input.options()?, ipv6_prefix: config.detection.ipv6_prefix() }))
 }
 
-/// Runs the listeners until `service` is closed, and then frees their ports.
+/// Only a new state takes the past: any other has had later requests.
+fn start_journal(
+    config: &Config,
+    front: &Front,
+    store: &Store,
+    service: Arc<Service>,
+    sender: SyncSender<Input>,
+) -> Result<()> {
+    let is_new = store.bytes("detector")?.is_none() && store.bytes("shipment")?.is_none();
+    let (past, journal) = (past(config)?.filter(|_| is_new), front.journal.clone());
+    thread::spawn(move || {
+        past.inspect(|past| past.send_to_detector(&service, &sender));
+        journal.feed(&service, &sender);
+    });
+    Ok(())
+}
+
+fn health_settings(config: &Config) -> health::Settings {
+    let logs = config.logs.iter().filter(|log| *log != "-").cloned().collect();
+    let enforcements = if config.is_observing() { Vec::new() } else { enforcements(config) };
+    health::Settings {
+        logs,
+        enforcements,
+        is_proxy: config.proxy.is_some(),
+        ipv6_prefix: config.detection.ipv6_prefix(),
+    }
+}
+
+/// Runs the dashboard and the syslog listeners until `service` is closed, and then frees their ports.
 fn serve(runtime: Runtime, service: Arc<Service>) -> JoinHandle<()> {
     thread::spawn(move || {
         runtime.block_on(async {
@@ -179,14 +245,27 @@ fn work(
 fn detector(config: &Config, store: &Store, from_start: bool) -> Result<Detector> {
     let mut settings = config.detection.settings();
     settings.detailed_bans = DETAILED_BANS;
-    let Some(snapshot) = store.bytes("detector")? else {
+    let restored = match store.bytes("detector")?.map(|snapshot| Detector::restore(&snapshot, settings.clone())) {
+        Some(Err(error @ RestoreError::Damaged)) => {
+            warn(format_args!(
+                "{error}, so it forgets past incidents, and learns the site anew. Bans, allowances and your own rules are kept"
+            ));
+            store.change(|| store.forget_learning())?;
+            // A fleet's incidents have numbers of their own.
+            if config.fleet.is_none() {
+                store.change(|| store.forget_numbers())?;
+            }
+            None
+        }
+        restored => restored.transpose()?,
+    };
+    let Some(mut detector) = restored else {
         // A replay must sample as `scan` does, to ban the same clients.
         if !from_start {
             settings.seed = getrandom::u64().context("cannot get a random key")?;
         }
         return Ok(Detector::new(settings));
     };
-    let mut detector = Detector::restore(&snapshot, settings)?;
     store.released()?.iter().for_each(|client| detector.forget(client));
     Ok(detector)
 }

@@ -8,7 +8,6 @@ use anyhow::Result;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::args::Setup;
-use crate::state::Service;
 use crate::text::{tell, warn};
 
 const POLL: Duration = Duration::from_millis(50);
@@ -35,10 +34,15 @@ impl Signals {
         self.terminate.load(Ordering::Relaxed)
     }
 
-    /// Waits until `service` stops, or stops it. Returns the setup to go on with, if that is why.
-    pub fn wait(&self, service: &Service, present: &Setup, read: impl Fn() -> Result<Setup>) -> Option<Setup> {
+    /// Waits for a signal for as long as `keeps_waiting` says. Returns the setup to go on with, if it was to reload.
+    pub fn wait(
+        &self,
+        keeps_waiting: impl Fn() -> bool,
+        present: &Setup,
+        read: impl Fn() -> Result<Setup>,
+    ) -> Option<Setup> {
         let mut next = None;
-        while next.is_none() && !self.is_terminated() && !service.is_stopping() {
+        while next.is_none() && !self.is_terminated() && keeps_waiting() {
             std::thread::sleep(POLL);
             if self.reload.swap(false, Ordering::Relaxed) {
                 match read() {
@@ -49,7 +53,6 @@ impl Signals {
                 }
             }
         }
-        service.stop.store(true, Ordering::Relaxed);
         next
     }
 }

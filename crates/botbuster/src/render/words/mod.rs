@@ -10,6 +10,7 @@ mod involvement;
 mod opening;
 mod proxy;
 mod story;
+pub mod strain;
 mod verdict;
 
 pub use answer::{

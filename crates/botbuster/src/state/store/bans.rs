@@ -17,6 +17,9 @@ const PARDON_S: i64 = 86_400;
 const MEMORY_S: i64 = 30 * 86_400;
 /// A ban waits this long for a look-up.
 const PENDING_S: i64 = 5;
+/// What the reasons of a botnet's bans, and of a search engine's pardons, begin with.
+pub const BOTNET_REASON: &str = "member of botnet";
+pub const SEARCH_ENGINE_REASON: &str = "a search engine";
 const COLUMNS: &str = "client, state, since, until, strikes, reason, evidence";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -20,7 +20,7 @@ use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use bans::{Entry, State};
+pub use bans::{BOTNET_REASON, Entry, SEARCH_ENGINE_REASON, State};
 pub use damage::with_damage_advice;
 pub use holds::{SuspectsVersion, Suspicion};
 pub use overrule::{FIRST_OWN_RULE, OwnRule};
@@ -137,6 +137,13 @@ impl Store {
 
     pub fn bytes(&self, key: &str) -> Result<Option<Vec<u8>>> {
         Ok(self.sql.query_row("SELECT value FROM memory WHERE key = ?", [key], |row| row.get(0)).optional()?)
+    }
+
+    /// The values whose keys begin with `prefix`, each with the rest of its key.
+    pub fn bytes_below(&self, prefix: &str) -> Result<Vec<(String, Vec<u8>)>> {
+        let mut query =
+            self.sql.prepare("SELECT substr(key, length(?1) + 1), value FROM memory WHERE instr(key, ?1) = 1")?;
+        Ok(query.query_map([prefix], |row| Ok((row.get(0)?, row.get(1)?)))?.collect::<Result<_, _>>()?)
     }
 
     pub fn set_bytes(&self, key: &str, value: &[u8]) -> Result<()> {

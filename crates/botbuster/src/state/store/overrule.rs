@@ -109,6 +109,17 @@ impl Store {
         self.remember(CALLED_A_CROWD, &id)
     }
 
+    /// A new detector numbers its incidents, botnets and rules from 1, so nothing may still speak of the old ones.
+    pub fn forget_numbers(&self) -> Result<()> {
+        self.sql.execute_batch("DELETE FROM incidents; DELETE FROM botnets; DELETE FROM suspects")?;
+        self.sql.execute("DELETE FROM rules WHERE incident != ?", [BY_HAND])?;
+        self.sql.execute("DELETE FROM memory WHERE key = ?", [CALLED_A_CROWD])?;
+        self.remember(
+            LIFTED_RULES,
+            &Vec::from_iter(self.lifted_rules()?.into_iter().filter(|&id| id >= FIRST_OWN_RULE)),
+        )
+    }
+
     pub fn called_a_crowd(&self) -> Result<Option<u32>> {
         self.recall(CALLED_A_CROWD)
     }

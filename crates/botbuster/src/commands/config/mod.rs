@@ -1,4 +1,7 @@
-//! The TOML file of `watch`. `packaging/botbuster.toml` describes each key.
+//! The TOML file of `watch` and `proxy`. `packaging/botbuster.toml` describes each key.
+
+mod gate;
+mod proxy;
 
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -8,14 +11,16 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 
-use super::flags::{DetectorFlags, InputFlags};
+use super::flags::{DEFAULT_STATE, DetectorFlags, InputFlags};
 use crate::enforce::{self, Enforcer};
 use crate::fleet::Fleet;
 use crate::policy::networks;
 use crate::render::block_list::{ListFormat, WEB_PORTS};
 use crate::render::rate_limit::Server;
 use crate::render::words::chat;
-use crate::{feed, gate, text, web};
+use crate::{feed, text, web};
+pub use gate::Gate;
+pub use proxy::Proxy;
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:8377";
 const DEFAULT_FILE_INTERVAL_S: i64 = 5;
@@ -36,6 +41,7 @@ pub struct Config {
     pub file: Vec<File>,
     pub crowdsec: Option<Crowdsec>,
     pub gate: Option<Gate>,
+    pub proxy: Option<Proxy>,
     pub webhook: Option<Webhook>,
     pub fleet: Option<Fleet>,
 }
@@ -144,24 +150,6 @@ pub struct Crowdsec {
 }
 
 #[derive(Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Gate {
-    pub proxies: Vec<String>,
-    pub open_paths: Vec<String>,
-    pub title: String,
-    pub message: String,
-    pub contact: Option<String>,
-}
-
-impl Default for Gate {
-    fn default() -> Self {
-        let gate::Words { title, message, contact } = gate::Words::default();
-        let open_paths = vec!["/robots.txt".into(), "/.well-known/".into()];
-        Self { proxies: Vec::new(), open_paths, title, message, contact }
-    }
-}
-
-#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Webhook {
     pub url: String,
@@ -179,6 +167,7 @@ impl Config {
         self.detection.exempt(&self.input.options()?)?;
         self.listen.as_deref().filter(|&listen| listen != "off").map(socket).transpose()?;
         self.gate()?;
+        self.proxy.iter().try_for_each(|proxy| proxy.check(self.web()?.map(|web| web.address)))?;
         self.file.iter().try_for_each(|file| file.contents().map(drop))?;
         self.fleet.iter().try_for_each(Fleet::check)?;
         let senders = networks::load(&self.syslog.senders, "syslog.senders")?;
@@ -197,7 +186,8 @@ impl Config {
         if let Some(other) = taken.iter().find(|log| log.exists() && !log.is_file()) {
             bail!("{} is not a file: name a log, a pattern such as '*.log', or - for a pipe", other.display());
         }
-        for path in self.file.iter().map(|file| &file.path).chain(&self.events) {
+        let access_log = self.proxy.as_ref().and_then(|proxy| proxy.access_log.as_ref());
+        for path in self.file.iter().map(|file| &file.path).chain(&self.events).chain(access_log) {
             let real = |path: &PathBuf| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
             ensure!(
                 taken.iter().all(|other| real(other) != real(path)),
@@ -230,15 +220,36 @@ impl Config {
         })
     }
 
-    pub fn gate(&self) -> Result<Option<gate::Settings>> {
-        let Some(Gate { proxies, open_paths, title, message, contact }) = &self.gate else { return Ok(None) };
-        ensure!(self.listen.as_deref() != Some("off"), "the gate needs an address to listen on");
-        ensure!(open_paths.iter().all(|path| path.starts_with('/')), "each of gate.open_paths begins with /");
-        Ok(Some(gate::Settings {
-            servers: networks::load(proxies, "gate.proxies")?,
-            trusted_proxies: self.input.options()?.trusted_proxies,
-            open_paths: open_paths.clone(),
-            words: gate::Words { title: title.clone(), message: message.clone(), contact: contact.clone() },
+    pub fn state_folder(&self) -> PathBuf {
+        self.state.clone().unwrap_or(DEFAULT_STATE.into())
+    }
+
+    pub fn has_governor(&self) -> bool {
+        self.gate.as_ref().is_some_and(|gate| gate.governor)
+    }
+
+    pub fn is_observing(&self) -> bool {
+        self.proxy.as_ref().is_some_and(|proxy| proxy.observe)
+    }
+
+    pub fn gate(&self) -> Result<Option<crate::gate::Settings>> {
+        let Some(gate) = &self.gate else { return Ok(None) };
+        ensure!(
+            self.proxy.is_some() || self.listen.as_deref() != Some("off"),
+            "the gate needs an address to listen on"
+        );
+        gate.check()?;
+        let options = self.input.options()?;
+        Ok(Some(crate::gate::Settings {
+            servers: networks::load(&gate.proxies, "gate.proxies")?,
+            exempt: self.detection.exempt(&options)?,
+            trusted_proxies: options.trusted_proxies,
+            open_paths: gate.open_paths.clone(),
+            words: gate.words(),
+            contact: gate.contact.clone(),
+            difficulty: gate.difficulty,
+            cookie_domain: gate.cookie_domain(),
+            has_governor: gate.governor,
             ipv6_prefix: self.detection.ipv6_prefix(),
             ban_seconds: self.bans.duration.seconds,
         }))
@@ -253,7 +264,9 @@ impl Config {
         }
         Ok(Some(web::Settings {
             address: socket(address)?,
-            is_required: self.listen.is_some() || self.crowdsec.is_some() || self.gate.is_some(),
+            is_required: self.listen.is_some()
+                || self.crowdsec.is_some()
+                || (self.gate.is_some() && self.proxy.is_none()),
             crowdsec_keys: self.crowdsec.iter().flat_map(|api| api.keys.clone()).collect(),
             captcha_suspects: self.crowdsec.as_ref().is_some_and(|api| api.captcha_suspects),
         }))
@@ -288,7 +301,8 @@ impl Config {
         let nftables = self.nftables.iter().map(|_| "nftables".into());
         let files = self.file.iter().filter(|file| file.format.is_some()).map(|file| file.path.display().to_string());
         let bouncers = self.crowdsec.iter().map(|_| "CrowdSec bouncers".into());
-        let gate = self.gate.iter().map(|_| "the gate".into());
+        let gate =
+            self.proxy.as_ref().map(|_| "the proxy").or(self.gate.as_ref().map(|_| "the gate")).map(String::from);
         nftables.chain(files).chain(bouncers).chain(gate).collect()
     }
 }
@@ -310,7 +324,7 @@ pub fn check(path: &Path) -> Result<()> {
     let config = Config::read(path)?;
     config.check().with_context(|| path.display().to_string())?;
     ensure!(
-        config.has_input() || config.fleet.is_some(),
+        config.has_input() || config.fleet.is_some() || config.proxy.is_some(),
         "{} has no input: set logs, or a [syslog] address. For a pipe, set logs = [\"-\"]",
         path.display()
     );

@@ -1,0 +1,80 @@
+//! A request's target as a server will route it. `/%73earch`, `//search` and `/x/../search` are all `/search`.
+
+use std::borrow::Cow;
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
+
+/// What a browser escapes in a path, besides all that is not ASCII.
+const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'`').add(b'{').add(b'}');
+
+/// The path and query of `target`, which may be a whole URL.
+pub fn without_origin(target: &[u8]) -> Cow<'_, [u8]> {
+    let scheme = target.iter().take_while(|byte| byte.is_ascii_alphabetic()).count();
+    let Some(rest) = target[scheme..].strip_prefix(b"://") else { return target.into() };
+    match &rest[rest.iter().position(|byte| b"/?".contains(byte)).unwrap_or(rest.len())..] {
+        rest @ [b'/', ..] => rest.into(),
+        rest => [b"/", rest].concat().into(),
+    }
+}
+
+/// The path, and the query with its `?`.
+pub fn split(target: &[u8]) -> (&[u8], &[u8]) {
+    target.split_at(target.iter().position(|&byte| byte == b'?').unwrap_or(target.len()))
+}
+
+/// `target` with its escapes undone, and no empty, `.` or `..` segment.
+pub fn routed(target: &[u8]) -> Cow<'_, [u8]> {
+    let (path, query) = split(target);
+    let is_odd = |pair: &[u8]| matches!(pair, b"//" | b"/.");
+    if path.starts_with(b"/") && !target.contains(&b'%') && !path.windows(2).any(is_odd) {
+        return target.into();
+    }
+    let decoded: Cow<'_, [u8]> = percent_decode(path).into();
+    let mut segments: Vec<&[u8]> = Vec::new();
+    for segment in decoded.split(|&byte| byte == b'/') {
+        match segment {
+            b"" | b"." => {}
+            b".." => _ = segments.pop(),
+            _ => segments.push(segment),
+        }
+    }
+    let is_folder = matches!(decoded.rsplit(|&byte| byte == b'/').next(), Some(b"" | b"." | b".."));
+    segments.extend((is_folder || segments.is_empty()).then_some(&b""[..]));
+    let mut routed = Vec::with_capacity(target.len() + 1);
+    for &byte in segments.iter().flat_map(|&segment| b"/".iter().chain(segment)) {
+        // An escaped question mark begins no query.
+        if byte == b'?' { routed.extend(b"%3F") } else { routed.push(byte) }
+    }
+    routed.extend(percent_decode(query));
+    routed.into()
+}
+
+/// A [`routed`] target as a browser would send it, and so as a rule from a log has it.
+pub fn escaped(routed: &[u8]) -> Cow<'_, str> {
+    percent_encode(routed, ESCAPED).into()
+}
+
+/// Whether every server reads the path of `target` as [`routed`] does. Some take other ways out of a folder.
+pub fn is_plain(target: &[u8]) -> bool {
+    let (path, _) = split(target);
+    let decoded: Cow<'_, [u8]> = percent_decode(path).into();
+    let slashes = |path: &[u8]| path.iter().filter(|&&byte| byte == b'/').count();
+    let has_trick = decoded.windows(2).any(|pair| pair == b"..") || decoded.iter().any(|byte| br"%;\".contains(byte));
+    !has_trick && slashes(&decoded) == slashes(path)
+}
+
+#[test]
+fn every_spelling_of_a_path_is_routed_alike() {
+    let routed = |target: &str| String::from_utf8(routed(&without_origin(target.as_bytes())).into()).unwrap();
+    for target in
+        ["/%73earch", "//search", "/./search", "/x/../search", "/x/%2e%2E/search", "/../search", "HTTP://a:1/search"]
+    {
+        assert_eq!(routed(target), "/search", "{target}");
+    }
+    assert_eq!(
+        ["/a/b/..", "/a//", "/..", "", "http://a?b", "/.well-known/"].map(routed),
+        ["/a/", "/a/", "/", "/", "/?b", "/.well-known/"]
+    );
+    assert_eq!(["/caf%c3%a9?%71=//..", "/a%3Fb?c"].map(routed), ["/café?q=//..", "/a%3Fb?c"]);
+    assert_eq!(escaped("/café au".as_bytes()), "/caf%C3%A9%20au");
+}

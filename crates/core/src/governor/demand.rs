@@ -1,0 +1,103 @@
+//! How much work each group asks for: which routes are the cause, and what is a fair share.
+//!
+//! Demand is in workers: the application's seconds that are asked for in a second.
+
+use std::sync::Arc;
+
+use super::Tuning;
+use super::fading::Fading;
+use super::request::Standing;
+use super::table::{Recent, recent};
+
+/// The busiest routes of newcomers that are followed.
+const ROUTES_CAP: usize = 1024;
+/// Demand is averaged over this many seconds: enough to hold several requests of a quiet route.
+const SPAN_S: f64 = 5.0;
+/// The front's own demand must be seen sooner, as nothing else holds it back.
+const FRONT_SPAN_S: f64 = 1.0;
+/// At each review, the front's share for one client falls or rises by these factors.
+const SHARE_FALL: f64 = 0.7;
+const SHARE_RISE: f64 = 1.02;
+
+/// The routes that one group of newcomers asks for.
+struct RouteDemand {
+    each: Recent<Arc<str>, Fading>,
+    /// A route with this much demand is a cause.
+    cause_level: f64,
+}
+
+impl RouteDemand {
+    fn new() -> Self {
+        Self { each: recent(ROUTES_CAP), cause_level: f64::INFINITY }
+    }
+
+    /// Fills `room` with the least busy routes. Those that do not fit are the cause.
+    fn review(&mut self, mut room: f64, now: f64) {
+        let mut rates: Vec<f64> = self.each.iter().map(|(_, demand)| demand.rate(SPAN_S, now)).collect();
+        rates.sort_unstable_by(f64::total_cmp);
+        let overflows = |rate: &f64| {
+            room -= rate;
+            room < 0.0
+        };
+        // The level lies a little under that route's demand, which fades until the next review.
+        self.cause_level = rates.into_iter().find(overflows).map_or(f64::INFINITY, |rate| 0.9 * rate);
+    }
+}
+
+pub struct Demand {
+    /// Apart, so that a swarm that cannot pass does not make a cause of the pages that people read.
+    without_pass: RouteDemand,
+    with_pass: RouteDemand,
+    front: Fading,
+    search_engines: Fading,
+    open_paths: Fading,
+    /// The usage, in seconds, above which any client goes last.
+    pub share: f64,
+    /// The usage above which having come before counts for nothing. It falls while those who did are too many.
+    pub front_share: f64,
+}
+
+impl Demand {
+    pub fn new() -> Self {
+        let (without_pass, with_pass) = (RouteDemand::new(), RouteDemand::new());
+        let (front, search_engines, open_paths) = Default::default();
+        Self { without_pass, with_pass, front, search_engines, open_paths, share: f64::MAX, front_share: f64::MAX }
+    }
+
+    /// Counts a newcomer's request for `work` seconds. Returns whether its route was a cause already.
+    pub fn add_newcomer(&mut self, route: &Arc<str>, has_pass: bool, work: f64, now: f64) -> bool {
+        let group = if has_pass { &mut self.with_pass } else { &mut self.without_pass };
+        let demand = group.each.get_or_insert_mut_ref(route, Fading::default);
+        let is_cause = demand.rate(SPAN_S, now) >= group.cause_level;
+        demand.add(work, SPAN_S, now);
+        is_cause
+    }
+
+    pub fn add_front(&mut self, work: f64, now: f64) {
+        self.front.add(work, FRONT_SPAN_S, now);
+    }
+
+    /// Takes `work` seconds from the share that is reserved for `standing`, if it has one and any is left.
+    pub fn take_reserved(&mut self, standing: Standing, work: f64, room: f64, now: f64) -> bool {
+        let taken = match standing {
+            Standing::SearchEngine => &mut self.search_engines,
+            Standing::OpenPath => &mut self.open_paths,
+            _ => return false,
+        };
+        let is_left = taken.rate(SPAN_S, now) < room;
+        if is_left {
+            taken.add(work, SPAN_S, now);
+        }
+        is_left
+    }
+
+    /// `workers` is the application's capacity, and `page` the seconds of an ordinary page.
+    pub fn review(&mut self, workers: f64, page: f64, is_queueing: bool, now: f64, tuning: &Tuning) {
+        self.without_pass.review(tuning.bystander_share * workers, now);
+        self.with_pass.review(tuning.bystander_share * workers, now);
+        self.share = (tuning.client_share * workers * tuning.usage_s).max(tuning.share_pages * page);
+        let is_crowded = is_queueing && self.front.rate(FRONT_SPAN_S, now) > tuning.front_share * workers;
+        let factor = if is_crowded { SHARE_FALL } else { SHARE_RISE };
+        self.front_share = (self.front_share * factor).min(self.share).max(page / 2.0);
+    }
+}

@@ -1,0 +1,136 @@
+//! Who goes first. This is the only place that decides the order.
+
+use super::Tuning;
+use super::request::{Request, Standing};
+
+/// A client that ignored a challenge stands behind those that have asked for up to 2^this times as much.
+const IGNORED_CHALLENGE_STEPS: u8 = 4;
+
+/// In the order in which they are served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Class {
+    /// Came before, or sends a form after being let in, and keeps to a fair share. Also the reserved shares.
+    Front,
+    /// A newcomer with a pass, on a route that is not the cause.
+    PassedBystander,
+    /// The same with no pass.
+    Bystander,
+    /// A newcomer with a pass on a route that is the cause, or a likely visitor whom the detector holds.
+    PassedCause,
+    /// A newcomer with no pass, on a route that is the cause.
+    Cause,
+    /// Takes more than its share, and has a pass.
+    PassedLast,
+    /// Takes more than its share, or is held by the detector.
+    Last,
+}
+
+/// The lowest goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rank {
+    pub class: Class,
+    /// The order within the class.
+    step: u8,
+}
+
+/// What is known of a request's sender.
+#[derive(Clone, Copy, Default)]
+pub struct Sender {
+    pub came_before: bool,
+    pub was_let_in: bool,
+    pub is_loading_a_page: bool,
+    pub was_challenged: bool,
+    /// What it has asked for of late, in ordinary pages.
+    pub pages: f64,
+    pub is_over_share: bool,
+    pub is_over_front_share: bool,
+}
+
+impl Sender {
+    /// Whether `request` goes in front, whatever its route.
+    pub fn has_a_place(&self, request: &Request<'_>) -> bool {
+        let is_held = matches!(request.standing, Standing::Matched | Standing::Suspect);
+        (self.came_before && !is_held && !self.is_over_front_share) || self.must_keep_form(request)
+    }
+
+    pub fn must_keep_form(&self, request: &Request<'_>) -> bool {
+        request.is_form() && (self.came_before || self.was_let_in) && !self.is_over_front_share
+    }
+}
+
+impl Rank {
+    pub const FRONT: Self = Self { class: Class::Front, step: 0 };
+
+    /// The rank of a request that has no place in front. `is_cause` is said of its route.
+    pub fn behind(request: &Request<'_>, sender: &Sender, is_cause: bool) -> Self {
+        let class = match (request.standing, request.has_pass) {
+            (_, true) if sender.is_over_share => Class::PassedLast,
+            (_, false) if sender.is_over_share => Class::Last,
+            (Standing::Matched | Standing::Suspect, true) => Class::PassedCause,
+            // A rule matches visitors too, and an app of theirs cannot earn a pass.
+            (Standing::Matched, false) if sender.came_before && !sender.is_over_front_share => Class::PassedCause,
+            (Standing::Matched | Standing::Suspect, false) => Class::Last,
+            (_, true) if is_cause => Class::PassedCause,
+            (_, false) if is_cause => Class::Cause,
+            (_, true) => Class::PassedBystander,
+            (_, false) => Class::Bystander,
+        };
+        let step = if request.has_pass {
+            // A visit that has begun is served to its end, before another begins.
+            u8::from(!sender.was_let_in)
+        } else if sender.is_loading_a_page && !request.is_page {
+            0
+        } else {
+            // Whoever has asked for least goes first.
+            1 + (1.0 + sender.pages).log2() as u8 + IGNORED_CHALLENGE_STEPS * u8::from(sender.was_challenged)
+        };
+        Self { class, step }
+    }
+}
+
+impl Class {
+    /// Whether it is served only from what the others leave.
+    pub fn is_back(self) -> bool {
+        self > Self::Bystander
+    }
+
+    /// How many places may be taken, its own included, for a request of this class to be let in.
+    pub fn room(self, limit: f64, tuning: &Tuning) -> f64 {
+        match self {
+            Self::Front => tuning.front_room * limit + 2.0,
+            Self::PassedBystander | Self::Bystander => tuning.middle_room * limit + 1.0,
+            _ => limit,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rank(standing: Standing, has_pass: bool, sender: Sender, is_cause: bool) -> Rank {
+        let request = Request { standing, has_pass, is_page: true, ..Request::new("192.0.2.1".into(), b"GET", b"/") };
+        if sender.has_a_place(&request) { Rank::FRONT } else { Rank::behind(&request, &sender, is_cause) }
+    }
+
+    #[test]
+    fn the_order_is_as_the_manual_gives_it() {
+        let (new, ordinary) = (Sender::default(), Standing::Ordinary);
+        let known = Sender { came_before: true, ..new };
+        let greedy = Sender { is_over_share: true, is_over_front_share: true, pages: 100.0, ..known };
+        let order = [
+            rank(ordinary, false, known, true),
+            rank(ordinary, true, Sender { was_let_in: true, ..new }, false),
+            rank(ordinary, true, new, false),
+            rank(ordinary, false, new, false),
+            rank(ordinary, true, new, true),
+            rank(ordinary, false, new, true),
+            rank(ordinary, false, Sender { pages: 3.0, ..new }, true),
+            rank(ordinary, false, Sender { was_challenged: true, ..new }, true),
+            rank(ordinary, true, greedy, false),
+            rank(Standing::Suspect, false, known, false),
+            rank(ordinary, false, greedy, false),
+        ];
+        assert!(order.is_sorted_by(|one, next| one < next), "{order:#?}");
+    }
+}

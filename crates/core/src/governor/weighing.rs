@@ -1,0 +1,57 @@
+//! Learns from the time that requests take.
+
+use super::Governor;
+use super::cost::Timing;
+use super::flights::Flight;
+
+/// A quick route's answer that takes this many seconds has queued for a worker.
+const QUEUED_S: f64 = 0.5;
+
+impl Governor {
+    /// Learns from the time that a request took.
+    pub(super) fn weigh(&mut self, flight: &Flight, was_overtaken: bool, seconds: f64, is_success: bool, now: f64) {
+        let (tuning, is_quick, is_strained) = (&self.tuning, flight.estimate.is_quick(), self.strained_until.is_some());
+        self.recent.count(is_success, now);
+        if !self.working.flights.is_idle(&flight.estimate.route) {
+            self.routes.add_time(&flight.estimate.route, seconds, now);
+        }
+        if is_quick && seconds >= QUEUED_S && !self.working.queue.is_empty() {
+            self.working.limit.cut(self.working.flights.weight() / 2.0, seconds, now, tuning);
+        }
+        let lane = if is_quick { &mut self.quick } else { &mut self.working };
+        if !is_quick && seconds < tuning.quick_s {
+            self.clients.activity(&flight.client).usage.refund(flight.work, tuning.usage_s, now);
+        }
+        // A later request got past it, so its time was its own.
+        let was_overtaken = was_overtaken || lane.was_left_behind(flight, seconds, tuning);
+        let mut is_own_time = was_overtaken;
+        if !was_overtaken {
+            let company = lane.judge(flight, seconds, is_success, now, tuning);
+            is_own_time = lane.limit.is_light(company) || (!is_strained && lane.queue.is_empty());
+            if flight.estimate.is_measured && seconds >= tuning.quick_s {
+                self.recent.time(seconds, flight.estimate.seconds(tuning), now);
+            }
+        }
+        let unqueued = if is_own_time { seconds } else { lane.limit.without_queue(seconds) };
+        let own_seconds = if seconds < tuning.quick_s { Some(seconds) } else { lane.limit.slowness.remove(unqueued) };
+        if let Some(own_seconds) = own_seconds.filter(|_| is_success) {
+            let is_strained = is_strained || self.working.limit.is_paused(now);
+            self.routes.learn(
+                &flight.names,
+                &Timing { seconds, own_seconds, is_certain: is_own_time, is_strained },
+                tuning,
+            );
+        }
+    }
+
+    /// Looks for requests that came in as quick, and are holding workers.
+    pub(super) fn find_hidden_work(&mut self, now: f64) {
+        self.working.hidden_demand = self.quick.flights.begun_before(now - self.tuning.unnoticed_s).count() as f64;
+        if self.working.limit.is_paused(now) && self.working.hidden_demand >= self.working.limit.workers / 2.0 {
+            self.quick
+                .flights
+                .begun_before(now - QUEUED_S)
+                .for_each(|flight| self.routes.distrust(&flight.estimate.route));
+        }
+    }
+}
