@@ -27,8 +27,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 #[cfg(not(feature = "full"))]
 use self::{
-    left_out as bans, left_out as config, left_out as experiment, left_out as holds, left_out as manuals,
-    left_out as watch,
+    left_out as bans, left_out as config, left_out as doctor, left_out as experiment, left_out as holds,
+    left_out as manuals, left_out as watch,
 };
 #[cfg(feature = "full")]
 use crate::state::Role;
@@ -64,9 +64,9 @@ enum Command {
     Simulate(simulate::Args),
     /// Reproduce the paper's experiments, as SVG and CSV
     Experiment(experiment::Args),
-    /// Check a set-up of `watch` or `ship` from end to end, and say how to mend what fails
-    Doctor(watch::Args),
-    /// Check a config file for `watch` or `ship`
+    /// Check a set-up of `proxy`, `watch` or `ship` from end to end, and say how to mend what fails
+    Doctor(doctor::Args),
+    /// Check a config file for `proxy`, `watch` or `ship`
     CheckConfig(config::Args),
     /// Write the completions for a shell
     Completions(manuals::CompletionsArgs),

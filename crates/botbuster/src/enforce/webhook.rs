@@ -53,7 +53,7 @@ impl Webhook {
 }
 
 /// Trusts the machine's certificate authorities, or Mozilla's on a machine that has none.
-fn tls() -> TlsConfig {
+pub fn tls() -> TlsConfig {
     let own = rustls_native_certs::load_native_certs().certs;
     let roots = match own.is_empty() {
         true => RootCerts::WebPki,

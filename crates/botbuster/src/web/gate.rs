@@ -1,7 +1,8 @@
 //! The gate's routes, which a web server asks before each request.
 //!
 //! `/gate` decides and gives the whole answer. nginx takes only a status from it, so there `/gate/check`
-//! decides and names the answer in a header, and `/gate/answer` gives the answer of that name.
+//! decides and names the answer in a header, and `/gate/answer` gives the answer of that name. `/gate/nginx` is
+//! either, by whether that header is given, and takes the application's name from a header too.
 //!
 //! The query is the recipe's, never a client's: `site` names the application, and `wait` is the milliseconds
 //! that the server waits for the gate.
@@ -17,6 +18,7 @@ use crate::gate::{ANSWER_HEADER, Answer, Gate, Ledger, Visit, forwarded_client, 
 use crate::serve::Peer;
 use crate::text::warn_once;
 
+const SITE_HEADER: &str = "x-botbuster-site";
 /// The recipes that name no wait have this one, in milliseconds.
 const FIRST_RECIPES_WAIT_MS: u32 = 300;
 /// A request waits at the gate for this many milliseconds less, so that its answer is in time on a busy machine.
@@ -34,17 +36,16 @@ pub struct Asked {
 
 /// `None` if `request` is for some other route.
 pub async fn answer(asked: Option<&Asked>, request: &Parts, peer: &Peer) -> Option<Response> {
-    let route = request.uri.path().strip_prefix("/gate").filter(|route| ["", "/check", "/answer"].contains(route))?;
-    let Some(Asked { gate, .. }) = asked else {
+    let route =
+        request.uri.path().strip_prefix("/gate").filter(|route| ["", "/check", "/answer", "/nginx"].contains(route))?;
+    let Some(asked @ Asked { gate, .. }) = asked else {
         // A web server would take a 404 for a refusal of everyone.
         warn_once("a web server asks the gate, which is off and lets everyone by: turn it on with --gate".into());
         return Some(go());
     };
-    let visit = visit(gate, request, peer);
-    if route == "/answer" {
-        let named = Answer::ALL
-            .into_iter()
-            .find(|answer| answer.name().as_bytes() == last_value(&request.headers, ANSWER_HEADER));
+    let (visit, given) = (visit(gate, request, peer), last_value(&request.headers, ANSWER_HEADER));
+    if route == "/answer" || (route == "/nginx" && !given.is_empty()) {
+        let named = Answer::ALL.into_iter().find(|answer| answer.name().as_bytes() == given);
         return Some(
             visit
                 .zip(named)
@@ -52,18 +53,26 @@ pub async fn answer(asked: Option<&Asked>, request: &Parts, peer: &Peer) -> Opti
         );
     }
     let Some(visit) = visit else { return Some(go()) };
-    let query = request.uri.query().filter(|_| is_server(gate, peer)).unwrap_or_default();
-    Some(match judge(asked?, &visit, query).await {
+    let is_server = is_server(gate, peer);
+    let parameter =
+        |name| request.uri.query().filter(|_| is_server)?.split('&').find_map(|pair| pair.strip_prefix(name));
+    let in_header =
+        || str::from_utf8(last_value(&request.headers, SITE_HEADER)).ok().filter(|_| is_server && route == "/nginx");
+    let site = parameter("site=").or_else(in_header).filter(|site| site.len() <= MAX_SITE_BYTES && *site != "_");
+    let wait_ms = parameter("wait=").and_then(|wait| wait.parse().ok()).unwrap_or(FIRST_RECIPES_WAIT_MS);
+    Some(match judge(asked, &visit, site.unwrap_or_default(), wait_ms).await {
         None => go(),
-        Some(answer) if route == "/check" => (StatusCode::FORBIDDEN, [(ANSWER_HEADER, answer.name())]).into_response(),
-        Some(answer) => gate.respond(&visit, answer),
+        Some(answer) if route.is_empty() => gate.respond(&visit, answer),
+        Some(answer) => (StatusCode::FORBIDDEN, [(ANSWER_HEADER, answer.name())]).into_response(),
     })
 }
 
-async fn judge(Asked { gate, ledger, governors }: &Asked, visit: &Visit<'_>, query: &str) -> Option<Answer> {
-    let parameter = |name| query.split('&').find_map(|pair| pair.strip_prefix(name));
-    let site = parameter("site=").filter(|site| site.len() <= MAX_SITE_BYTES && *site != "_").unwrap_or_default();
-    let wait_ms = parameter("wait=").and_then(|wait| wait.parse().ok()).unwrap_or(FIRST_RECIPES_WAIT_MS);
+async fn judge(
+    Asked { gate, ledger, governors }: &Asked,
+    visit: &Visit<'_>,
+    site: &str,
+    wait_ms: u32,
+) -> Option<Answer> {
     let application =
         (gate.settings().has_governor && ledger.will_see(site, visit)).then(|| governors.application(site));
     let judged = gate.judge(visit, application.as_ref(), f64::from(wait_ms.saturating_sub(MARGIN_MS)) / 1000.0).await;

@@ -16,6 +16,8 @@ mod holds;
 mod left_out;
 mod parse;
 #[cfg(feature = "full")]
+mod proxy;
+#[cfg(feature = "full")]
 mod running;
 mod scan;
 #[cfg(feature = "full")]

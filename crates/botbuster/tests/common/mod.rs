@@ -1,5 +1,9 @@
 //! Runs the real binary in a scratch folder.
 
+#[cfg(feature = "full")]
+pub mod application;
+#[cfg(feature = "full")]
+pub mod client;
 pub mod floods;
 #[cfg(feature = "full")]
 pub mod gate;

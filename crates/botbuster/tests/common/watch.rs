@@ -80,6 +80,13 @@ impl Folder {
         self.start("watch", "state", arguments)
     }
 
+    /// Starts `proxy` on the folder `state`, and returns it with the port at which it takes requests.
+    pub fn proxy(&self, arguments: &str) -> (Watch, u16) {
+        let from = if arguments.contains("--from") { "" } else { "--from 0" };
+        let (proxy, messages) = (self.start("proxy", "state", &format!("{from} {arguments}")), self.read("state.err"));
+        (proxy, messages.split_once(", for ").unwrap().0.rsplit_once(':').unwrap().1.parse().unwrap())
+    }
+
     pub fn bans(&self) -> std::collections::BTreeSet<String> {
         self.bans_in("state")
     }
@@ -96,6 +103,10 @@ impl Watch {
 
     pub fn signal(&self, name: &str) {
         Folder::new().ok(&format!("kill -{name} {}", self.process.0.id()));
+    }
+
+    pub fn page(&self, path: &str) -> String {
+        self.call("GET", path, "").1
     }
 
     pub fn get(&self, path: &str) -> serde_json::Value {

@@ -22,9 +22,11 @@ impl Browser {
         until("ChromeDriver", || std::net::TcpStream::connect("127.0.0.1:9515").is_ok());
         // In isolation the test is root, as whom Chromium starts only without its sandbox.
         let flags = "--headless --no-sandbox --disable-gpu --disable-dev-shm-usage --no-proxy-server --no-first-run \
-            --disable-background-networking --disable-component-update --disable-sync";
+            --disable-background-networking --disable-component-update --disable-sync --ignore-certificate-errors";
+        let mut flags: Vec<&str> = flags.split_whitespace().collect();
+        flags.push("--host-resolver-rules=MAP *.example 198.18.0.1");
         let wanted = json!({
-            "goog:chromeOptions": { "args": flags.split_whitespace().collect::<Vec<_>>() },
+            "goog:chromeOptions": { "args": flags },
             "goog:loggingPrefs": { "browser": "ALL", "performance": "ALL" },
         });
         let session = post("http://127.0.0.1:9515/session", json!({ "capabilities": { "alwaysMatch": wanted } }));
@@ -46,9 +48,24 @@ impl Browser {
         self.command("execute/sync", json!({ "script": format!("return {expression}"), "args": [] }))
     }
 
+    /// A page that is reloading shows nothing.
+    pub fn text(&self) -> String {
+        let script = json!({ "script": "return document.body.innerText", "args": [] }).to_string();
+        let (_, answer) = http("POST", &format!("{}/execute/sync", self.session), &[], &script);
+        serde_json::from_str::<Value>(&answer).unwrap()["value"].as_str().unwrap_or_default().into()
+    }
+
     #[track_caller]
     pub fn wait_to_show(&self, text: &str) {
-        until(text, || self.evaluate("document.body.innerText").as_str().unwrap().contains(text));
+        until(text, || self.text().contains(text));
+    }
+
+    pub fn allow_scripts(&self, are_allowed: bool) {
+        self.devtools("Emulation.setScriptExecutionDisabled", json!({ "value": !are_allowed }));
+    }
+
+    pub fn reload(&self) {
+        self.command("refresh", json!({}));
     }
 
     fn element(&self, selector: &str) -> String {

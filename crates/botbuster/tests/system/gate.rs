@@ -10,13 +10,16 @@ use crate::common::{Folder, assert_has};
 use crate::in_isolation;
 
 pub const SITE_PORT: u16 = 8000;
+pub const TLS_PORT: u16 = 8443;
 pub const APP_PORT: u16 = 8080;
 /// Not loopback, which a browser would trust as it does HTTPS.
 const SITE: &str = "198.18.0.1";
 const VISITOR: &str = "198.18.0.2";
 const BANNED: &str = "198.18.0.3";
 const ALLOWED: &str = "198.18.0.4";
-const WATCH: &str = "access.log --gate --listen 8377";
+pub const CDN: &str = "198.18.0.5";
+/// The servers log elsewhere, so the governor sees nothing, and the fixed budgets hold.
+const WATCH: &str = "none.log --gate --listen 8377 --trusted-proxy 198.18.0.5";
 const AS_BROWSER: &str = "-H 'Accept: text/html'";
 const CHALLENGE: &str = "Checking your browser";
 const BLOCKED: &str = "This address is blocked";
@@ -28,26 +31,43 @@ const LONG_HEADER_BYTES: usize = 100_000;
 /// Far above a recipe's timeouts, and below any server's own.
 const PATIENCE_S: u32 = 15;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Recipes {
+    Present,
+    Released,
+}
+
 struct Site(Folder);
 
+/// Gives the namespace its addresses, and the folder a certificate.
+pub fn prepare(folder: &Folder) {
+    folder.ok("ip route add local 198.18.0.0/15 dev lo; touch none.log access.log; chmod a+rx .
+        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=site -keyout key.pem -out cert.pem");
+}
+
 /// Runs `server` before an app and the gate, and tries everything on it.
-pub fn try_recipe(server: fn(&Folder) -> Background) {
+pub fn try_recipe(server: fn(&Folder, Recipes) -> Background, recipes: Recipes) {
     in_isolation(|| {
         let site = Site(Folder::new());
         let folder = &site.0;
-        folder.ok("ip route add local 198.18.0.0/15 dev lo; touch access.log");
+        prepare(folder);
         folder.write("upload", vec![b'x'; UPLOAD_BYTES]);
-        let (_app, _server, _watch) = (app(), server(folder), folder.watch(WATCH));
+        let (_app, _server, _watch) = (app(), server(folder, recipes), folder.watch(WATCH));
         site.expect(VISITOR, AS_BROWSER, "/held", 200, FROM_APP);
         site.serves_and_keeps_its_password();
         site.shows_nothing_of_watch();
 
         folder.ok(&format!("botbuster bans --state state add {BANNED}; botbuster bans --state state allow {ALLOWED}"));
-        folder.ok("for path in /held /old; do botbuster holds --state state add-rule $path --budget 1; done");
+        folder.ok("for path in /held /old /café; do botbuster holds --state state add-rule $path --budget 1; done");
         site.refuses_and_challenges();
         site.ignores_forged_headers();
         site.keeps_long_headers_from_the_gate();
         site.limits_what_is_no_browser();
+        site.matches_paths_as_they_are_routed();
+        site.takes_odd_headers();
+        if recipes == Recipes::Present {
+            site.works_over_http_2_and_behind_a_cdn();
+        }
         site.lets_chromium_in();
         site.outlives_watch();
     });
@@ -151,9 +171,41 @@ impl Site {
     }
 
     fn limits_what_is_no_browser(&self) {
-        self.expect_at_once("", "/held/feed", 200, FROM_APP);
-        until("429", || self.ask(VISITOR, "", "/held/[1-20]").contains("HTTP/1.1 429 "));
-        assert_has(&self.expect(VISITOR, "", "/held/feed", 429, "busy").to_lowercase(), "retry-after: 10");
+        const NEWCOMER: &str = "198.18.0.6";
+        self.expect(NEWCOMER, "", "/held/feed", 200, FROM_APP);
+        until("429", || self.ask(NEWCOMER, "", "/held/[1-20]").contains("HTTP/1.1 429 "));
+        assert_has(&self.expect(NEWCOMER, "", "/held/feed", 429, "busy").to_lowercase(), "retry-after: 10");
+    }
+
+    fn matches_paths_as_they_are_routed(&self) {
+        for target in ["/%68eld", "//held", "/./held", "/x/../held", "/caf%C3%A9", "/caf%c3%a9"] {
+            self.expect(VISITOR, AS_BROWSER, target, 403, CHALLENGE);
+        }
+        self.expect(VISITOR, &format!("{AS_BROWSER} --request-target {}", url("/held")), "/", 403, CHALLENGE);
+    }
+
+    /// A server may refuse them by itself, but the gate must not make an error of them.
+    fn takes_odd_headers(&self) {
+        self.0.write("many", (0..120).map(|number| format!("X-{number}: a\n")).collect::<String>());
+        for flags in ["-H @many", r"-H $'X-Odd: a\x01b'"] {
+            let answer = self.ask(VISITOR, flags, "/free");
+            assert!(!answer.is_empty() && !answer.starts_with("HTTP/1.1 5"), "{flags}\n{answer}");
+        }
+        self.expect(BANNED, "-H @many", "/", 403, BLOCKED);
+    }
+
+    fn works_over_http_2_and_behind_a_cdn(&self) {
+        for (client, target, status) in [(VISITOR, "/free", 200), (VISITOR, "/held", 403), (BANNED, "/free", 403)] {
+            let curl =
+                format!("curl -ski --http2 {AS_BROWSER} --interface {client} --resolve site.example:{TLS_PORT}:{SITE}");
+            let ask = || self.0.run(&format!("{curl} https://site.example:{TLS_PORT}{target}")).stdout;
+            until("an answer over HTTP/2", || ask().starts_with(&format!("HTTP/2 {status}")));
+        }
+        let through_cdn =
+            |client| format!("{AS_BROWSER} -H 'X-Forwarded-For: {ALLOWED}, {client}' -H 'X-Forwarded-Uri: /free'");
+        assert_has(&self.expect(CDN, &through_cdn(BANNED), "/", 403, BLOCKED), BANNED);
+        self.expect(CDN, &through_cdn(VISITOR), "/held", 403, CHALLENGE);
+        self.expect(CDN, &through_cdn(VISITOR), "/free", 200, FROM_APP);
     }
 
     fn lets_chromium_in(&self) {
@@ -169,7 +221,7 @@ impl Site {
         });
 
         // With no script, a second challenge would stay on the screen.
-        browser.devtools("Emulation.setScriptExecutionDisabled", json!({ "value": true }));
+        browser.allow_scripts(false);
         let shows = |target: &str, text: &str| {
             browser.open(&url(target));
             browser.evaluate("document.body.innerText").as_str().unwrap().contains(text)

@@ -1,34 +1,47 @@
-//! The blocks of docs/gate-recipes.md, each put into the config of a site and tried there.
+//! The recipes of today and of the last release, each put into the config of a site and tried there.
 //!
 //! Every site has a strict Content-Security-Policy, a password on `/private`, and an internal rewrite of `/old`.
 
 use crate::common::Folder;
 use crate::common::watch::Background;
-use crate::gate::{APP_PORT, SITE_PORT, try_recipe};
+use crate::gate::{APP_PORT, CDN, Recipes, SITE_PORT, TLS_PORT, try_recipe};
 
 const RECIPES: &str = include_str!("../../../../docs/gate-recipes.md");
+const RELEASED: &str = include_str!("../fixtures/recipes-ad5a3f0.md");
+const NGINX_FILES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../packaging/nginx");
 const POLICY: &str = "default-src 'self'";
 /// The password `secret`, by bcrypt at its lowest cost.
 const HASH: &str = "$2a$04$abcdefghijklmnopqrstuu2r9OfJnfCsdneAXAGHnS4UpFFP8WIrW";
 
 /// The fenced blocks in `language`, of which there must be `N`.
-fn blocks<const N: usize>(language: &str) -> [&'static str; N] {
-    let fenced = RECIPES.split("```").skip(1).step_by(2);
+pub fn blocks<const N: usize>(page: &'static str, language: &str) -> [&'static str; N] {
+    let fenced = page.split("```").skip(1).step_by(2);
     fenced.filter_map(|block| block.strip_prefix(language)).collect::<Vec<_>>().try_into().unwrap()
 }
 
-fn nginx(folder: &Folder) -> Background {
-    let [http, server] = blocks("nginx");
+fn page(recipes: Recipes) -> &'static str {
+    if recipes == Recipes::Present { RECIPES } else { RELEASED }
+}
+
+/// The two lines that nginx needs.
+pub fn nginx_includes() -> [String; 2] {
+    ["http", "server"].map(|name| format!("include {NGINX_FILES}/{name}.conf;"))
+}
+
+pub fn nginx(folder: &Folder, recipes: Recipes) -> Background {
+    let [http, server] =
+        if recipes == Recipes::Present { nginx_includes() } else { blocks(RELEASED, "nginx").map(String::from) };
     let app = format!("proxy_pass http://127.0.0.1:{APP_PORT};");
     let password = "auth_basic site; auth_basic_user_file users;";
     folder.write("users", format!("ann:{HASH}\n"));
     let config = format!(
-        r#"daemon off; master_process off; pid nginx.pid; events {{}}
+        r#"daemon off; master_process off; pid nginx.pid; events {{ worker_connections 4000; }}
         http {{
-            access_log off; client_body_temp_path body; satisfy any;
+            access_log access.log; client_body_temp_path body; satisfy any;
             {http}
             server {{
                 listen {SITE_PORT};
+                listen {TLS_PORT} ssl http2; ssl_certificate cert.pem; ssl_certificate_key key.pem;
                 {server}
                 add_header Content-Security-Policy "{POLICY}" always;
                 location / {{ client_max_body_size 10m; {app} }}
@@ -43,12 +56,24 @@ fn nginx(folder: &Folder) -> Background {
     folder.spawn("nginx -e server.log -p $PWD -c nginx.conf")
 }
 
-fn caddy(folder: &Folder) -> Background {
-    let [top, site] = blocks("caddyfile");
+pub fn caddy(folder: &Folder, recipes: Recipes) -> Background {
+    let [top, site] = blocks(page(recipes), "caddyfile");
     let config = format!(
         r#"{top}
         http://:{SITE_PORT} {{
+            import site
+        }}
+        https://:{TLS_PORT} {{
+            tls cert.pem key.pem
+            import site
+        }}"#
+    );
+    let site = format!(
+        r#"(site) {{
             {site}
+            log {{
+                output file access.log
+            }}
             header ?Content-Security-Policy "{POLICY}"
             rewrite /old /new
             basicauth /private* {{
@@ -57,19 +82,21 @@ fn caddy(folder: &Folder) -> Background {
             reverse_proxy 127.0.0.1:{APP_PORT}
         }}"#
     );
-    folder.write("Caddyfile", config);
+    folder.write("Caddyfile", config.replacen("(botbuster) {", &format!("{site}\n(botbuster) {{"), 1));
     folder.spawn("env HOME=$PWD XDG_CONFIG_HOME=$PWD XDG_DATA_HOME=$PWD caddy run 2> server.log")
 }
 
-fn traefik(folder: &Folder) -> Background {
-    let [fixed, dynamic] = blocks("yaml");
-    let rest = "providers: { file: { directory: dynamic } }\nglobal: { checkNewVersion: false }";
-    folder.write("traefik.yml", format!("{fixed}  web: {{ address: ':{SITE_PORT}' }}\n{rest}\n"));
+pub fn traefik(folder: &Folder, recipes: Recipes) -> Background {
+    let [fixed, dynamic] = blocks(page(recipes), "yaml");
+    let rest = "providers: { file: { directory: dynamic } }\nglobal: { checkNewVersion: false }\naccessLog: { filePath: access.log }";
+    let web = format!("  web: {{ address: ':{SITE_PORT}', forwardedHeaders: {{ trustedIPs: [{CDN}, 127.0.0.1] }} }}");
+    let tls = format!("  tls: {{ address: ':{TLS_PORT}', http: {{ tls: {{}} }} }}");
+    folder.write("traefik.yml", format!("{fixed}{web}\n{tls}\n{rest}\n"));
     folder.ok("mkdir dynamic");
     folder.write("dynamic/botbuster.yml", dynamic);
     let router = |path: &str, middleware: &str| {
         let (rule, middlewares) = (format!("PathPrefix(`{path}`)"), ["botbuster@file", middleware]);
-        serde_json::json!({ "entryPoints": ["web"], "rule": rule, "middlewares": middlewares, "service": "app" })
+        serde_json::json!({ "entryPoints": ["web", "tls"], "rule": rule, "middlewares": middlewares, "service": "app" })
     };
     let site = serde_json::json!({ "http": {
         "routers": { "all": router("/", "policy"), "old": router("/old", "new"), "private": router("/private", "password") },
@@ -86,15 +113,30 @@ fn traefik(folder: &Folder) -> Background {
 
 #[test]
 fn the_recipe_for_nginx_works() {
-    try_recipe(nginx);
+    try_recipe(nginx, Recipes::Present);
+}
+
+#[test]
+fn the_released_recipe_for_nginx_still_works() {
+    try_recipe(nginx, Recipes::Released);
 }
 
 #[test]
 fn the_recipe_for_caddy_works() {
-    try_recipe(caddy);
+    try_recipe(caddy, Recipes::Present);
+}
+
+#[test]
+fn the_released_recipe_for_caddy_still_works() {
+    try_recipe(caddy, Recipes::Released);
 }
 
 #[test]
 fn the_recipe_for_traefik_works() {
-    try_recipe(traefik);
+    try_recipe(traefik, Recipes::Present);
+}
+
+#[test]
+fn the_released_recipe_for_traefik_still_works() {
+    try_recipe(traefik, Recipes::Released);
 }

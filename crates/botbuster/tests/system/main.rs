@@ -5,12 +5,16 @@ mod browser;
 mod common;
 mod fleet;
 mod gate;
+mod gate_governor;
+mod gate_holding;
 mod gate_recipes;
+mod gate_visitors;
 mod health;
 mod limits;
 mod lists;
 mod package;
 mod pages;
+mod proxy;
 mod servers;
 mod watch;
 

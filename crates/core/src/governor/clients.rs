@@ -19,6 +19,8 @@ pub struct Activity {
     pub usage: Fading,
     /// When a request of its was last sent to a worker.
     pub admitted: Option<f64>,
+    /// When the first was.
+    pub first_admitted: Option<f64>,
     pub was_challenged: bool,
 }
 

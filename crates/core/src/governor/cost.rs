@@ -98,6 +98,10 @@ impl Cost {
         self.worked = self.worked.min(2 * ENOUGH);
     }
 
+    pub fn forget_time(&mut self) {
+        (self.worked, self.spread) = (0, FIRST_SPREAD);
+    }
+
     /// Whether it could have been measured. A snapshot's may be damaged.
     pub fn is_sound(&self) -> bool {
         self.answers <= MEMORY

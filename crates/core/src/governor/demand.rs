@@ -49,6 +49,7 @@ pub struct Demand {
     without_pass: RouteDemand,
     with_pass: RouteDemand,
     front: Fading,
+    steady_front: Fading,
     search_engines: Fading,
     open_paths: Fading,
     /// The usage, in seconds, above which any client goes last.
@@ -60,8 +61,17 @@ pub struct Demand {
 impl Demand {
     pub fn new() -> Self {
         let (without_pass, with_pass) = (RouteDemand::new(), RouteDemand::new());
-        let (front, search_engines, open_paths) = Default::default();
-        Self { without_pass, with_pass, front, search_engines, open_paths, share: f64::MAX, front_share: f64::MAX }
+        let (front, steady_front, search_engines, open_paths) = Default::default();
+        Self {
+            without_pass,
+            with_pass,
+            front,
+            steady_front,
+            search_engines,
+            open_paths,
+            share: f64::MAX,
+            front_share: f64::MAX,
+        }
     }
 
     /// Counts a newcomer's request for `work` seconds. Returns whether its route was a cause already.
@@ -75,6 +85,7 @@ impl Demand {
 
     pub fn add_front(&mut self, work: f64, now: f64) {
         self.front.add(work, FRONT_SPAN_S, now);
+        self.steady_front.add(work, SPAN_S, now);
     }
 
     /// Takes `work` seconds from the share that is reserved for `standing`, if it has one and any is left.
@@ -93,8 +104,10 @@ impl Demand {
 
     /// `workers` is the application's capacity, and `page` the seconds of an ordinary page.
     pub fn review(&mut self, workers: f64, page: f64, is_queueing: bool, now: f64, tuning: &Tuning) {
-        self.without_pass.review(tuning.bystander_share * workers, now);
-        self.with_pass.review(tuning.bystander_share * workers, now);
+        let left = tuning.front_share * workers - self.steady_front.rate(SPAN_S, now);
+        let room = left.max(tuning.bystander_share * workers);
+        self.without_pass.review(room, now);
+        self.with_pass.review(room, now);
         self.share = (tuning.client_share * workers * tuning.usage_s).max(tuning.share_pages * page);
         let is_crowded = is_queueing && self.front.rate(FRONT_SPAN_S, now) > tuning.front_share * workers;
         let factor = if is_crowded { SHARE_FALL } else { SHARE_RISE };

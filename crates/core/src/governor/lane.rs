@@ -4,6 +4,7 @@
 
 use super::Tuning;
 use super::answers::{Answer, Answers};
+use super::calibration::Calibration;
 use super::fading::Fading;
 use super::flights::{Flight, Flights};
 use super::limit::{Limit, Situation};
@@ -37,6 +38,7 @@ pub struct Lane {
     pub flights: Flights,
     pub queue: Queue,
     pub answers: Answers,
+    pub calibration: Calibration,
     /// The seconds that recent requests would take, at their usual cost.
     demand: Fading,
     /// Workers that are taken by requests of the other lane, which were thought to need none.
@@ -46,8 +48,10 @@ pub struct Lane {
     reviewed_prompt: f64,
     pub last_judged: f64,
     last_admitted: f64,
+    last_back_admitted: f64,
     /// Since when requests have been waiting without a break.
     pub queueing_since: Option<f64>,
+    pub last_queued: f64,
     /// When the queue was last measured, its length then, and whether it had shrunk.
     trend: (f64, usize, bool),
 }
@@ -60,13 +64,16 @@ impl Lane {
             flights: Flights::default(),
             queue: Queue::default(),
             answers: Answers::default(),
+            calibration: Calibration::default(),
             demand: Fading::default(),
             hidden_demand: 0.0,
             prompt_began: never,
             reviewed_prompt: never,
             last_judged: never,
             last_admitted: never,
+            last_back_admitted: never,
             queueing_since: None,
+            last_queued: never,
             trend: (never, 0, false),
         }
     }
@@ -96,6 +103,10 @@ impl Lane {
 
     pub fn has_room(&self, candidate: &Candidate, now: f64, tuning: &Tuning) -> bool {
         let class = candidate.rank.class;
+        if class.is_back() && self.calibration.is_under_way() {
+            // A few are let in, so that their routes are measured too.
+            return self.calibration.vouches_for(now) && now - self.last_back_admitted >= PROBE_S;
+        }
         let filled = self.flights.weight() + self.doubtful(now) + self.weight(&candidate.estimate, tuning);
         filled <= class.room(self.limit.workers, tuning) || self.may_probe(class, now)
     }
@@ -112,6 +123,9 @@ impl Lane {
 
     pub fn admit(&mut self, candidate: Candidate, now: f64, tuning: &Tuning) {
         let needs_no_place = self.needs_no_place(&candidate);
+        if candidate.rank.class.is_back() {
+            self.last_back_admitted = now;
+        }
         let Candidate { ticket, client, names, estimate, work, .. } = candidate;
         let expected = self.expected(&estimate, tuning);
         let may_be_long = !estimate.is_measured || estimate.cost.seconds() >= tuning.long_s;
@@ -171,7 +185,7 @@ impl Lane {
     }
 
     pub fn adjust_limit(&mut self, is_strained: bool, now: f64, tuning: &Tuning) {
-        if let Some(verdict) = self.answers.take_verdict(now, tuning) {
+        if let Some(verdict) = self.answers.take_verdict(now, tuning).filter(|_| !self.calibration.is_under_way()) {
             let demand = self.demand.rate(DEMAND_SPAN_S, now) + self.hidden_demand;
             self.limit.heed(
                 &verdict,
@@ -205,17 +219,23 @@ impl Lane {
         self.flights.iter().find(|flight| !flight.may_be_long()).map_or(0.0, |flight| now - flight.overdue_at)
     }
 
+    /// Whether requests have been joining the queue for longer than a burst lasts.
+    pub fn keeps_coming(&self, tuning: &Tuning) -> bool {
+        self.queueing_since.is_some_and(|since| self.last_queued >= since + tuning.standing_s)
+    }
+
     /// Whether the queue is overload, and not a burst that will drain or a limit that is still too low.
     pub fn queue_stands(&self, now: f64, tuning: &Tuning) -> bool {
         let (_, _, has_shrunk) = self.trend;
-        let (Some(since), false) = (self.queueing_since, self.limit.is_rising(now)) else { return false };
+        if self.limit.is_rising(now) || self.queue.is_empty() {
+            return false;
+        }
         // Where nobody can wait long, the queue stays short, and stands in the application instead.
         let wait = self.queue.iter().map(|one| one.longest_wait).fold(tuning.standing_s, f64::min);
         let is_overrun = self.flights.weight() > 2.0 * Class::Front.room(self.limit.workers, tuning);
         let work: f64 = self.queue.iter().map(|one| self.expected(&one.estimate, tuning).min(tuning.long_s)).sum();
-        let keeps_coming = self.queue.iter().any(|one| one.arrived >= since + tuning.standing_s);
         let has_waited = self.queue.iter().any(|one| now - one.arrived >= NEARLY * wait);
-        (keeps_coming && has_waited && !has_shrunk && work >= wait * self.limit.workers)
+        (self.keeps_coming(tuning) && has_waited && !has_shrunk && work >= wait * self.limit.workers)
             || (is_overrun && self.limit.is_paused(now))
     }
 }

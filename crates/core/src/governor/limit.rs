@@ -15,6 +15,7 @@ use super::slowness::{MOST_STRETCH, Slowness};
 const USUAL_SPAN_S: f64 = 300.0;
 /// A verdict stands for at most this many seconds of that.
 const QUIET_S: f64 = 2.0;
+const KNOWN_CALM_S: f64 = 5.0;
 /// A load of up to this many times the usual is light.
 const LIGHT: f64 = 1.25;
 /// One verdict cuts the limit to no less than this share of what was in flight.
@@ -129,6 +130,11 @@ impl Limit {
         self.workers / self.slowness.times
     }
 
+    /// Whether it has seen the application in calm times for long enough to trust what routes cost.
+    pub fn knows_calm(&self) -> bool {
+        self.calm_s >= KNOWN_CALM_S
+    }
+
     pub fn is_at_floor(&self) -> bool {
         self.workers <= self.floor()
     }
@@ -145,7 +151,7 @@ impl Limit {
         self.last_verdict.is_none() || now - self.last_rise < RISING_S
     }
 
-    fn is_careful(&self, now: f64, tuning: &Tuning) -> bool {
+    pub fn is_careful(&self, now: f64, tuning: &Tuning) -> bool {
         now - self.last_late < tuning.caution_s
     }
 
@@ -279,6 +285,11 @@ impl Limit {
         self.calm_demand += weight.max(elapsed / CALM_DEMAND_SPAN_S) * (demand - self.calm_demand);
         let unused = (self.workers - self.resting(tuning)).max(0.0);
         self.workers -= unused * (elapsed / UNUSED_SPAN_S).min(1.0);
+    }
+
+    /// Begins again, with `in_flight` requests that are known to be no burden.
+    pub fn restart(&mut self, in_flight: f64, tuning: &Tuning) {
+        *self = Self { usual: self.usual, ..Self::new(tuning.first_limit.max(in_flight + 1.0)) };
     }
 
     /// Takes the usual load from a log or a snapshot.

@@ -20,6 +20,7 @@
 //! ```
 
 mod answers;
+mod calibration;
 mod clients;
 mod cost;
 mod demand;
@@ -70,6 +71,8 @@ pub struct Governor {
     quick: Lane,
     /// While there is strain, when it will be over if nobody else is turned away.
     strained_until: Option<f64>,
+    /// When the last strain began.
+    onset: f64,
     decisions: Vec<(Ticket, Decision)>,
     tickets: u64,
     reviewed: f64,
@@ -89,6 +92,7 @@ impl Governor {
             working: Lane::new(&tuning),
             quick: Lane::new(&tuning),
             strained_until: None,
+            onset: f64::NEG_INFINITY,
             decisions: Vec::new(),
             tickets: 0,
             reviewed: f64::NEG_INFINITY,
@@ -113,6 +117,7 @@ impl Governor {
         }
         let lane = self.lane_mut(is_quick);
         lane.queueing_since.get_or_insert(now);
+        lane.last_queued = now;
         lane.queue.push(candidate, is_strained);
         if lane.queue.len() > queue::CAP
             && let Some(last) = lane.queue.pop_last()
@@ -170,6 +175,7 @@ impl Governor {
                 self.routes.presume(&flight.names, now - flight.began);
             }
             self.find_hidden_work(now);
+            self.calibrate(now);
             let is_queueing = !self.working.queue.is_empty();
             self.demand.review(self.working.limit.capacity(), self.page_seconds(), is_queueing, now, &self.tuning);
             self.reviewed = now;

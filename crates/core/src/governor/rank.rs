@@ -17,7 +17,7 @@ pub enum Class {
     Bystander,
     /// A newcomer with a pass on a route that is the cause, or a likely visitor whom the detector holds.
     PassedCause,
-    /// A newcomer with no pass, on a route that is the cause.
+    /// A newcomer with no pass, on a route that is the cause. Also one that has ignored a challenge.
     Cause,
     /// Takes more than its share, and has a pass.
     PassedLast,
@@ -38,6 +38,8 @@ pub struct Rank {
 pub struct Sender {
     pub came_before: bool,
     pub was_let_in: bool,
+    /// Before the strain began, but too shortly before to count as having come before.
+    pub was_let_in_early: bool,
     pub is_loading_a_page: bool,
     pub was_challenged: bool,
     /// What it has asked for of late, in ordinary pages.
@@ -71,13 +73,13 @@ impl Rank {
             (Standing::Matched, false) if sender.came_before && !sender.is_over_front_share => Class::PassedCause,
             (Standing::Matched | Standing::Suspect, false) => Class::Last,
             (_, true) if is_cause => Class::PassedCause,
-            (_, false) if is_cause => Class::Cause,
+            (_, false) if is_cause || (sender.was_challenged && request.is_page) => Class::Cause,
             (_, true) => Class::PassedBystander,
             (_, false) => Class::Bystander,
         };
         let step = if request.has_pass {
             // A visit that has begun is served to its end, before another begins.
-            u8::from(!sender.was_let_in)
+            u8::from(!sender.was_let_in) + u8::from(!sender.was_let_in_early)
         } else if sender.is_loading_a_page && !request.is_page {
             0
         } else {

@@ -25,6 +25,7 @@ impl Governor {
         let sender = Sender {
             came_before,
             was_let_in: activity.admitted.is_some(),
+            was_let_in_early: activity.first_admitted.is_some_and(|first| first < self.onset),
             is_loading_a_page: activity.is_loading_a_page(now),
             was_challenged: activity.was_challenged,
             pages: usage / page,

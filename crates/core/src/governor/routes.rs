@@ -116,6 +116,12 @@ impl Routes {
         }
     }
 
+    /// Each cost stays as a guess, until the next answer replaces it.
+    pub fn forget_times(&mut self) {
+        self.site.forget_time();
+        self.table.values_mut().for_each(|route| route.cost.forget_time());
+    }
+
     pub fn distrust(&mut self, route: &str) {
         self.table.get(route).into_iter().for_each(|route| route.cost.is_abused = true);
     }

@@ -55,6 +55,10 @@ impl<K: Hash + Eq, V> Segmented<K, V> {
         self.kept.retain(|_, value| is_wanted(value));
     }
 
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut V> {
+        self.new.iter_mut().chain(self.kept.iter_mut()).map(|(_, value)| value)
+    }
+
     /// Each entry and whether it is kept, with those that would go first in front.
     pub fn iter(&self) -> impl Iterator<Item = (&K, &V, bool)> {
         let new = self.new.iter().rev().map(|(key, value)| (key, value, false));

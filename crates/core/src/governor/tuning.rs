@@ -52,7 +52,8 @@ pub struct Tuning {
     pub share_pages: f64,
     /// Those who came before may take this share of the application together. Past it, the heaviest lose their place.
     pub front_share: f64,
-    /// The least busy routes are not the cause, as far as their newcomers fit in this share of the application.
+    /// The least busy routes are not the cause, as far as their newcomers fit in what is left of `front_share`, or in
+    /// this share of the application.
     pub bystander_share: f64,
     /// Search engines keep this share of the application, and so do open paths.
     pub reserved_share: f64,

@@ -2,7 +2,7 @@
 
 use super::Governor;
 use super::queue::Candidate;
-use super::rank::Rank;
+use super::rank::Class;
 use super::report::Counts;
 use super::request::{Decision, Ticket};
 
@@ -12,7 +12,8 @@ impl Governor {
         if candidate.estimate.is_quick() {
             return self.quick.admit(candidate, now, &self.tuning);
         }
-        self.clients.activity(&candidate.client).admitted = Some(now);
+        let activity = self.clients.activity(&candidate.client);
+        (activity.admitted, activity.first_admitted) = (Some(now), activity.first_admitted.or(Some(now)));
         self.routes.meet(&candidate.names);
         self.working.admit(candidate, now, &self.tuning);
     }
@@ -41,14 +42,25 @@ impl Governor {
         let over: Vec<Ticket> = self.lane(is_quick).queue.iter().filter(is_over).map(|one| one.ticket).collect();
         for ticket in over {
             let Some(candidate) = self.lane_mut(is_quick).queue.remove(ticket) else { continue };
-            // One that deserved to wait longer, and cannot, waits in the application.
-            let deserves_more = now - candidate.arrived < self.patience(&candidate);
-            if deserves_more && (!self.is_strained() || candidate.rank == Rank::FRONT) {
+            if self.goes_in_regardless(&candidate, now) {
                 self.decisions.push((ticket, Decision::Admit));
                 self.admit(candidate, now);
             } else {
                 self.turn_away(candidate, now);
             }
+        }
+    }
+
+    /// One that deserved to wait longer, and cannot, waits in the application instead, as far as that is bearable.
+    fn goes_in_regardless(&self, candidate: &Candidate, now: f64) -> bool {
+        let (lane, class) = (self.lane(candidate.estimate.is_quick()), candidate.rank.class);
+        let is_overrun = |rooms| lane.flights.weight() > rooms * Class::Front.room(lane.limit.workers, &self.tuning);
+        match (self.is_strained(), class) {
+            _ if now - candidate.arrived >= self.patience(candidate) => false,
+            _ if candidate.must_be_kept => true,
+            (false, _) => !(class.is_back() && is_overrun(1.0) && lane.keeps_coming(&self.tuning)),
+            (true, Class::Front) => !is_overrun(2.0),
+            (true, _) => !class.is_back() && !candidate.can_be_challenged && !is_overrun(1.0),
         }
     }
 
@@ -80,6 +92,7 @@ impl Governor {
     pub(super) fn note_strain(&mut self, now: f64) {
         if self.strained_until.replace(now + self.tuning.relief_s).is_none() {
             let onset = [&self.working, &self.quick].iter().filter_map(|lane| lane.queueing_since).fold(now, f64::min);
+            self.onset = onset;
             self.clients.forget_those_since(onset - self.tuning.margin_s);
         }
     }

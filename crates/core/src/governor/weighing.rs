@@ -1,6 +1,7 @@
 //! Learns from the time that requests take.
 
 use super::Governor;
+use super::calibration::Calibration;
 use super::cost::Timing;
 use super::flights::Flight;
 
@@ -27,7 +28,9 @@ impl Governor {
         let mut is_own_time = was_overtaken;
         if !was_overtaken {
             let company = lane.judge(flight, seconds, is_success, now, tuning);
-            is_own_time = lane.limit.is_light(company) || (!is_strained && lane.queue.is_empty());
+            is_own_time = lane.limit.is_light(company)
+                || lane.calibration.vouches_for(flight.began)
+                || (!is_strained && lane.queue.is_empty());
             if flight.estimate.is_measured && seconds >= tuning.quick_s {
                 self.recent.time(seconds, flight.estimate.seconds(tuning), now);
             }
@@ -41,6 +44,21 @@ impl Governor {
                 &Timing { seconds, own_seconds, is_certain: is_own_time, is_strained },
                 tuning,
             );
+        }
+    }
+
+    pub(super) fn calibrate(&mut self, now: f64) {
+        let (is_strained, lane) = (self.is_strained(), &mut self.working);
+        let (is_overloaded, oldest) =
+            (is_strained && lane.limit.is_careful(now, &self.tuning), lane.flights.iter().next());
+        let next =
+            lane.calibration.next(lane.limit.knows_calm(), is_overloaded, oldest.map(|flight| flight.began), now);
+        match (std::mem::replace(&mut lane.calibration, next), next) {
+            (Calibration::Draining { .. }, Calibration::Measuring { .. }) => self.routes.forget_times(),
+            (Calibration::Measuring { .. }, Calibration::Done) => {
+                lane.limit.restart(lane.flights.counted(), &self.tuning)
+            }
+            _ => {}
         }
     }
 

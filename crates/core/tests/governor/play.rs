@@ -86,6 +86,7 @@ impl Stage {
         let mut request = Request::new(client(view.actor), method.as_bytes(), target.as_bytes());
         request.is_page = scene.actors[view.actor].is_browser && !is_file;
         (request.has_pass, request.standing) = (self.passes.contains(&view.actor), scene.actors[view.actor].standing);
+        request.longest_wait = scene.longest_wait;
         let (ticket, decision) = governor.arrive(&request, now);
         self.views.insert(ticket, number);
         self.obey(ticket, decision);

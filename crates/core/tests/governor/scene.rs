@@ -60,6 +60,8 @@ pub struct Scene {
     pub views: Vec<View>,
     /// When the governor starts.
     pub start: f64,
+    /// The seconds that a request may wait, as behind a web server.
+    pub longest_wait: f64,
     /// In this period the application is dead.
     pub outage: Range<f64>,
 }
@@ -78,6 +80,7 @@ impl Scene {
             actors: Vec::new(),
             views: Vec::new(),
             start: 0.0,
+            longest_wait: std::env::var("WAIT").map_or(f64::INFINITY, |wait| wait.parse().unwrap()),
             outage: 0.0..0.0,
         };
         scene.workers = scene.between(3.0, 24.0) as usize;

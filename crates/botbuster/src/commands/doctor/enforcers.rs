@@ -11,7 +11,7 @@ use crate::render::block_list::ListFormat;
 use crate::render::rate_limit::Server;
 
 pub fn check(config: &Config, is_proxied: bool, report: &mut Report) {
-    let is_worker = config.fleet.is_some() && !config.has_input();
+    let is_worker = config.fleet.is_some() && !config.has_input() && config.proxy.is_none();
     if config.enforcer_names().is_empty() && !is_worker {
         let cure = "none, so bans are only recorded. Add [nftables], [[file]], [crowdsec] or [gate]";
         report.add("enforcer", Finding::Doubt(cure.into()));

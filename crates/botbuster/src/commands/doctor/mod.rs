@@ -2,17 +2,20 @@
 
 mod enforcers;
 mod logs;
+mod processes;
 mod running;
+mod site;
 
 use std::io::Write;
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
-use super::watch::{self, Args};
+use super::watch;
 use crate::fleet::{self, Fleet};
 use crate::state::Role;
 use crate::text::{counted, printable};
+use processes::Process;
 
 const PACKAGED_CONFIG: &str = "/etc/botbuster/botbuster.toml";
 
@@ -49,33 +52,59 @@ impl Report {
     }
 }
 
-pub fn run(mut args: Args) -> Result<()> {
+#[derive(clap::Args)]
+pub struct Args {
+    /// Also ask your real site at this URL, to see that its server asks the gate
+    #[arg(long, value_name = "URL")]
+    site: Option<String>,
+    #[command(flatten)]
+    watch: watch::Args,
+}
+
+pub fn run(Args { site, watch: mut args }: Args) -> Result<()> {
     watch::choose_tls();
-    if args.config.is_none() && args.logs.is_empty() && Path::new(PACKAGED_CONFIG).exists() {
-        args.config = Some(PACKAGED_CONFIG.into());
-    }
     let mut report = Report::default();
-    // A fleet's node with logs is a shipper.
-    let setup = args.setup(Role::Watch).or_else(|as_watch| args.setup(Role::Ship).map_err(|_| as_watch));
-    match setup.map(|setup| setup.config) {
+    let running = if args.names_nothing() { processes::running() } else { Vec::new() };
+    for Process { id, folder, args } in &running {
+        // Its paths are from its own folder.
+        let entered = std::env::set_current_dir(folder).with_context(|| format!("cannot enter {}", folder.display()));
+        report.add("process", entered.map(|()| format!("{id} is running, and its own flags are checked")));
+        check(args, &mut report)?;
+    }
+    if running.is_empty() {
+        if args.config.is_none() && args.logs.is_empty() && Path::new(PACKAGED_CONFIG).exists() {
+            args.config = Some(PACKAGED_CONFIG.into());
+        }
+        check(&args, &mut report)?;
+    }
+    if let Some(url) = site {
+        report.add("site", site::check(&url));
+    }
+    ensure!(report.faults == 0, "{} failed", counted(report.faults, "check"));
+    Ok(())
+}
+
+fn check(args: &watch::Args, report: &mut Report) -> Result<()> {
+    // A fleet's node with logs is a shipper, and a config with only `[proxy]` is a proxy's.
+    let others = || args.setup(Role::Ship).or_else(|_| args.clone().for_proxy().setup(Role::Watch));
+    match args.setup(Role::Watch).or_else(|as_watch| others().map_err(|_| as_watch)).map(|setup| setup.config) {
         Err(error) => report.add("config", Err(error)),
         Ok(config) => {
-            let source = args.config.map_or("the flags are".into(), |path| format!("{} is", path.display()));
+            let source = args.config.as_ref().map_or("the flags are".into(), |path| format!("{} is", path.display()));
             report.add("config", Finding::Ok(format!("{source} valid")));
-            let is_running = running::check_state(&config, &mut report);
-            let is_proxied = logs::check(&config, &mut report)?;
-            enforcers::check(&config, is_proxied, &mut report);
-            running::check_listeners(&config, is_running, &mut report)?;
+            let is_running = running::check_state(&config, report);
+            let is_proxied = logs::check(&config, report)?;
+            enforcers::check(&config, is_proxied, report);
+            running::check_listeners(&config, is_running, report)?;
             if let Some(webhook) = config.webhook() {
                 let sent = webhook.test().map(|()| "it took a test message".into());
                 report.add("webhook", sent.map_err(|error| anyhow::anyhow!("{error:#}. Check webhook.url")));
             }
             if let Some(fleet) = &config.fleet {
-                check_fleet(fleet, &mut report);
+                check_fleet(fleet, report);
             }
         }
     }
-    ensure!(report.faults == 0, "{} failed", counted(report.faults, "check"));
     Ok(())
 }
 

@@ -1,12 +1,15 @@
 //! The state, and the `watch` that runs on it, if one does.
 
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use botbuster_core::detector::{Detector, RestoreError};
 
 use super::{Finding, Report};
 use crate::commands::config::Config;
+use crate::proxy::Upstream;
 use crate::state::{Store, with_damage_advice};
 use crate::text::counted;
 
@@ -26,6 +29,13 @@ pub fn check_state(config: &Config, report: &mut Report) -> bool {
         let store = Store::open(&folder)?;
         is_running = store.lock().is_err();
         store.check_whole()?;
+        if let Some(snapshot) = store.bytes("detector")? {
+            let restored = Detector::restore(&snapshot, config.detection.settings());
+            restored.map_err(|error| match error {
+                RestoreError::Damaged => anyhow!("{error}. The next start learns the site anew, and keeps the bans"),
+                _ => error.into(),
+            })?;
+        }
         Ok(format!("{} is whole, with {} in force", folder.display(), counted(store.count_in_force()?, "ban")))
     };
     report.add("state", check().map_err(with_damage_advice));
@@ -34,19 +44,28 @@ pub fn check_state(config: &Config, report: &mut Report) -> bool {
 
 pub fn check_listeners(config: &Config, is_running: bool, report: &mut Report) -> Result<()> {
     let address = config.web()?.map(|web| web.address);
+    for site in
+        config.proxy.as_ref().map(|proxy| proxy.settings()).transpose()?.into_iter().flat_map(|proxy| proxy.sites)
+    {
+        report.add("app", application(&site.upstream));
+    }
     if is_running {
         let Some(address) = address else { return Ok(()) };
         report.add("watch", health(config, address));
-        if config.gate.is_some() {
+        if config.gate.is_some() && config.proxy.is_none() {
             report.add("gate", gate(config, address));
         }
         return Ok(());
     }
     report.add("watch", Finding::Doubt("it is not running. Start it, and run this again".into()));
     let syslog = config.syslog()?;
-    let web = if config.gate.is_some() { "gate" } else { "dashboard" };
-    let tcp = [(web, address), ("syslog", syslog.tcp)]
-        .map(|(part, address)| Some((part, address?, TcpListener::bind(address?).err())));
+    let web = if config.gate.is_some() && config.proxy.is_none() { "gate" } else { "dashboard" };
+    let tcp = [
+        (web, address),
+        ("syslog", syslog.tcp),
+        ("proxy", config.proxy.as_ref().map(|proxy| proxy.address()).transpose()?),
+    ]
+    .map(|(part, address)| Some((part, address?, TcpListener::bind(address?).err())));
     let udp = syslog.udp.map(|address| ("syslog", address, UdpSocket::bind(address).err()));
     for (part, address, failure) in tcp.into_iter().flatten().chain(udp) {
         let finding = match failure {
@@ -56,6 +75,16 @@ pub fn check_listeners(config: &Config, is_running: bool, report: &mut Report) -
         report.add(part, finding);
     }
     Ok(())
+}
+
+fn application(upstream: &Upstream) -> Result<String> {
+    let connected = match upstream {
+        Upstream::Tcp(address) => TcpStream::connect(address).map(drop),
+        Upstream::Unix(path) => UnixStream::connect(path).map(drop),
+    };
+    connected
+        .map_err(|error| anyhow!("cannot connect to {upstream}: {error}. Start the application, or correct --to"))?;
+    Ok(format!("{upstream} takes connections"))
 }
 
 /// The status and the body of the answer of this machine's `watch`.

@@ -108,8 +108,13 @@ pub struct Setup {
 
 impl Args {
     /// The same flags, as the command `proxy` would take them with none of its own.
-    pub fn as_proxy(self) -> Self {
+    pub fn for_proxy(self) -> Self {
         Self { proxy: self.proxy.or(Some(ProxyFlags::default())), ..self }
+    }
+
+    /// Whether they point to no set-up at all.
+    pub fn names_nothing(&self) -> bool {
+        self.logs.is_empty() && self.config.is_none() && self.state.is_none() && self.nats.is_none()
     }
 
     pub fn setup(&self, role: Role) -> Result<Setup> {
@@ -143,7 +148,7 @@ impl Args {
             fleet.worker = self.worker.unwrap_or(fleet.worker.clone());
         }
         if let Some(flags) = self.proxy {
-            return for_proxy(config, flags);
+            return proxy_config(config, flags);
         }
         // One file can serve both commands.
         let is_for_proxy = config.proxy.take().is_some();
@@ -159,7 +164,7 @@ impl Args {
     }
 }
 
-fn for_proxy(mut config: Config, flags: ProxyFlags) -> Result<Config> {
+fn proxy_config(mut config: Config, flags: ProxyFlags) -> Result<Config> {
     // The same requests would be counted twice.
     (config.logs, config.syslog) = Default::default();
     config.gate.get_or_insert_default();

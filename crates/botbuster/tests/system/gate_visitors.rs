@@ -1,0 +1,238 @@
+//! A visitor loses nothing at the gate. Chromium browses a shop behind nginx, over plain HTTP and over HTTPS.
+
+use axum::Router;
+use axum::http::header;
+use axum::response::Html;
+use axum::routing::{get, post};
+use serde_json::json;
+
+use crate::browser::Browser;
+use crate::common::client::Swarm;
+use crate::common::watch::{Background, Watch, until};
+use crate::common::{Folder, assert_has};
+use crate::gate::{APP_PORT, SITE_PORT, TLS_PORT, prepare};
+use crate::gate_recipes::nginx_includes;
+use crate::in_isolation;
+
+const CHALLENGE: &str = "Checking your browser";
+const PICTURE: &str = "<svg xmlns='http://www.w3.org/2000/svg' width='9' height='9'/>";
+/// It posts to `/order` of the site that its fragment names, or of its own.
+const FORM: &str = "<form method=post action=/order><input name=note><button>Order</button></form>
+    <script>document.forms[0].action = location.hash.slice(1) + '/order'</script>";
+
+struct Shop {
+    browser: Browser,
+    folder: Folder,
+    _running: (tokio::runtime::Runtime, Background, Watch),
+}
+
+fn application() -> tokio::runtime::Runtime {
+    let routes = Router::new()
+        .route("/", get(Html("The shop")))
+        .route("/form", get(Html(FORM)))
+        .route("/order", post(|body: String| async move { format!("Ordered: {body}") }))
+        .route("/long", get(Html("<div style='height: 5000px'>The top</div><h2 id=part>The part</h2>")))
+        .route("/picture", get(([(header::CONTENT_TYPE, "image/svg+xml")], PICTURE)))
+        .route("/file", get(([(header::CONTENT_DISPOSITION, "attachment")], "data")));
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let listener = runtime.block_on(tokio::net::TcpListener::bind(("127.0.0.1", APP_PORT))).unwrap();
+    runtime.spawn(axum::serve(listener, routes).into_future());
+    runtime
+}
+
+/// The shop's address over plain HTTP, and over HTTPS. Only there does a browser send `Sec-Fetch-*`.
+fn origins(host: &str) -> [String; 2] {
+    [format!("http://{host}:{SITE_PORT}"), format!("https://{host}:{TLS_PORT}")]
+}
+
+impl Shop {
+    fn visit(config: &str, visit: impl FnOnce(&Self)) {
+        in_isolation(|| {
+            let (folder, [http, recipe]) = (Folder::new(), nginx_includes());
+            prepare(&folder);
+            let app = format!("location / {{ proxy_pass http://127.0.0.1:{APP_PORT}; }}");
+            let server = format!(
+                "daemon off; master_process off; pid nginx.pid; events {{ worker_connections 4000; }}
+                http {{ {http} access_log access.log; set_real_ip_from 127.0.0.1; real_ip_header X-Forwarded-For;
+                    ssl_certificate cert.pem; ssl_certificate_key key.pem;
+                    server {{ listen {SITE_PORT}; listen {TLS_PORT} ssl http2; {recipe} {app} }}
+                    server {{ listen {SITE_PORT}; listen {TLS_PORT} ssl http2; server_name bank.example; access_log off; {app} }} }}"
+            );
+            folder.write("nginx.conf", server);
+            folder.write("c.toml", format!("[gate]\ndifficulty = 8\n{config}"));
+            let nginx = folder.spawn("nginx -e server.log -p $PWD -c nginx.conf");
+            let _running = (application(), nginx, folder.watch("access.log -c c.toml --listen 8377"));
+            visit(&Self { browser: Browser::start(&folder), folder, _running });
+        });
+    }
+
+    fn hold_everyone(&self) {
+        self.folder.ok("botbuster holds --state state everyone --budget 1");
+        let ask = format!("curl -s -H 'Accept: text/html' --interface 198.18.9.9 198.18.0.1:{SITE_PORT}");
+        until("the hold", || self.folder.run(&ask).stdout.contains("data-challenge"));
+    }
+
+    fn forget_cookies(&self) {
+        self.browser.devtools("Network.clearBrowserCookies", json!({}));
+    }
+
+    /// How many of `count` pictures from `origin` load in the open page.
+    fn pictures(&self, origin: &str, count: u32) -> u64 {
+        let load = format!(
+            "new Promise(done => Object.assign(new Image(), {{ onload: () => done(1), onerror: () => done(0), src: '{origin}/picture?' + Math.random() }}))"
+        );
+        self.browser
+            .evaluate(&format!(
+                "Promise.all(Array.from({{ length: {count} }}, () => {load})).then(all => all.reduce((a, b) => a + b))"
+            ))
+            .as_u64()
+            .unwrap()
+    }
+
+    fn order(&self, page: &str, note: &str) {
+        self.browser.open(page);
+        self.browser.wait_to_show("Order");
+        self.browser.type_in("input", note);
+    }
+}
+
+#[test]
+fn an_open_tab_keeps_its_pictures_and_calls_under_a_hold_and_a_swarm() {
+    Shop::visit("", |shop| {
+        let [plain, secure] = origins("shop.example");
+        shop.browser.open(&plain);
+        shop.hold_everyone();
+        let _swarm = Swarm::start(SITE_PORT, 50, "Accept: */*\r\n", |number| format!("/?{number}"));
+        until("a spent budget", || shop.folder.read("access.log").contains("\" 429 "));
+        // As jQuery and htmx ask, for HTML to put into the page.
+        let call = "fetch('/order', { method: 'POST', body: 'typed', headers: { Accept: 'text/html' } }).then(answer => answer.text())";
+        assert_eq!((shop.pictures("", 60), shop.browser.evaluate(call)), (60, "Ordered: typed".into()));
+
+        shop.browser.allow_scripts(false);
+        shop.browser.open(&secure);
+        shop.browser.wait_to_show(CHALLENGE);
+        shop.browser.allow_scripts(true);
+        shop.browser.open(&secure);
+        shop.browser.wait_to_show("The shop");
+        shop.forget_cookies();
+        assert_eq!((shop.pictures("", 60), shop.browser.evaluate(call)), (60, "Ordered: typed".into()));
+    });
+}
+
+#[test]
+fn a_form_gets_through_a_challenge() {
+    Shop::visit("", |shop| {
+        let ([plain, secure], [_, bank]) = (origins("shop.example"), origins("bank.example"));
+        shop.order(&format!("{plain}/form"), "own");
+        shop.hold_everyone();
+        shop.browser.click("button");
+        shop.browser.wait_to_show("Ordered: note=own");
+
+        // The browser sends no cookie with this, and its address has passed.
+        shop.order(&format!("{bank}/form#{secure}"), "paid");
+        shop.browser.click("button");
+        shop.browser.wait_to_show("Ordered: note=paid");
+    });
+}
+
+#[test]
+fn another_sites_form_is_sent_only_on_its_senders_word() {
+    Shop::visit("", |shop| {
+        let ([_, secure], [_, bank]) = (origins("shop.example"), origins("bank.example"));
+        shop.hold_everyone();
+        shop.order(&format!("{bank}/form#{secure}"), "paid");
+        shop.browser.click("button");
+        shop.browser.wait_to_show("came from another site");
+        assert!(!shop.folder.read("access.log").contains("/order HTTP/2.0\" 200"));
+        shop.browser.click("#send");
+        shop.browser.wait_to_show("Ordered: note=paid");
+    });
+}
+
+#[test]
+fn a_form_gets_through_with_no_script() {
+    Shop::visit("", |shop| {
+        let [plain, _] = origins("shop.example");
+        shop.browser.allow_scripts(false);
+        shop.order(&format!("{plain}/form"), "plain");
+        shop.hold_everyone();
+        shop.browser.click("button");
+        shop.browser.wait_to_show("has not received your form");
+        shop.browser.click("button");
+        until("the waiver", || {
+            shop.browser
+                .evaluate("frames[0].document.body?.innerText ?? ''")
+                .as_str()
+                .unwrap()
+                .contains("You are let in")
+        });
+        shop.browser.reload();
+        shop.browser.wait_to_show("Ordered: note=plain");
+    });
+}
+
+#[test]
+fn a_fragment_and_a_download_outlast_the_check() {
+    Shop::visit("", |shop| {
+        let [plain, _] = origins("shop.example");
+        shop.hold_everyone();
+        shop.browser.devtools(
+            "Page.setDownloadBehavior",
+            json!({ "behavior": "allow", "downloadPath": shop.folder.path("got") }),
+        );
+        shop.browser.open(&format!("{plain}/file"));
+        shop.browser.wait_to_show("If a download has begun");
+        assert_eq!(shop.folder.read("got/file"), "data");
+
+        for has_script in [true, false] {
+            let page = format!("{plain}/long?script={has_script}#part");
+            shop.forget_cookies();
+            shop.browser.allow_scripts(has_script);
+            shop.browser.open(&page);
+            if !has_script {
+                shop.browser.click("button");
+            }
+            shop.browser.wait_to_show("The part");
+            until("the part", || shop.browser.evaluate("scrollY").as_f64().unwrap() > 1000.0);
+            assert_eq!(shop.browser.evaluate("location.href"), page);
+        }
+    });
+}
+
+#[test]
+fn a_pass_covers_sibling_hosts() {
+    Shop::visit("cookie_domain = 'shop.example'", |shop| {
+        let ([plain, _], [pictures, _]) = (origins("shop.example"), origins("static.shop.example"));
+        shop.hold_everyone();
+        let _swarm = Swarm::start(SITE_PORT, 50, "Accept: */*\r\n", |number| format!("/?{number}"));
+        // Whoever opens a page within a hold's first second counts as having been there.
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        shop.browser.open(&plain);
+        shop.browser.wait_to_show("The shop");
+        assert_eq!(shop.pictures(&pictures, 20), 20);
+    });
+}
+
+#[test]
+fn a_refusal_says_why_until_when_and_what_to_do_in_the_operators_words() {
+    let words = "contact = 'aide@example.org'\n[gate.words]\nlanguage = 'fr'\nblocked_title = 'Adresse <bloquée>'";
+    Shop::visit(words, |shop| {
+        let [plain, _] = origins("shop.example");
+        shop.folder.ok("botbuster bans --state state add 198.18.0.1 --for 7d --reason private");
+        until("the ban", || {
+            shop.browser.open(&plain);
+            shop.browser.text().contains("Adresse <bloquée>")
+        });
+        let (text, end) = (shop.browser.text(), jiff::Timestamp::now() + jiff::SignedDuration::from_hours(7 * 24));
+        for part in
+            ["operator has blocked it", &end.strftime("ends: %Y-%m").to_string(), "198.18.0.1", "aide@example.org"]
+        {
+            assert_has(&text, part);
+        }
+        assert!(
+            !text.contains("flood")
+                && !text.contains("private")
+                && shop.browser.evaluate("document.documentElement.lang") == "fr"
+        );
+    });
+}
