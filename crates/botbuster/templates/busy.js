@@ -5,7 +5,7 @@
   const send = document.getElementById("send");
   const reload = () => {
     // Otherwise the page would open at this one's top, and not at its fragment.
-    history.scrollRestoration = "manual";
+    if (location.hash) history.scrollRestoration = "manual";
     location.reload();
   };
   // Those who were turned away together must not come back together.

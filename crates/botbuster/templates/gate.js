@@ -85,9 +85,10 @@
 
   function reload() {
     say("done");
-    history.replaceState({ challenged: [...earlier, Date.now()] }, "");
+    // That would turn a form into a plain request for its page.
+    if (form === undefined) history.replaceState({ challenged: [...earlier, Date.now()] }, "");
     // Otherwise the page would open at this one's top, and not at its fragment.
-    history.scrollRestoration = "manual";
+    if (location.hash) history.scrollRestoration = "manual";
     location.reload();
     if (form === undefined) setTimeout(() => say("doneLongAgo"), DOWNLOAD_MS);
   }
@@ -123,7 +124,10 @@
     }
     // A reload sends the site's own cookies, which another site's form must not get without its sender's word.
     const isOwnForm = sameSite !== undefined || document.referrer.startsWith(`${location.origin}/`);
-    if (form === undefined || isOwnForm) reload();
+    const [opening] = /** @type {PerformanceNavigationTiming[]} */ (performance.getEntriesByType("navigation"));
+    if (form === undefined) reload();
+    else if (opening?.type === "reload") say("notGettingThrough");
+    else if (isOwnForm) reload();
     else say("fromElsewhere");
   };
   turns.port2.postMessage(null);

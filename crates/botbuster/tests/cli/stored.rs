@@ -73,6 +73,22 @@ fn a_state_of_version_2_opens_whole_and_carries_on() {
 }
 
 #[test]
+fn a_damaged_snapshot_costs_what_was_learned_and_doctor_sees_it() {
+    let folder = fixture(2);
+    change(
+        &folder,
+        "UPDATE bans SET until = unixepoch() + 3600; UPDATE memory SET value = x'02ff' WHERE key = 'detector'",
+    );
+    change(&folder, "INSERT INTO memory VALUES ('governor/1/', x'01ff')");
+    assert_has(&folder.run("botbuster doctor access.log --state state --listen off").stdout, "snapshot is damaged");
+    folder.ok("botbuster simulate --out new.log --bots 200 --rate 0.2 --alpha 1 --calm 400 --duration 200 --seed 9");
+    let watch = folder.watch("next.log --gate");
+    assert_eq!((folder.bans(), folder.read("state.err").matches("anew").count()), (lines(&folder.read("banned")), 2));
+    folder.ok("cp new.log next.log");
+    until("a new incident", || watch.get("/api/v2/incidents")[0]["verdict"] == "attack");
+}
+
+#[test]
 fn a_newer_state_is_refused() {
     let folder = fixture(1);
     change(&folder, "PRAGMA user_version = 99");

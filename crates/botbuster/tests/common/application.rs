@@ -81,7 +81,12 @@ impl Application {
                     return io::copy(&mut stream, &mut io::sink()).map(drop);
                 }
                 "/socket" => {
-                    out.write_all(b"HTTP/1.1 101 Go\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n")?;
+                    // The answer to the sample key of RFC 6455.
+                    let accept = "Sec-WebSocket-Accept: s3pPLMBiTxaQ9kYGzzhZRbK+xOo=";
+                    out.write_all(
+                        format!("HTTP/1.1 101 Go\r\nConnection: upgrade\r\nUpgrade: websocket\r\n{accept}\r\n\r\n")
+                            .as_bytes(),
+                    )?;
                     let mut line = String::new();
                     while stream.read_line(&mut line)? > 0 {
                         stream.get_mut().write_all(std::mem::take(&mut line).as_bytes())?;

@@ -12,6 +12,8 @@ use crate::gate_recipes::{caddy, nginx, nginx_includes, traefik};
 use crate::in_isolation;
 
 const VISITOR: &str = "192.0.2.1";
+/// Any faster, and the visitor would take more than a share of so small an application.
+const PACE: Duration = Duration::from_secs(1);
 /// Clients are named in X-Forwarded-For, as by a load balancer on loopback.
 const WATCH: &str = "access.log --gate --listen 8377 --trusted-proxy 127.0.0.1";
 
@@ -44,6 +46,7 @@ fn keeps_the_application_up(server: impl FnOnce(&Folder) -> Background) {
         prepare(&folder);
         let (_server, (application, watch)) = (server(&folder), start(&folder, ""));
         until("an earlier visitor", || {
+            std::thread::sleep(PACE);
             let metrics = watch.page("/metrics");
             let is_known =
                 metrics.lines().any(|line| line.contains("\"earlier\",fate=\"served\"") && !line.ends_with(" 0"));
@@ -51,9 +54,9 @@ fn keeps_the_application_up(server: impl FnOnce(&Folder) -> Background) {
         });
         let _flood = Swarm::start(SITE_PORT, 50, PAGE, |number| format!("/search/200?q={number}"));
         until("the strain", || watch.page("/").contains("<h1>Under strain"));
-        for _ in 0..30 {
+        for _ in 0..15 {
             assert_eq!(get(SITE_PORT, VISITOR, "/work/20", PAGE).status, 200);
-            std::thread::sleep(Duration::from_millis(500));
+            std::thread::sleep(PACE);
         }
         // With no governor, 600 would be waiting by now.
         assert!(application.most_waiting() < 100, "{}\n{}", application.most_waiting(), folder.read("state.err"));

@@ -61,6 +61,9 @@ pub fn caddy(folder: &Folder, recipes: Recipes) -> Background {
     let config = format!(
         r#"{top}
         http://:{SITE_PORT} {{
+            log {{
+                output file access.log
+            }}
             import site
         }}
         https://:{TLS_PORT} {{
@@ -71,9 +74,6 @@ pub fn caddy(folder: &Folder, recipes: Recipes) -> Background {
     let site = format!(
         r#"(site) {{
             {site}
-            log {{
-                output file access.log
-            }}
             header ?Content-Security-Policy "{POLICY}"
             rewrite /old /new
             basicauth /private* {{

@@ -177,12 +177,12 @@ fn a_fragment_and_a_download_outlast_the_check() {
         let [plain, _] = origins("shop.example");
         shop.hold_everyone();
         shop.browser.devtools(
-            "Page.setDownloadBehavior",
+            "Browser.setDownloadBehavior",
             json!({ "behavior": "allow", "downloadPath": shop.folder.path("got") }),
         );
         shop.browser.open(&format!("{plain}/file"));
         shop.browser.wait_to_show("If a download has begun");
-        assert_eq!(shop.folder.read("got/file"), "data");
+        until("the file", || shop.folder.run("cat got/*").stdout == "data");
 
         for has_script in [true, false] {
             let page = format!("{plain}/long?script={has_script}#part");

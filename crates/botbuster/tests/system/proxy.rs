@@ -67,6 +67,7 @@ fn try_behind(language: &str, server: fn(&Folder, &str) -> Background) {
         );
         folder.ok(&format!("botbuster bans --state state add {VISITOR}"));
         until("the ban", || ask("/", "").body.contains("This address is blocked"));
+        assert_eq!(header(&ask("/", "").head, "cache-control"), Some("no-store"));
     });
 }
 
@@ -116,18 +117,19 @@ fn it_works_behind_haproxy() {
 #[test]
 fn a_strangers_word_on_who_sent_a_request_is_not_taken_and_health_names_the_flag() {
     in_isolation(|| {
-        let (folder, _application) = (Folder::new(), Application::start(APP_PORT, 2));
+        let folder = Folder::new();
+        let _application = Application::start_on_socket(&folder.path("app.sock"));
         prepare(&folder);
         let forged = "Forwarded: for=192.0.2.66\r\nX-Real-IP: 192.0.2.66\r\nX-Forwarded-Proto: https\r\nX-Forwarded-Host: evil\r\n";
         let seen = || visitor(8080).send(request("192.0.2.66", "/", forged)).answer().body;
-        let (proxy, _) = folder.proxy("--from 0.0.0.0:8080 --to 3000");
+        let (proxy, _) = folder.proxy("--from 0.0.0.0:8080 --to unix:app.sock");
         assert!(!["192.0.2.66", "https", "evil"].iter().any(|text| seen().contains(text)), "{}", seen());
         until("the advice", || {
             header(&seen(), "x-forwarded-for") == Some(VISITOR)
                 && proxy.page("/health").contains("--trusted-proxy 198.18.0.1")
         });
         drop(proxy);
-        let _proxy = folder.proxy("--from 0.0.0.0:8080 --to 3000 --trusted-proxy 198.18.0.1");
+        let _proxy = folder.proxy("--from 0.0.0.0:8080 --to unix:app.sock --trusted-proxy 198.18.0.1");
         assert_eq!(header(&seen(), "x-real-ip"), Some("192.0.2.66"));
     });
 }
@@ -135,9 +137,9 @@ fn a_strangers_word_on_who_sent_a_request_is_not_taken_and_health_names_the_flag
 #[test]
 fn with_its_states_disk_full_it_serves_and_says_so() {
     in_isolation(|| {
-        let (folder, _application) = (Folder::new(), Application::start(APP_PORT, 2));
+        let (folder, application) = (Folder::new(), Application::start(0, 2));
         folder.ok("mkdir state; mount -t tmpfs -o size=4m none state; botbuster bans --state state add 192.0.2.9");
-        let (proxy, port) = folder.proxy("--to 3000");
+        let (proxy, port) = folder.proxy(&format!("--to {}", application.port));
         assert_ne!(folder.run("cat /dev/zero > state/filler").code, Some(0));
         let statuses = || ["192.0.2.1", "192.0.2.9"].map(|client| get(port, client, "/", "").status);
         until("the problem", || {

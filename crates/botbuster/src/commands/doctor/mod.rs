@@ -53,6 +53,7 @@ impl Report {
 }
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Args {
     /// Also ask your real site at this URL, to see that its server asks the gate
     #[arg(long, value_name = "URL")]

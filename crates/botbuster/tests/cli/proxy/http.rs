@@ -141,7 +141,7 @@ fn rules_and_the_application_see_the_same_host_and_path() {
         site.ask(&format!("GET /routed HTTP/1.1\r\nHost: {host}\r\n\r\n"));
     }
     assert_eq!([other.saw("/?x"), other.saw("/routed"), site.application.saw("/routed")], [1, 2, 2]);
-    assert_eq!(site.proxy.get("/api/v1/status")["applications"].as_array().unwrap().len(), 2);
+    until("two governors", || site.proxy.get("/api/v1/status")["applications"].as_array().unwrap().len() == 2);
     for wrong in ["", "Host: a\r\nHost: b\r\n", "Host: a b\r\n", "Host: u@a\r\n"] {
         assert_eq!(site.ask(&format!("GET / HTTP/1.1\r\n{wrong}\r\n")).status, 400, "{wrong}");
     }
