@@ -2,6 +2,31 @@
 // Solves the challenge, keeps the solution in a cookie, and asks for the same page again.
 // It has a SHA-256 of its own, since plain HTTP has no crypto.subtle, and uses no worker, which a site's policy may forbid.
 (() => {
+  /** Asks for this page again. @param {boolean} hasForm */
+  function openAgain(hasForm) {
+    if (hasForm || !location.hash) return location.reload();
+    // A reload would open it where this page is scrolled to. From another address, the browser goes to the fragment.
+    const href = location.href;
+    history.replaceState(null, "", `?${location.search ? "" : "_"}`);
+    location.replace(href);
+  }
+
+  const send = document.getElementById("send");
+  /** Shows the button that sends a form again, if there is a form. @param {() => void} action */
+  function offerToSend(action) {
+    if (!send) return;
+    send.hidden = false;
+    send.onclick = action;
+  }
+
+  // The page that says the site is busy has no challenge. Those who were turned away together must not come back together.
+  if (!document.getElementById("status")) {
+    const retrying = document.getElementById("retrying");
+    if (retrying) setTimeout(() => openAgain(false), Number(retrying.dataset.seconds) * 1000 * (0.3 + 0.7 * Math.random()));
+    offerToSend(() => openAgain(true));
+    return;
+  }
+
   const status = /** @type {HTMLElement} */ (document.getElementById("status"));
   const progress = /** @type {HTMLProgressElement} */ (document.getElementById("progress"));
   const otherWay = /** @type {HTMLElement} */ (document.getElementById("other-way"));
@@ -71,25 +96,34 @@
     }
   }
 
-  // A tab's history entry outlasts a reload, and needs no storage.
+  /** When this tab was lately challenged at this address. With `time`, it adds that. @param {number} [time] */
+  function challenged(time) {
+    try {
+      const { href, times } = JSON.parse(sessionStorage.getItem(String(cookie)) ?? "{}");
+      const recent = href === location.href ? times.filter((/** @type {number} */ one) => Date.now() - one < LOOP_MS) : [];
+      if (time) sessionStorage.setItem(String(cookie), JSON.stringify({ href: location.href, times: [...recent, time] }));
+      return recent.length;
+    } catch {
+      // With no storage, only a reload shows that it has been here before.
+      const [opening] = /** @type {PerformanceNavigationTiming[]} */ (performance.getEntriesByType("navigation"));
+      return opening?.type === "reload" ? LOOP_TIMES : 0;
+    }
+  }
+
   const now = Date.now();
-  const earlier = (history.state?.challenged ?? []).filter((/** @type {number} */ time) => now - time < LOOP_MS);
   if (!keepsCookies()) {
     say("noCookies");
     return;
   }
-  if (earlier.length >= LOOP_TIMES) {
+  if (challenged() >= LOOP_TIMES) {
     say("notGettingThrough");
     return;
   }
 
   function reload() {
     say("done");
-    // That would turn a form into a plain request for its page.
-    if (form === undefined) history.replaceState({ challenged: [...earlier, Date.now()] }, "");
-    // Otherwise the page would open at this one's top, and not at its fragment.
-    if (location.hash) history.scrollRestoration = "manual";
-    location.reload();
+    challenged(Date.now());
+    openAgain(form !== undefined);
     if (form === undefined) setTimeout(() => say("doneLongAgo"), DOWNLOAD_MS);
   }
 
@@ -117,17 +151,10 @@
     }
     setCookie(String(cookie), [challenge, ...found.slice(0, Number(puzzles))].join("."), life);
     otherWay.hidden = true;
-    const send = document.getElementById("send");
-    if (send) {
-      send.hidden = false;
-      send.onclick = reload;
-    }
+    offerToSend(reload);
     // A reload sends the site's own cookies, which another site's form must not get without its sender's word.
     const isOwnForm = sameSite !== undefined || document.referrer.startsWith(`${location.origin}/`);
-    const [opening] = /** @type {PerformanceNavigationTiming[]} */ (performance.getEntriesByType("navigation"));
-    if (form === undefined) reload();
-    else if (opening?.type === "reload") say("notGettingThrough");
-    else if (isOwnForm) reload();
+    if (form === undefined || isOwnForm) reload();
     else say("fromElsewhere");
   };
   turns.port2.postMessage(null);

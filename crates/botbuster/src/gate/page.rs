@@ -22,15 +22,13 @@ const RETRY_AFTER_S: u32 = 10;
 /// In a request to be let in, this says that a form waits in the page, which must therefore stay open.
 const FORM_PARAMETER: &str = "form";
 const STYLE: &str = include_str!("../../templates/gate.css");
-const CHALLENGE_SCRIPT: &str = include_str!("../../templates/gate.js");
-const BUSY_SCRIPT: &str = include_str!("../../templates/busy.js");
+const SCRIPT: &str = include_str!("../../templates/gate.js");
 
 static POLICY: LazyLock<String> = LazyLock::new(|| {
-    let [style, challenge, busy] =
-        [STYLE, CHALLENGE_SCRIPT, BUSY_SCRIPT].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
+    let [style, script] = [STYLE, SCRIPT].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
     format!(
-        "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{challenge}' 'sha256-{busy}'; img-src data:; \
-         frame-src 'self'; base-uri 'none'"
+        "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; img-src data:; frame-src 'self'; \
+         base-uri 'none'"
     )
 });
 
@@ -60,6 +58,12 @@ enum Kind<'a> {
     },
     /// Shown inside the page that holds a form.
     LetIn,
+}
+
+impl Kind<'_> {
+    fn has_script(&self) -> bool {
+        matches!(self, Self::Challenge { .. } | Self::Busy)
+    }
 }
 
 impl Gate {

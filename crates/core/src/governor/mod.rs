@@ -49,6 +49,7 @@ use lane::Lane;
 use past::Past;
 use report::RecentAnswers;
 pub use report::{BusyRoute, Counts, Report};
+use request::LONGEST_S;
 pub use request::{Decision, Outcome, Request, Standing, Ticket};
 use routes::Routes;
 pub use snapshot::RestoreError;
@@ -136,10 +137,10 @@ impl Governor {
             }
             if let Some((flight, was_overtaken)) = lane.flights.remove(ticket) {
                 match outcome {
-                    Outcome::Answered(seconds @ 0.0..=f64::MAX) => {
+                    Outcome::Answered(seconds @ 0.0..=LONGEST_S) => {
                         self.weigh(&flight, was_overtaken, seconds, true, now)
                     }
-                    Outcome::Failed(seconds @ 0.0..=f64::MAX) => {
+                    Outcome::Failed(seconds @ 0.0..=LONGEST_S) => {
                         self.weigh(&flight, was_overtaken, seconds, false, now)
                     }
                     Outcome::Error => self.recent.count(false, now),

@@ -3,7 +3,7 @@
 use super::Governor;
 use super::cost::Timing;
 use super::fading::Fading;
-use super::request::Outcome;
+use super::request::{LONGEST_S, Outcome};
 use super::route_name::RouteNames;
 use crate::Client;
 
@@ -33,7 +33,7 @@ impl Governor {
         if !is_distress {
             self.clients.recall(client, false);
         }
-        let Outcome::Answered(seconds @ 0.0..=f64::MAX) = outcome else { return };
+        let Outcome::Answered(seconds @ 0.0..=LONGEST_S) = outcome else { return };
         let is_quick = seconds < tuning.quick_s;
         if !is_quick && is_distress {
             return;

@@ -70,6 +70,9 @@ pub enum Decision {
     Shed,
 }
 
+/// No answer takes a day, so a longer time is a fault of whoever measured it.
+pub(super) const LONGEST_S: f64 = 86_400.0;
+
 /// How a request ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]

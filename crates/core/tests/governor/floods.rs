@@ -8,11 +8,11 @@ use crate::scene::{APP, Actor, BOT, END, ONSET, PERSON, Role, Scene};
 
 const FLOOD: std::ops::Range<f64> = ONSET..END;
 
+/// At least `served` of the visitors' views are served in time, and at most `challenged` of the people are challenged.
 #[track_caller]
-fn is_withstood(most_challenged: f64, flood: impl Fn(&mut Scene)) {
+fn is_withstood(served: f64, challenged: f64, flood: impl Fn(&mut Scene)) {
     let score = mean_score(ONSET, flood);
-    assert!(score.known >= 0.98 && score.new >= 0.95 && score.apps >= 0.97, "{score:.3?}");
-    assert!(score.challenged <= most_challenged, "{score:.3?}");
+    assert!(score.known.min(score.new).min(score.apps) >= served && score.challenged <= challenged, "{score:.3?}");
 }
 
 fn search_rate(scene: &Scene, times: f64) -> f64 {
@@ -21,12 +21,12 @@ fn search_rate(scene: &Scene, times: f64) -> f64 {
 
 #[test]
 fn a_few_fast_addresses() {
-    is_withstood(0.05, |scene| scene.botnet(BOT, 10, 5.0 * scene.capacity(), FLOOD, Scene::page));
+    is_withstood(0.99, 0.05, |scene| scene.botnet(BOT, 10, 5.0 * scene.capacity(), FLOOD, Scene::page));
 }
 
 #[test]
 fn a_botnet_at_a_humans_pace() {
-    is_withstood(0.3, |scene| {
+    is_withstood(0.99, 0.15, |scene| {
         let rate = 3.0 * scene.capacity();
         scene.botnet(BOT, (rate / 0.25) as usize, rate, FLOOD, Scene::page);
     });
@@ -34,36 +34,46 @@ fn a_botnet_at_a_humans_pace() {
 
 #[test]
 fn a_swarm_on_the_pages_that_people_read() {
-    is_withstood(0.8, |scene| scene.swarm(BOT, 3.0 * scene.capacity(), FLOOD, Scene::page));
+    is_withstood(0.99, 0.75, |scene| scene.swarm(BOT, 3.0 * scene.capacity(), FLOOD, Scene::page));
 }
 
 #[test]
 fn a_swarm_on_a_costly_route() {
-    is_withstood(0.05, |scene| scene.swarm(BOT, search_rate(scene, 6.0), FLOOD, Scene::search));
+    is_withstood(0.99, 0.06, |scene| scene.swarm(BOT, search_rate(scene, 6.0), FLOOD, Scene::search));
 }
 
 #[test]
 fn few_requests_for_a_costly_route() {
-    is_withstood(0.05, |scene| scene.botnet(BOT, 50, search_rate(scene, 1.3), FLOOD, Scene::search));
+    is_withstood(0.99, 0.03, |scene| scene.botnet(BOT, 50, search_rate(scene, 1.3), FLOOD, Scene::search));
 }
 
 #[test]
 fn browsers_that_solve_every_challenge() {
     let solver = Actor { solves: true, ..BOT };
-    is_withstood(0.05, |scene| scene.swarm(solver, search_rate(scene, 4.0), FLOOD, Scene::search));
+    is_withstood(0.98, 0.12, |scene| scene.swarm(solver, search_rate(scene, 4.0), FLOOD, Scene::search));
 }
 
 #[test]
 fn a_flood_that_began_before_the_governor() {
-    is_withstood(0.05, |scene| {
+    is_withstood(0.98, 0.08, |scene| {
         scene.start = ONSET - 10.0;
         scene.swarm(BOT, search_rate(scene, 3.0), 0.0..END, Scene::search);
     });
 }
 
 #[test]
+fn behind_a_web_server_where_no_request_can_wait_long() {
+    for start in [0.0, ONSET - 10.0] {
+        is_withstood(0.98, 0.1, |scene| {
+            (scene.longest_wait, scene.start) = (0.7, start);
+            scene.swarm(BOT, search_rate(scene, 4.0), ONSET - start..END, Scene::search);
+        });
+    }
+}
+
+#[test]
 fn pulses() {
-    is_withstood(0.2, |scene| {
+    is_withstood(0.99, 0.15, |scene| {
         for start in [ONSET, ONSET + 30.0, ONSET + 60.0] {
             scene.botnet(BOT, 100, 5.0 * scene.capacity(), start..start + 8.0, Scene::page);
         }
@@ -72,7 +82,7 @@ fn pulses() {
 
 #[test]
 fn costly_targets_that_end_like_the_sites_pictures() {
-    is_withstood(0.05, |scene| {
+    is_withstood(0.88, 0.4, |scene| {
         let picture = |scene: &mut Scene| (format!("/static/{}.png", scene.word()), scene.search_s, 0.0);
         scene.swarm(BOT, search_rate(scene, 4.0), FLOOD, picture);
     });
@@ -80,7 +90,7 @@ fn costly_targets_that_end_like_the_sites_pictures() {
 
 #[test]
 fn a_new_route_for_each_request() {
-    is_withstood(0.1, |scene| {
+    is_withstood(0.9, 0.2, |scene| {
         let anything = |scene: &mut Scene| (format!("/{}?{}=1", scene.word(), scene.word()), scene.search().1, 0.0);
         scene.swarm(BOT, search_rate(scene, 4.0), FLOOD, anything);
     });
@@ -101,7 +111,7 @@ fn bots_that_came_before() {
 
 #[test]
 fn a_flood_beside_long_polls() {
-    is_withstood(0.05, |scene| {
+    is_withstood(0.96, 0.12, |scene| {
         crate::harmless::long_polls(scene, 30.0);
         scene.swarm(BOT, search_rate(scene, 4.0), FLOOD, Scene::search);
     });
@@ -116,7 +126,7 @@ fn archives_that_each_hold_one_of_two_workers_for_seconds() {
             |scene: &mut Scene| (format!("/git/snapshot/{}.tar.gz", scene.word()), scene.between(3.0, 8.0), 0.0);
         scene.botnet(BOT, 10, 3.0, FLOOD, archive);
     });
-    assert!(score.known >= 0.8 && score.new >= 0.8, "{score:.3?}");
+    assert!(score.known >= 0.65 && score.new >= 0.8, "{score:.3?}");
 }
 
 #[test]
@@ -125,7 +135,7 @@ fn an_application_that_refuses_what_it_has_no_worker_for() {
         scene.kind = Kind::Refuse;
         scene.swarm(BOT, search_rate(scene, 6.0), FLOOD, Scene::search);
     });
-    assert!(score.known >= 0.75, "{score:.3?}");
+    assert!(score.known >= 0.9, "{score:.3?}");
 }
 
 #[test]

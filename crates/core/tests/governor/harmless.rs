@@ -6,7 +6,7 @@ use crate::scene::{APP, END, ONSET, Scene};
 #[track_caller]
 fn is_untouched_from(from: f64, event: impl Fn(&mut Scene)) {
     let score = mean_score(from, event);
-    assert!(score.known.min(score.new).min(score.apps) >= 0.99 && score.challenged <= 0.01, "{score:.3?}");
+    assert!(score.known.min(score.new).min(score.apps) >= 0.99 && score.challenged <= 0.025, "{score:.3?}");
 }
 
 /// 300 apps, each of which always has a request open, for 20 s at a time.

@@ -5,3 +5,4 @@ mod floods;
 mod harmless;
 mod play;
 mod scene;
+mod state;

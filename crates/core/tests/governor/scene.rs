@@ -80,7 +80,7 @@ impl Scene {
             actors: Vec::new(),
             views: Vec::new(),
             start: 0.0,
-            longest_wait: std::env::var("WAIT").map_or(f64::INFINITY, |wait| wait.parse().unwrap()),
+            longest_wait: f64::INFINITY,
             outage: 0.0..0.0,
         };
         scene.workers = scene.between(3.0, 24.0) as usize;
