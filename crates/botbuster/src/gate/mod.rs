@@ -36,6 +36,7 @@ use lists::Lists;
 pub use page::ANSWER_HEADER;
 use pass::Signer;
 pub use pass::{DEFAULT_DIFFICULTY, DIFFICULTIES};
+pub use target::routed;
 pub use visit::{CONTINUE_PARAMETER, Visit, forwarded_client, last_value};
 pub use words::Words;
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 
 use botbuster_core::Client;
-use hyper::header::{self, HeaderMap, HeaderValue};
+use hyper::header::{self, AsHeaderName, HeaderMap, HeaderValue};
 
 use super::pass::COOKIE;
 use super::target;
@@ -40,7 +40,7 @@ pub struct Visit<'a> {
 }
 
 /// The last value of a header, since a proxy adds its own after the client's.
-pub fn last_value<'a>(headers: &'a HeaderMap, name: &str) -> &'a [u8] {
+pub fn last_value(headers: &HeaderMap, name: impl AsHeaderName) -> &[u8] {
     headers.get_all(name).iter().next_back().map_or(b"", HeaderValue::as_bytes)
 }
 
@@ -77,7 +77,7 @@ impl<'a> Visit<'a> {
             method,
             target,
             routed,
-            agent: last_value(headers, "user-agent"),
+            agent: last_value(headers, header::USER_AGENT),
             is_page,
             is_surely_seen: is_page && site != b"cross-site" && is_in_a_tab(),
             is_same_site: matches!(site, b"same-origin" | b"same-site"),
@@ -102,12 +102,12 @@ impl<'a> Visit<'a> {
         static_ending(self.path()).is_some()
     }
 
-    /// Whether its path is one of `paths`, or below one that ends with a slash.
+    /// Whether its path is one of `paths`, which are [routed](target::routed), or below one that ends with a slash.
     pub fn is_among(&self, paths: &[String]) -> bool {
         let path = self.path();
         let is_listed = |listed: &String| {
-            let listed = target::routed(listed.as_bytes());
-            path == &listed[..] || (listed.ends_with(b"/") && path.starts_with(&listed))
+            let listed = listed.as_bytes();
+            path == listed || (listed.ends_with(b"/") && path.starts_with(listed))
         };
         paths.iter().any(is_listed) && target::is_plain(&self.target)
     }
@@ -138,7 +138,7 @@ pub fn static_ending(path: &[u8]) -> Option<usize> {
 
 fn is_page(headers: &HeaderMap) -> bool {
     // Feed readers say Mozilla too, but they do not ask for HTML first.
-    if !last_value(headers, "accept").starts_with(b"text/html") {
+    if !last_value(headers, header::ACCEPT).starts_with(b"text/html") {
         return false;
     }
     // Browsers send this when they open a page, also on plain HTTP, and never for a script.

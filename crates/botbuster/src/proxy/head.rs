@@ -1,5 +1,6 @@
 //! Reads who sent a request and where it goes, and rewrites its head, so that the application reads the same.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 
 use botbuster_logs::Networks;
@@ -92,7 +93,7 @@ pub fn for_application(mut head: Parts, destination: Destination, sender: &Sende
         ask_for_websocket(headers);
     }
     // Gateways such as CGI read an underscore as a dash, and no proxy writes these so.
-    let is_forged = |name: &&HeaderName| says_who_sent(name) && (!sender.is_believed || name.as_str().contains('_'));
+    let is_forged = |name: &&HeaderName| (!sender.is_believed || name.as_str().contains('_')) && says_who_sent(name);
     let forged: Vec<HeaderName> = headers.keys().filter(is_forged).cloned().collect();
     forged.into_iter().for_each(|name| _ = headers.remove(name));
 
@@ -111,8 +112,8 @@ pub fn for_application(mut head: Parts, destination: Destination, sender: &Sende
 
 fn says_who_sent(name: &HeaderName) -> bool {
     let name = name.as_str();
-    let plain = || name.replace('_', "-");
-    name == "forwarded" || (name.starts_with('x') && (plain().starts_with("x-forwarded-") || plain() == "x-real-ip"))
+    let plain = if name.contains('_') { name.replace('_', "-").into() } else { Cow::from(name) };
+    plain == "forwarded" || plain == "x-real-ip" || plain.starts_with("x-forwarded-")
 }
 
 fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
@@ -138,7 +139,13 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     if headers.contains_key(header::TRANSFER_ENCODING) {
         headers.remove(header::CONTENT_LENGTH);
     }
-    let named = tokens(headers, header::CONNECTION).filter_map(|token| HeaderName::from_bytes(token).ok());
-    let named: Vec<HeaderName> = named.filter(|name| !says_who_sent(name) && name != header::CONTENT_LENGTH).collect();
-    named.iter().map(HeaderName::as_str).chain(HOP_BY_HOP).for_each(|name| _ = headers.remove(name));
+    let is_named =
+        |name: &HeaderName| tokens(headers, header::CONNECTION).any(|token| token.eq_ignore_ascii_case(name.as_ref()));
+    let has_names = tokens(headers, header::CONNECTION).any(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
+    let goes = |name: &&HeaderName| {
+        HOP_BY_HOP.contains(&name.as_str())
+            || (has_names && is_named(name) && !says_who_sent(name) && *name != header::CONTENT_LENGTH)
+    };
+    let going: Vec<HeaderName> = headers.keys().filter(goes).cloned().collect();
+    going.into_iter().for_each(|name| _ = headers.remove(name));
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::io;
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
@@ -23,7 +23,8 @@ const CONNECT_TIME: Duration = Duration::from_secs(10);
 /// In others an idle connection holds a worker.
 const IDLE_TIME: Duration = Duration::from_secs(1);
 const MAX_IDLE: usize = 1024;
-const MAX_HEADERS: usize = 256;
+/// Each thread keeps its connections on a list of its own, as far as there are lists.
+const LISTS: usize = 64;
 
 pub type Connection = SendRequest<Body>;
 
@@ -75,20 +76,26 @@ impl fmt::Display for Upstream {
 pub struct Pool {
     upstream: Upstream,
     /// Each with the time when it fell idle, the oldest first.
-    idle: Mutex<Vec<(Connection, Instant)>>,
+    idle: [Mutex<Vec<(Connection, Instant)>>; LISTS],
     is_unreachable: AtomicBool,
 }
 
 impl Pool {
     /// Needs a Tokio context, in which the idle connections are closed.
     pub fn start(upstream: Upstream) -> Arc<Self> {
-        let pool = Arc::new(Self { upstream, idle: Mutex::default(), is_unreachable: AtomicBool::new(false) });
+        let pool = Arc::new(Self {
+            upstream,
+            idle: std::array::from_fn(|_| Mutex::default()),
+            is_unreachable: AtomicBool::new(false),
+        });
         tokio::spawn(close_idle(Arc::downgrade(&pool)));
         pool
     }
 
     fn idle(&self) -> MutexGuard<'_, Vec<(Connection, Instant)>> {
-        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static LIST: usize = THREADS.fetch_add(1, Ordering::Relaxed) % LISTS);
+        self.idle[LIST.with(|list| *list)].lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// One that is open, as far as is known.
@@ -132,7 +139,7 @@ impl Pool {
 
 async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> io::Result<Connection> {
     let mut builder = http1::Builder::new();
-    builder.max_buf_size(MAX_HEAD_BYTES).max_headers(MAX_HEADERS).title_case_headers(true);
+    builder.max_buf_size(MAX_HEAD_BYTES).title_case_headers(true);
     let (connection, driver) = builder.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
     tokio::spawn(driver.with_upgrades());
     Ok(connection)
@@ -142,7 +149,9 @@ async fn close_idle(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(IDLE_TIME / 4).await;
         let Some(pool) = pool.upgrade() else { return };
-        pool.idle().retain(|(_, since)| since.elapsed() < IDLE_TIME);
+        for list in &pool.idle {
+            list.lock().unwrap_or_else(PoisonError::into_inner).retain(|(_, since)| since.elapsed() < IDLE_TIME);
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod connections;
 mod stream;
+mod threads;
 
 use std::convert::Infallible;
 use std::io;
@@ -23,12 +24,12 @@ use tokio::sync::watch;
 use connections::Connections;
 pub use connections::{Activity, Phase};
 use stream::Watched;
+pub use threads::Threads;
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: u32 = 65_535;
 /// Files that are kept for logs, the state and the like.
 const SPARE_FILES: u64 = 256;
-const MAX_HEADERS: usize = 1024;
 /// The pause after a failure to accept, which is mostly for want of files.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 
@@ -37,6 +38,8 @@ pub struct Settings {
     pub address: SocketAddr,
     pub max_connections: usize,
     pub max_head_bytes: usize,
+    /// Room for this many is made for each request.
+    pub max_headers: usize,
     /// Drop a header that is not valid, and take the request. A proxy must not, as it would pass on another request.
     pub is_lenient: bool,
 }
@@ -68,15 +71,15 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// Needs a Tokio context, in which it runs.
-    pub fn start(settings: Settings, handler: Arc<impl Handler>) -> io::Result<Self> {
+    pub fn start(settings: Settings, handler: Arc<impl Handler>, threads: &Threads) -> io::Result<Self> {
+        let _context = threads.first().enter();
         let socket = if settings.address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(settings.address)?;
         let listener = socket.listen(BACKLOG)?;
         let (connections, (stop, stopped)) = (Connections::start(cap(settings.max_connections)), watch::channel(false));
         let address = listener.local_addr()?;
-        tokio::spawn(accept(listener, settings, connections.clone(), handler, stopped));
+        tokio::spawn(accept(listener, settings, connections.clone(), handler, threads.clone(), stopped));
         Ok(Self { settings, address, connections, stop })
     }
 
@@ -126,17 +129,23 @@ async fn accept(
     settings: Settings,
     connections: Arc<Connections>,
     handler: Arc<impl Handler>,
+    threads: Threads,
     mut stopped: watch::Receiver<bool>,
 ) {
-    loop {
+    for thread in threads.in_turn() {
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,
             _ = stopped.changed() => return,
         };
-        match accepted {
+        // The socket must be watched by the thread that will serve it.
+        let moved = |(stream, address): (TcpStream, SocketAddr)| {
+            let _context = thread.enter();
+            Ok((TcpStream::from_std(stream.into_std()?)?, address))
+        };
+        match accepted.and_then(moved) {
             Ok((stream, address)) => {
                 if let Some(activity) = connections.add() {
-                    tokio::spawn(converse(
+                    thread.spawn(converse(
                         stream,
                         Peer { address, activity },
                         settings,
@@ -173,7 +182,10 @@ async fn converse(
         })
     });
     let mut builder = http1::Builder::new();
-    builder.max_buf_size(settings.max_head_bytes).max_headers(MAX_HEADERS).ignore_invalid_headers(settings.is_lenient);
+    builder
+        .max_buf_size(settings.max_head_bytes)
+        .max_headers(settings.max_headers)
+        .ignore_invalid_headers(settings.is_lenient);
     builder.title_case_headers(true);
     let mut connection = pin!(builder.serve_connection(stream, service).with_upgrades());
     tokio::select! {

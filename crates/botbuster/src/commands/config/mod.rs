@@ -244,7 +244,11 @@ impl Config {
             servers: networks::load(&gate.proxies, "gate.proxies")?,
             exempt: self.detection.exempt(&options)?,
             trusted_proxies: options.trusted_proxies,
-            open_paths: gate.open_paths.clone(),
+            open_paths: gate
+                .open_paths
+                .iter()
+                .map(|path| String::from_utf8_lossy(&crate::gate::routed(path.as_bytes())).into())
+                .collect(),
             words: gate.words(),
             contact: gate.contact.clone(),
             difficulty: gate.difficulty,

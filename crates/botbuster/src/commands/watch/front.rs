@@ -8,25 +8,25 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use botbuster_core::governor::Tuning;
-use tokio::runtime::Runtime;
 
 use crate::admission::Governors;
 use crate::commands::config::Config;
 use crate::feed::Journal;
 use crate::gate::{Gate, Ledger};
 use crate::proxy::{self, Proxy};
-use crate::serve::{self, Handler, Listener};
+use crate::serve::{self, Handler, Listener, Threads};
 use crate::state::Service;
 use crate::text::{tell, warn};
 use crate::web;
 
-/// A panic in a thread of this name ends one request, and nothing else.
-pub const THREAD_NAME: &str = "requests";
 /// At a stop, answers that are under way get this long. Service managers kill after 30 s or more.
 const LAST_ANSWERS: Duration = Duration::from_secs(25);
 const POLL: Duration = Duration::from_millis(20);
 /// A recipe's longest head is 32 KiB of headers, with the target in one more.
 const GATE_HEAD_BYTES: usize = 80 << 10;
+/// A browser sends about 20. nginx turns a refusal by the gate into an error of its own, so that takes far more.
+const PROXY_HEADERS: usize = 160;
+const GATE_HEADERS: usize = 1024;
 const GATE_CONNECTIONS: usize = 16_384;
 /// Read from a log, a file's time has the reading's delay in it.
 const LOGGED_QUICK_S: f64 = 0.02;
@@ -41,20 +41,20 @@ pub struct Front {
     pub web: Arc<web::Server>,
     web_listener: Option<Listener>,
     proxy_listener: Option<Listener>,
-    runtime: Runtime,
+    threads: Threads,
 }
 
 impl Front {
     /// It listens nowhere yet.
     pub fn new(config: &Config) -> Result<Self> {
-        let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_name(THREAD_NAME).build()?;
+        let threads = Threads::start()?;
         let mut tuning = Tuning::default();
         if config.proxy.is_none() {
             tuning.quick_s = LOGGED_QUICK_S;
         }
-        let (governors, ledger) = (Arc::new(Governors::new(tuning, runtime.handle().clone())), Arc::new(Ledger::new()));
+        let (governors, ledger) = (Arc::new(Governors::new(tuning, threads.first().clone())), Arc::new(Ledger::new()));
         let (gate, journal, proxy, web, web_listener, proxy_listener) = Default::default();
-        Ok(Self { gate, governors, ledger, journal, proxy, web, web_listener, proxy_listener, runtime })
+        Ok(Self { gate, governors, ledger, journal, proxy, web, web_listener, proxy_listener, threads })
     }
 
     /// Comes before the other parts start, as they fill the gate with the bans.
@@ -71,7 +71,7 @@ impl Front {
 
     /// Comes after them, so that no banned client slips by at a start. A port that stays the same stays open.
     pub fn open(&mut self, config: &Config) -> Result<()> {
-        let _context = self.runtime.enter();
+        let _context = self.threads.first().enter();
         let asked = |gate| web::Asked { gate, ledger: self.ledger.clone(), governors: self.governors.clone() };
         self.web.set_gate(self.gate.clone().filter(|_| config.proxy.is_none()).map(asked));
         if !config.has_governor() {
@@ -81,9 +81,14 @@ impl Front {
             let proxy = self.proxy.get_or_insert_with(|| Arc::new(Proxy::new(gate, self.journal.clone())));
             proxy.configure(section.settings()?, config.has_governor().then_some(&self.governors));
             let (address, max_connections) = (section.address()?, section.max_connections);
-            let settings =
-                serve::Settings { address, max_connections, max_head_bytes: proxy::MAX_HEAD_BYTES, is_lenient: false };
-            if let Some(listener) = listen(&mut self.proxy_listener, settings, proxy)? {
+            let settings = serve::Settings {
+                address,
+                max_connections,
+                max_head_bytes: proxy::MAX_HEAD_BYTES,
+                max_headers: PROXY_HEADERS,
+                is_lenient: false,
+            };
+            if let Some(listener) = listen(&mut self.proxy_listener, settings, proxy, &self.threads)? {
                 tell(
                     "info",
                     format_args!("the proxy takes requests at {}, for {}", listener.address, section.destinations()?),
@@ -98,9 +103,10 @@ impl Front {
             address,
             max_connections: GATE_CONNECTIONS,
             max_head_bytes: GATE_HEAD_BYTES,
+            max_headers: GATE_HEADERS,
             is_lenient: true,
         };
-        match listen(&mut self.web_listener, settings, &self.web) {
+        match listen(&mut self.web_listener, settings, &self.web, &self.threads) {
             Ok(Some(listener)) => announce(listener, &config.state_folder()),
             Ok(None) => {}
             Err(error) if is_required => return Err(error),
@@ -131,7 +137,6 @@ impl Front {
             }
             proxy.flush();
         }
-        self.runtime.shutdown_background();
     }
 }
 
@@ -140,13 +145,14 @@ fn listen<'a>(
     slot: &'a mut Option<Listener>,
     settings: serve::Settings,
     handler: &Arc<impl Handler>,
+    threads: &Threads,
 ) -> Result<Option<&'a Listener>> {
     if let Some(listener) = slot.as_mut().filter(|listener| listener.settings.address == settings.address) {
         listener.set_max_connections(settings.max_connections);
         return Ok(None);
     }
-    let listener =
-        Listener::start(settings, handler.clone()).with_context(|| format!("cannot listen on {}", settings.address))?;
+    let listener = Listener::start(settings, handler.clone(), threads)
+        .with_context(|| format!("cannot listen on {}", settings.address))?;
     Ok(Some(slot.insert(listener)))
 }
 

@@ -5,18 +5,18 @@ use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Result, anyhow};
 
-use super::front::THREAD_NAME;
+use crate::serve::Threads;
 
 /// The first panic since the parts were started.
 static PANIC: Mutex<Option<String>> = Mutex::new(None);
 
 /// `watch` ends, and its service manager starts it again. The proxy is in the path of every request, so it goes on:
-/// the panic is kept, and its other parts are started again.
+/// the panic is kept, and its other parts are started again. In either, a panic over one request ends only that request.
 pub fn handle(is_proxy: bool) {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
-        match (std::thread::current().name() == Some(THREAD_NAME), is_proxy) {
+        match (std::thread::current().name() == Some(Threads::NAME), is_proxy) {
             (true, _) => {}
             (false, true) => _ = PANIC.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(panic.to_string()),
             (false, false) => std::process::exit(101),
@@ -46,6 +46,6 @@ fn in_the_proxy_a_panic_of_any_part_is_an_error_and_a_requests_is_none() {
         contain(|| Ok(std::thread::Builder::new().name(name.into()).spawn(|| panic!("boom"))?.join().is_err()))
     };
     assert!(in_thread("store").unwrap_err().to_string().contains("boom"));
-    assert!(in_thread(THREAD_NAME).unwrap());
+    assert!(in_thread(Threads::NAME).unwrap());
     assert!(contain::<()>(|| panic!("in the detector")).unwrap_err().to_string().contains("in the detector"));
 }
