@@ -35,6 +35,7 @@ pub struct Visit<'a> {
     /// The browser says that a person opens it in a tab, and was not sent by another site. A challenge will be seen.
     pub is_surely_seen: bool,
     pub is_same_site: bool,
+    pub is_websocket: bool,
     /// The values of the gate's cookie. A neighbouring site can add one.
     pub cookies: Vec<&'a str>,
 }
@@ -81,6 +82,7 @@ impl<'a> Visit<'a> {
             is_page,
             is_surely_seen: is_page && site != b"cross-site" && is_in_a_tab(),
             is_same_site: matches!(site, b"same-origin" | b"same-site"),
+            is_websocket: headers.contains_key(header::SEC_WEBSOCKET_KEY),
             cookies: pairs.filter_map(own).take(MAX_COOKIES).collect(),
         }
     }

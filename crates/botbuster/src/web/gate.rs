@@ -12,8 +12,9 @@ use std::sync::Arc;
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
+use botbuster_core::governor::Outcome;
 
-use crate::admission::Governors;
+use crate::admission::{Governors, finish};
 use crate::gate::{ANSWER_HEADER, Answer, Gate, Ledger, Visit, forwarded_client, last_value};
 use crate::serve::Peer;
 use crate::text::warn_once;
@@ -75,7 +76,14 @@ async fn judge(
 ) -> Option<Answer> {
     let application =
         (gate.settings().has_governor && ledger.will_see(site, visit)).then(|| governors.application(site));
-    let judged = gate.judge(visit, application.as_ref(), f64::from(wait_ms.saturating_sub(MARGIN_MS)) / 1000.0).await;
+    let mut judged =
+        gate.judge(visit, application.as_ref(), f64::from(wait_ms.saturating_sub(MARGIN_MS)) / 1000.0).await;
+    // A WebSocket's line comes only when it closes.
+    if visit.is_websocket
+        && let Ok(place) = &mut judged
+    {
+        finish(place, Outcome::Abandoned);
+    }
     let answer = judged.as_ref().err().copied();
     ledger.enter(site, visit, judged);
     answer

@@ -214,9 +214,10 @@ impl Lane {
         }
     }
 
-    /// For how long the oldest counted request has been overdue. One that may be a long poll never is.
-    pub fn stalled_seconds(&self, now: f64) -> f64 {
-        self.flights.iter().find(|flight| !flight.may_be_long()).map_or(0.0, |flight| now - flight.overdue_at)
+    /// For how long `count` of the counted requests have been overdue. One that may be a long poll never is.
+    pub fn stalled_seconds(&self, count: usize, now: f64) -> f64 {
+        let mut ordinary = self.flights.iter().filter(|flight| !flight.may_be_long());
+        ordinary.nth(count - 1).map_or(0.0, |flight| (now - flight.overdue_at).max(0.0))
     }
 
     /// Whether requests have been joining the queue for longer than a burst lasts.

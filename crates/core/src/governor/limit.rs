@@ -20,7 +20,9 @@ const KNOWN_CALM_S: f64 = 5.0;
 const LIGHT: f64 = 1.25;
 /// One verdict cuts the limit to no less than this share of what was in flight.
 const DEEPEST_CUT: f64 = 0.5;
-/// The same for refusals, which do not say by how much the limit is too high.
+/// The cut for answers that may have been late by chance.
+const LIKELY_CUT: f64 = 0.92;
+/// The cut for refusals, which do not say by how much the limit is too high.
 const REFUSAL_CUT: f64 = 0.7;
 /// A refusal harms a visitor as much as a delay of this many seconds.
 const REFUSAL_DELAY_S: f64 = 2.0;
@@ -185,6 +187,12 @@ impl Limit {
                 self.cut(carried.max(DEEPEST_CUT * self.workers.min(verdict.company)), verdict.delay, now, tuning)
             }
             Pace::Refusing if !is_light => self.cut(REFUSAL_CUT * carried, REFUSAL_DELAY_S, now, tuning),
+            // Where times differ widely, a queue is seldom certain. One that is likely, time after time, is worn down.
+            Pace::Full
+                if is_strained && verdict.stretch > tuning.late_stretch && verdict.delay > tuning.unnoticed_s =>
+            {
+                self.cut(LIKELY_CUT * self.workers, 0.0, now, tuning);
+            }
             // The limit has found its level, so it must not leap at the next lucky verdict.
             Pace::Full if is_strained && verdict.are_most_late => {
                 (self.last_late, self.late_limit) = (now, verdict.company)

@@ -5,6 +5,8 @@ use super::cost::Cost;
 use super::fading::Fading;
 
 const BUSY_ROUTES: usize = 5;
+/// Fewer overdue files than this are only large.
+const STALLED_FILES: usize = 3;
 /// Recent answers are those of about this many seconds.
 const SPAN_S: f64 = 5.0;
 
@@ -117,7 +119,7 @@ impl Governor {
             limit: self.working.limit.workers,
             in_flight: lanes.iter().map(|lane| lane.flights.len()).sum(),
             waiting: lanes.iter().map(|lane| lane.queue.len()).sum(),
-            stalled_seconds: lanes.iter().map(|lane| lane.stalled_seconds(now)).fold(0.0, f64::max),
+            stalled_seconds: self.working.stalled_seconds(1, now).max(self.quick.stalled_seconds(STALLED_FILES, now)),
             known: self.known,
             new: self.new,
             routes: times.iter().take(BUSY_ROUTES).map(busy).collect(),

@@ -40,11 +40,19 @@ struct Books {
     last_place: Option<Instant>,
     /// Since 1970. Requests from before it were not asked about.
     began: f64,
+    /// The latest time in the log.
+    newest: f64,
 }
 
 impl Ledger {
     pub fn new() -> Self {
-        let books = Books { entries: Entries::default(), trust: Trust::default(), last_place: None, began: seconds() };
+        let books = Books {
+            entries: Entries::default(),
+            trust: Trust::default(),
+            last_place: None,
+            began: seconds(),
+            newest: 0.0,
+        };
         Self { hasher: RandomState::new(), books: Mutex::new(books), is_hurried: Arc::default() }
     }
 
@@ -91,8 +99,10 @@ impl Ledger {
             }
             return;
         };
-        // Its time may be the request's start, and is cut to a whole second.
-        let is_late = seconds() - written - logged_s.unwrap_or(0.0) - 1.0 > LATE_S;
+        // A line's time may be its request's start, and is cut to a whole second. A slow client's line is old when it
+        // is written, so only the newest time counts: nobody must be able to blind the governor.
+        books.newest = books.newest.max(written + logged_s.unwrap_or(0.0)).min(seconds());
+        let is_late = seconds() - books.newest - 1.0 > LATE_S;
         books.trust.note_match(entry.kind, was_refused, line.status, is_late, now);
         if let Some(place) = entry.place {
             // The server's own time includes the wait at the gate.

@@ -76,9 +76,13 @@ fn account(status: &ApplicationStatus) -> String {
 }
 
 fn fates(status: &ApplicationStatus, strain: &Strain) -> String {
-    let were = if status.is_observed { "would have been" } else { "were" };
     let group = |who: &str, fates: Fates| {
         let [served, challenged, shed] = [fates.served, fates.challenged, fates.shed].map(grouped);
+        let were = match fates.served {
+            _ if status.is_observed => "would have been",
+            1 => "was",
+            _ => "were",
+        };
         let all = counted(fates.all(), "request");
         (fates.all() > 0)
             .then(|| format!("Of {all} from {who}, {served} {were} served, {challenged} challenged and {shed} shed."))
