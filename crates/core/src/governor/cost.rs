@@ -80,7 +80,11 @@ impl Cost {
         self.is_abused =
             timing.is_strained && !self.is_quick() && (self.is_abused || timing.seconds >= tuning.unnoticed_s);
         if !was_quick && (timing.is_certain || self.worked < 2 * ENOUGH) {
-            self.measure(timing.own_seconds.max(tuning.quick_s));
+            // What was forgotten for having queued was too high, if anything.
+            let is_forgotten = self.worked == 0 && self.answers > 1 && self.quick_share == 0.0 && !timing.is_certain;
+            self.measure(
+                timing.own_seconds.min(if is_forgotten { self.seconds() } else { f64::MAX }).max(tuning.quick_s),
+            );
         }
     }
 

@@ -15,6 +15,10 @@ const ROUTES_CAP: usize = 1024;
 const SPAN_S: f64 = 5.0;
 /// The front's own demand must be seen sooner, as nothing else holds it back.
 const FRONT_SPAN_S: f64 = 1.0;
+/// A route with less than this share of the busiest one's demand is no cause, as far as such routes fit in this many
+/// times the room. Otherwise a site's own feed would stand with a flood of a hundred times its size.
+const DWARFED_SHARE: f64 = 0.05;
+const DWARFED_ROOMS: f64 = 2.0;
 /// At each review, the front's share for one client falls or rises by these factors.
 const SHARE_FALL: f64 = 0.7;
 const SHARE_RISE: f64 = 1.02;
@@ -32,15 +36,19 @@ impl RouteDemand {
     }
 
     /// Fills `room` with the least busy routes. Those that do not fit are the cause.
-    fn review(&mut self, mut room: f64, now: f64) {
+    fn review(&mut self, room: f64, now: f64) {
         let mut rates: Vec<f64> = self.each.iter().map(|(_, demand)| demand.rate(SPAN_S, now)).collect();
         rates.sort_unstable_by(f64::total_cmp);
-        let overflows = |rate: &f64| {
-            room -= rate;
-            room < 0.0
+        let first_over = |mut room: f64| {
+            let overflows = |rate: &&f64| {
+                room -= *rate;
+                room < 0.0
+            };
+            rates.iter().find(overflows).copied().unwrap_or(f64::INFINITY)
         };
+        let dwarfed = (DWARFED_SHARE * rates.last().unwrap_or(&0.0)).min(first_over(DWARFED_ROOMS * room));
         // The level lies a little under that route's demand, which fades until the next review.
-        self.cause_level = rates.into_iter().find(overflows).map_or(f64::INFINITY, |rate| 0.9 * rate);
+        self.cause_level = 0.9 * first_over(room).max(dwarfed);
     }
 }
 

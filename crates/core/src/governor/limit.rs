@@ -15,34 +15,16 @@ use super::slowness::{MOST_STRETCH, Slowness};
 const USUAL_SPAN_S: f64 = 300.0;
 /// A verdict stands for at most this many seconds of that.
 const QUIET_S: f64 = 2.0;
+/// After so many calm seconds, the costs that were measured in them are trusted.
 const KNOWN_CALM_S: f64 = 5.0;
 /// A load of up to this many times the usual is light.
 const LIGHT: f64 = 1.25;
-/// One verdict cuts the limit to no less than this share of what was in flight.
-const DEEPEST_CUT: f64 = 0.5;
-/// The cut for answers that may have been late by chance.
-const LIKELY_CUT: f64 = 0.92;
-/// The cut for refusals, which do not say by how much the limit is too high.
-const REFUSAL_CUT: f64 = 0.7;
-/// A refusal harms a visitor as much as a delay of this many seconds.
-const REFUSAL_DELAY_S: f64 = 2.0;
-/// While requests wait, a prompt verdict raises the limit by at least this many workers.
-const LEAST_STEP: f64 = 0.25;
-/// A demand of up to this many times the usual load, and this many workers more, is ordinary.
-const ORDINARY: f64 = 1.6;
-const ORDINARY_SLACK: f64 = 0.3;
-/// Late answers under an ordinary demand are taken for the application's own slowness for this many seconds.
-const FIRST_ANSWERS_S: f64 = 3.0;
-/// A cut has not helped if the load fell to this share, and the stretch kept that share of itself.
-const LIGHTER: f64 = 0.6;
+/// Two stretches or delays are as bad if the lesser is this share of the greater.
 const STEADY: f64 = 0.8;
 /// Answers are compared with the worst of this many seconds.
 const WORST_S: f64 = 10.0;
 /// The demand in calm times is averaged over this many seconds.
 const CALM_DEMAND_SPAN_S: f64 = 30.0;
-const LONGEST_PAUSE_S: f64 = 60.0;
-/// Under strain, an accepted slowness fades over this many seconds: a queue could be hiding that it is over.
-const SLOWNESS_SPAN_S: f64 = 30.0;
 /// A limit that is not used fades over this many seconds, as the routes that showed it may be the cheapest.
 const UNUSED_SPAN_S: f64 = 600.0;
 /// A limit that rose by this factor within this many seconds is still looking for its level.
@@ -166,8 +148,8 @@ impl Limit {
         let Situation { is_queueing, is_strained, demand, now } = situation;
         let elapsed = now - self.last_verdict.replace(now).unwrap_or(now);
         (self.stretch, self.delay) = (verdict.stretch.max(1.0), verdict.delay.max(0.0));
-        if is_strained && !self.is_ordinary(demand) {
-            self.slowness.times = self.slowness.times.powf((-elapsed / SLOWNESS_SPAN_S).exp());
+        if is_strained && !self.is_ordinary(demand, tuning) {
+            self.slowness.times = self.slowness.times.powf((-elapsed / tuning.slowness_span_s).exp());
         }
         self.is_prompt = verdict.pace == Pace::Prompt;
         let carried = verdict.company / self.stretch;
@@ -180,18 +162,21 @@ impl Limit {
                 }
                 self.rise(carried, situation, tuning);
             }
-            Pace::Late if self.is_its_own_slowness(verdict, situation) => self.accept(verdict),
-            Pace::Full if self.is_ordinary(demand) => self.rise(verdict.company, situation, tuning),
+            Pace::Late if self.is_its_own_slowness(verdict, situation, tuning) => self.accept(verdict),
+            Pace::Full if self.is_ordinary(demand, tuning) => self.rise(verdict.company, situation, tuning),
             Pace::Late if is_light && !is_queueing => {}
-            Pace::Late => {
-                self.cut(carried.max(DEEPEST_CUT * self.workers.min(verdict.company)), verdict.delay, now, tuning)
-            }
-            Pace::Refusing if !is_light => self.cut(REFUSAL_CUT * carried, REFUSAL_DELAY_S, now, tuning),
+            Pace::Late => self.cut(
+                carried.max(tuning.deepest_cut * self.workers.min(verdict.company)),
+                verdict.delay,
+                now,
+                tuning,
+            ),
+            Pace::Refusing if !is_light => self.cut(tuning.refusal_cut * carried, tuning.refusal_delay_s, now, tuning),
             // Where times differ widely, a queue is seldom certain. One that is likely, time after time, is worn down.
             Pace::Full
                 if is_strained && verdict.stretch > tuning.late_stretch && verdict.delay > tuning.unnoticed_s =>
             {
-                self.cut(LIKELY_CUT * self.workers, 0.0, now, tuning);
+                self.cut(tuning.likely_cut * self.workers, 0.0, now, tuning);
             }
             // The limit has found its level, so it must not leap at the next lucky verdict.
             Pace::Full if is_strained && verdict.are_most_late => {
@@ -200,40 +185,45 @@ impl Limit {
             Pace::Refusing | Pace::Full => {}
         }
         // An ordinary demand keeps the places that it needs, even of an application that is a few times slower.
-        if self.is_ordinary(demand) && verdict.pace != Pace::Refusing {
+        if self.is_ordinary(demand, tuning) && verdict.pace != Pace::Refusing {
             self.workers = self.workers.max(LIGHT * demand * (self.slowness.times * self.stretch).min(MOST_STRETCH));
         }
     }
 
     /// Whether the application has become slower by itself, so that shedding would not help.
-    fn is_its_own_slowness(&mut self, verdict: &Verdict, Situation { demand, now, .. }: Situation) -> bool {
+    fn is_its_own_slowness(
+        &mut self,
+        verdict: &Verdict,
+        Situation { demand, now, .. }: Situation,
+        tuning: &Tuning,
+    ) -> bool {
         let late = Lateness { company: verdict.company, stretch: verdict.stretch, delay: verdict.delay, at: now };
         match self.worst.filter(|worst| now - worst.at < WORST_S + verdict.seconds) {
             Some(worst) if worst.at <= verdict.began && late.is_as_bad_as(&worst) => {
-                if late.company <= LIGHTER * worst.company || (verdict.began_at_floor && verdict.are_most_late) {
+                if late.company <= tuning.lighter * worst.company || (verdict.began_at_floor && verdict.are_most_late) {
                     return true;
                 }
             }
             Some(worst) if late.stretch <= worst.stretch / STEADY => {}
             _ => self.worst = Some(late),
         }
-        if !self.is_ordinary(demand) {
+        if !self.is_ordinary(demand, tuning) {
             return false;
         }
         // A queue grows with time, and a slowness does not. So only the first answers are believed.
-        now - *self.slow_since.get_or_insert(now) <= FIRST_ANSWERS_S + verdict.seconds
+        now - *self.slow_since.get_or_insert(now) <= tuning.first_answers_s + verdict.seconds
     }
 
     /// Whether no more is asked of the application than it usually does.
-    fn is_ordinary(&self, demand: f64) -> bool {
-        demand <= ORDINARY * self.calm_demand.max(self.usual - 1.0) + ORDINARY_SLACK
+    fn is_ordinary(&self, demand: f64, tuning: &Tuning) -> bool {
+        demand <= tuning.ordinary * self.calm_demand.max(self.usual - 1.0) + tuning.ordinary_slack
     }
 
     /// Lowers the limit to `workers`, since answers were late by `delay` seconds.
     pub fn cut(&mut self, workers: f64, delay: f64, now: f64, tuning: &Tuning) {
         self.workers = self.workers.min(workers).max(self.floor());
         (self.last_late, self.late_limit) = (now, self.workers + 2.0);
-        self.paused_until = self.paused_until.max(now + (tuning.pause_per_delay * delay).min(LONGEST_PAUSE_S));
+        self.paused_until = self.paused_until.max(now + (tuning.pause_per_delay * delay).min(tuning.longest_pause_s));
     }
 
     fn rise(&mut self, carried: f64, Situation { is_queueing, now, .. }: Situation, tuning: &Tuning) {
@@ -251,7 +241,7 @@ impl Limit {
         if shown >= RISING * self.workers {
             self.last_rise = now;
         }
-        let step = if is_queueing && self.workers < carried + 1.0 { LEAST_STEP } else { 0.0 };
+        let step = if is_queueing && self.workers < carried + 1.0 { tuning.least_step } else { 0.0 };
         self.workers = shown.max(self.workers + step);
     }
 
@@ -295,9 +285,11 @@ impl Limit {
         self.workers -= unused * (elapsed / UNUSED_SPAN_S).min(1.0);
     }
 
-    /// Begins again, with `in_flight` requests that are known to be no burden.
-    pub fn restart(&mut self, in_flight: f64, tuning: &Tuning) {
-        *self = Self { usual: self.usual, ..Self::new(tuning.first_limit.max(in_flight + 1.0)) };
+    /// Begins again with care, from no less than `in_flight`, which are known to be no burden. Few routes have been
+    /// measured yet, so a leap would go unnoticed.
+    pub fn restart(&mut self, in_flight: f64, now: f64, tuning: &Tuning) {
+        let workers = (tuning.deepest_cut * self.workers).max(in_flight + 1.0);
+        *self = Self { usual: self.usual, last_late: now, late_limit: self.workers.max(workers), ..Self::new(workers) };
     }
 
     /// Takes the usual load from a log or a snapshot.

@@ -116,7 +116,7 @@ impl Routes {
         }
     }
 
-    /// Each cost stays as a guess, until the next answer replaces it.
+    /// Each cost stays as a guess and an upper bound, until the next answer replaces it.
     pub fn forget_times(&mut self) {
         self.site.forget_time();
         self.table.values_mut().for_each(|route| route.cost.forget_time());

@@ -86,7 +86,10 @@ fn open(V1 { visitors, routes, site, lanes }: V1, tuning: Tuning) -> Option<Gove
     governor.routes.site = cost(site)?;
     for (lane, (workers, usual)) in [&mut governor.working, &mut governor.quick].into_iter().zip(lanes) {
         [workers, usual].iter().all(|count| (1.0..MOST_WORKERS).contains(count)).then_some(())?;
-        lane.limit.recall(usual, &governor.tuning);
+        // One that never saw a calm load must still measure its routes, if it meets a flood.
+        if usual > 1.0 {
+            lane.limit.recall(usual, &governor.tuning);
+        }
         lane.limit.workers = workers;
     }
     Some(governor)

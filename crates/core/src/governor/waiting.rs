@@ -59,7 +59,10 @@ impl Governor {
             _ if now - candidate.arrived >= self.patience(candidate) => false,
             _ if candidate.must_be_kept => true,
             (false, Class::Front) => true,
-            (false, _) => !(is_overrun(1.0) && lane.keeps_coming(&self.tuning)),
+            (false, _) => {
+                !(lane.flights.weight() > Class::Bystander.room(lane.limit.workers, &self.tuning)
+                    && lane.keeps_coming(&self.tuning))
+            }
             (true, Class::Front) => !is_overrun(2.0),
             (true, _) => !class.is_back() && !candidate.can_be_challenged && !is_overrun(1.0),
         }

@@ -56,7 +56,7 @@ impl Governor {
         match (std::mem::replace(&mut lane.calibration, next), next) {
             (Calibration::Draining { .. }, Calibration::Measuring { .. }) => self.routes.forget_times(),
             (Calibration::Measuring { .. }, Calibration::Done) => {
-                lane.limit.restart(lane.flights.counted(), &self.tuning)
+                lane.limit.restart(lane.flights.counted(), now, &self.tuning)
             }
             _ => {}
         }
