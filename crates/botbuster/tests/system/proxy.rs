@@ -153,6 +153,23 @@ fn with_its_states_disk_full_it_serves_and_says_so() {
     });
 }
 
+#[test]
+fn with_a_pass_and_no_room_a_browser_is_told_so_and_tries_again_by_itself() {
+    in_isolation(|| {
+        let (folder, _application) = (Folder::new(), Application::start(APP_PORT, 2));
+        prepare(&folder);
+        // Allowed addresses never wait, so they can take all the room.
+        let (browser, (proxy, port)) =
+            (Browser::start(&folder), folder.proxy("--from 0.0.0.0:8080 --to 3000 --allow 2001:db8:f::/48"));
+        let crowd = Swarm::start(port, 15, "", |_| "/work/200".into());
+        until("a full application", || proxy.page("/").contains("<h1>The application is slow"));
+        browser.open(&format!("http://{VISITOR}:{port}/work/10"));
+        browser.wait_to_show("This page will try again by itself");
+        drop(crowd);
+        browser.wait_to_show("Cookie: botbuster=");
+    });
+}
+
 /// cgit with two workers, on a repository whose archives and diffs take a good part of a second.
 fn cgit(folder: &Folder) -> [Background; 2] {
     folder.ok("git init -q -b main work; cd work; git config user.name test; git config user.email test@example.org

@@ -35,7 +35,8 @@ fn process(folder: &Path, id: u32) -> Option<Process> {
     let owner = |folder: &Path| folder.metadata().ok().map(|folder| folder.uid());
     // Anyone can name a process so, and its flags make `doctor` read files and call a webhook.
     let is_trusted = owner(folder) == Some(0) || owner(folder) == owner(own);
-    (Path::new(words.first()?).file_name()? == "botbuster" && is_trusted && is_shared("ns/net")).then_some(())?;
+    let is_botbuster = Path::new(words.first()?).file_name()? == "botbuster" || is_shared("exe");
+    (is_botbuster && is_trusted && is_shared("ns/net")).then_some(())?;
     let args = match CommandLine::try_parse_from(words).ok()? {
         CommandLine::Watch(args) => args,
         CommandLine::Proxy(args) => args.into(),
