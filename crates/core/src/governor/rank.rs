@@ -11,7 +11,7 @@ const IGNORED_CHALLENGE_STEPS: u8 = 4;
 pub enum Class {
     /// Came before, or sends a form after being let in, and keeps to a fair share. Also the reserved shares.
     Front,
-    /// A newcomer with a pass, on a route that is not the cause.
+    /// A newcomer with a pass, on a route that is not the cause, or whose visit began before the strain.
     PassedBystander,
     /// The same with no pass.
     Bystander,
@@ -72,7 +72,7 @@ impl Rank {
             // A rule matches visitors too, and an app of theirs cannot earn a pass.
             (Standing::Matched, false) if sender.came_before && !sender.is_over_front_share => Class::PassedCause,
             (Standing::Matched | Standing::Suspect, false) => Class::Last,
-            (_, true) if is_cause => Class::PassedCause,
+            (_, true) if is_cause && !sender.was_let_in_early => Class::PassedCause,
             (_, false) if is_cause || (sender.was_challenged && request.is_page) => Class::Cause,
             (_, true) => Class::PassedBystander,
             (_, false) => Class::Bystander,
