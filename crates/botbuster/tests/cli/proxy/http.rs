@@ -167,8 +167,10 @@ fn a_kept_connection_that_closes_is_tried_again_only_where_that_is_safe() {
     let site = Site::start("", "");
     let is_hung_up_on = |next: &str, target: &str, times, status| {
         let before = site.application.saw(target);
-        get(site.port, VISITOR, "/last", "");
-        site.ask(next).status == status && site.application.saw(target) - before == times
+        // Each of the proxy's threads keeps connections of its own.
+        let mut client = site.client();
+        client.send(request(VISITOR, "/last", "")).answer();
+        client.send(next).answer().status == status && site.application.saw(target) - before == times
     };
     // On a busy machine the kept connection may have been closed already, so each is tried until it is seen.
     until("one retry", || is_hung_up_on("GET /again HTTP/1.1\r\nHost: a\r\n\r\n", "/again", 2, 200));
