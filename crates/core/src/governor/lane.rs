@@ -220,6 +220,11 @@ impl Lane {
         ordinary.nth(count - 1).map_or(0.0, |flight| (now - flight.overdue_at).max(0.0))
     }
 
+    /// Whether more is in flight than the governor would have let in, as exempt requests can be.
+    pub fn is_past_its_room(&self, tuning: &Tuning) -> bool {
+        self.flights.weight() > Class::Front.room(self.limit.workers, tuning)
+    }
+
     /// Whether requests have been joining the queue for longer than a burst lasts.
     pub fn keeps_coming(&self, tuning: &Tuning) -> bool {
         self.queueing_since.is_some_and(|since| self.last_queued >= since + tuning.standing_s)

@@ -30,7 +30,7 @@ impl Governor {
             let company = lane.judge(flight, seconds, is_success, now, tuning);
             is_own_time = lane.limit.is_light(company)
                 || lane.calibration.vouches_for(flight.began)
-                || (!is_strained && lane.queue.is_empty());
+                || (!is_strained && lane.queue.is_empty() && !lane.is_past_its_room(tuning));
             if flight.estimate.is_measured && seconds >= tuning.quick_s {
                 self.recent.time(seconds, flight.estimate.seconds(tuning), now);
             }
