@@ -195,11 +195,20 @@ impl Lane {
         }
     }
 
+    /// Costs that were measured only under strain may be too high. Then an answer that seems prompt shows no free worker.
+    pub fn knows_promptness(&self, is_strained: bool) -> bool {
+        !is_strained || self.limit.knows_calm()
+    }
+
     /// Keeps up what is too costly to keep up with each request.
     pub fn review(&mut self, is_strained: bool, now: f64, tuning: &Tuning) {
         // On shared cores a lucky answer can be prompt while the others are not, and then it shows nothing.
         let (is_prompt, prompt_began) = (self.limit.is_prompt, self.prompt_began);
+        let is_sure = self.knows_promptness(is_strained);
         self.flights.overtake(|flight| {
+            if !is_sure && flight.estimate.is_measured {
+                return false;
+            }
             let is_overdue = flight.began <= prompt_began && flight.overdue_at <= now;
             is_overdue && ((is_prompt && !is_strained) || flight.began + tuning.long_s <= prompt_began)
         });
@@ -220,9 +229,9 @@ impl Lane {
         ordinary.nth(count - 1).map_or(0.0, |flight| (now - flight.overdue_at).max(0.0))
     }
 
-    /// Whether more is in flight than the governor would have let in, as exempt requests can be.
-    pub fn is_past_its_room(&self, tuning: &Tuning) -> bool {
-        self.flights.weight() > Class::Front.room(self.limit.workers, tuning)
+    /// Whether far more is in flight than the governor would have let in, as exempt requests can be.
+    pub fn is_overrun(&self, tuning: &Tuning) -> bool {
+        self.flights.weight() > 2.0 * Class::Front.room(self.limit.workers, tuning)
     }
 
     /// Whether requests have been joining the queue for longer than a burst lasts.
@@ -238,11 +247,10 @@ impl Lane {
         }
         // Where nobody can wait long, the queue stays short, and stands in the application instead.
         let wait = self.queue.iter().map(|one| one.longest_wait).fold(tuning.standing_s, f64::min);
-        let is_overrun = self.flights.weight() > 2.0 * Class::Front.room(self.limit.workers, tuning);
         let work: f64 = self.queue.iter().map(|one| self.expected(&one.estimate, tuning).min(tuning.long_s)).sum();
         let has_waited = self.queue.iter().any(|one| now - one.arrived >= NEARLY * wait);
         (self.keeps_coming(tuning) && has_waited && !has_shrunk && work >= wait * self.limit.workers)
-            || (is_overrun && self.limit.is_paused(now))
+            || (self.is_overrun(tuning) && self.limit.is_paused(now))
     }
 }
 

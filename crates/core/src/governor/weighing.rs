@@ -24,13 +24,14 @@ impl Governor {
             self.clients.activity(&flight.client).usage.refund(flight.work, tuning.usage_s, now);
         }
         // A later request got past it, so its time was its own.
-        let was_overtaken = was_overtaken || lane.was_left_behind(flight, seconds, tuning);
+        let was_overtaken =
+            was_overtaken || (lane.knows_promptness(is_strained) && lane.was_left_behind(flight, seconds, tuning));
         let mut is_own_time = was_overtaken;
         if !was_overtaken {
             let company = lane.judge(flight, seconds, is_success, now, tuning);
             is_own_time = lane.limit.is_light(company)
                 || lane.calibration.vouches_for(flight.began)
-                || (!is_strained && lane.queue.is_empty() && !lane.is_past_its_room(tuning));
+                || (!is_strained && lane.queue.is_empty() && !lane.is_overrun(tuning));
             if flight.estimate.is_measured && seconds >= tuning.quick_s {
                 self.recent.time(seconds, flight.estimate.seconds(tuning), now);
             }
