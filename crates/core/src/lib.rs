@@ -31,5 +31,7 @@ pub mod detector;
 pub mod governor;
 pub mod model;
 pub mod paper;
+mod request;
 
 pub use client::Client;
+pub use request::{PatternError, Request, Selector, SelectorSet, Trait};

@@ -7,13 +7,11 @@ use std::collections::VecDeque;
 
 use ahash::{AHashMap, AHashSet};
 use botbuster_core::Client;
-use botbuster_core::detector::Request;
+use botbuster_core::detector::{Conduct, Request};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::incident::Evidence;
 
-/// The evidence that bans: odds of 3,000 to 1, on top of its having been a bot.
-const THRESHOLD: f32 = 8.0;
 /// One request counts at most this much either way.
 const MOST_WEIGHT: f32 = 2.0;
 /// Evidence is counted afresh after this many seconds.
@@ -172,7 +170,7 @@ impl Returns {
             trial.gained += gain;
             trial.evidence += gain;
         }
-        if trial.evidence <= THRESHOLD {
+        if !(Conduct::Returned { evidence: trial.evidence }).earns_ban() {
             return None;
         }
         let Trial { evidence, requests, .. } = self.trials.remove(client)?;
@@ -182,7 +180,7 @@ impl Returns {
             at: time,
             group: botnet,
             evidence,
-            threshold: THRESHOLD,
+            threshold: Conduct::RETURNING_EVIDENCE,
             requests,
             weighed: Vec::new(),
             claimant: None,

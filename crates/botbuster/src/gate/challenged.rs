@@ -1,13 +1,13 @@
 //! The clients that have been challenged, and those of them that never answer.
 
 use botbuster_core::Client;
+use botbuster_core::detector::Conduct;
 
 use super::recent::Recent;
 
 /// Clients that are remembered, at least and at most twice as many.
 const CAP: usize = 100_000;
-/// A client is banned for this many challenges within this many seconds, unless someone at its address has passed.
-pub const IGNORED: u16 = 36;
+/// Challenges count towards a ban for this many seconds.
 const WITHIN_S: i64 = 600;
 /// Challenges within this many seconds count once, since a browser can open dozens of tabs at a stroke.
 const TABS_S: i64 = 2;
@@ -49,7 +49,8 @@ impl Challenged {
             return false;
         }
         (record.last, record.count) = (now, record.count.saturating_add(1));
-        record.count == IGNORED && !record.has_passed
+        let earns_ban = |count| Conduct::IgnoredChallenges { count, has_passed: record.has_passed }.earns_ban();
+        earns_ban(record.count) && !earns_ban(record.count - 1)
     }
 
     pub fn note_pass(&mut self, client: &Client) {

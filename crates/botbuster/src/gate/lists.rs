@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 
 use ahash::AHashMap;
-use botbuster_core::Client;
 use botbuster_core::detector::Rule;
-use regex::bytes::{RegexSet, RegexSetBuilder};
+use botbuster_core::{Client, PatternError, Request, SelectorSet};
 
 use super::target;
 use super::visit::Visit;
@@ -133,28 +132,15 @@ impl Lists {
     }
 }
 
-/// All rules are tried in one pass over each part of a request, in linear time.
 #[derive(Default)]
 pub struct Rules {
     pub all: Vec<Rule>,
-    methods: RegexSet,
-    targets: RegexSet,
-    agents: RegexSet,
+    selectors: SelectorSet,
 }
 
 impl Rules {
-    pub fn new(all: Vec<Rule>) -> Result<Self, regex::Error> {
-        let set = |part: fn(&Rule) -> &Option<String>| {
-            RegexSetBuilder::new(all.iter().map(|rule| part(rule).as_deref().unwrap_or_default()))
-                .unicode(false)
-                .build()
-        };
-        Ok(Self {
-            methods: set(|rule| &rule.method)?,
-            targets: set(|rule| &rule.target)?,
-            agents: set(|rule| &rule.agent)?,
-            all,
-        })
+    pub fn new(all: Vec<Rule>) -> Result<Self, PatternError> {
+        Ok(Self { selectors: SelectorSet::new(&all.iter().map(Rule::selector).collect::<Vec<_>>())?, all })
     }
 
     /// A rule may spell its target as it was sent, as it is routed, or as a browser escapes that.
@@ -165,14 +151,13 @@ impl Rules {
         let escaped = target::escaped(&visit.routed);
         let mut spellings = vec![&visit.target[..], &visit.routed, escaped.as_bytes()];
         spellings.dedup();
-        spellings.retain(|spelling| self.targets.is_match(spelling));
-        if spellings.is_empty() {
-            return None;
-        }
-        let (methods, agents) = (self.methods.matches(visit.method), self.agents.matches(visit.agent));
-        let places = spellings.into_iter().flat_map(|spelling| self.targets.matches(spelling));
+        let matches = |target| {
+            let mut request = Request::new(0, visit.client.clone(), visit.method, target);
+            request.agent = visit.agent;
+            self.selectors.matches(&request)
+        };
         // The operator's rules come last, and go first: they hold whatever the application's state.
-        let places = places.filter(|&place| methods.matched(place) && agents.matched(place));
+        let places = spellings.into_iter().flat_map(matches);
         places.min_by_key(|&place| (!is_by_hand(&self.all[place]), place)).map(|place| &self.all[place])
     }
 }

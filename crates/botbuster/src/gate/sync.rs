@@ -6,9 +6,8 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use botbuster_core::detector::Verdict;
+use botbuster_core::detector::{Conduct, Verdict};
 
-use super::challenged::IGNORED;
 use super::lists::{Ban, Cause, Lists, Rules, Settled, Situation};
 use super::pass::Signer;
 use super::{Gate, seconds};
@@ -85,7 +84,7 @@ fn settled(Entry { state, until, reason, evidence, .. }: &Entry) -> Option<Settl
 }
 
 fn ignoring_reason() -> &'static str {
-    static REASON: LazyLock<String> = LazyLock::new(|| format!("ignored {IGNORED} challenges"));
+    static REASON: LazyLock<String> = LazyLock::new(|| format!("ignored {} challenges", Conduct::IGNORED_CHALLENGES));
     &REASON
 }
 

@@ -1,15 +1,12 @@
 //! The default detector: a streaming state machine that needs no tuning and no training run.
 //!
-//! It begins from the load, and lets every request of an excess end up in some account. Every 10 s
-//! of the log's time, five stages each answer one question:
+//! Every 10 s of the log's time, five stages each answer one question:
 //!
 //! 1. Surge: is the site, or one of its hosts, taking far more than usual?
-//! 2. Cohorts: who sends the excess?
+//! 2. Cohorts: who sends the excess? The paper's test for a shared dictionary is one way to find them.
 //! 3. Evidence: could people, or their apps, send this?
-//! 4. Verdict: is it an attack, in doubt, or a crowd?
-//! 5. Answer: which bans, suspects or rules cover the load?
-//!
-//! A botnet that shares a dictionary is found by the paper's test, whether the load shows it or not.
+//! 4. Policy: is it an attack, in doubt, or a crowd, and what is to be done?
+//! 5. Orders: which clients and which patterns does that mean?
 //!
 //! The same requests and settings always give the same decisions.
 //!
@@ -28,45 +25,40 @@
 //! ```
 
 // Each module imports only from those above it.
+mod terms;
+mod tuning;
+
 mod traffic;
 
-mod told;
-
 mod surge;
-
-mod scripts;
 
 mod cohort;
 
 mod evidence;
+mod rules;
 
-mod verdict;
+mod policy;
+mod report;
 
-mod answer;
+mod incident;
 
-mod account;
+mod site;
 
-mod run;
+mod stream;
 
 mod snapshot;
 
-use std::collections::VecDeque;
-
 use crate::Client;
-use account::{Account, Case, SparedCohorts};
-use run::Line;
-use scripts::Alarm;
-use surge::Load;
-use traffic::clock::Clock;
-use traffic::{Traffic, event};
+use stream::Stream;
+use traffic::event;
 
+pub use crate::Request;
+pub use evidence::{Finding, Leaning};
+pub use policy::Conduct;
+pub use report::*;
 pub use snapshot::RestoreError;
-pub use told::*;
+pub use terms::*;
 pub use traffic::Timeline;
-pub use traffic::event::Request;
-
-/// How many incidents, and how many botnets, are remembered when they have ended.
-const MAX_ENDED: usize = 256;
 
 /// How a [`Detector`] samples, and how much it may remember.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -90,83 +82,40 @@ impl Default for Settings {
 
 /// Takes requests in the log's order, and gives decisions.
 pub struct Detector {
-    settings: Settings,
-    clock: Clock<Line>,
-    /// The end of the present slot.
-    next_decision: u32,
-    last_sweep: u32,
-    /// No later look will come.
-    is_finishing: bool,
-    traffic: Traffic,
-    load: Load,
-    alarm: Alarm,
-    incident: Option<Account>,
-    cases: Vec<Case>,
-    /// The banned clients whose requests are kept, the oldest first, each with its botnet.
-    witnesses: VecDeque<(Client, u32)>,
-    /// The last number that was given to an incident or a botnet, and to a rule.
-    numbered: u32,
-    rules_numbered: u32,
-    ended_incidents: Vec<Incident>,
-    ended_botnets: Vec<Botnet>,
-    spared: SparedCohorts,
-    decisions: Vec<Decision>,
+    stream: Stream,
 }
 
 impl Detector {
     /// A detector that has seen nothing.
     pub fn new(settings: Settings) -> Self {
-        Self {
-            clock: Clock::new(None),
-            next_decision: 0,
-            last_sweep: 0,
-            is_finishing: false,
-            traffic: Traffic::new(settings.max_clients, settings.seed),
-            load: Load::new(0),
-            alarm: Alarm::default(),
-            incident: None,
-            cases: Vec::new(),
-            witnesses: VecDeque::new(),
-            numbered: 0,
-            rules_numbered: 0,
-            ended_incidents: Vec::new(),
-            ended_botnets: Vec::new(),
-            spared: SparedCohorts::default(),
-            decisions: Vec::new(),
-            settings,
-        }
+        Self { stream: Stream::new(settings) }
     }
 
     /// Takes the next request. A decision that falls due is taken first, without it.
     pub fn observe(&mut self, request: Request<'_>) {
-        self.take_request(&request);
+        self.stream.take(&request);
     }
 
     /// The same as [`Self::observe`] on each, and faster for a few dozen at a time when there are many clients.
     pub fn observe_all(&mut self, requests: Vec<Request<'_>>) {
-        self.traffic.roster.warm(requests.iter().map(|request| &request.client));
-        requests.iter().for_each(|request| self.take_request(request));
+        self.stream.site.traffic.roster.warm(requests.iter().map(|request| &request.client));
+        requests.iter().for_each(|request| self.stream.take(request));
     }
 
     /// Says that the log's time has reached `time` (seconds since 1970) with no further request.
     pub fn advance(&mut self, time: i64) {
-        self.release_held(true);
-        self.clock.advance(event::seconds(time));
-        self.keep_time();
+        self.stream.advance(event::seconds(time));
     }
 
     /// Takes the decision that the last requests of a log are waiting for.
     pub fn finish(&mut self) {
-        self.release_held(true);
-        self.is_finishing = true;
-        self.advance(self.next_decision.into());
-        self.is_finishing = false;
+        self.stream.finish();
     }
 
     /// Everything that was decided since the last call to this or to [`Self::take_bans`], in order.
     /// Decisions pile up until they are taken.
     pub fn take_decisions(&mut self) -> Vec<Decision> {
-        std::mem::take(&mut self.decisions)
+        std::mem::take(&mut self.stream.site.ledger.decisions)
     }
 
     /// Like [`Self::take_decisions`], for a caller that wants only the bans. A client is banned
@@ -178,61 +127,90 @@ impl Detector {
 
     /// Forgets a client, held or not, so that it is judged afresh.
     pub fn forget(&mut self, client: &Client) {
-        if self.traffic.roster.records.get(client).is_some_and(|record| record.witness) {
-            self.witnesses.retain(|(witness, _)| witness != client);
-        }
-        let botnet = self.traffic.roster.get(client).and_then(|record| record.botnet);
-        self.cases.iter_mut().filter(|case| Some(case.id) == botnet).for_each(|case| case.release(client));
-        self.traffic.roster.remove(client);
+        self.stream.site.forget(client);
     }
 
     /// The present incident and up to 256 that have ended, in order.
     pub fn incidents(&self) -> Vec<Incident> {
-        let open = self.incident.iter().map(|account| account.tell(&self.traffic.hosts, false));
-        self.ended_incidents.iter().cloned().chain(open).collect()
+        let site = &self.stream.site;
+        let open = site.incident.iter().map(|incident| incident.report(&site.traffic.hosts, false));
+        site.ledger.incidents.iter().cloned().chain(open).collect()
     }
 
     /// The present botnets and the last 256 that have ended, in order of discovery.
     pub fn botnets(&self) -> Vec<Botnet> {
-        let open = self.cases.iter().map(|case| case.describe(&self.traffic.names, &self.traffic.timeline, false));
-        let mut all: Vec<Botnet> = self.ended_botnets.iter().cloned().chain(open).collect();
+        let (site, traffic) = (&self.stream.site, &self.stream.site.traffic);
+        let open = site.incident.iter().flat_map(|incident| &incident.bans.botnets);
+        let mut all = site.ledger.botnets.clone();
+        all.extend(open.map(|botnet| botnet.report(&traffic.names, &traffic.timeline, false)));
         all.sort_by_key(|botnet| botnet.id);
         all
     }
 
     /// The heaviest group so far that was spared only because honest clients could explain it.
     pub fn doubt(&self) -> Option<&Doubt> {
-        self.spared.doubt.as_ref()
+        self.stream.site.ledger.spared.doubt.as_ref()
     }
 
     /// The present swarm of throwaway addresses, or else the largest so far.
     pub fn swarm(&self) -> Option<Swarm> {
-        self.spared.swarm(self.incident.as_ref())
+        self.stream.site.ledger.spared.swarm(self.stream.site.incident.as_ref().map(|incident| &incident.episode))
     }
 
     /// All requests over time.
     pub fn traffic(&self) -> &Timeline {
-        &self.traffic.timeline
+        &self.stream.site.traffic.timeline
     }
 
     /// The requests over time of each of the first 255 hosts that the log names. A name is the clients' text.
     pub fn traffic_by_host(&self) -> Vec<(String, &Timeline)> {
-        let hosts = self.traffic.hosts.all.iter().flatten();
+        let hosts = self.stream.site.traffic.hosts.all.iter().flatten();
         hosts.map(|host| (String::from_utf8_lossy(&host.name).into_owned(), &host.timeline)).collect()
     }
 
     /// The log's present, in seconds since 1970, once it is known.
     pub fn now(&self) -> Option<i64> {
-        self.clock.now().map(i64::from)
+        self.stream.clock.now().map(i64::from)
     }
 
     /// How many clients are tracked.
     pub fn clients(&self) -> usize {
-        self.traffic.roster.len()
+        self.stream.site.traffic.roster.len()
     }
 
     /// How many clients were dropped early to stay within [`Settings::max_clients`].
     pub fn shed(&self) -> u64 {
-        self.traffic.roster.shed
+        self.stream.site.traffic.roster.shed
+    }
+
+    /// Takes the caller's word that the present incident, if it has this number, is a crowd. Its
+    /// suspicions and rules lapse, and it earns no more answers. Bans that were given stand. Returns
+    /// whether that changed anything.
+    pub fn call_crowd(&mut self, incident: u32) -> bool {
+        self.stream.site.call_crowd(incident, self.stream.clock.now().unwrap_or(0))
+    }
+
+    /// Judges `client` on the present window, which takes a fit of the models and changes nothing.
+    /// `None` if it is banned, or has sent nothing for five minutes.
+    pub fn standing(&self, client: &Client) -> Option<Standing> {
+        site::explain::standing(&self.stream.site, client, self.stream.clock.now()?)
+    }
+
+    /// Where `client` stands in the present incident. `None` if there is none, or if the client is
+    /// banned or not remembered.
+    pub fn involvement(&self, client: &Client) -> Option<Involvement> {
+        site::explain::involvement(&self.stream.site, client, self.stream.clock.now()?)
+    }
+
+    /// The detector's state, in about 25 MB at most. Of more than 20,000 clients it keeps a
+    /// sample; with fewer, a restored detector gives the same decisions. Take the decisions first:
+    /// they are not saved. Every later release can restore it.
+    pub fn snapshot(&self) -> Vec<u8> {
+        snapshot::save(&self.stream)
+    }
+
+    /// Carries on from a [`Self::snapshot`]. The snapshot's seed replaces the one in `settings`.
+    pub fn restore(snapshot: &[u8], settings: Settings) -> Result<Self, RestoreError> {
+        snapshot::restore(snapshot, settings).map(|stream| Self { stream })
     }
 }

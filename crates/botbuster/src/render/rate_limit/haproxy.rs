@@ -2,7 +2,9 @@
 
 use std::io::{self, Write};
 
-use super::{BURST_S, Part, RateLimits, budget, patterns};
+use botbuster_core::Trait;
+
+use super::{BURST_S, RateLimits, budget};
 use crate::render::words;
 
 /// HAProxy takes at most 64 words on a line.
@@ -24,18 +26,20 @@ pub fn write(limits: &RateLimits, out: &mut impl Write) -> io::Result<()> {
     }
     for (number, rule) in (1..).zip(&limits.rules) {
         writeln!(out, "\n    # {}", words::rule_cost(rule, budget(rule)))?;
-        let test = |(part, pattern)| format!("{{ {} -m reg -- '{pattern}' }}", source(part));
-        let tests: Vec<String> = patterns(rule).into_iter().map(test).collect();
+        let test = |(part, pattern)| format!("{{ {} -m reg -- '{pattern}' }}", source(part).unwrap_or_default());
+        let tests: Vec<String> = rule.selector().patterns().map(test).collect();
         limit(number, &tests.join(" "), budget(rule), out)?;
     }
     writeln!(out, "\n    http-request sc-inc-gpc0(2) if {{ sc2_tracked }}")
 }
 
-fn source(part: Part) -> &'static str {
+/// `None` if the server cannot match it.
+pub fn source(part: Trait) -> Option<&'static str> {
     match part {
-        Part::Method => "method",
-        Part::Target => "pathq",
-        Part::Agent => "req.fhdr(user-agent)",
+        Trait::Method => Some("method"),
+        Trait::Target => Some("pathq"),
+        Trait::Agent => Some("req.fhdr(user-agent)"),
+        _ => None,
     }
 }
 

@@ -8,8 +8,8 @@ mod nginx;
 
 use std::io::{self, Write};
 
-use botbuster_core::Client;
 use botbuster_core::detector::Rule;
+use botbuster_core::{Client, Selector};
 
 use crate::policy::holds::HEADROOM;
 
@@ -45,7 +45,7 @@ impl RateLimits {
         suspects.retain(|client| client.network().is_some());
         let mut distinct: Vec<Rule> = Vec::new();
         for rule in rules.into_iter().filter(is_plain) {
-            if distinct.iter().all(|earlier| patterns(earlier) != patterns(&rule)) {
+            if distinct.iter().all(|earlier| earlier.selector() != rule.selector()) {
                 distinct.push(rule);
             }
         }
@@ -74,28 +74,16 @@ pub fn budget(rule: &Rule) -> u64 {
     ((HEADROOM * rule.calm_rate).ceil() as u64).max(MIN_RULE_RATE)
 }
 
-/// The part of a request that a pattern is for.
-#[derive(Clone, Copy, PartialEq)]
-enum Part {
-    Method,
-    Target,
-    Agent,
-}
-
-fn patterns(rule: &Rule) -> Vec<(Part, &str)> {
-    let parts = [(Part::Method, &rule.method), (Part::Target, &rule.target), (Part::Agent, &rule.agent)];
-    parts.into_iter().filter_map(|(part, pattern)| Some((part, pattern.as_deref()?))).collect()
-}
-
 /// The detector promises this. It is checked again because a pattern is the attacker's text, and
 /// goes into a file that root loads.
 fn is_plain(rule: &Rule) -> bool {
     let is_plain_byte = |byte: u8| byte.is_ascii_alphanumeric() || br"^$[]()|?*+\/._-=&:".contains(&byte);
-    let patterns = patterns(rule);
-    !patterns.is_empty()
-        && patterns
-            .iter()
-            .all(|(_, text)| (1..=MAX_PATTERN_BYTES).contains(&text.len()) && text.bytes().all(is_plain_byte))
+    let is_plain = |text: &str| (1..=MAX_PATTERN_BYTES).contains(&text.len()) && text.bytes().all(is_plain_byte);
+    let selector = rule.selector();
+    selector != Selector::default()
+        && selector
+            .patterns()
+            .all(|(part, text)| is_plain(text) && nginx::source(part).and(haproxy::source(part)).is_some())
 }
 
 #[cfg(test)]

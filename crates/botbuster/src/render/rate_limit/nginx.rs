@@ -2,7 +2,9 @@
 
 use std::io::{self, Write};
 
-use super::{BURST_S, Part, RateLimits, budget, patterns};
+use botbuster_core::Trait;
+
+use super::{BURST_S, RateLimits, budget};
 use crate::render::words;
 
 pub fn write(limits: &RateLimits, out: &mut impl Write) -> io::Result<()> {
@@ -19,11 +21,16 @@ pub fn write(limits: &RateLimits, out: &mut impl Write) -> io::Result<()> {
     for (number, rule) in (1..).zip(&limits.rules) {
         writeln!(out, "\n# {}", words::rule_cost(rule, budget(rule)))?;
         // Each map hands on the one before it, so the last is empty unless all have matched.
-        let (name, patterns, mut value) = (format!("botbuster_rule{number}"), patterns(rule), "1".to_string());
+        let (name, selector, mut value) = (format!("botbuster_rule{number}"), rule.selector(), "1".to_string());
+        let patterns: Vec<_> = selector.patterns().collect();
         for (left, (part, pattern)) in patterns.iter().enumerate().rev() {
             let variable = if left == 0 { format!("${name}") } else { format!("${name}_{left}") };
             let pattern = pattern.replace('\\', r"\\");
-            writeln!(out, "map {} {variable} {{ default \"\"; \"~{pattern}\" {value}; }}", source(*part))?;
+            writeln!(
+                out,
+                "map {} {variable} {{ default \"\"; \"~{pattern}\" {value}; }}",
+                source(*part).unwrap_or_default()
+            )?;
             value = variable;
         }
         limit(&name, budget(rule), out)?;
@@ -31,11 +38,13 @@ pub fn write(limits: &RateLimits, out: &mut impl Write) -> io::Result<()> {
     Ok(())
 }
 
-fn source(part: Part) -> &'static str {
+/// `None` if the server cannot match it.
+pub fn source(part: Trait) -> Option<&'static str> {
     match part {
-        Part::Method => "$request_method",
-        Part::Target => "$request_uri",
-        Part::Agent => "$http_user_agent",
+        Trait::Method => Some("$request_method"),
+        Trait::Target => Some("$request_uri"),
+        Trait::Agent => Some("$http_user_agent"),
+        _ => None,
     }
 }
 

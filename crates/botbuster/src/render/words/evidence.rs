@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use botbuster_core::detector::{CohortKind, Finding, Sign};
+use botbuster_core::detector::{CohortKind, Finding, Leaning, Sign};
 use botbuster_core::paper::Indicators;
 
 use crate::incident::Botnet;
@@ -15,22 +15,12 @@ pub struct Evidence {
     pub text: String,
 }
 
-const BOTS: &str = "Like bots";
-const PEOPLE: &str = "Like people";
-const NEITHER: &str = "Either way";
-
 impl From<Finding> for Evidence {
     fn from(finding: Finding) -> Self {
-        let leaning = match finding {
-            Finding::Pace { .. }
-            | Finding::Dictionary { .. }
-            | Finding::PrivateDictionaries
-            | Finding::Walk
-            | Finding::Replay
-            | Finding::Stay
-            | Finding::ComeOnce => BOTS,
-            Finding::Leave { .. } | Finding::BrowseOn { .. } | Finding::Entrance | Finding::UsualMix => PEOPLE,
-            _ => NEITHER,
+        let leaning = match finding.leaning() {
+            Leaning::Bots => "Like bots",
+            Leaning::People | Leaning::PerhapsPeople => "Like people",
+            _ => "Either way",
         };
         Self { leaning, text: describe(finding) }
     }
@@ -50,25 +40,12 @@ fn describe(finding: Finding) -> String {
         Finding::Dictionary { size } => {
             format!("they pick at random from one shared list of about {} targets", roughly(size.round() as u64))
         }
-        Finding::PrivateDictionaries => "each keeps repeating a few targets of its own, at random".into(),
-        Finding::Walk => "they walk one list in order, as slowly through images as through pages".into(),
-        Finding::Replay => "they play the same recorded visits, to the second".into(),
-        Finding::Stay => "they keep on, and next to none pauses or leaves. Apps can do that too".into(),
-        Finding::ComeOnce => {
-            "each address comes once or twice, so a ban would come too late. A widely shared link can look the same"
-                .into()
-        }
         Finding::Leave { share } => format!("{} paused or left, each in their own time", about_percent(share)),
         Finding::BrowseOn { share } => format!("{} went on to the rest of the site", about_percent(share)),
-        Finding::Entrance => "they open a page once before they repeat anything, as a browser or an app does".into(),
-        Finding::UsualMix => "they ask for what visitors always ask for, in about the same proportions".into(),
-        Finding::CarriesVisitors => {
-            "the same addresses seem to carry your visitors, as a CDN's or a phone network's do, so they are never banned"
-                .into()
+        other => {
+            let (first, rest) = other.sentence().split_at(1);
+            first.to_lowercase() + rest.trim_end_matches('.')
         }
-        Finding::TooEarly => "they have not been here long enough to tell whether they leave".into(),
-        Finding::Brief => "they sent little, and it was over before it could do harm".into(),
-        other => format!("{other:?}"),
     }
 }
 

@@ -1,5 +1,7 @@
 //! The calm traffic before an incident, against which it is judged.
 
+use serde::{Deserialize, Serialize};
+
 use crate::Client;
 use crate::detector::traffic::{Event, Taint, Traffic};
 
@@ -9,7 +11,7 @@ const MAX_EVENTS: usize = 20_000;
 const MIN_EVENTS: usize = 10;
 const MIN_SECONDS: u32 = 20;
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Calm {
     /// Some of the calm clients, in order, each with its requests.
     pub trails: Vec<(Client, Vec<Event>)>,
@@ -22,7 +24,7 @@ impl Calm {
             return Self::default();
         }
         let past = traffic.past.trails.iter().map(|(client, trail)| (client, &trail[..]));
-        let unbanned = traffic.roster.records.iter().filter(|(_, record)| record.botnet.is_none());
+        let unbanned = traffic.roster.records.iter().filter(|(_, record)| record.group.is_none());
         let is_calm = |event: &&Event| event.time < taint.since && taint.scope.contains(event.host);
         let mut parts: Vec<(&Client, Vec<Event>)> = past
             .chain(unbanned.map(|(client, record)| (client, record.window())))
@@ -31,7 +33,7 @@ impl Calm {
             .collect();
         // The trail of a busy address spans only seconds, so it never grows old enough to be learned.
         let is_busy = |client| {
-            let record = traffic.roster.records.get(client).filter(|record| record.botnet.is_none());
+            let record = traffic.roster.records.get(client).filter(|record| record.group.is_none());
             record.is_some_and(|record| record.aged == 0 && !record.is_whole())
                 && !traffic.past.trails.contains_key(client)
         };

@@ -24,15 +24,14 @@ const COLD_SHARE: f32 = 0.1;
 const PRIOR_REQUESTS: f32 = 0.5;
 
 /// What two requests can have in common, the most telling first.
-const LIKENESSES: [fn(Event) -> u32; 4] =
-    [|event| event.target, |event| event.path, Event::neighbourhood, Event::shape];
+const KEYS: [fn(Event) -> u32; 4] = [|event| event.target, |event| event.path, Event::neighbourhood, Event::shape];
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Class {
     Staple(u32),
-    /// `likeness` is a place in [`LIKENESSES`], and `crowding` the log to base 4 of the clients that share it.
+    /// `key` is a place in [`KEYS`], and `crowding` the log to base 4 of the clients that share it.
     Shared {
-        likeness: u8,
+        key: u8,
         crowding: u8,
         was_known: bool,
     },
@@ -70,7 +69,7 @@ pub enum Counted {
 
 pub struct Contrast {
     calm: Senders,
-    present: [Senders; LIKENESSES.len()],
+    present: [Senders; KEYS.len()],
     weights: AHashMap<Class, f32>,
 }
 
@@ -79,7 +78,7 @@ impl Contrast {
     pub fn new<'a>(present: &[(&[Event], f32)], calm: impl Iterator<Item = &'a [Event]> + Clone) -> Self {
         let mut this = Self {
             calm: Senders::count(calm.clone(), |event| event.target),
-            present: LIKENESSES.map(|key| Senders::count(present.iter().map(|&(trail, _)| trail), key)),
+            present: KEYS.map(|key| Senders::count(present.iter().map(|&(trail, _)| trail), key)),
             weights: AHashMap::new(),
         };
         let (mut now, mut before) = (AHashMap::<Class, f32>::new(), AHashMap::<Class, f32>::new());
@@ -111,7 +110,7 @@ impl Contrast {
     }
 
     /// The natural log of how much likelier `trail` is now than in the calm.
-    pub fn likeness(&self, trail: &[Event], counted: Counted) -> f32 {
+    pub fn log_odds(&self, trail: &[Event], counted: Counted) -> f32 {
         self.weights(trail, counted).sum()
     }
 
@@ -122,16 +121,16 @@ impl Contrast {
             if calm_clients >= STAPLE_CLIENTS {
                 return Class::Staple(event.target);
             }
-            for (likeness, (key, senders)) in (0..).zip(LIKENESSES.iter().zip(&self.present)) {
+            for (place, (key, senders)) in (0..).zip(KEYS.iter().zip(&self.present)) {
                 let others = senders.of(key(event)).saturating_sub(own_present);
                 if others >= SHARED_CLIENTS {
                     return Class::Shared {
-                        likeness,
+                        key: place,
                         crowding: others.ilog(4) as u8,
                         was_known: calm_clients > own_calm,
                     };
                 }
-                if likeness == 0
+                if place == 0
                     && trail.iter().take(TRAIL).filter(|other| other.target == event.target).count() >= OWN_REPEATS
                 {
                     return Class::Own;
@@ -167,8 +166,8 @@ mod tests {
             let present: Vec<Vec<Event>> = bots.chain((200..250).map(visit)).collect();
             let weighted: Vec<(&[Event], f32)> = present.iter().map(|trail| (&trail[..], 1.0)).collect();
             let contrast = Contrast::new(&weighted, calm.iter().map(Vec::as_slice));
-            let likeness = |place: usize| contrast.likeness(&present[place], Counted::InPresent);
-            assert!(likeness(0) > 6.0 && likeness(320) < -4.0, "{} {}", likeness(0), likeness(320));
+            let log_odds = |place: usize| contrast.log_odds(&present[place], Counted::InPresent);
+            assert!(log_odds(0) > 6.0 && log_odds(320) < -4.0, "{} {}", log_odds(0), log_odds(320));
         }
     }
 }

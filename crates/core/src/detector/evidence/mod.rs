@@ -1,22 +1,109 @@
 //! Stage 3. Could people, or their apps, send this?
 //!
-//! Each file looks for one thing in a cohort, and none knows of the others. User agents, referers
-//! and the server's answers never speak for or against a client: the first two are free to forge, and a site under
-//! load fails for everyone.
+//! Each file looks for one thing in a cohort, and none imports another. To add a finding, write its file and give it an
+//! entry in the table below: the policy, the snapshot and the reports then know it by its leaning and its sentence.
 
 mod browse_on;
-pub mod carriers;
+mod carriers;
 mod entrance;
-mod leaving;
-pub mod pace;
+mod pace;
+mod pages;
 mod presence;
+mod script;
 mod usual_mix;
-mod visitors;
 
-use super::cohort::{Calm, Cohort, Member, Period, Sorter, mix};
-use super::told::{CohortKind, Finding, Sign};
-pub use carriers::Sight;
-pub use presence::Presence;
+use serde::{Deserialize, Serialize};
+
+use super::cohort::{Addresses, Calm, Cohort, Member, Period, Sorter, shape};
+use super::tuning::Tuning;
+
+/// Makes [`Finding`] and [`gather`] from one entry for each finding: its sentence, its leaning, and the file that finds
+/// it. One file may find several, and is named at the first.
+macro_rules! findings {
+    ($(#[doc = $sentence:literal] $leaning:ident: $name:ident $({ $($fields:tt)* })? $(by $file:ident)?,)*) => {
+        /// A fact about a cohort, which speaks for or against people.
+        #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(rename_all = "snake_case")]
+        #[non_exhaustive]
+        pub enum Finding { $(#[doc = $sentence] $name $({ $($fields)* })?,)* }
+
+        impl Finding {
+            /// Which way it points.
+            pub fn leaning(self) -> Leaning {
+                match self { $(Self::$name { .. } => Leaning::$leaning,)* }
+            }
+
+            /// What it says, without its figures.
+            pub fn sentence(self) -> &'static str {
+                match self { $(Self::$name { .. } => $sentence.trim_start(),)* }
+            }
+        }
+
+        const CHECKS: &[fn(&Subject<'_>) -> Option<Finding>] = &[$($($file::find,)?)*];
+    };
+}
+
+// Add only to the end, since a caller may have stored findings by their order.
+findings! {
+    /// Each keeps up a pace that no person does.
+    Bots: Pace {
+        /// Requests a minute from the typical member.
+        per_minute: f64,
+    } by pace,
+    /// They pick at random from one shared list.
+    Bots: Dictionary {
+        /// The size of an evenly used list that would repeat as often.
+        size: f64,
+    } by script,
+    /// Each keeps repeating a few targets of its own, at random.
+    Bots: PrivateDictionaries,
+    /// They walk one list in order, as slowly through images as through pages.
+    Bots: Walk,
+    /// They play the same recorded visits, to the second.
+    Bots: Replay,
+    /// They keep on, and next to none pauses or leaves. Apps can do that too.
+    Bots: Stay by presence,
+    /// Each address comes once or twice, so a ban would come too late. A widely shared link can look the same.
+    Bots: ComeOnce,
+    /// They pause and leave, each in their own time.
+    People: Leave {
+        /// The share that did so, beyond what chance explains.
+        share: f64,
+    },
+    /// They go on to the rest of the site.
+    People: BrowseOn {
+        /// The share that did so.
+        share: f64,
+    } by browse_on,
+    /// They open a page once before they repeat anything, as a browser or an app does.
+    PerhapsPeople: Entrance by entrance,
+    /// They ask for what visitors always ask for, in about the same proportions.
+    People: UsualMix by usual_mix,
+    /// The same addresses seem to carry your visitors, as a CDN's or a phone network's do, so they are never banned.
+    Neither: CarriesVisitors by carriers,
+    /// They have not been here long enough to tell whether they leave.
+    Neither: TooEarly,
+    /// They sent little, and it was over before it could do harm.
+    Neither: Brief,
+    /// So few of them leave that no people can be among them.
+    Bots: NoneLeave,
+    /// They fetch a page with its parts, as a browser does.
+    PerhapsPeople: LoadsPages by pages,
+}
+
+/// Which way a [`Finding`] points.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Leaning {
+    /// It speaks against people.
+    Bots,
+    /// It is enough to call a cohort people, unless something certain speaks against that.
+    People,
+    /// It speaks for people, but bots can do it at no cost.
+    PerhapsPeople,
+    /// It says only how much can be known.
+    Neither,
+}
 
 /// What a cohort is seen against.
 #[derive(Clone, Copy)]
@@ -25,99 +112,57 @@ pub struct Background<'a> {
     pub sorter: &'a Sorter,
     pub everyone: &'a [Member<'a>],
     pub period: &'a Period,
-    pub sight: Sight,
+    pub addresses: Addresses,
     /// Every client that came since this time is still remembered.
     pub complete_since: u32,
     pub now: u32,
+    pub tuning: &'static Tuning,
 }
 
-/// A script that a group has been shown to follow.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Script {
-    pub sign: Sign,
-    /// About how many targets it has.
-    pub size: f64,
-    /// Its botnet has been proved before.
-    pub is_known: bool,
+/// What a check is given.
+struct Subject<'a> {
+    cohort: &'a Cohort<'a>,
+    background: Background<'a>,
+    /// See [`shape::has_entrance`]. Two checks need it, and it is costly.
+    has_entrance: bool,
+    /// What the checks before this one have found.
+    found: Vec<Finding>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Evidence {
-    pub kind: CohortKind,
-    pub script: Option<Script>,
-    /// About how many addresses it has.
-    pub clients: f32,
-    /// It has no favourites among its targets.
-    pub is_even: bool,
-    /// They are pages, pictures and scripts alike.
-    pub is_medley: bool,
-    /// Requests a minute from the typical member, if that is a pace that nobody keeps up.
-    pub pace: Option<f64>,
-    pub presence: Presence,
-    /// The share that went on to the rest of the site, if it is more than chance explains.
-    pub browse_on: Option<f32>,
-    pub has_entrance: bool,
-    /// Most of its members began by fetching a page and its parts.
-    pub loads_pages: bool,
-    pub has_usual_mix: bool,
-    pub sight: Sight,
-}
-
-impl Evidence {
-    pub fn gather(cohort: &Cohort<'_>, script: Option<Script>, background: Background<'_>) -> Self {
-        let trails = || cohort.members.iter().map(|member| member.events);
-        let has_entrance = entrance::is_shown(&cohort.members);
-        let presence = presence::find(cohort, has_entrance, background);
-        let is_brief = matches!(presence, Presence::ComeOnce | Presence::TooEarly);
-        Self {
-            kind: cohort.kind,
-            script,
-            clients: cohort.members.iter().map(|member| member.stands_for).sum(),
-            is_even: script.is_some()
-                && if background.calm.is_empty() { mix::is_flat(trails()) } else { !mix::is_uneven(trails()) },
-            is_medley: script.is_some() && mix::is_medley(trails()),
-            pace: (cohort.kind == CohortKind::Fast).then(|| pace::kept_up(&cohort.members)).flatten(),
-            presence,
-            browse_on: (is_brief && script.is_none()).then(|| browse_on::share(background)).flatten(),
-            has_entrance,
-            loads_pages: entrance::has_parts(&cohort.members) && mix::is_shared(trails()),
-            // A proxy repeats the others as often as itself, like a bot that draws as visitors do.
-            has_usual_mix: (script.is_none() || background.sight != Sight::Clients || background.calm.is_empty())
-                && usual_mix::is_shown(cohort, background),
-            sight: background.sight,
-        }
+pub fn gather(cohort: &Cohort<'_>, background: Background<'_>) -> Vec<Finding> {
+    let has_entrance = shape::has_entrance(&cohort.members, &background.tuning.shape);
+    let mut subject = Subject { cohort, background, has_entrance, found: Vec::new() };
+    for check in CHECKS {
+        let finding = check(&subject);
+        subject.found.extend(finding);
     }
+    subject.found
+}
 
-    /// The same in public terms, the weightiest first.
-    pub fn findings(&self) -> Vec<Finding> {
-        let script = self.script.map(|Script { sign, size, .. }| match sign {
-            Sign::PrivateDictionaries => Finding::PrivateDictionaries,
-            Sign::Walk => Finding::Walk,
-            Sign::Replay => Finding::Replay,
-            _ => Finding::Dictionary { size },
-        });
-        let is_explained = self.has_usual_mix || self.browse_on.is_some();
-        // Many people stand behind a carrier's address, so when it comes and goes says nothing.
-        let presence = match self.presence {
-            _ if self.sight == Sight::Proxies => None,
-            Presence::Leave(share) => script.is_none().then_some(Finding::Leave { share: share.into() }),
-            _ if is_explained => None,
-            Presence::Stay { .. } => Some(Finding::Stay),
-            Presence::Brief => Some(Finding::Brief),
-            Presence::ComeOnce => Some(Finding::ComeOnce),
-            Presence::TooEarly => (script.is_none() && self.pace.is_none()).then_some(Finding::TooEarly),
-        };
-        let findings = [
-            (self.sight == Sight::Proxies).then_some(Finding::CarriesVisitors),
-            self.pace.map(|per_minute| Finding::Pace { per_minute }),
-            script,
-            self.has_usual_mix.then_some(Finding::UsualMix),
-            self.browse_on.map(|share| Finding::BrowseOn { share: share.into() }),
-            presence,
-            self.has_entrance.then_some(Finding::Entrance),
-        ];
-        findings.into_iter().flatten().collect()
-    }
+/// Those of a cohort's findings that bear on its verdict, the weightiest first.
+pub fn worth_reporting(found: &[Finding], has_script: bool) -> Vec<Finding> {
+    use Finding::*;
+    let has = |test: fn(&Finding) -> bool| found.iter().any(test);
+    // Many people stand behind a proxy's address, so when it comes and goes says nothing.
+    let is_proxied = found.contains(&CarriesVisitors);
+    let is_explained = is_proxied || has(|one| matches!(one, UsualMix | BrowseOn { .. }));
+    let is_worthwhile = |finding: &Finding| match finding {
+        Leave { .. } => !is_proxied && !has_script,
+        Stay | NoneLeave | Brief | ComeOnce => !is_explained,
+        TooEarly => !is_explained && !has_script && !has(|one| matches!(one, Pace { .. })),
+        LoadsPages => false,
+        _ => true,
+    };
+    let plain = |&finding: &Finding| if finding == NoneLeave { Stay } else { finding };
+    let mut reported: Vec<Finding> = found.iter().filter(|one| is_worthwhile(one)).map(plain).collect();
+    reported.sort_by_key(|finding| match finding {
+        CarriesVisitors => 0,
+        Pace { .. } | Dictionary { .. } | PrivateDictionaries | Walk | Replay => 1,
+        UsualMix => 2,
+        BrowseOn { .. } => 3,
+        _ => 4,
+    });
+    reported
 }
 
 impl Background<'_> {

@@ -1,25 +1,18 @@
-//! Nobody keeps up 170 requests a minute. A heavy page or a map comes close, but only for moments.
+//! A heavy page or a map makes a browser fast, but only for moments. A flood keeps its pace up.
 
-use crate::detector::cohort::Member;
-use crate::detector::traffic::Record;
+use super::{Finding, Subject};
+use crate::detector::cohort::pace::keeps_up;
+use crate::detector::terms::CohortKind;
 
-/// A pace is kept up if it lasts for this many stretches of 10 s.
-pub const SPRINTS: u8 = 4;
-
-pub fn keeps_up(record: &Record) -> bool {
-    record.is_fast() && record.pace.sprints >= SPRINTS
-}
-
-/// The requests a minute of the typical one of the `fast`, if most of those that have had the time kept it up.
-pub fn kept_up(fast: &[Member<'_>]) -> Option<f64> {
-    let mut paces: Vec<f64> = fast
-        .iter()
-        .map(|member| member.record)
-        .filter(|record| keeps_up(record))
-        .map(|record| record.per_minute().into())
-        .collect();
-    let seasoned =
-        fast.iter().filter(|member| member.record.pace.stretches > SPRINTS || keeps_up(member.record)).count();
+/// The typical member's pace, if most of the members that have had the time kept it up.
+pub fn find(&Subject { cohort, background, .. }: &Subject<'_>) -> Option<Finding> {
+    let tuning = &background.tuning.pace;
+    let records = || cohort.members.iter().map(|member| member.record).filter(|_| cohort.kind == CohortKind::Fast);
+    let mut paces: Vec<f64> =
+        records().filter(|record| keeps_up(record, tuning)).map(|record| record.per_minute().into()).collect();
+    let had_time =
+        records().filter(|record| record.pace.stretches > tuning.sprints || keeps_up(record, tuning)).count();
     paces.sort_unstable_by(f64::total_cmp);
-    paces.get(paces.len() / 2).copied().filter(|_| 2 * paces.len() >= seasoned)
+    let &per_minute = paces.get(paces.len() / 2)?;
+    (2 * paces.len() >= had_time).then_some(Finding::Pace { per_minute })
 }

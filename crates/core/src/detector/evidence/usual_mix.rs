@@ -2,36 +2,41 @@
 
 use ahash::AHashSet;
 
-use super::{Background, Sight};
-use crate::detector::cohort::{Calm, Cohort, Member, mix, rate};
-use crate::detector::told::CohortKind;
+use super::{Finding, Subject};
+use crate::detector::cohort::{Addresses, Calm, Member, rate, shape};
+use crate::detector::terms::CohortKind;
 use crate::detector::traffic::Event;
+use crate::detector::tuning;
 
 /// Order is looked for in the clients that send this share of the load, so that bystanders cannot lend it.
 const HEAVY_SHARE: f32 = 0.7;
-/// Visitors take fewer different steps than they would in no order, by this many standard errors.
-const ORDERED_ERRORS: f32 = 1.5;
 
-pub fn is_shown(cohort: &Cohort<'_>, background: Background<'_>) -> bool {
-    let trails = || cohort.members.iter().map(|member| member.events);
-    let has_favourites = || mix::has_favourites(trails()) && mix::is_shared(trails());
-    let is_like_calm = match mix::keeps_staples(background.everyone, background.calm) {
+pub fn find(&Subject { cohort, background, .. }: &Subject<'_>) -> Option<Finding> {
+    // A script that draws as visitors do has the usual mix too. It counts only if the addresses may be proxies.
+    if cohort.script.is_some() && background.addresses == Addresses::OfClients && !background.calm.is_empty() {
+        return None;
+    }
+    let tuning = &background.tuning.shape;
+    let has_favourites = || shape::has_favourites(cohort.trails(), tuning) && shape::is_shared(cohort.trails(), tuning);
+    let is_like_calm = match shape::keeps_staples(background.everyone, background.calm, tuning) {
         None => has_favourites(),
         // Beside a heavier cohort, the staples lose their share whoever the rest are.
         Some(is_kept) if cohort.kind == CohortKind::Ordinary => is_kept || has_favourites(),
         // Any rush has some visitors who happen to look unusual, but they have favourites too.
-        Some(is_kept) => is_kept && mix::is_uneven(trails()),
+        Some(is_kept) => is_kept && shape::is_uneven(cohort.trails(), tuning),
     };
     // A CDN deals one visit out to many addresses, which leaves no order.
     let is_in_order = || {
-        background.sight != Sight::Clients
-            || [&cohort.members, background.everyone].into_iter().any(|members| is_ordered(members, background.calm))
+        background.addresses != Addresses::OfClients
+            || [&cohort.members, background.everyone]
+                .into_iter()
+                .any(|members| is_ordered(members, background.calm, &background.tuning.people))
     };
-    cohort.kind != CohortKind::Fast && is_like_calm && is_in_order()
+    (cohort.kind != CohortKind::Fast && is_like_calm && is_in_order()).then_some(Finding::UsualMix)
 }
 
 /// Whether those of `members` that send most of their load take the steps that others take.
-fn is_ordered(members: &[Member<'_>], calm: &Calm) -> bool {
+fn is_ordered(members: &[Member<'_>], calm: &Calm, tuning: &tuning::People) -> bool {
     let mut heavy: Vec<&Member<'_>> = members.iter().collect();
     heavy.sort_by(|a, b| b.rate.total_cmp(&a.rate));
     let mut left = HEAVY_SHARE * rate(members);
@@ -52,5 +57,5 @@ fn is_ordered(members: &[Member<'_>], calm: &Calm) -> bool {
         }
     }
     let [taken, mixed] = [taken, mixed].map(|steps| (steps.len() - known) as f32);
-    taken < mixed - ORDERED_ERRORS * mixed.sqrt()
+    taken < mixed - tuning.ordered_errors * mixed.sqrt()
 }

@@ -1,4 +1,4 @@
-//! Version 2 of the snapshot. Its fields mean what those of the same name mean in the detector.
+//! Version 2 of the snapshot. It is only read.
 
 use std::net::IpAddr;
 
@@ -6,16 +6,16 @@ use serde::{Deserialize, Serialize};
 
 /// A client's encoding is public, and so is fixed already.
 pub use crate::Client;
-use crate::detector::evidence::Sight;
-use crate::detector::told::{CohortKind, Sign, Verdict};
-use crate::detector::verdict::Earned;
+use crate::detector::cohort::Addresses;
+use crate::detector::policy::Action;
+use crate::detector::terms::{CohortKind, Sign, Verdict};
 
-/// A value of each of these types is stored as its place here. Only add to their ends.
+/// A value of each of these types is stored as its place here.
 pub const SIGNS: [Sign; 7] =
     [Sign::Dictionary, Sign::PrivateDictionaries, Sign::Walk, Sign::Replay, Sign::Refused, Sign::Pace, Sign::Suspected];
 pub const VERDICTS: [Verdict; 3] = [Verdict::Crowd, Verdict::Doubt, Verdict::Attack];
-pub const EARNED: [Earned; 4] = [Earned::Nothing, Earned::Rules, Earned::Suspects, Earned::Bans];
-pub const SIGHTS: [Sight; 3] = [Sight::Clients, Sight::Proxies, Sight::Unknown];
+pub const ACTIONS: [Action; 4] = [Action::Nothing, Action::Rule, Action::Suspect, Action::Ban];
+pub const ADDRESSES: [Addresses; 3] = [Addresses::OfClients, Addresses::OfProxies, Addresses::Unknown];
 pub const KINDS: [CohortKind; 4] = [CohortKind::Fast, CohortKind::Scripted, CohortKind::Unusual, CohortKind::Ordinary];
 
 #[derive(Default, Serialize, Deserialize)]

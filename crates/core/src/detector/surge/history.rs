@@ -2,6 +2,10 @@
 
 use std::collections::VecDeque;
 
+use serde::{Deserialize, Serialize};
+
+use crate::detector::tuning;
+
 /// Seconds in a slot of each scale. A rise that is too gentle for one is steep for a longer one.
 pub const SLOTS_S: [u32; 5] = [10, 60, 300, 1800, 7200];
 /// The present load is that of this many slots.
@@ -11,14 +15,8 @@ const MAX_CALM: usize = 96;
 const MIN_CALM: usize = 4;
 /// They must also span this many seconds, or the first bots of a log that begins in mid-attack would pass for the calm.
 const MIN_CALM_S: u32 = 120;
-/// A surge is this many times the usual load, and at each scale this many requests more. Less is within a site's daily swing.
-const SURGE_TIMES: f32 = 3.0;
-const SURGE_REQUESTS: [f32; SLOTS_S.len()] = [300.0, 400.0, 400.0, 900.0, 2000.0];
-/// It lasts while the load is this many times the usual, and this many requests more.
-const LASTING_TIMES: f32 = 2.0;
-const LASTING_REQUESTS: f32 = 75.0;
-/// It began when the load passed this many times the usual.
-const ONSET_TIMES: f32 = 1.5;
+/// A longer scale needs this many requests more for a surge than the shortest does, as it sees more chance peaks.
+const MORE_REQUESTS: [f32; SLOTS_S.len()] = [0.0, 100.0, 100.0, 600.0, 1700.0];
 /// On a site whose slots hold this many requests, an empty one is an outage and not the calm.
 const NEVER_SILENT: u32 = 20;
 /// The level of an accepted crowd is forgotten with this half-life in seconds, once the load is below it.
@@ -34,21 +32,21 @@ pub struct Rise {
     pub scale: usize,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct History {
     pub scales: [Scale; SLOTS_S.len()],
     /// Requests a second of a crowd that has stayed, which count as usual at every scale.
     pub accepted: f32,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Scale {
     /// The latest slots. The last is still filling.
     pub recent: VecDeque<Slot>,
     pub calm: VecDeque<Slot>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Slot {
     pub start: u32,
     pub requests: u32,
@@ -100,7 +98,7 @@ impl Scale {
 
     /// The mean of the calm slots, with the busiest cut down: the median of a quiet site is 0.
     fn mean(&self, typical: f32) -> f32 {
-        let clipped = self.calm.iter().map(|slot| (slot.requests as f32).min(LASTING_TIMES * typical + 5.0));
+        let clipped = self.calm.iter().map(|slot| (slot.requests as f32).min(2.0 * typical + 5.0));
         clipped.sum::<f32>() / self.calm.len() as f32
     }
 
@@ -171,29 +169,30 @@ impl History {
         self.scales[0].recent.iter().map(|slot| slot.requests).max().unwrap_or(0) as f32 / SLOTS_S[0] as f32
     }
 
-    pub fn rise(&self, now: u32) -> Option<Rise> {
+    pub fn rise(&self, now: u32, tuning: &tuning::Surge) -> Option<Rise> {
         self.scales.iter().zip(SLOTS_S).enumerate().find_map(|(place, (scale, width))| {
-            let typical = (scale.requests() >= SURGE_REQUESTS[place]).then(|| scale.typical(width))??;
+            let least = tuning.requests + MORE_REQUESTS[place];
+            let typical = (scale.requests() >= least).then(|| scale.typical(width))??;
             let expected = (typical / width as f32).max(self.accepted) * scale.seconds(now);
-            (scale.requests() >= (SURGE_TIMES * expected).max(expected + SURGE_REQUESTS[place])).then(|| {
+            (scale.requests() >= (tuning.times * expected).max(expected + least)).then(|| {
                 let usual = (scale.mean(typical) / width as f32).max(self.accepted);
                 // On a quiet site, chance alone lifts the load by half.
                 let excess = scale.requests() / scale.seconds(now).max(1.0) - usual;
-                let onset = self.onset((ONSET_TIMES * usual).max(usual + excess / 10.0), place);
+                let onset = self.onset((tuning.onset_times * usual).max(usual + excess / 10.0), place);
                 Rise { onset: onset.unwrap_or(now), usual, scale: place }
             })
         })
     }
 
     /// A rise of the last half minute over the busier of the two whole minutes before this one, calm or not.
-    pub fn jump(&self, now: u32) -> Option<Rise> {
+    pub fn jump(&self, now: u32, tuning: &tuning::Surge) -> Option<Rise> {
         let [latest, minutes, ..] = &self.scales;
         let onset = latest.recent.front()?.start;
         let before =
             minutes.recent.iter().filter(|slot| slot.start + SLOTS_S[1] <= onset).map(|slot| slot.requests).max()?;
         let usual = before as f32 / SLOTS_S[1] as f32;
         let expected = usual * latest.seconds(now);
-        (latest.requests() >= (SURGE_TIMES * expected).max(expected + SURGE_REQUESTS[0])).then_some(Rise {
+        (latest.requests() >= (tuning.times * expected).max(expected + tuning.requests)).then_some(Rise {
             onset,
             usual,
             scale: 0,
@@ -209,9 +208,9 @@ impl History {
     }
 
     /// Whether a rise from `usual` requests a second still shows at `scale`.
-    pub fn is_high(&self, usual: f32, scale: usize, now: u32) -> bool {
+    pub fn is_high(&self, usual: f32, scale: usize, now: u32, tuning: &tuning::Surge) -> bool {
         let expected = usual * self.scales[scale].seconds(now);
-        self.scales[scale].requests() >= (LASTING_TIMES * expected).max(expected + LASTING_REQUESTS)
+        self.scales[scale].requests() >= (tuning.lasting_times * expected).max(expected + tuning.lasting_requests)
     }
 
     /// Forgets the calm slots that reach past `onset`.
@@ -242,7 +241,9 @@ mod tests {
             owed += 10.0 * rate(second);
             history.add(START + second, owed as u32, None);
             owed = owed.fract();
-            history.rise(START + second + 10).map(|rise| (second + 10, Rise { onset: rise.onset - START, ..rise }))
+            history
+                .rise(START + second + 10, &tuning::DEFAULT.surge)
+                .map(|rise| (second + 10, Rise { onset: rise.onset - START, ..rise }))
         })
     }
 

@@ -7,15 +7,18 @@ pub mod history;
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
 use super::traffic::hosts::NO_HOST;
 use super::traffic::{SLOT_S, Scope, Taint};
+use super::tuning;
 use history::{History, Rise, SLOTS_S};
 
 /// The first bots may come this many seconds before the load shows them.
 const FIRST_BOTS_S: u32 = 60;
 
 /// A load that is far above the usual, and where it is.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Surge {
     pub scope: Scope,
     pub onset: u32,
@@ -36,6 +39,7 @@ impl Surge {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Load {
     /// The present slot's requests, by host.
     pub filling: BTreeMap<u8, u32>,
@@ -70,10 +74,10 @@ impl Load {
     }
 
     /// The surge at `now`, if there is one.
-    pub fn surge(&self, now: u32) -> Option<Surge> {
+    pub fn surge(&self, now: u32, tuning: &tuning::Surge) -> Option<Surge> {
         let rises: Vec<(u8, Rise)> =
-            self.hosts.iter().filter_map(|(&host, history)| Some((host, history.rise(now)?))).collect();
-        if let Some(Rise { onset, usual, scale }) = self.whole.rise(now) {
+            self.hosts.iter().filter_map(|(&host, history)| Some((host, history.rise(now, tuning)?))).collect();
+        if let Some(Rise { onset, usual, scale }) = self.whole.rise(now, tuning) {
             return Some(Surge { scope: Scope::Whole, onset, usual: Some(usual), scale });
         }
         Some(Surge {
@@ -85,8 +89,9 @@ impl Load {
     }
 
     /// A surge on top of `surge`, against what its load was minutes ago.
-    pub fn jump(&self, surge: &Surge, now: u32) -> Option<Surge> {
-        let Rise { onset, usual, scale } = self.histories(&surge.scope).find_map(|history| history.jump(now))?;
+    pub fn jump(&self, surge: &Surge, now: u32, tuning: &tuning::Surge) -> Option<Surge> {
+        let Rise { onset, usual, scale } =
+            self.histories(&surge.scope).find_map(|history| history.jump(now, tuning))?;
         Some(Surge { onset, usual: Some(usual), scale, ..surge.clone() })
     }
 
@@ -108,11 +113,11 @@ impl Load {
     }
 
     /// Whether the load of `surge` is still well above `usual` requests a second.
-    pub fn is_high(&self, surge: &Surge, usual: f32, now: u32) -> bool {
+    pub fn is_high(&self, surge: &Surge, usual: f32, now: u32, tuning: &tuning::Surge) -> bool {
         let only_one = self.histories(&surge.scope).count() == 1;
         self.histories(&surge.scope).any(|history| {
             let usual = if only_one { usual } else { history.usual().unwrap_or(0.0) };
-            history.is_high(usual, surge.scale, now)
+            history.is_high(usual, surge.scale, now, tuning)
         })
     }
 }
@@ -124,7 +129,7 @@ fn a_flood_on_a_small_host_shows_beside_a_busy_one() {
         (0..750).for_each(|_| load.count(1));
         (0..if slot > 60 { 160 } else { 10 }).for_each(|_| load.count(2));
         load.close_slot(slot * SLOT_S, None);
-        load.surge(slot * SLOT_S)
+        load.surge(slot * SLOT_S, &tuning::DEFAULT.surge)
     });
     assert_eq!(surge, Some(Surge { scope: Scope::Hosts(vec![2]), onset: 600, usual: Some(1.0), scale: 0 }));
 }

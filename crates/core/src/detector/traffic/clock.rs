@@ -4,6 +4,8 @@
 
 use std::collections::VecDeque;
 
+use serde::{Deserialize, Serialize};
+
 /// A line may be this far ahead of, or behind, the present and be believed at once.
 const AHEAD_S: u32 = 10;
 const BEHIND_S: u32 = 60;
@@ -15,6 +17,7 @@ const RESTART_LINES: usize = 2048;
 /// A line this far from its neighbours is absurd even when nothing else speaks against it.
 const ABSURD_S: u32 = 30 * 86_400;
 
+#[derive(Serialize, Deserialize)]
 pub struct Clock<T> {
     now: Option<u32>,
     pub held: VecDeque<(u32, T)>,

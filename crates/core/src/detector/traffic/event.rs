@@ -1,48 +1,18 @@
-//! A request, and the 16 bytes that the detector keeps of it.
+//! The 16 bytes that the detector keeps of a request.
 
-use memchr::{memchr, memrchr};
+use memchr::memrchr;
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed as hash;
 
-use crate::Client;
+use crate::Request;
 
 /// Folders are hashed into this many classes.
 pub const FOLDERS: usize = 4096;
 
-/// One line of an access log.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Request<'a> {
-    /// Seconds since 1970 (UTC).
-    pub time: i64,
-    /// Who sent it.
-    pub client: Client,
-    /// The HTTP method.
-    pub method: &'a [u8],
-    /// The path and query.
-    pub target: &'a [u8],
-    /// The virtual host; empty if the log has none.
-    pub host: &'a [u8],
-    /// The user agent. It is free to forge, so it may narrow a rule and is never evidence.
-    pub agent: &'a [u8],
-    /// The response's status; 0 if the log has none. A flood is one whatever the server answers.
-    pub status: u16,
-}
-
-impl<'a> Request<'a> {
-    /// A request with no host, agent or status.
-    #[inline]
-    pub fn new(time: i64, client: Client, method: &'a [u8], target: &'a [u8]) -> Self {
-        Self { time, client, method, target, host: b"", agent: b"", status: 0 }
-    }
-
-    pub(in crate::detector) fn path(&self) -> &'a [u8] {
-        &self.target[..memchr(b'?', self.target).unwrap_or(self.target.len())]
-    }
-}
-
 /// Messages are kept as fingerprints, so no table of them can grow. A forced collision gains an
 /// attacker nothing that sending the other message would not.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(from = "Stored", into = "Stored")]
 pub struct Event {
     pub time: u32,
     /// Host, method, path and query.
@@ -55,6 +25,21 @@ pub struct Event {
     pub kind: u8,
     /// The host's number in [`super::Hosts`].
     pub host: u8,
+}
+
+/// Most of a snapshot is events, so they are stored without the names of their fields.
+type Stored = (u32, u32, u32, u16, u8, u8);
+
+impl From<Stored> for Event {
+    fn from((time, target, path, place, kind, host): Stored) -> Self {
+        Self { time, target, path, place, kind, host }
+    }
+}
+
+impl From<Event> for Stored {
+    fn from(Event { time, target, path, place, kind, host }: Event) -> Self {
+        (time, target, path, place, kind, host)
+    }
 }
 
 const MAX_DEPTH: usize = 7;

@@ -1,6 +1,7 @@
 //! The virtual hosts of a log, each with a small number.
 
 use ahash::AHashMap;
+use serde::{Deserialize, Serialize};
 
 use super::timeline::Timeline;
 
@@ -13,13 +14,15 @@ const IDLE_S: u32 = 6 * 3600;
 /// Buckets in each host's timeline.
 const MAX_BUCKETS: usize = 2048;
 
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(from = "Vec<Option<Host>>", into = "Vec<Option<Host>>")]
 pub struct Hosts {
     numbers: AHashMap<Box<[u8]>, u8>,
     /// By number, less one. A free place is `None`.
     pub all: Vec<Option<Host>>,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Host {
     pub name: Box<[u8]>,
     pub last_seen: u32,
@@ -27,7 +30,7 @@ pub struct Host {
 }
 
 /// Some of the hosts, or the whole log.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Scope {
     Whole,
     Hosts(Vec<u8>),
@@ -52,15 +55,23 @@ impl Scope {
     }
 }
 
-impl Hosts {
-    pub fn new(all: Vec<Option<Host>>) -> Self {
+impl From<Vec<Option<Host>>> for Hosts {
+    fn from(all: Vec<Option<Host>>) -> Self {
         let numbered = all.iter().zip(1..=u8::MAX);
         Self {
             numbers: numbered.filter_map(|(host, number)| Some((host.as_ref()?.name.clone(), number))).collect(),
             all,
         }
     }
+}
 
+impl From<Hosts> for Vec<Option<Host>> {
+    fn from(hosts: Hosts) -> Self {
+        hosts.all
+    }
+}
+
+impl Hosts {
     /// The number of the host `name`, which gets one if it is new at the time `now`.
     pub fn number(&mut self, name: &[u8], now: u32) -> u8 {
         if name.is_empty() {

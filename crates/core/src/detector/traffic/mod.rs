@@ -1,19 +1,21 @@
 //! What the detector remembers of the log: the clients of late, the calm past, and the text behind both.
 //!
-//! Nothing here judges anyone. Every table has a cap, since the attacker chooses what goes into it.
+//! Nothing here judges anyone, or knows why a client is set aside. Every table has a cap, since the attacker chooses what goes into it.
 
-mod annex;
+mod client_table;
 pub mod clock;
 pub mod event;
 pub mod hosts;
 mod names;
+mod overflow;
 pub mod past;
 pub mod record;
 pub mod roster;
 pub mod samples;
-mod shelf;
 pub mod tally;
 mod timeline;
+
+use serde::{Deserialize, Serialize};
 
 pub use event::Event;
 pub use hosts::{Hosts, Scope};
@@ -34,6 +36,7 @@ pub const MEMORY_S: u32 = 3600;
 const ROOMY_CLIENTS: usize = 5_000;
 const ROOMY_CLIENTS_IN_INCIDENT: usize = 200_000;
 
+#[derive(Serialize, Deserialize)]
 pub struct Traffic {
     /// The time of the log's first line.
     pub began: Option<u32>,
@@ -43,6 +46,8 @@ pub struct Traffic {
     pub past: Past,
     pub samples: Samples,
     pub hosts: Hosts,
+    /// A snapshot holds only those that are in use.
+    #[serde(skip)]
     pub names: Names,
     pub timeline: Timeline,
 }
@@ -76,7 +81,7 @@ impl Traffic {
     }
 
     /// Moves the window on to `now`: old requests become the calm past, and silent clients are
-    /// forgotten. A banned client is remembered for as long as its botnet `is_open`.
+    /// forgotten. A client that is set aside is remembered for as long as its group `is_open`.
     pub fn sweep(&mut self, now: u32, taint: Option<&Taint>, is_open: impl Fn(u32) -> bool) {
         let Self { roster, past, .. } = self;
         let room = if taint.is_some() { ROOMY_CLIENTS_IN_INCIDENT } else { ROOMY_CLIENTS };
@@ -87,10 +92,10 @@ impl Traffic {
         let is_leaving = |record: &&Record| record.window().first().is_some_and(|event| is_older(event, WINDOW_S));
         let leaving = roster.records.values().filter(is_leaving).count();
         past.begin_sweep();
-        roster.sweep_annex(now, memory, &is_open);
+        roster.sweep_overflow(now, memory, &is_open);
         roster.retain(|client, record| {
-            if let Some(botnet) = record.botnet {
-                return is_open(botnet);
+            if let Some(group) = record.group {
+                return is_open(group);
             }
             let old = record.window().iter().take_while(|event| is_older(event, WINDOW_S)).count();
             let is_calm = |event: &&Event| !taint.is_some_and(|taint| taint.covers(event.time, event.host));

@@ -3,10 +3,12 @@
 use std::ops::Range;
 
 use ahash::{AHashMap, AHashSet, RandomState};
+use serde_bytes::ByteBuf;
 use xxhash_rust::xxh3::xxh3_64_with_seed as hash;
 
-use super::event::{Event, Request, seconds};
+use super::event::{Event, seconds};
 use super::tally::Commonest;
+use crate::Request;
 
 /// Names in each of the two generations, and bytes kept of one.
 const MAX_NAMES: usize = 1 << 15;
@@ -85,8 +87,9 @@ impl Names {
     }
 
     /// The names of `prints` that are known, up to a cap.
-    pub fn among(&self, prints: AHashSet<u32>) -> Vec<(u32, &[u8])> {
-        prints.into_iter().filter_map(|print| Some((print, self.text(print)?))).take(MAX_NAMES).collect()
+    pub fn among(&self, prints: AHashSet<u32>) -> Vec<(u32, ByteBuf)> {
+        let named = prints.into_iter().filter_map(|print| Some((print, ByteBuf::from(self.text(print)?))));
+        named.take(MAX_NAMES).collect()
     }
 
     pub fn of_commonest(&self, tally: &Commonest<u32>, most: usize) -> Vec<(String, u64)> {

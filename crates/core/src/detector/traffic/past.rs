@@ -2,6 +2,7 @@
 
 use ahash::RandomState;
 use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
 
 use super::event::Event;
 use super::record::TRAIL;
@@ -12,7 +13,7 @@ const MAX_EVENTS: usize = 50_000;
 /// A full reservoir takes this many newcomers a sweep, so one busy minute cannot replace it.
 const NEWCOMERS: usize = 100;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Past {
     pub trails: IndexMap<Client, Vec<Event>, RandomState>,
     events: usize,
@@ -61,7 +62,7 @@ impl Past {
         self.events = self.trails.values().map(Vec::len).sum();
     }
 
-    /// Unlearns a client that turned out to be a bot.
+    /// Unlearns a client that turned out to be no visitor.
     pub fn forget(&mut self, client: &Client) {
         self.events -= self.trails.swap_remove(client).map_or(0, |trail| trail.len());
     }

@@ -1,22 +1,22 @@
 //! What is remembered of one client.
 
+use serde::{Deserialize, Serialize};
+
 use super::event::Event;
 use super::{SLOT_S, WINDOW_S};
 
 /// Requests kept of one client. More would add cost and no certainty.
 pub const TRAIL: usize = 64;
-/// Requests within this many seconds are one beat: a page and its parts, or a bot's salvo.
+/// Requests within this many seconds are one beat: a page with its parts, or one burst of a bot.
 pub const BEAT_S: u32 = 4;
-/// Nobody clicks this many times a minute.
-const FAST_PER_MINUTE: f32 = 170.0;
-/// A sprint is 10 s at that pace, which is this many requests.
+/// A sprint is this many requests in 10 s, which is faster than anybody clicks.
 const SPRINT_REQUESTS: u8 = 28;
 /// They must fall in this many different seconds, which the parts of one heavy page do not.
 const SPRINT_SECONDS: u8 = 5;
 /// A silence of this many seconds is a rest, after which its pace is counted afresh.
 const REST_S: u32 = 90;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Record {
     /// Its latest requests, the oldest first.
     pub events: Vec<Event>,
@@ -30,32 +30,30 @@ pub struct Record {
     pub last_seen: u32,
     /// Requests since `first_seen`, kept or not.
     pub requests: u32,
-    /// Those of them that were left out as copies.
+    /// Those of them that were left out as copies, or echoes: see [`Self::is_echo`].
     pub echoes: u32,
     /// Bit `n` says that it sent something in beat number `n` after `first_seen`.
     pub beats: u64,
     pub pace: Pace,
     /// Its place in the order of sampling.
     pub rank: u32,
-    /// The botnet that it was banned as part of.
-    pub botnet: Option<u32>,
-    /// A banned client whose requests are still kept.
-    pub witness: bool,
-    /// It has sent something since it was last judged for a ban.
-    pub fresh: bool,
-    /// It is a suspect until this time.
-    pub suspect_until: u32,
+    /// The label under which it was set aside. Its requests are then no longer kept, or learned from.
+    pub group: Option<u32>,
+    /// Although it is set aside, its requests are kept, and it is in every sample.
+    pub is_pinned: bool,
+    /// It has sent something since [`super::Roster::clear_news`].
+    pub has_news: bool,
 }
 
 /// What the detector needs to know of a request's client as the request comes.
 pub struct Sender {
     pub arrived: u32,
     pub seen_before: u32,
-    pub botnet: Option<u32>,
+    pub group: Option<u32>,
 }
 
 /// Counts a client's sprints since its last rest. A fast client's trail spans only seconds, so it cannot show them.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Pace {
     /// The end of its last rest, and its requests since.
     pub began: u32,
@@ -103,7 +101,7 @@ impl Record {
         self.last_seen = seen_before.max(time);
         self.requests = self.requests.saturating_add(1);
         self.beats |= 1_u64.checked_shl((time - self.first_seen) / BEAT_S).unwrap_or(0);
-        self.fresh = true;
+        self.has_news = true;
         if time == seen_before && self.is_echo(event) {
             self.echoes += 1;
             return false;
@@ -127,11 +125,6 @@ impl Record {
     /// Requests a minute since its last rest.
     pub fn per_minute(&self) -> f32 {
         60.0 * self.pace.total as f32 / (self.last_seen.saturating_sub(self.pace.began) + 1) as f32
-    }
-
-    /// Whether it has sprinted twice, and is as fast on the whole, pauses included.
-    pub fn is_fast(&self) -> bool {
-        self.pace.sprints >= 2 && self.per_minute() >= FAST_PER_MINUTE
     }
 
     /// Its requests of about the last five minutes.

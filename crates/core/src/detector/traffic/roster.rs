@@ -5,17 +5,19 @@ use std::borrow::Cow;
 use ahash::RandomState;
 use indexmap::IndexMap;
 use indexmap::map::raw_entry_v1::RawEntryApiV1;
+use serde::ser::SerializeStruct;
+use serde::{Deserialize, Serialize, Serializer};
 
-use super::annex::{Annex, Filed};
 use super::event::Event;
+use super::overflow::{Added, Overflow};
 use super::record::{Record, Sender, TRAIL};
 use crate::Client;
 
-/// Banned clients whose requests are kept, so that their botnet stays known when it falls silent.
-pub const MAX_WITNESSES: usize = 512;
+/// The most clients that may be pinned at once.
+pub const MAX_PINNED: usize = 512;
 /// Requests kept of all clients together, for each client that the cap allows.
 const EVENTS_PER_CLIENT: usize = 16;
-/// The models are fitted on at most this many clients and requests, besides the witnesses.
+/// The models are fitted on at most this many clients and requests, besides the pinned ones.
 const SAMPLE_CLIENTS: usize = 4000;
 const SAMPLE_EVENTS: usize = 40_000;
 /// A client seen once shows no habits, and a flood of them must not crowd the others out of a sample.
@@ -24,8 +26,8 @@ const SEEN_ONCE: f32 = 0.05;
 /// A snapshot holds about this many at most.
 const SAVED_CLIENTS: usize = 20_000;
 const SAVED_EVENTS: usize = 400_000;
-/// Beyond this many records, a newcomer gets only a brief in the annex, unless its rank is low enough for a sample.
-const ROOM: usize = 400_000;
+/// Beyond this many records, a newcomer goes to the overflow table, unless its rank is low enough for a sample.
+const MAIN_TABLE: usize = 400_000;
 const SAMPLED_RANKS: u32 = u32::MAX / 16;
 /// Fewer clients than this are in the processor's cache anyway.
 const CACHED_CLIENTS: usize = 10_000;
@@ -35,44 +37,63 @@ const CACHED_CLIENTS: usize = 10_000;
 pub struct Sampled {
     pub index: usize,
     pub weight: f32,
-    pub is_witness: bool,
+    pub is_pinned: bool,
 }
 
-/// A client's place is its index in `records`, or lies after those if it is in the annex. It holds until the next
+/// A client's place is its index in `records`, or lies after those if it is in the overflow table. It holds until the next
 /// client is added or removed.
+#[derive(Default, Deserialize)]
 pub struct Roster {
     pub records: IndexMap<Client, Record, RandomState>,
-    annex: Annex,
-    /// [`ROOM`], but for tests.
-    pub room: usize,
-    max_clients: usize,
+    /// How many clients were dropped to make room.
+    pub shed: u64,
+    #[serde(skip)]
+    overflow: Overflow,
+    #[serde(skip)]
+    pub caps: Caps,
+    #[serde(skip)]
     seed: u64,
     /// Room for events that has been allocated, which is what costs memory.
+    #[serde(skip)]
     reserved: usize,
-    pub shed: u64,
+}
+
+#[derive(Default)]
+pub struct Caps {
+    pub main_table: usize,
+    clients: usize,
+}
+
+/// Only a sample of a large roster is stored.
+impl Serialize for Roster {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_struct("Roster", 2)?;
+        fields.serialize_field("records", &self.saved().collect::<IndexMap<_, _>>())?;
+        fields.serialize_field("shed", &self.shed)?;
+        fields.end()
+    }
 }
 
 impl Roster {
     pub fn new(max_clients: usize, seed: u64) -> Self {
-        let (records, annex) = Default::default();
-        Self { records, annex, room: ROOM, max_clients: max_clients.max(1000), seed, reserved: 0, shed: 0 }
+        Self { caps: Caps { main_table: MAIN_TABLE, clients: max_clients.max(1000) }, seed, ..Self::default() }
     }
 
     pub fn len(&self) -> usize {
-        self.records.len() + self.annex.len
+        self.records.len() + self.overflow.len
     }
 
     /// Records `event`, which `is_late` if the log's time has passed it.
     pub fn add(&mut self, client: &Client, event: Event, is_late: bool) -> Sender {
-        if self.len() >= self.max_clients || self.reserved >= self.max_events() {
+        if self.len() >= self.caps.clients || self.reserved >= self.max_events() {
             self.shed();
         }
-        if let Some(rank) = self.rank_in_annex(client) {
-            let may_enter = || self.records.len() >= self.room && !self.records.contains_key(client);
-            match self.annex.add(client, rank, event, may_enter) {
-                Filed::Kept(sender) => return sender,
-                Filed::Refused(None) => {}
-                Filed::Refused(Some(record)) => {
+        if let Some(rank) = self.rank_in_overflow(client) {
+            let may_enter = || self.records.len() >= self.caps.main_table && !self.records.contains_key(client);
+            match self.overflow.add(client, rank, event, may_enter) {
+                Added::Kept(sender) => return sender,
+                Added::Refused(None) => {}
+                Added::Refused(Some(record)) => {
                     self.reserved += record.events.capacity();
                     self.records.insert(client.clone(), record);
                 }
@@ -82,7 +103,7 @@ impl Roster {
         let newcomer = || (client.clone(), Record::new(event, client.rank(self.seed)));
         let (_, record) = self.records.raw_entry_mut_v1().from_key(client).or_insert_with(newcomer);
         let seen_before = record.last_seen;
-        if record.count(event) && (record.botnet.is_none() || record.witness) {
+        if record.count(event) && (record.group.is_none() || record.is_pinned) {
             let length = record.events.len();
             // When room is short, a trail that is long enough to judge stops growing.
             if length == TRAIL || (length == record.events.capacity() && length >= EVENTS_PER_CLIENT && is_tight) {
@@ -97,62 +118,65 @@ impl Roster {
                 record.events[usize::from(record.aged)..].sort_by_key(|event| event.time);
             }
         }
-        Sender { arrived: record.arrived, seen_before, botnet: record.botnet }
+        Sender { arrived: record.arrived, seen_before, group: record.group }
     }
 
-    /// The rank of `client`, if it could be in the annex or go there.
-    fn rank_in_annex(&self, client: &Client) -> Option<u32> {
-        let is_in_use = self.annex.len > 0 || self.records.len() >= self.room;
+    /// The rank of `client`, if it could be in the overflow table or go there.
+    fn rank_in_overflow(&self, client: &Client) -> Option<u32> {
+        let is_in_use = self.overflow.len > 0 || self.records.len() >= self.caps.main_table;
         is_in_use.then(|| client.rank(self.seed)).filter(|&rank| rank > SAMPLED_RANKS)
     }
 
     /// Every client has a place below this, though not every place has a client.
     pub fn places(&self) -> usize {
-        self.records.len() + self.annex.places()
+        self.records.len() + self.overflow.places()
     }
 
     pub fn at(&self, place: usize) -> Option<(&Client, Cow<'_, Record>)> {
         match place.checked_sub(self.records.len()) {
             None => self.records.get_index(place).map(|(client, record)| (client, Cow::Borrowed(record))),
-            Some(place) => self.annex.at(place, self.seed).map(|(client, record)| (client, Cow::Owned(record))),
+            Some(place) => self.overflow.at(place, self.seed).map(|(client, record)| (client, Cow::Owned(record))),
         }
     }
 
     /// The place and the record of `client`.
     pub fn find(&self, client: &Client) -> Option<(usize, Cow<'_, Record>)> {
-        let in_annex = || Some(self.records.len() + self.annex.place_of(client, self.rank_in_annex(client)?)?);
-        let place = self.records.get_index_of(client).or_else(in_annex)?;
+        let place = self.place_of(client)?;
         self.at(place).map(|(_, record)| (place, record))
+    }
+
+    pub fn place_of(&self, client: &Client) -> Option<usize> {
+        let in_overflow = || Some(self.records.len() + self.overflow.place_of(client, self.rank_in_overflow(client)?)?);
+        self.records.get_index_of(client).or_else(in_overflow)
     }
 
     pub fn get(&self, client: &Client) -> Option<Cow<'_, Record>> {
         self.find(client).map(|(_, record)| record)
     }
 
-    /// Lets `change` ban or suspect the client at `place`.
-    pub fn hold(&mut self, place: usize, change: impl FnOnce(&Client, &mut Record)) {
-        let Some(place) = place.checked_sub(self.records.len()) else {
-            return self.records.get_index_mut(place).map_or((), |(client, record)| change(client, record));
-        };
-        if let Some((client, mut record)) = self.annex.at(place, self.seed) {
-            change(client, &mut record);
-            self.annex.hold(place, &record);
+    /// Sets the client at `place` aside. Returns whether it is pinned, which one in the overflow table cannot be.
+    pub fn set_aside(&mut self, place: usize, group: u32, should_pin: bool) -> bool {
+        if let Some((_, record)) = self.records.get_index_mut(place) {
+            (record.group, record.is_pinned) = (Some(group), should_pin);
+            if !should_pin {
+                self.unpin(place);
+            }
+            return should_pin;
         }
+        let place = place - self.records.len();
+        if let Some((_, record)) = self.overflow.at(place, self.seed) {
+            self.overflow.set_aside(place, &record, group);
+        }
+        false
     }
 
-    /// No client has sent anything since it was last judged for a ban.
-    pub fn mark_judged(&mut self) {
-        self.records.values_mut().for_each(|record| record.fresh = false);
-        self.annex.mark_judged();
+    pub fn clear_news(&mut self) {
+        self.records.values_mut().for_each(|record| record.has_news = false);
+        self.overflow.clear_news();
     }
 
-    pub fn lift_suspicions(&mut self) {
-        self.records.values_mut().for_each(|record| record.suspect_until = 0);
-        self.annex.lift_suspicions();
-    }
-
-    pub fn sweep_annex(&mut self, now: u32, memory: u32, is_open: impl Fn(u32) -> bool) {
-        self.annex.sweep(now, memory, is_open);
+    pub fn sweep_overflow(&mut self, now: u32, memory: u32, is_open: impl Fn(u32) -> bool) {
+        self.overflow.sweep(now, memory, is_open);
     }
 
     /// Brings the records of `clients` into the processor's cache. Misses that do not wait for one
@@ -161,8 +185,8 @@ impl Roster {
         if self.len() < CACHED_CLIENTS {
             return;
         }
-        if self.annex.len > 0 {
-            self.annex.warm(clients.clone().filter_map(|client| Some((client, self.rank_in_annex(client)?))));
+        if self.overflow.len > 0 {
+            self.overflow.warm(clients.clone().filter_map(|client| Some((client, self.rank_in_overflow(client)?))));
         }
         let hashes: Vec<u64> = clients.map(|client| self.records.hasher().hash_one(client)).collect();
         let mut found = Vec::with_capacity(hashes.len());
@@ -178,26 +202,32 @@ impl Roster {
         let share = (SAVED_CLIENTS as f64 / self.len() as f64).min(SAVED_EVENTS as f64 / self.reserved as f64);
         self.records
             .iter()
-            .filter(move |(_, record)| record.witness || f64::from(record.rank) <= share * f64::from(u32::MAX))
+            .filter(move |(_, record)| record.is_pinned || f64::from(record.rank) <= share * f64::from(u32::MAX))
     }
 
-    /// Call after `records` has been changed directly.
-    pub fn recount(&mut self) {
+    /// The clients of `stored`, with the caller's cap.
+    pub fn restored(stored: Self, max_clients: usize, seed: u64) -> Self {
+        let mut roster = Self { records: stored.records, shed: stored.shed, ..Self::new(max_clients, seed) };
+        roster.recount();
+        roster
+    }
+
+    fn recount(&mut self) {
         self.reserved = self.records.values().map(|record| record.events.capacity()).sum();
     }
 
-    /// Frees the requests of a banned client.
-    pub fn dismiss(&mut self, place: usize) {
+    /// Frees the requests of a client that is set aside.
+    pub fn unpin(&mut self, place: usize) {
         let Some((_, record)) = self.records.get_index_mut(place) else { return };
         self.reserved -= std::mem::take(&mut record.events).capacity();
-        (record.witness, record.aged) = (false, 0);
+        (record.is_pinned, record.aged) = (false, 0);
     }
 
     pub fn remove(&mut self, client: &Client) {
         if let Some(record) = self.records.swap_remove(client) {
             self.reserved -= record.events.capacity();
-        } else if let Some(rank) = self.rank_in_annex(client) {
-            self.annex.remove(client, rank);
+        } else if let Some(rank) = self.rank_in_overflow(client) {
+            self.overflow.remove(client, rank);
         }
     }
 
@@ -207,37 +237,38 @@ impl Roster {
     }
 
     fn max_events(&self) -> usize {
-        self.max_clients.saturating_mul(EVENTS_PER_CLIENT).max(2 * MAX_WITNESSES * TRAIL)
+        self.caps.clients.saturating_mul(EVENTS_PER_CLIENT).max(2 * MAX_PINNED * TRAIL)
     }
 
     /// Drops the least useful quarter: those with the fewest requests, and of those the longest silent.
     fn shed(&mut self) {
-        let worth = |r: &Record| (r.witness, r.events.len().min(8) as u8, r.last_seen, r.rank);
         let seed = self.seed;
-        let brief_worth = |client: &Client, length: usize, seen| (false, length.min(8) as u8, seen, client.rank(seed));
+        let order = |is_pinned, requests: usize, last_seen, rank| (is_pinned, requests.min(8) as u8, last_seen, rank);
+        let worth = |record: &Record| order(record.is_pinned, record.events.len(), record.last_seen, record.rank);
+        let packed_worth = |client: &Client, requests, last_seen| order(false, requests, last_seen, client.rank(seed));
         let mut worths: Vec<_> = self.records.values().map(worth).collect();
-        worths.extend(self.annex.activity().map(|(client, length, seen)| brief_worth(client, length, seen)));
+        worths.extend(self.overflow.activity().map(|(client, length, seen)| packed_worth(client, length, seen)));
         let quarter = worths.len() / 4;
         let (_, &mut bar, _) = worths.select_nth_unstable(quarter);
         drop(worths);
         let before = self.len();
         self.retain(|_, record| worth(record) > bar);
-        self.annex.shed(|client, length, seen| brief_worth(client, length, seen) > bar);
+        self.overflow.shed(|client, length, seen| packed_worth(client, length, seen) > bar);
         self.shed += (before - self.len()) as u64;
     }
 
-    /// The witnesses, and a priority sample of the unbanned: the more a client sends, the likelier
+    /// The pinned clients, and a priority sample of those not set aside: the more a client sends, the likelier
     /// it is chosen, so a botnet that matters is in any sample. It is drawn from those that are `wanted`,
-    /// and has all of those among the first `elders` that came.
-    pub fn sample(&self, divisor: usize, elders: usize, wanted: impl Fn(&Record) -> bool) -> Vec<Sampled> {
+    /// and has all of those among the first `first_clients` that came.
+    pub fn sample(&self, divisor: usize, first_clients: usize, wanted: impl Fn(&Record) -> bool) -> Vec<Sampled> {
         let (most_clients, most_events) = (SAMPLE_CLIENTS / divisor, SAMPLE_EVENTS / divisor);
         let size = |r: &Record| if r.requests == 1 { SEEN_ONCE } else { r.requests as f32 };
         let mut sample = Vec::new();
         let mut ranked = Vec::new();
         for (index, record) in self.records.values().enumerate() {
             let is_eligible = !record.events.is_empty() && wanted(record);
-            if record.witness || (is_eligible && index < elders) {
-                sample.push(Sampled { index, weight: 1.0, is_witness: record.witness });
+            if record.is_pinned || (is_eligible && index < first_clients) {
+                sample.push(Sampled { index, weight: 1.0, is_pinned: record.is_pinned });
             } else if is_eligible {
                 let key = (record.rank as f32 + 1.0) / size(record);
                 ranked.push((key.to_bits(), index as u32));
@@ -257,7 +288,7 @@ impl Roster {
         let bar = ranked.get(taken).map_or(f32::INFINITY, |&(key, _)| f32::from_bits(key));
         sample.extend(ranked[..taken].iter().map(|&(_, index)| {
             let chance = bar * size(&self.records[index as usize]) / u32::MAX as f32;
-            Sampled { index: index as usize, weight: chance.min(1.0).recip(), is_witness: false }
+            Sampled { index: index as usize, weight: chance.min(1.0).recip(), is_pinned: false }
         }));
         sample.sort_unstable_by_key(|sampled| sampled.index);
         sample
@@ -271,6 +302,6 @@ fn the_first_comers_are_in_a_sample_only_if_they_are_asked_for() {
         let client = Client::address(std::net::Ipv4Addr::from_bits(number).into(), 64);
         roster.add(&client, Event { time: 0, target: 0, path: 0, place: 0, kind: 0, host: 0 }, false);
     }
-    let first = |elders| roster.sample(1, elders, |_| true).iter().filter(|one| one.index < 100).count();
+    let first = |first_clients| roster.sample(1, first_clients, |_| true).iter().filter(|one| one.index < 100).count();
     assert!(first(0) < 20 && first(100) == 100);
 }

@@ -2,10 +2,13 @@
 
 use std::collections::VecDeque;
 
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::event::{Event, Request};
-use crate::Client;
+use super::event::Event;
+use crate::request::Trait;
+use crate::{Client, Request};
 
 /// Requests taken in each slot, in calm times and during an incident.
 const CALM_PER_SLOT: u32 = 48;
@@ -13,28 +16,34 @@ const ALERT_PER_SLOT: u32 = 256;
 /// Requests kept of the latest, and of the calm ones before them.
 const MAX_RECENT: usize = 4096;
 const MAX_CALM: usize = 4096;
-/// Bytes kept of a method, a target and a user agent.
-const MAX_METHOD: usize = 16;
-const MAX_TARGET: usize = 512;
-const MAX_AGENT: usize = 160;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Sample {
     pub client: Client,
     pub event: Event,
     pub text: Text,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Text {
-    pub method: Box<[u8]>,
-    pub target: Box<[u8]>,
-    pub agent: Box<[u8]>,
+    /// The start of each trait, in the order of [`Trait::ALL`].
+    pub traits: Vec<ByteBuf>,
     /// How many requests it stands for.
     pub weight: u32,
 }
 
-#[derive(Default)]
+impl Text {
+    pub fn new(request: &Request<'_>, weight: u32) -> Self {
+        let start = |part: Trait| request.text(part).iter().take(part.kept_bytes()).copied().collect::<Vec<_>>().into();
+        Self { traits: Trait::ALL.map(start).into(), weight }
+    }
+
+    pub fn get(&self, part: Trait) -> &[u8] {
+        self.traits.get(part as usize).map_or(&[], |text| text)
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
 pub struct Samples {
     pub recent: VecDeque<Sample>,
     /// The older ones are thinned more, so the past fades.
@@ -43,7 +52,7 @@ pub struct Samples {
 }
 
 /// One request is taken in about `length`.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Stride {
     pub length: u32,
     /// Requests to pass over before the next is taken.
@@ -74,13 +83,7 @@ impl Samples {
         }
         let random = xxh3_64_with_seed(&stride.drawn.to_le_bytes(), seed);
         stride.skip = (random % (2 * u64::from(stride.length.max(1)) - 1)) as u32;
-        let kept = |text: &[u8], most: usize| text[..text.len().min(most)].into();
-        Box::new(Text {
-            method: kept(request.method, MAX_METHOD),
-            target: kept(request.target, MAX_TARGET),
-            agent: kept(request.agent, MAX_AGENT),
-            weight,
-        })
+        Box::new(Text::new(request, weight))
     }
 
     /// Sets the stride for the next slot from the `requests` of the last.

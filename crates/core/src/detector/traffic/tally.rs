@@ -4,9 +4,10 @@ use std::cmp::Reverse;
 use std::hash::Hash;
 
 use ahash::{AHashMap, AHashSet};
+use serde::{Deserialize, Serialize};
 
 /// The commonest keys. Counts are exact until more than `CAP` keys have been seen.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Commonest<K: Hash + Eq>(pub AHashMap<K, u64>);
 
 impl<K: Hash + Eq> Default for Commonest<K> {
@@ -37,7 +38,7 @@ impl<K: Hash + Ord + Clone> Commonest<K> {
 }
 
 /// Counts distinct fingerprints: exactly up to 65,536, then to within about 1%.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Distinct {
     pub kept: AHashSet<u32>,
     pub halvings: u32,

@@ -11,6 +11,7 @@ const MAX_BUCKETS: usize = 1 << 16;
 /// Requests over time. Its buckets widen as the log grows, so its size is bounded.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Timeline {
+    #[serde(deserialize_with = "at_least_a_slot")]
     width: u32,
     /// Starts and counts, in order. They are stored as a map.
     #[serde(serialize_with = "to_map", deserialize_with = "from_map")]
@@ -23,6 +24,10 @@ fn to_map<S: Serializer>(buckets: &[(u32, u64)], serializer: S) -> Result<S::Ok,
 
 fn from_map<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<(u32, u64)>, D::Error> {
     BTreeMap::deserialize(deserializer).map(Vec::from_iter)
+}
+
+fn at_least_a_slot<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
+    u32::deserialize(deserializer).map(|width| width.max(SLOT_S))
 }
 
 impl Default for Timeline {
@@ -78,11 +83,6 @@ impl Timeline {
         let Some(first) = slots.peek().map(|&(start, _)| start.next_multiple_of(self.width)) else { return };
         self.buckets.truncate(self.place(first));
         slots.filter(|&(start, count)| start >= first && count > 0).for_each(|(start, count)| self.add(start, count));
-    }
-
-    /// `width` is in seconds, and at least a slot.
-    pub(in crate::detector) fn from_buckets(width: u32, buckets: impl Iterator<Item = (u32, u64)>) -> Self {
-        Self { width: width.max(SLOT_S), buckets: BTreeMap::from_iter(buckets).into_iter().collect() }
     }
 
     /// Doubles the buckets' width if there are more than `most`.

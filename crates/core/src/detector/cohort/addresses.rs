@@ -1,0 +1,118 @@
+//! Whether the log shows clients at all, or only the proxies that they come through.
+//!
+//! To ban a CDN's addresses takes the site down. With a calm past they are known by having carried
+//! it. Without one, only a visitor who is seen to come and go on an address of its own rules them out.
+
+use ahash::{AHashMap, AHashSet};
+use serde::{Deserialize, Serialize};
+
+use super::{Calm, Member, Period, rate};
+use crate::detector::traffic::{Roster, Traffic};
+use crate::detector::tuning;
+use crate::request::Trait;
+
+/// The typical busy address is the mean of this many.
+const BUSY_ADDRESSES: usize = 32;
+/// Addresses keep to one user agent if they have done so in this many sampled requests.
+const AGENT_REPEATS: u32 = 200;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Addresses {
+    /// Visitors have addresses of their own.
+    OfClients,
+    /// The addresses that send the excess carry the visitors too.
+    OfProxies,
+    /// It is too early to tell.
+    Unknown,
+}
+
+pub fn find(
+    everyone: &[Member<'_>],
+    calm: &Calm,
+    traffic: &Traffic,
+    period: &Period,
+    tuning: &tuning::Addresses,
+) -> Addresses {
+    if calm.is_empty() {
+        without_calm(everyone, traffic, period, tuning)
+    } else {
+        with_calm(everyone, calm, &traffic.roster, period, tuning)
+    }
+}
+
+fn with_calm(
+    everyone: &[Member<'_>],
+    calm: &Calm,
+    roster: &Roster,
+    period: &Period,
+    tuning: &tuning::Addresses,
+) -> Addresses {
+    let is_here = |client| roster.get(client).is_some_and(|record| period.includes(&record));
+    let here = || calm.trails.iter().filter(|(client, _)| is_here(client));
+    let carried = here().map(|(_, trail)| trail.len()).sum::<usize>() as f32 / calm.requests() as f32;
+    let came_earlier =
+        |member: &&Member<'_>| member.record.first_seen < period.calm_until || calm.requests_of(member.client) > 0;
+    let load: f32 = everyone.iter().filter(came_earlier).map(|member| member.rate).sum();
+    let are_most = here().count() as f32 >= tuning.client_share * calm.trails.len() as f32;
+    if carried >= tuning.calm_share
+        && load >= tuning.rise_times * period.usual
+        && (are_most || load >= tuning.excess_share * period.excess())
+    {
+        Addresses::OfProxies
+    } else {
+        Addresses::OfClients
+    }
+}
+
+fn without_calm(everyone: &[Member<'_>], traffic: &Traffic, period: &Period, tuning: &tuning::Addresses) -> Addresses {
+    let busy = busiest(everyone);
+    let Some(typical) = busy.first().map(|member| member.record.requests) else { return Addresses::Unknown };
+    let sent_since =
+        |time| busy.iter().map(|member| member.record.requests_since(time)).sum::<f32>() / busy.len() as f32;
+    let is_bystander = |member: &&Member<'_>| {
+        member.record.requests <= (typical / 2).max(2)
+            && member.log_odds < 0.0
+            && sent_since(member.record.last_seen + 1) >= tuning.silent_for_requests
+    };
+    let has_waited = period.seconds.end.saturating_sub(period.calm_until) >= tuning.patience_s;
+    // If nothing in the log could be a visitor's, a ban shuts nobody out.
+    let has_no_visitors = || (has_waited && is_of_one_kind(everyone)) || each_has_one_agent(traffic);
+    if everyone.iter().filter(is_bystander).nth(tuning.bystanders.saturating_sub(1)).is_some() || has_no_visitors() {
+        Addresses::OfClients
+    } else if has_waited && typical >= tuning.patience_requests {
+        Addresses::OfProxies
+    } else {
+        Addresses::Unknown
+    }
+}
+
+/// The address that sent the median request, and a few that are a little busier.
+fn busiest<'a>(everyone: &'a [Member<'a>]) -> Vec<&'a Member<'a>> {
+    let mut members: Vec<&Member<'_>> = everyone.iter().collect();
+    members.sort_by_key(|member| member.record.requests);
+    let (mut below, half) = (0.0, rate(everyone) / 2.0);
+    let is_lighter = |member: &&Member<'_>| {
+        below += member.rate;
+        below < half
+    };
+    members.into_iter().skip_while(is_lighter).take(BUSY_ADDRESSES).collect()
+}
+
+fn is_of_one_kind(everyone: &[Member<'_>]) -> bool {
+    let mut kinds = everyone.iter().flat_map(|member| member.events).map(|event| event.neighbourhood());
+    kinds.next().is_some_and(|first| kinds.all(|kind| kind == first))
+}
+
+/// Whether the log has several user agents, and yet no address has two. A proxy mixes its clients'
+/// agents, and no bot can keep a visitor's off it, so forging cannot bring this about.
+fn each_has_one_agent(traffic: &Traffic) -> bool {
+    let (mut agents, mut repeats) = (AHashMap::new(), 0);
+    for sample in &traffic.samples.recent {
+        let agent = sample.text.get(Trait::Agent);
+        match agents.insert(&sample.client, agent) {
+            Some(earlier) if earlier != agent => return false,
+            earlier => repeats += u32::from(earlier.is_some()),
+        }
+    }
+    repeats >= AGENT_REPEATS && agents.values().collect::<AHashSet<_>>().len() > 1
+}

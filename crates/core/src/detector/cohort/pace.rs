@@ -1,0 +1,29 @@
+//! The clients that send faster than people do.
+
+use super::contrast::Counted;
+use super::{Calm, Period, Sorter};
+use crate::Client;
+use crate::detector::traffic::Record;
+use crate::detector::tuning;
+
+/// Whether it has sprinted twice, and is as fast on the whole, pauses included.
+pub fn is_fast(record: &Record, tuning: &tuning::Pace) -> bool {
+    record.pace.sprints >= 2 && record.per_minute() >= tuning.fast_per_minute
+}
+
+pub fn keeps_up(record: &Record, tuning: &tuning::Pace) -> bool {
+    is_fast(record, tuning) && record.pace.sprints >= tuning.sprints
+}
+
+/// Whether a client is surely part of a fast flood: it keeps up the pace, came with the flood, and asks for the same.
+pub fn is_sure_member(client: &Client, record: &Record, sorter: &Sorter, calm: &Calm, period: &Period) -> bool {
+    let tuning = &sorter.tuning.pace;
+    if !(keeps_up(record, tuning) && period.includes(record)) {
+        return false;
+    }
+    let events = record.events_since(period.calm_until);
+    let earlier = (record.requests - record.echoes) as f32 - record.requests_since(period.calm_until);
+    calm.requests_of(client) < tuning.calm_requests
+        && earlier < tuning.calm_requests as f32
+        && sorter.contrast.log_odds(events, Counted::InPresent) > tuning.unlike_weight * events.len() as f32
+}

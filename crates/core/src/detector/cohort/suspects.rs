@@ -1,0 +1,69 @@
+//! Which members of a cohort can be named as suspects.
+
+use super::contrast::Counted;
+use super::{Calm, Cohort, Period, Sorter};
+use crate::detector::terms::{CohortKind, Collateral};
+use crate::detector::traffic::record::BEAT_S;
+use crate::detector::traffic::{Event, Record};
+use crate::detector::tuning;
+
+/// A suspect has come back after this many seconds. To name an address that came once stops nothing.
+const CAME_BACK_S: u32 = 2 * BEAT_S;
+
+/// The test that a client of one cohort must pass to be a suspect.
+pub struct SuspectTest<'a> {
+    kind: CohortKind,
+    sorter: &'a Sorter,
+    period: &'a Period,
+    tuning: &'a tuning::Suspects,
+    typical_weight: f32,
+    names_earlier_clients: bool,
+}
+
+impl<'a> SuspectTest<'a> {
+    pub fn new(cohort: &Cohort<'_>, sorter: &'a Sorter, period: &'a Period) -> Self {
+        let earlier = cohort.members.iter().filter(|member| member.record.first_seen < period.calm_until);
+        let earlier: f32 = earlier.map(|member| member.rate).sum();
+        Self {
+            kind: cohort.kind,
+            sorter,
+            period,
+            tuning: &sorter.tuning.suspects,
+            typical_weight: cohort.typical_weight(),
+            names_earlier_clients: earlier >= sorter.tuning.suspects.earlier_share * cohort.rate(),
+        }
+    }
+
+    /// The client's log odds, if it is a suspect.
+    pub fn log_odds(&self, record: &Record) -> Option<f32> {
+        let is_in_time = self.names_earlier_clients || record.first_seen >= self.period.calm_until;
+        let came_back = record.last_seen - record.first_seen >= CAME_BACK_S || self.kind == CohortKind::Fast;
+        if !(is_in_time && came_back && self.period.includes(record)) {
+            return None;
+        }
+        let events = record.events_since(self.period.calm_until);
+        let log_odds = self.sorter.contrast.log_odds(events, Counted::InPresent);
+        let is_named = match self.kind {
+            CohortKind::Unusual => self.is_alike(events, log_odds),
+            CohortKind::Ordinary => {
+                record.pace.stretches >= self.tuning.persistent_stretches && record.first_seen >= self.period.calm_until
+            }
+            _ => true,
+        };
+        (is_named && self.sorter.kind(record, events.len(), log_odds) == self.kind).then_some(log_odds)
+    }
+
+    fn is_alike(&self, events: &[Event], log_odds: f32) -> bool {
+        log_odds > self.tuning.log_odds.max(self.tuning.typical_share * self.typical_weight * events.len() as f32)
+    }
+
+    /// How many calm clients it would have named, had they come during the incident.
+    pub fn try_on(&self, calm: &Calm) -> Collateral {
+        let is_named = |trail: &&[Event]| {
+            let came_back =
+                trail.first().zip(trail.last()).is_some_and(|(first, last)| last.time >= first.time + CAME_BACK_S);
+            came_back && self.is_alike(trail, self.sorter.contrast.log_odds(trail, Counted::InCalm))
+        };
+        Collateral { banned: calm.events().filter(is_named).count() as u32, clients: calm.trails.len() as u32 }
+    }
+}

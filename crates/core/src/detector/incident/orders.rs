@@ -1,0 +1,200 @@
+//! Stage 5. Works out which clients and which patterns the policy's measures mean. It changes nothing.
+
+use ahash::{AHashMap, AHashSet};
+use rayon::prelude::*;
+
+use super::OpenIncident;
+use super::senders::Share;
+use crate::Client;
+use crate::detector::cohort::contrast::Counted;
+use crate::detector::cohort::dictionary::{Score, Search};
+use crate::detector::cohort::suspects::SuspectTest;
+use crate::detector::cohort::{Cohort, Sorter, pace};
+use crate::detector::policy::{Ground, Measure};
+use crate::detector::rules::{self, Choice, Material};
+use crate::detector::terms::{CohortKind, Collateral, Sign};
+use crate::detector::traffic::{Record, SLOT_S, Sample, Traffic};
+use crate::request::Matcher;
+
+/// A client that was no suspect is tested again if it sent anything up to this many seconds before the last look.
+const RETEST_S: u32 = 30;
+/// The cohorts' shares of the load are worked out again for this many seconds, in which a client may change cohort.
+const RESHARE_S: u32 = 120;
+/// Suspicions wait in memory until they are taken. Beyond this many, the rest are left to later looks.
+const MAX_SUSPECTS_AT_ONCE: usize = 250_000;
+
+/// Whom and what to hold. Clients are given by their place in the roster, in order.
+#[derive(Default)]
+pub struct Orders {
+    /// The groups to ban, and their sure members.
+    pub groups: Vec<usize>,
+    pub scripted: Vec<(usize, Score)>,
+    /// Each with its evidence.
+    pub too_fast: Vec<(usize, f32)>,
+    pub suspects: Vec<(usize, f32)>,
+    pub calm_suspected: Option<Collateral>,
+    pub rules: Vec<Choice>,
+    /// Rules in force that the excess still matches.
+    pub needed_rules: Vec<u32>,
+}
+
+/// What the measures of one look are applied to.
+pub struct Scene<'a> {
+    pub incident: &'a OpenIncident,
+    pub traffic: &'a Traffic,
+    pub search: Option<&'a Search>,
+    pub cohorts: &'a [Cohort<'a>],
+    pub sorter: &'a Sorter,
+    pub now: u32,
+}
+
+/// A sampled request, with its client's cohort and whether that client is held.
+struct Sorted<'a> {
+    sample: &'a Sample,
+    kind: Option<CohortKind>,
+    is_held: bool,
+}
+
+impl Orders {
+    /// The bans and suspects among the clients that follow a script.
+    pub fn for_scripts(measures: &[Measure], search: Option<&Search>, traffic: &Traffic) -> Self {
+        let (mut groups, mut wanted) = (Vec::new(), Vec::new());
+        for measure in measures {
+            match *measure {
+                Measure::Ban(Ground::Script { group }) => groups.push(group),
+                Measure::SuspectScript { group } => wanted.push(group),
+                _ => {}
+            }
+        }
+        wanted.extend(&groups);
+        let members = search.filter(|_| !wanted.is_empty()).map(|search| search.sure_members(&traffic.roster, &wanted));
+        let (scripted, suspects): (Vec<_>, Vec<_>) =
+            members.unwrap_or_default().into_iter().partition(|(_, score)| groups.contains(&score.dictionary));
+        let suspects = suspects.into_iter().map(|(index, score)| (index, score.evidence)).collect();
+        Self { groups, scripted, suspects, ..Self::default() }
+    }
+}
+
+impl<'a> Scene<'a> {
+    /// Also gives the sampled requests of the latest whole slots, each with its cohort.
+    pub fn orders(&self, measures: &[Measure]) -> (Orders, Vec<Share>) {
+        let mut orders = Orders::for_scripts(measures, self.search, self.traffic);
+        orders
+            .suspects
+            .retain(|&(index, _)| self.traffic.roster.at(index).is_some_and(|(one, _)| self.may_suspect(one)));
+        for measure in measures {
+            match *measure {
+                Measure::Ban(Ground::Pace) => orders.too_fast = self.too_fast(),
+                Measure::SuspectCohort { place } => self.add_suspects(&self.cohorts[place], &mut orders),
+                _ => {}
+            }
+        }
+        orders.suspects.sort_by_key(|&(index, _)| index);
+        orders.suspects.dedup_by_key(|&mut (index, _)| index);
+        let samples = self.sort_samples(&orders);
+        orders.suspects.truncate(MAX_SUSPECTS_AT_ONCE);
+        for measure in measures {
+            if let Measure::Rules { among } = measure {
+                self.add_rules(among.as_deref(), &samples, &mut orders);
+            }
+        }
+        // The oldest slot may have lost some of its samples.
+        let oldest = samples.first().map_or(0, |one| one.sample.event.time);
+        let is_whole = oldest < self.incident.episode.surge.onset + SLOT_S;
+        let since = if is_whole { oldest } else { (oldest + 1).next_multiple_of(SLOT_S) };
+        let share =
+            |one: &Sorted<'_>| Share { time: one.sample.event.time, requests: one.sample.text.weight, kind: one.kind };
+        (orders, samples.iter().map(share).filter(|share| share.time >= since).collect())
+    }
+
+    fn may_suspect(&self, client: &Client) -> bool {
+        self.incident.holds.may_suspect(client, self.now, &self.sorter.tuning.policy)
+    }
+
+    fn too_fast(&self) -> Vec<(usize, f32)> {
+        let (period, tuning) = (self.incident.episode.period(), self.sorter.tuning);
+        // Evidence is counted in sprints, so that those that a ban needs clear the usual bar.
+        let per_sprint = (tuning.script.min_threshold + 2.0) / f32::from(tuning.pace.sprints);
+        let records = self.traffic.roster.records.iter().enumerate();
+        let fast = records.filter(|(_, (client, record))| {
+            record.group.is_none() && pace::is_sure_member(client, record, self.sorter, &self.incident.calm, &period)
+        });
+        fast.map(|(index, (_, record))| (index, per_sprint * f32::from(record.pace.sprints))).collect()
+    }
+
+    fn add_suspects(&self, cohort: &Cohort<'_>, orders: &mut Orders) {
+        let (OpenIncident { episode, holds, calm, .. }, roster) = (self.incident, &self.traffic.roster);
+        let period = episode.period();
+        let test = SuspectTest::new(cohort, self.sorter, &period);
+        if cohort.kind == CohortKind::Unusual {
+            orders.calm_suspected = Some(test.try_on(calm));
+        }
+        let since = if holds.suspected == 0 { period.seconds.start } else { episode.looked.saturating_sub(RETEST_S) };
+        let suspect = |index: usize| {
+            let (client, record) = roster.at(index)?;
+            let is_due = record.last_seen >= since && record.group.is_none() && self.may_suspect(client);
+            Some((index, is_due.then(|| test.log_odds(&record))??))
+        };
+        orders.suspects.par_extend((0..roster.places()).into_par_iter().with_min_len(4096).filter_map(suspect));
+    }
+
+    fn sort_samples(&self, orders: &Orders) -> Vec<Sorted<'a>> {
+        let OpenIncident { episode, belief, bans, holds, .. } = self.incident;
+        let (period, has) = (episode.period(), |kind| belief.cohorts.contains_key(&kind));
+        let sort = |index: usize, client: &Client, record: &Record| {
+            let is_in = |all: &[(usize, f32)]| all.binary_search_by_key(&index, |&(index, _)| index).is_ok();
+            let is_scripted = orders.scripted.binary_search_by_key(&index, |&(index, _)| index).is_ok();
+            let is_new = is_scripted || is_in(&orders.suspects) || is_in(&orders.too_fast);
+            let is_held = is_new || record.group.is_some() || holds.is_suspect(client, self.now);
+            let kind = match bans.botnet(record.group).map(|botnet| botnet.sign) {
+                Some(Sign::Pace) => CohortKind::Fast,
+                Some(Sign::Suspected) if pace::is_fast(record, &self.sorter.tuning.pace) => CohortKind::Fast,
+                Some(Sign::Suspected) => CohortKind::Unusual,
+                Some(_) => CohortKind::Scripted,
+                None if is_scripted => CohortKind::Scripted,
+                None => {
+                    let events = record.events_since(period.calm_until);
+                    self.sorter.kind(record, events.len(), self.sorter.contrast.log_odds(events, Counted::InPresent))
+                }
+            };
+            // A script's unbanned members are known only as unusual clients, or as suspects.
+            let is_of_script = (is_held || kind == CohortKind::Unusual) && !has(kind) && has(CohortKind::Scripted);
+            (if is_of_script { CohortKind::Scripted } else { kind }, is_held)
+        };
+        let since = period.seconds.start.min(episode.looked.saturating_sub(RESHARE_S)).max(episode.surge.onset);
+        let samples =
+            self.traffic.samples.recent.iter().filter(|sample| (since..self.now).contains(&sample.event.time));
+        let mut known = AHashMap::new();
+        let sorted = samples.map(|sample| {
+            let found = self.traffic.roster.find(&sample.client).filter(|_| period.scope.contains(sample.event.host));
+            let sorted =
+                found.map(|(index, one)| *known.entry(index).or_insert_with(|| sort(index, &sample.client, &one)));
+            Sorted { sample, kind: sorted.map(|(kind, _)| kind), is_held: sorted.is_some_and(|(_, is_held)| is_held) }
+        });
+        sorted.collect()
+    }
+
+    fn add_rules(&self, among: Option<&[CohortKind]>, samples: &[Sorted<'_>], orders: &mut Orders) {
+        let (period, tuning) = (self.incident.episode.period(), &self.sorter.tuning.rules);
+        let latest =
+            || samples.iter().filter(|one| one.kind.is_some() && period.seconds.contains(&one.sample.event.time));
+        let is_wanted =
+            |one: &&Sorted<'_>| among.is_none_or(|kinds| one.kind.is_some_and(|kind| kinds.contains(&kind)));
+        let free = || latest().filter(|one| !one.is_held).filter(is_wanted).map(|one| one.sample);
+        let unheld: Vec<_> = free().map(|sample| &sample.text).collect();
+        let all: Vec<_> = latest().map(|one| &one.sample.text).collect();
+        let calm = self.traffic.samples.all().filter(|sample| sample.event.time < period.calm_until);
+        let calm: Vec<_> = calm.filter(|_| !self.incident.calm.is_empty()).map(|sample| &sample.text).collect();
+
+        let rules = self.incident.holds.rules.iter();
+        let (ids, in_force): (Vec<u32>, Vec<Matcher>) =
+            rules.filter_map(|rule| Some((rule.id, rule.selector().compile().ok()?))).unzip();
+        let needed = ids.iter().zip(&in_force).filter(|(_, rule)| rules::weigh(rule, &unheld) > 0.0);
+        orders.needed_rules = needed.map(|(&id, _)| id).collect();
+        if among.is_none() || free().map(|sample| &sample.client).collect::<AHashSet<_>>().len() >= tuning.min_addresses
+        {
+            let excess = rules::weight(&all) * f64::from(period.excess() / period.rate.max(f32::EPSILON));
+            orders.rules = rules::choose(Material { unheld, excess, calm }, &in_force, tuning);
+        }
+    }
+}

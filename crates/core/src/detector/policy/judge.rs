@@ -1,0 +1,59 @@
+//! The judgement on one cohort.
+//!
+//! A suspicion or a rule costs a person a second at a challenge, so it needs only that nothing speaks for people.
+
+use super::bans::is_certain;
+use super::input::{Action, CohortFindings, Findings, Judged, Judgement};
+use crate::detector::cohort::Addresses;
+use crate::detector::evidence::{Finding, Leaning};
+use crate::detector::terms::{CohortKind, Sign, Verdict};
+use crate::detector::tuning::Tuning;
+
+/// A script's group is part of a wider cohort too. Of the two, the one that says more is kept.
+pub fn judge_all(findings: &Findings, tuning: &Tuning) -> Vec<Judged> {
+    let has_wider_cohorts = findings.cohorts.iter().any(|cohort| cohort.script.is_none());
+    let judge = |(place, cohort): (usize, &CohortFindings)| {
+        let (judgement, group) = (judge(cohort, findings.addresses, tuning), cohort.script.map(|script| script.group));
+        // A group was picked for sending much, so its members seem to stay even when they are part of a crowd.
+        let says_more = judgement.action >= Action::Rule && (is_unlike_people(cohort, tuning) || !has_wider_cohorts);
+        let is_kept = group.is_none() || judgement.action == Action::Ban || says_more;
+        is_kept.then_some(Judged { place, group, reported_as: cohort.kind, judgement })
+    };
+    let mut judged: Vec<Judged> = findings.cohorts.iter().enumerate().filter_map(judge).collect();
+
+    let kept: Vec<usize> = judged.iter().filter_map(|one| one.group).collect();
+    for one in judged.iter_mut().filter(|one| one.reported_as == CohortKind::Unusual) {
+        let cohort = &findings.cohorts[one.place];
+        let scripted = cohort.also_scripted.iter().filter(|(groups, _)| groups.iter().any(|one| kept.contains(one)));
+        if scripted.map(|(_, rate)| rate).sum::<f32>() > cohort.rate / 2.0 {
+            one.reported_as = CohortKind::Scripted;
+        }
+    }
+    judged
+}
+
+fn judge(cohort: &CohortFindings, addresses: Addresses, tuning: &Tuning) -> Judgement {
+    let are_people = cohort.found.iter().any(|finding| finding.leaning() == Leaning::People);
+    let (is_certain, is_fast) = (is_certain(cohort, tuning), cohort.kind == CohortKind::Fast);
+    let (verdict, action) = match addresses {
+        _ if cohort.has(Finding::UsualMix) => (Verdict::Crowd, Action::Nothing),
+        // What an address does is the sum of many clients, so nothing is certain and nobody can be named.
+        Addresses::OfProxies => (Verdict::Doubt, Action::Rule),
+        // A CDN's addresses are fast too. Which these are shows within half a minute.
+        Addresses::Unknown if is_fast => (Verdict::Doubt, Action::Rule),
+        Addresses::OfClients if is_certain => (Verdict::Attack, Action::Ban),
+        _ if is_certain || is_unlike_people(cohort, tuning) => (Verdict::Doubt, Action::Suspect),
+        _ if are_people || cohort.has(Finding::Brief) => (Verdict::Crowd, Action::Nothing),
+        _ if cohort.has(Finding::TooEarly) && !is_fast => (Verdict::Doubt, Action::Nothing),
+        _ => (Verdict::Doubt, Action::Suspect),
+    };
+    Judgement { verdict, action }
+}
+
+/// Whether the cohort's script earns suspicion even if its members leave, as bots can.
+fn is_unlike_people(cohort: &CohortFindings, tuning: &Tuning) -> bool {
+    cohort.script.is_some_and(|script| {
+        let is_large_list = script.size >= tuning.policy.app_targets && script.is_even;
+        script.sign == Sign::Replay || (is_large_list && !cohort.has(Finding::TooEarly))
+    })
+}

@@ -1,0 +1,295 @@
+//! The thresholds that decide something, each with its reason. No site needs to change any.
+//!
+//! A name that ends in `_s` is in seconds, a `_share` is from 0 to 1, a `_rate` is in requests a second, and `_errors`
+//! are standard errors. Evidence, weights and log odds are natural logs. Caps, sample sizes and the models' priors stand
+//! beside their code.
+
+/// Declares [`Tuning`] from one line for each threshold, so that its value stands beside its reason.
+macro_rules! thresholds {
+    ($($(#[$about:meta])* $section:ident: $Section:ident { $($(#[$why:meta])* $name:ident: $type:ty = $value:expr,)* })*) => {
+        $($(#[$about])* #[derive(Clone, Copy)] pub struct $Section { $($(#[$why])* pub $name: $type,)* })*
+
+        #[derive(Clone, Copy)]
+        pub struct Tuning { $(pub $section: $Section,)* }
+
+        pub static DEFAULT: Tuning = Tuning { $($section: $Section { $($name: $value,)* },)* };
+
+        /// For each threshold, its name and the default tuning with that one `times` as large.
+        #[cfg(test)]
+        pub fn variations(times: f64) -> Vec<(&'static str, Tuning)> {
+            vec![$($({
+                let mut tuning = DEFAULT;
+                tuning.$section.$name = (DEFAULT.$section.$name as f64 * times) as $type;
+                (concat!(stringify!($section), ".", stringify!($name)), tuning)
+            },)*)*]
+        }
+    };
+}
+
+thresholds! {
+    /// When the load counts as a surge, and when its incident is over.
+    surge: Surge {
+        /// A surge is this many times the usual load. Less is within a site's daily swing.
+        times: f32 = 3.0,
+        /// It is also this many requests more in half a minute, as one visitor can triple a quiet site's load.
+        requests: f32 = 300.0,
+        /// It lasts while the load is this many times the usual, and this many requests more.
+        lasting_times: f32 = 2.0,
+        lasting_requests: f32 = 75.0,
+        /// It began when the load passed this many times the usual.
+        onset_times: f32 = 1.5,
+        /// An incident ends when its load has been ordinary for this long, which outlasts a flood's pauses.
+        quiet_s: u32 = 600,
+        /// A crowd that has lasted this long is the new calm.
+        crowd_settles_s: u32 = 3600,
+        /// After this long, a jump in a crowd's load is a new incident, so that a flood cannot hide in it.
+        crowd_grows_s: u32 = 240,
+        /// A doubtful load that the log began with is taken for the calm after this long, as nothing shows otherwise.
+        unknown_settles_s: u32 = 86_400,
+        /// With no calm past, the usual load is taken to be this share of the peak.
+        peak_share: f32 = 1.0 / 6.0,
+        /// A log may have begun in mid-attack while it is this young and has this rate.
+        cold_start_s: u32 = 360,
+        cold_start_rate: f32 = 15.0,
+    }
+    /// How clients are sorted into cohorts.
+    cohort: Cohort {
+        /// Fast clients are a cohort if they send this share of the excess. Any crowd has a few.
+        fast_share: f32 = 0.5,
+        /// Any other cohort must send this share of the excess to be worth judging.
+        min_share: f32 = 0.15,
+        /// A client is unusual if its requests have this weight on average.
+        unusual_weight: f32 = 0.25,
+        /// A client that was here before is part of the excess only at this many times its earlier pace.
+        sped_up_times: f32 = 2.0,
+    }
+    /// Who is too fast for a person.
+    pace: Pace {
+        /// Nobody clicks this many times a minute. A heavy page or a map comes close, but only for moments.
+        fast_per_minute: f32 = 170.0,
+        /// A pace is kept up if it lasts for this many stretches of 10 s.
+        sprints: u8 = 4,
+        /// A client that sent this many requests in the calm is not banned for its pace: it may be an office or a proxy.
+        calm_requests: usize = 10,
+        /// Nor is one whose requests have less than this weight on average: it is not sending the flood.
+        unlike_weight: f32 = -1.5,
+    }
+    /// Which members of a cohort can be named as suspects.
+    suspects: Suspects {
+        /// The log odds of a suspect's requests, now against the calm: 20 to 1.
+        log_odds: f32 = 3.0,
+        /// They weigh this share of what the typical member's do, so that a long stay does not add up to a suspicion.
+        typical_share: f32 = 0.5,
+        /// Where the requests themselves say nothing, a suspect has sent something in this many stretches of 10 s.
+        persistent_stretches: u8 = 8,
+        /// Clients that were here before the surge are named only if they send this share of their cohort's load.
+        earlier_share: f32 = 0.25,
+    }
+    /// The shape of what a cohort asks for.
+    shape: Shape {
+        /// Visitors ask for popular targets this many times as often as for unpopular ones.
+        favourites_spread: f32 = 4.0,
+        /// Picks from an even list stay under this ratio.
+        flat_spread: f32 = 3.0,
+        /// People come for something, so this share of their requests is for targets that others ask for too.
+        shared_share: f32 = 0.25,
+        /// A list that was copied from a site has this many evenly used folders and kinds of file.
+        mixed_places: f32 = 2.5,
+        /// Among more of the usual visitors, the site's most popular paths keep this much of their share of the load.
+        kept_share: f32 = 0.5,
+        /// An entrance is a page that this share of the members who repeat anything open just once.
+        entrance_share: f32 = 0.6,
+        /// A crowd has come for one thing if this share of it began with the same path.
+        same_start_share: f32 = 0.25,
+        /// A page and its parts are at least this many different targets at once.
+        page_targets: usize = 4,
+        /// Random waits vary by as much as their mean. A timer's, with its jitter, vary by under this share of it.
+        timer_variation: f32 = 0.42,
+    }
+    /// Whether the log's addresses are those of clients or of proxies.
+    addresses: Addresses {
+        /// Proxies carried this share of the calm requests, and now carry this many times the usual load.
+        calm_share: f32 = 0.5,
+        rise_times: f32 = 2.0,
+        /// They are also this share of the calm clients, or send this share of the excess.
+        client_share: f32 = 0.5,
+        excess_share: f32 = 0.25,
+        /// A bystander was silent while the typical busy address sent this many requests, which no proxy is.
+        silent_for_requests: f32 = 10.0,
+        /// This many bystanders show that visitors have addresses of their own.
+        bystanders: usize = 2,
+        /// If there are none after this long, and this many requests from the typical address, all are proxies.
+        patience_s: u32 = 90,
+        patience_requests: u32 = 30,
+    }
+    /// Whether a cohort's members leave, stay, or come only once.
+    presence: Presence {
+        /// Members are watched for this long from their arrival. Some people leave within any minute or so.
+        watch_s: u32 = 72,
+        /// Those that open a page first or have favourites, as people do, get this long before they count as staying.
+        long_watch_s: u32 = 200,
+        /// Half of the members must have been watched. Where they could not be people anyway, this many will do.
+        enough_watched: u32 = 12,
+        /// If too few have been, or the signs are mixed, the answer waits at most this much longer.
+        patience_s: u32 = 80,
+        /// A cohort under this rate does little harm yet. It is given until this many have been watched, or this long.
+        light_rate: f32 = 4.0,
+        light_watched: u32 = 100,
+        light_wait_s: u32 = 1800,
+        /// They are people if this share fell silent, or this share of their activity faded, by this many errors.
+        silent_share: f32 = 0.02,
+        fading_share: f32 = 0.06,
+        certain_errors: f32 = 3.0,
+        /// With no calm past, nobody's arrival is known for sure, so this larger share must fall silent.
+        cold_silent_share: f32 = 0.08,
+        /// From this many errors the signs are mixed, and from this many a longer watch may settle it.
+        likely_errors: f32 = 1.0,
+        begun_errors: f32 = 1.5,
+        /// People cannot be hiding among them if under this share fell silent, even with this many errors added.
+        sure_share: f32 = 0.025,
+        sure_errors: f32 = 2.0,
+        /// This share of people stay for a while, or the smaller one of those who load whole pages. Bots that all
+        /// stop after about as long leave none behind.
+        lingering_share: f32 = 0.2,
+        page_lingering_share: f32 = 0.05,
+        /// There is nobody to name if this share of the activity is gone in the second half of the watch.
+        gone_share: f32 = 0.5,
+        /// A slow swarm's address has been coming for this long, with this long between its requests.
+        returning_s: u32 = 600,
+        returning_gap_s: u32 = 30,
+        /// The ordinary visitors in a cohort are taken to leave this many times as much as in the calm, to be safe.
+        visitors_margin: f32 = 1.5,
+        /// With no calm past, a cohort is taken to hold this many visitors for each client outside it.
+        cold_visitors: f32 = 0.4,
+    }
+    /// Other signs of people.
+    people: People {
+        /// A request is part of the excess from this weight on.
+        excess_weight: f32 = 1.0,
+        /// Of the people whom a link brings, this share go on to the rest of the site, by this many errors.
+        browse_on_share: f32 = 0.04,
+        browse_on_errors: f32 = 3.0,
+        /// Visitors take fewer different steps than they would in no order, by this many errors.
+        ordered_errors: f32 = 1.5,
+    }
+    /// The paper's test: do a group's members repeat one another as often as they repeat themselves?
+    repeats: Repeats {
+        /// Fewer expected repeats than this prove nothing.
+        enough: f64 = 20.0,
+        /// Bots show this share of the expected repeats, less one error. Visitors among the members cost the rest.
+        bot_share: f64 = 0.75,
+        /// People who repeat themselves a lot still show only this share.
+        people_share: f64 = 0.4,
+        /// Bots must explain the repeats this many times better than such people, with at least this many expected.
+        convincing_odds: f64 = 50.0,
+        convincing: f64 = 15.0,
+        /// A message with under this share of its expected repeats is one that each member asks for once.
+        once_each_share: f64 = 0.25,
+        /// Members have targets of their own if they repeat this many times as often as expected.
+        private_times: f64 = 2.0,
+        /// Apps poll a handful of targets, so a dictionary up to this size may be theirs.
+        polled_messages: f64 = 10.0,
+        /// A botnet has this share of its requests for messages that several members send.
+        shared_share: f64 = 0.5,
+        /// A crawler of `?id=N` pages looks like cache busting. It has fewer addresses than this, and under this share
+        /// of its requests are shared with their queries left on.
+        crawler_addresses: f32 = 100.0,
+        with_query_share: f64 = 0.4,
+        /// Members follow an order if they take under this share of the different steps that they would when shuffled.
+        ordered_share: f64 = 0.9,
+        /// One member has from this to this many times its expected repeats, since a dictionary changes as it grows.
+        fewest_times: f64 = 0.5,
+        most_times: f64 = 2.0,
+    }
+    /// When a group that follows a script counts, and who is surely in it.
+    script: Script {
+        /// A client joins a dictionary's group, or a pattern's, with this much evidence.
+        member_evidence: f32 = 2.0,
+        pattern_evidence: f32 = 6.0,
+        /// The least evidence of a sure member: odds of 22,000 to 1.
+        min_threshold: f32 = 10.0,
+        /// Calm clients raise that to at most this, so that a few odd ones, or the attacker's scouts, cannot disarm it.
+        max_threshold: f32 = 20.0,
+        /// Each unit of threshold lets bots live longer, and must spare this share of the calm clients.
+        unit_share: f32 = 0.0004,
+        /// A group is spared if its test would still take this share of the calm clients.
+        max_collateral_share: f32 = 0.01,
+        /// A botnet has at least this many sure members.
+        min_bots: usize = 8,
+        /// Together, new botnets send this share of the load and have this rate. Each sends this share of that.
+        load_share: f32 = 0.2,
+        min_rate: f32 = 2.0,
+        part_share: f32 = 0.04,
+        /// A dictionary up to this size that was in use from the log's start may be a fleet of apps.
+        fleet_messages: f64 = 25.0,
+        /// Many visitors behind one address lose their order, and yield up to this much evidence a request.
+        gateway_evidence: f32 = 0.9,
+        /// A site has fewer such shared addresses than this.
+        gateways: f32 = 150.0,
+        /// A member gains this share of the typical evidence a request, less this many errors for bad luck.
+        typical_share: f32 = 0.6,
+        luck_errors: f32 = 2.0,
+        /// A crawler that wanders over the dictionary has this share of its requests for one kind of file, or waits
+        /// that vary by under this share of their mean.
+        one_kind_share: f32 = 0.85,
+        steady_share: f32 = 0.25,
+        /// A botnet's first members have been banned after this long. If the rest then send under this share of the
+        /// unbanned load, a member needs this much more evidence: in hours, some visitors resemble it by chance.
+        settled_s: u32 = 600,
+        wave_share: f32 = 0.1,
+        latecomer_evidence: f32 = 10.0,
+    }
+    /// Scripts other than a shared dictionary.
+    patterns: Patterns {
+        /// Private dictionaries were learned from the site, so visitors ask for this many of their messages, and this share.
+        public_messages: usize = 15,
+        public_share: f64 = 0.1,
+        /// Walkers fetch the parts of pages in this share of their requests, and this many different ones.
+        parts_share: f64 = 0.17,
+        min_parts: usize = 10,
+        /// They fetch those at once under this share as often as visitors do.
+        prompt_parts_share: f64 = 0.5,
+        /// Three requests are from a recording if this many others sent them, this many times as often as in the calm.
+        copies: u32 = 8,
+        novelty_times: f32 = 6.0,
+        /// A replay copies this many different pauses to the second, which no two people do.
+        min_pauses: usize = 6,
+    }
+    /// Which rules are worth giving.
+    rules: Rules {
+        /// Together they match at most this share of the calm requests.
+        calm_share: f64 = 0.015,
+        /// They are sought while this share of the excess is not held, and each must cover this share of it.
+        unheld_share: f64 = 0.1,
+        min_coverage: f64 = 0.02,
+        /// To touch one share of the calm traffic costs as much as to miss this many shares of the excess.
+        calm_cost: f64 = 10.0,
+        /// A rule is for requests from at least this many addresses. Fewer can be named.
+        min_addresses: usize = 30,
+    }
+    /// From findings to a verdict and measures.
+    policy: Policy {
+        /// An app has up to about this many evenly used targets, so a dictionary as small may be its screens.
+        app_targets: f64 = 15.0,
+        /// A log began in mid-attack if cohorts that earn a measure send this share of its load.
+        cold_start_share: f32 = 0.7,
+        /// Looks in a row that must disagree before a crowd is doubted, and before those who are held are let go.
+        looks_to_doubt: u8 = 6,
+        looks_to_clear: u8 = 3,
+        /// A verdict is revised for this long after the load was last high. By then the last members have been watched.
+        revise_s: u32 = 210,
+        /// A botnet's first bans get this long to work before the rest of its cohort are suspected.
+        banning_s: u32 = 90,
+        /// A rule is wider than a name, so naming gets this long to work first.
+        naming_s: u32 = 40,
+        /// A surge that is over gets rules only if it had this many requests.
+        worth_a_rule: u64 = 2000,
+        /// A suspicion or a rule lapses after this long. In its last seconds, this many, it is renewed if it is needed.
+        hold_s: u32 = 3600,
+        renew_s: u32 = 600,
+        /// The evidence that bans a former bot again: odds of 3,000 to 1, on top of its having been one.
+        returning_evidence: f32 = 8.0,
+        /// No person opens this many challenges in a row and answers none.
+        ignored_challenges: u16 = 36,
+    }
+}

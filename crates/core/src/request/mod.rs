@@ -1,0 +1,75 @@
+//! One request with its traits and its outcome, and the [`Selector`] that picks requests by their traits.
+
+mod selector;
+
+use memchr::memchr;
+
+use crate::Client;
+pub(crate) use selector::Matcher;
+pub use selector::{PatternError, Selector, SelectorSet};
+
+/// One line of an access log. All of it but the time, the client and the outcome is the client's text.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Request<'a> {
+    /// Seconds since 1970 (UTC).
+    pub time: i64,
+    /// Who sent it.
+    pub client: Client,
+    /// The HTTP method.
+    pub method: &'a [u8],
+    /// The path and query.
+    pub target: &'a [u8],
+    /// The virtual host; empty if the log has none.
+    pub host: &'a [u8],
+    /// The user agent. It is free to forge, so it may narrow a rule, and never gets a client banned or spared.
+    pub agent: &'a [u8],
+    /// The response's status; 0 if the log has none. A flood is one whatever the server answers.
+    pub status: u16,
+}
+
+/// A text of a request that a [`Selector`] can match. Snapshots hold these by their order, so add only to the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Trait {
+    /// The HTTP method.
+    Method,
+    /// The path and query, as they were sent.
+    Target,
+    /// The user agent.
+    Agent,
+}
+
+impl Trait {
+    pub(crate) const ALL: [Self; 3] = [Self::Method, Self::Target, Self::Agent];
+
+    /// How much of it a sample keeps.
+    pub(crate) fn kept_bytes(self) -> usize {
+        match self {
+            Self::Method => 16,
+            Self::Target => 512,
+            Self::Agent => 160,
+        }
+    }
+}
+
+impl<'a> Request<'a> {
+    /// A request with no other trait, and no outcome.
+    #[inline]
+    pub fn new(time: i64, client: Client, method: &'a [u8], target: &'a [u8]) -> Self {
+        Self { time, client, method, target, host: b"", agent: b"", status: 0 }
+    }
+
+    /// One of its traits.
+    pub fn text(&self, part: Trait) -> &'a [u8] {
+        match part {
+            Trait::Method => self.method,
+            Trait::Target => self.target,
+            Trait::Agent => self.agent,
+        }
+    }
+
+    pub(crate) fn path(&self) -> &'a [u8] {
+        &self.target[..memchr(b'?', self.target).unwrap_or(self.target.len())]
+    }
+}
