@@ -48,6 +48,9 @@ mod stream;
 
 mod snapshot;
 
+#[cfg(test)]
+mod stage_tests;
+
 use crate::Client;
 use stream::Stream;
 use traffic::event;

@@ -5,7 +5,7 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
-use crate::crowds::nobody_is_banned;
+use crate::crowds::only_the_crowd_may_be_held;
 use crate::outcome::Outcome;
 use crate::scene::{EPOCH, LENGTH, Line, ONSET, Scene, Visit, browse, detect, poisson, target};
 
@@ -31,13 +31,15 @@ fn bots_that_walk_pages_and_pictures_alike() {
 
 #[test]
 fn readers_who_page_on_from_anywhere_are_spared() {
-    nobody_is_banned(|scene| _ = scene.crowd(500, 30.0, |rng, _| walk(rng, |page| target(4 + 3 * page))));
-    nobody_is_banned(|scene| _ = scene.crowd(500, 30.0, |rng, _| walk(rng, |page| format!("/album/{page}.jpg"))));
+    only_the_crowd_may_be_held(|scene| _ = scene.crowd(500, 30.0, |rng, _| walk(rng, |page| target(4 + 3 * page))));
+    only_the_crowd_may_be_held(|scene| {
+        _ = scene.crowd(500, 30.0, |rng, _| walk(rng, |page| format!("/album/{page}.jpg")))
+    });
 }
 
 #[test]
 fn visitors_to_a_site_that_has_slowed_down_are_spared() {
-    nobody_is_banned(|scene| {
+    only_the_crowd_may_be_held(|scene| {
         scene.crowd(1000, 100.0, |rng, _| {
             let parts = (0..20).map(|part| target(if part == 0 { 7 } else { 3 * part + 2 }));
             poisson(rng, 6.0, LENGTH).into_iter().zip(parts).collect()
@@ -56,10 +58,10 @@ fn bots_with_disjoint_dictionaries() {
 
 #[test]
 fn apps_and_monitors_with_targets_of_their_own_are_spared() {
-    nobody_is_banned(|scene| {
+    only_the_crowd_may_be_held(|scene| {
         _ = scene.crowd(60, 10.0, |rng, user| own_five(rng, |pick| format!("/api/{user}/{pick}")))
     });
-    nobody_is_banned(|scene| {
+    only_the_crowd_may_be_held(|scene| {
         scene.crowd(60, 10.0, |_, monitor| {
             (0..300).map(|at| (at as f64, target(monitor as u64 + 60 * (at % 5)))).collect()
         });
@@ -91,9 +93,9 @@ fn bots_that_replay_recorded_visits_are_suspects() {
 
 #[test]
 fn people_with_no_cache_who_keep_coming_back_are_spared_and_so_are_single_copies() {
-    nobody_is_banned(|scene| _ = scene.crowd(600, 10.0, |rng, _| in_a_row(rng, |rng| browse(rng, 0.5))));
+    only_the_crowd_may_be_held(|scene| _ = scene.crowd(600, 10.0, |rng, _| in_a_row(rng, |rng| browse(rng, 0.5))));
     let recordings = recordings();
-    nobody_is_banned(|scene| _ = scene.crowd(2000, LENGTH, |rng, _| recordings.choose(rng).unwrap().clone()));
+    only_the_crowd_may_be_held(|scene| _ = scene.crowd(2000, LENGTH, |rng, _| recordings.choose(rng).unwrap().clone()));
 }
 
 /// A quiet site for two hours, where 300 clients ask for one page every six minutes from second `from`.

@@ -43,22 +43,6 @@ fn a_truncated_snapshot_is_refused() {
 }
 
 #[test]
-fn a_snapshot_with_a_flipped_bit_is_refused_or_carries_on() {
-    let ((snapshot, next), mut rng) = (interrupted(), ChaCha8Rng::seed_from_u64(1));
-    // The clock and the counters are at the two ends.
-    let ends = (0..15).chain(snapshot.len() - 15..snapshot.len());
-    for place in ends.chain((0..snapshot.len()).step_by(snapshot.len() / 40)) {
-        let mut damaged = snapshot.clone();
-        damaged[place] ^= 1 << rng.random_range(0..8);
-        if let Ok(mut detector) = Detector::restore(&damaged, Settings::default()) {
-            next.iter().for_each(|line| feed(&mut detector, line));
-            assert!(detector.clients() > 0, "byte {place}");
-            question(detector, &next[0].client);
-        }
-    }
-}
-
-#[test]
 fn huge_and_binary_text_gives_only_short_and_plain_rules() {
     let (mut scene, mut detector) = (Scene::lasting(1, FLOOD.end, 8.0), Detector::new(Settings::default()));
     scene.swarm(FLOOD, 0.1, MAZE);

@@ -25,6 +25,7 @@ const MAX_SLOTS: u32 = 360;
 
 /// The running counts behind a [`Botnet`].
 #[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct OpenBotnet {
     pub id: u32,
     pub sign: Sign,

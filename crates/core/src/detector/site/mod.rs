@@ -128,7 +128,7 @@ impl Site {
             || (effort != Effort::None && self.with_window(now, is_worthwhile))
     }
 
-    fn with_window<T>(&self, now: u32, work: impl FnOnce(Window<'_>) -> T) -> T {
+    pub fn with_window<T>(&self, now: u32, work: impl FnOnce(Window<'_>) -> T) -> T {
         let botnets = self.incident.iter().flat_map(|incident| &incident.bans.botnets);
         let botnets = botnets.map(|botnet| botnet.known()).collect::<Vec<_>>();
         let Traffic { began, roster, past, .. } = &self.traffic;

@@ -5,11 +5,15 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use serde_bytes::ByteBuf;
+
 use super::{from_v2, v1, v2};
+use crate::Client;
 use crate::detector::Settings;
 use crate::detector::cohort::Addresses;
 use crate::detector::incident::OpenIncident;
 use crate::detector::incident::botnet::OpenBotnet;
+use crate::detector::report::{Swarm, Target};
 use crate::detector::stream::Stream;
 use crate::detector::surge::Surge;
 use crate::detector::surge::history::History;
@@ -17,14 +21,14 @@ use crate::detector::terms::Verdict;
 use crate::detector::traffic::event::HAS_QUERY;
 use crate::detector::traffic::hosts::NO_HOST;
 use crate::detector::traffic::record::BEAT_S;
-use crate::detector::traffic::{SLOT_S, Scope};
+use crate::detector::traffic::{Event, SLOT_S, Scope};
 
 pub fn stream(old: v1::Snapshot, settings: Settings) -> Option<Stream> {
     let names: BTreeMap<u32, &[u8]> = old.names.iter().map(|(print, name)| (*print, &name[..])).collect();
     let recent_samples = samples(&old.records, &names);
     let swarms =
         [&old.throwaways.latest, &old.throwaways.largest].map(|one| Some(swarm(one.as_ref()?, &names, &old.past)));
-    let attacked = old.cases.iter().map(|case| case.earliest_arrival).min();
+    let attacked = old.botnets.iter().map(|(.., botnet)| botnet.earliest_arrival).min();
     let tainted = attacked.map_or(old.tainted.0..old.tainted.1, |since| since..u32::MAX);
     // Where a client is in both, the later one stays.
     let records = old.refused.into_iter().chain(old.records);
@@ -33,7 +37,7 @@ pub fn stream(old: v1::Snapshot, settings: Settings) -> Option<Stream> {
         now: old.now,
         next_decision: old.next_decision,
         last_sweep: old.last_sweep,
-        alarm: old.alarm,
+        trigger: old.trigger,
         held: old.held.into_iter().map(|(_, client, held)| (client, event(held), None)).collect(),
         traffic: v2::Traffic {
             began: old.began,
@@ -51,15 +55,15 @@ pub fn stream(old: v1::Snapshot, settings: Settings) -> Option<Stream> {
             timeline: old.traffic,
             ..v2::Traffic::default()
         },
-        numbered: old.opened,
+        last_number: old.opened,
         swarms,
         ..v2::Snapshot::default()
     };
     let mut stream = from_v2::stream(stored, settings)?;
     replay_load(&mut stream, &tainted);
     if let Some(onset) = attacked {
-        let botnets = from_v2::botnets(old.cases.into_iter().map(case).collect())?;
-        reopen_incident(&mut stream, onset, botnets).bans.pinned = old.witnesses.into();
+        let botnets = from_v2::botnets(old.botnets.into_iter().map(|(id, sign, _, rest)| (id, sign, rest)).collect())?;
+        reopen_incident(&mut stream, onset, botnets).bans.pinned = old.pinned.into();
     }
     Some(stream)
 }
@@ -99,8 +103,8 @@ fn reopen_incident(stream: &mut Stream, onset: u32, botnets: Vec<OpenBotnet>) ->
     incident
 }
 
-fn event(v1::Event { time, target, path, folder, kind, flags }: v1::Event) -> v2::Event {
-    v2::Event { time, target, path, place: folder | if flags & 1 == 1 { HAS_QUERY } else { 0 }, kind, host: NO_HOST }
+fn event(v1::Event { time, target, path, folder, kind, flags }: v1::Event) -> Event {
+    Event { time, target, path, place: folder | if flags & 1 == 1 { HAS_QUERY } else { 0 }, kind, host: NO_HOST }
 }
 
 fn record(old: v1::Record) -> v2::Record {
@@ -115,34 +119,32 @@ fn record(old: v1::Record) -> v2::Record {
         requests: old.requests,
         echoes: old.echoes,
         rank: old.rank,
-        botnet: old.botnet,
-        witness: old.witness,
-        fresh: old.fresh,
+        group: old.botnet,
+        is_pinned: old.witness,
+        has_news: old.fresh,
         ..v2::Record::default()
     }
 }
 
 /// The latest requests whose text is known, so that rules have calm traffic to be tried on.
-fn samples(records: &[(v2::Client, v1::Record)], names: &BTreeMap<u32, &[u8]>) -> Vec<v2::Sample> {
+fn samples(records: &[(Client, v1::Record)], names: &BTreeMap<u32, &[u8]>) -> Vec<v2::Sample> {
     const MOST: usize = 2000;
     let requests =
         || records.iter().flat_map(|(client, record)| record.events.iter().map(move |event| (client, event)));
     let step = requests().count().div_ceil(MOST).max(1);
-    let sample = |(client, event): (&v2::Client, &v1::Event)| {
+    let sample = |(client, event): (&Client, &v1::Event)| {
         // A name is the method, a space, any host, and the target.
         let name = names.get(&event.target)?;
         let (method, rest) = name.split_at(name.iter().position(|&byte| byte == b' ')?);
         let target = &rest[rest.iter().position(|&byte| byte == b'/')?..];
-        let text =
-            v2::Text { method: method.into(), target: target.into(), agent: Box::default(), weight: step as u32 };
-        Some(v2::Sample { client: client.clone(), event: self::event(*event), text })
+        Some((client.clone(), self::event(*event), ([method, target, b""].map(ByteBuf::from), step as u32)))
     };
     let mut samples: Vec<v2::Sample> = requests().step_by(step).filter_map(sample).collect();
-    samples.sort_by_key(|sample| sample.event.time);
+    samples.sort_by_key(|(_, event, _)| event.time);
     samples
 }
 
-fn swarm(old: &v1::Swarm, names: &BTreeMap<u32, &[u8]>, past: &v1::Past) -> v2::Swarm {
+fn swarm(old: &v1::Swarm, names: &BTreeMap<u32, &[u8]>, past: &v1::Past) -> Swarm {
     let (mut calm, mut calm_requests) = (BTreeMap::<u32, f64>::new(), 0.0);
     for event in past.trails.iter().flat_map(|(_, events)| events).filter(|event| event.time < old.onset) {
         *calm.entry(event.path).or_default() += 1.0;
@@ -150,42 +152,15 @@ fn swarm(old: &v1::Swarm, names: &BTreeMap<u32, &[u8]>, past: &v1::Past) -> v2::
     }
     let target = |&(path, requests): &(u32, u64)| {
         let calm_share = calm.get(&path).map_or(0.0, |count| count / calm_requests);
-        Some((String::from_utf8_lossy(names.get(&path)?).into_owned(), requests, calm_share))
+        Some(Target { name: String::from_utf8_lossy(names.get(&path)?).into_owned(), requests, calm_share })
     };
-    let mut targets: Vec<(String, u64, f64)> = old.paths.iter().filter_map(target).collect();
-    targets.sort_by_key(|&(_, requests, _)| std::cmp::Reverse(requests));
-    v2::Swarm {
+    let mut targets: Vec<Target> = old.paths.iter().filter_map(target).collect();
+    targets.sort_by_key(|target| std::cmp::Reverse(target.requests));
+    Swarm {
         onset: old.onset.into(),
         last_seen: old.last_seen.into(),
         clients: old.clients,
         requests: old.requests,
         targets,
-    }
-}
-
-fn case(old: v1::Case) -> v2::Case {
-    v2::Case {
-        id: old.id,
-        onset: old.onset,
-        earliest_arrival: old.earliest_arrival,
-        first_ban: old.first_ban,
-        first_request: old.first_request,
-        last_seen: old.last_seen,
-        clients: old.clients,
-        requests: old.requests,
-        dictionary_size: old.dictionary_size,
-        threshold: old.threshold,
-        sign: old.sign,
-        distinct: old.distinct,
-        halvings: old.halvings,
-        paths: old.paths,
-        agents: old.agents,
-        networks: old.networks,
-        calm_banned: old.calm_banned,
-        calm_clients: old.calm_clients,
-        portrait: old.portrait,
-        portrayed: old.portrayed,
-        before_ban: old.before_ban,
-        after_ban: old.after_ban,
     }
 }

@@ -2,11 +2,12 @@
 
 #![allow(dead_code, reason = "the encoding has no names, so a field must be read even if it is no longer used")]
 
-use std::net::IpAddr;
-
 use serde::Deserialize;
 
-use super::v2::{Alarm, Client, Portrait, Timeline};
+use super::v2::{Botnet, Trigger};
+use crate::Client;
+use crate::detector::terms::Sign;
+use crate::detector::traffic::Timeline;
 
 #[derive(Deserialize)]
 pub struct Snapshot {
@@ -17,7 +18,7 @@ pub struct Snapshot {
     pub next_decision: u32,
     pub last_sweep: u32,
     pub heard: bool,
-    pub alarm: Alarm,
+    pub trigger: Trigger,
     pub records: Vec<(Client, Record)>,
     pub shed: u64,
     pub past: Past,
@@ -27,9 +28,10 @@ pub struct Snapshot {
     /// The start and the end of the latest attack.
     pub tainted: (u32, u32),
     pub traffic: Timeline,
-    pub cases: Vec<Case>,
+    /// The third part is no longer used.
+    pub botnets: Vec<(u32, Sign, Vec<u32>, Botnet)>,
     pub opened: u32,
-    pub witnesses: Vec<(Client, u32)>,
+    pub pinned: Vec<(Client, u32)>,
     pub names: Vec<(u32, Vec<u8>)>,
 }
 
@@ -80,31 +82,4 @@ pub struct Swarm {
     pub clients: u64,
     pub requests: u64,
     pub paths: Vec<(u32, u64)>,
-}
-
-#[derive(Deserialize)]
-pub struct Case {
-    pub id: u32,
-    pub sign: u8,
-    pub script: Vec<u32>,
-    pub onset: u32,
-    pub earliest_arrival: u32,
-    pub first_ban: u32,
-    pub first_request: u32,
-    pub last_seen: u32,
-    pub clients: u64,
-    pub requests: u64,
-    pub distinct: Vec<u32>,
-    pub halvings: u32,
-    pub paths: Vec<(u32, u64)>,
-    pub agents: Vec<(u32, u64)>,
-    pub networks: Vec<(IpAddr, u64)>,
-    pub dictionary_size: f64,
-    pub threshold: f32,
-    pub calm_banned: u32,
-    pub calm_clients: u32,
-    pub portrait: Portrait,
-    pub portrayed: u64,
-    pub before_ban: Timeline,
-    pub after_ban: Timeline,
 }

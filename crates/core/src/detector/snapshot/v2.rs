@@ -1,67 +1,65 @@
-//! Version 2 of the snapshot. It is only read.
+//! Version 2 of the snapshot, in postcard's encoding, which has no names. It is only read.
+//!
+//! A struct's fields are named as the detector's are, which is how they are carried over. A tuple is carried over by
+//! the order of its parts. Public types are used as they are, since their encoding may not change.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
-/// A client's encoding is public, and so is fixed already.
-pub use crate::Client;
+use crate::Client;
 use crate::detector::cohort::Addresses;
-use crate::detector::policy::Action;
-use crate::detector::terms::{CohortKind, Sign, Verdict};
+use crate::detector::evidence::Finding;
+use crate::detector::policy::Judgement;
+use crate::detector::report::{Portrait, Swarm};
+use crate::detector::terms::{CohortKind, Collateral, Sign, Verdict};
+use crate::detector::traffic::{Event, Timeline};
 
-/// A value of each of these types is stored as its place here.
-pub const SIGNS: [Sign; 7] =
-    [Sign::Dictionary, Sign::PrivateDictionaries, Sign::Walk, Sign::Replay, Sign::Refused, Sign::Pace, Sign::Suspected];
-pub const VERDICTS: [Verdict; 3] = [Verdict::Crowd, Verdict::Doubt, Verdict::Attack];
-pub const ACTIONS: [Action; 4] = [Action::Nothing, Action::Rule, Action::Suspect, Action::Ban];
-pub const ADDRESSES: [Addresses; 3] = [Addresses::OfClients, Addresses::OfProxies, Addresses::Unknown];
-pub const KINDS: [CohortKind; 4] = [CohortKind::Fast, CohortKind::Scripted, CohortKind::Unusual, CohortKind::Ordinary];
+/// Five scales, each with its recent and its calm slots, and the accepted rate.
+pub type History = ([[Vec<(u32, u32)>; 2]; 5], f32);
+/// Two gauges, the slots, the seconds of alert, and the requests since the last fit.
+pub type Trigger = ([(f32, [f32; 3], f32, f32); 2], u32, u32, u64);
+/// The method, the target and the agent, and the weight.
+pub type Text = ([ByteBuf; 3], u32);
+pub type Sample = (Client, Event, Text);
+pub type Trails = Vec<(Client, Vec<Event>)>;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Deserialize)]
 pub struct Snapshot {
     pub seed: u64,
     pub now: Option<u32>,
-    /// The lines whose time is still in doubt.
     pub held: Vec<(Client, Event, Option<Text>)>,
     pub next_decision: u32,
     pub last_sweep: u32,
     pub traffic: Traffic,
-    pub load: Load,
-    pub alarm: Alarm,
+    /// The present slot by host, the whole log's history, and each host's.
+    pub load: (BTreeMap<u8, u32>, History, BTreeMap<u8, History>),
+    pub trigger: Trigger,
     pub incident: Option<Incident>,
-    pub cases: Vec<Case>,
-    pub witnesses: Vec<(Client, u32)>,
-    pub numbered: u32,
-    pub rules_numbered: u32,
+    pub botnets: Vec<(u32, Sign, Botnet)>,
+    pub pinned: Vec<(Client, u32)>,
+    pub last_number: u32,
+    pub last_rule: u32,
     /// The latest, and the largest before it.
     pub swarms: [Option<Swarm>; 2],
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Deserialize)]
 pub struct Traffic {
     pub began: Option<u32>,
     pub records: Vec<(Client, Record)>,
     pub shed: u64,
     pub complete_since: u32,
-    pub past: Vec<(Client, Vec<Event>)>,
+    pub past: Trails,
     pub evictions: u64,
     pub recent_samples: Vec<Sample>,
     pub calm_samples: Vec<Sample>,
-    pub stride: Stride,
-    pub hosts: Vec<Option<Host>>,
+    pub stride: (u32, u32, u32, u64),
+    pub hosts: Vec<Option<(ByteBuf, u32, Timeline)>>,
     pub names: Vec<(u32, Vec<u8>)>,
     pub timeline: Timeline,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Event {
-    pub time: u32,
-    pub target: u32,
-    pub path: u32,
-    pub place: u16,
-    pub kind: u8,
-    pub host: u8,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -75,95 +73,18 @@ pub struct Record {
     pub echoes: u32,
     pub beats: u64,
     pub entrance: u32,
-    pub pace_began: u32,
-    pub pace_total: u32,
-    pub pace_since: u32,
-    /// Requests, seconds, sprints and stretches.
-    pub pace: [u8; 4],
+    pub pace: (u32, u32, u32, u8, u8, u8, u8),
     pub rank: u32,
-    pub botnet: Option<u32>,
-    pub witness: bool,
-    pub fresh: bool,
+    pub group: Option<u32>,
+    pub is_pinned: bool,
+    pub has_news: bool,
     pub suspect_until: u32,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Sample {
-    pub client: Client,
-    pub event: Event,
-    pub text: Text,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Text {
-    pub method: Box<[u8]>,
-    pub target: Box<[u8]>,
-    pub agent: Box<[u8]>,
-    pub weight: u32,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub struct Stride {
-    pub length: u32,
-    pub skip: u32,
-    pub taken: u32,
-    pub drawn: u64,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Host {
-    pub name: Box<[u8]>,
-    pub last_seen: u32,
-    pub timeline: Timeline,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub struct Timeline {
-    pub width: u32,
-    pub buckets: Vec<(u32, u64)>,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub struct Load {
-    pub filling: Vec<(u8, u32)>,
-    pub whole: History,
-    pub hosts: Vec<(u8, History)>,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub struct History {
-    pub scales: [Scale; 5],
-    pub accepted: f32,
-}
-
-/// Each slot is its start and its requests.
-#[derive(Default, Serialize, Deserialize)]
-pub struct Scale {
-    pub recent: Vec<(u32, u32)>,
-    pub calm: Vec<(u32, u32)>,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub struct Alarm {
-    pub clients: Gauge,
-    pub requests: Gauge,
-    pub slots: u32,
-    pub alert_for_s: u32,
-    pub unexamined: u64,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub struct Gauge {
-    pub count: f32,
-    pub recent: [f32; 3],
-    pub usual: f32,
-    pub variance: f32,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Incident {
     pub id: u32,
-    pub verdict: u8,
+    pub verdict: Verdict,
     pub dissent: u8,
     pub is_overruled: bool,
     /// `None` for the whole log.
@@ -172,8 +93,8 @@ pub struct Incident {
     pub usual: Option<f32>,
     pub scale: u8,
     pub has_surged: bool,
-    pub calm: Vec<(Client, Vec<Event>)>,
-    pub sight: u8,
+    pub calm: Trails,
+    pub addresses: Addresses,
     pub noticed: u32,
     pub last_high: u32,
     pub rate: f32,
@@ -187,40 +108,13 @@ pub struct Incident {
     pub botnets: Vec<u32>,
     pub bans: u64,
     pub suspects: u64,
-    pub calm_suspected: u32,
-    pub calm_clients: u32,
+    pub calm_suspected: Collateral,
     pub rules: Vec<Rule>,
     pub carriers: Vec<Client>,
 }
 
-#[derive(Serialize, Deserialize)]
-pub struct Cohort {
-    pub kind: u8,
-    pub verdict: u8,
-    pub earned: u8,
-    pub findings: Vec<Finding>,
-    pub clients: u64,
-    pub load: Timeline,
-    pub targets: Vec<(String, f64)>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub enum Finding {
-    Pace(f64),
-    Dictionary(f64),
-    PrivateDictionaries,
-    Walk,
-    Replay,
-    Stay,
-    ComeOnce,
-    Leave(f64),
-    BrowseOn(f64),
-    Entrance,
-    UsualMix,
-    CarriesVisitors,
-    TooEarly,
-    Brief,
-}
+/// The last part has its clients, its load and its targets.
+pub type Cohort = (CohortKind, Judgement, Vec<Finding>, (u64, Timeline, Vec<(String, f64)>));
 
 #[derive(Serialize, Deserialize)]
 pub struct Rule {
@@ -237,9 +131,7 @@ pub struct Rule {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Case {
-    pub id: u32,
-    pub sign: u8,
+pub struct Botnet {
     pub onset: u32,
     pub earliest_arrival: u32,
     pub first_ban: u32,
@@ -247,44 +139,15 @@ pub struct Case {
     pub last_seen: u32,
     pub clients: u64,
     pub requests: u64,
-    pub distinct: Vec<u32>,
-    pub halvings: u32,
-    pub paths: Vec<(u32, u64)>,
-    pub agents: Vec<(u32, u64)>,
-    pub networks: Vec<(IpAddr, u64)>,
+    pub distinct: (Vec<u32>, u32),
+    pub paths: BTreeMap<u32, u64>,
+    pub agents: BTreeMap<u32, u64>,
+    pub networks: BTreeMap<IpAddr, u64>,
     pub dictionary_size: f64,
     pub threshold: f32,
-    pub calm_banned: u32,
-    pub calm_clients: u32,
+    pub collateral: Collateral,
     pub portrait: Portrait,
     pub portrayed: u64,
     pub before_ban: Timeline,
     pub after_ban: Timeline,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Portrait {
-    pub at: i64,
-    pub bots: Vec<Innovation>,
-    pub visitors: Vec<Innovation>,
-    pub evidence: Vec<(i32, u32)>,
-    pub calm_evidence: Vec<(i32, u32)>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Innovation {
-    pub requests: u32,
-    pub distinct: u32,
-    pub independent: u32,
-    pub one_dictionary: f32,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Swarm {
-    pub onset: i64,
-    pub last_seen: i64,
-    pub clients: u64,
-    pub requests: u64,
-    /// Each one's name, requests and share of the calm.
-    pub targets: Vec<(String, u64, f64)>,
 }

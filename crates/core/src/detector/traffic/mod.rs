@@ -2,7 +2,6 @@
 //!
 //! Nothing here judges anyone, or knows why a client is set aside. Every table has a cap, since the attacker chooses what goes into it.
 
-mod client_table;
 pub mod clock;
 pub mod event;
 pub mod hosts;

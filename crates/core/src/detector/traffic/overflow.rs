@@ -4,10 +4,10 @@
 //! client that sends more moves to the roster's main table.
 
 use ahash::RandomState;
-use indexmap::IndexSet;
+use indexmap::map::raw_entry_v1::RawEntryApiV1;
+use indexmap::{IndexMap, IndexSet};
 
 use super::WINDOW_S;
-use super::client_table::ClientTable;
 use super::event::Event;
 use super::record::{Record, Sender};
 use crate::Client;
@@ -55,9 +55,11 @@ pub enum Added {
     Refused(Option<Record>),
 }
 
+type Shard = IndexMap<Client, Packed, RandomState>;
+
 #[derive(Default)]
 pub struct Overflow {
-    shards: [ClientTable<Packed>; SHARDS],
+    shards: [Shard; SHARDS],
     /// Events with no time, each with a number.
     messages: IndexSet<Event, RandomState>,
     pub len: usize,
@@ -66,16 +68,16 @@ pub struct Overflow {
 }
 
 impl Overflow {
-    fn shard(&self, rank: u32) -> &ClientTable<Packed> {
+    fn shard(&self, rank: u32) -> &Shard {
         &self.shards[rank as usize % SHARDS]
     }
 
     /// As [`super::Roster::warm`], for clients with their ranks.
     pub fn warm<'a>(&self, clients: impl Iterator<Item = (&'a Client, u32)>) {
         let sharded = clients.map(|(client, rank)| (self.shard(rank), client));
-        let hashed: Vec<_> = sharded.map(|(shard, client)| (shard, shard.hash(client))).collect();
+        let hashed: Vec<_> = sharded.map(|(shard, client)| (shard, shard.hasher().hash_one(client))).collect();
         let found: Vec<_> =
-            hashed.iter().filter_map(|&(shard, hash)| shard.entries().get(shard.guess(hash)?)).collect();
+            hashed.iter().filter_map(|&(shard, hash)| shard.raw_entry_v1().from_hash(hash, |_| true)).collect();
         for (client, packed) in found {
             std::hint::black_box((client.network().is_some(), packed.activity()));
         }
@@ -85,16 +87,16 @@ impl Overflow {
     pub fn add(&mut self, client: &Client, rank: u32, event: Event, may_enter: impl FnOnce() -> bool) -> Added {
         let Self { shards, messages, .. } = self;
         let shard = &mut shards[rank as usize % SHARDS];
-        let Some(place) = shard.place_of(client) else {
+        let Some(packed) = shard.get_mut(client) else {
             let mut trail = Trail { first_seen: event.time, ..Trail::default() };
             let Some(sender) = may_enter().then(|| append(&mut trail, event, messages)).flatten() else {
                 return Added::Refused(None);
             };
-            shard.push(client.clone(), Packed::Tracked(trail));
-            (self.len, self.width) = (self.len + 1, self.width.max(shard.entries().len()));
+            shard.insert(client.clone(), Packed::Tracked(trail));
+            (self.len, self.width) = (self.len + 1, self.width.max(shard.len()));
             return Added::Kept(sender);
         };
-        let sender = match shard.value_mut(place) {
+        let sender = match packed {
             Packed::Tracked(trail) => append(trail, event, messages),
             Packed::SetAside { group, arrived, last_seen } => {
                 let seen_before = std::mem::replace(last_seen, event.time.max(*last_seen));
@@ -116,17 +118,17 @@ impl Overflow {
     }
 
     pub fn place_of(&self, client: &Client, rank: u32) -> Option<usize> {
-        Some(rank as usize % SHARDS * self.width + self.shard(rank).place_of(client)?)
+        Some(rank as usize % SHARDS * self.width + self.shard(rank).get_index_of(client)?)
     }
 
     pub fn at(&self, place: usize, seed: u64) -> Option<(&Client, Record)> {
-        let (client, packed) = self.shards.get(place.checked_div(self.width)?)?.entries().get(place % self.width)?;
+        let (client, packed) = self.shards.get(place.checked_div(self.width)?)?.get_index(place % self.width)?;
         Some((client, unpack(packed, client.rank(seed), &self.messages)))
     }
 
     /// Drops the requests of `record`, which was unpacked from `place`.
     pub fn set_aside(&mut self, place: usize, record: &Record, group: u32) {
-        *self.shards[place / self.width].value_mut(place % self.width) =
+        self.shards[place / self.width][place % self.width] =
             Packed::SetAside { group, arrived: record.arrived, last_seen: record.last_seen };
     }
 
@@ -136,7 +138,7 @@ impl Overflow {
 
     /// Each client, with its number of requests that are kept and the time of its last.
     pub fn activity(&self) -> impl Iterator<Item = (&Client, usize, u32)> {
-        self.shards.iter().flat_map(ClientTable::entries).map(|(client, packed)| {
+        self.shards.iter().flatten().map(|(client, packed)| {
             let (length, last_seen) = packed.activity();
             (client, length, last_seen)
         })
@@ -176,7 +178,7 @@ impl Overflow {
 
     fn retain(&mut self, mut keep: impl FnMut(&Client, &mut Packed) -> bool) {
         self.shards.iter_mut().for_each(|shard| shard.retain(&mut keep));
-        let lengths = || self.shards.iter().map(|shard| shard.entries().len());
+        let lengths = || self.shards.iter().map(|shard| shard.len());
         (self.len, self.width) = (lengths().sum(), lengths().max().unwrap_or(0));
         if self.len == 0 {
             *self = Self::default();
@@ -184,7 +186,7 @@ impl Overflow {
     }
 
     fn trails(&mut self) -> impl Iterator<Item = &mut Trail> {
-        let all = self.shards.iter_mut().flat_map(ClientTable::values_mut);
+        let all = self.shards.iter_mut().flat_map(Shard::values_mut);
         all.filter_map(|packed| if let Packed::Tracked(trail) = packed { Some(trail) } else { None })
     }
 }
