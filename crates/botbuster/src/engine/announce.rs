@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use crate::incident::{Botnet, Incident};
+use crate::incident::{Botnet, Incident, IncidentExt};
 use crate::render::{json, words};
 use crate::state::Store;
 use crate::text::tell;

@@ -238,9 +238,9 @@ impl Engine {
     fn pass_news(&mut self) -> Option<Incident> {
         let (incidents, botnets) = (self.detector.incidents(), self.detector.botnets());
         let changed: Vec<Incident> =
-            incidents.iter().filter(|one| self.incidents.may_have_changed(one.id)).map(Incident::from).collect();
+            incidents.iter().filter(|one| self.incidents.may_have_changed(one.id)).cloned().collect();
         let changed_botnets: Vec<Botnet> =
-            botnets.iter().filter(|one| self.botnets.may_have_changed(one.id)).map(Botnet::from).collect();
+            botnets.iter().filter(|one| self.botnets.may_have_changed(one.id)).cloned().collect();
         let incidents_differ = self.incidents.update(changed.iter().map(|one| (one.id, one.ended)));
         let botnets_differ = self.botnets.update(changed_botnets.iter().map(|one| (one.id, one.ended)));
         if incidents_differ || botnets_differ {
@@ -263,7 +263,7 @@ impl Engine {
         let (now, traffic) = (self.detector.now(), self.detector.traffic());
         let mut status = self.service.status();
         status.learning = traffic.buckets().next().zip(now).is_none_or(|((first, _), now)| now - first < LEARNING_S);
-        status.traffic = Series::new(traffic, now.unwrap_or(0) - TRAFFIC_S, usize::MAX);
+        status.traffic = Series::since(traffic, now.unwrap_or(0) - TRAFFIC_S);
         if status.shed == 0 && self.detector.shed() > 0 {
             warn("there are more clients at once than --max-clients allows, so the least active are forgotten early");
         }

@@ -67,7 +67,8 @@ impl Numbers {
         botnets.sort_unstable();
         botnets.dedup();
         incident.rules.iter_mut().for_each(|rule| renumber(rule, id));
-        Ok(Some(Incident { id, botnets, ..incident }))
+        (incident.id, incident.botnets) = (id, botnets);
+        Ok(Some(incident))
     }
 }
 

@@ -87,9 +87,9 @@ impl Share {
             }
         }
         let numbered = self.botnets.extract_if(.., |&own, _| self.leads && self.numbers.get(own).is_some());
-        for (own, (_, botnet)) in numbered {
+        for (own, (_, mut botnet)) in numbered {
             let Some(number) = self.numbers.get(own) else { continue };
-            let botnet = Botnet { id: number.id, ..botnet };
+            botnet.id = number.id;
             // Stored first, it is no news that it began.
             if number.is_inherited && store.botnet(number.id)?.is_none() {
                 store.put_botnet(&botnet)?;
@@ -102,8 +102,9 @@ impl Share {
     /// The stored incident, ended, if it was left open by a worker that has gone. `now` is the log's.
     pub fn abandoned(&self, present: Option<&Incident>, now: Option<i64>) -> Option<Incident> {
         let is_stale = |incident: &&Incident| now.is_some_and(|now| now > incident.last_seen + STALE_S);
-        let abandoned = present.filter(|_| self.leads && self.present.is_none()).filter(is_stale);
-        abandoned.map(|incident| Incident { ended: true, ..incident.clone() })
+        let mut abandoned = present.filter(|_| self.leads && self.present.is_none()).filter(is_stale)?.clone();
+        abandoned.ended = true;
+        Some(abandoned)
     }
 
     /// Returns this worker's part of `job`, under the fleet's numbers, and withholds the rest.

@@ -17,7 +17,7 @@ pub fn botnet(botnet: &Botnet) -> Value {
         "last_seen": timestamp(botnet.last_seen),
         "ended": botnet.ended,
         "clients": botnet.clients,
-        "requests": botnet.requests,
+        "requests": botnet.counts.requests,
         "share": botnet.share,
         "targets": Value::from_iter(targets),
     })
@@ -63,7 +63,7 @@ pub fn incident(incident: &Incident) -> Value {
         "bans": incident.bans,
         "suspects": incident.suspects,
         "rules": Vec::from_iter(incident.rules.iter().map(PublicRule::from)),
-        "carriers": incident.carriers,
+        "carriers": Vec::from_iter(incident.carriers.iter().map(ToString::to_string)),
     })
 }
 

@@ -11,6 +11,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Refusal, Shared, Site};
+use crate::incident::IncidentExt;
 use crate::render::{self, events::PublicRule};
 use crate::state::{Entry, OwnRule, Suspicion};
 use crate::text::{now, seconds_in, timestamp};

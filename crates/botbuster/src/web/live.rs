@@ -8,7 +8,7 @@ use botbuster_core::detector::Rule;
 
 use super::Site;
 use super::strain::ApplicationPart;
-use crate::incident::{Condition, Incident};
+use crate::incident::{Condition, Incident, IncidentExt};
 use crate::render::pages::{self, Chart, Facts, StoryPart};
 use crate::render::{rate_limit, words};
 use crate::state::fleet::FleetView;

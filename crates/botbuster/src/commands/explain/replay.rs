@@ -6,7 +6,6 @@ use botbuster_core::detector::{Ban, Decision, Detector, Involvement, Request, St
 
 use super::Args;
 use super::holds::Holds;
-use crate::incident::{Botnet, Incident};
 use crate::input::{self, Reading};
 use crate::policy::{self, Exemption, Exemptions};
 use crate::render::{Explanation, words};
@@ -122,8 +121,8 @@ impl Replay {
         let details = &mut explanation.details;
         details.push(format!("It sent {}, from {} to {}.", counted(requests, "request"), moment(first), moment(last)));
         if let Some(ban) = &self.ban {
-            let botnet = self.detector.botnets().iter().find(|botnet| botnet.id == ban.botnet).map(Botnet::from);
-            return explanation.with_evidence(ban.into(), botnet.as_ref());
+            let botnets = self.detector.botnets();
+            return explanation.with_evidence(ban.into(), botnets.iter().find(|botnet| botnet.id == ban.botnet));
         }
         if let Some(rule) = &self.holds.rule {
             let (matched, patterns) = (grouped(self.holds.matched), words::rule_patterns(rule));
@@ -132,8 +131,8 @@ impl Replay {
         match &self.involvement {
             Some(involvement) => {
                 let incidents = self.detector.incidents();
-                let incident = incidents.iter().find(|one| one.id == involvement.incident).map(Incident::from);
-                details.extend(words::involvement(involvement, incident.as_ref()));
+                let incident = incidents.iter().find(|one| one.id == involvement.incident);
+                details.extend(words::involvement(involvement, incident));
             }
             None if self.holds.incident().is_none() => details.push("It had no part in any incident.".into()),
             None => {}

@@ -20,7 +20,7 @@ use anyhow::{Context, Result};
 use botbuster_core::detector::{self, Decision, Detector, Verdict};
 
 use crate::commands::flags::Output;
-use crate::incident::{Botnet, Incident, Series};
+use crate::incident::{Incident, IncidentExt, Series};
 use crate::input;
 use crate::policy::{self, Exemptions};
 use crate::render::rate_limit::RateLimits;
@@ -142,12 +142,11 @@ fn find(args: &Args, report_data: &mut Option<ReportData>, out: &mut impl Write)
     reading.check_any()?;
     step(None)?;
 
-    let with_rules = |incident: &detector::Incident| Incident { rules: holds.rules_of(incident.id), ..incident.into() };
-    let mut incidents: Vec<Incident> = detector.incidents().iter().map(with_rules).collect();
+    let mut incidents = detector.incidents();
+    incidents.iter_mut().for_each(|incident| incident.rules = holds.rules_of(incident.id));
     incidents.sort_by_key(|incident| Reverse(incident.gravity()));
-    let mut botnets: Vec<Botnet> = detector.botnets().iter().map(Botnet::from).collect();
+    let mut botnets = detector.botnets();
     botnets.sort_by_key(|botnet| Reverse(botnet.clients));
-    let whole = |timeline| Series::new(timeline, 0, usize::MAX);
     Ok(Findings {
         reading,
         span: totals.span(),
@@ -157,8 +156,8 @@ fn find(args: &Args, report_data: &mut Option<ReportData>, out: &mut impl Write)
         ban_list,
         incidents,
         botnets,
-        traffic: whole(detector.traffic()),
-        hosts: detector.traffic_by_host().into_iter().map(|(host, timeline)| (host, whole(timeline))).collect(),
+        traffic: Series::whole(detector.traffic()),
+        hosts: detector.traffic_by_host().into_iter().map(|(host, timeline)| (host, Series::whole(timeline))).collect(),
         shed: detector.shed(),
         is_paper: windows.is_some(),
         largest_set: windows.and_then(|windows| windows.largest),

@@ -11,7 +11,7 @@ use super::counts::Counts;
 use super::findings::Findings;
 use super::records::Record;
 use super::rerun::Rerun;
-use crate::incident::{Botnet, Incident};
+use crate::incident::{Botnet, Incident, IncidentExt};
 use crate::render::pages::{self, BotnetPart, Chart, Ranking, StoryPart};
 use crate::render::words::{self, Opening};
 use crate::text::{grouped, timestamp};
@@ -104,7 +104,7 @@ pub fn render(
         traffic: traffic(findings),
         has_estimates: !findings.incidents.is_empty(),
         stories: told.into_iter().map(StoryPart::from).collect(),
-        other_incidents: rest.iter().take(INCIDENTS_LISTED).map(|incident| words::brief(incident)).collect(),
+        other_incidents: rest.iter().take(INCIDENTS_LISTED).map(|incident| words::one_line(incident)).collect(),
         incidents_left_out: rest.len().saturating_sub(INCIDENTS_LISTED),
         answers,
         without_answer: answers::without_answer(findings).filter(|_| answers.is_empty()),

@@ -63,7 +63,7 @@ fn list(rest: &[&Incident], out: &mut impl Write) -> io::Result<()> {
     }
     writeln!(out, "\nAlso in the log")?;
     let (crowds, floods): (Vec<&Incident>, Vec<&Incident>) = rest.iter().partition(|one| one.verdict == Verdict::Crowd);
-    floods.iter().take(INCIDENTS_LISTED).try_for_each(|flood| paragraph("  ", &words::brief(flood), out))?;
+    floods.iter().take(INCIDENTS_LISTED).try_for_each(|flood| paragraph("  ", &words::one_line(flood), out))?;
     if let unlisted @ 1.. = floods.len().saturating_sub(INCIDENTS_LISTED) {
         writeln!(out, "  {}, which --output events lists.", counted(unlisted as u64, "lesser incident"))?;
     }

@@ -56,11 +56,11 @@ impl Axis {
         };
         match self {
             Self::Linear(low, high) => {
-                multiples(low, high, round_step((high - low) / 6.0)).map(|value| (value, brief(value))).collect()
+                multiples(low, high, round_step((high - low) / 6.0)).map(|value| (value, short_number(value))).collect()
             }
             Self::Log(high) => (0..=high.max(10.0).log10() as i32)
                 .map(|power| 10_f64.powi(power))
-                .map(|value| (value, brief(value)))
+                .map(|value| (value, short_number(value)))
                 .collect(),
             Self::Time(start, end) => {
                 let rough = (end - start) / 5;
@@ -81,7 +81,7 @@ fn round_step(least: f64) -> f64 {
     [1.0, 2.0, 5.0].into_iter().map(|factor| factor * power).find(|&step| step >= least).unwrap_or(10.0 * power)
 }
 
-fn brief(value: f64) -> String {
+fn short_number(value: f64) -> String {
     let (scaled, unit) = match value {
         1e6.. => (value / 1e6, "M"),
         1e4.. => (value / 1e3, "k"),

@@ -4,10 +4,10 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use botbuster_core::detector::{CohortKind, Verdict};
+use botbuster_core::detector::{CohortKind, Timeline, Verdict};
 
 use super::chart::{Axis, Chart, steps};
-use crate::incident::{Botnet, Incident, Series};
+use crate::incident::{Botnet, Cohort, Incident, Series};
 use crate::render::words;
 use crate::text::{shortened, timestamp};
 
@@ -22,16 +22,22 @@ const ROUNDING: f64 = 1e-9;
 pub fn by_cohort(all: &Series, incidents: &[Incident], unapplied: &[Botnet], period: Range<i64>) -> Chart {
     let is_shown = |onset, last_seen| last_seen >= period.start && onset < period.end;
     let incidents: Vec<&Incident> = incidents.iter().filter(|one| is_shown(one.onset, one.last_seen)).collect();
-    let stopped: Vec<&Series> =
-        unapplied.iter().filter(|one| is_shown(one.onset, one.last_seen)).map(|botnet| &botnet.after_ban).collect();
-    let cohorts = || incidents.iter().flat_map(|incident| &incident.cohorts);
-    let columns = Columns::new(&period, cohorts().map(|cohort| &cohort.load).chain(stopped.clone()).chain([all]));
+    // A report draws an incident as coarsely as the dashboard draws it from the store.
+    let coarse = |timeline: &Timeline| Series::whole(&timeline.coarse());
+    let stopped: Vec<Series> = unapplied
+        .iter()
+        .filter(|one| is_shown(one.onset, one.last_seen))
+        .map(|botnet| coarse(&botnet.after_ban))
+        .collect();
+    let cohorts: Vec<(&Cohort, Series)> =
+        incidents.iter().flat_map(|incident| &incident.cohorts).map(|cohort| (cohort, coarse(&cohort.load))).collect();
+    let columns = Columns::new(&period, cohorts.iter().map(|(_, load)| load).chain(&stopped).chain([all]));
 
     // Crowds of every kind are one layer.
     let mut loads: BTreeMap<(Reverse<Verdict>, Option<CohortKind>), Vec<&Series>> = BTreeMap::new();
-    for cohort in cohorts() {
+    for (cohort, load) in &cohorts {
         let kind = Some(cohort.kind).filter(|_| cohort.verdict > Verdict::Crowd);
-        loads.entry((Reverse(cohort.verdict), kind)).or_default().push(&cohort.load);
+        loads.entry((Reverse(cohort.verdict), kind)).or_default().push(load);
     }
     let layer = |((Reverse(verdict), kind), loads): ((_, Option<CohortKind>), Vec<&Series>)| {
         let name = kind.map_or("Crowd".into(), |kind| {
@@ -43,7 +49,7 @@ pub fn by_cohort(all: &Series, incidents: &[Incident], unapplied: &[Botnet], per
     let total = columns.rates([all]);
     let mut chart = columns.stack(&total, layers, if incidents.is_empty() { "All requests" } else { "Other requests" });
     if !stopped.is_empty() {
-        chart.draw("Load left if the bans are applied", "line", columns.tops(&less(&total, &columns.rates(stopped))));
+        chart.draw("Load left if the bans are applied", "line", columns.tops(&less(&total, &columns.rates(&stopped))));
     }
     if let Some(gravest) = incidents.first() {
         for (time, label) in [(gravest.onset, "begins"), (gravest.noticed, "noticed")] {

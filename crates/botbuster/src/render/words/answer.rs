@@ -2,7 +2,7 @@
 
 use botbuster_core::detector::{Collateral, Rule, Sign};
 
-use crate::incident::{Botnet, Incident};
+use crate::incident::{Botnet, Incident, IncidentExt};
 use crate::policy::holds::is_by_hand;
 use crate::text::{about_percent, counted, listed, percent};
 
@@ -23,9 +23,9 @@ pub fn out_of_nginx(file: &str) -> String {
 pub fn ban_cost(botnets: &[Botnet]) -> Vec<String> {
     let has = |sign| botnets.iter().any(|botnet| botnet.sign == sign);
     let tried = botnets.iter().find(|botnet| !matches!(botnet.sign, Sign::Pace | Sign::Suspected | Sign::Refused));
-    let trial = tried.map(|botnet| match botnet.calm_clients {
+    let trial = tried.map(|botnet| match botnet.collateral.clients {
         0 => "The log has too few calm clients to try the test for bots on, so a stricter one was used.".into(),
-        clients => calm_trial("bots", botnet.calm_banned, clients),
+        clients => calm_trial("bots", botnet.collateral.banned, clients),
     });
     let pace = has(Sign::Pace).then(|| {
         "Bans for pace have no estimate of harm. If a monitor or an office of yours sends that fast, name it with --allow."

@@ -26,7 +26,7 @@ pub fn botnet_found(botnet: &Botnet) -> String {
 
 pub fn effect_of_bans(botnets: &[Botnet]) -> Option<String> {
     let stopped: u64 = botnets.iter().map(|botnet| botnet.after_ban.total()).sum();
-    let sent: u64 = botnets.iter().map(|botnet| botnet.requests).sum();
+    let sent: u64 = botnets.iter().map(|botnet| botnet.counts.requests).sum();
     (sent > 0).then(|| {
         format!(
             "Their members sent about {} requests. Banning each as soon as it was found would have stopped {} of those.",

@@ -23,4 +23,4 @@ pub use involvement::involvement;
 pub use opening::Opening;
 pub use proxy::{carriers_advice, proxy_advice};
 pub use story::Story;
-pub use verdict::{announcement, answers, brief, headline, meaning, verdict, without_incident};
+pub use verdict::{announcement, answers, headline, meaning, one_line, verdict, without_incident};

@@ -19,14 +19,13 @@ struct Prefixes {
 }
 
 /// For addresses that carry the visitors as well as the load, the busiest first.
-pub fn carriers_advice(carriers: &[String]) -> Option<String> {
-    let clients: Vec<Client> = carriers.iter().map(|carrier| carrier.as_str().into()).collect();
+pub fn carriers_advice(carriers: &[Client]) -> Option<String> {
     let count = counted(carriers.len() as u64, "address");
-    (!clients.is_empty()).then(|| {
+    (!carriers.is_empty()).then(|| {
         format!(
             "The load comes from {count} that may carry your visitors too, so they are never banned. {} If they are \
              not yours, trust none of them, and scan again with an earlier log that has calm traffic.",
-            proxy_advice(&clients)
+            proxy_advice(carriers)
         )
     })
 }
@@ -73,7 +72,8 @@ fn ranges_of(proxies: &[IpNet]) -> Vec<IpNet> {
 
 #[test]
 fn ranges_are_few_and_no_wider_than_they_must_be() {
-    let advice = |names: Vec<String>| carriers_advice(&names).unwrap();
+    let advice =
+        |names: Vec<String>| carriers_advice(&Vec::from_iter(names.iter().map(|name| name.as_str().into()))).unwrap();
     assert!(advice(vec!["192.0.2.7".into(), "104.16.0.1".into()]).contains("--trusted-proxy cloudflare,192.0.2.7 "));
     let edges = (0..30).flat_map(|n| [format!("192.0.2.{n}"), format!("2001:db8:0:{n:x}::/64")]);
     assert!(advice(edges.collect()).contains("--trusted-proxy 192.0.2.0/27,2001:db8::/59 "));

@@ -3,7 +3,7 @@
 use botbuster_core::detector::{Finding, Verdict};
 
 use super::{Evidence, carriers_advice, cohort_kind, verdict};
-use crate::incident::{Cohort, Incident};
+use crate::incident::{Cohort, Incident, IncidentExt};
 use crate::text::{about_percent, counted, listed, moment, rate, roughly, shortened};
 
 const TARGETS_SHOWN: usize = 3;

@@ -2,7 +2,7 @@
 
 use botbuster_core::detector::Verdict;
 
-use crate::incident::Incident;
+use crate::incident::{Incident, IncidentExt};
 use crate::text::{counted, duration, listed, moment, rate};
 
 pub fn verdict(verdict: Verdict) -> &'static str {
@@ -60,7 +60,7 @@ pub fn answers(incident: &Incident) -> String {
 }
 
 /// One line of a list of incidents.
-pub fn brief(incident: &Incident) -> String {
+pub fn one_line(incident: &Incident) -> String {
     format!(
         "Incident {} ({}): {} for {}, up to {} requests a second; {}.",
         incident.id,

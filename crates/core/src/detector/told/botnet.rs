@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Sign;
+use super::{Sign, stored};
 use crate::detector::traffic::Timeline;
 use crate::paper::{Counts, Indicators};
 
 /// A botnet, described by its banned members.
-#[derive(Clone, Debug)]
+// This is stored as JSON: add fields only with defaults.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Botnet {
     /// Counts from 1, together with the incidents.
@@ -25,6 +26,7 @@ pub struct Botnet {
     /// How many of its members were banned.
     pub clients: u64,
     /// Its requests and distinct messages.
+    #[serde(flatten, with = "stored::FlatCounts")]
     pub counts: Counts,
     /// Its share of all requests from `onset` to `last_seen`.
     pub share: f64,
@@ -33,6 +35,7 @@ pub struct Botnet {
     /// The evidence that a ban last needed.
     pub threshold: f32,
     /// How the latest test fared on the calm period, for all botnets of that moment together.
+    #[serde(flatten, with = "stored::FlatCollateral")]
     pub collateral: Collateral,
     /// Its commonest methods and paths, with their requests. This is the attacker's text.
     pub targets: Vec<(String, u64)>,
@@ -41,8 +44,10 @@ pub struct Botnet {
     /// The IPv4 /16 and IPv6 /32 networks with the most members, and how many.
     pub networks: Vec<(String, u64)>,
     /// Its members' requests before their bans.
+    #[serde(with = "stored::coarse_timeline")]
     pub before_ban: Timeline,
     /// Its members' requests after their bans: what a firewall would have stopped.
+    #[serde(with = "stored::coarse_timeline")]
     pub after_ban: Timeline,
     /// It and the visitors, about when it was found.
     pub portrait: Portrait,

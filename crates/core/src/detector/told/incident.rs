@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Collateral, Rule, Verdict};
+use super::{Collateral, Rule, Verdict, stored};
 use crate::Client;
 use crate::detector::traffic::Timeline;
 
 /// A time of far more load than usual, or of a botnet. Times are seconds since 1970.
-#[derive(Clone, Debug)]
+// This and its cohorts are stored as JSON: add fields only with defaults.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Incident {
     /// Incidents and botnets are numbered together, from 1. An incident's first botnet has the incident's number.
@@ -43,11 +44,12 @@ pub struct Incident {
     /// The rules that are in force, or were when it ended.
     pub rules: Vec<Rule>,
     /// Up to 1,000 of the addresses that carry the visitors too, the busiest first. They are never banned or suspected.
+    #[serde(with = "stored::clients_as_text")]
     pub carriers: Vec<Client>,
 }
 
 /// Clients that are alike, and send part of the excess. Its figures are estimates, from a sample.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Cohort {
     /// What its members have in common.
@@ -59,6 +61,7 @@ pub struct Cohort {
     /// The most members that it was seen to have at once.
     pub clients: u64,
     /// Its requests over time.
+    #[serde(with = "stored::coarse_timeline")]
     pub load: Timeline,
     /// Its commonest methods and paths, each with its share of the cohort's requests. This is the clients' text.
     pub targets: Vec<(String, f64)>,

@@ -6,6 +6,7 @@ mod decision;
 mod incident;
 mod spared;
 mod standing;
+mod stored;
 mod verdict;
 
 pub use ban::{Ban, Sign, Spared, Weighed};

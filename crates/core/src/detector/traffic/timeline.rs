@@ -7,6 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::SLOT_S;
 
 const MAX_BUCKETS: usize = 1 << 16;
+const MAX_COARSE_BUCKETS: usize = 720;
 
 /// Requests over time. Its buckets widen as the log grows, so its size is bounded.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -40,6 +41,20 @@ impl Timeline {
     /// The start (seconds since 1970) and count of each bucket that is not empty, in order.
     pub fn buckets(&self) -> impl DoubleEndedIterator<Item = (i64, u64)> {
         self.buckets.iter().map(|&(start, count)| (i64::from(start), count))
+    }
+
+    /// The requests of all its buckets.
+    pub fn total(&self) -> u64 {
+        self.buckets.iter().map(|&(_, count)| count).sum()
+    }
+
+    /// The same requests in at most 720 buckets, as a serialized incident or botnet has them.
+    pub fn coarse(&self) -> Self {
+        let mut coarse = self.clone();
+        while coarse.buckets.len() > MAX_COARSE_BUCKETS {
+            coarse.widen_to(MAX_COARSE_BUCKETS);
+        }
+        coarse
     }
 
     /// Requests in the buckets that touch the seconds from `first` through `last`.
