@@ -2,32 +2,34 @@
 //! wait a moment for the look-up that can.
 
 use std::net::IpAddr;
+use std::num::NonZeroUsize;
 
-use ahash::AHashMap;
+use ahash::RandomState;
 use botbuster_core::Client;
 use botbuster_logs::{Peer, Request};
+use lru::LruCache;
 
 use crate::policy::claims_to_be_search_engine;
 
-const CAP: usize = 50_000;
+/// Clients that are remembered. Past that, the one that claimed it least lately goes.
+const CAP: NonZeroUsize = NonZeroUsize::new(50_000).unwrap();
 
-#[derive(Default)]
-pub struct Claims {
-    recent: AHashMap<Client, IpAddr>,
-    older: AHashMap<Client, IpAddr>,
+pub struct Claims(LruCache<Client, IpAddr, RandomState>);
+
+impl Default for Claims {
+    fn default() -> Self {
+        Self(LruCache::with_hasher(CAP, RandomState::new()))
+    }
 }
 
 impl Claims {
     pub fn note(&mut self, request: &Request<'_>, client: &Client) {
         if let (Peer::Address(address), true) = (request.client, claims_to_be_search_engine(request.agent)) {
-            if self.recent.len() >= CAP {
-                self.older = std::mem::take(&mut self.recent);
-            }
-            self.recent.insert(client.clone(), address);
+            self.0.put(client.clone(), address);
         }
     }
 
     pub fn claimant(&self, client: &Client) -> Option<IpAddr> {
-        self.recent.get(client).or_else(|| self.older.get(client)).copied()
+        self.0.peek(client).copied()
     }
 }

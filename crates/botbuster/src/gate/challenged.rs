@@ -1,11 +1,13 @@
 //! The clients that have been challenged, and those of them that never answer.
 
+use std::num::NonZeroUsize;
+
+use ahash::RandomState;
 use botbuster_core::Client;
+use lru::LruCache;
 
-use super::recent::Recent;
-
-/// Clients that are remembered, at least and at most twice as many.
-const CAP: usize = 100_000;
+/// Clients that are remembered. Past that, the one that was seen least lately goes.
+const CAP: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
 /// A client is banned for this many challenges within this many seconds, unless someone at its address has passed.
 pub const IGNORED: u16 = 36;
 const WITHIN_S: i64 = 600;
@@ -24,20 +26,20 @@ struct Record {
 }
 
 pub struct Challenged {
-    records: Recent<Client, Record>,
+    records: LruCache<Client, Record, RandomState>,
     /// How many clients have been challenged for the first time.
     pub clients: usize,
 }
 
 impl Challenged {
     pub fn new() -> Self {
-        Self { records: Recent::new(CAP), clients: 0 }
+        Self { records: LruCache::with_hasher(CAP, RandomState::new()), clients: 0 }
     }
 
     /// Counts a challenge. Returns whether it is the one that earns a ban. One that may not have been seen earns none:
     /// another site, or a tab's script, could have made a visitor's browser ask for it.
     pub fn count(&mut self, client: &Client, is_surely_seen: bool, now: i64) -> bool {
-        let record = self.records.entry(client.clone(), Record::default);
+        let record = self.records.get_or_insert_mut(client.clone(), Record::default);
         self.clients += usize::from(record.since == 0);
         if !is_surely_seen {
             record.since = record.since.max(1);
@@ -53,21 +55,21 @@ impl Challenged {
     }
 
     pub fn note_pass(&mut self, client: &Client) {
-        self.records.entry(client.clone(), Record::default).has_passed = true;
+        self.records.get_or_insert_mut(client.clone(), Record::default).has_passed = true;
     }
 
     pub fn has_passed(&self, client: &Client) -> bool {
-        self.records.get(client).is_some_and(|record| record.has_passed)
+        self.records.peek(client).is_some_and(|record| record.has_passed)
     }
 
     pub fn waive(&mut self, client: &Client, until: i64) {
-        let record = self.records.entry(client.clone(), Record::default);
+        let record = self.records.get_or_insert_mut(client.clone(), Record::default);
         (record.has_passed, record.waived_until) = (true, until);
     }
 
     /// When the waiver of `client` ends, if it has one.
     pub fn waiver(&self, client: &Client, now: i64) -> Option<i64> {
-        self.records.get(client).map(|record| record.waived_until).filter(|&until| until > now)
+        self.records.peek(client).map(|record| record.waived_until).filter(|&until| until > now)
     }
 }
 

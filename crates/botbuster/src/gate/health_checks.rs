@@ -2,15 +2,18 @@
 //!
 //! A user agent proves nothing. A check comes from a proxy or a private address, and repeats one request, seldom.
 
+use std::num::NonZeroUsize;
+
+use ahash::RandomState;
 use botbuster_core::Client;
+use lru::LruCache;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::budget::{Budget, Limit};
-use super::recent::Recent;
 use super::visit::Visit;
 
-/// Addresses that are remembered, at least and at most twice as many.
-const CAP: usize = 1000;
+/// Addresses that are remembered. Past that, the one that was seen least lately goes.
+const CAP: NonZeroUsize = NonZeroUsize::new(1000).unwrap();
 /// One address may have this many different checks. One is forgotten after this many seconds of silence.
 const CHECKS: usize = 8;
 const SILENT_S: f64 = 300.0;
@@ -26,11 +29,11 @@ struct Check {
     hurried: f64,
 }
 
-pub struct HealthChecks(Recent<Client, Vec<Check>>);
+pub struct HealthChecks(LruCache<Client, Vec<Check>, RandomState>);
 
 impl HealthChecks {
     pub fn new() -> Self {
-        Self(Recent::new(CAP))
+        Self(LruCache::with_hasher(CAP, RandomState::new()))
     }
 
     /// `visit` must come from a proxy's own address, or a private one.
@@ -41,7 +44,7 @@ impl HealthChecks {
             return false;
         }
         let request = xxh3_64_with_seed(&visit.target, xxh3_64(visit.agent));
-        let checks = self.0.entry(visit.client.clone(), Vec::new);
+        let checks = self.0.get_or_insert_mut(visit.client.clone(), Vec::new);
         let Some(check) = checks.iter_mut().find(|check| check.request == request) else {
             // The requests of others come and go, and a check that has repeated stays.
             checks.retain(|check| now - check.last < SILENT_S);

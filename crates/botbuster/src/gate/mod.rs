@@ -14,7 +14,6 @@ mod page;
 mod pass;
 mod passes;
 mod readers;
-mod recent;
 mod sync;
 mod target;
 mod visit;

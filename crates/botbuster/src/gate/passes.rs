@@ -1,14 +1,17 @@
 //! What is done with passes: where each is used, how much, and whether its holder behaves as a visitor.
 
+use std::num::NonZeroUsize;
+
+use ahash::RandomState;
+use lru::LruCache;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::budget::{Budget, Limit};
 use super::pass::Ticket;
-use super::recent::Recent;
 use super::visit::Visit;
 
-/// Passes that are remembered, at least and at most twice as many.
-const CAP: usize = 50_000;
+/// Passes that are remembered. Past that, the one that was used least lately goes.
+const CAP: NonZeroUsize = NonZeroUsize::new(50_000).unwrap();
 /// A pass works from this many addresses, as a phone moves between networks. One more voids it.
 const ADDRESSES: usize = 4;
 /// One person's pages and their parts, and far from a botnet's.
@@ -34,7 +37,7 @@ struct Used {
     has_browsed: bool,
 }
 
-pub struct Passes(Recent<u128, Used>);
+pub struct Passes(LruCache<u128, Used, RandomState>);
 
 #[derive(Debug, PartialEq)]
 pub enum Use {
@@ -46,13 +49,13 @@ pub enum Use {
 
 impl Passes {
     pub fn new() -> Self {
-        Self(Recent::new(CAP))
+        Self(LruCache::with_hasher(CAP, RandomState::new()))
     }
 
     /// Spends one request of `pass`, from the address whose tag is `holder`.
     pub fn spend(&mut self, pass: Ticket, holder: u32, visit: &Visit<'_>, incident: Option<u32>, now: f64) -> Use {
-        let is_first = self.0.get(&pass.id).is_none();
-        let used = self.0.entry(pass.id, || Used {
+        let is_first = !self.0.contains(&pass.id);
+        let used = self.0.get_or_insert_mut(pass.id, || Used {
             holders: vec![pass.holder],
             budget: Budget::default(),
             incident,
@@ -75,7 +78,7 @@ impl Passes {
 
     /// Notes a request by the holder of `pass`, held or not.
     pub fn follow(&mut self, pass: Ticket, visit: &Visit<'_>, matches_rule: bool, now: f64) {
-        if let Some(used) = self.0.get_mut(&pass.id) {
+        if let Some(used) = self.0.peek_mut(&pass.id) {
             let is_other_page = visit.is_page && !matches_rule && xxh3_64(visit.path()) != used.first_path;
             used.has_browsed |= is_other_page && now >= used.first_use + READING_S;
             used.last_use = now;
@@ -84,7 +87,7 @@ impl Passes {
 
     /// Whether most of the `challenged` clients of `incident` passed, and then browsed and left as visitors do.
     pub fn show_a_crowd(&self, incident: u32, challenged: usize, now: f64) -> bool {
-        let passes = || self.0.values().filter(|used| used.incident == Some(incident));
+        let passes = || self.0.iter().map(|(_, used)| used).filter(|used| used.incident == Some(incident));
         let browsers = || passes().filter(|used| used.has_browsed);
         let left = browsers().filter(|used| now >= used.last_use + LEFT_S).count() as f64;
         let (passed, browsed) = (passes().count(), browsers().count() as f64);

@@ -1,13 +1,16 @@
 //! Who was reading the site before a rule came, so that the rule takes no pictures or API calls from them.
 
+use std::num::NonZeroUsize;
+
+use ahash::RandomState;
 use botbuster_core::Client;
+use lru::LruCache;
 
 use super::budget::Budget;
 use super::passes::ONE_PERSON;
-use super::recent::Recent;
 
-/// Clients that are remembered, at least and at most twice as many.
-const CAP: usize = 50_000;
+/// Clients that are remembered. Past that, the one that was seen least lately goes.
+const CAP: NonZeroUsize = NonZeroUsize::new(50_000).unwrap();
 
 struct Reader {
     /// When it first opened a page, if it has.
@@ -15,15 +18,15 @@ struct Reader {
     budget: Budget,
 }
 
-pub struct Readers(Recent<Client, Reader>);
+pub struct Readers(LruCache<Client, Reader, RandomState>);
 
 impl Readers {
     pub fn new() -> Self {
-        Self(Recent::new(CAP))
+        Self(LruCache::with_hasher(CAP, RandomState::new()))
     }
 
     fn reader(&mut self, client: &Client) -> &mut Reader {
-        self.0.entry(client.clone(), || Reader { first_page: None, budget: Budget::default() })
+        self.0.get_or_insert_mut(client.clone(), || Reader { first_page: None, budget: Budget::default() })
     }
 
     pub fn note_page(&mut self, client: &Client, now: i64) {
@@ -31,7 +34,7 @@ impl Readers {
     }
 
     pub fn came_by(&self, client: &Client, time: i64) -> bool {
-        self.0.get(client).and_then(|reader| reader.first_page).is_some_and(|first| first <= time)
+        self.0.peek(client).and_then(|reader| reader.first_page).is_some_and(|first| first <= time)
     }
 
     /// Spends one request of one person's fair share.
