@@ -13,7 +13,7 @@ pub use application::{Application, Place};
 pub use keeper::keep;
 
 /// Past this many, further names share the application that has none.
-const MAX_APPLICATIONS: usize = 256;
+pub const MAX_APPLICATIONS: usize = 256;
 
 /// They outlast reloads, and a state that fails.
 pub struct Governors {

@@ -7,10 +7,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
 
 use super::socket;
+use crate::admission::MAX_APPLICATIONS;
 use crate::proxy::{Settings, Site, Upstream};
 use crate::text::listed;
-
-const MAX_APPLICATIONS: usize = 256;
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
