@@ -39,6 +39,10 @@ impl Request<'_> {
     pub fn seconds(&self) -> i64 {
         self.micros.div_euclid(1_000_000)
     }
+
+    pub fn response_seconds(&self) -> Option<f64> {
+        self.response_micros.map(|micros| f64::from(micros) / 1e6)
+    }
 }
 
 struct Entry {

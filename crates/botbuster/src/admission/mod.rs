@@ -79,7 +79,7 @@ pub fn outcome(status: u16, seconds: f64) -> Outcome {
 
 /// Teaches `application` one line of a log's past.
 pub fn learn(application: &Application, client: &botbuster_core::Client, line: &botbuster_logs::Request<'_>) {
-    let seconds = line.response_micros.map(|micros| f64::from(micros) / 1e6);
+    let seconds = line.response_seconds();
     let outcome = match (line.status, seconds) {
         // Whoever was refused has not been a visitor.
         (403 | 429 | 444, _) => return,

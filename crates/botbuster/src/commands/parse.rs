@@ -47,7 +47,7 @@ pub fn run(args: &Args) -> Result<()> {
             host: given(request.host),
             status: Some(request.status).filter(|&status| status > 0),
             agent: given(request.agent),
-            response_time: request.response_micros.map(|micros| f64::from(micros) / 1e6),
+            response_time: request.response_seconds(),
         };
         Ok(writeln!(out, "{}", json(&parsed))?)
     })?;

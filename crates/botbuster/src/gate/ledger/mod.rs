@@ -89,7 +89,7 @@ impl Ledger {
     /// Takes a line that has just been read.
     fn see(&self, client: &Client, line: &Request<'_>) {
         let key = self.key(client, line.method, &target::routed(line.target));
-        let (now, logged_s) = (Instant::now(), line.response_micros.map(|micros| f64::from(micros) / 1e6));
+        let (now, logged_s) = (Instant::now(), line.response_seconds());
         let (books, written) = (&mut *self.books(), line.micros as f64 / 1e6);
         books.trust.note_line();
         let may_be_refusal = matches!(line.status, 303 | 403 | 429 | 499 | 503);
