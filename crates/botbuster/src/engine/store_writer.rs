@@ -171,15 +171,10 @@ impl StoreWriter {
                     self.store.release(news.id)?
                 }
                 Decision::Suspect(Suspect { client, at, until, incident, .. }) => {
-                    let until = lapse(at, until);
-                    let is_settled = self.store.entry(&client)?.is_some_and(|entry| entry.until > since);
-                    if until > since && !is_settled && exemptions.exemption(&client).is_none() {
-                        let suspicion = Suspicion { client, incident, since, until };
-                        self.store.put_suspect(&suspicion)?;
-                        if self.partitions.is_some() {
-                            let unshared = &mut self.service.duty().unshared;
-                            unshared.extend((unshared.len() < MAX_UNSHARED).then_some(suspicion));
-                        }
+                    let suspicion = Suspicion { client, incident, since, until: lapse(at, until) };
+                    if self.store.put_suspect(&suspicion, &exemptions)? && self.partitions.is_some() {
+                        let unshared = &mut self.service.duty().unshared;
+                        unshared.extend((unshared.len() < MAX_UNSHARED).then_some(suspicion));
                     }
                 }
                 Decision::Rule(mut rule) => {

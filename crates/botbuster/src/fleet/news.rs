@@ -191,20 +191,14 @@ impl Sharer {
             Value::Lifted { rule } => store.bar_rule(rule)?,
             Value::Suspects { node, suspects } if node != self.node => {
                 for some in suspects.chunk_by(|a, b| a.1 == b.1) {
-                    let is_held = !self.is_let_go(some[0].1)?;
-                    for (client, incident, since, until) in some.iter().filter(|(.., until)| is_held && *until > now())
-                    {
-                        let client = client.as_str().into();
-                        if exemptions.exemption(&client).is_none()
-                            && store.entry(&client)?.is_none_or(|entry| entry.until <= now())
-                        {
-                            store.put_suspect(&Suspicion {
-                                client,
-                                incident: *incident,
-                                since: *since,
-                                until: *until,
-                            })?;
-                        }
+                    if self.is_let_go(some[0].1)? {
+                        continue;
+                    }
+                    for &(ref client, incident, since, until) in some {
+                        store.put_suspect(
+                            &Suspicion { client: client.as_str().into(), incident, since, until },
+                            exemptions,
+                        )?;
                     }
                 }
             }

@@ -49,10 +49,18 @@ impl Suspicion {
 }
 
 impl Store {
-    pub fn put_suspect(&self, Suspicion { client, incident, since, until }: &Suspicion) -> Result<()> {
+    /// Returns whether it was stored. It is not if it has lapsed, or its client is exempt or has a ban or a pardon.
+    pub fn put_suspect(&self, suspicion: &Suspicion, exemptions: &Exemptions) -> Result<bool> {
+        let (Suspicion { client, incident, since, until }, now) = (suspicion, now());
+        if *until <= now
+            || exemptions.exemption(client).is_some()
+            || self.entry(client)?.is_some_and(|entry| entry.until > now)
+        {
+            return Ok(false);
+        }
         let mut replace = self.sql.prepare_cached(&format!("REPLACE INTO suspects ({COLUMNS}) VALUES (?, ?, ?, ?)"))?;
         replace.execute((client.to_string(), incident, since, until))?;
-        Ok(())
+        Ok(true)
     }
 
     pub fn suspect(&self, client: &Client) -> Result<Option<Suspicion>> {
