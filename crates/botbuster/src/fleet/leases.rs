@@ -71,7 +71,11 @@ impl Member {
                 return Ok(());
             }
             if sized.elapsed() >= SIZES_EVERY {
-                (streams, sized) = (streams::open_all(&self.fleet, nats).await?, Instant::now());
+                for stream in &mut streams {
+                    // This renews the cached sizes that the view reads.
+                    stream.info().await?;
+                }
+                sized = Instant::now();
             }
             members.catch_up().await?;
             self.publish(members.view(&self.fleet, nats, &streams));
