@@ -70,7 +70,7 @@ impl Process {
             };
             parts = match reloaded {
                 _ if self.signals.is_terminated() => return Ok(()),
-                Some(new) => self.reload(new)?,
+                Some(new) => self.reload(new, has_failed)?,
                 None if has_failed => self.start()?,
                 None => return Ok(()),
             };
@@ -89,14 +89,20 @@ impl Process {
         Ok(parts)
     }
 
-    fn reload(&mut self, new: Setup) -> Result<Option<Parts>> {
-        let (old, was_failing) = (std::mem::replace(&mut self.setup, new), self.failure.clone());
+    /// If the parts `were_failing` already, the new config is not to blame for that, and the proxy keeps it.
+    fn reload(&mut self, new: Setup, were_failing: bool) -> Result<Option<Parts>> {
+        let old = std::mem::replace(&mut self.setup, new);
         let why = match self.start() {
-            Ok(None) if was_failing.is_none() => self.failure.take().map(|(why, _)| why).unwrap_or_default(),
-            Ok(parts) => {
+            Ok(Some(parts)) => {
                 tell("info", "the new config is in use");
-                return Ok(parts);
+                return Ok(Some(parts));
             }
+            Ok(None) if were_failing => {
+                let why = self.failure.as_ref().map_or("", |(why, _)| why);
+                warn(format_args!("the proxy has the new config, but its other parts still fail: {why}"));
+                return Ok(None);
+            }
+            Ok(None) => self.failure.take().map(|(why, _)| why).unwrap_or_default(),
             Err(error) => format!("{error:#}"),
         };
         warn(format_args!("the old config is kept, since the new one fails: {why}"));

@@ -47,6 +47,10 @@ fn with_a_damaged_state_it_serves_says_so_and_recovers() {
     assert_eq!(get(site.port, VISITOR, "/", "").status, 200);
     let (status, health) = site.proxy.call("GET", "/health", "");
     assert!(status == 503 && health.contains("The state is damaged"), "{health}");
+    site.folder.write("c.toml", "[detection]\nallow = ['192.0.2.8']");
+    site.proxy.signal("HUP");
+    until("the reload", || site.folder.read("state.err").contains("its other parts still fail"));
+    assert!(!site.folder.read("state.err").contains("config is in use"));
     site.folder.ok("rm state/botbuster.db");
     until("the dashboard", || site.proxy.page("/").contains("was started again"));
     site.folder.ok("botbuster bans --state state add 192.0.2.9");
