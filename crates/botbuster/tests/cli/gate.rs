@@ -100,3 +100,16 @@ fn the_operators_rule_is_literal_and_needs_all_of_its_parts() {
     assert_has(&folder.ok("botbuster holds --state state lift-rule 1000000001"), "Lifted rule");
     until("its end", || answer("/a.b?q=1", "Old (1)") == GO);
 }
+
+#[test]
+fn a_log_with_no_statuses_gives_the_governor_its_times() {
+    let folder = Folder::new();
+    let watch = folder.watch("access.log --gate");
+    until("the time of an answer", || {
+        assert_eq!(ask(&watch, VISITOR, "/work", &[("x-forwarded-method", "GET")]).0, GO);
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        let line = serde_json::json!({ "time": jiff::Timestamp::now(), "remote_addr": VISITOR, "method": "GET", "uri": "/work" });
+        folder.ok(&format!("echo '{line}' >> access.log"));
+        watch.get("/api/v1/status")["applications"][0]["seconds"].is_number()
+    });
+}

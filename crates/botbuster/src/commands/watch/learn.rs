@@ -31,13 +31,14 @@ impl Past {
 
     pub fn teach_governors(self, routing: Arc<Routing>) {
         std::thread::spawn(move || {
-            let mut timed = 0_u64;
+            let (mut timed, mut outcomes) = (0_u64, admission::LogOutcomes::default());
             let read = input::read(std::slice::from_ref(&self.log), &self.options, |line| {
                 let client = policy::client(line.client, self.ipv6_prefix);
+                outcomes.note(line.status);
                 routing
                     .governors_for(line.host)
                     .into_iter()
-                    .for_each(|governor| admission::learn(governor, &client, &line));
+                    .for_each(|governor| admission::learn(governor, &client, &line, &outcomes));
                 timed += u64::from(line.response_micros.is_some());
                 Ok(())
             });

@@ -17,7 +17,7 @@ use botbuster_logs::Request;
 use super::decide::Answer;
 use super::visit::{Visit, static_ending};
 use super::{seconds, target};
-use crate::admission::{self, Place};
+use crate::admission::{LogOutcomes, Place};
 use entries::{Entries, Entry};
 pub use tap::tap;
 use trust::{Kind, Trust};
@@ -37,6 +37,7 @@ pub struct Ledger {
 struct Books {
     entries: Entries,
     trust: Trust,
+    outcomes: LogOutcomes,
     last_place: Option<Instant>,
     /// Since 1970. Requests from before it were not asked about.
     began: f64,
@@ -49,6 +50,7 @@ impl Ledger {
         let books = Books {
             entries: Entries::default(),
             trust: Trust::default(),
+            outcomes: LogOutcomes::default(),
             last_place: None,
             began: seconds(),
             newest: 0.0,
@@ -92,6 +94,7 @@ impl Ledger {
         let (now, logged_s) = (Instant::now(), line.response_seconds());
         let (books, written) = (&mut *self.books(), line.micros as f64 / 1e6);
         books.trust.note_line();
+        books.outcomes.note(line.status);
         let may_be_refusal = matches!(line.status, 303 | 403 | 429 | 499 | 503);
         let Some((entry, was_refused)) = books.entries.take(key, may_be_refusal) else {
             if written - logged_s.unwrap_or(0.0) > books.began + 1.0 {
@@ -108,7 +111,7 @@ impl Ledger {
             // The server's own time includes the wait at the gate.
             let seconds = place.began.elapsed().as_secs_f64().min(logged_s.unwrap_or(f64::INFINITY));
             if logged_s.is_some() || !is_late {
-                place.finish(admission::outcome(line.status, seconds));
+                place.finish(books.outcomes.of(line.status, seconds));
             }
         }
     }

@@ -6,7 +6,7 @@ use std::sync::mpsc::{RecvTimeoutError, SyncSender, TrySendError, sync_channel};
 use std::time::{Duration, Instant};
 
 use super::Ledger;
-use crate::admission::{self, Governors};
+use crate::admission::{self, Governors, LogOutcomes};
 use crate::feed::Input;
 use crate::policy;
 use crate::state::Service;
@@ -22,6 +22,7 @@ struct Tap {
     governors: Option<Arc<Governors>>,
     service: Arc<Service>,
     ipv6_prefix: u8,
+    past_outcomes: LogOutcomes,
 }
 
 /// Returns where the feeds must send in place of `onward`.
@@ -34,7 +35,7 @@ pub fn tap(
 ) -> SyncSender<Input> {
     let (sender, inputs) = sync_channel::<Input>(1);
     ledger.resume();
-    let tap = Tap { ledger, governors, service, ipv6_prefix };
+    let mut tap = Tap { ledger, governors, service, ipv6_prefix, past_outcomes: LogOutcomes::default() };
     std::thread::spawn(move || {
         let (mut waiting, mut requests, mut reviewed) = (VecDeque::new(), 0, Instant::now());
         let mut is_open = true;
@@ -71,7 +72,7 @@ pub fn tap(
 }
 
 impl Tap {
-    fn see(&self, input: &Input) {
+    fn see(&mut self, input: &Input) {
         // Servers that have not asked yet will begin from the one with no name.
         let learners = self.governors.as_ref().filter(|_| input.is_past).map(|governors| {
             governors.application("");
@@ -80,7 +81,11 @@ impl Tap {
         for line in input.requests() {
             let client = policy::client(line.client, self.ipv6_prefix);
             if input.is_past {
-                learners.iter().flatten().for_each(|application| admission::learn(application, &client, &line));
+                self.past_outcomes.note(line.status);
+                learners
+                    .iter()
+                    .flatten()
+                    .for_each(|application| admission::learn(application, &client, &line, &self.past_outcomes));
             } else {
                 self.ledger.see(&client, &line);
             }
