@@ -7,9 +7,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use anyhow::{Result, bail};
 use botbuster_logs::{Options, Outcome, Peer, Request};
 use indicatif::{ProgressBar, ProgressStyle};
+use tracing::{error, info, warn};
 
 use crate::policy::networks;
-use crate::text::{counted, tell, warn};
+use crate::text::counted;
 
 pub const NO_PEER: &str = "this format does not log who connected, so the client is the rightmost address in \
     X-Forwarded-For. That is true only if your proxy appends to it";
@@ -48,7 +49,7 @@ impl Reading {
         let first_skipped = tally.first_skipped.map(|(line, reason)| format!("{name}:{line}: {reason}"));
         let advice = tally.refusal.as_ref().map_or(String::new(), |refusal| format!("\n{refusal}"));
         if let Some(understood) = &tally.understood {
-            tell("info", format_args!("{name}: {understood}"));
+            info!("{name}: {understood}");
         }
         let failure = match (error, &first_skipped) {
             (Some(error), _) if tally.requests == 0 => Some(format!("{name}: {error}")),
@@ -58,24 +59,21 @@ impl Reading {
             _ => None,
         };
         if let Some(failure) = failure {
-            tell("error", failure);
+            error!("{failure}");
             self.failed_files += 1;
             return;
         }
         if let Some(error) = error {
-            warn(format_args!(
-                "{name} is truncated or damaged ({error}); using its first {}",
-                counted(tally.lines, "line")
-            ));
+            warn!("{name} is truncated or damaged ({error}); using its first {}", counted(tally.lines, "line"));
         }
         if let Some(first) = first_skipped {
-            warn(format_args!("skipped {}; the first is {first}{advice}", counted(tally.skipped, "unreadable line")));
+            warn!("skipped {}; the first is {first}{advice}", counted(tally.skipped, "unreadable line"));
         }
         if *late > 10 + tally.requests / 100 {
-            warn(format_args!(
+            warn!(
                 "{name} goes back in time for {}, which can mislead the detector. If it was joined from several logs, name them separately; otherwise sort it by time",
                 counted(*late, "request")
-            ));
+            );
         }
         self.files += 1;
         self.requests += tally.requests;
@@ -114,12 +112,12 @@ pub fn read_chunks(
     let mut reading = Reading::default();
     outcomes?.iter().for_each(|outcome| reading.add(outcome));
     if reading.without_peer > 0 {
-        warn(NO_PEER);
+        warn!("{NO_PEER}");
     }
     if from_cloudflare * 2 > sampled {
-        warn(BEHIND_CLOUDFLARE);
+        warn!("{BEHIND_CLOUDFLARE}");
     } else if reading.untrusted_forwards * 2 > reading.requests {
-        warn(BEHIND_PROXY);
+        warn!("{BEHIND_PROXY}");
     }
     Ok(reading)
 }

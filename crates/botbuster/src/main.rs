@@ -38,6 +38,7 @@ use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::Parser;
+use tracing::error;
 
 /// Batches are made on one thread and freed on another, which the system's allocator is slow at.
 #[cfg(feature = "full")]
@@ -45,11 +46,12 @@ use clap::Parser;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
+    text::stderr::start();
     match commands::Cli::parse().run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            text::tell("error", format_args!("{error:#}"));
+            error!("{error:#}");
             ExitCode::from(2)
         }
     }

@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use botbuster_core::governor::{Governor, RestoreError};
+use tracing::{info, warn};
 
 use super::monitor::News;
 use super::{Governors, locked};
 use crate::incident::ApplicationStatus;
 use crate::render::{json, words};
 use crate::state::{Service, Store};
-use crate::text::{now, tell, warn};
+use crate::text::now;
 
 /// The application's name follows this in the store.
 const KEY: &str = "governor/1/";
@@ -67,7 +68,7 @@ impl Keeper {
             }
             match Governor::restore(&snapshot, self.governors.tuning.clone()) {
                 Ok(governor) => _ = locked(&self.governors.saved).insert(name, governor),
-                Err(error @ RestoreError::Damaged) => warn(format_args!("{error}, so it learns the site anew")),
+                Err(error @ RestoreError::Damaged) => warn!("{error}, so it learns the site anew"),
                 Err(error) => return Err(error.into()),
             }
         }
@@ -113,12 +114,12 @@ impl Keeper {
             News::Failing => ("application_failing", words::strain::failing(status)),
             News::Recovered => ("application_recovered", words::strain::recovered(status)),
         };
-        tell("strain", &text);
+        info!(label = "strain", "{text}");
         let call = serde_json::json!({ "event": event, "text": text, "incident": null, "application": json::application(status) });
         if self.has_webhook
             && let Err(error) = self.store.queue_call(&call)
         {
-            warn(format_args!("the webhook cannot be told of that: {error:#}"));
+            warn!("the webhook cannot be told of that: {error:#}");
         }
     }
 }

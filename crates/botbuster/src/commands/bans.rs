@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Subcommand, ValueEnum};
+use tracing::warn;
 
 use super::flags::{DEFAULT_STATE, Output, PortFlags};
 use crate::policy::network;
@@ -79,10 +80,7 @@ fn formats() -> impl TypedValueParser<Value = Output> {
 pub fn run(args: &Args) -> Result<()> {
     let begins = matches!(args.command, Some(Command::Add { .. } | Command::Allow { .. }));
     if begins && Store::open(&args.state).is_err() {
-        text::warn(format_args!(
-            "{} holds no state yet, so this has no effect until watch is run with it",
-            args.state.display()
-        ));
+        warn!("{} holds no state yet, so this has no effect until watch is run with it", args.state.display());
     }
     let store = if begins { Store::create(&args.state) } else { Store::open(&args.state) }?;
     let mut out = BufWriter::new(std::io::stdout().lock());

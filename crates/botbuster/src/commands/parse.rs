@@ -6,10 +6,11 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use jiff::Timestamp;
+use tracing::warn;
 
 use super::flags::InputFlags;
 use crate::input;
-use crate::text::{counted, json, warn};
+use crate::text::{counted, json};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -53,11 +54,11 @@ pub fn run(args: &Args) -> Result<()> {
     })?;
     out.flush()?;
     if not_utf8 > 0 {
-        warn(format_args!("bytes that are not UTF-8 are shown as \u{fffd}, in {}", counted(not_utf8, "request")));
+        warn!("bytes that are not UTF-8 are shown as \u{fffd}, in {}", counted(not_utf8, "request"));
     }
     reading.check()?;
     if reading.requests == 0 {
-        warn("the log has no requests");
+        warn!("the log has no requests");
     }
     Ok(())
 }

@@ -8,11 +8,12 @@ use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use tracing::warn;
 
 use super::Enforcer;
 use crate::render::block_list::{BLOCK_CHAIN, port_match};
 use crate::state::{Entry, Store};
-use crate::text::{now, warn};
+use crate::text::now;
 
 /// Not the table of `scan`, whose list would replace this one.
 const TABLE: &str = "inet botbuster_watch";
@@ -140,7 +141,7 @@ impl Enforcer for Nftables {
         if let Some(cursor) = known.filter(|_| self.checked.elapsed() > CHECK_EVERY) {
             self.checked = Instant::now();
             if !self.is_whole(store, cursor)? {
-                warn(format_args!("the nftables table {TABLE} was flushed or deleted, and is loaded again"));
+                warn!("the nftables table {TABLE} was flushed or deleted, and is loaded again");
                 (known, self.repairs) = (None, self.repairs + 1);
             }
         }

@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use jiff::Timestamp;
+use tracing::warn;
 use ureq::http::{StatusCode, header};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use super::Enforcer;
 use crate::render::words::chat::Format;
 use crate::state::Store;
-use crate::text::warn;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// A receiver that asks for a longer pause is tried again after this.
@@ -101,7 +101,7 @@ impl Enforcer for Webhook {
         while let Some((id, call)) = store.next_call()? {
             let (status, pause) = self.post(call)?;
             if is_final_refusal(status) {
-                warn(format_args!("webhook: dropped a call, since it answered {status}: {}", cure(status)));
+                warn!("webhook: dropped a call, since it answered {status}: {}", cure(status));
             } else if !status.is_success() {
                 self.paused = pause.map(|pause| (status, Instant::now() + pause));
                 bail!("it answered {status}");

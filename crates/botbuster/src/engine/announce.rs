@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 use serde_json::{Value, json};
+use tracing::info;
 
 use crate::incident::{Botnet, Incident, IncidentExt};
 use crate::render::{json, words};
 use crate::state::Store;
-use crate::text::tell;
 
 pub struct Announcer<'a> {
     pub store: &'a Store,
@@ -44,7 +44,7 @@ impl Announcer<'_> {
     }
 
     fn say(&self, event: &str, text: String, incident: Value) -> Result<()> {
-        tell("incident", &text);
+        info!(label = "incident", "{text}");
         if self.has_webhook {
             self.store.queue_call(&json!({ "event": event, "text": text, "incident": incident }))?;
         }

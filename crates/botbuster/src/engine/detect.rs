@@ -9,6 +9,7 @@ use ahash::AHashMap;
 use botbuster_core::Client;
 use botbuster_core::detector::{Ban, Decision, Detector};
 use botbuster_logs::in_chunks;
+use tracing::{info, warn};
 
 use super::claims::Claims;
 use super::job::Job;
@@ -19,7 +20,7 @@ use crate::health::Inputs;
 use crate::incident::{Botnet, Evidence, Incident, Series};
 use crate::policy;
 use crate::state::Service;
-use crate::text::{now, tell, warn};
+use crate::text::now;
 
 const TICK: Duration = Duration::from_millis(200);
 const REPORT_EVERY: Duration = Duration::from_secs(1);
@@ -265,7 +266,7 @@ impl Engine {
         status.learning = traffic.buckets().next().zip(now).is_none_or(|((first, _), now)| now - first < LEARNING_S);
         status.traffic = Series::since(traffic, now.unwrap_or(0) - TRAFFIC_S);
         if status.shed == 0 && self.detector.shed() > 0 {
-            warn("there are more clients at once than --max-clients allows, so the least active are forgotten early");
+            warn!("there are more clients at once than --max-clients allows, so the least active are forgotten early");
         }
         (status.now, status.clients, status.shed) = (now, self.detector.clients() as u64, self.detector.shed());
         status.botnets = self.botnets.open.len() as u64;
@@ -273,8 +274,8 @@ impl Engine {
             status.incident = incident;
         }
         match (std::mem::replace(&mut self.was_behind, status.is_behind()), status.is_behind()) {
-            (false, true) => warn(status.lag_warning()),
-            (true, false) => tell("info", "the detector has caught up with its input"),
+            (false, true) => warn!("{}", status.lag_warning()),
+            (true, false) => info!("the detector has caught up with its input"),
             _ => {}
         }
     }

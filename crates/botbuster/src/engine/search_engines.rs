@@ -17,10 +17,10 @@ use hickory_resolver::config::{NameServerConfig, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use tokio::task::JoinSet;
+use tracing::{info, warn};
 
 use crate::policy::networks;
 use crate::state::{SEARCH_ENGINE_REASON, Service, State, Store};
-use crate::text::{tell, warn};
 
 const POLL: Duration = Duration::from_millis(200);
 /// Look-ups under way, and waiting, for claimants and for the others each.
@@ -57,7 +57,7 @@ pub fn start(domains: &[String], name_server: Option<SocketAddr>, store: &Store,
     let resolver = match builder.and_then(|builder| builder.build()) {
         Ok(resolver) => resolver,
         Err(error) => {
-            warn(format_args!("search engines cannot be verified, since there is no DNS resolver: {error}"));
+            warn!("search engines cannot be verified, since there is no DNS resolver: {error}");
             return Ok(());
         }
     };
@@ -121,7 +121,7 @@ fn settle(store: &Store, client: &Client, name: Option<String>) {
     let settled = store.change(|| match (name, store.entry(client)?) {
         (Some(_), Some(entry)) if entry.state == State::Pardoned => Ok(()),
         (Some(name), _) => {
-            tell("info", format_args!("spared {client}: it is the search engine {name}"));
+            info!("spared {client}: it is the search engine {name}");
             store.spare(client, &format!("{SEARCH_ENGINE_REASON}, {name}"))
         }
         (None, Some(mut entry)) if entry.state == State::Pending => {
@@ -130,7 +130,7 @@ fn settle(store: &Store, client: &Client, name: Option<String>) {
         }
         _ => Ok(()),
     });
-    settled.unwrap_or_else(|error| warn(format_args!("{error:#}")));
+    settled.unwrap_or_else(|error| warn!("{error:#}"));
 }
 
 /// In google.com, only `rate-limited-proxy-*` hosts crawl. Others, such as `google-proxy-*`, fetch what a user asks for.

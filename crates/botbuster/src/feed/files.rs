@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use botbuster_logs::{Follower, Options, Start};
+use tracing::info;
 
 use super::{Input, Progress, warn_of_proxies};
 use crate::state::Store;
-use crate::text::tell;
 use crate::text::warn_once;
 
 const POLL: Duration = Duration::from_millis(100);
@@ -45,7 +45,7 @@ pub fn start(
             let (waiting_since, parcel) = (follower.waiting_since().or(Some(Instant::now())), follower.poll());
             follower.troubles.drain(..).for_each(|(path, why)| warn_once(format!("{}: {why}", path.display())));
             if is_first && !follower.has_found_any() {
-                tell("info", format_args!("waiting for lines in {}", absolute.join(", ")));
+                info!("waiting for lines in {}", absolute.join(", "));
             }
             let (tally, is_idle) = (std::mem::take(&mut follower.tally), parcel.is_empty());
             warn_of_proxies(&tally);

@@ -13,10 +13,11 @@ use std::time::Instant;
 
 use anyhow::Result;
 use botbuster_logs::{Batch, Options, Parcel, Parser, Request, Tally};
+use tracing::warn;
 
 use crate::input;
 use crate::state::Store;
-use crate::text::{warn, warn_once};
+use crate::text::warn_once;
 pub use journal::Journal;
 pub use progress::{Cursors, Progress};
 pub use syslog::Syslog;
@@ -98,7 +99,7 @@ fn warn_of_proxies(tally: &Tally) {
     // The line differs each time.
     static HAS_REFUSED: AtomicBool = AtomicBool::new(false);
     if let Some(refusal) = tally.refusal.as_ref().filter(|_| !HAS_REFUSED.swap(true, Ordering::Relaxed)) {
-        warn(format_args!("the format of a log is not understood\n{refusal}"));
+        warn!("the format of a log is not understood\n{refusal}");
     }
     if tally.without_peer > 0 {
         warn_once(input::NO_PEER.into());

@@ -5,9 +5,9 @@ use std::thread;
 use std::time::Instant;
 
 use botbuster_logs::{Blocks, Options, Parser};
+use tracing::warn;
 
 use super::Input;
-use crate::text::warn;
 
 /// A pipe that gives this much at once is full: its writer is waiting for us.
 const FULL: usize = 1 << 16;
@@ -32,7 +32,7 @@ fn read(readers: &Receiver<Reader>) -> Option<()> {
     loop {
         let length = match io::stdin().read(&mut buffer) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-            read => read.inspect_err(|error| warn(format_args!("standard input: {error}"))).unwrap_or(0),
+            read => read.inspect_err(|error| warn!("standard input: {error}")).unwrap_or(0),
         };
         let since = full_since.unwrap_or_else(Instant::now);
         full_since = (length >= FULL).then_some(since);

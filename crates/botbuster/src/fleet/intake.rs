@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use async_nats::jetstream::Context;
+use tracing::info;
 
 use super::connection::{persist, report_requests};
 use super::sequencer::Sequencer;
@@ -14,7 +15,7 @@ use super::streams::{self, Message, Reader};
 use super::{Fleet, wire};
 use crate::feed::Input;
 use crate::state::{Service, Store};
-use crate::text::{now, tell, warn_once};
+use crate::text::{now, warn_once};
 
 const NAME: &str = "reading from NATS";
 const TICK: Duration = Duration::from_millis(250);
@@ -190,10 +191,10 @@ impl Intake {
         self.rate = (0.0, Some(present));
         let held = self.service.duty().held.clone();
         if self.only.is_none() && rate > limit && held.len() < all as usize {
-            tell("info", "the load is great, so this worker reads only its own partitions");
+            info!("the load is great, so this worker reads only its own partitions");
             self.only = Some(held);
         } else if self.only.is_some() && rate < limit / 2.0 && !held.is_empty() {
-            tell("info", "this worker reads all partitions again");
+            info!("this worker reads all partitions again");
             self.only = None;
         }
     }

@@ -11,6 +11,7 @@ use anyhow::Result;
 use async_nats::jetstream::Context;
 use async_nats::jetstream::kv::UpdateErrorKind;
 use futures_util::future::try_join_all;
+use tracing::warn;
 
 use super::connection::persist;
 use super::members::{Lease, Members, Value};
@@ -18,7 +19,6 @@ use super::plan::plan;
 use super::{Fleet, streams};
 use crate::state::fleet::{FleetView, Heartbeat};
 use crate::state::{Role, Service};
-use crate::text::warn;
 
 const NAME: &str = "keeping in touch through NATS";
 const ROUND: Duration = Duration::from_secs(1);
@@ -167,7 +167,7 @@ impl Member {
         );
         let warnings = view.warnings();
         let known = self.service.status().fleet.replace(view).map(|old| old.warnings()).unwrap_or_default();
-        warnings.into_iter().filter(|warning| !known.contains(warning)).for_each(warn);
+        warnings.into_iter().filter(|warning| !known.contains(warning)).for_each(|warning| warn!("{warning}"));
         self.service.report(NAME, None);
     }
 }

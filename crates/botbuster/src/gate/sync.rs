@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use botbuster_core::detector::Verdict;
+use tracing::info;
 
 use super::challenged::IGNORED;
 use super::lists::{Ban, Cause, Lists, Rules, Settled, Situation};
@@ -14,7 +15,7 @@ use super::pass::Signer;
 use super::{Gate, seconds};
 use crate::incident::Incident;
 use crate::state::{BOTNET_REASON, Entry, GATE_KEY, SEARCH_ENGINE_REASON, Service, State, Store, SuspectsVersion};
-use crate::text::{now, tell};
+use crate::text::now;
 
 const POLL: Duration = Duration::from_millis(200);
 /// Changes that are copied while requests wait.
@@ -214,10 +215,7 @@ impl Sync {
             |&incident: &u32| shared.memory.passes.show_a_crowd(incident, shared.memory.challenged.clients, seconds());
         let Some(incident) = shared.lists.situation.in_doubt.filter(is_crowd) else { return Ok(()) };
         drop(shared);
-        tell(
-            "incident",
-            format_args!("Incident {incident} is a crowd: most passed the challenge, then browsed and left."),
-        );
+        info!(label = "incident", "Incident {incident} is a crowd: most passed the challenge, then browsed and left.");
         self.store.change(|| self.store.call_crowd(incident))
     }
 }

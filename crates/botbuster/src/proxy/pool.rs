@@ -14,9 +14,9 @@ use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
+use tracing::warn;
 
 use super::MAX_HEAD_BYTES;
-use crate::text::warn;
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 /// Some servers close an idle connection after 2 s, and a form that is sent just then cannot be sent again.
@@ -131,7 +131,7 @@ impl Pool {
         let connected = tokio::time::timeout(CONNECT_TIME, connect).await.unwrap_or_else(|late| Err(late.into()));
         let was_unreachable = self.is_unreachable.swap(connected.is_err(), Ordering::Relaxed);
         if !was_unreachable && let Err(error) = &connected {
-            warn(format_args!("cannot connect to {}: {error}", self.upstream));
+            warn!("cannot connect to {}: {error}", self.upstream);
         }
         connected.ok()
     }

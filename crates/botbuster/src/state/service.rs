@@ -8,11 +8,11 @@ use std::time::Instant;
 
 use botbuster_core::Client;
 use botbuster_logs::Tally;
+use tracing::{info, warn};
 
 use super::Regulars;
 use super::fleet::{Duty, FleetView};
 use crate::incident::{ApplicationStatus, Incident, Series};
-use crate::text::{tell, warn};
 
 /// It is behind when a line has waited this long.
 const BEHIND_S: f64 = 5.0;
@@ -131,9 +131,9 @@ impl Service {
         };
         match failure {
             Some(why) if before.as_ref() != Some(&why) => {
-                warn(format_args!("{name} failed, and will be tried again: {why}"))
+                warn!("{name} failed, and will be tried again: {why}")
             }
-            None if before.is_some() => tell("info", format_args!("{name} works again")),
+            None if before.is_some() => info!("{name} works again"),
             _ => {}
         }
     }
@@ -145,8 +145,8 @@ impl Service {
             None => self.status().faults.remove(what),
         };
         match (before, problem) {
-            (None, Some(problem)) => warn(problem),
-            (Some(_), None) => tell("info", format_args!("{what} works again")),
+            (None, Some(problem)) => warn!("{problem}"),
+            (Some(_), None) => info!("{what} works again"),
             _ => {}
         }
     }

@@ -18,6 +18,7 @@ use std::io::{BufWriter, Write};
 
 use anyhow::{Context, Result};
 use botbuster_core::detector::{self, Decision, Detector, Verdict};
+use tracing::warn;
 
 use crate::commands::flags::Output;
 use crate::incident::{Incident, IncidentExt, Series};
@@ -25,7 +26,6 @@ use crate::input;
 use crate::policy::{self, Exemptions};
 use crate::render::rate_limit::RateLimits;
 use crate::render::words;
-use crate::text::warn;
 pub use args::Args;
 use args::Method;
 use ban_list::BanList;
@@ -67,21 +67,21 @@ fn warn_of_omissions(findings: &Findings, args: &Args) {
     let flood = findings.incidents.first().filter(|gravest| gravest.verdict > Verdict::Crowd);
     let has_bans = findings.ban_list.clients().len() > 0;
     if findings.totals.requests == 0 {
-        warn("there were no requests to judge");
+        warn!("there were no requests to judge");
     } else if args.rate_limit.is_some() {
         if findings.limits.is_empty() {
             let bans = if has_bans { "; there are bans, which --output gives" } else { "" };
-            warn(format_args!("there is no suspect and no rule, so there is nothing to limit{bans}"));
+            warn!("there is no suspect and no rule, so there is nothing to limit{bans}");
         }
     } else if args.output != Output::Events {
         if !findings.limits.is_empty() {
-            warn("this output has only bans. There are suspects or rules too, which --rate-limit gives");
+            warn!("this output has only bans. There are suspects or rules too, which --rate-limit gives");
         } else if let Some(flood) = flood.filter(|_| !has_bans) {
-            warn(format_args!("nobody is banned, but read the summary. {}", words::headline(flood)));
+            warn!("nobody is banned, but read the summary. {}", words::headline(flood));
         }
     }
-    flood.and_then(|flood| words::carriers_advice(&flood.carriers)).into_iter().for_each(warn);
-    findings.notes().iter().for_each(warn);
+    flood.and_then(|flood| words::carriers_advice(&flood.carriers)).into_iter().for_each(|warning| warn!("{warning}"));
+    findings.notes().iter().for_each(|warning| warn!("{warning}"));
 }
 
 /// Runs the chosen method over the logs. Events, and records of bans, are written as it goes.

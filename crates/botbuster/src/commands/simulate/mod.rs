@@ -16,8 +16,9 @@ use botbuster_core::model::FlashCrowd;
 use rand::SeedableRng;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
+use tracing::info;
 
-use crate::text::{counted, moment, tell};
+use crate::text::{counted, moment};
 pub use args::Args;
 use line::{Line, Message};
 
@@ -108,7 +109,7 @@ pub fn run(args: &Args) -> Result<()> {
         file.flush()?;
         report += &format!("; they are listed in {}", path.display());
     }
-    tell("wrote", report);
+    info!(label = "wrote", "{report}");
     Ok(())
 }
 

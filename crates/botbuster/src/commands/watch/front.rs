@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use botbuster_core::governor::Tuning;
+use tracing::{info, warn};
 
 use crate::admission::Governors;
 use crate::commands::config::Config;
@@ -16,7 +17,6 @@ use crate::gate::{Gate, Ledger};
 use crate::proxy::{self, Proxy};
 use crate::serve::{self, Handler, Listener, Threads};
 use crate::state::Service;
-use crate::text::{tell, warn};
 use crate::web;
 
 /// At a stop, answers that are under way get this long. Service managers kill after 30 s or more.
@@ -89,10 +89,7 @@ impl Front {
                 is_lenient: false,
             };
             if let Some(listener) = listen(&mut self.proxy_listener, settings, proxy, &self.threads)? {
-                tell(
-                    "info",
-                    format_args!("the proxy takes requests at {}, for {}", listener.address, section.destinations()?),
-                );
+                info!("the proxy takes requests at {}, for {}", listener.address, section.destinations()?);
             }
         }
         let Some(web::Settings { address, is_required, .. }) = config.web()? else {
@@ -111,10 +108,10 @@ impl Front {
             Ok(None) => {}
             Err(error) if is_required => return Err(error),
             // Protection must not fail for a dashboard that nobody asked for.
-            Err(error) => warn(format_args!(
+            Err(error) => warn!(
                 "there is no dashboard, since {address} cannot be used ({}): choose another with --listen",
                 error.root_cause()
-            )),
+            ),
         }
         Ok(())
     }
@@ -158,8 +155,5 @@ fn listen<'a>(
 
 fn announce(listener: &Listener, state: &Path) {
     let token = web::token_file(state);
-    tell(
-        "info",
-        format_args!("listening on http://{}; the token for changes is in {}", listener.address, token.display()),
-    );
+    info!("listening on http://{}; the token for changes is in {}", listener.address, token.display());
 }

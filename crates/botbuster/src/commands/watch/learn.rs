@@ -7,11 +7,12 @@ use std::sync::mpsc::SyncSender;
 
 use anyhow::{Context, Result, ensure};
 use botbuster_logs::{Batch, Options, Request, Tally};
+use tracing::{info, warn};
 
 use crate::feed::Input;
 use crate::proxy::Routing;
 use crate::state::Service;
-use crate::text::{counted, tell, warn};
+use crate::text::counted;
 use crate::{admission, input, policy};
 
 #[derive(Clone)]
@@ -44,15 +45,12 @@ impl Past {
             });
             let costs = if timed > 0 { "and what routes cost" } else { "but no costs, as it has no response times" };
             match read.and_then(|reading| reading.check().map(|()| reading.requests)) {
-                Ok(requests) => tell(
-                    "info",
-                    format_args!(
-                        "learned from {} in {}: who came before, {costs}",
-                        counted(requests, "request"),
-                        self.log.display()
-                    ),
+                Ok(requests) => info!(
+                    "learned from {} in {}: who came before, {costs}",
+                    counted(requests, "request"),
+                    self.log.display()
                 ),
-                Err(error) => warn(format_args!("nothing is learned from {}: {error:#}", self.log.display())),
+                Err(error) => warn!("nothing is learned from {}: {error:#}", self.log.display()),
             }
         });
     }

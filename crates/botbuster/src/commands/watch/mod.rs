@@ -15,9 +15,10 @@ use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
 
 use anyhow::{Error, Result};
+use tracing::{info, warn};
 
 use crate::state::{Role, with_damage_advice};
-use crate::text::{self, tell, warn};
+use crate::text;
 use crate::web::Dashboard;
 use args::Setup;
 pub use args::{Args, ProxyArgs};
@@ -49,7 +50,7 @@ pub fn run(args: Args, role: Role) -> Result<()> {
     }
     let signals = Signals::listen()?;
     if !is_journal() {
-        text::tell_times();
+        text::stderr::show_times();
     }
     let mut process = Process { front: Front::new(&setup.config)?, args, role, setup, signals, failure: None };
     let ended = process.run();
@@ -94,18 +95,18 @@ impl Process {
         let old = std::mem::replace(&mut self.setup, new);
         let why = match self.start() {
             Ok(Some(parts)) => {
-                tell("info", "the new config is in use");
+                info!("the new config is in use");
                 return Ok(Some(parts));
             }
             Ok(None) if were_failing => {
                 let why = self.failure.as_ref().map_or("", |(why, _)| why);
-                warn(format_args!("the proxy has the new config, but its other parts still fail: {why}"));
+                warn!("the proxy has the new config, but its other parts still fail: {why}");
                 return Ok(None);
             }
             Ok(None) => self.failure.take().map(|(why, _)| why).unwrap_or_default(),
             Err(error) => format!("{error:#}"),
         };
-        warn(format_args!("the old config is kept, since the new one fails: {why}"));
+        warn!("the old config is kept, since the new one fails: {why}");
         self.setup = old;
         self.start()
     }
@@ -146,7 +147,7 @@ impl Process {
         let problem =
             format!("the proxy and its governor go on, but nobody new is banned, and there is no dashboard: {why}");
         if self.failure.replace((why.clone(), Instant::now())).is_none_or(|(before, _)| before != why) {
-            warn(&problem);
+            warn!("{problem}");
         }
         self.front.web.set_dashboard(Dashboard::Failed(problem));
         Ok(())

@@ -12,6 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use botbuster_core::detector::{Detector, RestoreError};
 use tokio::runtime::Runtime;
+use tracing::{info, warn};
 
 use super::enforcements::enforcements;
 use super::front::Front;
@@ -22,7 +23,7 @@ use crate::feed::Input;
 use crate::fleet::shipper::Shipper;
 use crate::health::{self, Inputs, Lookout};
 use crate::state::{Role, Service, Store};
-use crate::text::{counted, tell, warn};
+use crate::text::counted;
 use crate::web::Dashboard;
 use crate::{admission, enforce, feed, fleet, gate, web};
 
@@ -72,11 +73,11 @@ impl Parts {
             store.pardon_exempt()
         })?;
         if lifted > 0 {
-            tell("info", format_args!("lifted {} of addresses that are now exempt", counted(lifted, "ban")));
+            info!("lifted {} of addresses that are now exempt", counted(lifted, "ban"));
         }
         let as_worker = config.fleet.as_ref().filter(|_| role == Role::Watch);
         if as_worker.map(|fleet| fleet.has_thin_past(&store)).transpose()? == Some(true) {
-            tell("info", "this worker now sees the whole site, and learns it afresh from the stream");
+            info!("this worker now sees the whole site, and learns it afresh from the stream");
             store.change(|| store.forget_learning())?;
         }
         let detector = (role == Role::Watch).then(|| detector(config, &store, from_start)).transpose()?;
@@ -144,7 +145,7 @@ impl Parts {
             threads.running.extend(fleet::join(fleet, &store, &service)?);
         }
         if as_worker.is_none() || !config.enforcer_names().is_empty() {
-            tell("info", service.status().mode());
+            info!("{}", service.status().mode());
         }
         let work = work(config, detector, Inputs::new(receiver, lookout), &store, service)?;
         Ok(Self { work, threads, store, _lock: lock })
@@ -247,9 +248,9 @@ fn detector(config: &Config, store: &Store, from_start: bool) -> Result<Detector
     settings.detailed_bans = DETAILED_BANS;
     let restored = match store.bytes("detector")?.map(|snapshot| Detector::restore(&snapshot, settings.clone())) {
         Some(Err(error @ RestoreError::Damaged)) => {
-            warn(format_args!(
+            warn!(
                 "{error}, so it forgets past incidents, and learns the site anew. Bans, allowances and your own rules are kept"
-            ));
+            );
             store.change(|| store.forget_learning())?;
             // A fleet's incidents have numbers of their own.
             if config.fleet.is_none() {

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use tracing::{info, warn};
 
 use super::args::Setup;
-use crate::text::{tell, warn};
 
 const POLL: Duration = Duration::from_millis(50);
 
@@ -47,9 +47,9 @@ impl Signals {
             if self.reload.swap(false, Ordering::Relaxed) {
                 match read() {
                     // Rotation scripts send this signal to anything that has a log open.
-                    Ok(new) if new.sources == present.sources => tell("info", "the config has not changed"),
+                    Ok(new) if new.sources == present.sources => info!("the config has not changed"),
                     Ok(new) => next = Some(new),
-                    Err(error) => warn(format_args!("the old config is kept, since the new one is wrong: {error:#}")),
+                    Err(error) => warn!("the old config is kept, since the new one is wrong: {error:#}"),
                 }
             }
         }

@@ -15,9 +15,9 @@ use botbuster_logs::{Block, Networks, Options, Parser};
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
+use tracing::info;
 
 use super::Input;
-use crate::text::tell;
 use crate::text::warn_once;
 use frames::Frames;
 
@@ -48,13 +48,13 @@ pub fn start(syslog: Syslog, options: &Options, runtime: &Handle, sender: SyncSe
         udp.set_nonblocking(true)?;
         udp_buffer::enlarge(&udp)?;
         udp_buffer::count_drops(&udp, sender.clone());
-        tell("info", format_args!("listening for syslog on UDP {}", udp.local_addr()?));
+        info!("listening for syslog on UDP {}", udp.local_addr()?);
         runtime.spawn(receive(UdpSocket::from_std(udp)?, senders.clone(), to_parser.clone()));
     }
     if let Some(address) = syslog.tcp {
         let tcp = std::net::TcpListener::bind(address).map_err(|error| cannot_listen("TCP", address, &error))?;
         tcp.set_nonblocking(true)?;
-        tell("info", format_args!("listening for syslog on TCP {}", tcp.local_addr()?));
+        info!("listening for syslog on TCP {}", tcp.local_addr()?);
         runtime.spawn(accept(TcpListener::from_std(tcp)?, senders, to_parser));
     }
     let options = options.clone();

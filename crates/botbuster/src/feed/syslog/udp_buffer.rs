@@ -7,8 +7,10 @@ use std::sync::mpsc::SyncSender;
 use std::time::Duration;
 use std::{fs, io, thread};
 
+use tracing::warn;
+
 use crate::feed::Input;
-use crate::text::{warn, warn_once};
+use crate::text::warn_once;
 
 const WANTED_BYTES: usize = 32 << 20;
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -22,11 +24,11 @@ pub fn enlarge(socket: &UdpSocket) -> io::Result<()> {
     // Linux caps the size without an error, and reports twice what it granted.
     let granted = socket.recv_buffer_size()? / 2;
     if granted < WANTED_BYTES {
-        warn(format_args!(
+        warn!(
             "the buffer for syslog datagrams is capped at {} KiB, so a flood may lose lines: run `sysctl -w \
              net.core.rmem_max={WANTED_BYTES}` and restart, or send over TCP",
             granted >> 10
-        ));
+        );
     }
     Ok(())
 }

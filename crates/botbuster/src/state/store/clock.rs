@@ -3,9 +3,10 @@
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+use tracing::warn;
 
 use super::Store;
-use crate::text::{duration, now, warn};
+use crate::text::{duration, now};
 
 const BOOT: &str = "boot/1";
 /// A smaller step is left alone.
@@ -38,10 +39,7 @@ impl Store {
         }
         if let Some(seconds) = jump {
             let way = if seconds > 0 { "forward" } else { "back" };
-            warn(format_args!(
-                "the clock has jumped {way} by {}: bans keep the time that they had left",
-                duration(seconds.abs())
-            ));
+            warn!("the clock has jumped {way} by {}: bans keep the time that they had left", duration(seconds.abs()));
             // The serials stay: nothing has changed for an enforcer, or for another machine.
             self.sql.execute("UPDATE bans SET since = since + ?1, until = until + ?1", [seconds])?;
             self.sql.execute("UPDATE suspects SET since = since + ?1, until = until + ?1", [seconds])?;

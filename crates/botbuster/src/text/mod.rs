@@ -1,40 +1,12 @@
 //! Words and numbers for people, and the attacker's text made harmless.
 
+pub mod stderr;
+
 use std::ffi::OsStr;
-use std::fmt::Display;
-use std::io::Write;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, PoisonError};
 
 use jiff::Timestamp;
 
-static TELLS_TIME: AtomicBool = AtomicBool::new(false);
-
-/// From now on, [`tell`] begins each line with the time.
-pub fn tell_times() {
-    TELLS_TIME.store(true, Ordering::Relaxed);
-}
-
-/// Writes one line to stderr. Nothing can be done if that is closed.
-pub fn tell(kind: &str, message: impl Display) {
-    let lines: Vec<String> = message.to_string().lines().map(printable).collect();
-    let time = if TELLS_TIME.load(Ordering::Relaxed) { format!("{} ", timestamp(now())) } else { String::new() };
-    _ = std::io::stderr().write_all(format!("{time}{kind}: {}\n", lines.join("\n")).as_bytes());
-}
-
-pub fn warn(message: impl Display) {
-    tell("warning", message);
-}
-
-/// An attacker chooses how often a warning arises, so each is given once, and only so many.
-pub fn warn_once(message: String) {
-    static GIVEN: Mutex<Vec<String>> = Mutex::new(Vec::new());
-    let mut given = GIVEN.lock().unwrap_or_else(PoisonError::into_inner);
-    if given.len() < 200 && !given.contains(&message) {
-        warn(&message);
-        given.push(message);
-    }
-}
+pub use stderr::warn_once;
 
 /// `text` with terminal escapes, line breaks and invisible characters spelled out.
 pub fn printable(text: &str) -> String {
