@@ -26,7 +26,7 @@ pub struct Botnet {
     /// How many of its members were banned.
     pub clients: u64,
     /// Its requests and distinct messages.
-    #[serde(flatten, with = "stored::FlatCounts")]
+    #[serde(flatten, with = "FlatCounts")]
     pub counts: Counts,
     /// Its share of all requests from `onset` to `last_seen`.
     pub share: f64,
@@ -35,7 +35,7 @@ pub struct Botnet {
     /// The evidence that a ban last needed.
     pub threshold: f32,
     /// How the latest test fared on the calm period, for all botnets of that moment together.
-    #[serde(flatten, with = "stored::FlatCollateral")]
+    #[serde(flatten, with = "FlatCollateral")]
     pub collateral: Collateral,
     /// Its commonest methods and paths, with their requests. This is the attacker's text.
     pub targets: Vec<(String, u64)>,
@@ -58,6 +58,24 @@ impl Botnet {
     pub fn indicators(&self) -> Indicators {
         self.counts.indicators((self.last_seen - self.onset + 1).max(1) as f64)
     }
+}
+
+/// A botnet's [`Counts`], stored as two fields of the botnet itself.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Counts")]
+struct FlatCounts {
+    requests: u64,
+    distinct: u64,
+}
+
+/// A botnet's [`Collateral`], stored as two fields of the botnet itself.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Collateral")]
+struct FlatCollateral {
+    #[serde(rename = "calm_banned")]
+    banned: u32,
+    #[serde(rename = "calm_clients")]
+    clients: u32,
 }
 
 /// How many of the calm period's clients the same test would have banned.

@@ -4,28 +4,8 @@
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::Collateral;
 use crate::Client;
 use crate::detector::traffic::Timeline;
-use crate::paper::Counts;
-
-/// A botnet's [`Counts`], as two fields of the botnet itself.
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "Counts")]
-pub struct FlatCounts {
-    requests: u64,
-    distinct: u64,
-}
-
-/// A botnet's [`Collateral`], as two fields of the botnet itself.
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "Collateral")]
-pub struct FlatCollateral {
-    #[serde(rename = "calm_banned")]
-    banned: u32,
-    #[serde(rename = "calm_clients")]
-    clients: u32,
-}
 
 /// A [`Timeline`] with its buckets as a list. It is made coarse, since an incident is stored again with all its news.
 pub mod coarse_timeline {
