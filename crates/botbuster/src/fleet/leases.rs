@@ -71,11 +71,7 @@ impl Member {
                 return Ok(());
             }
             if sized.elapsed() >= SIZES_EVERY {
-                for stream in &mut streams {
-                    // This renews the cached sizes that the view reads.
-                    stream.info().await?;
-                }
-                sized = Instant::now();
+                (streams, sized) = (streams::open_all(&self.fleet, nats).await?, Instant::now());
             }
             members.catch_up().await?;
             self.publish(members.view(&self.fleet, nats, &streams));

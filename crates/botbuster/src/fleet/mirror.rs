@@ -59,6 +59,7 @@ pub fn start(fleet: &Fleet, store: Store, service: Arc<Service>) -> JoinHandle<(
 }
 
 async fn mirror(fleet: &Fleet, nats: &Context, store: &Store, service: &Service) -> Result<()> {
+    streams::open_all(fleet, nats).await?;
     let buckets =
         [streams::bucket(fleet, nats, &streams::BANS).await?, streams::bucket(fleet, nats, &streams::ALLOWLIST).await?];
     let births = buckets.each_ref().map(|bucket| birth(&bucket.stream));

@@ -74,6 +74,7 @@ pub fn start(fleet: &Fleet, node: u64, store: Store, service: Arc<Service>) -> J
 
 impl Sharer {
     async fn share(&mut self, fleet: &Fleet, nats: &Context) -> Result<()> {
+        streams::open_all(fleet, nats).await?;
         let news = streams::bucket(fleet, nats, &streams::NEWS).await?;
         let suspects = streams::bucket(fleet, nats, &streams::SUSPECTS).await?;
         let (mut of_news, mut of_suspects) =

@@ -37,10 +37,9 @@ pub const BANS: Bucket = Bucket { kind: "bans", max_age_s: 31 * DAY_S, megabytes
 const BUCKETS: [Bucket; 5] = [LEASES, ALLOWLIST, NEWS, SUSPECTS, BANS];
 
 /// The stream of requests and then the buckets', made if need be. Small ones go first, in case room is short.
-///
-/// It also brings their limits and replicas up to date, so a node calls it from one thread, whenever that connects.
 pub async fn open_all(fleet: &Fleet, nats: &Context) -> Result<Vec<Stream>> {
-    let name = requests_name(fleet);
+    let description = Some(format!("{} partitions", fleet.partitions));
+    let name = format!("{}-requests", fleet.name);
     let older = find(nats, &name).await?.map(|stream| stream.cached_info().config.num_replicas);
     let usual = if nats.client().server_info().cluster.is_some() { CLUSTER_REPLICAS } else { 1 };
     let num_replicas = fleet.replicas.or(older).unwrap_or(usual);
@@ -62,7 +61,7 @@ pub async fn open_all(fleet: &Fleet, nats: &Context) -> Result<Vec<Stream>> {
     }
     let config = Config {
         name,
-        description: Some(description(fleet)),
+        description: description.clone(),
         subjects: vec![fleet.subject("*")],
         // A fleet whose workers are all away for longer than this misses requests.
         max_age: Duration::from_secs(HOUR_S),
@@ -71,43 +70,23 @@ pub async fn open_all(fleet: &Fleet, nats: &Context) -> Result<Vec<Stream>> {
         ..Default::default()
     };
     streams.insert(0, open(fleet, nats, config).await?);
-    check_partitions(fleet, &streams[0])?;
+    let theirs = streams[0].cached_info().config.description.clone();
+    ensure!(
+        theirs == description,
+        "the fleet has {}, and fleet.partitions is {}",
+        theirs.unwrap_or_default(),
+        fleet.partitions
+    );
     Ok(streams)
 }
 
-/// The stream of requests. If it is missing, all are made, so that the small ones still go first.
 pub async fn requests(fleet: &Fleet, nats: &Context) -> Result<Stream> {
-    match find(nats, &requests_name(fleet)).await? {
-        Some(stream) => check_partitions(fleet, &stream).map(|()| stream),
-        None => Ok(open_all(fleet, nats).await?.swap_remove(0)),
-    }
+    Ok(open_all(fleet, nats).await?.swap_remove(0))
 }
 
-/// One bucket, made if need be.
+/// Call it after [`open_all`] or [`requests`].
 pub async fn bucket(fleet: &Fleet, nats: &Context, bucket: &Bucket) -> Result<kv::Store> {
-    // A node with the wrong number of partitions must share nothing with the fleet.
-    requests(fleet, nats).await?;
-    let name = format!("{}-{}", fleet.name, bucket.kind);
-    if let Ok(found) = nats.get_key_value(&name).await {
-        return Ok(found);
-    }
-    open_all(fleet, nats).await?;
-    Ok(nats.get_key_value(name).await?)
-}
-
-fn requests_name(fleet: &Fleet) -> String {
-    format!("{}-requests", fleet.name)
-}
-
-/// The stream of requests is described so, which tells every node how many partitions the first one chose.
-fn description(fleet: &Fleet) -> String {
-    format!("{} partitions", fleet.partitions)
-}
-
-fn check_partitions(fleet: &Fleet, requests: &Stream) -> Result<()> {
-    let theirs = requests.cached_info().config.description.as_deref().unwrap_or_default();
-    ensure!(theirs == description(fleet), "the fleet has {theirs}, and fleet.partitions is {}", fleet.partitions);
-    Ok(())
+    Ok(nats.get_key_value(format!("{}-{}", fleet.name, bucket.kind)).await?)
 }
 
 async fn find(nats: &Context, name: &str) -> Result<Option<Stream>> {
