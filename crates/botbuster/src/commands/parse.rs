@@ -6,10 +6,11 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use jiff::Timestamp;
+use tracing::warn;
 
 use super::flags::InputFlags;
 use crate::input;
-use crate::text::{counted, json, warn};
+use crate::text::{counted, json};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -47,17 +48,17 @@ pub fn run(args: &Args) -> Result<()> {
             host: given(request.host),
             status: Some(request.status).filter(|&status| status > 0),
             agent: given(request.agent),
-            response_time: request.response_micros.map(|micros| f64::from(micros) / 1e6),
+            response_time: request.response_seconds(),
         };
         Ok(writeln!(out, "{}", json(&parsed))?)
     })?;
     out.flush()?;
     if not_utf8 > 0 {
-        warn(format_args!("bytes that are not UTF-8 are shown as \u{fffd}, in {}", counted(not_utf8, "request")));
+        warn!("bytes that are not UTF-8 are shown as \u{fffd}, in {}", counted(not_utf8, "request"));
     }
     reading.check()?;
     if reading.requests == 0 {
-        warn("the log has no requests");
+        warn!("the log has no requests");
     }
     Ok(())
 }

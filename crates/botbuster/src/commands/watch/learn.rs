@@ -7,11 +7,12 @@ use std::sync::mpsc::SyncSender;
 
 use anyhow::{Context, Result, ensure};
 use botbuster_logs::{Batch, Options, Request, Tally};
+use tracing::{info, warn};
 
 use crate::feed::Input;
 use crate::proxy::Routing;
 use crate::state::Service;
-use crate::text::{counted, tell, warn};
+use crate::text::counted;
 use crate::{admission, input, policy};
 
 #[derive(Clone)]
@@ -31,27 +32,25 @@ impl Past {
 
     pub fn teach_governors(self, routing: Arc<Routing>) {
         std::thread::spawn(move || {
-            let mut timed = 0_u64;
+            let (mut timed, mut outcomes) = (0_u64, admission::LogOutcomes::default());
             let read = input::read(std::slice::from_ref(&self.log), &self.options, |line| {
                 let client = policy::client(line.client, self.ipv6_prefix);
+                outcomes.note(line.status);
                 routing
                     .governors_for(line.host)
                     .into_iter()
-                    .for_each(|governor| admission::learn(governor, &client, &line));
+                    .for_each(|governor| admission::learn(governor, &client, &line, &outcomes));
                 timed += u64::from(line.response_micros.is_some());
                 Ok(())
             });
             let costs = if timed > 0 { "and what routes cost" } else { "but no costs, as it has no response times" };
             match read.and_then(|reading| reading.check().map(|()| reading.requests)) {
-                Ok(requests) => tell(
-                    "info",
-                    format_args!(
-                        "learned from {} in {}: who came before, {costs}",
-                        counted(requests, "request"),
-                        self.log.display()
-                    ),
+                Ok(requests) => info!(
+                    "learned from {} in {}: who came before, {costs}",
+                    counted(requests, "request"),
+                    self.log.display()
                 ),
-                Err(error) => warn(format_args!("nothing is learned from {}: {error:#}", self.log.display())),
+                Err(error) => warn!("nothing is learned from {}: {error:#}", self.log.display()),
             }
         });
     }

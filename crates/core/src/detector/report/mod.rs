@@ -6,6 +6,7 @@ mod decision;
 mod incident;
 mod spared;
 mod standing;
+mod stored;
 
 pub use ban::{Ban, Weighed};
 pub use botnet::{Botnet, Innovation, Portrait};

@@ -7,6 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::SLOT_S;
 
 const MAX_BUCKETS: usize = 1 << 16;
+const MAX_COARSE_BUCKETS: usize = 720;
 
 /// Requests over time. Its buckets widen as the log grows, so its size is bounded.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -47,6 +48,20 @@ impl Timeline {
         self.buckets.iter().map(|&(start, count)| (i64::from(start), count))
     }
 
+    /// The requests of all its buckets.
+    pub fn total(&self) -> u64 {
+        self.buckets.iter().map(|&(_, count)| count).sum()
+    }
+
+    /// The same requests in at most 720 buckets, as a serialized incident or botnet has them.
+    pub fn coarse(&self) -> Self {
+        let mut coarse = self.clone();
+        while coarse.buckets.len() > MAX_COARSE_BUCKETS {
+            coarse.widen_to(MAX_COARSE_BUCKETS);
+        }
+        coarse
+    }
+
     /// Requests in the buckets that touch the seconds from `first` through `last`.
     pub(in crate::detector) fn between(&self, first: u32, last: u32) -> u64 {
         let start = first - first % self.width;
@@ -83,6 +98,11 @@ impl Timeline {
         let Some(first) = slots.peek().map(|&(start, _)| start.next_multiple_of(self.width)) else { return };
         self.buckets.truncate(self.place(first));
         slots.filter(|&(start, count)| start >= first && count > 0).for_each(|(start, count)| self.add(start, count));
+    }
+
+    /// `width` is in seconds, and at least a slot.
+    pub(in crate::detector) fn from_buckets(width: u32, buckets: impl Iterator<Item = (u32, u64)>) -> Self {
+        Self { width: width.max(SLOT_S), buckets: BTreeMap::from_iter(buckets).into_iter().collect() }
     }
 
     /// Doubles the buckets' width if there are more than `most`.
