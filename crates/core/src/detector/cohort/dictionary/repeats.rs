@@ -2,6 +2,9 @@
 //! repeats itself, and in no order. People fail it low, and independent pollers fail it high.
 
 use ahash::AHashSet;
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+use rand_chacha::ChaCha8Rng;
 
 use super::fit::Step;
 use crate::detector::cohort::timing::waits_at_random;
@@ -190,15 +193,12 @@ impl RepeatCounts {
 /// Whether the members take clearly fewer different steps than they would in a shuffled order.
 fn is_ordered(members: &[Member<'_>], tuning: &tuning::Repeats) -> bool {
     let (mut taken, mut shuffled) = (AHashSet::new(), AHashSet::new());
-    let mut state = 1_u64;
+    // Any fixed shuffle will do.
+    let mut rng = ChaCha8Rng::seed_from_u64(1);
     for steps in members.iter().map(|member| member.steps).filter(|steps| steps.len() > 2) {
         let mut messages: Vec<u32> = steps.iter().map(|step| step.message).collect();
         taken.extend(messages.windows(2).map(|pair| (pair[0], pair[1])));
-        for i in 1..messages.len() {
-            // Knuth's linear congruential generator: any fixed shuffle will do.
-            state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
-            messages.swap(i, (state >> 33) as usize % (i + 1));
-        }
+        messages.shuffle(&mut rng);
         shuffled.extend(messages.windows(2).map(|pair| (pair[0], pair[1])));
     }
     (taken.len() as f64) < tuning.ordered_share * shuffled.len() as f64
