@@ -217,3 +217,12 @@ fn a_large_botnet_is_given_time_to_be_banned_before_anyone_is_suspected() {
     // The last look is never one of those that are left out.
     assert_eq!(outcome.bans().last().map(|ban| ban.at), Some(EPOCH + ONSET as i64 + 110));
 }
+
+#[test]
+fn the_end_of_a_log_gets_a_look_however_seldom_they_were_due() {
+    let mut scene = Scene::lasting(1, ONSET + 235.0, 4.0);
+    scene.bots(300, ONSET..ONSET + 235.0, 2.0, DICTIONARY);
+    // These come after the last routine look.
+    let late = scene.bots(5, ONSET + 211.0..ONSET + 235.0, 0.7, DICTIONARY);
+    assert!(late.is_subset(&Outcome::of(&scene.log()).banned()));
+}

@@ -38,10 +38,10 @@ pub fn is_time_to_look(
     let seconds = match is_mostly_banned(incident, requests, now) {
         true if is_settled => SETTLED_ROUTINE_S,
         true => ROUTINE_S,
-        false if is_large && follows_a_script(incident) && !is_last => LARGE_ROUTINE_S,
+        false if is_large && follows_a_script(incident) => LARGE_ROUTINE_S,
         false => SLOT_S,
     };
-    !incident.belief.is_overruled && now.is_multiple_of(seconds)
+    !incident.belief.is_overruled && (is_last || now.is_multiple_of(seconds))
 }
 
 pub fn follows_a_script(incident: &OpenIncident) -> bool {
