@@ -160,6 +160,19 @@ impl Detector {
         self.stream.site.ledger.spared.swarm(self.stream.site.incident.as_ref().map(|incident| &incident.episode))
     }
 
+    /// Who has taken the server's time since the detector began.
+    pub fn accounts(&self) -> Accounts {
+        Accounts::default()
+    }
+
+    /// The same for the last few minutes.
+    pub fn recent_accounts(&self) -> Accounts {
+        Accounts::default()
+    }
+
+    /// Lets senders and rules be described by who owns their addresses. A snapshot does not hold this.
+    pub fn use_owners(&mut self, _owner_of: impl Fn(std::net::IpAddr) -> Option<Owner> + Send + Sync + 'static) {}
+
     /// All requests over time.
     pub fn traffic(&self) -> &Timeline {
         &self.stream.site.traffic.timeline

@@ -1,5 +1,6 @@
 //! One request with its traits and its outcome, and the [`Selector`] that picks requests by their traits.
 
+mod networks;
 mod selector;
 
 use memchr::memchr;
@@ -24,6 +25,14 @@ pub struct Request<'a> {
     pub host: &'a [u8],
     /// The user agent. It is free to forge, so it may narrow a rule, and never gets a client banned or spared.
     pub agent: &'a [u8],
+    /// The `Referer` header, which is as free to forge.
+    pub referer: &'a [u8],
+    /// Such as `HTTP/1.1`.
+    pub protocol: &'a [u8],
+    /// Where a line has no host, the name of its log, if there are several. Its load is then followed as a host's is.
+    pub log: &'a [u8],
+    /// How long the answer took, if the log says.
+    pub seconds: Option<f32>,
     /// The response's status; 0 if the log has none. A flood is one whatever the server answers.
     pub status: u16,
 }
@@ -38,17 +47,37 @@ pub enum Trait {
     Target,
     /// The user agent.
     Agent,
+    /// The virtual host.
+    Host,
+    /// The `Referer` header.
+    Referer,
+    /// Such as `HTTP/1.1`.
+    Protocol,
 }
 
 impl Trait {
-    pub(crate) const ALL: [Self; 3] = [Self::Method, Self::Target, Self::Agent];
+    pub(crate) const ALL: [Self; 6] =
+        [Self::Method, Self::Target, Self::Agent, Self::Host, Self::Referer, Self::Protocol];
+
+    /// Its name as a field of a rule.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Method => "method",
+            Self::Target => "target",
+            Self::Agent => "agent",
+            Self::Host => "host",
+            Self::Referer => "referer",
+            Self::Protocol => "protocol",
+        }
+    }
 
     /// How much of it a sample keeps.
     pub(crate) fn kept_bytes(self) -> usize {
         match self {
-            Self::Method => 16,
+            Self::Method | Self::Protocol => 16,
             Self::Target => 512,
-            Self::Agent => 160,
+            Self::Agent => 240,
+            Self::Host | Self::Referer => 96,
         }
     }
 }
@@ -57,7 +86,19 @@ impl<'a> Request<'a> {
     /// A request with no other trait, and no outcome.
     #[inline]
     pub fn new(time: i64, client: Client, method: &'a [u8], target: &'a [u8]) -> Self {
-        Self { time, client, method, target, host: b"", agent: b"", status: 0 }
+        Self {
+            time,
+            client,
+            method,
+            target,
+            host: b"",
+            agent: b"",
+            referer: b"",
+            protocol: b"",
+            log: b"",
+            seconds: None,
+            status: 0,
+        }
     }
 
     /// One of its traits.
@@ -66,6 +107,9 @@ impl<'a> Request<'a> {
             Trait::Method => self.method,
             Trait::Target => self.target,
             Trait::Agent => self.agent,
+            Trait::Host => self.host,
+            Trait::Referer => self.referer,
+            Trait::Protocol => self.protocol,
         }
     }
 

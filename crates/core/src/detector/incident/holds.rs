@@ -78,6 +78,7 @@ impl Holds {
             calm_share: choice.calm_share,
             calm_requests: choice.calm_requests,
             calm_rate: choice.calm_share * f64::from(site.load.whole.usual().unwrap_or(0.0)),
+            ..Rule::default()
         };
         site.ledger.decisions.push(Decision::Rule(rule.clone()));
         self.rules.push(rule);

@@ -131,6 +131,8 @@ impl OpenIncident {
             suspects: self.holds.suspected,
             calm_suspected: senders.calm_suspected,
             rules: self.holds.rules.clone(),
+            trait_rules: Vec::new(),
+            scrapers: Vec::new(),
             carriers: senders.carriers.clone(),
         }
     }

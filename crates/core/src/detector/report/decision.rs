@@ -19,6 +19,14 @@ pub enum Decision {
     Suspect(Suspect),
     /// Challenge or slow the requests that match. A later one with the same [`Rule::id`] renews it.
     Rule(Rule),
+    /// The same for a rule that [is not plain](Rule::is_plain). Go by its [`Rule::selector`] and its [`Rule::when`].
+    TraitRule(Rule),
+}
+
+impl From<Rule> for Decision {
+    fn from(rule: Rule) -> Self {
+        if rule.is_plain() { Self::Rule(rule) } else { Self::TraitRule(rule) }
+    }
 }
 
 /// What is now believed of an incident. When it has ended, or its verdict has become
@@ -59,7 +67,7 @@ pub struct Suspect {
 /// A pattern is a regular expression that PCRE, RE2 and Python read alike, and match in linear
 /// time. It is made from the attacker's text, but has at most 400 bytes, all of them letters,
 /// digits or one of `^$[]()|?*+\/._-=&:`. An incident has at most 16 rules at a time.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Rule {
     /// Counts from 1, over all incidents.
@@ -84,12 +92,53 @@ pub struct Rule {
     pub calm_requests: u32,
     /// The requests a second that it matches in calm times.
     pub calm_rate: f64,
+    /// Its parts other than the method, the target and the agent.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub more: Selector,
+    /// When it holds requests.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub when: When,
+    /// Which requests, in plain words that can begin a sentence. Parts are the clients' text, in printable ASCII. Rules
+    /// of earlier releases have none.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub words: String,
+}
+
+/// When a [`Rule`] holds the requests that it matches.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum When {
+    /// For as long as it is in force.
+    #[default]
+    Always,
+    /// Only while the application is strained. Until then its requests are just served last.
+    Strain,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Rule {
     /// The requests that it is for.
     pub fn selector(&self) -> Selector {
         let patterns = [(Trait::Method, &self.method), (Trait::Target, &self.target), (Trait::Agent, &self.agent)];
-        patterns.into_iter().filter_map(|(part, pattern)| Some((part, pattern.clone()?))).collect()
+        let given = patterns.into_iter().filter_map(|(part, pattern)| Some((part, pattern.clone()?)));
+        given.fold(self.more.clone(), |selector, (part, pattern)| selector.with(part, pattern))
+    }
+
+    /// Makes it a rule for the requests of `selector`.
+    pub fn select(&mut self, selector: &Selector) {
+        const NAMED: [Trait; 3] = [Trait::Method, Trait::Target, Trait::Agent];
+        [self.method, self.target, self.agent] = NAMED.map(|part| selector.pattern(part).map(String::from));
+        let others = selector.patterns().filter(|(part, _)| !NAMED.contains(part));
+        let more: Selector = others.map(|(part, pattern)| (part, pattern.into())).collect();
+        self.more = more.within(selector.networks().into());
+    }
+
+    /// Whether its method, target and agent say all, so that a program that knows only those may apply it.
+    pub fn is_plain(&self) -> bool {
+        is_default(&self.more) && is_default(&self.when)
     }
 }

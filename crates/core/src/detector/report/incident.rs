@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Rule, stored};
+use super::{Rule, Sender, stored};
 use crate::Client;
 use crate::detector::evidence::Finding;
 use crate::detector::terms::{CohortKind, Collateral, Verdict};
@@ -43,11 +43,24 @@ pub struct Incident {
     pub suspects: u64,
     /// How many calm clients the test for suspects would have named, counted in [`Collateral::banned`].
     pub calm_suspected: Collateral,
-    /// The rules that are in force, or were when it ended.
+    /// The rules that are in force, or were when it ended, and that [are plain](Rule::is_plain).
     pub rules: Vec<Rule>,
+    /// Its other rules.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub trait_rules: Vec<Rule>,
     /// Up to 1,000 of the addresses that carry the visitors too, the busiest first. They are never banned or suspected.
     #[serde(with = "stored::clients_as_text")]
     pub carriers: Vec<Client>,
+    /// The scrapers that are part of it. One that came with no surge makes an incident alone, which has no cohorts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub scrapers: Vec<Sender>,
+}
+
+impl Incident {
+    /// Its rules, plain or not.
+    pub fn all_rules(&self) -> impl Iterator<Item = &Rule> + Clone {
+        self.rules.iter().chain(&self.trait_rules)
+    }
 }
 
 /// Clients that are alike, and send part of the excess. Its figures are estimates, from a sample.

@@ -1,5 +1,6 @@
 //! What the detector reports to its caller: plain public values.
 
+mod accounts;
 mod ban;
 mod botnet;
 mod decision;
@@ -8,9 +9,10 @@ mod spared;
 mod standing;
 mod stored;
 
+pub use accounts::{Accounts, Behaviour, Owner, Sender, Service, Trouble};
 pub use ban::{Ban, Weighed};
 pub use botnet::{Botnet, Innovation, Portrait};
-pub use decision::{Decision, Revision, Rule, Suspect};
+pub use decision::{Decision, Revision, Rule, Suspect, When};
 pub use incident::{Cohort, Incident, Involvement};
 pub use spared::{Doubt, Swarm, Target};
 pub use standing::Standing;

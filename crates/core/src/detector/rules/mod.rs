@@ -42,7 +42,7 @@ pub struct Material<'a> {
 }
 
 fn matches(matcher: &Matcher, text: &Text) -> bool {
-    matcher.matches(|part| text.get(part))
+    matcher.matches(&crate::Client::name(""), |part| text.get(part))
 }
 
 /// How many requests those of `texts` that match stand for.
