@@ -34,11 +34,14 @@ mod surge;
 
 mod cohort;
 
-mod evidence;
 mod rules;
+
+mod evidence;
 
 mod policy;
 mod report;
+
+mod accounts;
 
 mod incident;
 
@@ -133,17 +136,19 @@ impl Detector {
         self.stream.site.forget(client);
     }
 
-    /// The present incident and up to 256 that have ended, in order.
+    /// The present incidents and up to 256 that have ended, in order.
     pub fn incidents(&self) -> Vec<Incident> {
         let site = &self.stream.site;
-        let open = site.incident.iter().map(|incident| incident.report(&site.traffic.hosts, false));
-        site.ledger.incidents.iter().cloned().chain(open).collect()
+        let open = site.incidents.iter().map(|incident| incident.report(&site.traffic.hosts, false));
+        let mut all: Vec<Incident> = site.ledger.incidents.iter().cloned().chain(open).collect();
+        all.sort_by_key(|incident| incident.id);
+        all
     }
 
     /// The present botnets and the last 256 that have ended, in order of discovery.
     pub fn botnets(&self) -> Vec<Botnet> {
         let (site, traffic) = (&self.stream.site, &self.stream.site.traffic);
-        let open = site.incident.iter().flat_map(|incident| &incident.bans.botnets);
+        let open = site.botnets();
         let mut all = site.ledger.botnets.clone();
         all.extend(open.map(|botnet| botnet.report(&traffic.names, &traffic.timeline, false)));
         all.sort_by_key(|botnet| botnet.id);
@@ -157,21 +162,23 @@ impl Detector {
 
     /// The present swarm of throwaway addresses, or else the largest so far.
     pub fn swarm(&self) -> Option<Swarm> {
-        self.stream.site.ledger.spared.swarm(self.stream.site.incident.as_ref().map(|incident| &incident.episode))
+        self.stream.site.ledger.spared.swarm(self.stream.site.incidents.last().map(|incident| &incident.episode))
     }
 
     /// Who has taken the server's time since the detector began.
     pub fn accounts(&self) -> Accounts {
-        Accounts::default()
+        self.stream.site.accountant.of_whole_log(self.stream.site.books(self.stream.clock.now().unwrap_or(0)))
     }
 
     /// The same for the last few minutes.
     pub fn recent_accounts(&self) -> Accounts {
-        Accounts::default()
+        self.stream.site.accountant.of_last_minutes(self.stream.site.books(self.stream.clock.now().unwrap_or(0)))
     }
 
     /// Lets senders and rules be described by who owns their addresses. A snapshot does not hold this.
-    pub fn use_owners(&mut self, _owner_of: impl Fn(std::net::IpAddr) -> Option<Owner> + Send + Sync + 'static) {}
+    pub fn use_owners(&mut self, owner_of: impl Fn(std::net::IpAddr) -> Option<Owner> + Send + Sync + 'static) {
+        self.stream.site.owners = Some(Box::new(owner_of));
+    }
 
     /// All requests over time.
     pub fn traffic(&self) -> &Timeline {

@@ -8,7 +8,7 @@ use super::surge::Load;
 use super::traffic::clock::Clock;
 use super::traffic::samples::Text;
 use super::traffic::{Event, SLOT_S};
-use crate::{Client, Request};
+use crate::{Client, Request, Trait};
 
 /// A request whose time is still in doubt.
 #[derive(Serialize, Deserialize)]
@@ -34,15 +34,16 @@ impl Stream {
     }
 
     pub fn take(&mut self, request: &Request<'_>) {
-        let host = self.site.traffic.hosts.number(request.host, self.next_decision);
-        let event = self.site.traffic.names.event_of(request, host);
+        let site_name = if request.host.is_empty() { request.log } else { request.host };
+        let host = self.site.traffic.hosts.number(site_name, self.next_decision);
+        let (event, is_new) = self.site.traffic.names.event_of(request, host);
         let is_believed = self.clock.accept(event.time);
         if is_believed {
             self.keep_time(false);
         }
-        let text = self.site.traffic.samples.draw(request, self.site.settings.seed);
+        let text = self.site.traffic.samples.draw(request, is_new, self.site.settings.seed);
         if is_believed {
-            self.site.record(&request.client, event, text, request.agent, self.is_late(event.time));
+            self.site.record(request, event, text, self.is_late(event.time));
         } else {
             self.clock.hold(event.time, Line { client: request.client.clone(), event, text });
             self.release_held(false);
@@ -50,7 +51,10 @@ impl Stream {
     }
 
     pub fn advance(&mut self, time: u32) {
-        self.release_held(true);
+        if self.clock.is_ahead_unproved() {
+            self.clock.advance(time);
+        }
+        self.release_held(!self.clock.is_ahead_unproved());
         self.clock.advance(time);
         self.keep_time(false);
     }
@@ -68,7 +72,18 @@ impl Stream {
     fn release_held(&mut self, forced: bool) {
         while let Some((time, line)) = self.clock.release(forced, self.site.load.filling.is_empty()) {
             self.keep_time(false);
-            self.site.record(&line.client, Event { time, ..line.event }, line.text, b"", self.is_late(time));
+            // Only a sampled line still has its text.
+            let mut request = Request::new(time.into(), line.client, b"", b"");
+            let text = line.text.clone();
+            if let Some(text) = &line.text {
+                request = Request {
+                    agent: text.get(Trait::Agent),
+                    target: text.get(Trait::Target),
+                    status: text.status,
+                    ..request
+                };
+            }
+            self.site.record(&request, Event { time, ..line.event }, text, self.is_late(time));
         }
     }
 

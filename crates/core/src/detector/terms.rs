@@ -125,3 +125,71 @@ impl fmt::Display for Spared {
         })
     }
 }
+
+/// What a sender is like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Behaviour {
+    /// People, or their apps.
+    People,
+    /// A crawler or a scraper.
+    Bots,
+    /// Too little is known, or it could be either.
+    Unclear,
+}
+
+/// How some requests were answered.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Service {
+    /// The share that failed: the client gave up (499), or the application did (502, 503 and 504).
+    pub failed_share: f64,
+    /// The seconds within which half of the pages were answered, if the log has times.
+    pub median_seconds: Option<f64>,
+}
+
+/// A time in which many answers failed, or were far slower than usual. Times are seconds since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Trouble {
+    /// When it began.
+    pub since: i64,
+    /// When it was last seen.
+    pub until: i64,
+    /// It lasts until the log's present.
+    pub is_ongoing: bool,
+    /// How all requests were answered at its worst.
+    pub worst: Service,
+}
+
+/// Who an address belongs to, by the caller's database.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Owner {
+    /// The number of its autonomous system.
+    pub asn: u32,
+    /// The name of that.
+    pub name: String,
+    /// The length of the prefix of the range that the database has the address in.
+    pub prefix: u8,
+}
+
+impl Owner {
+    /// An owner with these fields.
+    pub fn new(asn: u32, name: String, prefix: u8) -> Self {
+        Self { asn, name, prefix }
+    }
+}
+
+/// When a rule holds the requests that it matches.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum When {
+    /// For as long as it is in force.
+    #[default]
+    Always,
+    /// Only while the application is strained. Until then its requests are just served last.
+    Strain,
+}

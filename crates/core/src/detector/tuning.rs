@@ -58,6 +58,8 @@ thresholds! {
         fast_share: f32 = 0.5,
         /// Any other cohort must send this share of the excess to be worth judging.
         min_share: f32 = 0.15,
+        /// A light one must send this share. In any morning's rise, a few crawlers look unusual and stay.
+        light_share: f32 = 0.5,
         /// A client is unusual if its requests have this weight on average.
         unusual_weight: f32 = 0.25,
         /// A client that was here before is part of the excess only at this many times its earlier pace.
@@ -69,6 +71,8 @@ thresholds! {
         fast_per_minute: f32 = 170.0,
         /// A pace is kept up if it lasts for this many stretches of 10 s.
         sprints: u8 = 4,
+        /// This many fast clients at once are a flood. One or two may be at honest work.
+        company: usize = 3,
         /// A client that sent this many requests in the calm is not banned for its pace: it may be an office or a proxy.
         calm_requests: usize = 10,
         /// Nor is one whose requests have less than this weight on average: it is not sending the flood.
@@ -97,6 +101,10 @@ thresholds! {
         mixed_places: f32 = 2.5,
         /// Among more of the usual visitors, the site's most popular paths keep this much of their share of the load.
         kept_share: f32 = 0.5,
+        /// They also ask for rare targets, at least this share as often as the site's other visitors do.
+        tail_share: f32 = 0.4,
+        /// A browser fetches under this share of a page's parts a second time.
+        refetched_share: f32 = 0.15,
         /// An entrance is a page that this share of the members who repeat anything open just once.
         entrance_share: f32 = 0.6,
         /// A crowd has come for one thing if this share of it began with the same path.
@@ -118,6 +126,8 @@ thresholds! {
         silent_for_requests: f32 = 10.0,
         /// This many bystanders show that visitors have addresses of their own.
         bystanders: usize = 2,
+        /// So does it if addresses that came and went send this share of the load, whatever they ask for.
+        passing_share: f32 = 0.1,
         /// If there are none after this long, and this many requests from the typical address, all are proxies.
         patience_s: u32 = 90,
         patience_requests: u32 = 30,
@@ -255,15 +265,67 @@ thresholds! {
         /// A replay copies this many different pauses to the second, which no two people do.
         min_pauses: usize = 6,
     }
+    /// When a site is failing or slow.
+    distress: Distress {
+        /// It is failing when this share of its answers do, and at its worst at this share. Healthy sites have about 1%.
+        failed_share: f64 = 0.1,
+        worst_failed_share: f64 = 0.3,
+        /// It is slow when half of its pages take this many times as long as usual, and so long that people notice.
+        slow_times: f64 = 4.0,
+        slow_s: f64 = 1.0,
+        /// It is slow from this long whatever is usual, and at its worst from this long, when most people give up.
+        always_slow_s: f64 = 3.0,
+        worst_s: f64 = 5.0,
+    }
+    /// Which senders of the server's time are scrapers.
+    senders: Senders {
+        /// One matters if it takes about as much of the server's time as everyone else, and has this rate. On most
+        /// sites ordinary crawlers take a quarter or a third.
+        min_share: f64 = 0.45,
+        min_rate: f64 = 0.5,
+        /// A second scraper that takes this share does not count among everyone else.
+        rival_share: f64 = 0.25,
+        /// It has also cost as much as this many of the visitors' pages, which no single visit does. Half as many will
+        /// do at this rate, or if the site's trouble began within this long of its coming.
+        min_pages: f64 = 240.0,
+        burst_rate: f64 = 5.0,
+        coincident_s: u32 = 60,
+        /// On a healthy site its rule only serves requests last, and may match this share of the visitors'.
+        healthy_budget_share: f64 = 0.03,
+        /// Browsers fetch parts in this share of their visits at least, even where most have them cached.
+        parts_share: f64 = 0.2,
+        /// A crawler finds something new with this share of its requests. People's interests overlap more.
+        novel_share: f64 = 0.8,
+        /// Its lack of parts counts if this share of its requests is for pages whose parts others fetch.
+        same_pages_share: f64 = 0.3,
+        /// Or if each of its addresses has this many sampled requests, which is more than a cache explains.
+        busy_requests: usize = 6,
+        /// Busy addresses must also last: this share of the requests is from those seen both early and late.
+        lasting_share: f64 = 0.6,
+        /// Even of those who come from a search engine for one answer, this share read on.
+        read_on_share: f64 = 0.06,
+        /// With fewer sampled requests than this, that share could be missed by chance.
+        enough_requests: usize = 80,
+        /// A service has this share of its requests for this many targets.
+        few_targets_share: f64 = 0.9,
+        few_targets: usize = 5,
+        /// A new one is watched for this long, by when a fast flood has been banned. In distress this long must do.
+        wait_s: u32 = 60,
+        urgent_wait_s: u32 = 30,
+    }
     /// Which rules are worth giving.
     rules: Rules {
         /// Together they match at most this share of the calm requests.
         calm_share: f64 = 0.015,
+        /// On a site in the worst distress, that grows to this. Most visitors then get no answer at all.
+        distressed_share: f64 = 0.15,
         /// They are sought while this share of the excess is not held, and each must cover this share of it.
         unheld_share: f64 = 0.1,
-        min_coverage: f64 = 0.02,
+        min_coverage: f64 = 0.1,
         /// To touch one share of the calm traffic costs as much as to miss this many shares of the excess.
         calm_cost: f64 = 10.0,
+        /// With a large budget it costs less, so that a rule that takes all of it need cover only this share.
+        whole_budget_cost: f64 = 0.3,
         /// A rule is for requests from at least this many addresses. Fewer can be named.
         min_addresses: usize = 30,
     }

@@ -10,4 +10,5 @@ mod incidents;
 mod outcome;
 mod portrait;
 mod scene;
+mod scrapers;
 mod streaming;

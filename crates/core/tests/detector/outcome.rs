@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use botbuster_core::Client;
 use botbuster_core::detector::{Ban, Decision, Detector, Finding, Rule, Settings, Suspect, Verdict};
+use botbuster_core::{Client, SelectorSet};
 
 use crate::scene::{Line, feed};
 
@@ -43,7 +43,9 @@ impl Outcome {
     }
 
     pub fn rules(&self) -> Vec<Rule> {
-        self.pick(|decision| if let Decision::Rule(rule) = decision { Some(rule) } else { None })
+        self.pick(
+            |decision| if let Decision::Rule(rule) | Decision::TraitRule(rule) = decision { Some(rule) } else { None },
+        )
     }
 
     pub fn banned(&self) -> BTreeSet<Client> {
@@ -59,16 +61,10 @@ impl Outcome {
         &self.banned() | &self.suspected()
     }
 
-    /// The share of `lines` that some rule matches. They are all a GET with no user agent.
+    /// The share of `lines` that some rule matches.
     pub fn share_matched<'a>(&self, lines: impl Iterator<Item = &'a Line>) -> f64 {
-        let compile = |pattern: Option<String>| regex::Regex::new(&pattern.unwrap_or_default()).unwrap();
-        let rules: Vec<_> =
-            self.rules().into_iter().map(|rule| [rule.method, rule.target, rule.agent].map(compile)).collect();
-        let is_matched = |line: &Line| {
-            rules.iter().any(|[method, target, agent]| {
-                method.is_match("GET") && target.is_match(&line.target) && agent.is_match("")
-            })
-        };
+        let rules = SelectorSet::new(&self.rules().iter().map(Rule::selector).collect::<Vec<_>>()).unwrap();
+        let is_matched = |line: &Line| !rules.matches(&line.request()).is_empty();
         let matched: Vec<bool> = lines.map(is_matched).collect();
         matched.iter().filter(|&&is_matched| is_matched).count() as f64 / matched.len() as f64
     }
@@ -83,7 +79,7 @@ pub fn time_of(decision: &Decision) -> i64 {
         Decision::Incident(revision) => revision.at,
         Decision::Ban(ban) => ban.at,
         Decision::Suspect(suspect) => suspect.at,
-        Decision::Rule(rule) => rule.at,
+        Decision::Rule(rule) | Decision::TraitRule(rule) => rule.at,
         other => panic!("{other:?} is a new kind of decision"),
     }
 }

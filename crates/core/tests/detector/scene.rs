@@ -31,15 +31,18 @@ pub struct Line {
     pub target: String,
     pub status: u16,
     pub host: &'static str,
+    pub agent: &'static str,
+    pub seconds: Option<f32>,
 }
 
 pub struct Scene {
     pub rng: ChaCha8Rng,
     pub lines: Vec<Line>,
     pub bots: BTreeSet<Client>,
-    /// The status and the host of the lines that are played next.
+    /// The status, the host and the agent of the lines that are played next.
     pub status: u16,
     pub host: &'static str,
+    pub agent: &'static str,
     /// Seconds in the log.
     end: f64,
     clients: u32,
@@ -54,7 +57,8 @@ impl Scene {
     /// A log that ends at second `end`, with one visit in every `gap` seconds.
     pub fn lasting(seed: u64, end: f64, gap: f64) -> Self {
         let rng = ChaCha8Rng::seed_from_u64(seed);
-        let mut scene = Self { rng, lines: Vec::new(), bots: BTreeSet::new(), status: 200, host: "", end, clients: 0 };
+        let mut scene =
+            Self { rng, lines: Vec::new(), bots: BTreeSet::new(), status: 200, host: "", agent: "", end, clients: 0 };
         scene.visits(-100.0..end, gap);
         scene
     }
@@ -69,7 +73,11 @@ impl Scene {
 
     pub fn client(&mut self) -> Client {
         self.clients += 1;
-        Client::address(std::net::Ipv4Addr::from_bits(0xc612_0000 + self.clients).into(), 64)
+        // An odd factor scatters them over the range, as homes are.
+        Client::address(
+            std::net::Ipv4Addr::from_bits(0xc612_0000 + self.clients.wrapping_mul(40_503) % (1 << 17)).into(),
+            64,
+        )
     }
 
     pub fn play(&mut self, client: &Client, start: f64, visit: Visit) {
@@ -80,6 +88,8 @@ impl Scene {
                 target,
                 status: self.status,
                 host: self.host,
+                agent: self.agent,
+                seconds: None,
             });
         }
     }
@@ -224,10 +234,17 @@ pub fn poisson(rng: &mut impl Rng, mean: f64, until: f64) -> Vec<f64> {
     std::iter::successors(Some(0.0), |at| Some(at + wait(rng, mean))).skip(1).take_while(|&at| at < until).collect()
 }
 
+impl Line {
+    pub fn request(&self) -> Request<'_> {
+        let mut request = Request::new(self.time, self.client.clone(), b"GET", self.target.as_bytes());
+        (request.status, request.host) = (self.status, self.host.as_bytes());
+        (request.agent, request.seconds) = (self.agent.as_bytes(), self.seconds);
+        request
+    }
+}
+
 pub fn feed(detector: &mut Detector, line: &Line) {
-    let mut request = Request::new(line.time, line.client.clone(), b"GET", line.target.as_bytes());
-    (request.status, request.host) = (line.status, line.host.as_bytes());
-    detector.observe(request);
+    detector.observe(line.request());
 }
 
 pub fn detect(lines: &[Line]) -> (Vec<Ban>, Detector) {

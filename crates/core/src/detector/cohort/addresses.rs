@@ -11,6 +11,8 @@ use crate::detector::traffic::{Roster, Traffic};
 use crate::detector::tuning;
 use crate::request::Trait;
 
+/// An address that only passed by sent at most this many requests, and a tenth of what a busy one did.
+const PASSING_REQUESTS: u32 = 4;
 /// The typical busy address is the mean of this many.
 const BUSY_ADDRESSES: usize = 32;
 /// Addresses keep to one user agent if they have done so in this many sampled requests.
@@ -74,10 +76,16 @@ fn without_calm(everyone: &[Member<'_>], traffic: &Traffic, period: &Period, tun
             && member.log_odds < 0.0
             && sent_since(member.record.last_seen + 1) >= tuning.silent_for_requests
     };
+    let has_passed = |member: &&Member<'_>| member.record.requests <= PASSING_REQUESTS.min(typical / 10);
+    let many_pass = everyone.iter().filter(has_passed).map(|member| member.rate).sum::<f32>()
+        >= tuning.passing_share * rate(everyone);
     let has_waited = period.seconds.end.saturating_sub(period.calm_until) >= tuning.patience_s;
     // If nothing in the log could be a visitor's, a ban shuts nobody out.
     let has_no_visitors = || (has_waited && is_of_one_kind(everyone)) || each_has_one_agent(traffic);
-    if everyone.iter().filter(is_bystander).nth(tuning.bystanders.saturating_sub(1)).is_some() || has_no_visitors() {
+    if everyone.iter().filter(is_bystander).nth(tuning.bystanders.saturating_sub(1)).is_some()
+        || many_pass
+        || has_no_visitors()
+    {
         Addresses::OfClients
     } else if has_waited && typical >= tuning.patience_requests {
         Addresses::OfProxies

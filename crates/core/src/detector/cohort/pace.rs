@@ -1,5 +1,7 @@
 //! The clients that send faster than people do.
 
+use ahash::AHashSet;
+
 use super::contrast::Counted;
 use super::{Calm, Period, Sorter};
 use crate::Client;
@@ -8,11 +10,32 @@ use crate::detector::tuning;
 
 /// Whether it has sprinted twice, and is as fast on the whole, pauses included.
 pub fn is_fast(record: &Record, tuning: &tuning::Pace) -> bool {
-    record.pace.sprints >= 2 && record.per_minute() >= tuning.fast_per_minute
+    record.pace.sprints >= 2 && record.per_minute() >= tuning.fast_per_minute && !is_scrolling(record)
 }
 
 pub fn keeps_up(record: &Record, tuning: &tuning::Pace) -> bool {
-    is_fast(record, tuning) && record.pace.sprints >= tuning.sprints
+    is_fast(record, tuning) && record.pace.sprints >= tuning.sprints && !is_downloading(record)
+}
+
+/// A player or a download manager fetches one file in ranges, as fast as its line allows.
+fn is_downloading(record: &Record) -> bool {
+    record.pace.ranges > record.pace.total / 2
+}
+
+/// A person who scrolls through photos, or over a map, fetches one kind of picture, and each only once.
+fn is_scrolling(record: &Record) -> bool {
+    let Some(last) = record.events.last().filter(|last| last.is_part()) else { return false };
+    let alike = record.events.iter().filter(|event| event.kind == last.kind).count();
+    alike >= record.events.len() * 9 / 10 && different_targets(record) == record.events.len()
+}
+
+/// Whether it mostly asks for what it has just been given, or refused.
+pub fn insists(record: &Record) -> bool {
+    record.pace.refused > record.pace.total / 2 || different_targets(record) <= record.events.len() / 4
+}
+
+fn different_targets(record: &Record) -> usize {
+    record.events.iter().map(|event| event.target).collect::<AHashSet<_>>().len()
 }
 
 /// Whether a client is surely part of a fast flood: it keeps up the pace, came with the flood, and asks for the same.

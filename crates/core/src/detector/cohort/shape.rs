@@ -22,6 +22,12 @@ const STAPLES: usize = 30;
 const MIN_CLIENTS: u32 = 2;
 /// With fewer staples than this, the calm says too little.
 const MIN_STAPLES: usize = 5;
+/// A long tail is measured on about this many requests, and on no fewer than this many.
+const TAIL_REQUESTS: usize = 1500;
+const MIN_TAIL_REQUESTS: f32 = 50.0;
+/// It thins with this power of the number of requests (Heaps's law). A small site has less of one than this.
+const TAIL_DECAY: f32 = 0.4;
+const MIN_TAIL: f32 = 0.05;
 /// Fewer members than this show no entrance.
 const ENTRANCE_MEMBERS: u32 = 10;
 
@@ -136,4 +142,31 @@ pub fn load_pages(members: &[Member<'_>], tuning: &tuning::Shape) -> bool {
         first.map(|event| event.target).collect::<AHashSet<_>>().len() >= tuning.page_targets
     };
     2 * members.iter().filter(loads_page).count() > members.len()
+}
+
+/// The share of the requests whose target comes only once, as it would be among [`TAIL_REQUESTS`]. `None` for too few.
+fn tail<'a>(trails: impl Iterator<Item = &'a [Event]> + Clone) -> Option<f32> {
+    let step = trails.clone().map(<[Event]>::len).sum::<usize>().div_ceil(TAIL_REQUESTS).max(1);
+    let counts = counts(trails.step_by(step), |event| event.target);
+    let (once, all) = (counts.iter().filter(|&&count| count == 1).count() as f32, counts.iter().sum::<u32>() as f32);
+    (all >= MIN_TAIL_REQUESTS).then(|| once / all * (all / TAIL_REQUESTS as f32).powf(TAIL_DECAY))
+}
+
+/// Whether `trails` keep to a closed list of targets, on a site where `visitors` have a long tail of rare ones.
+pub fn lack_the_tail<'a>(
+    trails: impl Iterator<Item = &'a [Event]> + Clone,
+    visitors: impl Iterator<Item = &'a [Event]> + Clone,
+    tuning: &tuning::Shape,
+) -> bool {
+    tail(trails).zip(tail(visitors)).is_some_and(|(own, usual)| usual >= MIN_TAIL && own < tuning.tail_share * usual)
+}
+
+/// Whether they fetch the same parts of pages again and again, which a browser's cache prevents.
+pub fn refetch_parts<'a>(trails: impl Iterator<Item = &'a [Event]>, tuning: &tuning::Shape) -> bool {
+    let (mut all, mut different) = (0, 0);
+    for trail in trails {
+        let parts = || trail.iter().filter(|event| event.is_part()).map(|event| event.target);
+        (all, different) = (all + parts().count(), different + parts().collect::<AHashSet<_>>().len());
+    }
+    (all - different) as f32 > tuning.refetched_share * all as f32
 }

@@ -6,7 +6,7 @@ use super::contrast::{Contrast, Counted};
 use super::pace::is_fast;
 use super::{Calm, Cohort, Member, Period, rate, shape};
 use crate::detector::terms::CohortKind;
-use crate::detector::traffic::{Record, Sample, Traffic};
+use crate::detector::traffic::{Record, SLOT_S, Sample, Traffic};
 use crate::detector::tuning::Tuning;
 
 /// Fewer clients than this are not worth handing to another thread.
@@ -93,9 +93,12 @@ pub fn sort<'a>(
     let fast: Vec<Member<'a>> =
         everyone.iter().copied().filter(|member| is_fast(member.record, &tuning.pace)).collect();
     let sampled_excess = (rate(&everyone) - period.usual).max(rate(&everyone) / 2.0);
+    // A flood that has just begun is a small part of the period, and a large one of the present.
+    let sending = fast.iter().filter(|member| member.record.last_seen + SLOT_S >= period.seconds.end);
+    let present: f32 = sending.map(|member| member.stands_for * member.record.per_minute() / 60.0).sum();
     let has_fast = !fast.is_empty()
-        && rate(&fast) >= tuning.cohort.fast_share * sampled_excess
-        && !asks_as_visitors_do(&fast, traffic, calm, period, tuning);
+        && (rate(&fast) / sampled_excess).max(present / period.excess()) >= tuning.cohort.fast_share
+        && !asks_as_visitors_do(&fast, &everyone, traffic, calm, period, tuning);
     let sorter = Sorter { contrast, has_fast, calm_until: period.calm_until, tuning };
 
     let cohort = |kind| {
@@ -111,6 +114,7 @@ pub fn sort<'a>(
         CohortKind::Ordinary => {
             !calm.is_empty() && cohort.rate() - 1.5 * period.usual >= tuning.cohort.min_share * period.excess()
         }
+        _ if cohort.rate() < tuning.presence.light_rate => cohort.rate() >= tuning.cohort.light_share * period.excess(),
         _ => cohort.rate() >= tuning.cohort.min_share * period.excess(),
     };
     let kinds = [CohortKind::Fast, CohortKind::Unusual, CohortKind::Ordinary];
@@ -119,7 +123,14 @@ pub fn sort<'a>(
 }
 
 /// An address with a whole network's visitors behind it is fast too, but it asks for what they do.
-fn asks_as_visitors_do(fast: &[Member<'_>], traffic: &Traffic, calm: &Calm, period: &Period, tuning: &Tuning) -> bool {
+fn asks_as_visitors_do(
+    fast: &[Member<'_>],
+    everyone: &[Member<'_>],
+    traffic: &Traffic,
+    calm: &Calm,
+    period: &Period,
+    tuning: &Tuning,
+) -> bool {
     // A few short trails show no shape, so the sampled requests from before them are added.
     let is_earlier = |sample: &&Sample| {
         let record = traffic.roster.records.get(&sample.client).filter(|record| is_fast(record, &tuning.pace));
@@ -127,6 +138,10 @@ fn asks_as_visitors_do(fast: &[Member<'_>], traffic: &Traffic, calm: &Calm, peri
         oldest.is_some_and(|oldest| (period.onset..oldest.time).contains(&sample.event.time))
     };
     let earlier = traffic.samples.recent.iter().filter(is_earlier).map(|sample| std::slice::from_ref(&sample.event));
-    shape::keeps_staples(fast, calm, &tuning.shape) == Some(true)
-        || shape::has_favourites(fast.iter().map(|member| member.events).chain(earlier), &tuning.shape)
+    let trails = fast.iter().map(|member| member.events).chain(earlier);
+    let others = everyone.iter().filter(|member| !is_fast(member.record, &tuning.pace)).map(|member| member.events);
+    let is_like_visitors = shape::keeps_staples(fast, calm, &tuning.shape) == Some(true)
+        || shape::has_favourites(trails.clone(), &tuning.shape);
+    is_like_visitors
+        && !shape::lack_the_tail(trails, calm.events().chain(others.filter(|_| calm.is_empty())), &tuning.shape)
 }

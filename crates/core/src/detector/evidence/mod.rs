@@ -2,14 +2,17 @@
 //!
 //! Each file looks for one thing in a cohort, and none imports another. To add a finding, write its file and give it an
 //! entry in the table below: the policy, the snapshot and the reports then know it by its leaning and its sentence.
+//! [`sender`] makes the findings on a sender of the accounts, which has requests and no members.
 
 mod browse_on;
 mod carriers;
+mod company;
 mod entrance;
 mod pace;
 mod pages;
 mod presence;
 mod script;
+pub mod sender;
 mod usual_mix;
 
 use serde::{Deserialize, Serialize};
@@ -89,6 +92,23 @@ findings! {
     Bots: NoneLeave,
     /// They fetch a page with its parts, as a browser does.
     PerhapsPeople: LoadsPages by pages,
+    /// One or two fast clients may be a sync, a backup or a download, so they are slowed and not banned.
+    Neither: Alone by company,
+    /// They ask for the same again and again, or keep on when they are refused.
+    Bots: Insists,
+    /// They call themselves a crawler.
+    Bots: NamesItself,
+    /// They fetch pages, and never the styles and pictures that your visitors' browsers do.
+    Bots: NoParts,
+    /// Nearly every request is for something that nobody has asked for before.
+    Bots: NeverRepeats,
+    /// They ask for only a few targets, as monitors, feed readers and apps do.
+    Neither: FewTargets,
+    /// They come in visits: they go on for a while, and then leave.
+    People: ReadOn {
+        /// The share of their requests that continue a visit, beyond what chance explains.
+        share: f64,
+    },
 }
 
 /// Which way a [`Finding`] points.
@@ -125,13 +145,22 @@ struct Subject<'a> {
     background: Background<'a>,
     /// See [`shape::has_entrance`]. Two checks need it, and it is costly.
     has_entrance: bool,
+    /// They load a few pages with their parts over and over, as no person's browser does.
+    replays_pages: bool,
     /// What the checks before this one have found.
     found: Vec<Finding>,
 }
 
 pub fn gather(cohort: &Cohort<'_>, background: Background<'_>) -> Vec<Finding> {
     let has_entrance = shape::has_entrance(&cohort.members, &background.tuning.shape);
-    let mut subject = Subject { cohort, background, has_entrance, found: Vec::new() };
+    let (calm, tuning) = (background.calm, &background.tuning.shape);
+    let is_ordinary = |one: &&Member<'_>| {
+        calm.is_empty() && background.sorter.kind(one.record, one.events.len(), one.log_odds) != cohort.kind
+    };
+    let visitors = calm.events().chain(background.everyone.iter().filter(is_ordinary).map(|member| member.events));
+    let replays_pages =
+        shape::refetch_parts(cohort.trails(), tuning) && shape::lack_the_tail(cohort.trails(), visitors, tuning);
+    let mut subject = Subject { cohort, background, has_entrance, replays_pages, found: Vec::new() };
     for check in CHECKS {
         let finding = check(&subject);
         subject.found.extend(finding);

@@ -11,7 +11,7 @@ use crate::detector::tuning;
 /// Order is looked for in the clients that send this share of the load, so that bystanders cannot lend it.
 const HEAVY_SHARE: f32 = 0.7;
 
-pub fn find(&Subject { cohort, background, .. }: &Subject<'_>) -> Option<Finding> {
+pub fn find(&Subject { cohort, background, replays_pages, .. }: &Subject<'_>) -> Option<Finding> {
     // A script that draws as visitors do has the usual mix too. It counts only if the addresses may be proxies.
     if cohort.script.is_some() && background.addresses == Addresses::OfClients && !background.calm.is_empty() {
         return None;
@@ -32,7 +32,7 @@ pub fn find(&Subject { cohort, background, .. }: &Subject<'_>) -> Option<Finding
                 .into_iter()
                 .any(|members| is_ordered(members, background.calm, &background.tuning.people))
     };
-    (cohort.kind != CohortKind::Fast && is_like_calm && is_in_order()).then_some(Finding::UsualMix)
+    (cohort.kind != CohortKind::Fast && !replays_pages && is_like_calm && is_in_order()).then_some(Finding::UsualMix)
 }
 
 /// Whether those of `members` that send most of their load take the steps that others take.

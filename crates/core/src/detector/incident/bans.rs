@@ -85,7 +85,8 @@ impl Bans {
                 site,
             );
         }
-        if is_everyone && !groups.is_empty() {
+        // Another incident may have yet to judge what is new.
+        if is_everyone && !groups.is_empty() && search.among(groups).count() == search.botnets().count() {
             site.traffic.roster.clear_news();
         }
     }
@@ -135,7 +136,7 @@ impl Bans {
     /// For each of the `wanted` groups, the place of its botnet, which is opened if need be.
     fn assign_botnets(&mut self, search: &Search, wanted: &[usize], site: &mut Context<'_>) -> Vec<Option<usize>> {
         let mut places = vec![None; search.groups.len()];
-        let mut groups: Vec<_> = search.botnets().filter(|(place, _)| wanted.contains(place)).collect();
+        let mut groups: Vec<_> = search.among(wanted).collect();
         groups.sort_by_key(|(_, group)| (group.botnet.is_none(), std::cmp::Reverse(group.members.len())));
         for &(dictionary, group) in &groups {
             let place_of = |group: &Group| self.botnets.iter().position(|botnet| Some(botnet.id) == group.botnet);

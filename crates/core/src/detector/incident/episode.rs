@@ -29,6 +29,9 @@ pub struct Episode {
     /// The time of the latest look at its cohorts, and the requests since.
     pub looked: u32,
     pub unlooked: u64,
+    /// The surge has ended, or there was none: only scrapers keep the incident open.
+    #[serde(default)]
+    pub is_over: bool,
 }
 
 impl Episode {
@@ -44,6 +47,7 @@ impl Episode {
             later_requests: 0,
             looked: 0,
             unlooked: 0,
+            is_over: false,
         }
     }
 

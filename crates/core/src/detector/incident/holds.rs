@@ -4,10 +4,10 @@ use ahash::AHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::Context;
+use crate::Client;
 use crate::detector::report::{Decision, Rule, Suspect};
 use crate::detector::rules::Choice;
 use crate::detector::tuning;
-use crate::{Client, Trait};
 
 /// A snapshot holds the suspects only if there are at most this many. Otherwise they are named again after a restart.
 const SAVED_SUSPECTS: usize = 50_000;
@@ -54,33 +54,45 @@ impl Holds {
 
     /// Renews the rules that are `needed` and about to lapse, and drops those that have lapsed.
     pub fn renew_rules(&mut self, needed: &[u32], site: &mut Context<'_>) {
-        let (at, tuning) = (i64::from(site.now), &site.tuning.policy);
-        let is_due = |rule: &&mut Rule| rule.until - at <= tuning.renew_s.into() && needed.contains(&rule.id);
-        for rule in self.rules.iter_mut().filter(is_due) {
-            (rule.at, rule.until) = (at, at + i64::from(tuning.hold_s));
-            site.ledger.decisions.push(Decision::Rule(rule.clone()));
+        for rule in self.rules.iter_mut().filter(|rule| needed.contains(&rule.id)) {
+            if is_about_to_lapse(rule, site) {
+                give(rule, site);
+            }
         }
-        self.rules.retain(|rule| rule.until > at);
+        self.rules.retain(|rule| rule.until > site.now.into());
     }
 
     pub fn add_rule(&mut self, choice: Choice, incident: u32, site: &mut Context<'_>) {
-        let pattern = |part| choice.selector.pattern(part).map(String::from);
-        site.ledger.last_rule += 1;
-        let rule = Rule {
-            id: site.ledger.last_rule,
-            incident,
-            at: site.now.into(),
-            until: (site.now + site.tuning.policy.hold_s).into(),
-            method: pattern(Trait::Method),
-            target: pattern(Trait::Target),
-            agent: pattern(Trait::Agent),
-            coverage: choice.coverage,
-            calm_share: choice.calm_share,
-            calm_requests: choice.calm_requests,
-            calm_rate: choice.calm_share * f64::from(site.load.whole.usual().unwrap_or(0.0)),
-            ..Rule::default()
-        };
-        site.ledger.decisions.push(Decision::Rule(rule.clone()));
+        let mut rule = new_rule(choice, incident, site);
+        give(&mut rule, site);
         self.rules.push(rule);
     }
+}
+
+/// It is not in force until it is [given](give).
+pub fn new_rule(choice: Choice, incident: u32, site: &mut Context<'_>) -> Rule {
+    site.ledger.last_rule += 1;
+    let usual = site.load.whole.usual().unwrap_or(0.0);
+    let mut rule = Rule {
+        id: site.ledger.last_rule,
+        incident,
+        coverage: choice.coverage,
+        calm_share: choice.spared_share,
+        calm_requests: choice.spared_requests,
+        calm_rate: choice.spared_share * f64::from(usual),
+        words: choice.words,
+        ..Rule::default()
+    };
+    rule.select(&choice.selector);
+    rule
+}
+
+pub fn is_about_to_lapse(rule: &Rule, site: &Context<'_>) -> bool {
+    rule.until <= i64::from(site.now + site.tuning.policy.renew_s)
+}
+
+/// Puts `rule` in force from now.
+pub fn give(rule: &mut Rule, site: &mut Context<'_>) {
+    (rule.at, rule.until) = (site.now.into(), (site.now + site.tuning.policy.hold_s).into());
+    site.ledger.decisions.push(rule.clone().into());
 }

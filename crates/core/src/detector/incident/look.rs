@@ -12,12 +12,14 @@ use crate::detector::policy::{self, Action, CohortFindings, Findings, Ground, Me
 use crate::detector::terms::{CohortKind, Sign, Verdict};
 
 impl OpenIncident {
-    /// Runs stages 2 to 5. Returns `false` if the incident was only presumed, and nothing shows that there is one.
-    pub fn look(&mut self, search: Option<&Search>, site: &mut Context<'_>) -> bool {
+    /// Runs stages 2 to 5, with the `groups` of `search` that are its own.
+    /// Returns `false` if the incident was only presumed, and nothing shows that there is one.
+    pub fn look(&mut self, search: Option<&Search>, groups: &[usize], site: &mut Context<'_>) -> bool {
         let (period, traffic, tuning, now) = (self.episode.period(), &*site.traffic, site.tuning, site.now);
         let Population { sorter, everyone, cohorts: sorted } =
             cohort::sort(traffic, &self.calm, &period, self.bans.of_suspects(), tuning);
-        let mut cohorts = search.map_or(Vec::new(), |search| search.cohorts(&traffic.roster, &self.calm, &period));
+        let mut cohorts =
+            search.map_or(Vec::new(), |search| search.cohorts(groups, &traffic.roster, &self.calm, &period));
         // If the load has stayed as usual, there is no excess for the others to send.
         cohorts.extend(sorted.into_iter().filter(|_| self.episode.has_surged || self.episode.surge.usual.is_none()));
 
@@ -42,7 +44,7 @@ impl OpenIncident {
             addresses,
             is_partial: false,
             rate: cohort::rate(&everyone),
-            scripts_are_active: search.is_some_and(Search::is_sending),
+            scripts_are_active: search.is_some_and(|search| search.is_sending(groups)),
             ..self.state(site)
         };
         let Some(ruling) = policy::decide(&findings, &self.belief, tuning) else { return false };
@@ -69,7 +71,16 @@ impl OpenIncident {
             }
         }
 
-        let scene = Scene { incident: self, traffic, search, cohorts: &cohorts, sorter: &sorter, now };
+        let scene = Scene {
+            incident: self,
+            traffic,
+            search,
+            cohorts: &cohorts,
+            sorter: &sorter,
+            distress: site.load.distress.level,
+            owners: site.owners,
+            now,
+        };
         let (orders, samples) = scene.orders(&ruling.measures);
         self.senders.share_load(&samples, &traffic.timeline, period.usual);
         if self.id == 0 {
@@ -83,9 +94,9 @@ impl OpenIncident {
         true
     }
 
-    /// A cheaper look, at only the botnets of `search`, which are all proved already.
-    pub fn follow_botnets(&mut self, search: &Search, site: &mut Context<'_>) {
-        let scripts = search.botnets().map(|(place, group)| Some(group.script(place)));
+    /// A cheaper look, at only those `groups`, which are all proved already.
+    pub fn follow_botnets(&mut self, search: &Search, groups: &[usize], site: &mut Context<'_>) {
+        let scripts = search.among(groups).map(|(place, group)| Some(group.script(place)));
         let cohorts = scripts.map(|script| CohortFindings::new(CohortKind::Scripted, script)).collect();
         let Some(ruling) = policy::decide(&Findings { cohorts, ..self.state(site) }, &self.belief, site.tuning) else {
             return;
@@ -108,7 +119,9 @@ impl OpenIncident {
             last_high: self.episode.last_high,
             requests: self.episode.requests,
             scripts_are_active: false,
-            has_held: self.holds.suspected + self.bans.count > 0 || !self.holds.rules.is_empty(),
+            has_held: self.holds.suspected + self.bans.count > 0
+                || !self.holds.rules.is_empty()
+                || !self.scrapers.is_empty(),
             first_ban: self.bans.botnets.iter().map(|botnet| botnet.first_ban).min(),
             bans_suspects: site.settings.ban_suspects,
         }

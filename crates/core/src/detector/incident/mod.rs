@@ -8,6 +8,7 @@ pub mod ledger;
 mod look;
 mod orders;
 mod portrait;
+pub mod scrapers;
 pub mod senders;
 pub mod spared;
 
@@ -17,6 +18,7 @@ use super::Settings;
 use super::cohort::Calm;
 use super::policy::Belief;
 use super::report::{Cohort, Decision, Incident, Revision, Weighed};
+use super::rules::Owners;
 use super::surge::{Load, Surge};
 use super::traffic::{Event, Hosts, Names, Scope, Traffic};
 use super::tuning::Tuning;
@@ -24,6 +26,7 @@ use bans::Bans;
 use episode::Episode;
 use holds::Holds;
 use ledger::Ledger;
+use scrapers::Scraper;
 use senders::Senders;
 
 /// A cohort that does not bear on the verdict is reported only if it sent this share of what the heaviest did.
@@ -41,6 +44,8 @@ pub struct OpenIncident {
     pub senders: Senders,
     pub bans: Bans,
     pub holds: Holds,
+    #[serde(default)]
+    pub scrapers: Vec<Scraper>,
 }
 
 /// The rest of the site, as an incident needs it at one moment.
@@ -49,6 +54,7 @@ pub struct Context<'a> {
     pub traffic: &'a mut Traffic,
     pub load: &'a mut Load,
     pub ledger: &'a mut Ledger,
+    pub owners: Option<&'a Owners>,
     pub settings: &'a Settings,
     pub tuning: &'static Tuning,
 }
@@ -57,7 +63,7 @@ impl OpenIncident {
     /// What may be an incident. It gets its number when it is opened.
     pub fn presume(surge: Surge, has_surged: bool, site: &Context<'_>) -> Self {
         let calm = if surge.usual.is_some() { Calm::before(&surge.taint(), site.traffic) } else { Calm::default() };
-        let (belief, senders, bans, holds) = Default::default();
+        let (belief, senders, bans, holds, scrapers) = Default::default();
         Self {
             id: 0,
             episode: Episode::new(surge, has_surged, site.load, site.now),
@@ -66,7 +72,16 @@ impl OpenIncident {
             senders,
             bans,
             holds,
+            scrapers,
         }
+    }
+
+    /// The incident of a scraper that came with no surge.
+    pub fn of_scraper(scraper: &Scraper, site: &mut Context<'_>) -> Self {
+        let surge = Surge { scope: Scope::Whole, onset: scraper.onset, usual: None, scale: 0 };
+        let mut incident = Self { id: site.ledger.next_number(), ..Self::presume(surge, false, site) };
+        (incident.episode.is_over, incident.episode.requests, incident.episode.peak_rate) = (true, 0, 0.0);
+        incident
     }
 
     /// Its first look announces it.
@@ -114,25 +129,28 @@ impl OpenIncident {
         let least = REPORTED_SHARE * cohorts.first().map_or(0, requests) as f32;
         cohorts.retain(|cohort| cohort.verdict >= belief.verdict || requests(cohort) as f32 >= least);
         let hit = if let Scope::Hosts(hit) = &episode.surge.scope { &hit[..] } else { &[] };
+        let rules = self.holds.rules.iter().chain(self.scrapers.iter().map(|scraper| &scraper.rule));
+        let (rules, trait_rules) = rules.cloned().partition(|rule| rule.is_plain());
+        let scrapers = || self.scrapers.iter();
         Incident {
             id: self.id,
             verdict: belief.verdict,
             onset: episode.surge.onset.into(),
             noticed: episode.noticed.into(),
-            last_seen: episode.last_high.into(),
+            last_seen: scrapers().map(|scraper| scraper.last_seen).fold(episode.last_high, u32::max).into(),
             ended,
             hosts: hit.iter().filter_map(|&host| hosts.name(host)).collect(),
             usual_rate: episode.surge.usual.map(f64::from),
-            peak_rate: episode.peak_rate.into(),
-            requests: episode.requests,
+            peak_rate: scrapers().map(|scraper| scraper.peak_rate).fold(episode.peak_rate.into(), f64::max),
+            requests: episode.requests.max(scrapers().map(|scraper| scraper.sender.requests).sum()),
             cohorts,
             botnets: self.bans.numbers.clone(),
             bans: self.bans.count,
             suspects: self.holds.suspected,
             calm_suspected: senders.calm_suspected,
-            rules: self.holds.rules.clone(),
-            trait_rules: Vec::new(),
-            scrapers: Vec::new(),
+            rules,
+            trait_rules,
+            scrapers: scrapers().map(|scraper| scraper.sender.clone()).collect(),
             carriers: senders.carriers.clone(),
         }
     }

@@ -10,11 +10,10 @@ use crate::detector::cohort::contrast::Counted;
 use crate::detector::cohort::dictionary::{Score, Search};
 use crate::detector::cohort::suspects::SuspectTest;
 use crate::detector::cohort::{Cohort, Sorter, pace};
-use crate::detector::policy::{Ground, Measure};
-use crate::detector::rules::{self, Choice, Material};
+use crate::detector::policy::{Ground, Measure, senders};
+use crate::detector::rules::{self, Choice, Material, Owners};
 use crate::detector::terms::{CohortKind, Collateral, Sign};
 use crate::detector::traffic::{Record, SLOT_S, Sample, Traffic};
-use crate::request::Matcher;
 
 /// A client that was no suspect is tested again if it sent anything up to this many seconds before the last look.
 const RETEST_S: u32 = 30;
@@ -22,6 +21,9 @@ const RETEST_S: u32 = 30;
 const RESHARE_S: u32 = 120;
 /// Suspicions wait in memory until they are taken. Beyond this many, the rest are left to later looks.
 const MAX_SUSPECTS_AT_ONCE: usize = 250_000;
+/// Rules that an incident has, besides those of its scrapers, and that one look adds. More would not be read.
+const MAX_RULES: usize = 8;
+const RULES_AT_ONCE: usize = 4;
 
 /// Whom and what to hold. Clients are given by their place in the roster, in order.
 #[derive(Default)]
@@ -45,6 +47,8 @@ pub struct Scene<'a> {
     pub search: Option<&'a Search>,
     pub cohorts: &'a [Cohort<'a>],
     pub sorter: &'a Sorter,
+    pub distress: f64,
+    pub owners: Option<&'a Owners>,
     pub now: u32,
 }
 
@@ -175,26 +179,42 @@ impl<'a> Scene<'a> {
     }
 
     fn add_rules(&self, among: Option<&[CohortKind]>, samples: &[Sorted<'_>], orders: &mut Orders) {
-        let (period, tuning) = (self.incident.episode.period(), &self.sorter.tuning.rules);
+        let OpenIncident { episode, holds, scrapers, .. } = self.incident;
+        let (period, tuning) = (episode.period(), self.sorter.tuning);
         let latest =
             || samples.iter().filter(|one| one.kind.is_some() && period.seconds.contains(&one.sample.event.time));
         let is_wanted =
             |one: &&Sorted<'_>| among.is_none_or(|kinds| one.kind.is_some_and(|kind| kinds.contains(&kind)));
-        let free = || latest().filter(|one| !one.is_held).filter(is_wanted).map(|one| one.sample);
-        let unheld: Vec<_> = free().map(|sample| &sample.text).collect();
-        let all: Vec<_> = latest().map(|one| &one.sample.text).collect();
+        let mut unheld: Vec<&Sample> =
+            latest().filter(|one| !one.is_held).filter(is_wanted).map(|one| one.sample).collect();
         let calm = self.traffic.samples.all().filter(|sample| sample.event.time < period.calm_until);
-        let calm: Vec<_> = calm.filter(|_| !self.incident.calm.is_empty()).map(|sample| &sample.text).collect();
+        let calm: Vec<&Sample> = calm.filter(|_| !self.incident.calm.is_empty()).collect();
 
-        let rules = self.incident.holds.rules.iter();
-        let (ids, in_force): (Vec<u32>, Vec<Matcher>) =
-            rules.filter_map(|rule| Some((rule.id, rule.selector().compile().ok()?))).unzip();
-        let needed = ids.iter().zip(&in_force).filter(|(_, rule)| rules::weigh(rule, &unheld) > 0.0);
-        orders.needed_rules = needed.map(|(&id, _)| id).collect();
-        if among.is_none() || free().map(|sample| &sample.client).collect::<AHashSet<_>>().len() >= tuning.min_addresses
-        {
-            let excess = rules::weight(&all) * f64::from(period.excess() / period.rate.max(f32::EPSILON));
-            orders.rules = rules::choose(Material { unheld, excess, calm }, &in_force, tuning);
+        let mut budget = senders::budget(tuning.rules.calm_share, self.distress, tuning);
+        for rule in holds.rules.iter().chain(scrapers.iter().map(|scraper| &scraper.rule)) {
+            let Ok(matcher) = rule.selector().compile() else { continue };
+            let matched = unheld.extract_if(.., |sample| rules::matches(&matcher, sample)).count();
+            orders.needed_rules.extend((matched > 0).then_some(rule.id));
+            budget -= rule.calm_share;
+        }
+        let requests = |sample: &Sample| f64::from(sample.text.weight);
+        let all: f64 = latest().map(|one| requests(one.sample)).sum();
+        let total = all * f64::from(period.excess() / period.rate.max(f32::EPSILON));
+        let addresses = unheld.iter().map(|sample| &sample.client).collect::<AHashSet<_>>().len();
+        let wanted: Vec<_> = unheld.into_iter().map(|sample| (sample, requests(sample))).collect();
+        let is_worthwhile =
+            wanted.iter().map(|(_, requests)| requests).sum::<f64>() >= tuning.rules.unheld_share * total;
+        if is_worthwhile && budget > 0.0 && (among.is_none() || addresses >= tuning.rules.min_addresses) {
+            let material = Material {
+                wanted,
+                total,
+                spared: calm,
+                budget,
+                may_name_networks: among.is_some(),
+                owners: self.owners,
+            };
+            let room = MAX_RULES.saturating_sub(holds.rules.len()).min(RULES_AT_ONCE);
+            orders.rules = rules::choose(&material, room, tuning.rules.min_coverage, &tuning.rules);
         }
     }
 }

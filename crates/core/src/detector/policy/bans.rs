@@ -4,7 +4,7 @@
 //! while the log's addresses may be those of proxies. [`Ground`] has the three ways to a ban at a look, and [`Conduct`]
 //! the two that a live site adds. The caller then still spares the addresses that it never bans.
 
-use super::input::{Action, Belief, CohortFindings, Findings, Judged};
+use super::input::{Action, Belief, CohortFindings, Findings, Judged, Judgement};
 
 use crate::detector::cohort::{Addresses, Script};
 use crate::detector::evidence::Finding;
@@ -60,8 +60,13 @@ pub fn grounds(judged: &[Judged], findings: &Findings, belief: &Belief) -> Vec<G
         return Vec::new();
     }
     let proved = judged.iter().filter(|one| one.judgement.action == Action::Ban).filter_map(|one| one.group);
-    // Once a pace is proved, the few who come late need not be a cohort of their own.
-    let is_pace_proved = belief.judgement(CohortKind::Fast).is_some_and(|fast| fast.action == Action::Ban);
+    // Once a fast flood is proved, the few who come late need not be a cohort of their own. One client proves no flood.
+    let is_flood = |(fast, reasons): &(Judgement, Vec<Finding>)| {
+        fast.action == Action::Ban && !reasons.contains(&Finding::Insists)
+    };
+    let is_proved_now =
+        judged.iter().any(|one| one.reported_as == CohortKind::Fast && one.judgement.action == Action::Ban);
+    let is_pace_proved = is_proved_now || belief.cohorts.get(&CohortKind::Fast).is_some_and(is_flood);
     let others = [(Ground::Pace, is_pace_proved), (Ground::Suspected, findings.bans_suspects)];
     let others = others.into_iter().filter(|&(_, holds)| holds && !findings.is_partial).map(|(ground, _)| ground);
     proved.map(|group| Ground::Script { group }).chain(others).collect()
@@ -69,7 +74,8 @@ pub fn grounds(judged: &[Judged], findings: &Findings, belief: &Belief) -> Vec<G
 
 /// Whether no person or honest app sends what `cohort` does.
 pub fn is_certain(cohort: &CohortFindings, tuning: &Tuning) -> bool {
-    let has_pace = cohort.found.iter().any(|finding| matches!(finding, Finding::Pace { .. }));
+    let has_pace =
+        cohort.found.iter().any(|finding| matches!(finding, Finding::Pace { .. })) && !cohort.has(Finding::Alone);
     let leave = cohort.found.iter().any(|finding| matches!(finding, Finding::Leave { .. }));
     let has_entrance = cohort.has(Finding::Entrance);
     let surely_stay = cohort.has(Finding::NoneLeave) && !has_entrance;

@@ -73,6 +73,9 @@ pub struct Belief {
     pub cohorts: BTreeMap<CohortKind, (Judgement, Vec<Finding>)>,
     /// When rules may next be sought.
     pub seek_rules_at: u32,
+    /// A scraper is part of it, so it is no crowd, whatever its cohorts are.
+    #[serde(default)]
+    pub has_scrapers: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,7 +96,7 @@ pub enum Action {
 impl Default for Belief {
     fn default() -> Self {
         let (verdict, addresses, cohorts) = (Verdict::Doubt, Addresses::Unknown, BTreeMap::new());
-        Self { verdict, dissent: 0, is_overruled: false, addresses, cohorts, seek_rules_at: 0 }
+        Self { verdict, dissent: 0, is_overruled: false, addresses, cohorts, seek_rules_at: 0, has_scrapers: false }
     }
 }
 

@@ -1,12 +1,14 @@
 //! Stage 4. What do we believe, and what is to be done? This is the only place that decides.
 //!
-//! [`decide`] is a pure function. Every ban, suspicion and rule is one of its measures, or comes from a [`Conduct`].
+//! [`decide`] is a pure function. Every ban, suspicion and rule is one of its measures, or comes from a [`Conduct`] or
+//! from [`senders`].
 //! `bans.rs` has every way to a ban.
 
 mod bans;
 mod input;
 mod judge;
 mod revise;
+pub mod senders;
 #[cfg(test)]
 mod tests;
 
@@ -69,7 +71,7 @@ pub fn decide(findings: &Findings, before: &Belief, tuning: &Tuning) -> Option<R
     let is_recent = goes_on || findings.now <= findings.last_high + tuning.policy.revise_s;
     let is_revised = is_recent && revise::is_settled(&mut belief, &judged, findings, &tuning.policy);
     if is_revised {
-        revise::adopt(&mut belief, &judged, findings);
+        revise::adopt(&mut belief, &judged, findings, tuning);
     } else {
         judged.retain(|one| belief.judgement(one.reported_as) == Some(one.judgement));
     }
@@ -91,7 +93,8 @@ fn shows_an_incident(judged: &[Judged], findings: &Findings, tuning: &Tuning) ->
     // With no calm to compare, visits of one page and its parts are what any busy site shows.
     let is_telling = |cohort: &&CohortFindings| !(cohort.has(Finding::ComeOnce) && cohort.has(Finding::LoadsPages));
     let rate: f32 = doubted().filter(is_telling).map(|cohort| cohort.rate).sum();
-    let is_most_of_the_load = doubted().next().is_some() && rate >= tuning.policy.cold_start_share * findings.rate;
+    let is_most_of_the_load = (doubted().next().is_some() && rate >= tuning.policy.cold_start_share * findings.rate)
+        || doubted().any(|cohort| cohort.kind == CohortKind::Fast);
     doubted().any(|cohort| cohort.script.is_some()) || (is_most_of_the_load && !findings.has_usual_load)
 }
 

@@ -3,7 +3,7 @@
 use super::input::{Action, Belief, Findings, Judged, Judgement};
 use crate::detector::evidence;
 use crate::detector::terms::{CohortKind, Verdict};
-use crate::detector::tuning;
+use crate::detector::tuning::{self, Tuning};
 
 /// Whether the latest judgements are to be acted on. One odd look must not make a crowd doubted, or let suspects go.
 /// A pace or a script is not found by chance, so it counts at once.
@@ -23,8 +23,11 @@ pub fn is_settled(belief: &mut Belief, judged: &[Judged], findings: &Findings, t
 }
 
 /// Writes the judgements in. An attack stays one, whatever is left when its bots are gone.
-pub fn adopt(belief: &mut Belief, judged: &[Judged], findings: &Findings) {
-    let Some(gravest) = judged.iter().map(|one| one.judgement.verdict).max() else { return };
+pub fn adopt(belief: &mut Belief, judged: &[Judged], findings: &Findings, tuning: &Tuning) {
+    // A light rise in which nobody stands out is a quiet site's morning.
+    let is_nobodys = belief.cohorts.is_empty() && findings.rate < tuning.presence.light_rate;
+    let gravest = judged.iter().map(|one| one.judgement.verdict).max();
+    let Some(gravest) = gravest.or(is_nobodys.then_some(Verdict::Crowd)) else { return };
     if judged.iter().any(|one| one.reported_as != findings.cohorts[one.place].kind) {
         belief.cohorts.remove(&CohortKind::Unusual);
     }
@@ -43,7 +46,7 @@ pub fn adopt(belief: &mut Belief, judged: &[Judged], findings: &Findings) {
         }
     }
     if belief.verdict != Verdict::Attack {
-        belief.verdict = gravest;
+        belief.verdict = if belief.has_scrapers { gravest.max(Verdict::Doubt) } else { gravest };
     }
     if belief.verdict == Verdict::Crowd {
         belief.cohorts.retain(|_, (known, _)| known.verdict == Verdict::Crowd);

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Ban;
 use crate::Client;
-use crate::detector::terms::Verdict;
+use crate::detector::terms::{Verdict, When};
 use crate::request::{Selector, Trait};
 
 /// One thing that the detector decided. Only earlier lines counted.
@@ -102,18 +102,6 @@ pub struct Rule {
     /// of earlier releases have none.
     #[serde(default, skip_serializing_if = "is_default")]
     pub words: String,
-}
-
-/// When a [`Rule`] holds the requests that it matches.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum When {
-    /// For as long as it is in force.
-    #[default]
-    Always,
-    /// Only while the application is strained. Until then its requests are just served last.
-    Strain,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

@@ -9,10 +9,10 @@ mod spared;
 mod standing;
 mod stored;
 
-pub use accounts::{Accounts, Behaviour, Owner, Sender, Service, Trouble};
+pub use accounts::{Accounts, Sender};
 pub use ban::{Ban, Weighed};
 pub use botnet::{Botnet, Innovation, Portrait};
-pub use decision::{Decision, Revision, Rule, Suspect, When};
+pub use decision::{Decision, Revision, Rule, Suspect};
 pub use incident::{Cohort, Incident, Involvement};
 pub use spared::{Doubt, Swarm, Target};
 pub use standing::Standing;

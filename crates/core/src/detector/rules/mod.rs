@@ -1,186 +1,228 @@
-//! Rules for the part of the excess that has nobody to name.
+//! Finds the few rules that a person would write for some requests.
 //!
-//! Patterns are taken greedily: each time the one that covers most of what is left for what it touches
-//! of the calm traffic. Both are counted by running the very pattern that a server will run.
+//! Rules are taken greedily: each time the one that covers most of what is left, for what it touches of the requests
+//! that are to be spared. Both are counted by running the very patterns that a server will run.
 
+pub mod agents;
+mod candidates;
+mod networks;
 mod patterns;
+#[cfg(test)]
+mod tests;
+
+use std::hash::Hash;
+use std::net::IpAddr;
 
 use ahash::AHashMap;
 
-use super::traffic::samples::Text;
+use super::terms::Owner;
+use super::traffic::Sample;
 use super::tuning;
 use crate::request::{Matcher, Selector, Trait};
-use patterns::MAX_LENGTH;
+use candidates::Candidate;
 
-/// Rules that an incident has at once.
-pub const MAX_RULES: usize = 16;
-/// A rule is made from at least this many requests, and tried on at least this many calm ones.
+/// A rule is made from at least this many requests, and tried on at least this many that are to be spared.
 const MIN_SAMPLES: usize = 30;
-/// A wider pattern must cover this much more than a narrow one, as a ratio, since the calm sample may have missed what it touches.
-const WIDER_MARGIN: f64 = 1.02;
-/// Patterns are drawn from this many requests, and this many of the commonest are tried.
-const DRAWN: usize = 400;
-const TRIED: usize = 48;
+/// More than these would add cost and no certainty.
+const MAX_WANTED: usize = 1000;
+const MAX_SPARED: usize = 2000;
+/// This many of the candidates that cover most are also tried together with another.
+const PAIRED: usize = 8;
+/// A second part must leave this share of what the first covers. Less is a slice of the same, at the same cost to a visitor.
+const NARROWED_SHARE: f64 = 0.8;
+/// A wider or longer rule must cover this much more than a plain one, as a ratio: a sample may miss what it touches.
+const WIDER_MARGIN: f64 = 1.03;
+/// A rule names a host if this share of its requests go there, and the site has others.
+const HOST_SHARE: f64 = 0.95;
+
+/// A sampled request, and how much it counts.
+pub type Weighted<'a> = (&'a Sample, f64);
+/// The caller's database of who owns an address.
+pub type Owners = dyn Fn(IpAddr) -> Option<Owner> + Send + Sync;
 
 /// A rule, and what it was measured to do.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub struct Choice {
     pub selector: Selector,
-    /// The share of the excess that it matches and no earlier rule does.
+    pub matcher: Matcher,
+    pub words: String,
+    /// The share of [`Material::total`] that it matches and no earlier rule does.
     pub coverage: f64,
-    pub calm_share: f64,
-    pub calm_requests: u32,
+    /// The share that it matches of the requests to be spared, and how many those are.
+    pub spared_share: f64,
+    pub spared_requests: u32,
 }
 
 /// The requests that rules are made from and tried on.
 pub struct Material<'a> {
-    /// The latest requests of the cohorts that have earned an answer, from clients that are not held.
-    pub unheld: Vec<&'a Text>,
-    /// How many requests the excess had in the same time, held or not.
-    pub excess: f64,
-    pub calm: Vec<&'a Text>,
+    pub wanted: Vec<Weighted<'a>>,
+    /// The weight that a rule's coverage is a share of.
+    pub total: f64,
+    /// Calm requests, or those of visitors.
+    pub spared: Vec<&'a Sample>,
+    /// The share of those that the rules may match together.
+    pub budget: f64,
+    /// `false` if the addresses may be those of proxies.
+    pub may_name_networks: bool,
+    pub owners: Option<&'a Owners>,
 }
 
-fn matches(matcher: &Matcher, text: &Text) -> bool {
-    matcher.matches(&crate::Client::name(""), |part| text.get(part))
+/// A candidate, with whether it matches each wanted and each spared request.
+#[derive(Clone)]
+struct Tried {
+    candidate: Candidate,
+    wanted: Vec<bool>,
+    spared: Vec<bool>,
 }
 
-/// How many requests those of `texts` that match stand for.
-pub fn weigh(matcher: &Matcher, texts: &[&Text]) -> f64 {
-    texts.iter().filter(|text| matches(matcher, text)).fold(0.0, |sum, text| sum + f64::from(text.weight))
+pub fn matches(matcher: &Matcher, sample: &Sample) -> bool {
+    matcher.matches(&sample.client, |part| sample.text.get(part))
 }
 
-pub fn weight(texts: &[&Text]) -> f64 {
-    texts.iter().map(|text| f64::from(text.weight)).sum()
+/// The share of the requests that `samples` stand for, of those that pass `test`.
+pub fn share(samples: &[&Sample], test: impl Fn(usize, &Sample) -> bool) -> f64 {
+    let passing = samples.iter().enumerate().filter(|&(place, sample)| test(place, sample));
+    let weight = |sample: &&Sample| f64::from(sample.text.weight);
+    passing.fold(0.0, |sum, (_, sample)| sum + weight(sample)) / samples.iter().map(weight).sum::<f64>().max(1.0)
 }
 
-/// The rules to add to those that are `in_force`.
-pub fn choose(
-    Material { mut unheld, excess, calm }: Material<'_>,
-    in_force: &[Matcher],
-    tuning: &tuning::Rules,
-) -> Vec<Choice> {
-    let is_free = |text: &&Text| !in_force.iter().any(|rule| matches(rule, text));
-    unheld.retain(is_free);
-    if calm.len() < MIN_SAMPLES || unheld.len() < MIN_SAMPLES || weight(&unheld) < tuning.unheld_share * excess {
+/// The `most` keys with the most weight, the heaviest first.
+pub fn heaviest<K: Hash + Ord>(weighted: impl Iterator<Item = (K, f64)>, most: usize) -> Vec<K> {
+    let mut weights = AHashMap::<K, f64>::new();
+    weighted.for_each(|(key, weight)| *weights.entry(key).or_default() += weight);
+    let mut weights: Vec<(K, f64)> = weights.into_iter().collect();
+    weights.sort_unstable_by(|a, b| b.1.total_cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
+    weights.into_iter().take(most).map(|(key, _)| key).collect()
+}
+
+/// The rule for a crawler by its name.
+pub fn for_crawler(name: &str, spared: &[&Sample]) -> Option<Choice> {
+    let candidate = candidates::crawler(name);
+    let matcher = candidate.selector.compile().ok()?;
+    choice(candidate, 0.0, share(spared, |_, sample| matches(&matcher, sample)), spared)
+}
+
+fn choice(candidate: Candidate, coverage: f64, spared_share: f64, spared: &[&Sample]) -> Option<Choice> {
+    let (matcher, words) = (candidate.selector.compile().ok()?, format!("Requests {}", candidate.words));
+    Some(Choice {
+        selector: candidate.selector,
+        matcher,
+        words,
+        coverage,
+        spared_share,
+        spared_requests: spared.len() as u32,
+    })
+}
+
+/// At most `most` rules, each of which covers at least the share `least`.
+pub fn choose(material: &Material<'_>, most: usize, least: f64, tuning: &tuning::Rules) -> Vec<Choice> {
+    if material.spared.len() < MIN_SAMPLES || material.wanted.len() < MIN_SAMPLES {
         return Vec::new();
     }
-    let calm_total = weight(&calm);
-    let mut budget =
-        tuning.calm_share - 1.0 + weight(&calm.iter().copied().filter(is_free).collect::<Vec<_>>()) / calm_total;
-    let measure = |selector: Selector| {
-        let matcher = selector.compile().ok()?;
-        Some((
-            Choice {
-                selector,
-                coverage: 0.0,
-                calm_share: weigh(&matcher, &calm) / calm_total,
-                calm_requests: calm.len() as u32,
-            },
-            matcher,
-        ))
+    let step = material.wanted.len().div_ceil(MAX_WANTED);
+    let mut wanted: Vec<Weighted<'_>> =
+        material.wanted.iter().step_by(step).map(|&(sample, weight)| (sample, weight * step as f64)).collect();
+    let spared: Vec<&Sample> =
+        material.spared.iter().step_by(material.spared.len().div_ceil(MAX_SPARED)).copied().collect();
+    let coverage = |tried: &Tried, wanted: &[Weighted<'_>]| {
+        let matched = wanted.iter().zip(&tried.wanted).filter(|(_, is_match)| **is_match);
+        matched.fold(0.0, |sum, ((_, weight), _)| sum + weight) / material.total
     };
-    let mut candidates: Vec<(Choice, Matcher)> = candidates(&unheld).into_iter().filter_map(measure).collect();
-    let worth = |choice: &Choice| choice.coverage - tuning.calm_cost * choice.calm_share;
-    let mut chosen = Vec::new();
-    while in_force.len() + chosen.len() < MAX_RULES {
-        candidates
-            .iter_mut()
-            .filter(|(choice, _)| choice.calm_share <= budget)
-            .for_each(|(choice, matcher)| choice.coverage = weigh(matcher, &unheld) / excess);
-        candidates.retain(|(choice, _)| choice.calm_share <= budget && worth(choice) >= tuning.min_coverage);
-        let best = candidates.iter().map(|(choice, _)| worth(choice)).fold(0.0, f64::max);
-        let good = (0..candidates.len()).filter(|&place| worth(&candidates[place].0) * WIDER_MARGIN >= best);
-        let Some(place) = good.max_by_key(|&place| narrowness(&candidates[place].0.selector)) else { break };
-        let (choice, matcher) = candidates.remove(place);
-        unheld.retain(|text| !matches(&matcher, text));
-        budget -= choice.calm_share;
-        chosen.push(Choice { coverage: choice.coverage.min(1.0), ..choice });
+    let mut all = try_candidates(material, &wanted, &spared, |tried| coverage(tried, &wanted), least);
+    all.retain(|tried| coverage(tried, &wanted) >= least);
+    let costs: Vec<f64> = all.iter().map(|tried| share(&spared, |place, _| tried.spared[place])).collect();
+
+    // A larger budget means that the site is worse off, so that it matters less to touch a visitor.
+    let price = tuning.calm_cost.min(tuning.whole_budget_cost / material.budget);
+    let (mut budget, mut chosen) = (material.budget, Vec::new());
+    while chosen.len() < most {
+        let rate =
+            |place: usize| Some((place, coverage(&all[place], &wanted))).filter(|&(_, covered)| covered >= least);
+        let affordable: Vec<(usize, f64)> =
+            (0..all.len()).filter(|&place| costs[place] <= budget).filter_map(rate).collect();
+        let worth = |&(place, covered): &(usize, f64)| covered - price * costs[place];
+        let best = affordable.iter().map(worth).fold(0.0, f64::max);
+        let good = affordable.iter().filter(|one| worth(one) > 0.0 && worth(one) * WIDER_MARGIN >= best);
+        let Some(&(place, covered)) = good.max_by_key(|&&(place, _)| plainness(&all[place].candidate)) else { break };
+        let candidate = with_host(&all[place], &wanted, &spared);
+        chosen.extend(choice(candidate, covered.min(1.0), costs[place], &spared));
+        budget -= costs[place];
+        wanted.iter_mut().zip(&all[place].wanted).filter(|(_, is_match)| **is_match).for_each(|(one, _)| one.1 = 0.0);
     }
     chosen
 }
 
-/// Among rules that do as well, the one to prefer: with no agent, which a bot changes at will, then
-/// tied to the start of the path, with the fewest wildcards, and the longest.
-fn narrowness(selector: &Selector) -> impl Ord {
+fn try_candidates(
+    material: &Material<'_>,
+    wanted: &[Weighted<'_>],
+    spared: &[&Sample],
+    coverage: impl Fn(&Tried) -> f64,
+    least: f64,
+) -> Vec<Tried> {
+    let try_all = |candidates: Vec<Candidate>| {
+        let try_one = |candidate: Candidate| {
+            let matcher = candidate.selector.compile().ok()?;
+            let wanted = wanted.iter().map(|(sample, _)| matches(&matcher, sample)).collect();
+            let tried =
+                Some(Tried { candidate, wanted, spared: Vec::new() }).filter(|tried| coverage(tried) >= least)?;
+            Some(Tried { spared: spared.iter().map(|sample| matches(&matcher, sample)).collect(), ..tried })
+        };
+        let mut tried: Vec<Tried> = candidates.into_iter().filter_map(try_one).collect();
+        tried.sort_by(|a, b| coverage(b).total_cmp(&coverage(a)));
+        tried
+    };
+    let networks = material.may_name_networks.then(|| networks::candidates(wanted, material.owners));
+    let (targets, networks) = (try_all(candidates::targets(wanted)), try_all(networks.unwrap_or_default()));
+    let (claims, narrowing) = (try_all(candidates::claims(wanted, spared)), try_all(candidates::narrowing(wanted)));
+
+    let both = |a: &[bool], b: &[bool]| a.iter().zip(b).map(|(a, b)| a & b).collect();
+    let mut pairs = Vec::new();
+    let firsts = targets.iter().take(PAIRED).chain(networks.iter().take(PAIRED)).chain(&claims);
+    for first in firsts.filter(|first| first.spared.contains(&true)) {
+        for second in networks.iter().take(PAIRED).chain(&claims).chain(&narrowing) {
+            let Some(candidate) = first.candidate.and(&second.candidate) else { continue };
+            let pair = Tried {
+                candidate,
+                wanted: both(&first.wanted, &second.wanted),
+                spared: both(&first.spared, &second.spared),
+            };
+            pairs.extend((coverage(&pair) >= NARROWED_SHARE * coverage(first)).then_some(pair));
+        }
+    }
+    [pairs, claims, networks, targets].concat()
+}
+
+/// Among rules that do as well, the one to prefer: with the fewest parts, with nothing that a bot changes at will, with
+/// a name for its networks, tied to the start of the path, with the fewest wildcards, and the narrowest.
+fn plainness(Candidate { selector, is_owner, .. }: &Candidate) -> impl Ord + use<> {
     let target = selector.pattern(Trait::Target).unwrap_or_default();
+    let parts = selector.patterns().filter(|&(part, _)| part != Trait::Method).count()
+        + usize::from(!selector.networks().is_empty());
+    let is_forgeable = selector.pattern(Trait::Agent).or(selector.pattern(Trait::Referer)).is_some();
+    let range = if let [range] = selector.networks() { range.network().map(|(_, length)| length) } else { None };
+    let wildcards = target.matches(['*', '+', '|']).count();
     (
-        selector.pattern(Trait::Agent).is_none(),
+        std::cmp::Reverse(parts),
+        !is_forgeable,
+        !target.is_empty(),
+        *is_owner,
         target.starts_with('^'),
-        std::cmp::Reverse(target.matches(['*', '+', '|']).count()),
+        std::cmp::Reverse(wildcards),
         target.len(),
+        range,
     )
 }
 
-/// The commonest patterns in `texts`, and the same narrowed to the user agent that most of them claim.
-fn candidates(texts: &[&Text]) -> Vec<Selector> {
-    let drawn = || texts.iter().step_by(texts.len().div_ceil(DRAWN));
-    let exactly =
-        |text: &[u8]| Some(format!("^{}$", patterns::literal(text)?)).filter(|pattern| pattern.len() <= MAX_LENGTH);
-    let with_method = |text: &&Text| {
-        // Nearly everything is a GET, so to name it would narrow nothing.
-        let method = exactly(text.get(Trait::Method)).filter(|_| text.get(Trait::Method) != b"GET");
-        let targets = patterns::for_target(text.get(Trait::Target)).into_iter();
-        let base: Selector = method.map(|method| (Trait::Method, method)).into_iter().collect();
-        targets.map(move |target| base.clone().with(Trait::Target, target))
+/// Keeps a rule for one host's trouble off the others.
+fn with_host(tried: &Tried, wanted: &[Weighted<'_>], spared: &[&Sample]) -> Candidate {
+    let matched: Vec<&Sample> =
+        wanted.iter().zip(&tried.wanted).filter(|(_, is_match)| **is_match).map(|(one, _)| one.0).collect();
+    let narrowed = || {
+        let host = heaviest(matched.iter().map(|sample| (sample.text.get(Trait::Host), 1.0)), 1).pop()?;
+        let is_there = |sample: &Sample| sample.text.get(Trait::Host) == host;
+        let is_alone =
+            share(&matched, |_, one| is_there(one)) >= HOST_SHARE && share(spared, |_, one| is_there(one)) < HOST_SHARE;
+        tried.candidate.and(&candidates::host(matched.iter().find(|sample| is_alone && is_there(sample))?)?)
     };
-    let plain: Vec<Selector> =
-        commonest(drawn().flat_map(with_method)).into_iter().take(TRIED).map(|(selector, _)| selector).collect();
-
-    let agents = commonest(drawn().map(|text| text.get(Trait::Agent)).filter(|agent| agent.len() > 1));
-    let most = agents.first().filter(|&&(_, count)| 2 * count > drawn().count());
-    // A sample may hold only the start of an agent.
-    let agent = most
-        .and_then(|(agent, _)| patterns::literal(&agent[..agent.len().min(MAX_LENGTH / 4 - 1)]))
-        .map(|start| format!("^{start}"));
-    let narrowed = agent.into_iter().flat_map(|agent| {
-        let wide = plain.iter().take(TRIED / 4).cloned();
-        wide.map(move |selector| selector.with(Trait::Agent, agent.clone()))
-    });
-    narrowed.chain(plain.iter().cloned()).collect()
-}
-
-fn commonest<K: std::hash::Hash + Ord>(keys: impl Iterator<Item = K>) -> Vec<(K, usize)> {
-    let mut counts = AHashMap::new();
-    keys.for_each(|key| *counts.entry(key).or_default() += 1);
-    let mut counts: Vec<(K, usize)> = counts.into_iter().collect();
-    counts.sort_unstable_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
-    counts
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::{Client, Request};
-
-    fn texts(count: usize, target: impl Fn(usize) -> String, agent: &str) -> Vec<Text> {
-        let text = |n| {
-            let target = target(n);
-            let request = Request::new(0, Client::name("a"), b"GET", target.as_bytes());
-            Text::new(&Request { agent: agent.as_bytes(), ..request }, 1)
-        };
-        (0..count).map(text).collect()
-    }
-
-    fn rules(excess: &[Text], calm_requests: usize) -> Vec<Selector> {
-        let calm = texts(calm_requests, |n| ["/".into(), format!("/team{n}/app/issues")][n % 2].clone(), "Firefox");
-        let material =
-            Material { unheld: excess.iter().collect(), excess: excess.len() as f64, calm: calm.iter().collect() };
-        choose(material, &[], &tuning::DEFAULT.rules).into_iter().map(|choice| choice.selector).collect()
-    }
-
-    #[test]
-    fn a_rule_takes_what_the_swarm_has_in_common_and_the_calm_has_not() {
-        let swarm = texts(500, |n| format!("/team{n}/app/blame/{n:x}"), "Firefox");
-        let target = Selector::default().with(Trait::Target, "^/[^/?]*/[^/?]*/blame(?:[/?]|$)".into());
-        assert_eq!(rules(&swarm, 400), [target]);
-        assert_eq!(rules(&swarm, 10), [], "too little calm shows what it would touch");
-    }
-
-    #[test]
-    fn a_page_that_visitors_need_gets_a_rule_only_if_an_agent_narrows_it() {
-        assert_eq!(rules(&texts(500, |_| "/".into(), "Firefox"), 400), []);
-        let narrowed = Selector::default().with(Trait::Target, "^/$".into()).with(Trait::Agent, r"^tool/1\.0".into());
-        assert_eq!(rules(&texts(500, |_| "/".into(), "tool/1.0"), 400), [narrowed]);
-    }
+    narrowed().unwrap_or_else(|| tried.candidate.clone())
 }

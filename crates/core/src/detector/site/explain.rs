@@ -5,7 +5,7 @@ use crate::Client;
 use crate::detector::cohort::contrast::Counted;
 use crate::detector::cohort::dictionary::Search;
 use crate::detector::cohort::{self, Addresses};
-use crate::detector::incident::weighed;
+use crate::detector::incident::{OpenIncident, weighed};
 use crate::detector::report::{Involvement, Standing};
 use crate::detector::terms::Spared;
 
@@ -27,8 +27,9 @@ pub fn standing(site: &Site, client: &Client, now: u32) -> Option<Standing> {
 }
 
 pub fn involvement(site: &Site, client: &Client, now: u32) -> Option<Involvement> {
-    let incident = site.incident.as_ref()?;
     let record = &site.traffic.roster.get(client).filter(|record| record.group.is_none())?;
+    let fit = |one: &&OpenIncident| (one.holds.is_suspect(client, now), one.episode.period().includes(record));
+    let incident = super::lifetime::surging(&site.incidents).max_by_key(fit)?;
     let period = incident.episode.period();
     let sorter = cohort::sort(&site.traffic, &incident.calm, &period, None, site.tuning).sorter;
     let events = record.events_since(period.calm_until);

@@ -1,4 +1,4 @@
-//! Opens an incident when the load rises, follows it, and ends it.
+//! Opens an incident when the load of a host or of the whole log rises, follows it, and ends it.
 
 use std::collections::BTreeMap;
 
@@ -6,24 +6,75 @@ use crate::detector::incident::{Context, OpenIncident};
 use crate::detector::policy::Action;
 use crate::detector::surge::Surge;
 use crate::detector::terms::Verdict;
+use crate::detector::traffic::{Scope, Taint};
 
 /// The window moves on in steps of this many seconds, since each step visits every client.
 pub const SWEEP_S: u32 = 60;
 
+/// Past this many surges at once, a further host joins the latest.
+const MAX_SURGES: usize = 8;
+/// Hosts whose load rises within this many seconds are hit by one flood.
+const SAME_FLOOD_S: u32 = 60;
+
+/// The incidents whose surge has not ended. No host is in two of them.
+pub fn surging(incidents: &[OpenIncident]) -> impl Iterator<Item = &OpenIncident> + Clone {
+    incidents.iter().filter(|incident| !incident.episode.is_over)
+}
+
+pub fn taints(incidents: &[OpenIncident]) -> Vec<Taint> {
+    surging(incidents).map(|incident| incident.episode.surge.taint()).collect()
+}
+
 /// Takes the requests, by host, of the slot that has just ended.
-pub fn follow_load(incident: &mut Option<OpenIncident>, counts: &BTreeMap<u8, u32>, site: &mut Context<'_>) {
+pub fn follow_load(incidents: &mut Vec<OpenIncident>, counts: &BTreeMap<u8, u32>, site: &mut Context<'_>) {
     let (now, tuning) = (site.now, &site.tuning.surge);
-    let jump = incident.as_ref().and_then(|open| jump_in_a_crowd(open, site));
-    if let Some(outgrown) = incident.take_if(|_| jump.is_some()) {
-        outgrown.close(now, site);
-    }
-    match (incident.as_mut(), jump.or_else(|| site.load.surge(now, tuning))) {
-        (Some(open), surge) => {
-            surge.into_iter().for_each(|surge| open.widen(surge, site));
-            open.episode.follow(counts, site.load, now, tuning);
+    let mut whole = site.load.whole_surge(&taints(incidents), now, tuning);
+    let mut jumps = Vec::new();
+    for incident in incidents.iter_mut().filter(|incident| !incident.episode.is_over) {
+        if let Some(jump) = jump_in_a_crowd(incident, site) {
+            incident.episode.is_over = true;
+            jumps.push(jump);
+            continue;
         }
-        (None, Some(surge)) => incident.insert(OpenIncident::presume(surge, true, site)).open(site),
-        (None, None) => {}
+        let scope = &incident.episode.surge.scope;
+        let surge = whole.take_if(|_| *scope == Scope::Whole).or_else(|| site.load.hosts_surge(scope, now, tuning));
+        surge.into_iter().for_each(|surge| incident.widen(surge, site));
+        incident.episode.follow(counts, site.load, now, tuning);
+    }
+    close_finished(incidents, now, site);
+    if jumps.is_empty() {
+        let free = Scope::outside(surging(incidents).map(|incident| &incident.episode.surge.scope));
+        whole
+            .or_else(|| site.load.hosts_surge(&free, now, tuning))
+            .into_iter()
+            .for_each(|surge| take_in(incidents, surge, site));
+    }
+    jumps.into_iter().for_each(|jump| incidents.push_mut(OpenIncident::presume(jump, true, site)).open(site));
+}
+
+/// Gives a surge on further hosts an incident of its own, unless it may be the same flood as one that is open.
+fn take_in(incidents: &mut Vec<OpenIncident>, mut surge: Surge, site: &mut Context<'_>) {
+    let is_real =
+        matches!(&surge.scope, Scope::Hosts(hosts) if hosts.iter().any(|&host| site.load.is_established(host)));
+    let stands_alone = is_real && surging(incidents).count() < MAX_SURGES;
+    let is_same = |open: &OpenIncident| !stands_alone || open.episode.surge.onset.abs_diff(surge.onset) <= SAME_FLOOD_S;
+    let Some(place) = incidents.iter().rposition(|open| !open.episode.is_over && is_same(open)) else {
+        return incidents.push_mut(OpenIncident::presume(surge, true, site)).open(site);
+    };
+    if surge.scope == Scope::Whole && surging(incidents).count() > 1 {
+        let others = surging(incidents).filter(|other| other.id != incidents[place].id);
+        surge.scope = Scope::outside(others.map(|other| &other.episode.surge.scope));
+    }
+    incidents[place].widen(surge, site);
+}
+
+/// Closes the incidents that have neither a surge nor a scraper left.
+fn close_finished(incidents: &mut Vec<OpenIncident>, at: u32, site: &mut Context<'_>) {
+    for finished in incidents
+        .extract_if(.., |one| one.episode.is_over && one.scrapers.iter().all(|scraper| scraper.is_over(site)))
+        .collect::<Vec<_>>()
+    {
+        finished.close(at, site);
     }
 }
 
@@ -35,8 +86,17 @@ fn jump_in_a_crowd(incident: &OpenIncident, site: &Context<'_>) -> Option<Surge>
     (is_harmless && is_grown).then(|| site.load.jump(&episode.surge, site.now, &site.tuning.surge))?
 }
 
-pub fn end_if_over(incident: &mut Option<OpenIncident>, site: &mut Context<'_>) {
-    let Some(OpenIncident { episode, belief, bans, .. }) = incident else { return };
+pub fn end_what_is_over(incidents: &mut Vec<OpenIncident>, site: &mut Context<'_>) {
+    let ends = incidents.iter_mut().filter(|incident| !incident.episode.is_over).filter_map(|one| end_surge(one, site));
+    let at = ends.max().unwrap_or(site.now);
+    close_finished(incidents, at, site);
+}
+
+/// Returns when its surge ended, if it has.
+fn end_surge(
+    OpenIncident { episode, belief, bans, calm, .. }: &mut OpenIncident,
+    site: &mut Context<'_>,
+) -> Option<u32> {
     let (now, tuning) = (site.now, &site.tuning.surge);
     bans.end_botnets(|botnet| botnet.is_over(now), site.traffic, site.ledger);
     let last_botnet = site.ledger.botnets.last().filter(|botnet| bans.numbers.contains(&botnet.id));
@@ -53,7 +113,7 @@ pub fn end_if_over(incident: &mut Option<OpenIncident>, site: &mut Context<'_>) 
     let settled = settles_after.map(|seconds| at(episode.noticed + seconds)).filter(|&time| time < quiet);
     let (end, has_gone_back) = (settled.unwrap_or(quiet), now + SWEEP_S < episode.noticed);
     if !bans.botnets.is_empty() || (now < end && !has_gone_back) {
-        return;
+        return None;
     }
     let taint = episode.surge.taint();
     for history in site.load.tainted(&taint.scope) {
@@ -63,5 +123,6 @@ pub fn end_if_over(incident: &mut Option<OpenIncident>, site: &mut Context<'_>) 
         history.forget_recent(now);
     }
     site.traffic.samples.recent.retain(|sample| !taint.covers(sample.event.time, sample.event.host));
-    incident.take().into_iter().for_each(|over| over.close(end, site));
+    (episode.is_over, *calm) = (true, Default::default());
+    Some(end)
 }

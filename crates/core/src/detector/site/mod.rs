@@ -3,20 +3,26 @@
 pub mod explain;
 mod lifetime;
 mod schedule;
+mod scrapers;
+
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
 use super::Settings;
-use super::cohort::dictionary::{Effort, Search, Trigger, Window};
+use super::accounts::{Accountant, Books};
+use super::cohort::dictionary::{Effort, Group, Search, Trigger, Window};
+use super::incident::botnet::OpenBotnet;
 use super::incident::ledger::Ledger;
 use super::incident::{Context, OpenIncident};
+use super::rules::Owners;
 use super::surge::Load;
 use super::terms::Verdict;
 use super::traffic::record::Sender;
 use super::traffic::samples::Text;
-use super::traffic::{Event, SLOT_S, Sample, Taint, Traffic};
+use super::traffic::{Event, SLOT_S, Sample, Traffic};
 use super::tuning::{self, Tuning};
-use crate::Client;
+use crate::{Client, Request};
 pub use lifetime::SWEEP_S;
 
 #[derive(Serialize, Deserialize)]
@@ -24,8 +30,12 @@ pub struct Site {
     pub traffic: Traffic,
     pub load: Load,
     pub trigger: Trigger,
-    pub incident: Option<OpenIncident>,
+    pub accountant: Accountant,
+    /// In the order of their numbers.
+    pub incidents: Vec<OpenIncident>,
     pub ledger: Ledger,
+    #[serde(skip)]
+    pub owners: Option<Box<Owners>>,
     #[serde(skip)]
     pub settings: Settings,
     #[serde(skip, default = "default_tuning")]
@@ -38,36 +48,46 @@ fn default_tuning() -> &'static Tuning {
 
 impl Site {
     pub fn new(settings: Settings) -> Self {
-        let (traffic, (trigger, ledger)) = (Traffic::new(settings.max_clients, settings.seed), Default::default());
-        Self { traffic, load: Load::new(0), trigger, incident: None, ledger, settings, tuning: default_tuning() }
+        let (traffic, load) = (Traffic::new(settings.max_clients, settings.seed), Load::new(0));
+        let (trigger, accountant, incidents, ledger, owners) = Default::default();
+        Self { traffic, load, trigger, accountant, incidents, ledger, owners, settings, tuning: default_tuning() }
     }
 
-    /// The incident, and the rest of the site for it to work on.
-    pub fn split(&mut self, now: u32) -> (&mut Option<OpenIncident>, Context<'_>) {
-        let Self { traffic, load, incident, ledger, settings, tuning, .. } = self;
-        (incident, Context { now, traffic, load, ledger, settings, tuning })
+    /// The incidents, and the rest of the site for them to work on.
+    pub fn split(&mut self, now: u32) -> (&mut Vec<OpenIncident>, Context<'_>) {
+        let Self { traffic, load, incidents, ledger, owners, settings, tuning, .. } = self;
+        (incidents, Context { now, traffic, load, ledger, owners: owners.as_deref(), settings, tuning })
     }
 
-    fn taint(&self) -> Option<Taint> {
-        self.incident.as_ref().map(|incident| incident.episode.surge.taint())
+    pub fn books(&self, now: u32) -> Books<'_> {
+        let (distress, owners) = (&self.load.distress, self.owners.as_deref());
+        Books { traffic: &self.traffic, distress, owners, tuning: self.tuning, now }
+    }
+
+    pub fn botnets(&self) -> impl Iterator<Item = &OpenBotnet> {
+        self.incidents.iter().flat_map(|incident| &incident.bans.botnets)
     }
 
     /// Takes a request, with its `text` if it was drawn for the sample. It `is_late` if the log's time has passed it.
     #[inline(always)]
-    pub fn record(&mut self, client: &Client, event: Event, text: Option<Box<Text>>, agent: &[u8], is_late: bool) {
+    pub fn record(&mut self, request: &Request<'_>, event: Event, text: Option<Box<Text>>, is_late: bool) {
         self.traffic.timeline.add(event.time, 1);
-        self.load.count(event.host);
         if let Some(text) = text {
-            let taint = self.taint();
             let is_tainted =
-                |old: &Sample| taint.as_ref().is_some_and(|one| one.covers(old.event.time, old.event.host));
-            self.traffic.samples.push(Sample { client: client.clone(), event, text: *text }, is_tainted);
+                |old: &Sample| lifetime::surging(&self.incidents).any(|one| one.episode.surge.covers(old.event));
+            self.traffic.samples.push(Sample::new(request.client.clone(), event, *text), is_tainted);
         }
-        let Sender { arrived, seen_before, group } = self.traffic.roster.add(client, event, is_late);
+        let mut scrapers = self.incidents.iter_mut().flat_map(|incident| &mut incident.scrapers);
+        if scrapers.any(|scraper| !event.is_part() && scraper.diverts(request)) {
+            return self.load.divert(event.host);
+        }
+        self.load.count(event.host);
+        let Sender { arrived, seen_before, group } =
+            self.traffic.roster.add(&request.client, event, request.status, is_late);
         self.trigger.count(event.time, arrived, seen_before);
-        let mut botnets = self.incident.iter_mut().flat_map(|incident| &mut incident.bans.botnets);
+        let mut botnets = self.incidents.iter_mut().flat_map(|incident| &mut incident.bans.botnets);
         if let Some(botnet) = group.and_then(|id| botnets.find(|botnet| botnet.id == id)) {
-            botnet.add(event, agent, &mut self.traffic.names);
+            botnet.add(event, request.agent, &mut self.traffic.names);
         }
     }
 
@@ -77,78 +97,103 @@ impl Site {
         if self.load.filling.is_empty() {
             return;
         }
-        let counts = self.load.close_slot(now, self.taint().as_ref());
-        counts.iter().for_each(|(&host, &requests)| self.traffic.hosts.count(host, now - SLOT_S, requests));
+        let diverted = std::mem::take(&mut self.load.diverted);
+        let counts = self.load.close_slot(now, &lifetime::taints(&self.incidents));
+        counts
+            .iter()
+            .chain(&diverted)
+            .for_each(|(&host, &requests)| self.traffic.hosts.count(host, now - SLOT_S, requests));
+        self.load.distress.update(&self.traffic.samples, now, &self.tuning.distress);
         let last_number = self.ledger.last_number;
-        let (incident, mut context) = self.split(now);
-        lifetime::follow_load(incident, &counts, &mut context);
+        let (incidents, mut context) = self.split(now);
+        lifetime::follow_load(incidents, &counts, &mut context);
+        let sum = |counts: &BTreeMap<u8, u32>| counts.values().fold(0, |all: u32, &some| all.saturating_add(some));
+        let is_surging = lifetime::surging(&self.incidents).next().is_some();
+        self.traffic
+            .samples
+            .begin_slot(sum(&counts).saturating_add(sum(&diverted)), is_surging || self.load.distress.level > 0.0);
+        self.look(effort, sum(&counts), now, is_last);
         if self.ledger.last_number != last_number {
             self.trigger.stay_alert();
         }
-        let requests = counts.values().fold(0, |all: u32, &some| all.saturating_add(some));
-        self.traffic.samples.begin_slot(requests, self.incident.is_some());
-        if schedule::is_time_to_look(self.incident.as_ref(), &self.traffic, requests, now, is_last, self.tuning) {
-            self.look(effort, requests as f32 / SLOT_S as f32, now);
-        }
+        scrapers::follow(self, now, is_last);
     }
 
-    /// `rate` is the last slot's requests a second.
-    fn look(&mut self, effort: Effort, rate: f32, now: u32) {
-        let search = self.wants_search(effort, rate, now).then(|| self.with_window(now, Search::new));
+    /// `requests` are those of the last slot.
+    fn look(&mut self, effort: Effort, requests: u32, now: u32, is_last: bool) {
+        let is_due =
+            |one: &&OpenIncident| schedule::is_time_to_look(one, &self.traffic, requests, now, is_last, self.tuning);
+        let due: Vec<u32> = lifetime::surging(&self.incidents).filter(is_due).map(|incident| incident.id).collect();
+        let is_surging = lifetime::surging(&self.incidents).next().is_some();
+        if is_surging && due.is_empty() {
+            return;
+        }
+        let rate = requests as f32 / SLOT_S as f32;
+        let search = self.wants_search(effort, is_surging, rate, now).then(|| self.with_window(now, Search::new));
         if search.as_ref().is_some_and(|search| search.is_promising(rate)) {
             self.trigger.stay_alert();
         }
-        let search = search.as_ref().filter(|search| search.botnets().next().is_some());
-        let (incident, mut context) = self.split(now);
-        match (incident.as_mut(), search) {
-            (Some(open), Some(search)) if schedule::is_routine(open, search, now) => {
-                open.follow_botnets(search, &mut context)
-            }
-            (Some(open), _) if search.is_some() || schedule::are_cohorts_due(open, now) => {
-                _ = open.look(search, &mut context)
-            }
-            (Some(_), _) => {}
-            (None, _) => {
-                let Some(surge) = schedule::presumed_surge(search, &context) else { return };
-                let mut presumed = OpenIncident::presume(surge, false, &context);
-                if presumed.look(search, &mut context) {
-                    *incident = Some(presumed);
-                    self.trigger.stay_alert();
+        let botnets = || search.iter().flat_map(|search| search.botnets());
+        let owners: Vec<(usize, u32)> = botnets().map(|(place, group)| (place, self.incident_of(group))).collect();
+        let groups_of =
+            |id: u32| Vec::from_iter(owners.iter().filter(|&&(_, owner)| owner == id).map(|&(place, _)| place));
+        let (incidents, mut context) = self.split(now);
+        for incident in incidents.iter_mut().filter(|incident| due.contains(&incident.id)) {
+            let groups = groups_of(incident.id);
+            match search.as_ref().filter(|_| !groups.is_empty()) {
+                Some(search) if schedule::is_routine(incident, search, &groups, now) => {
+                    incident.follow_botnets(search, &groups, &mut context)
                 }
+                None if !schedule::are_cohorts_due(incident, now) => {}
+                search => _ = incident.look(search, &groups, &mut context),
+            }
+        }
+        if !is_surging && let Some(surge) = schedule::presumed_surge(search.as_ref(), &context) {
+            let mut presumed = OpenIncident::presume(surge, false, &context);
+            if presumed.look(search.as_ref(), &groups_of(0), &mut context) {
+                incidents.push(presumed);
             }
         }
     }
 
-    fn wants_search(&self, effort: Effort, rate: f32, now: u32) -> bool {
+    /// The number of the incident that answers for `group`, or 0 if there is no surge.
+    fn incident_of(&self, group: &Group) -> u32 {
+        let fit = |one: &&OpenIncident| {
+            (one.bans.botnet(group.botnet).is_some(), one.episode.surge.scope.contains(group.host))
+        };
+        lifetime::surging(&self.incidents).max_by_key(fit).map_or(0, |incident| incident.id)
+    }
+
+    fn wants_search(&self, effort: Effort, is_surging: bool, rate: f32, now: u32) -> bool {
         let is_worthwhile = |window: Window<'_>| {
             window.may_hold_a_botnet()
-                && (effort == Effort::FullFit || self.incident.is_some() || Search::is_worthwhile(window, rate))
+                && (effort == Effort::FullFit || is_surging || Search::is_worthwhile(window, rate))
         };
-        self.incident.as_ref().is_some_and(schedule::follows_a_script)
+        self.incidents.iter().any(schedule::follows_a_script)
             || (effort != Effort::None && self.with_window(now, is_worthwhile))
     }
 
     pub fn with_window<T>(&self, now: u32, work: impl FnOnce(Window<'_>) -> T) -> T {
-        let botnets = self.incident.iter().flat_map(|incident| &incident.bans.botnets);
-        let botnets = botnets.map(|botnet| botnet.known()).collect::<Vec<_>>();
+        let botnets = self.botnets().map(|botnet| botnet.known()).collect::<Vec<_>>();
         let Traffic { began, roster, past, .. } = &self.traffic;
         work(Window { now, began: began.unwrap_or(now), roster, past, botnets: &botnets, tuning: self.tuning })
     }
 
     /// Ends what is over, and forgets what is old.
     pub fn sweep(&mut self, now: u32) {
-        let (incident, mut context) = self.split(now);
-        lifetime::end_if_over(incident, &mut context);
-        let (taint, incident) = (self.taint(), self.incident.as_ref());
-        self.traffic.sweep(now, taint.as_ref(), |id| incident.is_some_and(|open| open.bans.botnet(Some(id)).is_some()));
-        if let Some(incident) = &mut self.incident {
+        let (incidents, mut context) = self.split(now);
+        lifetime::end_what_is_over(incidents, &mut context);
+        let open: Vec<u32> = self.botnets().map(|botnet| botnet.id).collect();
+        self.traffic.sweep(now, &lifetime::taints(&self.incidents), |id| open.contains(&id));
+        for incident in &mut self.incidents {
             incident.holds.suspects.retain(|client, _| self.traffic.roster.place_of(client).is_some());
+            incident.holds.rules.retain(|rule| !incident.episode.is_over || rule.until > now.into());
         }
         self.traffic.hosts.free_idle(now).iter().for_each(|host| _ = self.load.hosts.remove(host));
     }
 
     pub fn forget(&mut self, client: &Client) {
-        if let Some(incident) = &mut self.incident {
+        for incident in &mut self.incidents {
             incident.bans.forget(client, &self.traffic.roster);
             incident.holds.suspects.remove(client);
         }
@@ -157,7 +202,7 @@ impl Site {
 
     /// Returns whether that changed anything.
     pub fn call_crowd(&mut self, id: u32, now: u32) -> bool {
-        let Some(incident) = self.incident.as_mut().filter(|open| open.id == id && !open.belief.is_overruled) else {
+        let Some(incident) = self.incidents.iter_mut().find(|open| open.id == id && !open.belief.is_overruled) else {
             return false;
         };
         let was_crowd = incident.belief.verdict == Verdict::Crowd;
@@ -169,6 +214,7 @@ impl Site {
         }
         incident.bans.end_botnets(|_| true, &self.traffic, &mut self.ledger);
         incident.holds = Default::default();
+        incident.scrapers.drain(..).for_each(|scraper| self.accountant.pardon(scraper.rule.selector()));
         true
     }
 }

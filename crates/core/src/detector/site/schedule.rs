@@ -25,14 +25,13 @@ const COLD_KEEN_S: u32 = 120;
 
 /// `requests` are those of the slot that ends at `now`, which may be the last of the log.
 pub fn is_time_to_look(
-    incident: Option<&OpenIncident>,
+    incident: &OpenIncident,
     traffic: &Traffic,
     requests: u32,
     now: u32,
     is_last: bool,
     tuning: &Tuning,
 ) -> bool {
-    let Some(incident) = incident else { return true };
     let is_large = traffic.roster.len() > ROUTINE_CLIENTS && requests < OVERWHELMING_REQUESTS;
     let is_settled = incident.bans.botnets.iter().all(|botnet| now >= botnet.first_ban + tuning.script.settled_s);
     let seconds = match is_mostly_banned(incident, requests, now) {
@@ -61,8 +60,8 @@ pub fn are_cohorts_due(OpenIncident { episode, .. }: &OpenIncident, now: u32) ->
 }
 
 /// Whether `search` has found only botnets that are proved already, and the cohorts were looked at of late.
-pub fn is_routine(incident: &OpenIncident, search: &Search, now: u32) -> bool {
-    let are_known = search.botnets().all(|(_, group)| group.botnet.is_some() && group.sign != Sign::Replay);
+pub fn is_routine(incident: &OpenIncident, search: &Search, groups: &[usize], now: u32) -> bool {
+    let are_known = search.among(groups).all(|(_, group)| group.botnet.is_some() && group.sign != Sign::Replay);
     are_known && incident.belief.addresses == Addresses::OfClients && now.abs_diff(incident.episode.looked) < ROUTINE_S
 }
 

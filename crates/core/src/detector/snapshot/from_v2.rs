@@ -37,7 +37,7 @@ pub fn stream(old: v2::Snapshot, settings: Settings) -> Option<Stream> {
     site.trigger = convert((clients, requests, slots, alert_for_s, unexamined))?;
     if let Some(open) = old.incident {
         let suspects = old.traffic.records.iter().map(|(client, record)| (client.clone(), record.suspect_until));
-        let incident = site.incident.insert(incident(open)?);
+        let incident = site.incidents.push_mut(incident(open)?);
         incident.holds.suspects = suspects.filter(|&(_, until)| until > 0).collect();
         (incident.bans.botnets, incident.bans.pinned) = (botnets(old.botnets)?, old.pinned.into());
     }
@@ -95,7 +95,16 @@ fn incident(old: v2::Incident) -> Option<OpenIncident> {
     let rules = old.rules.into_iter().map(|rule| convert_with(rule, ("incident", id))).collect::<Option<_>>()?;
     let holds = Holds { suspected: old.suspects, rules, ..Holds::default() };
     let bans = Bans { incident: id, numbers: old.botnets, count: old.bans, ..Bans::default() };
-    Some(OpenIncident { id, episode, calm: Calm { trails: old.calm }, belief, senders, bans, holds })
+    Some(OpenIncident {
+        id,
+        episode,
+        calm: Calm { trails: old.calm },
+        belief,
+        senders,
+        bans,
+        holds,
+        scrapers: Vec::new(),
+    })
 }
 
 pub fn botnets(old: Vec<(u32, Sign, v2::Botnet)>) -> Option<Vec<OpenBotnet>> {

@@ -38,7 +38,7 @@ pub fn save(stream: &Stream) -> Vec<u8> {
     let (site, traffic) = (&stream.site, &stream.site.traffic);
     let events = traffic.roster.saved().flat_map(|(_, record)| &record.events);
     let mut prints: AHashSet<u32> = events.flat_map(|event| [event.target, event.path]).collect();
-    prints.extend(site.incident.iter().flat_map(|open| &open.bans.botnets).flat_map(|botnet| botnet.prints()));
+    prints.extend(site.incidents.iter().flat_map(|open| &open.bans.botnets).flat_map(|botnet| botnet.prints()));
     let mut bytes = vec![VERSION];
     // Writing to memory cannot fail.
     _ = rmp_serde::encode::write_named(&mut bytes, &(site.settings.seed, traffic.names.among(prints), stream));

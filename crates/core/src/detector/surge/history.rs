@@ -8,6 +8,11 @@ use crate::detector::tuning;
 
 /// Seconds in a slot of each scale. A rise that is too gentle for one is steep for a longer one.
 pub const SLOTS_S: [u32; 5] = [10, 60, 300, 1800, 7200];
+/// The place of the scale that reaches back two days.
+const HALF_HOURS: usize = 3;
+const DAY_S: u32 = 86_400;
+/// Times of day that are this many seconds apart count as the same.
+const SAME_TIME_S: u32 = 3600;
 /// The present load is that of this many slots.
 const RECENT: usize = 3;
 /// Calm slots that a scale keeps, and that it needs before it knows what is usual.
@@ -90,7 +95,7 @@ impl Scale {
     /// for the median, since a slow rise may fill most of that past.
     fn typical(&self, width: u32) -> Option<f32> {
         let mut counts: Vec<u32> = self.calm.iter().map(|slot| slot.requests).collect();
-        let is_short = width >= SLOTS_S[3] && counts.len() < MAX_CALM / 2;
+        let is_short = width >= SLOTS_S[HALF_HOURS] && counts.len() < MAX_CALM / 2;
         let place = counts.len() / if is_short { 4 } else { 2 };
         (counts.len() >= MIN_CALM && counts.len() as u32 * width >= MIN_CALM_S)
             .then(|| *counts.select_nth_unstable(place).1 as f32)
@@ -169,13 +174,20 @@ impl History {
         self.scales[0].recent.iter().map(|slot| slot.requests).max().unwrap_or(0) as f32 / SLOTS_S[0] as f32
     }
 
+    /// The calm requests a second at about this time yesterday. A site's morning is no surge.
+    fn yesterday(&self, now: u32) -> f32 {
+        let then = self.scales[HALF_HOURS].calm.iter().filter(|slot| (slot.start + DAY_S).abs_diff(now) <= SAME_TIME_S);
+        then.map(|slot| slot.requests).max().unwrap_or(0) as f32 / SLOTS_S[HALF_HOURS] as f32
+    }
+
     pub fn rise(&self, now: u32, tuning: &tuning::Surge) -> Option<Rise> {
         self.scales.iter().zip(SLOTS_S).enumerate().find_map(|(place, (scale, width))| {
             let least = tuning.requests + MORE_REQUESTS[place];
             let typical = (scale.requests() >= least).then(|| scale.typical(width))??;
-            let expected = (typical / width as f32).max(self.accepted) * scale.seconds(now);
+            let least_usual = self.accepted.max(self.yesterday(now));
+            let expected = (typical / width as f32).max(least_usual) * scale.seconds(now);
             (scale.requests() >= (tuning.times * expected).max(expected + least)).then(|| {
-                let usual = (scale.mean(typical) / width as f32).max(self.accepted);
+                let usual = (scale.mean(typical) / width as f32).max(least_usual);
                 // On a quiet site, chance alone lifts the load by half.
                 let excess = scale.requests() / scale.seconds(now).max(1.0) - usual;
                 let onset = self.onset((tuning.onset_times * usual).max(usual + excess / 10.0), place);
@@ -266,6 +278,16 @@ mod tests {
             assert!(first_rise(calm + 86_400, |second| 5.0 + 60.0 * day(second)).is_some(), "{calm}");
             assert!(first_rise(calm + 86_400, |second| 5.0 * 12_f32.powf(day(second))).is_some(), "{calm}");
         }
+    }
+
+    #[test]
+    fn a_morning_is_a_rise_only_on_the_first_day() {
+        let mut history = History::new(0);
+        let rises = (0..3 * DAY_S).step_by(10).filter(|&time| {
+            history.add(time, if (8..18).contains(&(time % DAY_S / 3600)) { 200 } else { 10 }, None);
+            history.rise(time + 10, &tuning::DEFAULT.surge).is_some()
+        });
+        assert_eq!(rises.last().map(|time| time / DAY_S), Some(0));
     }
 
     #[test]

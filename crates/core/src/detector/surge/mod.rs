@@ -3,6 +3,7 @@
 //! It only counts requests, so no kind of flood can pass it by. It assumes that the calm is the
 //! commonest state of the load, and it never says who is to blame.
 
+pub mod distress;
 pub mod history;
 
 use std::collections::BTreeMap;
@@ -10,12 +11,18 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::traffic::hosts::NO_HOST;
-use super::traffic::{SLOT_S, Scope, Taint};
+use super::traffic::{Event, SLOT_S, Scope, Taint};
 use super::tuning;
+use distress::Distress;
 use history::{History, Rise, SLOTS_S};
 
 /// The first bots may come this many seconds before the load shows them.
 const FIRST_BOTS_S: u32 = 60;
+/// Some hosts explain a surge if they have this share of its excess, and under this share of the usual load.
+const EXPLAINED_SHARE: f32 = 0.6;
+const WHOLE_SHARE: f32 = 0.9;
+/// A host with fewer calm requests a second than this has too little past to judge a surge by.
+const ESTABLISHED_RATE: f32 = 0.05;
 
 /// A load that is far above the usual, and where it is.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -34,6 +41,10 @@ impl Surge {
         self.onset.saturating_sub(SLOTS_S[self.scale].max(FIRST_BOTS_S))
     }
 
+    pub fn covers(&self, event: Event) -> bool {
+        event.time >= self.calm_until() && self.scope.contains(event.host)
+    }
+
     pub fn taint(&self) -> Taint {
         Taint { since: self.calm_until(), scope: self.scope.clone() }
     }
@@ -43,14 +54,26 @@ impl Surge {
 pub struct Load {
     /// The present slot's requests, by host.
     pub filling: BTreeMap<u8, u32>,
+    /// The same for those of known scrapers, which are no part of the load.
+    #[serde(default)]
+    pub diverted: BTreeMap<u8, u32>,
     pub whole: History,
     pub hosts: BTreeMap<u8, History>,
     began: u32,
+    #[serde(default)]
+    pub distress: Distress,
 }
 
 impl Load {
     pub fn new(began: u32) -> Self {
-        Self { filling: BTreeMap::new(), whole: History::new(began), hosts: BTreeMap::new(), began }
+        Self {
+            filling: BTreeMap::new(),
+            diverted: BTreeMap::new(),
+            whole: History::new(began),
+            hosts: BTreeMap::new(),
+            began,
+            distress: Distress::default(),
+        }
     }
 
     pub fn count(&mut self, host: u8) {
@@ -58,28 +81,52 @@ impl Load {
         *requests = requests.saturating_add(1);
     }
 
+    pub fn divert(&mut self, host: u8) {
+        self.filling.entry(host).or_default();
+        *self.diverted.entry(host).or_default() += 1;
+    }
+
     /// Ends the slot that ends at `now`, and returns its requests by host.
-    pub fn close_slot(&mut self, now: u32, taint: Option<&Taint>) -> BTreeMap<u8, u32> {
+    pub fn close_slot(&mut self, now: u32, taints: &[Taint]) -> BTreeMap<u8, u32> {
         let (counts, start) = (std::mem::take(&mut self.filling), now.saturating_sub(SLOT_S));
         let total = counts.values().fold(0, |total: u32, &count| total.saturating_add(count));
-        self.whole.add(start, total, taint.filter(|taint| taint.scope == Scope::Whole).map(|taint| taint.since));
+        self.whole.add(start, total, taints.iter().map(|taint| taint.since).min());
         for &host in counts.keys().filter(|&&host| host != NO_HOST) {
             self.hosts.entry(host).or_insert_with(|| History::new(self.began));
         }
         for (&host, history) in &mut self.hosts {
-            let tainted_since = taint.filter(|taint| taint.scope.contains(host)).map(|taint| taint.since);
+            let tainted_since = taints.iter().find(|taint| taint.scope.contains(host)).map(|taint| taint.since);
             history.add(start, counts.get(&host).copied().unwrap_or(0), tainted_since);
         }
         counts
     }
 
-    /// The surge at `now`, if there is one.
-    pub fn surge(&self, now: u32, tuning: &tuning::Surge) -> Option<Surge> {
+    /// The surge of the whole log, unless a few of its hosts explain it: those that rise, or are in `open` incidents.
+    pub fn whole_surge(&self, open: &[Taint], now: u32, tuning: &tuning::Surge) -> Option<Surge> {
+        let Rise { onset, usual, scale } = self.whole.rise(now, tuning)?;
+        let is_hit = |host: u8, history: &History| {
+            open.iter().any(|taint| taint.scope.contains(host))
+                || (self.is_established(host) && history.rise(now, tuning).is_some())
+        };
+        let hit = || self.hosts.iter().filter(|&(&host, history)| is_hit(host, history)).map(|(_, history)| history);
+        let their_usual: f32 = hit().filter_map(History::usual).sum();
+        let their_excess = hit().map(|history| history.rate(scale, now)).sum::<f32>() - their_usual;
+        let is_explained = their_excess >= EXPLAINED_SHARE * (self.whole.rate(scale, now) - usual)
+            && their_usual < WHOLE_SHARE * usual;
+        let is_open = open.iter().any(|taint| taint.scope == Scope::Whole);
+        (is_open || !is_explained).then_some(Surge { scope: Scope::Whole, onset, usual: Some(usual), scale })
+    }
+
+    /// Whether it has calm traffic of its own. Anyone can make a host up.
+    pub fn is_established(&self, host: u8) -> bool {
+        self.hosts.get(&host).and_then(History::usual).is_some_and(|usual| usual >= ESTABLISHED_RATE)
+    }
+
+    /// One surge for all the hosts in `scope` that rise.
+    pub fn hosts_surge(&self, scope: &Scope, now: u32, tuning: &tuning::Surge) -> Option<Surge> {
+        let hosts = self.hosts.iter().filter(|&(&host, _)| scope.contains(host));
         let rises: Vec<(u8, Rise)> =
-            self.hosts.iter().filter_map(|(&host, history)| Some((host, history.rise(now, tuning)?))).collect();
-        if let Some(Rise { onset, usual, scale }) = self.whole.rise(now, tuning) {
-            return Some(Surge { scope: Scope::Whole, onset, usual: Some(usual), scale });
-        }
+            hosts.filter_map(|(&host, history)| Some((host, history.rise(now, tuning)?))).collect();
         Some(Surge {
             onset: rises.iter().map(|(_, rise)| rise.onset).min()?,
             scale: rises.iter().map(|(_, rise)| rise.scale).min()?,
@@ -104,7 +151,7 @@ impl Load {
     /// The histories that an incident in `scope` taints.
     pub fn tainted<'a>(&'a mut self, scope: &'a Scope) -> impl Iterator<Item = &'a mut History> {
         let hosts = self.hosts.iter_mut().filter(|(host, _)| scope.contains(**host)).map(|(_, history)| history);
-        (*scope == Scope::Whole).then_some(&mut self.whole).into_iter().chain(hosts)
+        std::iter::once(&mut self.whole).chain(hosts)
     }
 
     /// Requests a second of late.
@@ -128,8 +175,8 @@ fn a_flood_on_a_small_host_shows_beside_a_busy_one() {
     let surge = (1..100).find_map(|slot| {
         (0..750).for_each(|_| load.count(1));
         (0..if slot > 60 { 160 } else { 10 }).for_each(|_| load.count(2));
-        load.close_slot(slot * SLOT_S, None);
-        load.surge(slot * SLOT_S, &tuning::DEFAULT.surge)
+        load.close_slot(slot * SLOT_S, &[]);
+        load.hosts_surge(&Scope::Whole, slot * SLOT_S, &tuning::DEFAULT.surge)
     });
     assert_eq!(surge, Some(Surge { scope: Scope::Hosts(vec![2]), onset: 600, usual: Some(1.0), scale: 0 }));
 }

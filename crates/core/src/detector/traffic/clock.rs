@@ -11,6 +11,8 @@ const AHEAD_S: u32 = 10;
 const BEHIND_S: u32 = 60;
 /// Lines that vote on a jump: up to four absurd ones in a row are outvoted.
 const VOTERS: usize = 9;
+/// A log that has fallen silent votes with as few as this.
+const MIN_VOTERS: usize = 3;
 /// Time goes back for this many late lines in a row. An overloaded server writes shorter runs of them, and each
 /// step back and forth would cost a decision.
 const RESTART_LINES: usize = 2048;
@@ -59,6 +61,12 @@ impl<T> Clock<T> {
         self.held.pop_front().map(|(_, line)| (counts_at, line))
     }
 
+    /// Whether the held lines are too few to show that time has jumped ahead, as one with a wrong date does not.
+    pub fn is_ahead_unproved(&self) -> bool {
+        self.held.len() < MIN_VOTERS
+            && self.held.front().zip(self.now).is_some_and(|(&(time, _), now)| time > now + BEHIND_S)
+    }
+
     /// Moves on without a line.
     pub fn advance(&mut self, time: u32) {
         self.now = self.now.map(|now| now.max(time));
@@ -91,7 +99,7 @@ impl<T> Clock<T> {
         let now = match self.now {
             None if early || absurd => median,
             None => time,
-            Some(now) if times.len() < 3 && time.abs_diff(now) > ABSURD_S => now,
+            Some(now) if times.len() < MIN_VOTERS && time.abs_diff(now) > ABSURD_S => now,
             Some(now) if time > now && !early => time,
             // Time goes back only when all agree: a log that was joined in the wrong order.
             Some(now) if may_go_back && times.len() >= VOTERS && times[VOTERS - 1] + BEHIND_S < now && !absurd => {

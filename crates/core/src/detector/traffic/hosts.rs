@@ -47,6 +47,11 @@ impl Scope {
         }
     }
 
+    /// The hosts that are in none of `others`.
+    pub fn outside<'a>(others: impl Iterator<Item = &'a Self> + Clone) -> Self {
+        Self::Hosts((0..=u8::MAX).filter(|&host| !others.clone().any(|other| other.contains(host))).collect())
+    }
+
     pub fn contains(&self, host: u8) -> bool {
         match self {
             Self::Whole => true,

@@ -81,9 +81,9 @@ impl Traffic {
 
     /// Moves the window on to `now`: old requests become the calm past, and silent clients are
     /// forgotten. A client that is set aside is remembered for as long as its group `is_open`.
-    pub fn sweep(&mut self, now: u32, taint: Option<&Taint>, is_open: impl Fn(u32) -> bool) {
+    pub fn sweep(&mut self, now: u32, taints: &[Taint], is_open: impl Fn(u32) -> bool) {
         let Self { roster, past, .. } = self;
-        let room = if taint.is_some() { ROOMY_CLIENTS_IN_INCIDENT } else { ROOMY_CLIENTS };
+        let room = if !taints.is_empty() { ROOMY_CLIENTS_IN_INCIDENT } else { ROOMY_CLIENTS };
         let memory = if roster.len() <= room { MEMORY_S } else { WINDOW_S };
         self.complete_since = self.complete_since.clamp(now.saturating_sub(memory), now);
         // Requests can lie ahead of the present when the log's time has gone back.
@@ -97,7 +97,7 @@ impl Traffic {
                 return is_open(group);
             }
             let old = record.window().iter().take_while(|event| is_older(event, WINDOW_S)).count();
-            let is_calm = |event: &&Event| !taint.is_some_and(|taint| taint.covers(event.time, event.host));
+            let is_calm = |event: &&Event| !taints.iter().any(|taint| taint.covers(event.time, event.host));
             let calm = record.window()[..old].iter().take_while(is_calm).count();
             if calm > 0 && past.wants(client, record.rank, leaving) {
                 past.learn(client, &record.window()[..calm]);

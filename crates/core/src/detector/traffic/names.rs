@@ -45,21 +45,21 @@ impl Default for Names {
 }
 
 impl Names {
-    /// The event of `request`, whose names are noted. Most messages have come before, and then cost one hash.
-    pub fn event_of(&mut self, request: &Request<'_>, host: u8) -> Event {
+    /// The event of `request`, whose names are noted, and whether its message is new of late. Most messages have come before, and then cost one hash.
+    pub fn event_of(&mut self, request: &Request<'_>, host: u8) -> (Event, bool) {
         let of_host = if request.host.is_empty() { self.key } else { hash(request.host, self.key) };
         let message = hash(request.target, hash(request.method, of_host));
         let place = message as usize % FAMILIAR;
         if let Some((_, event)) = self.familiar[place].filter(|&(known, _)| known == message) {
-            return Event { time: seconds(request.time), host, ..event };
+            return (Event { time: seconds(request.time), host, ..event }, false);
         }
         let event = Event::new(request, host);
-        if self.note(event.target, &[request.method, b" ", request.host, request.target]) && event.path != event.target
-        {
+        let is_noted = self.note(event.target, &[request.method, b" ", request.host, request.target]);
+        if is_noted && event.path != event.target {
             self.note(event.path, &[request.method, b" ", request.path()]);
         }
         self.familiar[place] = self.recent.places.contains_key(&event.target).then_some((message, event));
-        event
+        (event, is_noted && !self.older.places.contains_key(&event.target))
     }
 
     /// Returns whether the name is new.
@@ -107,7 +107,7 @@ fn a_familiar_message_gives_the_same_event_and_keeps_its_name() {
     for number in 0..3 * MAX_NAMES {
         for (method, target) in [("GET", "/a.css".into()), ("HEAD", "/a.css".into()), ("GET", format!("/b?{number}"))] {
             let request = Request::new(number as i64, crate::Client::name("a"), method.as_bytes(), target.as_bytes());
-            let event = names.event_of(&request, number as u8);
+            let (event, _) = names.event_of(&request, number as u8);
             assert_eq!(event, Event::new(&request, number as u8));
             assert_eq!(names.get(event.target), Some(format!("{method} {target}")));
         }

@@ -65,6 +65,11 @@ pub struct Pace {
     pub sprints: u8,
     /// Stretches of 10 s in which it sent anything.
     pub stretches: u8,
+    /// Of `total`, those that were refused, and those that got one range of a file.
+    #[serde(default)]
+    pub refused: u32,
+    #[serde(default)]
+    pub ranges: u32,
 }
 
 impl Pace {
@@ -78,6 +83,11 @@ impl Pace {
         self.seconds = self.seconds.saturating_add(u8::from(time > seen_before || self.requests == 0));
         (self.total, self.requests) = (self.total.saturating_add(1), self.requests.saturating_add(1));
         self.sprints = self.sprints.saturating_add(u8::from(self.is_sprint() && !was_sprint));
+    }
+
+    pub fn count_answer(&mut self, status: u16) {
+        self.refused = self.refused.saturating_add(matches!(status, 401 | 403 | 429 | 444).into());
+        self.ranges = self.ranges.saturating_add((status == 206).into());
     }
 
     fn is_sprint(self) -> bool {

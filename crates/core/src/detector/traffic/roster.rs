@@ -84,7 +84,7 @@ impl Roster {
     }
 
     /// Records `event`, which `is_late` if the log's time has passed it.
-    pub fn add(&mut self, client: &Client, event: Event, is_late: bool) -> Sender {
+    pub fn add(&mut self, client: &Client, event: Event, status: u16, is_late: bool) -> Sender {
         if self.len() >= self.caps.clients || self.reserved >= self.max_events() {
             self.shed();
         }
@@ -118,6 +118,7 @@ impl Roster {
                 record.events[usize::from(record.aged)..].sort_by_key(|event| event.time);
             }
         }
+        record.pace.count_answer(status);
         Sender { arrived: record.arrived, seen_before, group: record.group }
     }
 
@@ -300,7 +301,7 @@ fn the_first_comers_are_in_a_sample_only_if_they_are_asked_for() {
     let mut roster = Roster::new(1_000_000, 0);
     for number in 0..100_000 {
         let client = Client::address(std::net::Ipv4Addr::from_bits(number).into(), 64);
-        roster.add(&client, Event { time: 0, target: 0, path: 0, place: 0, kind: 0, host: 0 }, false);
+        roster.add(&client, Event { time: 0, target: 0, path: 0, place: 0, kind: 0, host: 0 }, 0, false);
     }
     let first = |first_clients| roster.sample(1, first_clients, |_| true).iter().filter(|one| one.index < 100).count();
     assert!(first(0) < 20 && first(100) == 100);

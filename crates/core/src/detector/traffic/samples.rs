@@ -1,12 +1,15 @@
 //! A thin sample of the requests with their text, which rules are made from and tried on.
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::WINDOW_S;
 use super::event::Event;
+use super::record::{Record, TRAIL};
 use crate::request::Trait;
 use crate::{Client, Request};
 
@@ -16,12 +19,74 @@ const ALERT_PER_SLOT: u32 = 256;
 /// Requests kept of the latest, and of the calm ones before them.
 const MAX_RECENT: usize = 4096;
 const MAX_CALM: usize = 4096;
+/// Most people click again within the first of these, in seconds, and have left by the second.
+const SHORTLY_S: RangeInclusive<u32> = 1..=90;
+const MINUTES_S: RangeInclusive<u32> = 201..=290;
+/// One part among more requests than this does not make a browser. Nor does one alone, which a crawler comes upon too.
+const PAGES_PER_PART: usize = 8;
+/// Where a log has no times, a page counts for this many seconds, and a part for this many.
+const PAGE_S: f32 = 0.1;
+const PART_S: f32 = 0.002;
+/// An answer that takes longer is a stream or a download, which mostly waits.
+const LONGEST_S: f32 = 30.0;
+/// A client that hangs up sooner than this was not kept waiting.
+const IMPATIENT_S: f32 = 1.0;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Sample {
     pub client: Client,
     pub event: Event,
     pub text: Text,
+    /// It is noted some seconds later, when a page's parts have come.
+    #[serde(default)]
+    pub manner: Option<Manner>,
+}
+
+/// What else the client of a sampled request has sent.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Manner {
+    /// It fetched the parts of pages in the same visit.
+    pub has_parts: bool,
+    /// It sent something shortly before, and something in an equally long time minutes before.
+    pub follows: bool,
+    pub stays: bool,
+    /// Its agent is a crawler's.
+    pub is_crawler: bool,
+}
+
+impl Manner {
+    pub fn of(event: Event, record: &Record) -> Self {
+        let sent = |ago: RangeInclusive<u32>| {
+            record.events.iter().any(|other| ago.contains(&event.time.saturating_sub(other.time)))
+        };
+        let visit = || record.events.iter().filter(|other| other.time.abs_diff(event.time) <= WINDOW_S);
+        let parts = visit().filter(|other| other.is_part()).count();
+        // A busy client's trail does not reach back so far.
+        let is_busy = record.events.len() == TRAIL && !record.is_whole();
+        Self {
+            has_parts: parts > 1 || (parts == 1 && (2..=PAGES_PER_PART).contains(&visit().count())),
+            follows: is_busy || sent(SHORTLY_S),
+            stays: is_busy || sent(MINUTES_S),
+            is_crawler: false,
+        }
+    }
+}
+
+impl Sample {
+    pub fn new(client: Client, event: Event, text: Text) -> Self {
+        Self { client, event, text, manner: None }
+    }
+
+    /// Whether it is from a client that loads whole pages, and does not call itself a crawler.
+    pub fn is_a_browsers(&self) -> bool {
+        self.manner.is_some_and(|manner| manner.has_parts && !manner.is_crawler)
+    }
+
+    /// The seconds of the server's time that the requests that it stands for took.
+    pub fn cost(&self) -> f64 {
+        let usual = if self.event.is_part() { PART_S } else { PAGE_S };
+        f64::from(self.text.weight) * f64::from(self.text.seconds.unwrap_or(usual).clamp(PART_S, LONGEST_S))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -30,12 +95,26 @@ pub struct Text {
     pub traits: Vec<ByteBuf>,
     /// How many requests it stands for.
     pub weight: u32,
+    #[serde(default)]
+    pub status: u16,
+    #[serde(default)]
+    pub seconds: Option<f32>,
+    /// Nobody had asked for its target of late.
+    #[serde(default)]
+    pub is_new: bool,
 }
 
 impl Text {
-    pub fn new(request: &Request<'_>, weight: u32) -> Self {
-        let start = |part: Trait| request.text(part).iter().take(part.kept_bytes()).copied().collect::<Vec<_>>().into();
-        Self { traits: Trait::ALL.map(start).into(), weight }
+    pub fn new(request: &Request<'_>, weight: u32, is_new: bool) -> Self {
+        let start = |part: Trait| ByteBuf::from(&request.text(part)[..request.text(part).len().min(part.kept_bytes())]);
+        // A WebSocket's time is that of its whole connection.
+        let seconds = request.seconds.filter(|seconds| seconds.is_finite() && request.status != 101);
+        Self { traits: Trait::ALL.map(start).into(), weight, status: request.status, seconds, is_new }
+    }
+
+    /// Whether the client or a proxy gave up waiting for it, or the application turned it away.
+    pub fn has_failed(&self) -> bool {
+        matches!(self.status, 502..=504) || (self.status == 499 && self.seconds.is_none_or(|took| took >= IMPATIENT_S))
     }
 
     pub fn get(&self, part: Trait) -> &[u8] {
@@ -65,15 +144,15 @@ pub struct Stride {
 impl Samples {
     /// The text of `request`, if it is drawn.
     #[inline]
-    pub fn draw(&mut self, request: &Request<'_>, seed: u64) -> Option<Box<Text>> {
+    pub fn draw(&mut self, request: &Request<'_>, is_new: bool, seed: u64) -> Option<Box<Text>> {
         if self.stride.skip > 0 {
             self.stride.skip -= 1;
             return None;
         }
-        Some(self.take(request, seed))
+        Some(self.take(request, is_new, seed))
     }
 
-    fn take(&mut self, request: &Request<'_>, seed: u64) -> Box<Text> {
+    fn take(&mut self, request: &Request<'_>, is_new: bool, seed: u64) -> Box<Text> {
         let stride = &mut self.stride;
         let weight = stride.length.max(1);
         (stride.taken, stride.drawn) = (stride.taken + 1, stride.drawn + 1);
@@ -83,7 +162,7 @@ impl Samples {
         }
         let random = xxh3_64_with_seed(&stride.drawn.to_le_bytes(), seed);
         stride.skip = (random % (2 * u64::from(stride.length.max(1)) - 1)) as u32;
-        Box::new(Text::new(request, weight))
+        Box::new(Text::new(request, weight, is_new))
     }
 
     /// Sets the stride for the next slot from the `requests` of the last.
@@ -104,7 +183,7 @@ impl Samples {
         }
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Sample> {
+    pub fn all(&self) -> impl Iterator<Item = &Sample> + Clone {
         self.calm.iter().chain(&self.recent)
     }
 }

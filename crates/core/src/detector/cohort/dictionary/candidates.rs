@@ -138,8 +138,11 @@ impl Search {
                 group::arrival(if arrivals.is_empty() { vec![window.now] } else { arrivals })
             }
         };
+        let mut hosts: Vec<u8> = places.iter().filter_map(|&place| Some(records[place].events.last()?.host)).collect();
+        hosts.sort_unstable();
         Group {
             sign,
+            host: hosts.chunk_by(u8::eq).max_by_key(|same| same.len()).map_or(0, |same| same[0]),
             profile: None,
             dictionary_size: 0.0,
             addresses: weighted(&|_| 1.0),

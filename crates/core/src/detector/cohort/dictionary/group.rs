@@ -33,6 +33,8 @@ pub struct Group {
     pub dictionary_size: f64,
     /// Places in the sample.
     pub members: Vec<usize>,
+    /// The host that most of them ask for.
+    pub host: u8,
     /// How many clients the members stand for.
     pub addresses: f32,
     /// Requests a second, of late.

@@ -146,8 +146,12 @@ impl Search {
         groups.filter_map(|(k, group)| Some((k, group.as_ref().filter(|group| group.verdict.is_ok())?)))
     }
 
-    /// A cohort for each group that is a botnet.
-    pub fn cohorts<'a>(&self, roster: &'a Roster, calm: &Calm, period: &Period) -> Vec<Cohort<'a>> {
+    pub fn among(&self, groups: &[usize]) -> impl Iterator<Item = (usize, &Group)> {
+        self.botnets().filter(|(place, _)| groups.contains(place))
+    }
+
+    /// A cohort for each of `groups`.
+    pub fn cohorts<'a>(&self, groups: &[usize], roster: &'a Roster, calm: &Calm, period: &Period) -> Vec<Cohort<'a>> {
         let tuning = &self.tuning.shape;
         let cohort = |(place, group): (usize, &Group)| {
             let members = group.members.iter().filter_map(|&member| Member::new(self.sample[member], roster, period));
@@ -159,12 +163,12 @@ impl Search {
             let script = Script { is_even, is_mixed: shape::is_mixed(cohort.trails(), tuning), ..group.script(place) };
             Cohort { script: Some(script), ..cohort }
         };
-        self.botnets().map(cohort).collect()
+        self.among(groups).map(cohort).collect()
     }
 
     /// Whether the botnets still send. Their pinned members keep the groups known for minutes after they stop.
-    pub fn is_sending(&self) -> bool {
-        self.botnets().map(|(_, group)| group.rate).sum::<f32>() >= ACTIVE_RATE
+    pub fn is_sending(&self, groups: &[usize]) -> bool {
+        self.among(groups).map(|(_, group)| group.rate).sum::<f32>() >= ACTIVE_RATE
     }
 
     /// Whether some group may yet become a botnet, on a site that takes `load` requests a second.
@@ -179,7 +183,7 @@ impl Search {
     /// The clients that are surely in one of the groups `wanted`, by their place in the roster. Outside
     /// the sample, a known botnet looks only at those that have sent something since they were last judged.
     pub fn sure_members(&self, roster: &Roster, wanted: &[usize]) -> Vec<(usize, Score)> {
-        let groups = || self.botnets().filter(|(place, _)| wanted.contains(place)).map(|(_, group)| group);
+        let groups = || self.among(wanted).map(|(_, group)| group);
         let everyone = groups().any(|group| group.botnet.is_none());
         let needed = |group: &Group| {
             group

@@ -18,14 +18,16 @@ use visitors::Visitors;
 const ONCE_REQUESTS: u32 = 2;
 const ONCE_S: u32 = 2 * BEAT_S;
 
-pub fn find(&Subject { cohort, background, has_entrance, .. }: &Subject<'_>) -> Option<Finding> {
+pub fn find(&Subject { cohort, background, has_entrance, replays_pages, .. }: &Subject<'_>) -> Option<Finding> {
     let Tuning { presence: tuning, shape: shapes, pace, .. } = background.tuning;
     // Each visit of a slow swarm's address ends, but it has not left.
     if send_most(cohort, |record| keeps_returning(record, tuning)) {
         return Some(Finding::Stay);
     }
     let looks_human = has_entrance
-        || (shape::is_uneven(cohort.trails(), shapes) && !send_most(cohort, |record| is_fast(record, pace)));
+        || (!replays_pages
+            && shape::is_uneven(cohort.trails(), shapes)
+            && !send_most(cohort, |record| is_fast(record, pace)));
     // Of those that came before, only the ones that stayed would still be found.
     let window = if cohort.kind == CohortKind::Scripted { background.now.saturating_sub(WINDOW_S) } else { 0 };
     let since = background.arrivals_since().max(window);
@@ -33,6 +35,7 @@ pub fn find(&Subject { cohort, background, has_entrance, .. }: &Subject<'_>) -> 
     let least = if background.calm.is_empty() { cohort.typical_weight() / 2.0 } else { f32::MIN };
     let is_typical = |member: &&Member<'_>| member.log_odds >= least * member.events.len() as f32;
     let is_new = |member: &&Member<'_>| member.record.first_seen >= since && member.record.group.is_none();
+    let is_shared = shape::is_shared(cohort.trails(), shapes);
     let watch = Watch {
         cohort,
         background,
@@ -48,8 +51,9 @@ pub fn find(&Subject { cohort, background, has_entrance, .. }: &Subject<'_>) -> 
         comes_once: send_most(cohort, came_once),
         // A swarm in a maze of links may drop its addresses at any time, too.
         could_be_people: has_entrance
-            || (shape::is_shared(cohort.trails(), shapes)
-                && (looks_human || shape::start_alike(&cohort.members, shapes))),
+            || (is_shared && (looks_human || shape::start_alike(&cohort.members, shapes)))
+            // With no calm past, nothing shows that the load is more than the site's own.
+            || (background.calm.is_empty() && (is_shared || send_most(cohort, fetches_parts))),
     };
     Some(match watch.run(tuning.watch_s) {
         Finding::Stay | Finding::NoneLeave | Finding::TooEarly
@@ -71,6 +75,10 @@ pub fn find(&Subject { cohort, background, has_entrance, .. }: &Subject<'_>) -> 
 fn send_most(cohort: &Cohort<'_>, test: impl Fn(&Record) -> bool) -> bool {
     let rate: f32 = cohort.members.iter().filter(|member| test(member.record)).map(|member| member.rate).sum();
     rate > cohort.rate() / 2.0
+}
+
+fn fetches_parts(record: &Record) -> bool {
+    record.events.iter().any(|event| event.is_part())
 }
 
 fn came_once(record: &Record) -> bool {

@@ -1,0 +1,237 @@
+//! Who takes the server's time? This needs no surge and no calm past, so it finds the scraper that has always been there.
+//!
+//! Each sampled request is noted with the manner of its client. Those of clients that fetch a page's parts are the
+//! visitors'. The rest are divided among a few senders, each described by a rule that would spare the visitors.
+
+mod history;
+mod pulse;
+mod search;
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::policy::senders::{self, SenderFindings, SenderRuling};
+use super::report::{Accounts, Sender};
+use super::rules::{self, Choice, Owners, agents};
+use super::surge::distress::{self, Distress};
+use super::terms::Behaviour;
+use super::traffic::samples::Manner;
+use super::traffic::{SLOT_S, Sample, Traffic, WINDOW_S};
+use super::tuning::Tuning;
+use crate::request::Matcher;
+use crate::{Client, Selector, Trait};
+use history::History;
+use pulse::Pulse;
+use search::{Search, Visitors};
+
+/// A report has at most this many senders with rules, each with at least this share.
+const REPORTED: usize = 5;
+const REPORTED_SHARE: f64 = 0.04;
+/// Scrapers that are remembered, and that one search may find.
+const MAX_KNOWN: usize = 16;
+const FOUND_AT_ONCE: usize = 3;
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Accountant {
+    history: History,
+    pulse: Pulse,
+    /// The scrapers that have been found, the latest last.
+    known: VecDeque<(Selector, Sender)>,
+    /// Those that the operator has called a crowd.
+    pardoned: VecDeque<Selector>,
+}
+
+/// A sender that has earned a rule.
+pub struct Found<'a> {
+    pub choice: Choice,
+    pub sender: Sender,
+    /// Its requests in `seconds`.
+    pub samples: Vec<&'a Sample>,
+    pub seconds: Range<u32>,
+    /// It was found before, and has come back.
+    pub has_returned: bool,
+}
+
+/// What the accounts are drawn up from.
+#[derive(Clone, Copy)]
+pub struct Books<'a> {
+    pub traffic: &'a Traffic,
+    pub distress: &'a Distress,
+    pub owners: Option<&'a Owners>,
+    pub tuning: &'static Tuning,
+    pub now: u32,
+}
+
+impl Accountant {
+    /// Notes the manner of the samples whose pages have had the time to load. `is_explained` is asked of each that is no
+    /// browser's.
+    pub fn note_samples(&mut self, traffic: &mut Traffic, until: u32, mut is_explained: impl FnMut(&Sample) -> bool) {
+        let Traffic { samples, roster, .. } = traffic;
+        let first = samples.recent.iter().rposition(|sample| sample.manner.is_some()).map_or(0, |last| last + 1);
+        for sample in samples
+            .recent
+            .range_mut(first..)
+            .take_while(|sample| !(until..until + 2 * SLOT_S).contains(&sample.event.time))
+        {
+            let manner =
+                roster.get(&sample.client).map_or(Manner::default(), |record| Manner::of(sample.event, &record));
+            let is_crawler = agents::crawler(sample.text.get(Trait::Agent)).is_some();
+            sample.manner = Some(Manner { is_crawler, ..manner });
+            self.history.offer(sample);
+            if !sample.is_a_browsers() && !is_explained(sample) {
+                self.pulse.add(sample.event.time, sample.text.weight.into(), sample.cost());
+            }
+        }
+    }
+
+    /// The senders that earn a rule now. Clients that are `held`, and the requests of rules `in_force`, are left out.
+    /// Each rule comes with the share of the visitors that it matches.
+    pub fn find_scrapers<'a>(
+        &mut self,
+        books: Books<'a>,
+        in_force: &[(&Matcher, f64)],
+        is_held: impl Fn(&Client) -> bool,
+    ) -> Vec<Found<'a>> {
+        let Books { traffic, distress, owners, tuning, now } = books;
+        let Some(seconds) =
+            self.pulse.due(traffic.began.unwrap_or(now), now.saturating_sub(SLOT_S), distress.level > 0.0)
+        else {
+            return Vec::new();
+        };
+        let pardoned: Vec<Matcher> = self.pardoned.iter().filter_map(|selector| selector.compile().ok()).collect();
+        let is_free = |sample: &&Sample| {
+            !in_force.iter().map(|&(rule, _)| rule).chain(&pardoned).any(|rule| rules::matches(rule, sample))
+        };
+        let recent = traffic
+            .samples
+            .all()
+            .filter(|sample| sample.manner.is_some() && (seconds.start..now).contains(&sample.event.time));
+        let mut recent: Vec<&Sample> = recent.filter(is_free).collect();
+        let total = recent.iter().filter(|sample| sample.event.time < seconds.end).map(|sample| sample.cost()).sum();
+        recent.retain(|sample| !is_held(&sample.client));
+        let is_timely = |sample: &&Sample| seconds.contains(&sample.event.time);
+        let visitors = Visitors::among(traffic.samples.all());
+        let spent: f64 = in_force.iter().map(|&(_, share)| share).sum();
+        let budget =
+            (senders::budget(tuning.senders.healthy_budget_share, distress.level, tuning) - spent).max(f64::EPSILON);
+        let search = Search {
+            samples: recent.iter().copied().filter(is_timely).collect(),
+            total,
+            visitors: &visitors,
+            budget,
+            owners,
+            tuning,
+        };
+
+        let describe = |choice: Choice| {
+            let evidence: Vec<&Sample> =
+                recent.extract_if(.., |sample| rules::matches(&choice.matcher, sample)).collect();
+            let samples: Vec<&Sample> = evidence.iter().copied().filter(is_timely).collect();
+            (search.describe(choice.words.clone(), &samples, &evidence), choice, samples)
+        };
+        let senders: Vec<_> =
+            search.rules(FOUND_AT_ONCE, tuning.senders.rival_share).into_iter().map(describe).collect();
+        let bots_share = |sender: &Sender| if sender.behaviour == Behaviour::Bots { sender.share } else { 0.0 };
+        let all_bots: f64 = senders.iter().map(|(sender, ..)| bots_share(sender)).sum();
+        let mut found = Vec::new();
+        for (sender, choice, samples) in senders {
+            let requests = sender.requests as f64;
+            let findings = SenderFindings {
+                found: &sender.findings,
+                share: sender.share / (1.0 - all_bots + bots_share(&sender)),
+                rate: requests / seconds.len() as f64,
+                pages: search.page_cost().map_or(requests, |page| sender.share * total / page),
+                came_with_the_trouble: distress.trouble(seconds.start, now).is_some_and(|trouble| {
+                    trouble.since.abs_diff(seconds.start.into()) <= tuning.senders.coincident_s.into()
+                }),
+                age_s: now - seconds.start,
+                may_be_search_engine: search::may_be_search_engine(&sender, &samples),
+                only_reads: rules::share(&samples, |_, one| matches!(one.text.get(Trait::Method), b"GET" | b"HEAD"))
+                    > 0.5,
+            };
+            match senders::judge_sender(&findings, distress.level, tuning) {
+                SenderRuling::Leave => {}
+                SenderRuling::Wait => self.pulse.search_again_soon(),
+                SenderRuling::Rule => {
+                    let has_returned = self.remember(&choice.selector, &sender);
+                    found.push(Found { choice, sender, samples, seconds: seconds.clone(), has_returned });
+                }
+            }
+        }
+        found
+    }
+
+    /// Returns whether it was known.
+    fn remember(&mut self, selector: &Selector, sender: &Sender) -> bool {
+        let earlier =
+            self.known.iter().position(|(known, _)| known == selector).and_then(|place| self.known.remove(place));
+        self.known.push_back((selector.clone(), sender.clone()));
+        self.known.drain(..self.known.len().saturating_sub(MAX_KNOWN));
+        earlier.is_some()
+    }
+
+    pub fn pardon(&mut self, selector: Selector) {
+        self.known.retain(|(known, _)| *known != selector);
+        self.pardoned.push_back(selector);
+        self.pardoned.drain(..self.pardoned.len().saturating_sub(MAX_KNOWN));
+    }
+
+    pub fn of_whole_log(&self, books: Books<'_>) -> Accounts {
+        let samples = self.history.samples();
+        self.divide(samples.iter().collect(), &Visitors::among(samples.iter()), 0, books)
+    }
+
+    pub fn of_last_minutes(&self, books: Books<'_>) -> Accounts {
+        let (all, since) = (books.traffic.samples.all(), books.now.saturating_sub(WINDOW_S));
+        let samples = all.clone().filter(|sample| sample.manner.is_some() && sample.event.time >= since).collect();
+        self.divide(samples, &Visitors::among(all), since, books)
+    }
+
+    fn divide(&self, mut left: Vec<&Sample>, visitors: &Visitors<'_>, since: u32, books: Books<'_>) -> Accounts {
+        let Books { distress, owners, tuning, now, .. } = books;
+        let has_times = rules::share(&left, |_, sample| sample.text.seconds.is_some()) > 0.5;
+        let (total, budget) = (left.iter().map(|sample| sample.cost()).sum(), tuning.senders.healthy_budget_share);
+        let mut search = Search { samples: left.clone(), total, visitors, budget, owners, tuning };
+        let (mut senders, mut people) = (Vec::new(), Vec::new());
+        for (selector, known) in self.known.iter().rev() {
+            let Ok(matcher) = selector.compile() else { continue };
+            let samples = take_matching(&matcher, &mut left, REPORTED_SHARE * total);
+            let Sender { share, requests, .. } = search.describe(String::new(), &samples, &[]);
+            senders.push(Sender { share, requests, ..known.clone() });
+        }
+        search.samples = left.clone();
+        let mut groups: Vec<(String, Vec<&Sample>)> = Vec::new();
+        for choice in search.rules(REPORTED, REPORTED_SHARE) {
+            groups.push((choice.words, take_matching(&choice.matcher, &mut left, 0.0)));
+        }
+        let (browsers, others) = left.into_iter().partition(|sample| sample.is_a_browsers());
+        groups.extend([("Browsers that load whole pages".into(), browsers), ("All other requests".into(), others)]);
+        for (words, samples) in groups {
+            let sender = search.describe(words, &samples, &samples);
+            people.extend(samples.into_iter().filter(|_| sender.behaviour == Behaviour::People));
+            senders.push(sender);
+        }
+        senders.retain(|sender| sender.requests > 0);
+        senders.sort_by(|a, b| b.share.total_cmp(&a.share));
+        let service = distress::service(people.iter().map(|&sample| (sample, sample.text.weight.into())));
+        Accounts {
+            has_times,
+            senders,
+            visitors: (!people.is_empty()).then_some(service),
+            trouble: distress.trouble(since, now),
+        }
+    }
+}
+
+/// Takes the requests that match out of `left`, if they cost at least `least`. Visitors that a rule matches stay visitors.
+fn take_matching<'a>(matcher: &Matcher, left: &mut Vec<&'a Sample>, least: f64) -> Vec<&'a Sample> {
+    let (taken, rest): (Vec<&Sample>, Vec<&Sample>) =
+        left.iter().partition(|one| !one.is_a_browsers() && rules::matches(matcher, one));
+    if taken.iter().map(|sample| sample.cost()).sum::<f64>() < least {
+        return Vec::new();
+    }
+    *left = rest;
+    taken
+}

@@ -1,0 +1,115 @@
+//! Divides some requests among a few senders, each with traits that the visitors do not have.
+
+use ahash::AHashSet;
+
+use crate::detector::evidence;
+use crate::detector::policy;
+use crate::detector::report::Sender;
+use crate::detector::rules::{self, Choice, Material, Owners, Weighted, agents};
+use crate::detector::traffic::Sample;
+use crate::detector::tuning::Tuning;
+use crate::{Client, Trait};
+
+/// The site's browsers fetch parts if this many clients are seen to.
+const MIN_BROWSERS: usize = 5;
+/// A search engine crawls from at most this many IPv4 /16 or IPv6 /32 networks.
+const ENGINE_NETWORKS: usize = 8;
+
+/// Those whom senders are compared with.
+pub struct Visitors<'a> {
+    /// The requests of the clients that fetch the parts of pages. On a site that serves no parts there are none.
+    pub browsers: Vec<&'a Sample>,
+    /// What a rule must spare: the same, or else the requests that are part of a visit.
+    pub spared: Vec<&'a Sample>,
+}
+
+impl<'a> Visitors<'a> {
+    pub fn among(samples: impl Iterator<Item = &'a Sample> + Clone) -> Self {
+        let browsers: Vec<&Sample> = samples.clone().filter(|sample| sample.is_a_browsers()).collect();
+        if browsers.iter().map(|sample| &sample.client).collect::<AHashSet<_>>().len() >= MIN_BROWSERS {
+            return Self { spared: browsers.clone(), browsers };
+        }
+        let is_in_a_visit = |sample: &&Sample| {
+            sample.manner.is_some_and(|manner| manner.follows && !manner.stays && !manner.is_crawler)
+        };
+        Self { browsers: Vec::new(), spared: samples.filter(is_in_a_visit).collect() }
+    }
+}
+
+pub struct Search<'a> {
+    /// The requests to divide.
+    pub samples: Vec<&'a Sample>,
+    /// The cost that a share is of.
+    pub total: f64,
+    pub visitors: &'a Visitors<'a>,
+    /// The share of the visitors' requests that the senders' rules may match.
+    pub budget: f64,
+    pub owners: Option<&'a Owners>,
+    pub tuning: &'static Tuning,
+}
+
+impl Search<'_> {
+    /// The rules for at most `most` senders, each with at least the share `least`. Crawlers that name themselves go first.
+    pub fn rules(&self, most: usize, least: f64) -> Vec<Choice> {
+        let named = self.samples.iter().filter_map(|sample| Some((crawler_of(sample)?, sample.cost())));
+        let mut left: Vec<Weighted<'_>> = self.samples.iter().map(|&sample| (sample, sample.cost())).collect();
+        let mut chosen = Vec::new();
+        for mut choice in
+            rules::heaviest(named, most).into_iter().filter_map(|name| rules::for_crawler(name, &self.visitors.spared))
+        {
+            let is_match = |(sample, _): &Weighted<'_>| rules::matches(&choice.matcher, sample);
+            let coverage = left.iter().filter(|one| is_match(one)).map(|(_, cost)| cost).sum::<f64>() / self.total;
+            if coverage >= least && choice.spared_share <= self.budget {
+                left.retain(|one| !is_match(one));
+                choice.coverage = coverage;
+                chosen.push(choice);
+            }
+        }
+        left.retain(|(sample, _)| !sample.is_a_browsers());
+        if left.iter().map(|(_, cost)| cost).sum::<f64>() >= least * self.total {
+            let (total, spared, budget, owners) = (self.total, self.visitors.spared.clone(), self.budget, self.owners);
+            let material = Material { wanted: left, total, spared, budget, may_name_networks: true, owners };
+            chosen.extend(rules::choose(&material, most - chosen.len(), least, &self.tuning.rules));
+        }
+        chosen
+    }
+
+    /// What a visitor's page costs among these requests.
+    pub fn page_cost(&self) -> Option<f64> {
+        let pages = || self.samples.iter().filter(|sample| sample.is_a_browsers() && !sample.event.is_part());
+        let requests: f64 = pages().map(|sample| f64::from(sample.text.weight)).sum();
+        (requests > 0.0).then(|| pages().map(|sample| sample.cost()).sum::<f64>() / requests)
+    }
+
+    /// The sender of `samples`, judged by `evidence`, which may be more of its requests.
+    pub fn describe(&self, words: String, samples: &[&Sample], evidence: &[&Sample]) -> Sender {
+        let requests = |samples: &[&Sample], test: fn(&Sample) -> bool| {
+            samples.iter().filter(|sample| test(sample)).map(|sample| f64::from(sample.text.weight)).sum::<f64>()
+        };
+        let others = |test| requests(&self.samples, test) - requests(samples, test);
+        let browsing = others(Sample::is_a_browsers) / others(|_| true).max(1.0);
+        let findings = evidence::sender::gather(evidence, &self.visitors.browsers, browsing, &self.tuning.senders);
+        let commonest = rules::heaviest(samples.iter().map(|sample| (crawler_of(sample), sample.cost())), 1);
+        Sender {
+            words,
+            share: samples.iter().fold(0.0, |sum, sample| sum + sample.cost()) / self.total,
+            requests: samples.iter().map(|sample| u64::from(sample.text.weight)).sum(),
+            behaviour: policy::senders::behaviour(&findings),
+            findings,
+            crawler: commonest.into_iter().flatten().next().map(String::from),
+        }
+    }
+}
+
+fn crawler_of(sample: &Sample) -> Option<&str> {
+    sample.manner.filter(|manner| manner.is_crawler).and_then(|_| agents::crawler(sample.text.get(Trait::Agent)))
+}
+
+/// Only the caller can verify one. But an impostor who comes from everywhere is none.
+pub fn may_be_search_engine(sender: &Sender, samples: &[&Sample]) -> bool {
+    let wide = |sample: &&Sample| {
+        sample.client.network().map(|(address, _)| Client::range(address, if address.is_ipv4() { 16 } else { 32 }))
+    };
+    sender.crawler.as_deref().is_some_and(agents::is_search_engine)
+        && samples.iter().map(wide).collect::<AHashSet<_>>().len() <= ENGINE_NETWORKS
+}

@@ -1,0 +1,69 @@
+//! What the sampled requests of one sender show. This needs no calm past: they are compared with the present visitors.
+
+use ahash::AHashSet;
+
+use super::Finding;
+use crate::Trait;
+use crate::detector::rules::{agents, heaviest, share};
+use crate::detector::traffic::Sample;
+use crate::detector::traffic::samples::Manner;
+use crate::detector::tuning;
+
+/// `visitors` are requests of clients that fetch the parts of pages, and may be none. Such clients send the share
+/// `browsing` of everyone else's requests.
+pub fn gather(samples: &[&Sample], visitors: &[&Sample], browsing: f64, tuning: &tuning::Senders) -> Vec<Finding> {
+    let with = |test: fn(Manner) -> bool| share(samples, |_, sample| sample.manner.is_some_and(test));
+    let claims_a_browser = share(samples, |_, sample| agents::is_browser(sample.text.get(Trait::Agent))) > 0.5;
+    let loads_pages = with(|manner| manner.has_parts) >= tuning.parts_share;
+    let never_repeats = share(samples, |_, sample| sample.text.is_new) >= tuning.novel_share;
+
+    // A browser's parts may be cached, or served from elsewhere. So their lack counts only where others have them.
+    let known: AHashSet<u32> = visitors.iter().map(|sample| sample.event.path).collect();
+    let clients = samples.iter().map(|sample| &sample.client).collect::<AHashSet<_>>().len();
+    let is_comparable = if samples.len() >= tuning.busy_requests * clients {
+        // Among any site's visits, a few are busy and have their parts cached. But they soon end.
+        lasting_share(samples) >= tuning.lasting_share
+    } else {
+        never_repeats || share(samples, |_, sample| known.contains(&sample.event.path)) >= tuning.same_pages_share
+    };
+    let lacks_parts =
+        with(|manner| manner.has_parts) < tuning.parts_share * browsing && !visitors.is_empty() && is_comparable;
+
+    // In a visit, a request follows another more often than one of minutes ago. For a bot that keeps on, both are as likely.
+    let reading = with(|manner| manner.follows) - with(|manner| manner.stays);
+    let presence = match () {
+        () if reading >= tuning.read_on_share => Finding::ReadOn { share: reading },
+        () if samples.len() < tuning.enough_requests => Finding::TooEarly,
+        () if with(|manner| manner.stays) >= tuning.read_on_share => Finding::Stay,
+        () => Finding::ComeOnce,
+    };
+    let findings = [
+        (with(|manner| manner.is_crawler) > 0.5).then_some(Finding::NamesItself),
+        loads_pages.then_some(Finding::LoadsPages),
+        (lacks_parts && (never_repeats || claims_a_browser)).then_some(Finding::NoParts),
+        never_repeats.then_some(Finding::NeverRepeats),
+        has_few_targets(samples, tuning).then_some(Finding::FewTargets),
+        Some(presence),
+    ];
+    findings.into_iter().flatten().collect()
+}
+
+fn has_few_targets(samples: &[&Sample], tuning: &tuning::Senders) -> bool {
+    let commonest = heaviest(samples.iter().map(|sample| (sample.event.target, 1.0)), tuning.few_targets);
+    share(samples, |_, sample| commonest.contains(&sample.event.target)) >= tuning.few_targets_share
+}
+
+/// The share of the requests whose client was seen in both the first and the last third of their time.
+fn lasting_share(samples: &[&Sample]) -> f64 {
+    let times = || samples.iter().map(|sample| sample.event.time);
+    let (first, last) = (times().min().unwrap_or(0), times().max().unwrap_or(0));
+    let seen_near = |end: u32| -> AHashSet<_> {
+        samples
+            .iter()
+            .filter(|sample| sample.event.time.abs_diff(end) <= (last - first) / 3)
+            .map(|sample| &sample.client)
+            .collect()
+    };
+    let (early, late) = (seen_near(first), seen_near(last));
+    share(samples, |_, sample| early.contains(&sample.client) && late.contains(&sample.client))
+}

@@ -1,0 +1,86 @@
+//! What is made of a sender that takes much of the server's time. It can earn a rule, and never a ban: its traits are free
+//! to forge, and nothing here is certain.
+
+use crate::detector::evidence::Finding;
+use crate::detector::terms::{Behaviour, When};
+use crate::detector::tuning::Tuning;
+
+pub struct SenderFindings<'a> {
+    pub found: &'a [Finding],
+    /// Of the server's time, leaving out other scrapers.
+    pub share: f64,
+    pub rate: f64,
+    /// Its cost, counted in the visitors' pages.
+    pub pages: f64,
+    /// For how many seconds it has been seen.
+    pub age_s: u32,
+    /// The site began to fail or be slow about when it came.
+    pub came_with_the_trouble: bool,
+    /// It names a search engine, and comes from as few networks as one does.
+    pub may_be_search_engine: bool,
+    /// Most of its requests only read.
+    pub only_reads: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SenderRuling {
+    Leave,
+    /// Look again soon.
+    Wait,
+    Rule,
+}
+
+pub fn behaviour(found: &[Finding]) -> Behaviour {
+    let has = |finding| found.contains(&finding);
+    let reads_on = found.iter().any(|finding| matches!(finding, Finding::ReadOn { .. }));
+    match () {
+        () if has(Finding::NamesItself) => Behaviour::Bots,
+        // A browser that is driven by a program loads whole pages too, but it never leaves.
+        () if has(Finding::LoadsPages) && !(has(Finding::Stay) && has(Finding::NeverRepeats)) => Behaviour::People,
+        () if has(Finding::FewTargets) => {
+            if reads_on {
+                Behaviour::People
+            } else {
+                Behaviour::Unclear
+            }
+        }
+        () if has(Finding::NoParts) => Behaviour::Bots,
+        () if reads_on => Behaviour::People,
+        () if has(Finding::TooEarly) => Behaviour::Unclear,
+        () => Behaviour::Bots,
+    }
+}
+
+/// `distress` is from 0, for a healthy site, to 1.
+pub fn judge_sender(sender: &SenderFindings<'_>, distress: f64, tuning: &Tuning) -> SenderRuling {
+    let (tuning, has) = (&tuning.senders, |finding| sender.found.contains(&finding));
+    let matters = sender.share >= tuning.min_share && sender.rate >= tuning.min_rate;
+    let is_pressing = sender.rate >= tuning.burst_rate || sender.came_with_the_trouble;
+    let is_enough = sender.pages >= tuning.min_pages / if is_pressing { 2.0 } else { 1.0 };
+    // Monitors, feed readers and sync clients are no people either. On a healthy site they are nobody's trouble.
+    let could_be_a_service = has(Finding::FewTargets) || !sender.only_reads;
+    let is_guilty = match behaviour(sender.found) {
+        Behaviour::Bots => distress > 0.0 || !could_be_a_service,
+        Behaviour::Unclear => distress > 0.0 && has(Finding::NoParts),
+        _ => false,
+    };
+    // A flood's bots may yet be banned, which would make a rule needless.
+    let is_young = sender.age_s < if distress > 0.0 { tuning.urgent_wait_s } else { tuning.wait_s };
+    match () {
+        () if !matters || sender.may_be_search_engine => SenderRuling::Leave,
+        () if is_guilty && is_enough && !is_young => SenderRuling::Rule,
+        () if is_guilty || has(Finding::TooEarly) => SenderRuling::Wait,
+        () => SenderRuling::Leave,
+    }
+}
+
+/// The share of the visitors' requests that rules may match, from `healthy` up: better some challenged than all timed out.
+pub fn budget(healthy: f64, distress: f64, tuning: &Tuning) -> f64 {
+    healthy + distress * (tuning.rules.distressed_share - healthy)
+}
+
+/// When a scraper's rule holds. It goes on holding after the site's distress, which it may be what has ended.
+pub fn when(is_part_of_a_surge: bool, last_distress: Option<u32>, now: u32, tuning: &Tuning) -> When {
+    let was_distressed = last_distress.is_some_and(|time| now < time + tuning.policy.hold_s);
+    if is_part_of_a_surge || was_distressed { When::Always } else { When::Strain }
+}

@@ -1,0 +1,78 @@
+//! Follows the known scrapers, and gives each new one an incident.
+
+use super::Site;
+use crate::detector::accounts::{Books, Found};
+use crate::detector::incident::scrapers::Scraper;
+use crate::detector::incident::{OpenIncident, holds};
+use crate::detector::rules;
+use crate::detector::terms::Verdict;
+use crate::detector::traffic::{SLOT_S, Sample, Traffic};
+
+/// Each costs every request a test.
+const MAX_SCRAPERS: usize = 8;
+
+/// Takes the slot that ends at `now`, which may be the last of the log.
+pub fn follow(site: &mut Site, now: u32, is_last: bool) {
+    let Site { traffic, incidents, accountant, .. } = site;
+    let is_a_scrapers =
+        |sample: &Sample| incidents.iter_mut().flat_map(|one| &mut one.scrapers).any(|one| one.count(sample));
+    accountant.note_samples(traffic, if is_last { now } else { now.saturating_sub(SLOT_S) }, is_a_scrapers);
+
+    for (place, mut scraper, choice) in find(site, now) {
+        let (incidents, mut context) = site.split(now);
+        let place = place.unwrap_or_else(|| {
+            incidents.push(OpenIncident::of_scraper(&scraper, &mut context));
+            incidents.len() - 1
+        });
+        let incident = &mut incidents[place];
+        if incident.episode.looked == 0 {
+            incident.episode.looked = now;
+            incident.announce(now, false, context.ledger);
+        }
+        incident.belief.has_scrapers = true;
+        scraper.rule = holds::new_rule(choice, incident.id, &mut context);
+        incident.scrapers.push(scraper);
+    }
+    let (incidents, mut context) = site.split(now);
+    for incident in incidents {
+        let is_surge = !incident.episode.is_over && incident.episode.has_surged;
+        incident.scrapers.iter_mut().for_each(|scraper| scraper.begin_slot(is_surge, &mut context));
+    }
+}
+
+/// The new scrapers, each with the place of the incident that it came with, if any.
+fn find(site: &mut Site, now: u32) -> Vec<(Option<usize>, Scraper, rules::Choice)> {
+    let Site { traffic, incidents, accountant, load, owners, tuning, .. } = site;
+    let in_force: Vec<_> = incidents
+        .iter()
+        .flat_map(|one| &one.scrapers)
+        .filter_map(|one| Some((one.matcher()?, one.rule.calm_share)))
+        .collect();
+    if in_force.len() >= MAX_SCRAPERS {
+        return Vec::new();
+    }
+    let is_held = |client: &_| {
+        let is_banned = || traffic.roster.get(client).is_some_and(|record| record.group.is_some());
+        incidents.iter().any(|one| one.holds.is_suspect(client, now) || (one.bans.count > 0 && is_banned()))
+    };
+    let books = Books { traffic, distress: &load.distress, owners: owners.as_deref(), tuning, now };
+    let found = accountant.find_scrapers(books, &in_force, is_held).into_iter();
+    found
+        .map(|found| {
+            (incidents.iter().position(|one| came_with(&found, one, traffic)), Scraper::new(&found), found.choice)
+        })
+        .collect()
+}
+
+fn came_with(found: &Found<'_>, incident: &OpenIncident, traffic: &Traffic) -> bool {
+    let surge = &incident.episode.surge;
+    let earlier: Vec<&Sample> = traffic.samples.all().filter(|sample| sample.event.time < surge.calm_until()).collect();
+    let during: Vec<&Sample> =
+        traffic.samples.all().filter(|sample| found.seconds.contains(&sample.event.time)).collect();
+    let share = |samples| rules::share(samples, |_, sample| rules::matches(&found.choice.matcher, sample));
+    let is_there = rules::share(&found.samples, |_, sample| surge.scope.contains(sample.event.host)) > 0.5;
+    let is_its_surge = !incident.episode.is_over && is_there && 2.0 * share(&earlier) < share(&during);
+    // What one rule has missed of a scraper shows soon after it.
+    let is_the_rest = incident.scrapers.iter().any(|first| found.seconds.start <= first.noticed);
+    (is_its_surge && incident.belief.verdict > Verdict::Crowd) || is_the_rest
+}
