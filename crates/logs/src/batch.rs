@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 /// Whose request a line is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,12 +30,24 @@ pub struct Request<'a> {
     pub target: &'a [u8],
     pub host: &'a [u8],
     pub agent: &'a [u8],
+    pub referer: &'a [u8],
+    /// Such as `HTTP/1.1`.
+    pub protocol: &'a [u8],
+    /// The name of its log, if logs of several names are read. It belongs to a whole batch, so a push ignores it.
+    pub log: &'a [u8],
     pub status: u16,
     /// How long the answer took: the upstream's time if the log has it, or else the server's own. At most 71 minutes.
     pub response_micros: Option<u32>,
 }
 
-impl Request<'_> {
+impl<'a> Request<'a> {
+    /// A request of which nothing else is known.
+    #[inline]
+    pub fn new(micros: i64, client: Peer<'a>, method: &'a [u8], target: &'a [u8]) -> Self {
+        let [host, agent, referer, protocol, log] = [&b""[..]; 5];
+        Self { micros, client, method, target, host, agent, referer, protocol, log, status: 0, response_micros: None }
+    }
+
     #[inline]
     pub fn seconds(&self) -> i64 {
         self.micros.div_euclid(1_000_000)
@@ -45,25 +58,32 @@ impl Request<'_> {
     }
 }
 
+/// The protocols that a batch can hold. Any other counts as missing, which is the first.
+const PROTOCOLS: [&[u8]; 8] =
+    [b"", b"HTTP/1.1", b"HTTP/2.0", b"HTTP/3.0", b"HTTP/1.0", b"HTTP/2", b"HTTP/3", b"HTTP/0.9"];
+
 struct Entry {
     micros: i64,
     address: Option<IpAddr>,
     status: u16,
     response_micros: Option<u32>,
-    /// Where its name, method, target, host and agent begin in the text, and where they end.
-    bounds: [u32; 6],
+    /// Its place in [`PROTOCOLS`].
+    protocol: u8,
+    /// Where its name, method, target, host, agent and referer begin in the text, and where they end.
+    bounds: [u32; 7],
 }
 
 #[derive(Default)]
 pub struct Batch {
     entries: Vec<Entry>,
     text: Vec<u8>,
+    pub(crate) log: Option<Arc<str>>,
 }
 
 impl Batch {
     /// An empty batch with room for what `bytes` of log usually hold.
     pub fn for_bytes(bytes: usize) -> Self {
-        Self { entries: Vec::with_capacity(bytes / 128), text: Vec::with_capacity(bytes) }
+        Self { entries: Vec::with_capacity(bytes / 128), text: Vec::with_capacity(bytes), log: None }
     }
 
     pub fn len(&self) -> usize {
@@ -80,8 +100,9 @@ impl Batch {
             Peer::Address(address) => (Some(address), ""),
             Peer::Name(name) => (None, name),
         };
-        let parts = [b"", name.as_bytes(), request.method, request.target, request.host, request.agent];
-        let mut bounds = [0; 6];
+        let &Request { method, target, host, agent, referer, .. } = request;
+        let parts = [b"", name.as_bytes(), method, target, host, agent, referer];
+        let mut bounds = [0; 7];
         for (bound, part) in bounds.iter_mut().zip(parts) {
             if !part.is_empty() {
                 self.text.extend_from_slice(part);
@@ -89,12 +110,13 @@ impl Batch {
             *bound = self.text.len() as u32;
         }
         let &Request { micros, status, response_micros, .. } = request;
-        self.entries.push(Entry { micros, address, status, response_micros, bounds });
+        let protocol = PROTOCOLS.iter().position(|&known| known == request.protocol).unwrap_or(0) as u8;
+        self.entries.push(Entry { micros, address, status, response_micros, protocol, bounds });
     }
 
     #[inline(always)]
     pub fn get(&self, index: usize) -> Request<'_> {
-        let &Entry { micros, address, status, response_micros, bounds } = &self.entries[index];
+        let &Entry { micros, address, status, response_micros, protocol, bounds } = &self.entries[index];
         let part = |n: usize| &self.text[bounds[n] as usize..bounds[n + 1] as usize];
         let client = address.map_or_else(|| Peer::Name(str::from_utf8(part(0)).unwrap_or_default()), Peer::Address);
         Request {
@@ -104,6 +126,9 @@ impl Batch {
             target: part(2),
             host: part(3),
             agent: part(4),
+            referer: part(5),
+            protocol: PROTOCOLS[usize::from(protocol)],
+            log: self.log.as_deref().unwrap_or_default().as_bytes(),
             status,
             response_micros,
         }

@@ -28,11 +28,20 @@ pub struct Fields<'a> {
     pub query: Text<'a>,
     pub host: Text<'a>,
     pub agent: Text<'a>,
+    pub referer: Text<'a>,
+    /// Where it has a field of its own.
+    pub protocol: Text<'a>,
     pub status: Text<'a>,
     pub response_micros: Option<u32>,
 }
 
 impl Fields<'_> {
+    /// Such as `HTTP/1.1`. Some logs give the scheme under the same name, and that is left out.
+    pub fn protocol(&self) -> &[u8] {
+        let last_word = memrchr(b' ', &self.request).map_or(&b""[..], |at| &self.request[at + 1..]);
+        [&self.protocol[..], last_word].into_iter().find(|text| is_protocol(text)).unwrap_or_default()
+    }
+
     /// The date and the time as one text.
     pub fn moment(&self) -> Text<'_> {
         match (&self.date[..], &self.time[..]) {

@@ -15,6 +15,7 @@ mod infer;
 mod layout;
 mod line;
 mod merge;
+mod names;
 mod networks;
 mod options;
 mod parser;

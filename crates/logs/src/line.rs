@@ -29,11 +29,12 @@ pub struct LineReader<'a> {
 impl LineReader<'_> {
     pub fn read(&mut self, line: &[u8]) -> Result<(), Reason> {
         if matches!(self.format, Format::Combined(Front::Client))
-            && let Some(Usual { client, time, method, target, status, agent, response_micros }) = usual::parse(line)
-            && let Ok(micros) = self.time.read(time, false)
+            && let Some(usual) = usual::parse(line)
+            && let Ok(micros) = self.time.read(usual.time, false)
         {
-            let client = Peer::Address(client);
-            self.batch.push(&Request { micros, client, method, target, host: b"", agent, status, response_micros });
+            let Usual { client, method, target, status, agent, referer, protocol, response_micros, .. } = usual;
+            let request = Request::new(micros, Peer::Address(client), method, target);
+            self.batch.push(&Request { agent, referer, protocol, status, response_micros, ..request });
             return Ok(());
         }
         self.read_any(line)
@@ -83,6 +84,9 @@ impl LineReader<'_> {
             target: &target,
             host,
             agent: present(&fields.agent),
+            referer: present(&fields.referer),
+            protocol: fields.protocol(),
+            log: b"",
             status,
             response_micros: fields.response_micros,
         });

@@ -20,6 +20,8 @@ pub struct Run {
 
 #[derive(Default)]
 pub struct Queue {
+    /// The name that its requests get as their log's.
+    pub log: Option<Arc<str>>,
     /// None of them is empty.
     batches: VecDeque<Arc<Batch>>,
     /// How many requests of the first batch are gone.
@@ -28,8 +30,9 @@ pub struct Queue {
 }
 
 impl Queue {
-    pub fn push(&mut self, batch: Batch) {
+    pub fn push(&mut self, mut batch: Batch) {
         if !batch.is_empty() {
+            batch.log.clone_from(&self.log);
             self.len += batch.len();
             self.batches.push_back(Arc::new(batch));
         }

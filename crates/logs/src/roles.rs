@@ -21,6 +21,8 @@ pub enum Role {
     Host,
     Agent,
     Status,
+    Referer,
+    Protocol,
     /// The whole time that the server took.
     Duration,
     /// The time for which it waited for the server behind it.
@@ -45,6 +47,8 @@ impl Role {
         (Self::Host, "host"),
         (Self::Agent, "agent"),
         (Self::Status, "status"),
+        (Self::Referer, "referer"),
+        (Self::Protocol, "protocol"),
         (Self::Duration, "duration"),
         (Self::UpstreamDuration, "upstream-duration"),
         (Self::Wrapped, "line"),
@@ -201,6 +205,16 @@ const NAMES: [(Role, &str); ROLES - Role::TIMERS.len()] = [
         Role::Status,
         "downstreamstatus status edgeresponsestatus scstatus statuscode responsecode responsestatus httpstatus \
          httprequest.status http.response.statuscode res.statuscode response code properties.httpstatus",
+    ),
+    (
+        Role::Referer,
+        "httpreferer referer referrer httpreferrer request.headers.referer clientrequestreferer csreferer csreferrer \
+         requestreferer httprequest.referer http.request.referrer req.headers.referer",
+    ),
+    (
+        Role::Protocol,
+        "serverprotocol request.proto requestprotocol clientrequestprotocol csprotocolversion csversion \
+         httprequest.protocol httprequest.httpversion properties.httpversion httpversion httpprotocol protocol proto",
     ),
     (Role::Wrapped, "log message msg textpayload line"),
 ];
@@ -376,6 +390,8 @@ impl<T: Copy> ByRole<T> {
             query: of(Role::Query),
             host: of(Role::Host),
             agent: of(Role::Agent),
+            referer: of(Role::Referer),
+            protocol: of(Role::Protocol),
             status: of(Role::Status),
             response_micros: self.response_micros(&text),
         }

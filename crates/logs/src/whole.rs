@@ -8,6 +8,7 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 
 use crate::batch::Request;
 use crate::merge::{Input, Merge, Parcel, in_chunks};
+use crate::names;
 use crate::parser::Options;
 use crate::queue::{Queue, Run};
 use crate::reorder::Reorder;
@@ -57,8 +58,9 @@ struct Reader {
 impl Reader {
     fn send_all(&self, paths: &[PathBuf], sender: &SyncSender<Parcel>) -> Vec<Outcome> {
         let too_many = paths.len() > OPEN_AT_ONCE;
-        let file = |path| WholeFile::new(self, path, too_many);
-        let mut files: Vec<_> = paths.iter().map(PathBuf::as_path).map(file).collect();
+        let paths = paths.iter().map(PathBuf::as_path);
+        let file = |(path, name)| WholeFile::new(self, path, name, too_many);
+        let mut files: Vec<_> = paths.clone().zip(names::of_several(paths)).map(file).collect();
         let (mut merge, mut twins) = (Merge::new(&mut files), Twins::default());
         loop {
             let parcel = merge.next_parcel(REQUESTS_PER_PARCEL, &mut twins);
@@ -89,10 +91,12 @@ struct WholeFile<'a> {
 }
 
 impl<'a> WholeFile<'a> {
-    fn new(reader: &'a Reader, path: &'a Path, keep_closed: bool) -> Self {
+    fn new(reader: &'a Reader, path: &'a Path, name: Option<Arc<str>>, keep_closed: bool) -> Self {
         // A pipe cannot be read twice.
         let closed_until = if keep_closed && path.is_file() { reader.first_time(path) } else { None };
-        Self { reader, path, closed_until, source: None, queue: Queue::default(), outcome: None }
+        let mut queue = Queue::default();
+        queue.log = name;
+        Self { reader, path, closed_until, source: None, queue, outcome: None }
     }
 
     fn read_ahead(&mut self) {

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use memchr::{memchr, memrchr};
@@ -111,6 +112,11 @@ impl Log {
         }
         (self.read.path, self.read.finished, self.handle) = (resolved(path), None, Some(handle));
         Ok(())
+    }
+
+    /// Gives the requests that are read from now on `name` as their log's.
+    pub fn set_name(&mut self, name: Option<Arc<str>>) {
+        self.queue.log = name;
     }
 
     /// Lets the file go if it no longer holds this log, as after `copytruncate`.

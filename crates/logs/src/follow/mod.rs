@@ -14,6 +14,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use crate::merge::{Input, Merge, Parcel};
+use crate::names;
 use crate::parser::Options;
 use crate::tally::Tally;
 use crate::twins::Twins;
@@ -175,6 +176,8 @@ impl Follower {
         if self.logs.extract_if(.., |log| log.is_gone()).count() > 0 {
             self.twins = Twins::only_finding();
         }
+        let names = names::of_several(self.logs.iter().map(|log| log.read.path.as_ref()));
+        self.logs.iter_mut().zip(names).for_each(|(log, name)| log.set_name(name));
     }
 
     fn consider(&mut self, candidate: &Candidate) -> io::Result<()> {

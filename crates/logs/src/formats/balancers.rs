@@ -23,18 +23,23 @@ pub struct Captures {
     forwarded: Option<usize>,
     host: Option<usize>,
     agent: Option<usize>,
+    referer: Option<usize>,
 }
 
 impl Captures {
-    pub const NONE: Self = Self { forwarded: None, host: None, agent: None };
+    pub const NONE: Self = Self { forwarded: None, host: None, agent: None, referer: None };
     /// A header can be any of the first so many.
     pub const MOST: usize = 16;
 
     /// `None` unless some are `named` by their numbers.
     pub fn new(named: &FieldNames) -> Option<Self> {
         let number = |role| named.get(role)?.parse().ok();
-        let captures =
-            Self { forwarded: number(Role::ForwardedFor), host: number(Role::Host), agent: number(Role::Agent) };
+        let captures = Self {
+            forwarded: number(Role::ForwardedFor),
+            host: number(Role::Host),
+            agent: number(Role::Agent),
+            referer: number(Role::Referer),
+        };
         (captures != Self::NONE).then_some(captures)
     }
 
@@ -48,6 +53,7 @@ impl Captures {
             (self.forwarded, &mut fields.forwarded_for),
             (self.host, &mut fields.host),
             (self.agent, &mut fields.agent),
+            (self.referer, &mut fields.referer),
         ];
         for (number, field) in places.into_iter().filter_map(|(number, field)| Some((number?, field))) {
             let mut headers = before(after(text, b'{'), b'}').split(|&byte| byte == b'|');

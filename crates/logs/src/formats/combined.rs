@@ -36,8 +36,10 @@ pub fn parse(line: &[u8], front: Front) -> Result<Fields<'_>, Reason> {
     let (status, rest) = split(rest.trim_ascii_start(), b' ');
     (fields.request, fields.status) = (unescape(request), status.into());
     let after_size = after(rest, b' ');
-    if let Some((agent, extra)) = quoted(after_size).and_then(|(_referer, rest)| quoted(rest.trim_ascii_start())) {
-        fields.agent = unescape(agent);
+    if let Some((referer, rest)) = quoted(after_size)
+        && let Some((agent, extra)) = quoted(rest.trim_ascii_start())
+    {
+        (fields.referer, fields.agent) = (unescape(referer), unescape(agent));
         fields.response_micros = tail::response_micros(extra);
         if front != Front::ForwardedFor {
             fields.forwarded_for = forwarded_behind(extra.trim_ascii_start()).into();

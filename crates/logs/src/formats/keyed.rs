@@ -64,7 +64,7 @@ fn walk<'a, K: Keys<'a>>(syntax: Syntax, line: &'a [u8], root: K::Path, keys: &m
 /// The wanted keys that begin with a path, as bits, and the path's length.
 #[derive(Clone, Copy)]
 struct Match {
-    keys: u16,
+    keys: u32,
     length: usize,
 }
 

@@ -21,10 +21,12 @@ pub fn proxy_manager(line: &[u8]) -> Result<Fields<'_>, Reason> {
         return Err(MISMATCH);
     };
     let agent = memchr(b'"', rest).and_then(|at| quoted(&rest[at..]));
+    let referer = agent.and_then(|(_, rest)| quoted(rest.trim_ascii_start()));
     Ok(Fields {
         time: time.into(),
         peer: Some(client.into()),
         method: method.into(),
+        referer: referer.map(|(referer, _)| unescape(referer)).unwrap_or_default(),
         target: unescape(target),
         host: host.into(),
         status: status.into(),
@@ -74,7 +76,8 @@ pub fn s3(line: &[u8]) -> Result<Fields<'_>, Reason> {
     let client = Some(word(rest, 1)).filter(|client| address(client).is_some()).ok_or(MISMATCH)?;
     let next_quoted = |text| quoted(<[u8]>::split_at(text, memchr(b'"', text)?).1);
     let (request, rest) = next_quoted(rest).ok_or(MISMATCH)?;
-    let agent = next_quoted(rest).and_then(|(_referer, rest)| next_quoted(rest));
+    let referer = next_quoted(rest);
+    let agent = referer.and_then(|(_, rest)| next_quoted(rest));
     Ok(Fields {
         time: time.into(),
         peer: Some(client.into()),
@@ -83,6 +86,7 @@ pub fn s3(line: &[u8]) -> Result<Fields<'_>, Reason> {
         status: word(rest, 1).into(),
         response_micros: preferred(word(rest, 6), word(rest, 5), Unit::Millis),
         agent: agent.map(|(agent, _)| agent.into()).unwrap_or_default(),
+        referer: referer.map(|(referer, _)| referer.into()).unwrap_or_default(),
         ..Fields::default()
     })
 }
@@ -90,7 +94,7 @@ pub fn s3(line: &[u8]) -> Result<Fields<'_>, Reason> {
 /// `cache|status|milliseconds|bytes|zone|address|referer|url|edge|agent|id|country`
 pub fn bunny(line: &[u8]) -> Result<Fields<'_>, Reason> {
     let mut cells = line.split(|&byte| byte == b'|');
-    let [cache, status, time, bytes, zone, client, _referer, url, _edge, agent] =
+    let [cache, status, time, bytes, zone, client, referer, url, _edge, agent] =
         std::array::from_fn(|_| cells.next().unwrap_or_default());
     let is_number = |cell: &[u8]| !cell.is_empty() && cell.iter().all(u8::is_ascii_digit);
     let is_cache = cache.iter().all(|byte| byte.is_ascii_alphabetic() || b"-_".contains(byte));
@@ -99,7 +103,7 @@ pub fn bunny(line: &[u8]) -> Result<Fields<'_>, Reason> {
         return Err(MISMATCH);
     }
     let (time, status, target, agent) = (time.into(), status.into(), url.into(), agent.into());
-    Ok(Fields { time, peer: Some(client.into()), status, target, agent, ..Fields::default() })
+    Ok(Fields { time, peer: Some(client.into()), status, target, agent, referer: referer.into(), ..Fields::default() })
 }
 
 /// `seconds.millis elapsed client result/status bytes method url user hierarchy/peer type`

@@ -21,6 +21,8 @@ pub struct Usual<'a> {
     pub target: &'a [u8],
     pub status: u16,
     pub agent: &'a [u8],
+    pub referer: &'a [u8],
+    pub protocol: &'a [u8],
     pub response_micros: Option<u32>,
 }
 
@@ -34,7 +36,10 @@ pub fn parse(line: &[u8]) -> Option<Usual<'_>> {
     let [b' ', code @ .., b' '] = rest.get(..5)? else { return None };
     let size = rest[5..].iter().take_while(|byte| byte.is_ascii_digit()).count();
     let rest = rest[5 + size..].strip_prefix(b" \"")?;
-    let after_referer = rest.strip_prefix(b"-\"").or_else(|| Some(up_to_quote(rest)?.1))?;
+    let (referer, after_referer) = match rest.strip_prefix(b"-\"") {
+        Some(after) => (&b""[..], after),
+        None => up_to_quote(rest)?,
+    };
     let (agent, extra) = up_to_quote(after_referer.strip_prefix(b" \"")?)?;
     let response_micros = if matches!(extra, b"" | b" \"-\"") { None } else { timed(extra)? };
     let is_usual = !method.is_empty()
@@ -44,7 +49,8 @@ pub fn parse(line: &[u8]) -> Option<Usual<'_>> {
         && status(code) > 0
         && time.map(|byte| byte == b'[' || byte == b'"') == [false; TIME_LENGTH];
     let client = is_usual.then(|| address(client))??;
-    Some(Usual { client, time, method, target, status: status(code), agent: present(agent), response_micros })
+    let (status, agent, protocol) = (status(code), present(agent), &protocol[1..]);
+    Some(Usual { client, time, method, target, status, agent, referer, protocol, response_micros })
 }
 
 /// The response time, if any, in what follows the agent. `None` if a forwarded address may stand there too.

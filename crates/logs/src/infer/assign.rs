@@ -5,7 +5,7 @@ use super::columns::{
 };
 use super::{Guess, Lack, Outcome, clients, is_time, timers};
 use crate::addresses::peer;
-use crate::fields::present;
+use crate::fields::{is_protocol, present};
 use crate::options::Options;
 use crate::roles::{ByRole, Role};
 use crate::time_shape::{is_clock, is_date, time_length};
@@ -81,6 +81,7 @@ impl Roles<'_> {
                 Role::Method => column.share(is_method) > 0.0,
                 Role::Status => column.share(is_status) >= SOME,
                 Role::Host => column.share(clients::is_address) < 1.0,
+                Role::Protocol => column.share(is_protocol) > 0.0,
                 _ => true,
             };
             self.pick(role, |_, column| {
@@ -138,6 +139,11 @@ impl Roles<'_> {
         self.pick(Role::Agent, at_least(SOME, is_agent));
         self.pick(Role::Host, |_, column| {
             Some(column.share(is_host)).filter(|&share| share >= SOME && !column.is_of_a_server())
+        });
+        self.pick(Role::Protocol, at_least(NEARLY_ALL, is_protocol));
+        self.pick(Role::Referer, |_, column| {
+            let is_url_or_missing = column.share(|text| present(text).is_empty() || is_url(text)) >= NEARLY_ALL;
+            Some(column.share(is_url)).filter(|&share| share > 0.0 && is_url_or_missing && column.name.is_empty())
         });
     }
 }

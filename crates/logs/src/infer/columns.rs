@@ -67,8 +67,9 @@ impl Column {
         starts.enumerate().find_map(|(depth, at)| {
             let RankedRole { role, rank, .. } =
                 Name::EMPTY.and(&self.name.as_bytes()[at..]).role().filter(|ranked| !ranked.role.is_timer())?;
-            let may_be =
-                depth == 0 || !self.is_of_a_server() && (!self.is_header() || matches!(role, Role::Agent | Role::Host));
+            let may_be = depth == 0
+                || !self.is_of_a_server()
+                    && (!self.is_header() || matches!(role, Role::Agent | Role::Host | Role::Referer));
             may_be.then_some((role, depth * 100 + usize::from(rank)))
         })
     }

@@ -173,6 +173,8 @@ fn variable(place: usize, column: &Column, roles: &ByRole<usize>, literals: &[Ve
         Some(Role::Host) => "$http_host",
         Some(Role::Agent) => "$http_user_agent",
         Some(Role::Status) => "$status",
+        Some(Role::Referer) => "$http_referer",
+        Some(Role::Protocol) => "$server_protocol",
         Some(role @ (Role::Duration | Role::UpstreamDuration)) => return timer(role, roles.unit(role)),
         // As a literal, it shows which of many words is the timer.
         None if place > 0 && role_of(place - 1) == Some(Role::Duration) && is_uwsgi_unit(column) => UWSGI_UNIT,

@@ -67,6 +67,7 @@ fn item(name: &str) -> Option<Part> {
         "HM" | "method" | "capture.req.method" => ("method", Shape::Free),
         "HU" | "url" | "capture.req.uri" => ("uri", Shape::Free),
         "HP" | "HPO" | "path" => ("path", Shape::Free),
+        "HV" => ("protocol", Shape::Free),
         "HQ" | "query" => ("query", Shape::Free),
         _ if NUMBERS.split(' ').any(|number| number == name) => ("", Shape::Number),
         "f" | "ft" | "b" | "s" | "fi" | "bi" | "si" | "ts" | "tsc" | "H" | "sslc" | "sslv" => ("", Shape::Word),

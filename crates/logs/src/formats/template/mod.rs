@@ -150,8 +150,12 @@ impl Template {
             .filter_map(|place| self.fields[place].literal.first().copied())
             .collect();
         let is_bare = |place: Option<usize>| {
-            let may_be_blank =
-                |place: usize| matches!(self.fields[place].role, None | Some(Role::Agent | Role::ForwardedFor));
+            let may_be_blank = |place: usize| {
+                matches!(
+                    self.fields[place].role,
+                    None | Some(Role::Agent | Role::ForwardedFor | Role::Referer | Role::Protocol)
+                )
+            };
             place.is_some_and(|place| free().any(|own| own == place) && !is_quoted(place) && may_be_blank(place))
         };
         let (last, peer) = (self.fields.len() - 1, self.roles.get(Role::Peer));

@@ -15,8 +15,8 @@ pub enum Part {
 }
 
 /// Headers that have a role. Any other may hold anything, whatever it is called.
-const HEADERS: &str =
-    "user_agent host x_forwarded_for x_real_ip cf_connecting_ip true_client_ip fastly_client_ip x_client_ip forwarded";
+const HEADERS: &str = "user_agent referer host x_forwarded_for x_real_ip cf_connecting_ip true_client_ip \
+    fastly_client_ip x_client_ip forwarded";
 
 /// It has the role of a key that is called `like`.
 pub fn variable(name: &str, like: &str, shape: Shape) -> Part {
@@ -79,6 +79,7 @@ pub fn nginx(text: &str) -> Option<(Vec<Part>, &str)> {
         | "args"
         | "query_string"
         | "server_name"
+        | "server_protocol"
         | "proxy_add_x_forwarded_for" => (name, Shape::Free),
         // A variable of the user's own may be filled from a header, whatever it is called.
         _ => ("", Shape::Free),
@@ -110,6 +111,7 @@ pub fn apache(text: &str, is_tomcat: bool) -> Option<(Vec<Part>, &str)> {
         ("l", _) => ("", Shape::Name),
         ("r", "") => ("request", Shape::Free),
         ("m", _) => ("method", Shape::Free),
+        ("H", _) => ("protocol", Shape::Free),
         ("U", _) => ("path", Shape::Free),
         ("q", _) => ("query", Shape::Free),
         ("v" | "V", _) => ("vhost", Shape::Free),
