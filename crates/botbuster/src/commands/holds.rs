@@ -34,6 +34,8 @@ enum Command {
     },
     /// Lift a rule, by its number
     LiftRule { number: u32 },
+    /// Make a rule hold always, and not only while the site is strained
+    Adopt { number: u32 },
     /// Hold the requests whose path begins with this text
     AddRule {
         path: String,
@@ -82,6 +84,10 @@ fn carry_out(command: Command, store: &Store) -> Result<String> {
         }
         Command::LiftRule { number } if store.lift_rule(number)? => Ok(format!("Lifted rule {number}.")),
         Command::LiftRule { number } => Ok(format!("No rule {number} is in force.")),
+        Command::Adopt { number } => {
+            let patterns = words::rule_patterns(&store.adopt_rule(number)?);
+            Ok(format!("Rule {number} now holds always, until it lapses or you lift it: {patterns}"))
+        }
         Command::AddRule { path, method, agent, terms } => add(method, path, agent, terms),
         Command::Everyone(terms) => add(None, "/".into(), None, terms),
         Command::Crowd { incident } => {
@@ -92,13 +98,15 @@ fn carry_out(command: Command, store: &Store) -> Result<String> {
 }
 
 fn list(store: &Store) -> Result<String> {
-    let present = store.incidents(1, 1)?.into_iter().find(|incident| !incident.ended);
-    let mut lines = Vec::from_iter(present.map(|one| format!("Incident {}: {}", one.id, words::headline(&one))));
+    let (present, adopted) = (store.open_incidents()?, store.adopted_rules()?);
+    let mut lines = Vec::from_iter(present.iter().map(|one| format!("Incident {}: {}", one.id, words::headline(one))));
     let (rules, suspects) = (store.rules()?, store.count_suspects()?);
     lines.push(format!("{} and {} in force.", counted(rules.len() as u64, "rule"), counted(suspects, "suspect")));
     let left = |until: i64| duration(until - now());
     for rule in &rules {
         lines.push(format!("rule {:<19} {:>7} left  {}", rule.id, left(rule.until), words::rule_patterns(rule)));
+        let adoption = adopted.contains(&rule.id).then(|| "You have adopted it.".into());
+        lines.extend(words::rule_remarks(rule).into_iter().chain(adoption).map(|remark| format!("  {remark}")));
     }
     for suspect in store.suspects(0, SHOWN)? {
         lines.push(format!("{:24} {:>7} left", suspect.client.to_string(), left(suspect.until)));

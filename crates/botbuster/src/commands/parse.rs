@@ -32,6 +32,8 @@ struct Parsed<'a> {
     agent: Option<Cow<'a, str>>,
     /// In seconds.
     response_time: Option<f64>,
+    referer: Option<Cow<'a, str>>,
+    protocol: Option<Cow<'a, str>>,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -49,6 +51,8 @@ pub fn run(args: &Args) -> Result<()> {
             status: Some(request.status).filter(|&status| status > 0),
             agent: given(request.agent),
             response_time: request.response_seconds(),
+            referer: given(request.referer),
+            protocol: given(request.protocol),
         };
         Ok(writeln!(out, "{}", json(&parsed))?)
     })?;

@@ -7,6 +7,8 @@ use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, anyhow};
+use botbuster_core::Selector;
+use botbuster_core::detector::{Rule, When};
 
 use super::Enforcer;
 use crate::render::block_list::ListFormat;
@@ -33,7 +35,10 @@ impl Contents {
         Ok(match self {
             Self::Bans(..) => Version::Bans { serial: store.last_serial()?, clock: store.clock_version()? },
             Self::RateLimits(_) => {
-                Version::Holds(store.suspects_version()?, store.rules()?.iter().map(|rule| rule.id).collect())
+                // A rule that is left out may be renewed with other networks, and that is worth no reload.
+                let applied = |rule: &Rule| (rule.id, (rule.when == When::Always).then(|| rule.selector()));
+                let rules = store.rules()?.iter().map(applied).collect();
+                Version::Holds { suspects: store.suspects_version()?, rules, allowlist: store.allowlist()? }
             }
         })
     }
@@ -50,7 +55,7 @@ impl Contents {
 #[derive(PartialEq)]
 enum Version {
     Bans { serial: i64, clock: i64 },
-    Holds(SuspectsVersion, Vec<u32>),
+    Holds { suspects: SuspectsVersion, rules: Vec<(u32, Option<Selector>)>, allowlist: Vec<String> },
 }
 
 pub struct ListFile {

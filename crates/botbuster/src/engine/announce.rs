@@ -22,10 +22,14 @@ impl Announcer<'_> {
             return Ok(());
         }
         let announced = (incident.is_alarming() || known.announced.is_some()).then_some(incident.verdict);
+        // Scrapers that are no emergency are told of once, and under a name that need wake nobody.
+        let is_new_scraper = incident.is_no_emergency()
+            && self.store.incident(incident.id)?.is_none_or(|stored| stored.scrapers.is_empty());
         self.store.put_incident(incident, announced)?;
         let event = match announced {
             Some(_) if incident.ended => "verdict_ended",
             Some(_) if announced != known.announced => "verdict_changed",
+            None if is_new_scraper => "scraper_found",
             _ => return Ok(()),
         };
         self.say(event, words::announcement(incident), json::incident(incident))

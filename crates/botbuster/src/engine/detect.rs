@@ -17,13 +17,15 @@ use super::returns::Returns;
 use super::store_writer::Released;
 use crate::feed::{Input, Progress};
 use crate::health::Inputs;
-use crate::incident::{Botnet, Evidence, Incident, Series};
+use crate::incident::{Botnet, Evidence, Incident, IncidentExt, Series};
 use crate::policy;
 use crate::state::Service;
 use crate::text::now;
 
 const TICK: Duration = Duration::from_millis(200);
 const REPORT_EVERY: Duration = Duration::from_secs(1);
+/// The accounts take some milliseconds to draw up.
+const ACCOUNTS_EVERY: Duration = Duration::from_secs(5);
 /// The log counts as silent after this long.
 const SILENCE: Duration = Duration::from_secs(1);
 /// Checkpoints are spaced so as to write about this many bytes a second, within these bounds.
@@ -50,6 +52,7 @@ pub struct Engine {
     progress: Option<Progress>,
     unsaved: bool,
     next_checkpoint: Instant,
+    next_accounts: Instant,
     incidents: Reported,
     botnets: Reported,
     wants_events: bool,
@@ -101,6 +104,7 @@ impl Engine {
             progress: None,
             unsaved: false,
             next_checkpoint: Instant::now(),
+            next_accounts: Instant::now(),
             incidents: Reported::default(),
             botnets: Reported::default(),
             wants_events,
@@ -235,7 +239,7 @@ impl Engine {
         }
     }
 
-    /// Sends the incidents and botnets that may have changed. Returns the present incident.
+    /// Sends the incidents and botnets that may have changed. Returns the gravest present incident.
     fn pass_news(&mut self) -> Option<Incident> {
         let (incidents, botnets) = (self.detector.incidents(), self.detector.botnets());
         let changed: Vec<Incident> =
@@ -249,7 +253,7 @@ impl Engine {
             (self.unsaved, self.next_checkpoint) = (true, Instant::now());
             self.dormant.retain(|_, ban| self.botnets.open.contains(&ban.botnet));
         }
-        let present = changed.iter().find(|incident| !incident.ended).cloned();
+        let present = changed.iter().filter(|incident| !incident.ended).max_by_key(|one| one.gravity()).cloned();
         if !changed.is_empty() {
             self.send(Job::Incidents(changed));
         }
@@ -261,6 +265,10 @@ impl Engine {
 
     fn report(&mut self) {
         let incident = self.pass_news().map(Arc::new);
+        if Instant::now() >= self.next_accounts {
+            let accounts = Arc::new(self.detector.recent_accounts());
+            (self.service.status().accounts, self.next_accounts) = (accounts, Instant::now() + ACCOUNTS_EVERY);
+        }
         let (now, traffic) = (self.detector.now(), self.detector.traffic());
         let mut status = self.service.status();
         status.learning = traffic.buckets().next().zip(now).is_none_or(|((first, _), now)| now - first < LEARNING_S);

@@ -12,7 +12,7 @@ use botbuster_core::Client;
 use botbuster_core::detector::{Decision, Verdict};
 
 use super::job::Job;
-use super::numbers::{Numbers, renumber};
+use super::numbers::Numbers;
 use crate::incident::{Botnet, Incident};
 use crate::state::fleet::partition_of;
 use crate::state::{Service, Store};
@@ -31,14 +31,14 @@ pub struct Share {
     /// The latest news of each, by the detector's numbers, that has not been told.
     incidents: BTreeMap<u32, (Instant, Incident)>,
     botnets: BTreeMap<u32, (Instant, Botnet)>,
-    /// The detector's present incident.
-    present: Option<u32>,
+    /// The detector's present incidents.
+    present: Vec<u32>,
 }
 
 impl Share {
     pub fn new(partitions: u32) -> Self {
         let (held, numbers, withheld, incidents, botnets) = Default::default();
-        Self { partitions, held, leads: false, numbers, withheld, incidents, botnets, present: None }
+        Self { partitions, held, leads: false, numbers, withheld, incidents, botnets, present: Vec::new() }
     }
 
     /// The detector's number for the fleet's incident `id`.
@@ -65,7 +65,7 @@ impl Share {
         let now = Instant::now();
         match job {
             Some(Job::Incidents(incidents)) => {
-                self.present = incidents.iter().find(|one| !one.ended).map(|one| one.id);
+                self.present = incidents.iter().filter(|one| !one.ended).map(|one| one.id).collect();
                 self.incidents.extend(incidents.into_iter().map(|one| (one.id, (now, one))));
             }
             Some(Job::Botnets(botnets)) => self.botnets.extend(botnets.into_iter().map(|one| (one.id, (now, one)))),
@@ -100,9 +100,10 @@ impl Share {
     }
 
     /// The stored incident, ended, if it was left open by a worker that has gone. `now` is the log's.
-    pub fn abandoned(&self, present: Option<&Incident>, now: Option<i64>) -> Option<Incident> {
-        let is_stale = |incident: &&Incident| now.is_some_and(|now| now > incident.last_seen + STALE_S);
-        let mut abandoned = present.filter(|_| self.leads && self.present.is_none()).filter(is_stale)?.clone();
+    pub fn abandoned(&self, open: &Incident, now: Option<i64>) -> Option<Incident> {
+        let is_stale = now.is_some_and(|now| now > open.last_seen + STALE_S);
+        let is_seen = self.own_number(open.id).is_some_and(|own| self.present.contains(&own));
+        let mut abandoned = (self.leads && is_stale && !is_seen).then(|| open.clone())?;
         abandoned.ended = true;
         Some(abandoned)
     }
@@ -136,13 +137,18 @@ impl Share {
                         suspect.incident = number(suspect.incident, present);
                         !is_crowd || self.leads
                     }
-                    Decision::Rule(rule) => {
-                        renumber(rule, number(rule.incident, present));
+                    Decision::Rule(rule) | Decision::TraitRule(rule) => {
+                        rule.incident = number(rule.incident, present);
                         true
                     }
                     Decision::Incident(news) => self.numbers.get(news.id).map(|number| news.id = number.id).is_some(),
                     _ => true,
                 });
+                for decision in &mut own {
+                    if let Decision::Rule(rule) | Decision::TraitRule(rule) = decision {
+                        self.numbers.translate_rule(rule, store)?;
+                    }
+                }
                 (
                     Job::Holds { decisions: own, is_past },
                     (!others.is_empty()).then_some(Job::Holds { decisions: others, is_past }),

@@ -98,13 +98,13 @@ impl StoreWriter {
 
     /// A node shows the fleet's incident, whatever its own detector has seen.
     fn follow_fleet(&self, share: &Share) -> Result<()> {
-        let (present, now) = (self.store.present_incident()?, self.service.status().now);
-        if let Some(ended) = share.abandoned(present.as_ref(), now) {
+        let (open, now) = (self.store.open_incidents()?, self.service.status().now);
+        for ended in open.iter().filter_map(|incident| share.abandoned(incident, now)) {
             self.change(|| {
                 self.store.release(ended.id).and_then(|()| self.write(Job::Incidents(vec![ended.clone()])))
             })?;
         }
-        self.service.status().incident = present.map(Arc::new);
+        self.service.status().incident = open.into_iter().next().map(Arc::new);
         Ok(())
     }
 
@@ -177,7 +177,7 @@ impl StoreWriter {
                         unshared.extend((unshared.len() < MAX_UNSHARED).then_some(suspicion));
                     }
                 }
-                Decision::Rule(mut rule) => {
+                Decision::Rule(mut rule) | Decision::TraitRule(mut rule) => {
                     (rule.at, rule.until) = (since, lapse(rule.at, rule.until));
                     self.store.put_rule(&rule)?;
                 }

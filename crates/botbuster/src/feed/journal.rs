@@ -13,7 +13,7 @@ const POLL: Duration = Duration::from_millis(100);
 /// Past this many bytes, requests are dropped. That is several seconds of the fastest flood.
 const MAX_BYTES: usize = 64 << 20;
 /// What a request takes besides its text.
-const ENTRY_BYTES: usize = 80;
+const ENTRY_BYTES: usize = 96;
 /// A loss stays a problem for this long.
 const LOSS_TIME: Duration = Duration::from_secs(30);
 
@@ -39,7 +39,8 @@ impl Journal {
         let pending = &mut *self.pending();
         pending.has_dropped |= pending.bytes >= MAX_BYTES;
         if !pending.has_dropped {
-            pending.bytes += ENTRY_BYTES + request.method.len() + request.target.len() + request.agent.len();
+            let texts = [request.method, request.target, request.host, request.agent, request.referer];
+            pending.bytes += ENTRY_BYTES + texts.map(<[u8]>::len).iter().sum::<usize>();
             pending.since.get_or_insert_with(Instant::now);
             pending.tally.untrusted_forwards += u64::from(is_untrusted_forward);
             pending.batch.push(request);

@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::Result;
 use async_nats::jetstream::{Context, kv};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use botbuster_core::detector::{Rule, Verdict};
+use botbuster_core::detector::{Rule, Verdict, When};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -42,6 +42,11 @@ enum Value {
     Crowd { incident: u32 },
     #[serde(rename = "rule/1")]
     Rule { rule: Rule },
+    /// A rule that is not plain. A node that knows only `rule/1` would hold too much by it, and cannot read this.
+    #[serde(rename = "rule/2")]
+    TraitRule { rule: Rule },
+    #[serde(rename = "adopted/1")]
+    Adopted { rule: u32 },
     #[serde(rename = "lifted/1")]
     Lifted { rule: u32 },
     /// Each is a client, its incident, and from when until when.
@@ -49,6 +54,12 @@ enum Value {
     Suspects { node: u64, suspects: Vec<(String, u32, i64, i64)> },
     #[serde(rename = "key/1")]
     GateKey { key: String },
+}
+
+impl From<Rule> for Value {
+    fn from(rule: Rule) -> Self {
+        if rule.is_plain() { Self::Rule { rule } } else { Self::TraitRule { rule } }
+    }
 }
 
 struct Sharer {
@@ -119,7 +130,11 @@ impl Sharer {
         values.extend(
             self.store.called_a_crowd()?.map(|incident| (format!("crowd.{incident}"), Value::Crowd { incident })),
         );
-        values.extend(self.store.rules()?.into_iter().map(|rule| (format!("rule.{}", rule.id), Value::Rule { rule })));
+        // Both kinds have one key, so that a rule that changes its kind replaces itself.
+        values.extend(self.store.rules_as_given()?.into_iter().map(|rule| (format!("rule.{}", rule.id), rule.into())));
+        values.extend(
+            self.store.adopted_rules()?.into_iter().map(|rule| (format!("adopted.{rule}"), Value::Adopted { rule })),
+        );
         values.extend(
             self.store.lifted_rules()?.into_iter().map(|rule| (format!("lifted.{rule}"), Value::Lifted { rule })),
         );
@@ -182,12 +197,13 @@ impl Sharer {
             Value::Crowd { incident } if store.incident(incident)?.is_some_and(|known| !known.ended) => {
                 store.call_crowd(incident)?
             }
-            Value::Rule { rule } => {
-                let is_news = !store.rules()?.iter().any(|known| known.id == rule.id && known.until >= rule.until);
+            Value::Rule { rule } | Value::TraitRule { rule } => {
+                let is_news = store.rules_as_given()?.iter().all(|known| known.id != rule.id || renews(&rule, known));
                 if is_news && rule.until > now() && !self.is_let_go(rule.incident)? {
                     store.put_rule(&rule)?;
                 }
             }
+            Value::Adopted { rule } => store.note_adoption(rule)?,
             Value::Lifted { rule } => store.bar_rule(rule)?,
             Value::Suspects { node, suspects } if node != self.node => {
                 for some in suspects.chunk_by(|a, b| a.1 == b.1) {
@@ -218,7 +234,13 @@ impl Sharer {
     }
 }
 
-/// The same for the same news, whichever node tells it. A rule's news is how long it lasts.
+/// Whether `rule` is later news than `known`. One that changes when it holds may end sooner than it would have.
+fn renews(rule: &Rule, known: &Rule) -> bool {
+    let order = |rule: &Rule| (rule.at, rule.until, rule.when == When::Always);
+    if rule.when == known.when { rule.until > known.until } else { order(rule) > order(known) }
+}
+
+/// The same for the same news, whichever node tells it. A rule's news is how long it lasts, and when it holds.
 fn fingerprint(value: &Value) -> Result<u64> {
     Ok(match value {
         Value::Incident { incident, announced, .. } => {
@@ -230,9 +252,10 @@ fn fingerprint(value: &Value) -> Result<u64> {
                 incident.bans,
                 incident.suspects,
             );
-            xxh3_64(&serde_json::to_vec(&(state, &incident.botnets, incident.rules.len(), announced))?)
+            let counts = (incident.rules.len(), incident.trait_rules.len(), incident.scrapers.len());
+            xxh3_64(&serde_json::to_vec(&(state, &incident.botnets, counts, announced))?)
         }
-        Value::Rule { rule } => rule.until as u64,
+        Value::Rule { rule } | Value::TraitRule { rule } => xxh3_64(&serde_json::to_vec(&(rule.until, rule.when))?),
         _ => 0,
     })
 }
@@ -243,4 +266,13 @@ fn values_of_version_1_open() {
         include_str!("../../tests/fixtures/news-1.jsonl").lines().map(|line| serde_json::from_str(line).unwrap());
     let kinds: std::collections::HashSet<_> = values.map(|value: Value| std::mem::discriminant(&value)).collect();
     assert_eq!(kinds.len(), 6);
+}
+
+#[test]
+fn a_rule_of_version_2_opens_and_is_never_sent_as_version_1() {
+    let lines: Vec<&str> = include_str!("../../tests/fixtures/news-2.jsonl").lines().collect();
+    let Ok(Value::TraitRule { rule }) = serde_json::from_str(lines[0]) else { panic!("it is not a rule/2") };
+    assert_eq!((rule.when, rule.more.networks().len(), rule.selector().patterns().count()), (When::Strain, 2, 4));
+    assert_eq!(serde_json::to_string(&Value::from(rule)).unwrap(), lines[0]);
+    assert!(matches!(serde_json::from_str(lines[1]), Ok(Value::Adopted { rule: 3 })));
 }

@@ -209,16 +209,7 @@ mod tests {
                     continue;
                 };
                 let (mut batch, client) = (Batch::default(), Peer::Name("a"));
-                batch.push(&Request {
-                    micros: (NOON + time) * 1_000_000,
-                    client,
-                    method: b"",
-                    target: b"",
-                    host: b"",
-                    agent: b"",
-                    status: 0,
-                    response_micros: None,
-                });
+                batch.push(&Request::new((NOON + time) * 1_000_000, client, b"", b""));
                 sequencer.push(
                     (Head { shipper, number: second as u64 + 1, is_current, is_past: false }, batch),
                     (0, 0),

@@ -81,7 +81,7 @@ impl Shipper<'_> {
         self.service.status().waiting_since = round.first().and_then(|input| input.waiting_since);
         let Some(last) = round.last() else { return Ok(()) };
         let is_past = round.iter().all(|input| input.is_past);
-        let mut seal = |bodies: &mut BTreeMap<u32, Vec<u8>>, is_current| -> Result<()> {
+        let mut seal = |bodies: &mut BTreeMap<u32, wire::Body>, is_current| -> Result<()> {
             for (partition, body) in std::mem::take(bodies) {
                 let head = Head { shipper: outbox.shipper, number: outbox.next_number, is_current, is_past };
                 outbox.batches.push((partition, head.number, wire::seal(head, &body)?.into()));
@@ -100,7 +100,7 @@ impl Shipper<'_> {
                 self.service.regulars.note(&client, request.seconds());
                 let body = bodies.entry(partition_of(&client, self.fleet.partitions)).or_default();
                 wire::append(body, &request)?;
-                is_full = body.len() >= wire::FULL;
+                is_full = body.is_full();
             }
         }
         seal(&mut bodies, last.backlog_bytes == 0)?;

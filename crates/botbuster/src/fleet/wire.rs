@@ -1,17 +1,21 @@
 //! A batch of requests in a NATS message: one byte of version, then zstd over postcard.
+//!
+//! The requests' details follow in a skippable frame of zstd. A worker that knows nothing of them passes over it.
 
 use std::net::IpAddr;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use botbuster_logs::{Batch, Peer, Request};
 use serde::{Deserialize, Serialize};
 
 const VERSION: u8 = 1;
 /// A batch is closed at this size, well under the 1 MiB that NATS allows by default.
-pub const FULL: usize = 500_000;
+const FULL: usize = 500_000;
 const MAX_UNPACKED: usize = 4 << 20;
 const MAX_TARGET: usize = 8192;
 const MAX_TEXT: usize = 255;
+/// Opens the frame with version 1 of the details. zstd has 16 such numbers, so another version can take the next.
+const DETAILS_FRAME: [u8; 4] = 0x184D_2A50_u32.to_le_bytes();
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Head {
@@ -35,8 +39,31 @@ struct Line<'a> {
     texts: [&'a serde_bytes::Bytes; 4],
 }
 
+/// What a [`Line`] has no room for.
+#[derive(Default, Serialize, Deserialize)]
+struct Details<'a> {
+    response_micros: Option<u32>,
+    #[serde(with = "serde_bytes")]
+    referer: &'a [u8],
+    #[serde(with = "serde_bytes")]
+    protocol: &'a [u8],
+}
+
+/// A batch that is being filled.
+#[derive(Default)]
+pub struct Body {
+    lines: Vec<u8>,
+    details: Vec<u8>,
+}
+
+impl Body {
+    pub fn is_full(&self) -> bool {
+        self.lines.len() + self.details.len() >= FULL
+    }
+}
+
 /// Adds `request` to the body of a batch.
-pub fn append(body: &mut Vec<u8>, request: &Request<'_>) -> Result<()> {
+pub fn append(body: &mut Body, request: &Request<'_>) -> Result<()> {
     let (address, name) = match request.client {
         Peer::Address(address) => (Some(address), ""),
         Peer::Name(name) => (None, name),
@@ -44,29 +71,44 @@ pub fn append(body: &mut Vec<u8>, request: &Request<'_>) -> Result<()> {
     let texts =
         [(request.method, MAX_TEXT), (request.target, MAX_TARGET), (request.host, MAX_TEXT), (request.agent, MAX_TEXT)];
     let texts = texts.map(|(text, most)| serde_bytes::Bytes::new(&text[..text.len().min(most)]));
-    postcard::to_io(&Line { micros: request.micros, address, name, status: request.status, texts }, body)?;
+    postcard::to_io(&Line { micros: request.micros, address, name, status: request.status, texts }, &mut body.lines)?;
+    let [referer, protocol] = [request.referer, request.protocol].map(|text| &text[..text.len().min(MAX_TEXT)]);
+    postcard::to_io(&Details { response_micros: request.response_micros, referer, protocol }, &mut body.details)?;
     Ok(())
 }
 
-pub fn seal(head: Head, body: &[u8]) -> Result<Vec<u8>> {
-    Ok([vec![VERSION], zstd::bulk::compress(&[&postcard::to_stdvec(&head)?, body].concat(), 1)?].concat())
+pub fn seal(head: Head, body: &Body) -> Result<Vec<u8>> {
+    let lines = zstd::bulk::compress(&[&postcard::to_stdvec(&head)?[..], &body.lines].concat(), 1)?;
+    let details = zstd::bulk::compress(&body.details, 1)?;
+    Ok([&[VERSION][..], &lines, &DETAILS_FRAME, &u32::try_from(details.len())?.to_le_bytes(), &details].concat())
+}
+
+/// The details that follow the lines in `packed`. An older shipper sends none.
+fn details_in(packed: &[u8]) -> Result<Vec<u8>> {
+    let lines = zstd::zstd_safe::find_frame_compressed_size(packed).map_err(|_| anyhow!("it is damaged"))?;
+    let Some(frame) = packed[lines..].strip_prefix(&DETAILS_FRAME) else { return Ok(Vec::new()) };
+    Ok(zstd::bulk::decompress(frame.get(size_of::<u32>()..).context("it is cut short")?, MAX_UNPACKED)?)
 }
 
 pub fn open(message: &[u8]) -> Result<(Head, Batch)> {
-    let bytes = match message.split_first() {
-        Some((&VERSION, packed)) => zstd::bulk::decompress(packed, MAX_UNPACKED)?,
+    let (bytes, details) = match message.split_first() {
+        Some((&VERSION, packed)) => (zstd::bulk::decompress(packed, MAX_UNPACKED)?, details_in(packed)?),
         other => bail!(
             "it has version {}: upgrade the workers before the shippers",
             other.map_or(0, |(version, _)| *version)
         ),
     };
     let ((head, mut rest), mut batch) = (postcard::take_from_bytes(&bytes)?, Batch::default());
+    let mut details = &details[..];
     while !rest.is_empty() {
         let (Line { micros, address, name, status, texts }, after) = postcard::take_from_bytes(rest)?;
         let ([method, target, host, agent], client) =
             (texts.map(|text| &**text), address.map_or(Peer::Name(name), Peer::Address));
-        batch.push(&Request { micros, client, method, target, host, agent, status, response_micros: None });
-        rest = after;
+        let (Details { response_micros, referer, protocol }, later_details) =
+            if details.is_empty() { Default::default() } else { postcard::take_from_bytes(details)? };
+        let request = Request::new(micros, client, method, target);
+        batch.push(&Request { host, agent, status, response_micros, referer, protocol, ..request });
+        (rest, details) = (after, later_details);
     }
     Ok((head, batch))
 }
@@ -75,22 +117,31 @@ pub fn open(message: &[u8]) -> Result<(Head, Batch)> {
 mod tests {
     use super::*;
 
+    const LINES: &[u8] = b"\x07\x09\x01\x00\x80\x89\x7a\x01\x00\xcb\x00\x71\x07\x00\xc8\x01\x03GET\x02/a\x00\x01A";
+    const DETAILS: &[u8] = b"\x01\x05\x01R\x08HTTP/2.0";
+    const HEAD: Head = Head { shipper: 7, number: 9, is_current: true, is_past: false };
+
+    fn request() -> Request<'static> {
+        let client = Peer::Address([203, 0, 113, 7].into());
+        Request { agent: b"A", status: 200, ..Request::new(1_000_000, client, b"GET", b"/a") }
+    }
+
     /// A stream may still hold these after an upgrade.
     #[test]
     fn a_batch_of_version_1_opens() {
-        let unpacked = b"\x07\x09\x01\x00\x80\x89\x7a\x01\x00\xcb\x00\x71\x07\x00\xc8\x01\x03GET\x02/a\x00\x01A";
-        let (head, batch) = open(&[vec![1], zstd::bulk::compress(unpacked, 1).unwrap()].concat()).unwrap();
-        let client = Peer::Address([203, 0, 113, 7].into());
-        let request = Request {
-            micros: 1_000_000,
-            client,
-            method: b"GET",
-            target: b"/a",
-            host: b"",
-            agent: b"A",
-            status: 200,
-            response_micros: None,
-        };
-        assert_eq!((head, batch.get(0)), (Head { shipper: 7, number: 9, is_current: true, is_past: false }, request));
+        let (head, batch) = open(&[vec![1], zstd::bulk::compress(LINES, 1).unwrap()].concat()).unwrap();
+        assert_eq!((head, batch.get(0)), (HEAD, request()));
+    }
+
+    #[test]
+    fn details_of_version_1_arrive_and_an_older_worker_passes_over_them() {
+        let detailed = Request { response_micros: Some(5), referer: b"R", protocol: b"HTTP/2.0", ..request() };
+        let mut body = Body::default();
+        append(&mut body, &detailed).unwrap();
+        let message = seal(HEAD, &body).unwrap();
+        assert_eq!(details_in(&message[1..]).unwrap(), DETAILS);
+        assert_eq!(open(&message).unwrap().1.get(0), detailed);
+        // This is all that an older worker does to unpack it.
+        assert_eq!(zstd::bulk::decompress(&message[1..], MAX_UNPACKED).unwrap(), LINES);
     }
 }

@@ -15,6 +15,7 @@ use super::lists::{Favour, Held, Hold, Lists};
 use super::pass::{Signer, Ticket};
 use super::passes::{Passes, Use};
 use super::readers::Readers;
+use super::rules::Force;
 use super::visit::Visit;
 use crate::policy::claims_to_be_search_engine;
 use crate::policy::holds::HEADROOM;
@@ -171,7 +172,8 @@ impl Memory {
             _ => {}
         }
         if visit.is_among(&settings.open_paths) {
-            if is_banned || (held.is_some() && *governing == Governing::No) {
+            let has_budget = held.is_some_and(|held| held.force != Force::UnderStrain) && *governing == Governing::No;
+            if is_banned || has_budget {
                 self.spend(Share::OpenPaths, 1.0, Limit::shared(OPEN_RATE), known)?;
             }
             return without_pass(if is_banned { Standing::Suspect } else { Standing::OpenPath });
@@ -202,22 +204,28 @@ impl Memory {
         known: &Known<'_>,
     ) -> Result<Standing, Answer> {
         let (situation, is_governed) = (known.lists.situation, known.governing != Governing::No);
-        // A doubt harms nobody while the application has room.
-        let must_pass = !is_governed || held.by_hand_since.is_some() || situation.is_attack;
+        let must_pass = match held.force {
+            Force::UnderStrain => return Ok(Standing::Matched),
+            // A doubt harms nobody while the application has room.
+            Force::Verdict => !is_governed || situation.is_attack,
+            Force::Adopted | Force::ByHand(_) => true,
+        };
         if must_pass && !has_pass && visit.can_be_challenged() {
             return Err(Answer::Challenge);
         }
-        if held.by_hand_since.is_some() {
-            // The operator's budget holds under a governor too. Whoever is within it is as good as anyone.
-            return if has_pass { Ok(()) } else { self.spend_unchallenged(visit, held, known) }
-                .map(|()| Standing::Ordinary);
+        // The operator's budget holds under a governor too.
+        match (held.force, has_pass) {
+            (Force::Verdict, _) if is_governed => {}
+            (Force::Verdict, true) => self.spend_newcomer(visit, held, known)?,
+            (_, true) => {}
+            (_, false) => self.spend_unchallenged(visit, held, known)?,
         }
-        match (is_governed, has_pass) {
-            (true, _) => {}
-            (false, true) => self.spend_newcomer(visit, held, known)?,
-            (false, false) => self.spend_unchallenged(visit, held, known)?,
-        }
-        Ok(if held.hold == Hold::Suspects { Standing::Suspect } else { Standing::Matched })
+        Ok(match (held.force, held.hold) {
+            // Whoever is within the budget of the operator's own rule is as good as anyone.
+            (Force::ByHand(_), _) => Standing::Ordinary,
+            (_, Hold::Suspects) => Standing::Suspect,
+            (_, Hold::Rule(_)) => Standing::Matched,
+        })
     }
 
     /// Charges one that has passed, unless it came before the incident.
@@ -233,7 +241,12 @@ impl Memory {
 
     /// Charges what cannot take a challenge. A rule leaves each earlier visitor a share of its own.
     fn spend_unchallenged(&mut self, visit: &Visit<'_>, held: Held, known: &Known<'_>) -> Result<(), Answer> {
-        let since = known.lists.situation.onset.or(held.by_hand_since);
+        let since = match held.force {
+            Force::ByHand(added) => known.lists.situation.onset.or(Some(added)),
+            // A lasting scraper came earlier too.
+            Force::Adopted => None,
+            _ => known.lists.situation.onset,
+        };
         let are_regulars = known.regulars.came_before(&visit.client, since)
             || since.is_some_and(|since| self.readers.came_by(&visit.client, since));
         if are_regulars && held.hold != Hold::Suspects && self.readers.spend(&visit.client, known.now) {

@@ -3,12 +3,10 @@
 use std::collections::BTreeSet;
 
 use ahash::AHashMap;
-use botbuster_core::detector::Rule;
-use botbuster_core::{Client, PatternError, Request, SelectorSet};
+use botbuster_core::Client;
 
-use super::target;
+use super::rules::{Force, Rules, spares};
 use super::visit::Visit;
-use crate::policy::holds::is_by_hand;
 use crate::policy::{Exemption, Exemptions};
 
 /// What a request is held for. Each has budgets of its own.
@@ -23,8 +21,7 @@ pub struct Held {
     pub hold: Hold,
     /// Requests a second that it would match in calm times.
     pub calm_rate: f64,
-    /// When the operator asked for it. Then no swarm is known, and a pass is enough.
-    pub by_hand_since: Option<i64>,
+    pub force: Force,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -115,49 +112,20 @@ impl Lists {
         }
     }
 
+    /// The firmest hold on `visit`. Among equals a rule goes before a suspicion, and an older rule before a newer.
     pub fn held(&self, visit: &Visit<'_>, now: i64) -> Option<Held> {
-        let is_suspect = || self.suspects.get(&visit.client).is_some_and(|&until| until > now);
-        let rule = self.rules.first_match(visit).filter(|rule| self.is_followed || rule.until > now).map(|rule| Held {
+        let is_spared = |rule| self.exemptions.exemption(&visit.client).is_some_and(|why| spares(rule, why));
+        let mut rules = self.rules.matching(visit);
+        rules.retain(|rule| (self.is_followed || rule.until > now) && !is_spared(rule));
+        let rule = rules.into_iter().min_by_key(|rule| (self.rules.force(rule), rule.id));
+        let by_rule = rule.map(|rule| Held {
             hold: Hold::Rule(rule.id),
             calm_rate: rule.calm_rate,
-            by_hand_since: is_by_hand(rule).then_some(rule.at),
+            force: self.rules.force(rule),
         });
-        rule.or_else(|| {
-            is_suspect().then_some(Held {
-                hold: Hold::Suspects,
-                calm_rate: self.situation.suspects_calm_rate,
-                by_hand_since: None,
-            })
-        })
-    }
-}
-
-#[derive(Default)]
-pub struct Rules {
-    pub all: Vec<Rule>,
-    selectors: SelectorSet,
-}
-
-impl Rules {
-    pub fn new(all: Vec<Rule>) -> Result<Self, PatternError> {
-        Ok(Self { selectors: SelectorSet::new(&all.iter().map(Rule::selector).collect::<Vec<_>>())?, all })
-    }
-
-    /// A rule may spell its target as it was sent, as it is routed, or as a browser escapes that.
-    fn first_match(&self, visit: &Visit<'_>) -> Option<&Rule> {
-        if self.all.is_empty() {
-            return None;
-        }
-        let escaped = target::escaped(&visit.routed);
-        let mut spellings = vec![&visit.target[..], &visit.routed, escaped.as_bytes()];
-        spellings.dedup();
-        let matches = |target| {
-            let mut request = Request::new(0, visit.client.clone(), visit.method, target);
-            request.agent = visit.agent;
-            self.selectors.matches(&request)
-        };
-        // The operator's rules come last, and go first: they hold whatever the application's state.
-        let places = spellings.into_iter().flat_map(matches);
-        places.min_by_key(|&place| (!is_by_hand(&self.all[place]), place)).map(|place| &self.all[place])
+        let is_suspect = self.suspects.get(&visit.client).is_some_and(|&until| until > now);
+        let as_suspect =
+            Held { hold: Hold::Suspects, calm_rate: self.situation.suspects_calm_rate, force: Force::Verdict };
+        by_rule.into_iter().chain(is_suspect.then_some(as_suspect)).min_by_key(|held| held.force)
     }
 }

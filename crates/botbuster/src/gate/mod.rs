@@ -14,6 +14,7 @@ mod page;
 mod pass;
 mod passes;
 mod readers;
+mod rules;
 mod sync;
 mod target;
 mod visit;
@@ -36,7 +37,7 @@ pub use page::ANSWER_HEADER;
 use pass::Signer;
 pub use pass::{DEFAULT_DIFFICULTY, DIFFICULTIES};
 pub use target::routed;
-pub use visit::{CONTINUE_PARAMETER, Visit, forwarded_client, last_value};
+pub use visit::{CONTINUE_PARAMETER, Visit, as_logged, bare_host, forwarded_client, last_value};
 pub use words::Words;
 
 pub struct Settings {

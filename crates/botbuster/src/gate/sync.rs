@@ -9,10 +9,11 @@ use anyhow::{Context, Result};
 use botbuster_core::detector::{Conduct, Verdict};
 use tracing::info;
 
-use super::lists::{Ban, Cause, Lists, Rules, Settled, Situation};
+use super::lists::{Ban, Cause, Lists, Settled, Situation};
 use super::pass::Signer;
+use super::rules::Rules;
 use super::{Gate, seconds};
-use crate::incident::Incident;
+use crate::incident::{Incident, IncidentExt};
 use crate::state::{BOTNET_REASON, Entry, GATE_KEY, SEARCH_ENGINE_REASON, Service, State, Store, SuspectsVersion};
 use crate::text::now;
 
@@ -160,9 +161,10 @@ impl Sync {
     }
 
     fn copy_rules(&self) -> Result<()> {
-        let rules = self.store.rules()?;
-        if rules != self.gate.shared().lists.rules.all {
-            let rules = Rules::new(rules)?;
+        let (rules, adopted) = (self.store.rules_as_given()?, self.store.adopted_rules()?);
+        let is_copied = |copy: &Rules| copy.all == rules && copy.adopted == adopted;
+        if !is_copied(&self.gate.shared().lists.rules) {
+            let rules = Rules::new(rules, adopted)?;
             let mut shared = self.gate.shared();
             shared.memory.keep_budgets(|id| rules.all.iter().any(|rule| rule.id == id));
             shared.lists.rules = rules;
@@ -172,7 +174,9 @@ impl Sync {
 
     /// Trades news with the rest of `watch`.
     fn publish(&mut self) {
-        let situation = self.service.status().incident.as_deref().map(situation).unwrap_or_default();
+        // A lasting scraper may have begun weeks ago, and its onset would make newcomers of all visitors.
+        let incident = self.service.status().incident.clone().filter(|incident| !incident.is_no_emergency());
+        let situation = incident.as_deref().map(situation).unwrap_or_default();
         let mut shared = self.gate.shared();
         if std::mem::replace(&mut shared.lists.situation, situation).in_doubt != situation.in_doubt {
             shared.memory.challenged.clients = 0;

@@ -30,6 +30,10 @@ pub struct Visit<'a> {
     pub target: Cow<'a, [u8]>,
     pub routed: Cow<'a, [u8]>,
     pub agent: &'a [u8],
+    pub referer: &'a [u8],
+    /// These two are `None` if the web server does not tell them.
+    pub host: Option<Cow<'a, [u8]>>,
+    pub protocol: Option<&'a [u8]>,
     /// A browser is opening a page, and so can show a challenge.
     pub is_page: bool,
     /// The browser says that a person opens it in a tab, and was not sent by another site. A challenge will be seen.
@@ -43,6 +47,19 @@ pub struct Visit<'a> {
 /// The last value of a header, since a proxy adds its own after the client's.
 pub fn last_value(headers: &HeaderMap, name: impl AsHeaderName) -> &[u8] {
     headers.get_all(name).iter().next_back().map_or(b"", HeaderValue::as_bytes)
+}
+
+/// A log cannot tell a header of one dash from none, so no rule can.
+pub fn as_logged(value: &[u8]) -> &[u8] {
+    if value == b"-" { b"" } else { value }
+}
+
+/// `host` as servers route it: in lower case, with no port and no final dot.
+pub fn bare_host(host: &[u8]) -> Cow<'_, [u8]> {
+    let colon = host.iter().rposition(|&byte| byte == b':').filter(|_| !host.ends_with(b"]"));
+    let name = &host[..colon.unwrap_or(host.len())];
+    let name = name.strip_suffix(b".").unwrap_or(name);
+    if name.iter().any(u8::is_ascii_uppercase) { name.to_ascii_lowercase().into() } else { name.into() }
 }
 
 /// The rightmost address in X-Forwarded-For that is not a trusted proxy's. A client can write those before it.
@@ -79,6 +96,9 @@ impl<'a> Visit<'a> {
             target,
             routed,
             agent: last_value(headers, header::USER_AGENT),
+            referer: last_value(headers, header::REFERER),
+            host: None,
+            protocol: None,
             is_page,
             is_surely_seen: is_page && site != b"cross-site" && is_in_a_tab(),
             is_same_site: matches!(site, b"same-origin" | b"same-site"),

@@ -126,16 +126,7 @@ mod tests {
         let mut senders = Senders::default();
         for [client, target, agent] in (0..100).map(line) {
             let (target, agent) = (target.as_bytes(), agent.as_bytes());
-            let request = Request {
-                micros: 0,
-                client: Peer::Name(""),
-                method: b"GET",
-                target,
-                host: b"",
-                agent,
-                status: 200,
-                response_micros: None,
-            };
+            let request = Request { agent, status: 200, ..Request::new(0, Peer::Name(""), b"GET", target) };
             senders.note(client.as_str().into(), &request);
         }
         senders.proxies(&Exemptions::new(&ExemptRanges::default()), may_be_bots).len()

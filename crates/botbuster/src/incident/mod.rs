@@ -6,7 +6,7 @@ mod evidence;
 mod series;
 mod strain;
 
-use botbuster_core::detector::{Finding, Verdict};
+use botbuster_core::detector::{Finding, Verdict, When};
 
 pub use botbuster_core::detector::{Botnet, Cohort, Incident};
 pub use evidence::{Evidence, WeighedRequest};
@@ -25,11 +25,17 @@ pub trait IncidentExt {
     /// Whether it is worth waking someone for.
     fn is_alarming(&self) -> bool;
 
+    /// Whether it is of scrapers alone, which came with no surge.
+    fn is_scraping(&self) -> bool;
+
+    /// Whether it is of scrapers that are at most served last.
+    fn is_no_emergency(&self) -> bool;
+
     /// Whether throwaway addresses send a part of it.
     fn is_swarm(&self) -> bool;
 
     /// Sorts the gravest last, and among equals the present one, then one with an answer, then the heaviest.
-    fn gravity(&self) -> (Verdict, bool, bool, u64);
+    fn gravity(&self) -> (bool, Verdict, bool, bool, u64);
 }
 
 impl IncidentExt for Incident {
@@ -38,7 +44,7 @@ impl IncidentExt for Incident {
     }
 
     fn has_answer(&self) -> bool {
-        self.bans > 0 || self.suspects > 0 || !self.rules.is_empty()
+        self.bans > 0 || self.suspects > 0 || self.all_rules().next().is_some()
     }
 
     fn is_undecided(&self) -> bool {
@@ -48,7 +54,15 @@ impl IncidentExt for Incident {
     }
 
     fn is_alarming(&self) -> bool {
-        self.verdict > Verdict::Crowd && !self.is_undecided()
+        self.verdict > Verdict::Crowd && !self.is_undecided() && !self.is_no_emergency()
+    }
+
+    fn is_scraping(&self) -> bool {
+        self.verdict > Verdict::Crowd && self.cohorts.is_empty() && !self.scrapers.is_empty()
+    }
+
+    fn is_no_emergency(&self) -> bool {
+        self.is_scraping() && self.bans + self.suspects == 0 && self.all_rules().all(|rule| rule.when == When::Strain)
     }
 
     fn is_swarm(&self) -> bool {
@@ -57,8 +71,9 @@ impl IncidentExt for Incident {
             .any(|cohort| cohort.verdict > Verdict::Crowd && cohort.findings.contains(&Finding::ComeOnce))
     }
 
-    fn gravity(&self) -> (Verdict, bool, bool, u64) {
-        (self.verdict, !self.ended, self.has_answer(), self.requests)
+    fn gravity(&self) -> (bool, Verdict, bool, bool, u64) {
+        let may_be_urgent = self.verdict > Verdict::Crowd && !self.is_no_emergency();
+        (may_be_urgent, self.verdict, !self.ended, self.has_answer(), self.requests)
     }
 }
 

@@ -5,7 +5,9 @@ mod client;
 mod exemptions;
 pub mod holds;
 pub mod networks;
+mod owners;
 
 pub use claim::claims_to_be_search_engine;
 pub use client::{IPV6_PREFIX, banned_client, client, for_detector, is_bannable, network};
 pub use exemptions::{ExemptRanges, Exemption, Exemptions};
+pub use owners::Owners;

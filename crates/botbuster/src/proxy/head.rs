@@ -83,6 +83,11 @@ impl Destination {
     }
 }
 
+/// As a log gives it. The proxy speaks no others.
+pub fn protocol(version: Version) -> &'static [u8] {
+    if version == Version::HTTP_10 { b"HTTP/1.0" } else { b"HTTP/1.1" }
+}
+
 /// The head as the application gets it. Its framing is set again when its body is.
 pub fn for_application(mut head: Parts, destination: Destination, sender: &Sender) -> Parts {
     // Any other protocol, such as h2c, would carry requests past the governor. Such a request is served as HTTP/1.1.

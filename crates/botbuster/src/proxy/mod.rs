@@ -22,7 +22,7 @@ use hyper::{Request, Response};
 
 use crate::admission::Governors;
 use crate::feed::Journal;
-use crate::gate::{Gate, Visit};
+use crate::gate::{Gate, Visit, bare_host};
 use crate::serve::{Handler, Peer};
 use access_log::AccessLog;
 use exchange::Exchange;
@@ -30,7 +30,7 @@ use failure::Failure;
 use head::{Destination, Sender};
 pub use pool::Upstream;
 use record::Record;
-pub use routing::{Routing, Site};
+pub use routing::{Routing, Site, have_several_hosts};
 use upload::Upload;
 
 /// The most that a request's or an answer's head may take. nginx takes half of it.
@@ -81,7 +81,7 @@ impl Handler for Proxy {
         let ((head, body), settings, routing) = (request.into_parts(), self.gate.settings(), self.routing());
         let sender = Sender::of(&peer, &head.headers, &settings.trusted_proxies);
         let destination = Destination::of(&head);
-        let record = Record::new(self.journal.clone(), &self.access_log, &head, &sender, destination.as_ref().ok());
+        let mut record = Record::new(self.journal.clone(), &self.access_log, &head, &sender, destination.as_ref().ok());
         let destination = match destination {
             Ok(destination) => destination,
             Err(failure) => return record.answered(failure.response()),
@@ -89,12 +89,17 @@ impl Handler for Proxy {
         let Some(application) = routing.application(destination.host_name()) else {
             return record.answered(Failure::UnknownHost.response());
         };
+        let host = bare_host(destination.host_name().as_bytes());
+        if routing.has_several_hosts {
+            record.host = host.to_vec();
+        }
         let upload = match Upload::begin(body, &head.headers, &peer.activity).await {
             Ok(upload) => upload,
             Err(failure) => return record.answered(failure.response()),
         };
         let (method, target) = (head.method.as_str().as_bytes(), destination.target.as_str().as_bytes());
-        let visit = Visit::new(sender.client, settings.ipv6_prefix, method, target, &head.headers);
+        let mut visit = Visit::new(sender.client, settings.ipv6_prefix, method, target, &head.headers);
+        (visit.host, visit.protocol) = (Some(host), Some(head::protocol(head.version)));
         let judged = match routing.is_observing {
             true => Ok(self.gate.observe(&visit, application.governor.as_ref())),
             false => self.gate.judge(&visit, application.governor.as_ref(), f64::INFINITY).await,

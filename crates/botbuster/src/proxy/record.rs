@@ -13,8 +13,9 @@ use hyper::{Method, Response, Uri, Version};
 use jiff::Timestamp;
 
 use super::access_log::AccessLog;
-use super::head::{Destination, Sender};
+use super::head::{Destination, Sender, protocol};
 use crate::feed::Journal;
+use crate::gate::as_logged;
 
 /// It is written when it is dropped, so a request whose client has left is noted too.
 pub struct Record {
@@ -25,6 +26,10 @@ pub struct Record {
     method: Method,
     target: Uri,
     agent: Option<HeaderValue>,
+    referer: Option<HeaderValue>,
+    version: Version,
+    /// For the detector. It stays empty where the proxy serves one site, so that made-up hosts mean nothing.
+    pub host: Vec<u8>,
     pub status: u16,
     pub bytes: u64,
     pub application_time: Option<Duration>,
@@ -34,8 +39,6 @@ pub struct Record {
 struct ForLog {
     log: Arc<AccessLog>,
     host: String,
-    version: Version,
-    referer: Option<HeaderValue>,
     began: Instant,
 }
 
@@ -53,8 +56,6 @@ impl Record {
         let for_log = log.is_on().then(|| ForLog {
             log: log.clone(),
             host: destination.map_or("", Destination::host_name).into(),
-            version: head.version,
-            referer: head.headers.get(header::REFERER).cloned(),
             began: Instant::now(),
         });
         Self {
@@ -65,6 +66,9 @@ impl Record {
             method: head.method.clone(),
             target: destination.map_or_else(|| head.uri.clone(), |destination| destination.target.clone().into()),
             agent: head.headers.get(header::USER_AGENT).cloned(),
+            referer: head.headers.get(header::REFERER).cloned(),
+            version: head.version,
+            host: Vec::new(),
             status: Self::HUNG_UP,
             bytes: 0,
             application_time: None,
@@ -78,12 +82,7 @@ impl Record {
     }
 
     /// Combined, with the host in front as in Apache's `vhost_combined`, and the times behind as nginx's manual labels them.
-    fn line(
-        &self,
-        ForLog { host, version, referer, began, .. }: &ForLog,
-        target: &[u8],
-        now: Timestamp,
-    ) -> std::io::Result<Vec<u8>> {
+    fn line(&self, ForLog { host, began, .. }: &ForLog, target: &[u8], now: Timestamp) -> std::io::Result<Vec<u8>> {
         let is_name = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
         // An address here could be taken for the client's.
         let is_plain = host.bytes().all(is_name) && host.bytes().any(|byte| byte.is_ascii_alphabetic());
@@ -91,8 +90,8 @@ impl Record {
         let mut line = Vec::new();
         write!(line, "{host}:80 {} - - [{time}] \"{} ", self.client, self.method)?;
         escape(&mut line, target)?;
-        write!(line, " {version:?}\" {} {}", self.status, self.bytes)?;
-        for value in [referer, &self.agent] {
+        write!(line, " {:?}\" {} {}", self.version, self.status, self.bytes)?;
+        for value in [&self.referer, &self.agent] {
             line.extend(b" \"");
             escape(&mut line, value.as_ref().map_or(b"-", HeaderValue::as_bytes))?;
             line.push(b'"');
@@ -123,9 +122,11 @@ impl Drop for Record {
             client: Peer::Address(self.client),
             method: self.method.as_str().as_bytes(),
             target,
-            // A host is the client's text, and made-up ones must not split a flood.
-            host: b"",
-            agent: self.agent.as_ref().map_or(b"", HeaderValue::as_bytes),
+            host: &self.host,
+            agent: as_logged(self.agent.as_ref().map_or(b"", HeaderValue::as_bytes)),
+            referer: as_logged(self.referer.as_ref().map_or(b"", HeaderValue::as_bytes)),
+            protocol: protocol(self.version),
+            log: b"",
             status: self.status,
             response_micros: self.application_time.map(|time| time.as_micros().try_into().unwrap_or(u32::MAX)),
         };

@@ -12,6 +12,12 @@ pub struct Site {
     pub upstream: Upstream,
 }
 
+/// Whether the operator has told hosts apart, by naming several, or some beside all others.
+pub fn have_several_hosts(sites: &[Site]) -> bool {
+    let has_several = |site: &Site| site.hosts.len() > 1 || site.hosts.iter().any(|host| host.starts_with('*'));
+    sites.len() > 1 || sites.iter().any(has_several)
+}
+
 pub struct Application {
     hosts: Vec<String>,
     pub pool: Arc<Pool>,
@@ -22,6 +28,7 @@ pub struct Application {
 pub struct Routing {
     applications: Vec<Application>,
     pub is_observing: bool,
+    pub has_several_hosts: bool,
 }
 
 impl Routing {
@@ -34,7 +41,8 @@ impl Routing {
             pool: Pool::start(upstream),
             governor: governors.map(|governors| governors.application(name)),
         };
-        Self { applications: sites.into_iter().zip(&names).map(application).collect(), is_observing }
+        let has_several_hosts = have_several_hosts(&sites);
+        Self { applications: sites.into_iter().zip(&names).map(application).collect(), is_observing, has_several_hosts }
     }
 
     /// The one that names `host` itself, or else the longest pattern for it, or else no host.

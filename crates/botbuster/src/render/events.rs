@@ -2,8 +2,8 @@
 
 use std::io::{self, Write};
 
-use botbuster_core::Client;
-use botbuster_core::detector::{Decision, Rule, Verdict};
+use botbuster_core::detector::{Decision, Rule, Verdict, When};
+use botbuster_core::{Client, Selector};
 use jiff::Timestamp;
 use serde::{Serialize, Serializer};
 
@@ -42,6 +42,13 @@ enum Event<'a> {
         #[serde(flatten)]
         rule: PublicRule<'a>,
     },
+    /// A script that knows only `rule` would hold too much by this.
+    #[serde(rename = "rule/2")]
+    TraitRule {
+        at: Timestamp,
+        #[serde(flatten)]
+        rule: PublicRule<'a>,
+    },
 }
 
 /// A rule as events and the API give it.
@@ -56,9 +63,15 @@ pub struct PublicRule<'a> {
     target: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     agent: Option<&'a str>,
+    #[serde(flatten)]
+    more: &'a Selector,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    when: Option<When>,
     coverage: f64,
     calm_share: f64,
     calm_rate: f64,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    words: &'a str,
 }
 
 impl<'a> From<&'a Rule> for PublicRule<'a> {
@@ -71,6 +84,9 @@ impl<'a> From<&'a Rule> for PublicRule<'a> {
             method: rule.method.as_deref(),
             target: rule.target.as_deref(),
             agent: rule.agent.as_deref(),
+            more: &rule.more,
+            when: Some(rule.when).filter(|&when| when != When::Always),
+            words: &rule.words,
             coverage: rounded(rule.coverage),
             calm_share: rounded(rule.calm_share),
             calm_rate: rounded(rule.calm_rate),
@@ -103,6 +119,7 @@ pub fn write(decision: &Decision, exemptions: &Exemptions, out: &mut impl Write)
             requests: suspect.requests,
         },
         Decision::Rule(rule) => Event::Rule { at: timestamp(rule.at), rule: rule.into() },
+        Decision::TraitRule(rule) => Event::TraitRule { at: timestamp(rule.at), rule: rule.into() },
         _ => return Ok(()),
     };
     event.write(out)

@@ -1,11 +1,12 @@
 //! Incidents and botnets as the API and the webhook give them. Scripts depend on these names.
 
+use botbuster_core::detector::{Accounts, Sender, Service};
 use botbuster_core::governor::BusyRoute;
 use serde_json::{Value, json};
 
 use super::events::PublicRule;
 use super::words;
-use crate::incident::{ApplicationStatus, Botnet, Cohort, Incident};
+use crate::incident::{ApplicationStatus, Botnet, Cohort, Incident, IncidentExt};
 use crate::text::timestamp;
 
 pub fn botnet(botnet: &Botnet) -> Value {
@@ -63,6 +64,9 @@ pub fn incident(incident: &Incident) -> Value {
         "bans": incident.bans,
         "suspects": incident.suspects,
         "rules": Vec::from_iter(incident.rules.iter().map(PublicRule::from)),
+        "trait_rules": Vec::from_iter(incident.trait_rules.iter().map(PublicRule::from)),
+        "scrapers": Value::from_iter(incident.scrapers.iter().map(sender)),
+        "alarming": incident.is_alarming(),
         "carriers": Vec::from_iter(incident.carriers.iter().map(ToString::to_string)),
     })
 }
@@ -76,5 +80,34 @@ fn cohort(cohort: &Cohort) -> Value {
         "requests": cohort.load.total(),
         "evidence": Value::from_iter(cohort.findings.iter().map(|&finding| words::Evidence::from(finding).to_string())),
         "targets": Value::from_iter(targets),
+    })
+}
+
+pub fn accounts(accounts: &Accounts) -> Value {
+    let service = |one: Service| json!({ "failed_share": one.failed_share, "median_seconds": one.median_seconds });
+    let trouble = accounts.trouble.map(|trouble| {
+        json!({
+            "since": timestamp(trouble.since),
+            "until": timestamp(trouble.until),
+            "ongoing": trouble.is_ongoing,
+            "worst": service(trouble.worst),
+        })
+    });
+    json!({
+        "has_times": accounts.has_times,
+        "senders": Value::from_iter(accounts.senders.iter().map(sender)),
+        "visitors": accounts.visitors.map(service),
+        "trouble": trouble,
+    })
+}
+
+fn sender(sender: &Sender) -> Value {
+    json!({
+        "words": sender.words,
+        "share": sender.share,
+        "requests": sender.requests,
+        "behaviour": sender.behaviour,
+        "evidence": Value::from_iter(sender.findings.iter().map(|&finding| words::Evidence::from(finding).to_string())),
+        "crawler": sender.crawler,
     })
 }

@@ -45,10 +45,14 @@ pub fn explain(store: &Store, name: &str) -> Result<Explanation> {
         return Ok(explanation.with_evidence(evidence, botnet.as_ref()));
     }
     for rule in store.rules()?.iter().filter(|_| !explanation.banned) {
-        explanation.details.push(format!(
-            "Like anyone's, its requests fall under a rule if they match {}.",
-            words::rule_patterns(rule)
-        ));
+        let holds_client = |range| network(range).zip(network(&client)).is_some_and(|(wide, own)| wide.contains(&own));
+        if rule.more.networks().is_empty() || rule.more.networks().iter().any(holds_client) {
+            let patterns = words::rule_patterns(rule);
+            explanation
+                .details
+                .push(format!("Like anyone's, its requests fall under a rule if they match {patterns}."));
+            explanation.details.extend(words::rule_remarks(rule));
+        }
     }
     let snapshot = store.bytes("detector")?.filter(|_| !explanation.banned);
     let Some(detector) = snapshot.map(|bytes| Detector::restore(&bytes, Settings::default())).transpose()? else {

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use botbuster_core::Client;
+use botbuster_core::detector::{Accounts, Trouble};
 use botbuster_logs::Tally;
 use tracing::{info, warn};
 
@@ -68,7 +69,9 @@ pub struct Status {
     pub botnets: u64,
     pub suspects: u64,
     pub rules: u64,
-    /// The present one.
+    /// Who has taken the server's time in the last few minutes.
+    pub accounts: Arc<Accounts>,
+    /// The gravest of the present ones.
     pub incident: Option<Arc<Incident>>,
     /// The latest incident that the operator or the gate has called a crowd.
     pub called_a_crowd: Option<u32>,
@@ -190,6 +193,11 @@ impl Status {
             }
             some => format!("enforcing bans through {some}"),
         }
+    }
+
+    /// The failing or slowness that the log shows now.
+    pub fn trouble(&self) -> Option<Trouble> {
+        self.accounts.trouble.filter(|trouble| trouble.is_ongoing)
     }
 
     pub fn lag_s(&self) -> f64 {

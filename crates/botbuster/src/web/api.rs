@@ -27,7 +27,7 @@ pub fn routes() -> Router<Arc<Site>> {
         .route("/incidents", get(botnets))
         .route("/suspects", get(suspects))
         .route("/suspects/{*client}", delete(lift_suspicion))
-        .route("/rules", get(rules).post(add_rule))
+        .route("/rules", get(plain_rules).post(add_rule))
         .route("/rules/{id}", delete(lift_rule))
         .route("/bans", get(bans).post(add))
         .route("/bans/{*client}", get(ban).delete(remove))
@@ -53,6 +53,7 @@ async fn status(State(site): Shared) -> Json<Value> {
         "verdict": status.incident.as_ref().map(|incident| incident.verdict),
         "incident": status.incident.as_ref().map(|incident| incident.id),
         "swarm": status.incident.as_ref().is_some_and(|incident| incident.is_swarm()),
+        "accounts": render::json::accounts(&status.accounts),
         "problems": status.problems(),
         "applications": Value::from_iter(status.applications.iter().map(crate::render::json::application)),
     }))
@@ -101,9 +102,20 @@ async fn suspects(State(site): Shared, Query(page): Query<Page>) -> Answer {
     Ok(Json(suspects.iter().map(Suspicion::public).collect()))
 }
 
-async fn rules(State(site): Shared) -> Answer {
+/// Scripts for version 1 know only a method, a target and an agent, and would hold too much by any other rule.
+async fn plain_rules(State(site): Shared) -> Answer {
+    let rules = site.with_store(|_, store| store.rules()).await?;
+    Ok(Json(rules.iter().filter(|rule| rule.is_plain()).map(|rule| json!(PublicRule::from(rule))).collect()))
+}
+
+pub async fn rules(State(site): Shared) -> Answer {
     let rules = site.with_store(|_, store| store.rules()).await?;
     Ok(Json(rules.iter().map(|rule| json!(PublicRule::from(rule))).collect()))
+}
+
+pub async fn adopt_rule(State(site): Shared, Path(id): Path<u32>) -> Answer {
+    site.with_store(move |_, store| store.change(|| store.adopt_rule(id))).await?;
+    Ok(Json(json!({})))
 }
 
 #[derive(Deserialize)]

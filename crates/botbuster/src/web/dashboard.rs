@@ -69,7 +69,7 @@ struct History {
 /// One line of the table of incidents.
 struct Row {
     id: u32,
-    verdict: Verdict,
+    kind: &'static str,
     onset: i64,
     /// How long it lasted, once it has ended.
     seconds: Option<i64>,
@@ -80,7 +80,7 @@ fn history(_: &Site, store: &Store) -> Result<History> {
     let incidents = store.incidents(INCIDENTS_SHOWN, CROWDS_SHOWN)?;
     let of_incident = |incident: &Incident| Row {
         id: incident.id,
-        verdict: incident.verdict,
+        kind: words::kind(incident),
         onset: incident.onset,
         seconds: incident.ended.then_some(incident.last_seen - incident.onset),
         answers: words::answers(incident),
@@ -89,7 +89,7 @@ fn history(_: &Site, store: &Store) -> Result<History> {
     let is_alone = |botnet: &&Botnet| incidents.iter().all(|incident| !incident.botnets.contains(&botnet.id));
     let of_botnet = |botnet: &Botnet| Row {
         id: botnet.id,
-        verdict: Verdict::Attack,
+        kind: words::verdict(Verdict::Attack),
         onset: botnet.onset,
         seconds: botnet.ended.then_some(botnet.last_seen - botnet.onset),
         answers: counted(botnet.clients, "ban"),

@@ -15,11 +15,12 @@ use axum::response::{IntoResponse, Response};
 use botbuster_core::governor::Outcome;
 
 use crate::admission::{Governors, finish};
-use crate::gate::{ANSWER_HEADER, Answer, Gate, Ledger, Visit, forwarded_client, last_value};
+use crate::gate::{ANSWER_HEADER, Answer, Gate, Ledger, Visit, bare_host, forwarded_client, last_value};
 use crate::serve::Peer;
 use crate::text::warn_once;
 
 const SITE_HEADER: &str = "x-botbuster-site";
+const PROTOCOL_HEADER: &str = "x-botbuster-protocol";
 /// The recipes that name no wait have this one, in milliseconds.
 const FIRST_RECIPES_WAIT_MS: u32 = 300;
 /// A request waits at the gate for this many milliseconds less, so that its answer is in time on a busy machine.
@@ -105,13 +106,14 @@ fn visit<'a>(gate: &Gate, request: &'a Parts, peer: &Peer) -> Option<Visit<'a>> 
             "the gate was asked from an address that is not in gate.proxies, so it judged that address itself".into(),
         );
     }
-    let forwarded = |name, otherwise: &'a [u8]| {
-        Some(last_value(headers, name)).filter(|value| is_server && !value.is_empty()).unwrap_or(otherwise)
-    };
+    let forwarded = |name| Some(last_value(headers, name)).filter(|value| is_server && !value.is_empty());
     let address = match is_server && headers.contains_key("x-forwarded-for") {
         true => forwarded_client(headers, |hop| settings.trusted_proxies.contains(hop))?,
         false => peer.ip(),
     };
-    let (method, target) = (forwarded("x-forwarded-method", b"GET"), forwarded("x-forwarded-uri", b"/"));
-    Some(Visit::new(address, settings.ipv6_prefix, method, target, headers))
+    let method = forwarded("x-forwarded-method").unwrap_or(b"GET");
+    let target = forwarded("x-forwarded-uri").unwrap_or(b"/");
+    let mut visit = Visit::new(address, settings.ipv6_prefix, method, target, headers);
+    (visit.host, visit.protocol) = (forwarded("x-forwarded-host").map(bare_host), forwarded(PROTOCOL_HEADER));
+    Some(visit)
 }

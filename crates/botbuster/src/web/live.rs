@@ -9,7 +9,7 @@ use botbuster_core::detector::Rule;
 use super::Site;
 use super::strain::ApplicationPart;
 use crate::incident::{Condition, Incident, IncidentExt};
-use crate::render::pages::{self, Chart, Facts, StoryPart};
+use crate::render::pages::{self, Chart, Facts, StoryPart, TakersPart};
 use crate::render::{rate_limit, words};
 use crate::state::fleet::FleetView;
 use crate::state::{GateCounts, Role, Status, Store};
@@ -17,6 +17,8 @@ use crate::text::{grouped, shell_word};
 
 /// Enough of each to cover the chart's half hour.
 const RECENT: u32 = 20;
+/// Present incidents that are told beside the gravest.
+const OTHER_STORIES: usize = 4;
 
 #[derive(Template)]
 #[template(path = "live.html")]
@@ -27,10 +29,11 @@ pub struct Live {
     meaning: Vec<String>,
     mode: String,
     problems: Vec<String>,
+    takers: Option<TakersPart>,
     applications: Vec<ApplicationPart>,
     facts: Facts,
     chart: Option<Chart>,
-    story: Option<StoryPart>,
+    stories: Vec<StoryPart>,
     gate: Option<Facts>,
     fleet: Option<FleetView>,
     limit_command: Option<String>,
@@ -61,18 +64,26 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         lines.extend(words::strain::headline(application).map(String::from));
         lines.push(words::strain::present(application));
     }
+    let trouble = status.trouble();
+    lines.extend(trouble.iter().flat_map(|one| [words::trouble_headline(one), words::trouble_at_worst(one)]));
+    let is_unwell = worst.is_some() || trouble.is_some();
+    let open = store.open_incidents()?;
+    let others = open.iter().filter(|other| present.is_none_or(|present| present.id != other.id));
+    let scrapers = open.iter().flat_map(|incident| &incident.scrapers);
     match present {
+        Some(incident) if is_unwell && incident.is_no_emergency() => lines.push(words::BESIDE_TROUBLE.into()),
         Some(incident) => lines.extend([words::headline(incident), words::meaning(incident).into()]),
-        None if worst.is_none() || status.botnets > 0 => lines.push(without_incident(&status).into()),
+        None if !is_unwell || status.botnets > 0 => lines.push(without_incident(&status).into()),
         None => {}
     }
     Ok(Live {
         is_alarming: present.is_some_and(Incident::is_alarming)
             || status.botnets > 0
             || !status.problems().is_empty()
-            || worst.is_some(),
+            || is_unwell,
         headline: lines.remove(0),
         meaning: lines,
+        takers: words::Takers::new(&status.accounts, scrapers).map(|takers| TakersPart { takers }),
         applications: status.applications.iter().map(ApplicationPart::from).collect(),
         mode: format!("botbuster is {}.{learning}", status.mode()),
         problems: status.problems(),
@@ -89,7 +100,7 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
             ],
         },
         chart: chart(&status, store)?,
-        story: present.map(StoryPart::from),
+        stories: present.into_iter().chain(others.take(OTHER_STORIES)).map(StoryPart::from).collect(),
         fleet: status.fleet.clone(),
         gate: status.gate.map(gate_facts),
         limit_command: (status.suspects > 0 || !rules.is_empty())

@@ -26,6 +26,9 @@ pub async fn health(State(site): Shared) -> impl IntoResponse {
     if !applications.is_empty() {
         answer["applications"] = applications.into();
     }
+    if let Some(trouble) = site.service.status().trouble() {
+        answer["trouble"] = words::trouble(&trouble).into();
+    }
     (code, Json(answer))
 }
 

@@ -14,6 +14,7 @@ mod gate;
 mod holds;
 #[cfg(not(feature = "full"))]
 mod left_out;
+mod owners;
 mod parse;
 #[cfg(feature = "full")]
 mod proxy;
@@ -28,6 +29,8 @@ mod stored;
 mod summary;
 #[cfg(feature = "full")]
 mod syslog;
+#[cfg(feature = "full")]
+mod trait_rules;
 #[cfg(feature = "full")]
 mod watch;
 #[cfg(feature = "full")]

@@ -152,3 +152,29 @@ fn a_refusal_shows_the_line_what_it_has_and_what_it_lacks() {
         assert_has(&run.stderr, part);
     }
 }
+
+#[test]
+fn the_referer_and_the_protocol_are_read_wherever_a_format_has_them() {
+    let (folder, time) = (Folder::new(), "02/Mar/2026:12:00:00 +0000");
+    let (iso, url) = ("2026-03-02T12:00:00Z", "https://a.test/");
+    let caddy = format!(r#""remote_ip":"192.0.2.1","proto":"HTTP/2.0","uri":"/","headers":{{"Referer":["{url}"]}}"#);
+    let cloudfront = "#Fields: date time c-ip cs-uri-stem cs(Referer) cs-protocol cs-protocol-version";
+    for (log, flags) in [
+        (format!(r#"192.0.2.1 - - [{time}] "GET / HTTP/2.0" 200 5 "{url}" "A""#), ""),
+        (format!(r#"a.test:80 192.0.2.1 - bob [{time}] "GET / HTTP/2.0" 200 5 "{url}" "A""#), ""),
+        (format!(r#"{{"ts":1772452800.5,"request":{{{caddy}}}}}"#), ""),
+        (format!("{cloudfront}\n2026-03-02\t12:00:00\t192.0.2.1\t/\t{url}\thttps\tHTTP/2.0"), ""),
+        (
+            format!("192.0.2.1|{iso}|/|HTTP/2.0|{url}"),
+            "--log-format '$remote_addr|$time_iso8601|$uri|$server_protocol|$http_referer'",
+        ),
+        (format!("192.0.2.1 [{time}] / HTTP/2.0 {url}"), "--log-format '%a %t %U %H %{Referer}i'"),
+        (format!(r#"{iso} | 192.0.2.1 | "GET / HTTP/2.0" | 200 | "{url}""#), ""),
+    ] {
+        for (referer, wanted) in [(url, Some(url)), ("-", None)] {
+            folder.write("a.log", log.replace(url, referer) + "\n");
+            let parsed = &json_lines(&folder.ok(&format!("botbuster parse a.log {flags}")))[0];
+            assert_eq!((parsed["referer"].as_str(), parsed["protocol"].as_str()), (wanted, Some("HTTP/2.0")), "{log}");
+        }
+    }
+}

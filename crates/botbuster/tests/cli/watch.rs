@@ -142,11 +142,13 @@ fn a_list_file_and_a_webhook_are_tried_until_they_work() {
 #[test]
 fn the_example_config_is_valid_and_mistakes_are_named() {
     let (folder, example) = (Folder::new(), include_str!("../../../../packaging/botbuster.toml"));
+    folder.write("GeoLite2-ASN.mmdb", crate::owners::database("autonomous_system_number"));
     let everything: Vec<&str> =
         example.lines().map(|line| if line.starts_with("# ") { "" } else { line.trim_start_matches('#') }).collect();
-    for (config, effect) in
-        [(example.into(), "only observe"), (everything.join("\r\n").replace("replace-", ""), "nftables")]
-    {
+    for (config, effect) in [
+        (example.into(), "only observe"),
+        (everything.join("\r\n").replace("replace-", "").replace("/var/lib/GeoIP/", ""), "nftables"),
+    ] {
         folder.write("c.toml", format!("\u{feff}{config}"));
         assert_has(&folder.ok("botbuster check-config c.toml"), effect);
     }

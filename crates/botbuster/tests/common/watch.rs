@@ -87,6 +87,18 @@ impl Folder {
         (proxy, messages.split_once(", for ").unwrap().0.rsplit_once(':').unwrap().1.parse().unwrap())
     }
 
+    /// Stores a rule in `state` as the detector would give or renew it, for an hour. `parts` has its other fields.
+    pub fn give_rule(&self, id: u32, parts: serde_json::Value) {
+        let now = jiff::Timestamp::now().as_second();
+        let mut rule = serde_json::json!({
+            "id": id, "incident": 1, "at": now, "until": now + 3600,
+            "coverage": 1.0, "calm_share": 0.0, "calm_requests": 1000, "calm_rate": 0.0,
+        });
+        rule.as_object_mut().unwrap().extend(parts.as_object().unwrap().clone());
+        let state = rusqlite::Connection::open(self.path("state/botbuster.db")).unwrap();
+        state.execute("REPLACE INTO rules VALUES (?, 1, ?, ?)", (id, now + 3600, rule.to_string())).unwrap();
+    }
+
     pub fn bans(&self) -> std::collections::BTreeSet<String> {
         self.bans_in("state")
     }

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use serde_json::json;
+
 use crate::common::floods::bot;
 use crate::common::watch::{Background, until};
 use crate::common::{Folder, lines};
@@ -62,13 +64,8 @@ fn a_stored_rule_needs_all_of_its_parts_and_each_rule_has_its_own_budget() {
     in_isolation(|| {
         let folder = Folder::new();
         folder.ok("botbuster bans --state state allow");
-        let state = rusqlite::Connection::open(folder.path("state/botbuster.db")).unwrap();
         for (id, target) in [(1, r"^/a\\t\.b\?(x|y)="), (2, "^/second")] {
-            let rule = serde_json::json!({
-                "id": id, "incident": 1, "at": 0, "until": 0, "method": "^GET$", "target": target, "agent": "-bot$",
-                "coverage": 1.0, "calm_share": 0.0, "calm_requests": 1000, "calm_rate": 0.0,
-            });
-            state.execute("INSERT INTO rules VALUES (?, 1, unixepoch() + 3600, ?)", (id, rule.to_string())).unwrap();
+            folder.give_rule(id, json!({ "method": "^GET$", "target": target, "agent": "-bot$" }));
         }
         let _haproxy = serve(&folder, "botbuster bans --state state");
         expect(&folder, "-A 'a, b-bot'", r"/a\t.b?y=", true);
@@ -76,6 +73,27 @@ fn a_stored_rule_needs_all_of_its_parts_and_each_rule_has_its_own_budget() {
         expect(&folder, "-A b-bot", r"/a\t-b?y=", false);
         expect(&folder, "-A browser", "/second", false);
         expect(&folder, "-A b-bot -X POST", "/second", false);
+    });
+}
+
+#[test]
+fn a_rule_goes_by_host_referer_protocol_and_networks() {
+    in_isolation(|| {
+        let folder = Folder::new();
+        folder.ok(&format!("botbuster bans --state state allow; ip address add {} dev lo nodad", bot(254)));
+        let networks: Vec<String> = (0..255).map(|n| format!("2001:db8:f:{:x}::/64", n + 1)).collect();
+        let networks = [&networks[..], &["198.51.96.0/21".into()]].concat();
+        let more = json!({ "host": r"^git\.test$", "referer": "^$", "protocol": r"^HTTP/1\.1$", "networks": networks });
+        folder.give_rule(1, json!({ "more": more }));
+        folder.give_rule(2, json!({ "more": { "referer": r"^https://spam\." } }));
+        folder.give_rule(3, json!({ "target": "^/product", "when": "strain" }));
+        let _haproxy = serve(&folder, "botbuster bans --state state");
+        let (from, host) = (format!("--interface {}", bot(254)), "-H 'Host: Git.test:80'");
+        expect(&folder, &format!("{from} {host}"), "/", true);
+        expect(&folder, "-e https://spam.test/", "/", true);
+        for flags in [host, &from, &format!("{from} {host} -e /"), &format!("{from} {host} --http1.0")] {
+            expect(&folder, flags, "/product/", false);
+        }
     });
 }
 

@@ -165,6 +165,7 @@ impl Config {
     /// Finds what the types cannot.
     pub fn check(&self) -> Result<()> {
         self.detection.exempt(&self.input.options()?)?;
+        self.detection.owners()?;
         self.listen.as_deref().filter(|&listen| listen != "off").map(socket).transpose()?;
         self.gate()?;
         self.proxy.iter().try_for_each(|proxy| proxy.check(self.web()?.map(|web| web.address)))?;

@@ -1,8 +1,7 @@
 //! Follows the suspicions and rules that touch one client.
 
-use botbuster_core::Client;
 use botbuster_core::detector::{Decision, Request, Rule, Suspect, Verdict};
-use regex::bytes::{Regex, RegexBuilder};
+use botbuster_core::{Client, SelectorSet};
 
 #[derive(Default)]
 pub struct Holds {
@@ -18,23 +17,16 @@ pub struct Holds {
 
 struct Matcher {
     rule: Rule,
-    /// For the method, target and agent.
-    patterns: [Regex; 3],
+    selector: SelectorSet,
 }
 
 impl Matcher {
     fn new(rule: &Rule) -> Option<Self> {
-        let compile =
-            |pattern: &Option<String>| RegexBuilder::new(pattern.as_deref().unwrap_or("")).unicode(false).build().ok();
-        Some(Self {
-            rule: rule.clone(),
-            patterns: [compile(&rule.method)?, compile(&rule.target)?, compile(&rule.agent)?],
-        })
+        Some(Self { rule: rule.clone(), selector: SelectorSet::new(&[rule.selector()]).ok()? })
     }
 
     fn matches(&self, request: &Request<'_>) -> bool {
-        let parts = [request.method, request.target, request.agent];
-        request.time <= self.rule.until && self.patterns.iter().zip(parts).all(|(pattern, part)| pattern.is_match(part))
+        request.time <= self.rule.until && !self.selector.matches(request).is_empty()
     }
 }
 
@@ -44,7 +36,7 @@ impl Holds {
             Decision::Suspect(suspect) if suspect.client == *client => {
                 (self.suspect, self.cleared_at) = (Some(suspect.clone()), None);
             }
-            Decision::Rule(rule) => {
+            Decision::Rule(rule) | Decision::TraitRule(rule) => {
                 self.in_force.retain(|earlier| earlier.rule.id != rule.id && earlier.rule.until >= rule.at);
                 self.in_force.extend(Matcher::new(rule));
             }

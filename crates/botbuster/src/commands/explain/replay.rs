@@ -127,6 +127,7 @@ impl Replay {
         if let Some(rule) = &self.holds.rule {
             let (matched, patterns) = (grouped(self.holds.matched), words::rule_patterns(rule));
             details.push(format!("A rule matched {matched} of them, as it would anyone's: {patterns}"));
+            details.extend(words::rule_remarks(rule));
         }
         match &self.involvement {
             Some(involvement) => {
@@ -168,6 +169,7 @@ pub fn explain(args: &Args) -> Result<(Explanation, Reading)> {
         looks: [0; 2],
         due: None,
     };
+    args.detection.give_owners(&mut replay.detector)?;
     let reading = input::read(&args.logs, &options, |request| {
         if period.contains(&request.seconds()) {
             replay.observe(policy::for_detector(&request, prefix));

@@ -1,10 +1,12 @@
 //! Who counts as one client, and who is never banned: the flags of every command that detects.
 
-use anyhow::{Result, ensure};
-use botbuster_core::detector::Settings;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use botbuster_core::detector::{Detector, Settings};
 use botbuster_logs::{Networks, Options};
 
-use crate::policy::{ExemptRanges, IPV6_PREFIX, networks};
+use crate::policy::{ExemptRanges, IPV6_PREFIX, Owners, networks};
 
 #[derive(Clone, Default, clap::Args, serde::Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -25,6 +27,9 @@ pub struct DetectorFlags {
     /// Track at most this many clients at once, at up to about 400 bytes each [default: 2000000]
     #[arg(long, value_name = "N")]
     max_clients: Option<u32>,
+    /// Name the networks that send the load, by this ASN database in MaxMind's format, such as GeoLite2-ASN.mmdb
+    #[arg(long, value_name = "FILE")]
+    pub asn_db: Option<PathBuf>,
 }
 
 impl DetectorFlags {
@@ -36,6 +41,7 @@ impl DetectorFlags {
             ban_suspects: self.ban_suspects || other.ban_suspects,
             ipv6_prefix: self.ipv6_prefix.or(other.ipv6_prefix),
             max_clients: self.max_clients.or(other.max_clients),
+            asn_db: self.asn_db.or(other.asn_db),
         }
     }
 
@@ -50,6 +56,18 @@ impl DetectorFlags {
         let text = |ranges: &Networks| ranges.iter().map(|range| range.to_string()).collect();
         let allowed = text(&networks::load(&self.allow, "--allow")?);
         Ok(ExemptRanges { allowed, proxies: text(&options.trusted_proxies), ban_private: self.ban_private })
+    }
+
+    pub fn owners(&self) -> Result<Option<Owners>> {
+        let open = |path: &PathBuf| Owners::open(path).with_context(|| format!("--asn-db {}", path.display()));
+        self.asn_db.as_ref().map(open).transpose()
+    }
+
+    pub fn give_owners(&self, detector: &mut Detector) -> Result<()> {
+        if let Some(owners) = self.owners()? {
+            detector.use_owners(move |address| owners.owner_of(address));
+        }
+        Ok(())
     }
 
     pub fn settings(&self) -> Settings {

@@ -1,6 +1,6 @@
 //! What the reader should do: each answer with its command and its cost, for the summary and the report.
 
-use botbuster_core::detector::Verdict;
+use botbuster_core::detector::{Rule, Verdict, When};
 
 use super::findings::Findings;
 use super::rerun::Rerun;
@@ -10,6 +10,7 @@ use crate::render::words::{self, NGINX_BANS, NGINX_LIMITS, into_nginx, out_of_ng
 use crate::text::{counted, listed};
 
 const REAL_ADDRESS: &str = "nginx must know each client's real address: see its set_real_ip_from.";
+const SHARED_LIMIT: &str = "A visitor who falls under a limit shares it with the bots, and will often get status 429.";
 
 pub struct Answer {
     pub title: String,
@@ -23,8 +24,18 @@ pub struct Answer {
 
 /// One limit. `pattern` is empty for the suspects.
 pub struct Item {
+    pub words: Option<String>,
     pub pattern: String,
     pub effect: String,
+}
+
+impl Item {
+    fn of_rule(rule: &Rule) -> Self {
+        let mut limit = rule.clone();
+        limit.when = When::Always;
+        let effect = words::rule_cost(&limit, budget(rule));
+        Self { words: words::rule_words(rule), pattern: words::rule_patterns(rule), effect }
+    }
 }
 
 /// `is_behind_proxy` says that the server's firewall sees only the proxy.
@@ -32,7 +43,8 @@ pub fn answers(findings: &Findings, rerun: &Rerun, ports: &PortFlags, is_behind_
     if findings.incidents.iter().all(|incident| incident.verdict == Verdict::Crowd) {
         return Vec::new();
     }
-    ban(findings, rerun, ports, is_behind_proxy).into_iter().chain(limit(findings, rerun, is_behind_proxy)).collect()
+    let (ban, limit) = (ban(findings, rerun, ports, is_behind_proxy), limit(findings, rerun, is_behind_proxy));
+    [ban, limit, adopt(findings, rerun)].into_iter().flatten().collect()
 }
 
 /// What to do about a load that is no crowd, when there is nothing to load.
@@ -79,7 +91,7 @@ fn limit(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Option<An
     if !limits.suspects.is_empty() {
         subjects.push(counted(limits.suspects.len() as u64, "suspect"));
         let effect = words::suspects_limit(limits.suspects.len(), limits.suspect_rate);
-        items.push(Item { pattern: String::new(), effect });
+        items.push(Item { words: None, pattern: String::new(), effect });
         let gravest = findings.incidents.iter().find(|incident| incident.suspects > 0);
         costs.extend(gravest.map(|incident| words::suspects_cost(incident.calm_suspected)));
         otherwise += " If you are sure that the suspects are bots, --ban-suspects bans them.";
@@ -89,10 +101,9 @@ fn limit(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Option<An
     }
     if !limits.rules.is_empty() {
         subjects.push(format!("the requests that match {}", counted(limits.rules.len() as u64, "rule")));
-        let item = |rule| Item { pattern: words::rule_patterns(rule), effect: words::rule_cost(rule, budget(rule)) };
-        items.extend(limits.rules.iter().map(item));
+        items.extend(limits.rules.iter().map(Item::of_rule));
     }
-    costs.push("A visitor who falls under a limit shares it with the flood, and will often get status 429.".into());
+    costs.push(SHARED_LIMIT.into());
     Some(Answer {
         title: format!("Slow {}, in nginx", listed(&subjects)),
         command: into_nginx(&rerun.with("scan --rate-limit nginx"), NGINX_LIMITS),
@@ -100,5 +111,21 @@ fn limit(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Option<An
         costs,
         undo: out_of_nginx(NGINX_LIMITS),
         otherwise,
+    })
+}
+
+/// A server's rate limit knows nothing of strain, so a scraper on a healthy site is limited only on the reader's word.
+fn adopt(findings: &Findings, rerun: &Rerun) -> Option<Answer> {
+    let items: Vec<Item> = findings.limits.rules_to_adopt().map(Item::of_rule).collect();
+    (!items.is_empty()).then(|| Answer {
+        title: "If you do not want the scraping, slow it in nginx".into(),
+        command: into_nginx(&rerun.with("scan --rate-limit nginx --adopt"), NGINX_LIMITS),
+        items,
+        costs: vec![SHARED_LIMIT.into()],
+        undo: out_of_nginx(NGINX_LIMITS),
+        otherwise:
+            "Without --adopt, rate limits leave this out. botbuster proxy, or watch --gate, serves it last, and \
+                    challenges it only while the site is strained."
+                .into(),
     })
 }

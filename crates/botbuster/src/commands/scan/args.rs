@@ -18,6 +18,9 @@ pub struct Args {
     /// Write the suspects and rules as rate limits for this server, in place of --output
     #[arg(long, value_enum, value_name = "SERVER", conflicts_with = "output")]
     pub rate_limit: Option<Server>,
+    /// With --rate-limit: also limit the scrapers whose rules would hold only while the site is strained
+    #[arg(long, requires = "rate_limit")]
+    pub adopt: bool,
     /// Also write the findings as one HTML page, which loads nothing from elsewhere
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,

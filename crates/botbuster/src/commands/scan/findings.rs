@@ -1,6 +1,6 @@
 //! Everything that a scan learned, and what the reader must know to trust it.
 
-use botbuster_core::detector::Verdict;
+use botbuster_core::detector::{Accounts, Rule, Verdict};
 
 use super::ban_list::{BanList, MAX_BANS};
 use super::holds::MAX_SUSPECTS;
@@ -8,14 +8,16 @@ use super::paper;
 use super::totals::LogTotals;
 use crate::incident::{Botnet, Incident, Series};
 use crate::input::Reading;
-use crate::render::rate_limit::RateLimits;
-use crate::render::words::{self, Opening};
+use crate::render::rate_limit::{Obstacle, RateLimits};
+use crate::render::words::{self, Opening, Takers};
 use crate::text::{counted, grouped, moment};
 
 /// A shorter log cannot show that its load is the usual one.
 const LEARNING_S: i64 = 360;
 /// With more of its lines unread than this, a log cannot show that all is well.
 const MAX_UNREAD_SHARE: f64 = 0.1;
+const NO_CAUSE: &str =
+    "No flood or scraper was found to explain it. See who takes the time, and the application's own log.";
 const PAPER_WARNING: &str = "This is BotBuster as published. It bans real visitors on sites with shared assets, \
     often a third of them. Do not load its list into a firewall.";
 
@@ -28,6 +30,7 @@ pub struct Findings {
     /// The largest first.
     pub botnets: Vec<Botnet>,
     pub limits: RateLimits,
+    pub accounts: Accounts,
     pub has_more_suspects: bool,
     pub traffic: Series,
     pub hosts: Vec<(String, Series)>,
@@ -41,8 +44,12 @@ pub struct Findings {
 
 impl Findings {
     pub fn opening(&self) -> Opening {
+        let trouble = self.accounts.trouble.as_ref();
         if let Some(gravest) = self.incidents.first() {
-            return Opening::of_incidents(gravest, self.incidents.iter().find(|incident| !incident.ended));
+            return Opening::of_incidents(gravest, self.incidents.iter().find(|incident| !incident.ended), trouble);
+        }
+        if let Some(trouble) = trouble {
+            return Opening::of_trouble(trouble, NO_CAUSE);
         }
         let Some((first, last)) = self.span else { return Opening::of_empty_log() };
         let is_partial = self.reading.check().is_err()
@@ -66,6 +73,19 @@ impl Findings {
             if told.is_empty() || has_room || !incident.ended { &mut told } else { &mut rest }.push(incident);
         }
         (told, rest)
+    }
+
+    pub fn takers(&self) -> Option<Takers> {
+        Takers::new(&self.accounts, self.incidents.iter().flat_map(|incident| &incident.scrapers))
+    }
+
+    /// The [notes](Self::notes), and the rules that no command in a summary or a report would apply.
+    pub fn notes_for_people(&self) -> Vec<String> {
+        let unusable = self.limits.left_out.iter().filter(|(_, obstacle)| *obstacle != Obstacle::OnlyUnderStrain);
+        let note = |(rule, obstacle): &(Rule, Obstacle)| {
+            format!("{} It matches {}", obstacle.sentence(rule), words::rule_patterns(rule))
+        };
+        self.notes().into_iter().chain(unusable.map(note)).collect()
     }
 
     pub fn botnet_title(&self, botnet: &Botnet) -> String {
@@ -115,7 +135,7 @@ impl Findings {
         let cuts = [
             (ban_list.overflowed, MAX_BANS, "bans"),
             (self.has_more_suspects, MAX_SUSPECTS, "suspects"),
-            (self.limits.rules_left_out > 0, self.limits.rules.len(), "rules"),
+            (self.limits.rules_past_limit > 0, self.limits.rules.len(), "rules"),
         ];
         for (_, kept, what) in cuts.into_iter().filter(|&(is_cut, ..)| is_cut) {
             notes.push(format!("Only the first {} {what} are kept: scan a shorter period.", grouped(kept as u64)));

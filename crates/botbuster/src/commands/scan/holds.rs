@@ -38,7 +38,7 @@ impl Holds {
                 let is_new = self.suspects.entry(suspect.incident).or_default().insert(suspect.client);
                 self.suspect_count += usize::from(is_new);
             }
-            Decision::Rule(rule) => {
+            Decision::Rule(rule) | Decision::TraitRule(rule) => {
                 let rules = self.rules.entry(rule.incident).or_default();
                 rules.retain(|earlier| earlier.id != rule.id && earlier.until >= rule.at);
                 rules.push(rule);

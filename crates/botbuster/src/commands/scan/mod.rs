@@ -17,7 +17,7 @@ use std::cmp::Reverse;
 use std::io::{BufWriter, Write};
 
 use anyhow::{Context, Result};
-use botbuster_core::detector::{self, Decision, Detector, Verdict};
+use botbuster_core::detector::{self, Decision, Detector, Rule, Verdict, When};
 use tracing::warn;
 
 use crate::commands::flags::Output;
@@ -69,7 +69,11 @@ fn warn_of_omissions(findings: &Findings, args: &Args) {
     if findings.totals.requests == 0 {
         warn!("there were no requests to judge");
     } else if args.rate_limit.is_some() {
-        if findings.limits.is_empty() {
+        findings.limits.left_out.iter().for_each(|(rule, obstacle)| warn!("{}", obstacle.sentence(rule)));
+        if findings.limits.rules_to_adopt().next().is_some() {
+            warn!("--adopt makes rate limits of the rules that hold only under strain");
+        }
+        if findings.limits.is_empty() && findings.limits.left_out.is_empty() {
             let bans = if has_bans { "; there are bans, which --output gives" } else { "" };
             warn!("there is no suspect and no rule, so there is nothing to limit{bans}");
         }
@@ -78,6 +82,8 @@ fn warn_of_omissions(findings: &Findings, args: &Args) {
             warn!("this output has only bans. There are suspects or rules too, which --rate-limit gives");
         } else if let Some(flood) = flood.filter(|_| !has_bans) {
             warn!("nobody is banned, but read the summary. {}", words::headline(flood));
+        } else if let Some(trouble) = findings.accounts.trouble.filter(|_| !has_bans) {
+            warn!("nobody is banned, but read the summary. {}", words::trouble_headline(&trouble));
         }
     }
     flood.and_then(|flood| words::carriers_advice(&flood.carriers)).into_iter().for_each(|warning| warn!("{warning}"));
@@ -91,8 +97,9 @@ fn find(args: &Args, report_data: &mut Option<ReportData>, out: &mut impl Write)
     let exemptions = Exemptions::new(&args.detection.exempt(&options)?);
     let (mut totals, mut ban_list) = (LogTotals::new(exemptions.clone()), BanList::new(exemptions.clone()));
     let mut holds = Holds::default();
-    let mut records = records::Writer::new(args.output, exemptions, out)?;
+    let mut records = records::Writer::new(args.output, exemptions.clone(), out)?;
     let mut detector = Detector::new(args.detection.settings());
+    args.detection.give_owners(&mut detector)?;
     let mut windows = (args.method == Method::Paper).then(|| paper::Windows::new(args.epsilon(), args.window()));
 
     // `None` means that the log has ended.
@@ -143,7 +150,9 @@ fn find(args: &Args, report_data: &mut Option<ReportData>, out: &mut impl Write)
     step(None)?;
 
     let mut incidents = detector.incidents();
-    incidents.iter_mut().for_each(|incident| incident.rules = holds.rules_of(incident.id));
+    for incident in &mut incidents {
+        (incident.rules, incident.trait_rules) = holds.rules_of(incident.id).into_iter().partition(Rule::is_plain);
+    }
     incidents.sort_by_key(|incident| Reverse(incident.gravity()));
     let mut botnets = detector.botnets();
     botnets.sort_by_key(|botnet| Reverse(botnet.clients));
@@ -152,7 +161,8 @@ fn find(args: &Args, report_data: &mut Option<ReportData>, out: &mut impl Write)
         span: totals.span(),
         totals,
         has_more_suspects: holds.overflowed,
-        limits: rate_limits(holds, &incidents, &ban_list),
+        limits: rate_limits(holds, &incidents, &ban_list, &exemptions, args.adopt),
+        accounts: detector.accounts(),
         ban_list,
         incidents,
         botnets,
@@ -164,11 +174,22 @@ fn find(args: &Args, report_data: &mut Option<ReportData>, out: &mut impl Write)
     })
 }
 
-fn rate_limits(holds: Holds, incidents: &[Incident], ban_list: &BanList) -> RateLimits {
+fn rate_limits(
+    holds: Holds,
+    incidents: &[Incident],
+    ban_list: &BanList,
+    exemptions: &Exemptions,
+    adopts: bool,
+) -> RateLimits {
     let floods = || incidents.iter().filter(|incident| incident.verdict > Verdict::Crowd);
+    let mut rules: Vec<Rule> = floods().flat_map(Incident::all_rules).cloned().collect();
+    if adopts {
+        rules.iter_mut().for_each(|rule| rule.when = When::Always);
+    }
     RateLimits::new(
         holds.into_suspects().filter(|suspect| !ban_list.is_banned(suspect)).collect(),
         floods().find_map(|flood| flood.usual_rate),
-        floods().flat_map(|flood| flood.rules.clone()),
+        rules,
+        exemptions,
     )
 }

@@ -12,7 +12,7 @@ use super::findings::Findings;
 use super::records::Record;
 use super::rerun::Rerun;
 use crate::incident::{Botnet, Incident, IncidentExt};
-use crate::render::pages::{self, BotnetPart, Chart, Ranking, StoryPart};
+use crate::render::pages::{self, BotnetPart, Chart, Ranking, StoryPart, TakersPart};
 use crate::render::words::{self, Opening};
 use crate::text::{grouped, timestamp};
 
@@ -61,6 +61,7 @@ struct Report<'a> {
     opening: Opening,
     is_alarming: bool,
     notes: Vec<String>,
+    takers: Option<TakersPart>,
     traffic: Vec<(String, Chart)>,
     has_estimates: bool,
     stories: Vec<StoryPart>,
@@ -99,10 +100,11 @@ pub fn render(
             hash(SCRIPT)
         ),
         opening: findings.opening(),
-        is_alarming: findings.incidents.iter().any(Incident::is_alarming),
-        notes: findings.notes(),
+        is_alarming: findings.incidents.iter().any(Incident::is_alarming) || findings.accounts.trouble.is_some_and(|trouble| trouble.is_ongoing),
+        notes: findings.notes_for_people(),
+takers: findings.takers().map(|takers| TakersPart { takers }),
         traffic: traffic(findings),
-        has_estimates: !findings.incidents.is_empty(),
+        has_estimates: findings.incidents.iter().any(|incident| !incident.cohorts.is_empty()),
         stories: told.into_iter().map(StoryPart::from).collect(),
         other_incidents: rest.iter().take(INCIDENTS_LISTED).map(|incident| words::one_line(incident)).collect(),
         incidents_left_out: rest.len().saturating_sub(INCIDENTS_LISTED),

@@ -10,7 +10,7 @@ use super::Args;
 use crate::text::shell_word;
 
 /// These choose what is written, or how it is found, and a new command makes its own choice.
-const DROPPED: [&str; 5] = ["output", "ports", "rate_limit", "report", "method"];
+const DROPPED: [&str; 6] = ["output", "ports", "rate_limit", "adopt", "report", "method"];
 
 /// The program, and the flags and logs that give the same findings again.
 pub struct Rerun {

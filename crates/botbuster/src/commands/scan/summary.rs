@@ -8,8 +8,8 @@ use super::answers::{self, Answer};
 use super::findings::Findings;
 use super::rerun::Rerun;
 use crate::incident::Incident;
-use crate::render::words::{self, Story};
-use crate::text::{counted, moment};
+use crate::render::words::{self, Story, Takers};
+use crate::text::{counted, moment, percent};
 
 const INCIDENTS_TOLD: usize = 2;
 const INCIDENTS_LISTED: usize = 5;
@@ -25,15 +25,34 @@ pub fn write(findings: &Findings, answers: &[Answer], rerun: &Rerun, out: &mut i
         writeln!(out, "Its largest set has {clients}, in the window that ends {end}.")?;
         writeln!(out, "Per second: {}.", words::indicators(set.indicators))?;
     }
+    let takers = findings.takers();
+    takers.iter().try_for_each(|takers| account(takers, out))?;
     let (told, rest) = findings.told_and_rest(INCIDENTS_TOLD);
     told.iter().try_for_each(|incident| tell(incident, findings, out))?;
     list(&rest, out)?;
     advise(findings, answers, rerun, out)?;
-    if !findings.incidents.is_empty() {
+    if !findings.incidents.is_empty() || takers.is_some() {
         writeln!(out)?;
     }
-    findings.notes().iter().try_for_each(|note| paragraph("Note: ", note, out))?;
+    findings.notes_for_people().iter().try_for_each(|note| paragraph("Note: ", note, out))?;
     writeln!(out, "{}", findings.what_was_read())
+}
+
+fn account(takers: &Takers, out: &mut impl Write) -> io::Result<()> {
+    writeln!(out, "\nWho takes the server's time")?;
+    for sender in &takers.senders {
+        paragraph(&format!("  {:>8}  {:11}  ", percent(sender.share), sender.behaviour), &sender.who, out)?;
+    }
+    takers.visitors.iter().chain(&takers.robots.search_engines).try_for_each(|line| paragraph("  ", line, out))?;
+    if let Some((advice, lines)) = &takers.robots.others {
+        paragraph("  ", advice, out)?;
+        lines.iter().try_for_each(|line| writeln!(out, "     {line}"))?;
+    }
+    if let Some(advice) = takers.no_times {
+        paragraph("  ", advice, out)?;
+        words::TIMED_FORMATS.iter().try_for_each(|(server, line)| writeln!(out, "  {server:8} {line}"))?;
+    }
+    Ok(())
 }
 
 fn tell(incident: &Incident, findings: &Findings, out: &mut impl Write) -> io::Result<()> {
@@ -87,7 +106,8 @@ fn advise(findings: &Findings, answers: &[Answer], rerun: &Rerun, out: &mut impl
             if item.pattern.is_empty() {
                 row("Limit", &item.effect, out)?;
             } else {
-                writeln!(out, "  {:8} {}", "Rule", item.pattern)?;
+                item.words.iter().try_for_each(|words| row("Rule", words, out))?;
+                writeln!(out, "  {:8} {}", if item.words.is_some() { "Matches" } else { "Rule" }, item.pattern)?;
                 row("", &item.effect, out)?;
             }
         }

@@ -1,4 +1,5 @@
 use std::path::PathBuf;
+use std::time::SystemTime;
 
 use anyhow::{Result, ensure};
 
@@ -102,8 +103,9 @@ impl ProxyFlags {
 /// A checked config.
 pub struct Setup {
     pub config: Config,
-    /// The config file and the ranges that it led to. While they stay the same, a reload has nothing to do.
-    pub sources: (Vec<u8>, Vec<Vec<String>>),
+    /// The config file, the ranges that it led to, and when the ASN database was written. While they stay the same,
+    /// a reload has nothing to do.
+    pub sources: (Vec<u8>, Vec<Vec<String>>, Option<SystemTime>),
 }
 
 impl Args {
@@ -124,7 +126,8 @@ impl Args {
         let others = [Some(config.syslog()?.senders), config.gate()?.map(|gate| gate.servers)].into_iter().flatten();
         let others = others.map(|ranges| ranges.iter().map(|range| range.to_string()).collect());
         let ranges = [exempt.allowed, exempt.proxies].into_iter().chain(others).collect();
-        Ok(Setup { config, sources: (file, ranges) })
+        let written = config.detection.asn_db.as_ref().and_then(|path| path.metadata().ok()?.modified().ok());
+        Ok(Setup { config, sources: (file, ranges, written) })
     }
 
     fn into_config(self, role: Role) -> Result<Config> {

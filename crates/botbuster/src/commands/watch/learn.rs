@@ -20,6 +20,8 @@ pub struct Past {
     pub log: PathBuf,
     pub options: Options,
     pub ipv6_prefix: u8,
+    /// The proxy tells the detector each request's host.
+    pub keeps_hosts: bool,
 }
 
 impl Past {
@@ -59,8 +61,11 @@ impl Past {
     pub fn send_to_detector(&self, service: &Service, sender: &SyncSender<Input>) {
         let send = |requests: &[Request<'_>]| -> Result<()> {
             let mut batch = Batch::default();
-            // As in the proxy's own requests.
-            requests.iter().for_each(|&request| batch.push(&Request { host: b"", ..request }));
+            // The past must look as the proxy's own requests will, or all of those would seem new.
+            for &request in requests {
+                let host = if self.keeps_hosts { request.host } else { b"" };
+                batch.push(&Request { host, protocol: b"HTTP/1.1", ..request });
+            }
             ensure!(
                 !service.is_stopping()
                     && sender.send(Input { is_past: true, ..Input::of(batch, Tally::default()) }).is_ok()

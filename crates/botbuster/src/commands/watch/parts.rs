@@ -22,6 +22,7 @@ use crate::engine::{Engine, EventFile, StoreWriter, search_engines};
 use crate::feed::Input;
 use crate::fleet::shipper::Shipper;
 use crate::health::{self, Inputs, Lookout};
+use crate::proxy::have_several_hosts;
 use crate::state::{Role, Service, Store};
 use crate::text::counted;
 use crate::web::Dashboard;
@@ -80,7 +81,8 @@ impl Parts {
             info!("this worker now sees the whole site, and learns it afresh from the stream");
             store.change(|| store.forget_learning())?;
         }
-        let detector = (role == Role::Watch).then(|| detector(config, &store, from_start)).transpose()?;
+        let mut detector = (role == Role::Watch).then(|| detector(config, &store, from_start)).transpose()?;
+        detector.iter_mut().try_for_each(|detector| config.detection.give_owners(detector))?;
 
         let regulars = front.gate.as_ref().map(|gate| gate.regulars()).inspect(|regulars| regulars.enable());
         let enforcers = if config.is_observing() { Vec::new() } else { config.enforcer_names() };
@@ -164,8 +166,10 @@ impl Parts {
 
 /// The log that the proxy is to learn from, if any.
 pub fn past(config: &Config) -> Result<Option<Past>> {
-    let Some(log) = config.proxy.as_ref().and_then(|proxy| proxy.learn.clone()) else { return Ok(None) };
-    Ok(Some(Past { log, options: config.input.options()?, ipv6_prefix: config.detection.ipv6_prefix() }))
+    let Some(proxy) = &config.proxy else { return Ok(None) };
+    let Some(log) = proxy.learn.clone() else { return Ok(None) };
+    let keeps_hosts = have_several_hosts(&proxy.settings()?.sites);
+    Ok(Some(Past { log, options: config.input.options()?, ipv6_prefix: config.detection.ipv6_prefix(), keeps_hosts }))
 }
 
 /// Only a new state takes the past: any other has had later requests.

@@ -7,8 +7,8 @@ mod traffic;
 use askama::Template;
 
 use crate::incident::Incident;
-use crate::render::words::Story;
-use crate::text::{grouped, shortened};
+use crate::render::words::{self, Story, Takers};
+use crate::text::{grouped, percent, shortened};
 pub use botnet::BotnetPart;
 pub use chart::Chart;
 pub use traffic::{by_cohort, by_host};
@@ -26,6 +26,13 @@ impl From<&Incident> for StoryPart {
     fn from(incident: &Incident) -> Self {
         Self { story: incident.into() }
     }
+}
+
+/// The server's time by sender, and how the visitors fared.
+#[derive(Template)]
+#[template(path = "takers.html")]
+pub struct TakersPart {
+    pub takers: Takers,
 }
 
 /// Figures in tiles.

@@ -1,10 +1,9 @@
 //! How each answer is loaded, what it costs real visitors, and what that estimate covers.
 
-use botbuster_core::detector::{Collateral, Rule, Sign};
+use botbuster_core::detector::{Collateral, Sign};
 
 use crate::incident::{Botnet, Incident, IncidentExt};
-use crate::policy::holds::is_by_hand;
-use crate::text::{about_percent, counted, listed, percent};
+use crate::text::{counted, percent};
 
 pub const NGINX_BANS: &str = "/etc/nginx/conf.d/botbuster-bans.conf";
 pub const NGINX_LIMITS: &str = "/etc/nginx/conf.d/botbuster-limits.conf";
@@ -40,6 +39,9 @@ pub fn ban_cost(botnets: &[Botnet]) -> Vec<String> {
 pub fn without_answer(flood: &Incident) -> &'static str {
     if flood.ended {
         "Nothing: it is over, and no address or rule could safely be named."
+    } else if flood.is_scraping() {
+        "No rate limit can safely be given for it. Cache what it asks for, or put botbuster proxy before the site, \
+         which serves your own visitors first."
     } else if flood.is_undecided() {
         "Scan again in a minute or two. People soon pause and leave, and bots do not."
     } else {
@@ -67,36 +69,13 @@ fn calm_trial(test: &str, named: u32, clients: u32) -> String {
 
 /// The top of Wilson's 95% interval. Its bottom would mislead: a trial leaves out that a client
 /// which was here before the attack is spared.
-fn upper_bound(named: f64, clients: f64) -> f64 {
+pub(super) fn upper_bound(named: f64, clients: f64) -> f64 {
     let z2 = 1.96 * 1.96;
     (named + z2 / 2.0 + (z2 * (named * (clients - named) / clients + z2 / 4.0)).sqrt()) / (clients + z2)
 }
 
 pub fn suspects_limit(suspects: usize, per_second: u64) -> String {
     format!("{}, limited to {} a second in all.", counted(suspects as u64, "suspect"), counted(per_second, "request"))
-}
-
-/// `method ^GET$ and target ^/catalog\?`.
-pub fn rule_patterns(rule: &Rule) -> String {
-    let parts = [("method", &rule.method), ("target", &rule.target), ("agent", &rule.agent)];
-    let given = parts.into_iter().filter_map(|(part, pattern)| Some(format!("{part} {}", pattern.as_ref()?)));
-    listed(&given.collect::<Vec<_>>())
-}
-
-pub fn rule_cost(rule: &Rule, per_second: u64) -> String {
-    if is_by_hand(rule) {
-        return format!("Added by hand. Limited to {} a second in all.", counted(per_second, "request"));
-    }
-    let tried = f64::from(rule.calm_requests);
-    format!(
-        "Matches {} of the excess of incident {}, and {} of {}: expect at most {}. Limited to {} a second in all.",
-        about_percent(rule.coverage),
-        rule.incident,
-        percent(rule.calm_share),
-        counted(rule.calm_requests.into(), "calm request"),
-        percent(upper_bound(rule.calm_share * tried, tried.max(1.0))),
-        counted(per_second, "request")
-    )
 }
 
 #[test]

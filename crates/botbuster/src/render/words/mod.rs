@@ -1,6 +1,7 @@
 //! The one place where findings, verdicts and incidents become words, for the terminal, the report,
 //! the dashboard and the webhook.
 
+mod accounts;
 mod answer;
 mod botnet;
 #[cfg(feature = "full")]
@@ -9,18 +10,23 @@ mod evidence;
 mod involvement;
 mod opening;
 mod proxy;
+mod robots;
+mod rule;
 mod story;
 pub mod strain;
 mod verdict;
 
+pub use accounts::{TIMED_FORMATS, Takers, trouble, trouble_at_worst, trouble_headline};
 pub use answer::{
-    NGINX_BANS, NGINX_LIMITS, ban_cost, into_nginx, out_of_nginx, rule_cost, rule_patterns, suspects_cost,
-    suspects_limit, without_answer,
+    NGINX_BANS, NGINX_LIMITS, ban_cost, into_nginx, out_of_nginx, suspects_cost, suspects_limit, without_answer,
 };
 pub use botnet::{botnet_began, botnet_ended, botnet_found, botnet_title, effect_of_bans};
 pub use evidence::{Evidence, cohort_kind, indicators, sign};
 pub use involvement::involvement;
 pub use opening::Opening;
 pub use proxy::{carriers_advice, proxy_advice};
+pub use rule::{rule_cost, rule_patterns, rule_remarks, rule_words};
 pub use story::Story;
-pub use verdict::{announcement, answers, headline, meaning, one_line, verdict, without_incident};
+pub use verdict::{
+    BESIDE_TROUBLE, announcement, answers, headline, kind, meaning, one_line, verdict, without_incident,
+};

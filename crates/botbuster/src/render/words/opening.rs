@@ -1,7 +1,10 @@
 //! The first lines of a summary or a report.
 
-use super::verdict::{headline, meaning};
-use crate::incident::Incident;
+use botbuster_core::detector::Trouble;
+
+use super::accounts::{trouble, trouble_at_worst, trouble_headline};
+use super::verdict::{BESIDE_TROUBLE, headline, meaning};
+use crate::incident::{Incident, IncidentExt};
 use crate::text::{counted, duration};
 
 /// The answer to "am I under attack?".
@@ -12,9 +15,13 @@ pub struct Opening {
 
 impl Opening {
     /// `present` is the incident that is still going at the end of the log.
-    pub fn of_incidents(gravest: &Incident, present: Option<&Incident>) -> Self {
-        let mut details = vec![meaning(gravest).to_string()];
+    pub fn of_incidents(gravest: &Incident, present: Option<&Incident>, worst: Option<&Trouble>) -> Self {
+        if let Some(worst) = worst.filter(|worst| worst.is_ongoing && gravest.is_no_emergency()) {
+            return Self::of_trouble(worst, BESIDE_TROUBLE);
+        }
+        let mut details = Vec::from_iter([meaning(gravest).into()].into_iter().chain(worst.map(trouble)));
         match present {
+            None if worst.is_some_and(|worst| worst.is_ongoing) => {}
             None => details.push("By the end of the log, the load is ordinary again.".into()),
             Some(present) if present.id != gravest.id => {
                 details.push(format!("At the end of the log there is another incident. {}", headline(present)));
@@ -22,6 +29,11 @@ impl Opening {
             Some(_) => {}
         }
         Self { headline: headline(gravest), details }
+    }
+
+    /// `cause` is what is known of that.
+    pub fn of_trouble(trouble: &Trouble, cause: &str) -> Self {
+        Self::new(&trouble_headline(trouble), &[&trouble_at_worst(trouble), cause])
     }
 
     pub fn of_empty_log() -> Self {

@@ -1,8 +1,9 @@
 //! An incident told in full: the load, who sends it, and why we think so.
 
-use botbuster_core::detector::{Finding, Verdict};
+use botbuster_core::detector::{Finding, Sender, Verdict};
 
-use super::{Evidence, carriers_advice, cohort_kind, verdict};
+use super::accounts::MAX_SENDER_CHARACTERS;
+use super::{Evidence, carriers_advice, cohort_kind, kind};
 use crate::incident::{Cohort, Incident, IncidentExt};
 use crate::text::{about_percent, counted, listed, moment, rate, roughly, shortened};
 
@@ -24,7 +25,7 @@ pub struct Story {
     pub caveats: Vec<String>,
 }
 
-/// One cohort.
+/// One cohort, or one scraper.
 pub struct Senders {
     pub who: String,
     pub targets: Vec<Target>,
@@ -39,10 +40,11 @@ pub struct Target {
 impl From<&Incident> for Story {
     fn from(incident: &Incident) -> Self {
         let (id, onset, last_seen) = (incident.id, moment(incident.onset), moment(incident.last_seen));
+        let cohorts = worth_telling(incident).map(|cohort| senders(cohort, incident));
         Self {
-            title: format!("Incident {id} ({}), from {onset} to {last_seen}", verdict(incident.verdict)),
+            title: format!("Incident {id} ({}), from {onset} to {last_seen}", kind(incident)),
             load: load(incident),
-            senders: worth_telling(incident).map(|cohort| senders(cohort, incident)).collect(),
+            senders: cohorts.chain(incident.scrapers.iter().map(scraper)).collect(),
             caveats: caveats(incident),
         }
     }
@@ -104,8 +106,18 @@ fn senders(cohort: &Cohort, incident: &Incident) -> Senders {
     }
 }
 
+fn scraper(sender: &Sender) -> Senders {
+    let (who, share) = (shortened(&sender.words, MAX_SENDER_CHARACTERS), about_percent(sender.share));
+    Senders {
+        who: format!("{who}: a scraper, with {share} of the load in about {} requests.", roughly(sender.requests)),
+        targets: Vec::new(),
+        evidence: sender.findings.iter().map(|&finding| finding.into()).collect(),
+    }
+}
+
 fn caveats(incident: &Incident) -> Vec<String> {
-    let no_calm = incident.usual_rate.is_none().then(|| {
+    // A scraper is compared with the present visitors, and needs no calm time.
+    let no_calm = (incident.usual_rate.is_none() && incident.scrapers.is_empty()).then(|| {
         "The log shows no calm time before this, so the usual load is unknown, and so is what a rule would touch: \
          none is given. An earlier log would show both."
             .into()

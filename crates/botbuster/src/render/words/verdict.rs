@@ -3,7 +3,10 @@
 use botbuster_core::detector::Verdict;
 
 use crate::incident::{Incident, IncidentExt};
-use crate::text::{counted, duration, listed, moment, rate};
+use crate::text::{about_percent, counted, duration, listed, moment, rate};
+
+/// In place of the headline of scrapers that are no emergency, while the site is in trouble.
+pub const BESIDE_TROUBLE: &str = "A scraper takes some of its time, as told below.";
 
 pub fn verdict(verdict: Verdict) -> &'static str {
     match verdict {
@@ -13,13 +16,26 @@ pub fn verdict(verdict: Verdict) -> &'static str {
     }
 }
 
+/// Its verdict, unless there is a better word for it.
+pub fn kind(incident: &Incident) -> &'static str {
+    if incident.is_scraping() { "scraper" } else { verdict(incident.verdict) }
+}
+
 pub fn headline(incident: &Incident) -> String {
     let onset = moment(incident.onset);
     let when = match incident.ended {
         true => format!("for {} from {onset}", duration((incident.last_seen - incident.onset).max(1))),
         false => format!("since {onset}"),
     };
+    let who = match incident.scrapers.len() {
+        1 => "a scraper".into(),
+        several => counted(several as u64, "scraper"),
+    };
+    let have = if incident.scrapers.len() == 1 { "has" } else { "have" };
     match (incident.verdict, incident.ended) {
+        (_, true) if incident.is_scraping() => format!("Scraping, now over: {who} took this site's time {when}."),
+        _ if incident.is_no_emergency() => format!("No emergency: {who} {have} been taking this site's time {when}."),
+        _ if incident.is_scraping() => format!("Scraping: {who} {have} been weighing on this site {when}."),
         (Verdict::Attack, false) => format!("Attack: bots have been flooding this site {when}."),
         (Verdict::Attack, true) => format!("Attack, now over: bots flooded this site {when}."),
         (Verdict::Doubt, false) if incident.is_undecided() => {
@@ -44,6 +60,8 @@ pub fn without_incident(has_botnet: bool, is_unsure: bool) -> &'static str {
 /// What the verdict means for the reader.
 pub fn meaning(incident: &Incident) -> &'static str {
     match incident.verdict {
+        _ if incident.is_no_emergency() => "It costs you capacity, but nothing needs doing now.",
+        _ if incident.is_scraping() => "These requests take much of the server's time, and are unlike your visitors'.",
         Verdict::Attack => "No person or honest app sends such requests.",
         Verdict::Doubt if incident.is_undecided() => "It may yet be a crowd of people, so nobody is held.",
         Verdict::Doubt => "The load is unlike your usual traffic, but honest clients could send the same requests.",
@@ -53,7 +71,8 @@ pub fn meaning(incident: &Incident) -> &'static str {
 
 /// `200 bans, 30 suspects and 1 rule`.
 pub fn answers(incident: &Incident) -> String {
-    let counts = [(incident.bans, "ban"), (incident.suspects, "suspect"), (incident.rules.len() as u64, "rule")];
+    let rules = incident.all_rules().count() as u64;
+    let counts = [(incident.bans, "ban"), (incident.suspects, "suspect"), (rules, "rule")];
     let given: Vec<String> =
         counts.into_iter().filter(|&(count, _)| count > 0).map(|(count, noun)| counted(count, noun)).collect();
     if given.is_empty() { "nobody held".into() } else { listed(&given) }
@@ -64,7 +83,7 @@ pub fn one_line(incident: &Incident) -> String {
     format!(
         "Incident {} ({}): {} for {}, up to {} requests a second; {}.",
         incident.id,
-        verdict(incident.verdict),
+        kind(incident),
         moment(incident.onset),
         duration((incident.last_seen - incident.onset).max(1)),
         rate(incident.peak_rate),
@@ -74,6 +93,10 @@ pub fn one_line(incident: &Incident) -> String {
 
 /// For the messages of `watch`, and its webhook.
 pub fn announcement(incident: &Incident) -> String {
+    if incident.is_scraping() {
+        let share = about_percent(incident.scrapers.iter().map(|scraper| scraper.share).sum::<f64>().min(1.0));
+        return format!("{} Incident {}: {share} of the load; {}.", headline(incident), incident.id, answers(incident));
+    }
     let usual = incident.usual_rate.map_or(String::new(), |usual| format!(", where {} is usual", rate(usual)));
     format!(
         "{} Incident {}: up to {} requests a second{usual}; {}.",

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use botbuster_core::Client;
-use botbuster_core::detector::Rule;
+use botbuster_core::detector::{Rule, When};
 use rusqlite::{OptionalExtension, Row};
 
 use super::Store;
@@ -112,8 +112,15 @@ impl Store {
         Ok(())
     }
 
-    /// Those in force, oldest first.
+    /// Those in force, oldest first. One that the operator has adopted holds always.
     pub fn rules(&self) -> Result<Vec<Rule>> {
+        let (mut rules, adopted) = (self.rules_as_given()?, self.adopted_rules()?);
+        rules.iter_mut().filter(|rule| adopted.contains(&rule.id)).for_each(|rule| rule.when = When::Always);
+        Ok(rules)
+    }
+
+    /// The same, whether or not they are adopted.
+    pub fn rules_as_given(&self) -> Result<Vec<Rule>> {
         self.parsed("SELECT json FROM rules WHERE until > ? ORDER BY id", [now()])
     }
 

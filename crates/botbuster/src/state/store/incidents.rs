@@ -1,12 +1,14 @@
 //! Incidents and their botnets.
 
+use std::cmp::Reverse;
+
 use anyhow::Result;
 use botbuster_core::detector::Verdict;
 use rusqlite::{OptionalExtension, Params};
 use serde::de::DeserializeOwned;
 
 use super::Store;
-use crate::incident::{Botnet, Incident};
+use crate::incident::{Botnet, Incident, IncidentExt};
 
 /// Of botnets, of crowds and of other incidents each, so that crowds never push an attack out.
 const KEPT: u32 = 1000;
@@ -73,8 +75,15 @@ impl Store {
         )
     }
 
+    /// Those that have not ended, the gravest first.
+    pub fn open_incidents(&self) -> Result<Vec<Incident>> {
+        let mut open: Vec<Incident> = self.parsed("SELECT json FROM incidents WHERE NOT ended ORDER BY id DESC", [])?;
+        open.sort_by_key(|incident| Reverse(incident.gravity()));
+        Ok(open)
+    }
+
     pub fn present_incident(&self) -> Result<Option<Incident>> {
-        Ok(self.parsed("SELECT json FROM incidents WHERE NOT ended ORDER BY id DESC LIMIT 1", [])?.pop())
+        Ok(self.open_incidents()?.into_iter().next())
     }
 
     /// The highest number that an incident or a botnet has.

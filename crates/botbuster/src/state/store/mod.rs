@@ -26,7 +26,8 @@ pub use holds::{SuspectsVersion, Suspicion};
 pub use overrule::{FIRST_OWN_RULE, OwnRule};
 
 /// Each takes the schema to its next version. A new state goes through them all, so none is ever changed.
-const MIGRATIONS: [&str; 2] = [include_str!("version-1.sql"), include_str!("version-2.sql")];
+const MIGRATIONS: [&str; 3] =
+    [include_str!("version-1.sql"), include_str!("version-2.sql"), include_str!("version-3.sql")];
 const VERSION: u32 = MIGRATIONS.len() as u32;
 /// The key that signs the gate's challenges.
 pub const GATE_KEY: &str = "gate_key/1";

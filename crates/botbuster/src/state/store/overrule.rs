@@ -92,6 +92,35 @@ impl Store {
         Ok(self.recall(LIFTED_RULES)?.unwrap_or_default())
     }
 
+    /// Makes a rule that is in force hold always, however often the detector renews it.
+    pub fn adopt_rule(&self, id: u32) -> Result<Rule> {
+        let rule = self.rules()?.into_iter().find(|rule| rule.id == id);
+        let rule = rule.with_context(|| format!("no rule {id} is in force"))?;
+        ensure!(!is_by_hand(&rule), "rule {id} is your own, and holds always as it is");
+        self.note_adoption(id).map(|()| rule)
+    }
+
+    /// The same, whether or not it is in force now.
+    pub fn note_adoption(&self, id: u32) -> Result<()> {
+        self.sql.execute("INSERT OR IGNORE INTO adopted_rules (id) VALUES (?)", [id])?;
+        let old = "DELETE FROM adopted_rules WHERE serial <= (SELECT max(serial) FROM adopted_rules) - ?";
+        self.sql.execute(old, [MAX_RULES])?;
+        Ok(())
+    }
+
+    pub fn adopted_rules(&self) -> Result<Vec<u32>> {
+        let mut query = self.sql.prepare_cached("SELECT id FROM adopted_rules ORDER BY id")?;
+        Ok(query.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?)
+    }
+
+    /// Carries the operator's word on a rule over to its new number.
+    pub fn follow_rule(&self, old: u32, new: u32) -> Result<()> {
+        if self.adopted_rules()?.contains(&old) {
+            self.note_adoption(new)?;
+        }
+        if self.lifted_rules()?.contains(&old) { self.bar_rule(new) } else { Ok(()) }
+    }
+
     /// Returns whether it was a suspect.
     pub fn lift_suspicion(&self, client: &Client) -> Result<bool> {
         let is_suspect = self.suspect(client)?.is_some();
@@ -111,7 +140,9 @@ impl Store {
 
     /// A new detector numbers its incidents, botnets and rules from 1, so nothing may still speak of the old ones.
     pub fn forget_numbers(&self) -> Result<()> {
-        self.sql.execute_batch("DELETE FROM incidents; DELETE FROM botnets; DELETE FROM suspects")?;
+        self.sql.execute_batch(
+            "DELETE FROM incidents; DELETE FROM botnets; DELETE FROM suspects; DELETE FROM adopted_rules",
+        )?;
         self.sql.execute("DELETE FROM rules WHERE incident != ?", [BY_HAND])?;
         self.sql.execute("DELETE FROM memory WHERE key = ?", [CALLED_A_CROWD])?;
         self.remember(

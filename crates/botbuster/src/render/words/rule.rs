@@ -1,0 +1,53 @@
+//! A rule in words: what it matches, when it holds, and what it costs.
+
+use botbuster_core::detector::{Rule, When};
+
+use super::answer::upper_bound;
+use crate::policy::holds::is_by_hand;
+use crate::text::{about_percent, counted, listed, percent, printable};
+
+const NETWORKS_SHOWN: usize = 4;
+
+/// `method ^GET$ and target ^/catalog\?`.
+pub fn rule_patterns(rule: &Rule) -> String {
+    let selector = rule.selector();
+    let mut parts: Vec<String> =
+        selector.patterns().map(|(part, pattern)| format!("{} {}", part.name(), printable(pattern))).collect();
+    let mut networks: Vec<String> = selector.networks().iter().take(NETWORKS_SHOWN).map(ToString::to_string).collect();
+    if let unshown @ 1.. = selector.networks().len().saturating_sub(NETWORKS_SHOWN) {
+        networks.push(counted(unshown as u64, "other range"));
+    }
+    parts.extend((!networks.is_empty()).then(|| format!("address in {}", networks.join(" or "))));
+    listed(&parts)
+}
+
+/// Which requests it is for, as a sentence that holds the clients' text. Not every rule has one.
+pub fn rule_words(rule: &Rule) -> Option<String> {
+    (!rule.words.is_empty()).then(|| format!("{}.", printable(&rule.words)))
+}
+
+/// What its patterns do not say.
+pub fn rule_remarks(rule: &Rule) -> Vec<String> {
+    let strain = "These are only served last, and are challenged only while the site is strained.";
+    rule_words(rule).into_iter().chain((rule.when == When::Strain).then(|| strain.into())).collect()
+}
+
+/// `per_second` is its budget, if it holds always.
+pub fn rule_cost(rule: &Rule, per_second: u64) -> String {
+    let effect = match rule.when {
+        When::Always => format!("Limited to {} a second in all.", counted(per_second, "request")),
+        _ => format!("It holds only under strain. To make it hold always: botbuster holds adopt {}", rule.id),
+    };
+    if is_by_hand(rule) {
+        return format!("Added by hand. {effect}");
+    }
+    let tried = f64::from(rule.calm_requests);
+    format!(
+        "Matches {} of the excess of incident {}, and {} of {}: expect at most {}. {effect}",
+        about_percent(rule.coverage),
+        rule.incident,
+        percent(rule.calm_share),
+        counted(rule.calm_requests.into(), "calm request"),
+        percent(upper_bound(rule.calm_share * tried, tried.max(1.0))),
+    )
+}
