@@ -15,7 +15,7 @@ fn a_request_is_shown_whole_and_its_text_stays_text() {
         .write("log", r#"::1 - - [02/Mar/2026:13:00:00 +0100] "GET http://a.example:80?\x1b\xc2\x9b HTTP/1.1" 404 5"#);
     assert_eq!(
         folder.ok("botbuster parse log").trim(),
-        r#"{"time":"2026-03-02T12:00:00Z","client":"::1","method":"GET","target":"/?\u001b\u009b","host":"a.example","status":404,"agent":null,"response_time":null}"#
+        r#"{"time":"2026-03-02T12:00:00Z","client":"::1","method":"GET","target":"/?\u001b\u009b","host":"a.example","status":404,"agent":null,"response_time":null,"referer":null,"protocol":"HTTP/1.1"}"#
     );
 }
 

@@ -89,13 +89,17 @@ impl Folder {
 
     /// Stores a rule in `state` as the detector would give or renew it, for an hour. `parts` has its other fields.
     pub fn give_rule(&self, id: u32, parts: serde_json::Value) {
+        self.give_rule_in("state", id, parts);
+    }
+
+    pub fn give_rule_in(&self, state: &str, id: u32, parts: serde_json::Value) {
         let now = jiff::Timestamp::now().as_second();
         let mut rule = serde_json::json!({
             "id": id, "incident": 1, "at": now, "until": now + 3600,
             "coverage": 1.0, "calm_share": 0.0, "calm_requests": 1000, "calm_rate": 0.0,
         });
         rule.as_object_mut().unwrap().extend(parts.as_object().unwrap().clone());
-        let state = rusqlite::Connection::open(self.path("state/botbuster.db")).unwrap();
+        let state = rusqlite::Connection::open(self.path(&format!("{state}/botbuster.db"))).unwrap();
         state.execute("REPLACE INTO rules VALUES (?, 1, ?, ?)", (id, now + 3600, rule.to_string())).unwrap();
     }
 

@@ -67,6 +67,7 @@ pub fn try_recipe(server: fn(&Folder, Recipes) -> Background, recipes: Recipes) 
         site.takes_odd_headers();
         if recipes == Recipes::Present {
             site.works_over_http_2_and_behind_a_cdn();
+            site.tells_the_host_and_the_protocol();
         }
         site.lets_chromium_in();
         site.outlives_watch();
@@ -120,6 +121,23 @@ impl Site {
             self.expect_at_once("-u ann:wrong", target, 401, "");
             self.expect_at_once("-u ann:secret", target, 200, FROM_APP);
         }
+    }
+
+    /// A server that cannot tell the protocol must not pass on a client's word for it.
+    fn tells_the_host_and_the_protocol(&self) {
+        self.0.give_rule(1, json!({ "target": "^/by-protocol", "more": { "protocol": r"^HTTP/1\.1$" } }));
+        self.0.give_rule(2, json!({ "target": "^/by-host", "more": { "host": r"^git\.test$" } }));
+        self.expect(VISITOR, &format!("{AS_BROWSER} -H 'Host: git.test:8000'"), "/by-host", 403, CHALLENGE);
+        self.expect_at_once(AS_BROWSER, "/by-host", 200, FROM_APP);
+        let is_told = !self.0.read("state.err").contains("does not tell the gate a request's protocol");
+        let (status, text) = if is_told { (403, CHALLENGE) } else { (200, FROM_APP) };
+        self.expect(
+            VISITOR,
+            &format!("{AS_BROWSER} -H 'X-Botbuster-Protocol: HTTP/2.0'"),
+            "/by-protocol",
+            status,
+            text,
+        );
     }
 
     /// Even with the token, each answer is the app's or a refusal.

@@ -117,6 +117,23 @@ fn a_swarm_gets_one_machines_rules_at_every_gate_and_one_pass_is_good_at_all() {
 }
 
 #[test]
+fn a_rule_reaches_every_gate_as_it_changes_its_kind_and_when_it_is_adopted() {
+    in_isolation(|| {
+        let folder = Folder::new();
+        let _nats = nats(&folder, "");
+        let [_first, second] = [0, 1].map(|number| shipper(&folder, number, &format!("{NATS} --gate")));
+        folder.give_rule_in("ship0", 1, serde_json::json!({ "target": "^/a", "at": 0 }));
+        until("the plain rule", || ask(&second, &bot(1), "/a").0 == 403);
+        let narrowed = serde_json::json!({ "more": { "networks": ["2001:db8:f::/48"] }, "when": "strain" });
+        folder.give_rule_in("ship0", 1, narrowed);
+        until("its renewal", || ask(&second, &bot(1), "/a").0 == 204);
+        folder.ok("botbuster holds --state ship0 adopt 1");
+        until("its adoption", || ask(&second, &bot(1), "/a").0 == 403);
+        assert_eq!(ask(&second, "192.0.2.1", "/a").0, 204);
+    });
+}
+
+#[test]
 fn suspects_reach_every_gate_until_any_node_calls_them_a_crowd() {
     in_isolation(|| {
         let folder = Folder::with_doubt();
