@@ -74,6 +74,9 @@ impl LineReader<'_> {
             target = [&target, &b"?"[..], query.strip_prefix(b"?").unwrap_or(query)].concat().into();
         }
         let host = addresses::without_port(if present(&fields.host).is_empty() { origin } else { &fields.host });
+        // Servers route by the host in lower case, and a rule for it must match whichever way it was spelled.
+        let host =
+            &*if host.iter().any(u8::is_ascii_uppercase) { host.to_ascii_lowercase().into() } else { Cow::from(host) };
         let status = fields::status(&fields.status);
         let has_lower_case = method.iter().any(u8::is_ascii_lowercase);
         let method = &*if has_lower_case { method.to_ascii_uppercase().into() } else { Cow::from(method) };
