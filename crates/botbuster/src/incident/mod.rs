@@ -25,7 +25,7 @@ pub trait IncidentExt {
     /// Whether it is worth waking someone for.
     fn is_alarming(&self) -> bool;
 
-    /// Whether it is of scrapers alone, which came with no surge.
+    /// Whether scrapers are all that is wrong in it. Mostly they came with no surge.
     fn is_scraping(&self) -> bool;
 
     /// Whether it is of scrapers that are at most served last.
@@ -58,7 +58,8 @@ impl IncidentExt for Incident {
     }
 
     fn is_scraping(&self) -> bool {
-        self.verdict > Verdict::Crowd && self.cohorts.is_empty() && !self.scrapers.is_empty()
+        let are_others_people = self.cohorts.iter().all(|cohort| cohort.verdict == Verdict::Crowd);
+        self.verdict > Verdict::Crowd && are_others_people && !self.scrapers.is_empty()
     }
 
     fn is_no_emergency(&self) -> bool {
