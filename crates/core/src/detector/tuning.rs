@@ -312,6 +312,8 @@ thresholds! {
         /// A new one is watched for this long, by when a fast flood has been banned. In distress this long must do.
         wait_s: u32 = 60,
         urgent_wait_s: u32 = 30,
+        /// One that the log begins with is no emergency, and over this long a few chance visits do not add up to one.
+        lasting_wait_s: u32 = 300,
     }
     /// Which rules are worth giving.
     rules: Rules {

@@ -71,7 +71,15 @@ fn the_rest_are_caught_when_the_banned_fall_silent() {
         let (bot, start) = (scene.client(), EPOCH + (ONSET + LENGTH) as i64 + 200 + late * 5);
         for at in poisson(&mut scene.rng, 10.0, 200.0) {
             let target = target(scene.rng.random_range(0..250));
-            scene.lines.push(Line { time: start + at as i64, client: bot.clone(), target, status: 200, host: "" });
+            scene.lines.push(Line {
+                time: start + at as i64,
+                client: bot.clone(),
+                target,
+                status: 200,
+                host: "",
+                agent: "",
+                seconds: None,
+            });
         }
         scene.bots.insert(bot);
     }

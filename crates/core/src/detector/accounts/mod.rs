@@ -95,9 +95,8 @@ impl Accountant {
         is_held: impl Fn(&Client) -> bool,
     ) -> Vec<Found<'a>> {
         let Books { traffic, distress, owners, tuning, now } = books;
-        let Some(seconds) =
-            self.pulse.due(traffic.began.unwrap_or(now), now.saturating_sub(SLOT_S), distress.level > 0.0)
-        else {
+        let began = traffic.began.unwrap_or(now);
+        let Some(seconds) = self.pulse.due(began, now.saturating_sub(SLOT_S), distress.level > 0.0) else {
             return Vec::new();
         };
         let pardoned: Vec<Matcher> = self.pardoned.iter().filter_map(|selector| selector.compile().ok()).collect();
@@ -146,6 +145,7 @@ impl Accountant {
                 came_with_the_trouble: distress.trouble(seconds.start, now).is_some_and(|trouble| {
                     trouble.since.abs_diff(seconds.start.into()) <= tuning.senders.coincident_s.into()
                 }),
+                is_new: seconds.start > began + WINDOW_S / 2,
                 age_s: now - seconds.start,
                 may_be_search_engine: search::may_be_search_engine(&sender, &samples),
                 only_reads: rules::share(&samples, |_, one| matches!(one.text.get(Trait::Method), b"GET" | b"HEAD"))

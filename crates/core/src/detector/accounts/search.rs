@@ -83,12 +83,10 @@ impl Search<'_> {
 
     /// The sender of `samples`, judged by `evidence`, which may be more of its requests.
     pub fn describe(&self, words: String, samples: &[&Sample], evidence: &[&Sample]) -> Sender {
-        let requests = |samples: &[&Sample], test: fn(&Sample) -> bool| {
-            samples.iter().filter(|sample| test(sample)).map(|sample| f64::from(sample.text.weight)).sum::<f64>()
-        };
-        let others = |test| requests(&self.samples, test) - requests(samples, test);
-        let browsing = others(Sample::is_a_browsers) / others(|_| true).max(1.0);
-        let findings = evidence::sender::gather(evidence, &self.visitors.browsers, browsing, &self.tuning.senders);
+        let own: AHashSet<*const Sample> = evidence.iter().map(|&sample| std::ptr::from_ref(sample)).collect();
+        let others: Vec<&Sample> =
+            self.samples.iter().copied().filter(|&sample| !own.contains(&std::ptr::from_ref(sample))).collect();
+        let findings = evidence::sender::gather(evidence, &others, &self.visitors.browsers, self.tuning);
         let commonest = rules::heaviest(samples.iter().map(|sample| (crawler_of(sample), sample.cost())), 1);
         Sender {
             words,

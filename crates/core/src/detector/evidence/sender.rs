@@ -7,11 +7,16 @@ use crate::Trait;
 use crate::detector::rules::{agents, heaviest, share};
 use crate::detector::traffic::Sample;
 use crate::detector::traffic::samples::Manner;
-use crate::detector::tuning;
+use crate::detector::tuning::{self, Tuning};
 
-/// `visitors` are requests of clients that fetch the parts of pages, and may be none. Such clients send the share
-/// `browsing` of everyone else's requests.
-pub fn gather(samples: &[&Sample], visitors: &[&Sample], browsing: f64, tuning: &tuning::Senders) -> Vec<Finding> {
+/// Fewer clients than this that began at one page show no entrance.
+const ENTRANCE_CLIENTS: usize = 10;
+
+/// `others` are all other requests of the same time. `visitors` are requests of clients that fetch the parts of pages,
+/// and may be none.
+pub fn gather(samples: &[&Sample], others: &[&Sample], visitors: &[&Sample], tuning: &Tuning) -> Vec<Finding> {
+    let (entrance_share, browse_on_share, tuning) =
+        (tuning.shape.entrance_share, tuning.people.browse_on_share, &tuning.senders);
     let with = |test: fn(Manner) -> bool| share(samples, |_, sample| sample.manner.is_some_and(test));
     let claims_a_browser = share(samples, |_, sample| agents::is_browser(sample.text.get(Trait::Agent))) > 0.5;
     let loads_pages = with(|manner| manner.has_parts) >= tuning.parts_share;
@@ -19,8 +24,10 @@ pub fn gather(samples: &[&Sample], visitors: &[&Sample], browsing: f64, tuning: 
 
     // A browser's parts may be cached, or served from elsewhere. So their lack counts only where others have them.
     let known: AHashSet<u32> = visitors.iter().map(|sample| sample.event.path).collect();
-    let clients = samples.iter().map(|sample| &sample.client).collect::<AHashSet<_>>().len();
-    let is_comparable = if samples.len() >= tuning.busy_requests * clients {
+    let clients: AHashSet<_> = samples.iter().map(|sample| &sample.client).collect();
+    let are_busy = samples.len() >= tuning.busy_requests * clients.len();
+    let browsing = share(others, |_, sample| sample.is_a_browsers());
+    let is_comparable = if are_busy {
         // Among any site's visits, a few are busy and have their parts cached. But they soon end.
         lasting_share(samples) >= tuning.lasting_share
     } else {
@@ -37,7 +44,13 @@ pub fn gather(samples: &[&Sample], visitors: &[&Sample], browsing: f64, tuning: 
         () if with(|manner| manner.stays) >= tuning.read_on_share => Finding::Stay,
         () => Finding::ComeOnce,
     };
+    // Some of those whom a link brings go on to the rest of the site.
+    let going_on: AHashSet<_> =
+        others.iter().map(|sample| &sample.client).filter(|client| clients.contains(client)).collect();
+    let going_on = going_on.len() as f64 / clients.len().max(1) as f64;
     let findings = [
+        (!are_busy && going_on >= browse_on_share.into()).then_some(Finding::BrowseOn { share: going_on }),
+        (entrance(samples) >= entrance_share.into()).then_some(Finding::Entrance),
         (with(|manner| manner.is_crawler) > 0.5).then_some(Finding::NamesItself),
         loads_pages.then_some(Finding::LoadsPages),
         (lacks_parts && (never_repeats || claims_a_browser)).then_some(Finding::NoParts),
@@ -66,4 +79,13 @@ fn lasting_share(samples: &[&Sample]) -> f64 {
     };
     let (early, late) = (seen_near(first), seen_near(last));
     share(samples, |_, sample| early.contains(&sample.client) && late.contains(&sample.client))
+}
+
+/// The share of the requests whose clients all began at one other page, as the users of an app do.
+fn entrance(samples: &[&Sample]) -> f64 {
+    let began = |sample: &Sample| sample.manner.map(|manner| manner.entrance).filter(|&path| path != sample.event.path);
+    let commonest = heaviest(samples.iter().filter_map(|sample| Some((began(sample)?, 1.0))), 1).pop();
+    let has_it = |sample: &Sample| commonest.is_some() && began(sample) == commonest;
+    let clients: AHashSet<_> = samples.iter().filter(|sample| has_it(sample)).map(|sample| &sample.client).collect();
+    if clients.len() >= ENTRANCE_CLIENTS { share(samples, |_, sample| has_it(sample)) } else { 0.0 }
 }

@@ -14,6 +14,8 @@ pub struct SenderFindings<'a> {
     pub pages: f64,
     /// For how many seconds it has been seen.
     pub age_s: u32,
+    /// The log shows it coming.
+    pub is_new: bool,
     /// The site began to fail or be slow about when it came.
     pub came_with_the_trouble: bool,
     /// It names a search engine, and comes from as few networks as one does.
@@ -33,11 +35,13 @@ pub enum SenderRuling {
 pub fn behaviour(found: &[Finding]) -> Behaviour {
     let has = |finding| found.contains(&finding);
     let reads_on = found.iter().any(|finding| matches!(finding, Finding::ReadOn { .. }));
+    let goes_on = found.iter().any(|finding| matches!(finding, Finding::BrowseOn { .. }));
     match () {
         () if has(Finding::NamesItself) => Behaviour::Bots,
         // A browser that is driven by a program loads whole pages too, but it never leaves.
         () if has(Finding::LoadsPages) && !(has(Finding::Stay) && has(Finding::NeverRepeats)) => Behaviour::People,
-        () if has(Finding::FewTargets) => {
+        () if goes_on => Behaviour::People,
+        () if has(Finding::FewTargets) || has(Finding::Entrance) => {
             if reads_on {
                 Behaviour::People
             } else {
@@ -64,8 +68,12 @@ pub fn judge_sender(sender: &SenderFindings<'_>, distress: f64, tuning: &Tuning)
         Behaviour::Unclear => distress > 0.0 && has(Finding::NoParts),
         _ => false,
     };
-    // A flood's bots may yet be banned, which would make a rule needless.
-    let is_young = sender.age_s < if distress > 0.0 { tuning.urgent_wait_s } else { tuning.wait_s };
+    let wait_s = match () {
+        () if distress > 0.0 => tuning.urgent_wait_s,
+        () if sender.is_new => tuning.wait_s,
+        () => tuning.lasting_wait_s,
+    };
+    let is_young = sender.age_s < wait_s;
     match () {
         () if !matters || sender.may_be_search_engine => SenderRuling::Leave,
         () if is_guilty && is_enough && !is_young => SenderRuling::Rule,

@@ -32,6 +32,10 @@ pub fn candidates(wanted: &[Weighted<'_>], owners: Option<&Owners>) -> Vec<Candi
         clients.iter().filter_map(|(client, &(_, weight))| Some((client.network()?.0, weight))).collect();
     let ranges = V4_LENGTHS.map(|length| (true, length)).chain(V6_LENGTHS.map(|length| (false, length)));
     let mut found: Vec<Candidate> = ranges.filter_map(|(is_v4, length)| range(&addresses, is_v4, length)).collect();
+    // Crawlers that name themselves are senders of their own, and a list of several would be none.
+    for (sample, _) in wanted.iter().filter(|(sample, _)| sample.manner.is_some_and(|manner| manner.is_crawler)) {
+        clients.remove(&sample.client);
+    }
     found.extend(list(&clients));
     found.extend(owners.into_iter().flat_map(|owners| by_owner(&addresses, owners)));
     found

@@ -50,6 +50,8 @@ pub struct Manner {
     /// It sent something shortly before, and something in an equally long time minutes before.
     pub follows: bool,
     pub stays: bool,
+    /// The path of its first request.
+    pub entrance: u32,
     /// Its agent is a crawler's.
     pub is_crawler: bool,
 }
@@ -67,6 +69,7 @@ impl Manner {
             has_parts: parts > 1 || (parts == 1 && (2..=PAGES_PER_PART).contains(&visit().count())),
             follows: is_busy || sent(SHORTLY_S),
             stays: is_busy || sent(MINUTES_S),
+            entrance: record.entrance,
             is_crawler: false,
         }
     }

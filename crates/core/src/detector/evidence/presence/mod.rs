@@ -51,7 +51,7 @@ pub fn find(&Subject { cohort, background, has_entrance, replays_pages, .. }: &S
         comes_once: send_most(cohort, came_once),
         // A swarm in a maze of links may drop its addresses at any time, too.
         could_be_people: has_entrance
-            || (is_shared && (looks_human || shape::start_alike(&cohort.members, shapes)))
+            || (is_shared && !replays_pages && (looks_human || shape::start_alike(&cohort.members, shapes)))
             // With no calm past, nothing shows that the load is more than the site's own.
             || (background.calm.is_empty() && (is_shared || send_most(cohort, fetches_parts))),
     };
