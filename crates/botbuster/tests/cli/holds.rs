@@ -8,7 +8,7 @@ use crate::common::watch::{http, until};
 use crate::common::{Folder, assert_has};
 
 /// Runs `watch` over `flood.log`, with a webhook that refuses every call, and returns the calls that are waiting.
-fn calls(folder: &Folder) -> Vec<Value> {
+pub fn calls(folder: &Folder) -> Vec<Value> {
     let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     folder.write("c.toml", format!("[webhook]\nurl = 'http://{closed}/'"));
     folder.ok("botbuster watch - --from-start --state state --listen off -c c.toml < flood.log");

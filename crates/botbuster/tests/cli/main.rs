@@ -21,6 +21,7 @@ mod proxy;
 #[cfg(feature = "full")]
 mod running;
 mod scan;
+mod scrapers;
 #[cfg(feature = "full")]
 mod search_engines;
 mod simulate;

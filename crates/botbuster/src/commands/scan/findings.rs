@@ -6,7 +6,7 @@ use super::ban_list::{BanList, MAX_BANS};
 use super::holds::MAX_SUSPECTS;
 use super::paper;
 use super::totals::LogTotals;
-use crate::incident::{Botnet, Incident, Series};
+use crate::incident::{Botnet, Incident, IncidentExt, Series};
 use crate::input::Reading;
 use crate::render::rate_limit::{Obstacle, RateLimits};
 use crate::render::words::{self, Opening, Takers};
@@ -14,6 +14,8 @@ use crate::text::{counted, grouped, moment};
 
 /// A shorter log cannot show that its load is the usual one.
 const LEARNING_S: i64 = 360;
+/// A scraper that shows this soon was likely there from the log's first line.
+const FIRST_LOOK_S: i64 = 120;
 /// With more of its lines unread than this, a log cannot show that all is well.
 const MAX_UNREAD_SHARE: f64 = 0.1;
 const NO_CAUSE: &str =
@@ -46,7 +48,12 @@ impl Findings {
     pub fn opening(&self) -> Opening {
         let trouble = self.accounts.trouble.as_ref();
         if let Some(gravest) = self.incidents.first() {
-            return Opening::of_incidents(gravest, self.incidents.iter().find(|incident| !incident.ended), trouble);
+            let present = self.incidents.iter().find(|incident| !incident.ended);
+            let mut opening = Opening::of_incidents(gravest, present, trouble);
+            if gravest.is_scraping() && self.span.is_some_and(|(first, _)| gravest.onset < first + FIRST_LOOK_S) {
+                opening.details.push("The scraping may have begun long before the log does.".into());
+            }
+            return opening;
         }
         if let Some(trouble) = trouble {
             return Opening::of_trouble(trouble, NO_CAUSE);

@@ -107,7 +107,7 @@ fn advise(findings: &Findings, answers: &[Answer], rerun: &Rerun, out: &mut impl
                 row("Limit", &item.effect, out)?;
             } else {
                 item.words.iter().try_for_each(|words| row("Rule", words, out))?;
-                writeln!(out, "  {:8} {}", if item.words.is_some() { "Matches" } else { "Rule" }, item.pattern)?;
+                writeln!(out, "  {:8} {}", if item.words.is_some() { "Pattern" } else { "Rule" }, item.pattern)?;
                 row("", &item.effect, out)?;
             }
         }

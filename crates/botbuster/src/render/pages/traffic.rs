@@ -47,7 +47,7 @@ pub fn by_cohort(all: &Series, incidents: &[Incident], unapplied: &[Botnet], per
     };
     let layers: Vec<Layer> = loads.into_iter().map(layer).collect();
     let total = columns.rates([all]);
-    let mut chart = columns.stack(&total, layers, if incidents.is_empty() { "All requests" } else { "Other requests" });
+    let mut chart = columns.stack(&total, layers, if cohorts.is_empty() { "All requests" } else { "Other requests" });
     if !stopped.is_empty() {
         chart.draw("Load left if the bans are applied", "line", columns.tops(&less(&total, &columns.rates(&stopped))));
     }

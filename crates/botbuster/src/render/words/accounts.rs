@@ -8,8 +8,9 @@ use crate::text::{duration, listed, moment, percent, shortened};
 
 /// Fewer failures than this are those of any site: people close tabs.
 const NOTABLE_FAILURES: f64 = 0.01;
-/// With this share of failures, trouble is more than slowness.
-const FAILING_SHARE: f64 = 0.05;
+/// Trouble is called slowness if fewer requests than this failed, and pages took this many seconds.
+const FAILING_SHARE: f64 = 0.2;
+const SLOW_S: f64 = 1.0;
 pub(super) const MAX_SENDER_CHARACTERS: usize = 300;
 
 /// How to log the response times, for each server. Both lines are Combined, with the times behind.
@@ -80,7 +81,9 @@ pub fn trouble(trouble: &Trouble) -> String {
 }
 
 pub fn trouble_headline(trouble: &Trouble) -> String {
-    let how = if trouble.worst.failed_share >= FAILING_SHARE { "failing" } else { "slow" };
+    let Service { failed_share, median_seconds, .. } = trouble.worst;
+    let is_slow = failed_share < FAILING_SHARE && median_seconds.is_some_and(|median| median >= SLOW_S);
+    let how = if is_slow || failed_share < NOTABLE_FAILURES { "slow" } else { "failing" };
     let since = moment(trouble.since);
     match trouble.is_ongoing {
         true => format!("The site has been {how} since {since}."),

@@ -109,7 +109,10 @@ fn senders(cohort: &Cohort, incident: &Incident) -> Senders {
 fn scraper(sender: &Sender) -> Senders {
     let (who, share) = (shortened(&sender.words, MAX_SENDER_CHARACTERS), about_percent(sender.share));
     Senders {
-        who: format!("{who}: a scraper, with {share} of the load in about {} requests.", roughly(sender.requests)),
+        who: format!(
+            "{who}: a scraper, which sent about {} requests. When found, it had {share} of the load.",
+            roughly(sender.requests)
+        ),
         targets: Vec::new(),
         evidence: sender.findings.iter().map(|&finding| finding.into()).collect(),
     }

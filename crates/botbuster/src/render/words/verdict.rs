@@ -61,8 +61,9 @@ pub fn without_incident(has_botnet: bool, is_unsure: bool) -> &'static str {
 pub fn meaning(incident: &Incident) -> &'static str {
     match incident.verdict {
         _ if incident.is_no_emergency() => "It costs you capacity, but nothing needs doing now.",
-        _ if incident.is_scraping() => "These requests take much of the server's time, and are unlike your visitors'.",
+        _ if incident.is_scraping() => "These requests take much of the server's time, and are unlike those of people.",
         Verdict::Attack => "No person or honest app sends such requests.",
+        Verdict::Doubt if !incident.scrapers.is_empty() => "The load is like a scraper's, and unlike your visitors'.",
         Verdict::Doubt if incident.is_undecided() => "It may yet be a crowd of people, so nobody is held.",
         Verdict::Doubt => "The load is unlike your usual traffic, but honest clients could send the same requests.",
         Verdict::Crowd => "Block nobody. If the site is slow, cache what they ask for, or add capacity.",
@@ -94,7 +95,8 @@ pub fn one_line(incident: &Incident) -> String {
 /// For the messages of `watch`, and its webhook.
 pub fn announcement(incident: &Incident) -> String {
     if incident.is_scraping() {
-        let share = about_percent(incident.scrapers.iter().map(|scraper| scraper.share).sum::<f64>().min(1.0));
+        // Their shares may overlap, or be of different times, so they cannot be added up.
+        let share = about_percent(incident.scrapers.iter().map(|scraper| scraper.share).fold(0.0, f64::max));
         return format!("{} Incident {}: {share} of the load; {}.", headline(incident), incident.id, answers(incident));
     }
     let usual = incident.usual_rate.map_or(String::new(), |usual| format!(", where {} is usual", rate(usual)));
