@@ -128,6 +128,8 @@ thresholds! {
         bystanders: usize = 2,
         /// So does it if addresses that came and went send this share of the load, whatever they ask for.
         passing_share: f32 = 0.1,
+        /// Parts of pages that are under this share of a flood are its proxies' visitors, and no bot's list.
+        trickle_share: f32 = 0.15,
         /// If there are none after this long, and this many requests from the typical address, all are proxies.
         patience_s: u32 = 90,
         patience_requests: u32 = 30,

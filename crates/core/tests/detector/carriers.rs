@@ -51,3 +51,15 @@ fn a_few_gateways_that_carry_a_rush_are_not_banned() {
         assert_eq!((outcome.verdicts().len(), outcome.bans()), (1, vec![]), "{size} gateways");
     }
 }
+
+#[test]
+fn a_cdn_under_a_flood_is_not_banned_for_a_few_visitors_who_come_directly() {
+    let mut scene = Scene::lasting(1, 300.0, 1.0);
+    scene.agent = "a bot's";
+    scene.bots(20, 0.0..300.0, 0.1, ONE_PAGE);
+    scene.behind_proxies(15);
+    scene.agent = "";
+    scene.visits(0.0..300.0, 20.0);
+    let outcome = Outcome::of(&scene.log());
+    assert_eq!((outcome.verdicts(), outcome.held().len()), (vec![Verdict::Doubt], 0));
+}

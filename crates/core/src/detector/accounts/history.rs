@@ -32,6 +32,10 @@ impl History {
         }
     }
 
+    pub fn samples_mut(&mut self) -> impl Iterator<Item = &mut Sample> {
+        self.samples.iter_mut().map(|(_, sample)| sample)
+    }
+
     /// Each weighs as much as all the requests that it stands for.
     pub fn samples(&self) -> Vec<Sample> {
         let reweighted = |(_, sample): &(f64, Sample)| {

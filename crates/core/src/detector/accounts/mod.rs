@@ -18,7 +18,7 @@ use super::rules::{self, Choice, Owners, agents};
 use super::surge::distress::{self, Distress};
 use super::terms::Behaviour;
 use super::traffic::samples::Manner;
-use super::traffic::{SLOT_S, Sample, Traffic, WINDOW_S};
+use super::traffic::{SLOT_S, Sample, Samples, Traffic, WINDOW_S};
 use super::tuning::Tuning;
 use crate::request::Matcher;
 use crate::{Client, Selector, Trait};
@@ -86,6 +86,14 @@ impl Accountant {
         }
     }
 
+    /// Lets `note` bring up to date what is known of the clients of the samples since the time `since`.
+    pub fn revise(&mut self, samples: &mut Samples, since: u32, note: impl Fn(&Client, &mut Manner)) {
+        for sample in self.history.samples_mut().chain(&mut samples.recent).filter(|sample| sample.event.time >= since)
+        {
+            sample.manner.iter_mut().for_each(|manner| note(&sample.client, manner));
+        }
+    }
+
     /// The senders that earn a rule now. Clients that are `held`, and the requests of rules `in_force`, are left out.
     /// Each rule comes with the share of the visitors that it matches.
     pub fn find_scrapers<'a>(
@@ -96,7 +104,9 @@ impl Accountant {
     ) -> Vec<Found<'a>> {
         let Books { traffic, distress, owners, tuning, now } = books;
         let began = traffic.began.unwrap_or(now);
-        let Some(seconds) = self.pulse.due(began, now.saturating_sub(SLOT_S), distress.level > 0.0) else {
+        let Some(seconds) =
+            self.pulse.due(began, now.saturating_sub(SLOT_S), distress.level > 0.0, tuning.senders.min_rate)
+        else {
             return Vec::new();
         };
         let pardoned: Vec<Matcher> = self.pardoned.iter().filter_map(|selector| selector.compile().ok()).collect();
@@ -132,7 +142,10 @@ impl Accountant {
         };
         let senders: Vec<_> =
             search.rules(FOUND_AT_ONCE, tuning.senders.rival_share).into_iter().map(describe).collect();
-        let bots_share = |sender: &Sender| if sender.behaviour == Behaviour::Bots { sender.share } else { 0.0 };
+        let is_rival = |sender: &Sender| {
+            sender.behaviour == Behaviour::Bots && !sender.crawler.as_deref().is_some_and(agents::is_search_engine)
+        };
+        let bots_share = |sender: &Sender| if is_rival(sender) { sender.share } else { 0.0 };
         let all_bots: f64 = senders.iter().map(|(sender, ..)| bots_share(sender)).sum();
         let mut found = Vec::new();
         for (sender, choice, samples) in senders {
@@ -146,6 +159,7 @@ impl Accountant {
                     trouble.since.abs_diff(seconds.start.into()) <= tuning.senders.coincident_s.into()
                 }),
                 is_new: seconds.start > began + WINDOW_S / 2,
+                is_by_route: choice.selector.pattern(Trait::Target).is_some(),
                 age_s: now - seconds.start,
                 may_be_search_engine: search::may_be_search_engine(&sender, &samples),
                 only_reads: rules::share(&samples, |_, one| matches!(one.text.get(Trait::Method), b"GET" | b"HEAD"))
@@ -195,12 +209,20 @@ impl Accountant {
         let (total, budget) = (left.iter().map(|sample| sample.cost()).sum(), tuning.senders.healthy_budget_share);
         let mut search = Search { samples: left.clone(), total, visitors, budget, owners, tuning };
         let (mut senders, mut people) = (Vec::new(), Vec::new());
+        let banned: Vec<&Sample> =
+            left.extract_if(.., |sample| sample.manner.is_some_and(|manner| manner.is_banned)).collect();
+        let sender = search.describe("Requests from addresses that were banned".into(), &banned, &[]);
+        senders.push(Sender { behaviour: Behaviour::Bots, findings: Vec::new(), ..sender });
         for (selector, known) in self.known.iter().rev() {
             let Ok(matcher) = selector.compile() else { continue };
             let samples = take_matching(&matcher, &mut left, REPORTED_SHARE * total);
             let Sender { share, requests, .. } = search.describe(String::new(), &samples, &[]);
             senders.push(Sender { share, requests, ..known.clone() });
         }
+        let suspects: Vec<&Sample> =
+            left.extract_if(.., |sample| sample.manner.is_some_and(|manner| manner.suspected_in.is_some())).collect();
+        let sender = search.describe("Requests from suspects".into(), &suspects, &[]);
+        senders.push(Sender { behaviour: Behaviour::Unclear, findings: Vec::new(), ..sender });
         search.samples = left.clone();
         let mut groups: Vec<(String, Vec<&Sample>)> = Vec::new();
         for choice in search.rules(REPORTED, REPORTED_SHARE) {

@@ -37,7 +37,7 @@ impl Pulse {
     }
 
     /// The seconds to search now, if any. The log `began` then, and is known until `now`.
-    pub fn due(&mut self, began: u32, now: u32, is_distressed: bool) -> Option<Range<u32>> {
+    pub fn due(&mut self, began: u32, now: u32, is_distressed: bool, least_rate: f64) -> Option<Range<u32>> {
         self.slots.retain(|&(start, ..)| start <= now && now - start <= WINDOW_S);
         let (whole, waited) = (now.saturating_sub(WINDOW_S).max(began + WARM_UP_S)..now, now.abs_diff(self.searched));
         if waited < MIN_GAP_S || self.requests(&whole) < MIN_REQUESTS {
@@ -48,6 +48,10 @@ impl Pulse {
         let is_news = size.is_some_and(|(start, requests)| {
             start.abs_diff(self.burst.0) > 2 * SLOT_S || requests > BURST_TIMES * self.burst.1
         });
+        if self.requests(burst.as_ref().unwrap_or(&whole)) < least_rate * burst.as_ref().unwrap_or(&whole).len() as f64
+        {
+            return None;
+        }
         if !is_news && waited < if is_distressed { self.gap_s.min(3 * MIN_GAP_S) } else { self.gap_s } {
             return None;
         }
@@ -94,7 +98,7 @@ fn a_steady_load_is_searched_ever_more_seldom_and_a_burst_at_once() {
     for start in (0..3100).step_by(10) {
         let requests = if (3000..3030).contains(&start) { 100.0 } else { 10.0 };
         pulse.add(start, requests, requests);
-        searches.extend(pulse.due(0, start + 10, false));
+        searches.extend(pulse.due(0, start + 10, false, 0.5));
     }
     assert!(searches.iter().filter(|seconds| seconds.end < 3000).count() <= 10, "{searches:?}");
     assert!(searches.contains(&(3000..3030)), "{searches:?}");

@@ -87,14 +87,16 @@ impl Search<'_> {
         let others: Vec<&Sample> =
             self.samples.iter().copied().filter(|&sample| !own.contains(&std::ptr::from_ref(sample))).collect();
         let findings = evidence::sender::gather(evidence, &others, &self.visitors.browsers, self.tuning);
-        let commonest = rules::heaviest(samples.iter().map(|sample| (crawler_of(sample), sample.cost())), 1);
+        let commonest = rules::heaviest(samples.iter().filter_map(|sample| Some((crawler_of(sample)?, 1.0))), 1).pop();
+        let crawler =
+            commonest.filter(|&name| rules::share(samples, |_, sample| crawler_of(sample) == Some(name)) > 0.5);
         Sender {
             words,
             share: samples.iter().fold(0.0, |sum, sample| sum + sample.cost()) / self.total,
             requests: samples.iter().map(|sample| u64::from(sample.text.weight)).sum(),
             behaviour: policy::senders::behaviour(&findings),
             findings,
-            crawler: commonest.into_iter().flatten().next().map(String::from),
+            crawler: crawler.map(String::from),
         }
     }
 }

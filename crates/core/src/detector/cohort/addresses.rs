@@ -7,12 +7,14 @@ use ahash::{AHashMap, AHashSet};
 use serde::{Deserialize, Serialize};
 
 use super::{Calm, Member, Period, rate};
-use crate::detector::traffic::{Roster, Traffic};
+use crate::detector::traffic::{Roster, Sample, Traffic};
 use crate::detector::tuning;
 use crate::request::Trait;
 
 /// An address that only passed by sent at most this many requests, and a tenth of what a busy one did.
 const PASSING_REQUESTS: u32 = 4;
+/// Fewer sampled parts of pages than this are no trickle of visitors.
+const TRICKLE_PARTS: usize = 5;
 /// The typical busy address is the mean of this many.
 const BUSY_ADDRESSES: usize = 32;
 /// Addresses keep to one user agent if they have done so in this many sampled requests.
@@ -74,6 +76,8 @@ fn without_calm(everyone: &[Member<'_>], traffic: &Traffic, period: &Period, tun
     let is_bystander = |member: &&Member<'_>| {
         member.record.requests <= (typical / 2).max(2)
             && member.log_odds < 0.0
+            // A monitor or a scanner that finds the server behind a CDN asks for one thing.
+            && member.events.iter().any(|event| event.target != member.events[0].target)
             && sent_since(member.record.last_seen + 1) >= tuning.silent_for_requests
     };
     let has_passed = |member: &&Member<'_>| member.record.requests <= PASSING_REQUESTS.min(typical / 10);
@@ -82,10 +86,8 @@ fn without_calm(everyone: &[Member<'_>], traffic: &Traffic, period: &Period, tun
     let has_waited = period.seconds.end.saturating_sub(period.calm_until) >= tuning.patience_s;
     // If nothing in the log could be a visitor's, a ban shuts nobody out.
     let has_no_visitors = || (has_waited && is_of_one_kind(everyone)) || each_has_one_agent(traffic);
-    if everyone.iter().filter(is_bystander).nth(tuning.bystanders.saturating_sub(1)).is_some()
-        || many_pass
-        || has_no_visitors()
-    {
+    let has_bystanders = everyone.iter().filter(is_bystander).nth(tuning.bystanders.saturating_sub(1)).is_some();
+    if (has_bystanders && !carry_some_visitors(traffic, typical, tuning)) || many_pass || has_no_visitors() {
         Addresses::OfClients
     } else if has_waited && typical >= tuning.patience_requests {
         Addresses::OfProxies
@@ -104,6 +106,20 @@ fn busiest<'a>(everyone: &'a [Member<'a>]) -> Vec<&'a Member<'a>> {
         below < half
     };
     members.into_iter().skip_while(is_lighter).take(BUSY_ADDRESSES).collect()
+}
+
+/// Whether the busy addresses send a trickle of the parts of pages, under several agents each. That is how a CDN's
+/// visitors show among a flood, even if a few others reach the server directly.
+fn carry_some_visitors(traffic: &Traffic, typical: u32, tuning: &tuning::Addresses) -> bool {
+    let is_busy =
+        |sample: &&Sample| traffic.roster.records.get(&sample.client).is_some_and(|one| one.requests > typical / 2);
+    let busy: Vec<&Sample> = traffic.samples.recent.iter().filter(is_busy).collect();
+    let parts = busy.iter().filter(|sample| sample.event.is_part()).count();
+    let addresses: AHashSet<_> = busy.iter().map(|sample| &sample.client).collect();
+    let agents: AHashSet<_> = busy.iter().map(|sample| (&sample.client, sample.text.get(Trait::Agent))).collect();
+    parts >= TRICKLE_PARTS
+        && (parts as f32) < tuning.trickle_share * busy.len() as f32
+        && agents.len() > addresses.len()
 }
 
 fn is_of_one_kind(everyone: &[Member<'_>]) -> bool {

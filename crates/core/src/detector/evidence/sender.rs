@@ -38,11 +38,13 @@ pub fn gather(samples: &[&Sample], others: &[&Sample], visitors: &[&Sample], tun
 
     // In a visit, a request follows another more often than one of minutes ago. For a bot that keeps on, both are as likely.
     let reading = with(|manner| manner.follows) - with(|manner| manner.stays);
+    let reads_on = reading >= tuning.read_on_share;
     let presence = match () {
-        () if reading >= tuning.read_on_share => Finding::ReadOn { share: reading },
-        () if samples.len() < tuning.enough_requests => Finding::TooEarly,
-        () if with(|manner| manner.stays) >= tuning.read_on_share => Finding::Stay,
-        () => Finding::ComeOnce,
+        () if with(|manner| manner.is_resident) > 0.5 => Some(Finding::Stay),
+        () if reads_on => None,
+        () if samples.len() < tuning.enough_requests => Some(Finding::TooEarly),
+        () if with(|manner| manner.stays) >= tuning.read_on_share => Some(Finding::Stay),
+        () => Some(Finding::ComeOnce),
     };
     // Some of those whom a link brings go on to the rest of the site.
     let going_on: AHashSet<_> =
@@ -56,7 +58,8 @@ pub fn gather(samples: &[&Sample], others: &[&Sample], visitors: &[&Sample], tun
         (lacks_parts && (never_repeats || claims_a_browser)).then_some(Finding::NoParts),
         never_repeats.then_some(Finding::NeverRepeats),
         has_few_targets(samples, tuning).then_some(Finding::FewTargets),
-        Some(presence),
+        reads_on.then_some(Finding::ReadOn { share: reading }),
+        presence,
     ];
     findings.into_iter().flatten().collect()
 }

@@ -14,6 +14,8 @@ pub struct SenderFindings<'a> {
     pub pages: f64,
     /// For how many seconds it has been seen.
     pub age_s: u32,
+    /// Its rule goes by what it asks for.
+    pub is_by_route: bool,
     /// The log shows it coming.
     pub is_new: bool,
     /// The site began to fail or be slow about when it came.
@@ -40,16 +42,12 @@ pub fn behaviour(found: &[Finding]) -> Behaviour {
         () if has(Finding::NamesItself) => Behaviour::Bots,
         // A browser that is driven by a program loads whole pages too, but it never leaves.
         () if has(Finding::LoadsPages) && !(has(Finding::Stay) && has(Finding::NeverRepeats)) => Behaviour::People,
-        () if goes_on => Behaviour::People,
-        () if has(Finding::FewTargets) || has(Finding::Entrance) => {
-            if reads_on {
-                Behaviour::People
-            } else {
-                Behaviour::Unclear
-            }
-        }
-        () if has(Finding::NoParts) => Behaviour::Bots,
-        () if reads_on => Behaviour::People,
+        () if has(Finding::FewTargets) || has(Finding::Entrance) => Behaviour::Unclear,
+        // People whose browsers have the parts cached come in visits too, but their interests overlap.
+        () if has(Finding::NoParts) && !goes_on && (!reads_on || has(Finding::NeverRepeats)) => Behaviour::Bots,
+        // A feed reader or a monitor sends a few requests at a time too, but it never leaves.
+        () if (reads_on || goes_on) && (has(Finding::Stay) || has(Finding::NoParts)) => Behaviour::Unclear,
+        () if reads_on || goes_on => Behaviour::People,
         () if has(Finding::TooEarly) => Behaviour::Unclear,
         () => Behaviour::Bots,
     }
@@ -63,11 +61,15 @@ pub fn judge_sender(sender: &SenderFindings<'_>, distress: f64, tuning: &Tuning)
     let is_enough = sender.pages >= tuning.min_pages / if is_pressing { 2.0 } else { 1.0 };
     // Monitors, feed readers and sync clients are no people either. On a healthy site they are nobody's trouble.
     let could_be_a_service = has(Finding::FewTargets) || !sender.only_reads;
-    let is_guilty = match behaviour(sender.found) {
-        Behaviour::Bots => distress > 0.0 || !could_be_a_service,
-        Behaviour::Unclear => distress > 0.0 && has(Finding::NoParts),
-        _ => false,
-    };
+    let shows_people = sender.found.iter().any(|found| matches!(found, Finding::BrowseOn { .. } | Finding::Entrance));
+    // In its first minutes, an address that keeps on looks like a visit. A route's users may be just that.
+    let may_keep_on = has(Finding::NoParts) && !shows_people && !sender.is_by_route;
+    let is_guilty = (distress > 0.0 || !could_be_a_service)
+        && match behaviour(sender.found) {
+            Behaviour::Bots => true,
+            Behaviour::Unclear => (may_keep_on && is_pressing) || (has(Finding::NoParts) && has(Finding::ComeOnce)),
+            _ => false,
+        };
     let wait_s = match () {
         () if distress > 0.0 => tuning.urgent_wait_s,
         () if sender.is_new => tuning.wait_s,
@@ -77,7 +79,7 @@ pub fn judge_sender(sender: &SenderFindings<'_>, distress: f64, tuning: &Tuning)
     match () {
         () if !matters || sender.may_be_search_engine => SenderRuling::Leave,
         () if is_guilty && is_enough && !is_young => SenderRuling::Rule,
-        () if is_guilty || has(Finding::TooEarly) => SenderRuling::Wait,
+        () if is_guilty || may_keep_on || has(Finding::TooEarly) => SenderRuling::Wait,
         () => SenderRuling::Leave,
     }
 }

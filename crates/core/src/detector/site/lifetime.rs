@@ -42,7 +42,7 @@ pub fn follow_load(incidents: &mut Vec<OpenIncident>, counts: &BTreeMap<u8, u32>
         incident.episode.follow(counts, site.load, now, tuning);
     }
     close_finished(incidents, now, site);
-    if jumps.is_empty() {
+    if jumps.is_empty() && (whole.is_some() || !site.load.hosts.is_empty()) {
         let free = Scope::outside(surging(incidents).map(|incident| &incident.episode.surge.scope));
         whole
             .or_else(|| site.load.hosts_surge(&free, now, tuning))

@@ -1,6 +1,6 @@
 //! Follows the known scrapers, and gives each new one an incident.
 
-use super::Site;
+use super::{Site, lifetime};
 use crate::detector::accounts::{Books, Found};
 use crate::detector::incident::scrapers::Scraper;
 use crate::detector::incident::{OpenIncident, holds};
@@ -10,6 +10,8 @@ use crate::detector::traffic::{SLOT_S, Sample, Traffic};
 
 /// Each costs every request a test.
 const MAX_SCRAPERS: usize = 8;
+/// The accounts learn who has been banned or suspected once in this many seconds.
+const NOTE_HELD_S: u32 = 30;
 
 /// Takes the slot that ends at `now`, which may be the last of the log.
 pub fn follow(site: &mut Site, now: u32, is_last: bool) {
@@ -18,6 +20,9 @@ pub fn follow(site: &mut Site, now: u32, is_last: bool) {
         |sample: &Sample| incidents.iter_mut().flat_map(|one| &mut one.scrapers).any(|one| one.count(sample));
     accountant.note_samples(traffic, if is_last { now } else { now.saturating_sub(SLOT_S) }, is_a_scrapers);
 
+    if is_last || now.is_multiple_of(NOTE_HELD_S) {
+        note_held(site, now);
+    }
     for (place, mut scraper, choice) in find(site, now) {
         let (incidents, mut context) = site.split(now);
         let place = place.unwrap_or_else(|| {
@@ -37,6 +42,20 @@ pub fn follow(site: &mut Site, now: u32, is_last: bool) {
     for incident in incidents {
         let is_surge = !incident.episode.is_over && incident.episode.has_surged;
         incident.scrapers.iter_mut().for_each(|scraper| scraper.begin_slot(is_surge, &mut context));
+    }
+}
+
+fn note_held(Site { traffic, incidents, accountant, .. }: &mut Site, now: u32) {
+    let Traffic { samples, roster, .. } = traffic;
+    for OpenIncident { id, episode, belief, bans, holds, .. } in lifetime::surging(incidents) {
+        if bans.count + holds.suspected == 0 && belief.verdict != Verdict::Crowd {
+            continue;
+        }
+        accountant.revise(samples, episode.surge.calm_until(), |client, manner| {
+            manner.is_banned |= bans.count > 0 && roster.get(client).is_some_and(|record| record.group.is_some());
+            manner.suspected_in.take_if(|incident| incident == id && belief.verdict == Verdict::Crowd);
+            manner.suspected_in = manner.suspected_in.or(holds.is_suspect(client, now).then_some(*id));
+        });
     }
 }
 

@@ -20,13 +20,14 @@ use crate::detector::surge::{Load, Surge};
 use crate::detector::terms::Sign;
 use crate::detector::traffic::clock::Clock;
 use crate::detector::traffic::record::TRAIL;
-use crate::detector::traffic::{Record, Roster, Scope, Traffic};
+use crate::detector::traffic::samples::Text;
+use crate::detector::traffic::{Record, Roster, Sample, Scope, Traffic};
 
 pub fn stream(old: v2::Snapshot, settings: Settings) -> Option<Stream> {
     let mut stream = Stream::new(Settings { seed: old.seed, ..settings });
     (stream.clock, stream.next_decision, stream.last_sweep) = (Clock::new(old.now), old.next_decision, old.last_sweep);
-    for (client, event, text) in old.held {
-        stream.clock.hold(event.time, Line { client, event, text: convert(text)? });
+    for (client, event, drawn) in old.held {
+        stream.clock.hold(event.time, Line { client, event, text: drawn.map(text).map(Box::new) });
     }
     let site = &mut stream.site;
     site.load = Load::new(old.traffic.began.unwrap_or(0));
@@ -62,9 +63,16 @@ fn convert_with<T: DeserializeOwned, V: Serialize>(old: impl Serialize, more: (&
     convert(Both { old, more: BTreeMap::from([more]) })
 }
 
+fn text((traits, weight): v2::Text) -> Text {
+    Text::of_traits(&traits.each_ref().map(|text| &text[..]), weight)
+}
+
 fn fill(traffic: &mut Traffic, old: v2::Traffic, settings: &Settings) -> Option<()> {
     (traffic.began, traffic.complete_since, traffic.timeline) = (old.began, old.complete_since, old.timeline);
-    (traffic.samples, traffic.hosts) = convert(((old.recent_samples, old.calm_samples, old.stride), old.hosts))?;
+    let sample = |(client, event, drawn)| Sample::new(client, event, text(drawn));
+    traffic.samples.recent = old.recent_samples.into_iter().map(sample).collect();
+    traffic.samples.calm = old.calm_samples.into_iter().map(sample).collect();
+    (traffic.samples.stride, traffic.hosts) = convert((old.stride, old.hosts))?;
     let mut roster = Roster::default();
     (roster.records, roster.shed) = (convert::<Vec<_>>(old.records)?.into_iter().collect(), old.shed);
     let is_sound = |record: &Record| {

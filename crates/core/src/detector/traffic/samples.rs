@@ -22,6 +22,8 @@ const MAX_CALM: usize = 4096;
 /// Most people click again within the first of these, in seconds, and have left by the second.
 const SHORTLY_S: RangeInclusive<u32> = 1..=90;
 const MINUTES_S: RangeInclusive<u32> = 201..=290;
+/// Next to no visit lasts this many seconds.
+const VISIT_S: u32 = 1800;
 /// One part among more requests than this does not make a browser. Nor does one alone, which a crawler comes upon too.
 const PAGES_PER_PART: usize = 8;
 /// Where a log has no times, a page counts for this many seconds, and a part for this many.
@@ -50,10 +52,15 @@ pub struct Manner {
     /// It sent something shortly before, and something in an equally long time minutes before.
     pub follows: bool,
     pub stays: bool,
+    /// It has been here for longer than a visit lasts.
+    pub is_resident: bool,
     /// The path of its first request.
     pub entrance: u32,
     /// Its agent is a crawler's.
     pub is_crawler: bool,
+    /// It was banned, or suspected in the incident with this number, then or later.
+    pub is_banned: bool,
+    pub suspected_in: Option<u32>,
 }
 
 impl Manner {
@@ -70,7 +77,9 @@ impl Manner {
             follows: is_busy || sent(SHORTLY_S),
             stays: is_busy || sent(MINUTES_S),
             entrance: record.entrance,
-            is_crawler: false,
+            is_resident: event.time >= record.first_seen + VISIT_S,
+            is_banned: record.group.is_some(),
+            ..Self::default()
         }
     }
 }
@@ -80,9 +89,9 @@ impl Sample {
         Self { client, event, text, manner: None }
     }
 
-    /// Whether it is from a client that loads whole pages, and does not call itself a crawler.
+    /// Whether it is from a client that loads whole pages, and is neither a crawler by its own word nor banned.
     pub fn is_a_browsers(&self) -> bool {
-        self.manner.is_some_and(|manner| manner.has_parts && !manner.is_crawler)
+        self.manner.is_some_and(|manner| manner.has_parts && !manner.is_crawler && !manner.is_banned)
     }
 
     /// The seconds of the server's time that the requests that it stands for took.
@@ -94,8 +103,9 @@ impl Sample {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Text {
-    /// The start of each trait, in the order of [`Trait::ALL`].
-    pub traits: Vec<ByteBuf>,
+    /// The start of each trait, in the order of [`Trait::ALL`], and where each ends. There is room for later traits.
+    bytes: ByteBuf,
+    ends: [u16; 12],
     /// How many requests it stands for.
     pub weight: u32,
     #[serde(default)]
@@ -109,10 +119,22 @@ pub struct Text {
 
 impl Text {
     pub fn new(request: &Request<'_>, weight: u32, is_new: bool) -> Self {
-        let start = |part: Trait| ByteBuf::from(&request.text(part)[..request.text(part).len().min(part.kept_bytes())]);
         // A WebSocket's time is that of its whole connection.
         let seconds = request.seconds.filter(|seconds| seconds.is_finite() && request.status != 101);
-        Self { traits: Trait::ALL.map(start).into(), weight, status: request.status, seconds, is_new }
+        let start = |part: Trait| &request.text(part)[..request.text(part).len().min(part.kept_bytes())];
+        Self { status: request.status, seconds, is_new, ..Self::of_traits(&Trait::ALL.map(start), weight) }
+    }
+
+    pub fn of_traits(traits: &[&[u8]], weight: u32) -> Self {
+        let end = |place: usize| traits.iter().take(place + 1).map(|text| text.len()).sum::<usize>() as u16;
+        Self {
+            bytes: traits.concat().into(),
+            ends: std::array::from_fn(end),
+            weight,
+            status: 0,
+            seconds: None,
+            is_new: false,
+        }
     }
 
     /// Whether the client or a proxy gave up waiting for it, or the application turned it away.
@@ -121,7 +143,8 @@ impl Text {
     }
 
     pub fn get(&self, part: Trait) -> &[u8] {
-        self.traits.get(part as usize).map_or(&[], |text| text)
+        let start = (part as usize).checked_sub(1).map_or(0, |before| self.ends[before]);
+        self.bytes.get(start.into()..self.ends[part as usize].into()).unwrap_or_default()
     }
 }
 
