@@ -83,7 +83,7 @@ fn a_printed_command_works_whatever_the_flags_and_names() {
     ] {
         folder.ok(&format!("botbuster scan {arguments}"));
         let report = folder.read("r.html").replace("&#39;", "'");
-        let command = report.split_once("<pre>").unwrap().1.split_once("| sudo nft -f -").unwrap().0;
+        let command = report.split_once("| sudo nft -f -").unwrap().0.rsplit_once("<pre>").unwrap().1;
         assert_eq!(folder.ok(command), expected, "{command}");
     }
     let behind_proxy = folder.ok("botbuster scan flood.log --trusted-proxy 192.0.2.1");
