@@ -175,7 +175,7 @@ fn people_who_reload_a_ticket_page_and_give_up_are_a_crowd() {
 #[test]
 fn a_crawler_with_many_addresses() {
     for name in [target, |page| format!("/index.php?id={page}")] {
-        nobody_is_held(|scene| {
+        only_the_crowd_may_be_held(|scene| {
             let mut pages = 0..;
             scene
                 .crowd(40, 5.0, |rng, _| poisson(rng, 3.0, LENGTH).into_iter().zip(pages.by_ref().map(name)).collect());

@@ -213,7 +213,7 @@ impl Accountant {
             left.extract_if(.., |sample| sample.manner.is_some_and(|manner| manner.is_banned)).collect();
         let sender = search.describe("Requests from addresses that were banned".into(), &banned, &[]);
         senders.push(Sender { behaviour: Behaviour::Bots, findings: Vec::new(), ..sender });
-        for (selector, known) in self.known.iter().rev() {
+        for (selector, known) in &self.known {
             let Ok(matcher) = selector.compile() else { continue };
             let samples = take_matching(&matcher, &mut left, REPORTED_SHARE * total);
             let Sender { share, requests, .. } = search.describe(String::new(), &samples, &[]);

@@ -2,10 +2,11 @@
 
 use ahash::AHashSet;
 
-use crate::detector::evidence;
+use crate::detector::evidence::{self, Leaning};
 use crate::detector::policy;
 use crate::detector::report::Sender;
 use crate::detector::rules::{self, Choice, Material, Owners, Weighted, agents};
+use crate::detector::terms::Behaviour;
 use crate::detector::traffic::Sample;
 use crate::detector::tuning::Tuning;
 use crate::{Client, Trait};
@@ -86,7 +87,10 @@ impl Search<'_> {
         let own: AHashSet<*const Sample> = evidence.iter().map(|&sample| std::ptr::from_ref(sample)).collect();
         let others: Vec<&Sample> =
             self.samples.iter().copied().filter(|&sample| !own.contains(&std::ptr::from_ref(sample))).collect();
-        let findings = evidence::sender::gather(evidence, &others, &self.visitors.browsers, self.tuning);
+        let mut findings = evidence::sender::gather(evidence, &others, &self.visitors.browsers, self.tuning);
+        let behaviour = policy::senders::behaviour(&findings);
+        // A crawler's run of requests is no visit.
+        findings.retain(|finding| behaviour != Behaviour::Bots || finding.leaning() != Leaning::People);
         let commonest = rules::heaviest(samples.iter().filter_map(|sample| Some((crawler_of(sample)?, 1.0))), 1).pop();
         let crawler =
             commonest.filter(|&name| rules::share(samples, |_, sample| crawler_of(sample) == Some(name)) > 0.5);
@@ -94,7 +98,7 @@ impl Search<'_> {
             words,
             share: samples.iter().fold(0.0, |sum, sample| sum + sample.cost()) / self.total,
             requests: samples.iter().map(|sample| u64::from(sample.text.weight)).sum(),
-            behaviour: policy::senders::behaviour(&findings),
+            behaviour,
             findings,
             crawler: crawler.map(String::from),
         }

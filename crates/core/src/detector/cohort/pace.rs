@@ -2,8 +2,8 @@
 
 use ahash::AHashSet;
 
-use super::contrast::Counted;
-use super::{Calm, Period, Sorter};
+use super::contrast::{Contrast, Counted};
+use super::{Calm, Period};
 use crate::Client;
 use crate::detector::traffic::Record;
 use crate::detector::tuning;
@@ -39,8 +39,14 @@ fn different_targets(record: &Record) -> usize {
 }
 
 /// Whether a client is surely part of a fast flood: it keeps up the pace, came with the flood, and asks for the same.
-pub fn is_sure_member(client: &Client, record: &Record, sorter: &Sorter, calm: &Calm, period: &Period) -> bool {
-    let tuning = &sorter.tuning.pace;
+pub fn is_sure_member(
+    client: &Client,
+    record: &Record,
+    contrast: &Contrast,
+    calm: &Calm,
+    period: &Period,
+    tuning: &tuning::Pace,
+) -> bool {
     if !(keeps_up(record, tuning) && period.includes(record)) {
         return false;
     }
@@ -48,5 +54,5 @@ pub fn is_sure_member(client: &Client, record: &Record, sorter: &Sorter, calm: &
     let earlier = (record.requests - record.echoes) as f32 - record.requests_since(period.calm_until);
     calm.requests_of(client) < tuning.calm_requests
         && earlier < tuning.calm_requests as f32
-        && sorter.contrast.log_odds(events, Counted::InPresent) > tuning.unlike_weight * events.len() as f32
+        && contrast.log_odds(events, Counted::InPresent) > tuning.unlike_weight * events.len() as f32
 }

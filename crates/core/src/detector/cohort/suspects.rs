@@ -1,7 +1,9 @@
 //! Which members of a cohort can be named as suspects.
 
+use ahash::AHashSet;
+
 use super::contrast::Counted;
-use super::{Calm, Cohort, Period, Sorter};
+use super::{Calm, Cohort, Period, Sorter, shape};
 use crate::detector::terms::{CohortKind, Collateral};
 use crate::detector::traffic::record::BEAT_S;
 use crate::detector::traffic::{Event, Record};
@@ -18,6 +20,8 @@ pub struct SuspectTest<'a> {
     tuning: &'a tuning::Suspects,
     typical_weight: f32,
     names_earlier_clients: bool,
+    /// The cohort fetches the same parts of pages again and again, so one that fetches each once is a visitor.
+    refetches_parts: bool,
 }
 
 impl<'a> SuspectTest<'a> {
@@ -29,6 +33,8 @@ impl<'a> SuspectTest<'a> {
             sorter,
             period,
             tuning: &sorter.tuning.suspects,
+            refetches_parts: cohort.kind != CohortKind::Fast
+                && shape::refetch_parts(cohort.trails(), &sorter.tuning.shape),
             typical_weight: cohort.typical_weight(),
             names_earlier_clients: earlier >= sorter.tuning.suspects.earlier_share * cohort.rate(),
         }
@@ -42,6 +48,9 @@ impl<'a> SuspectTest<'a> {
             return None;
         }
         let events = record.events_since(self.period.calm_until);
+        if self.refetches_parts && has_a_cache(events) {
+            return None;
+        }
         let log_odds = self.sorter.contrast.log_odds(events, Counted::InPresent);
         let is_named = match self.kind {
             CohortKind::Unusual => self.is_alike(events, log_odds),
@@ -66,4 +75,10 @@ impl<'a> SuspectTest<'a> {
         };
         Collateral { banned: calm.events().filter(is_named).count() as u32, clients: calm.trails.len() as u32 }
     }
+}
+
+/// Whether it has fetched several parts of pages, and none twice.
+fn has_a_cache(events: &[Event]) -> bool {
+    let parts = || events.iter().filter(|event| event.is_part()).map(|event| event.target);
+    parts().count() > 1 && parts().collect::<AHashSet<_>>().len() == parts().count()
 }

@@ -121,7 +121,15 @@ impl<'a> Scene<'a> {
         let per_sprint = (tuning.script.min_threshold + 2.0) / f32::from(tuning.pace.sprints);
         let records = self.traffic.roster.records.iter().enumerate();
         let fast = records.filter(|(_, (client, record))| {
-            record.group.is_none() && pace::is_sure_member(client, record, self.sorter, &self.incident.calm, &period)
+            record.group.is_none()
+                && pace::is_sure_member(
+                    client,
+                    record,
+                    &self.sorter.contrast,
+                    &self.incident.calm,
+                    &period,
+                    &tuning.pace,
+                )
         });
         fast.map(|(index, (_, record))| (index, per_sprint * f32::from(record.pace.sprints))).collect()
     }

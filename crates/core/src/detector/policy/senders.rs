@@ -60,14 +60,19 @@ pub fn judge_sender(sender: &SenderFindings<'_>, distress: f64, tuning: &Tuning)
     let is_pressing = sender.rate >= tuning.burst_rate || sender.came_with_the_trouble;
     let is_enough = sender.pages >= tuning.min_pages / if is_pressing { 2.0 } else { 1.0 };
     // Monitors, feed readers and sync clients are no people either. On a healthy site they are nobody's trouble.
-    let could_be_a_service = has(Finding::FewTargets) || !sender.only_reads;
+    let is_in_disguise = has(Finding::NoParts) && !sender.is_by_route;
+    let could_be_a_service = (has(Finding::FewTargets) && !is_in_disguise) || !sender.only_reads;
     let shows_people = sender.found.iter().any(|found| matches!(found, Finding::BrowseOn { .. } | Finding::Entrance));
     // In its first minutes, an address that keeps on looks like a visit. A route's users may be just that.
-    let may_keep_on = has(Finding::NoParts) && !shows_people && !sender.is_by_route;
+    let may_keep_on = is_in_disguise && !shows_people;
+    let reads_on = sender.found.iter().any(|found| matches!(found, Finding::ReadOn { .. }));
     let is_guilty = (distress > 0.0 || !could_be_a_service)
         && match behaviour(sender.found) {
             Behaviour::Bots => true,
-            Behaviour::Unclear => (may_keep_on && is_pressing) || (has(Finding::NoParts) && has(Finding::ComeOnce)),
+            Behaviour::Unclear => {
+                (may_keep_on && is_pressing)
+                    || (has(Finding::NoParts) && !reads_on && !shows_people && !has(Finding::TooEarly))
+            }
             _ => false,
         };
     let wait_s = match () {

@@ -69,17 +69,18 @@ impl Distress {
             || recent.clone().filter(is_hit).map(|sample| &sample.client).collect::<AHashSet<_>>().len() >= MIN_CLIENTS;
         self.level = if level > 0.0 && are_many() { level } else { 0.0 };
         if self.level > 0.0 {
-            self.note_trouble(service, now.into());
+            let since = recent.filter(is_hit).map(|sample| sample.event.time).min().unwrap_or(now);
+            self.note_trouble(service, since.into(), now.into());
         } else if let Some(seconds) = service.median_seconds {
             self.usual_seconds = Some(self.usual_seconds.map_or(seconds, |usual| usual + FADE * (seconds - usual)));
         }
     }
 
-    fn note_trouble(&mut self, service: Service, now: i64) {
+    fn note_trouble(&mut self, service: Service, since: i64, now: i64) {
         if let Some(over) = self.latest.take_if(|(trouble, _)| now.abs_diff(trouble.until) > GAP_S as u64) {
             self.worst = self.worst.into_iter().chain([over]).max_by(|a, b| a.1.total_cmp(&b.1));
         }
-        let new = Trouble { since: now - i64::from(RECENT_S), until: now, is_ongoing: false, worst: service };
+        let new = Trouble { since, until: now, is_ongoing: false, worst: service };
         let (trouble, sum) = self.latest.get_or_insert((new, 0.0));
         (trouble.until, *sum) = (now, *sum + self.level);
         trouble.worst.failed_share = trouble.worst.failed_share.max(service.failed_share);

@@ -174,9 +174,11 @@ impl History {
         self.scales[0].recent.iter().map(|slot| slot.requests).max().unwrap_or(0) as f32 / SLOTS_S[0] as f32
     }
 
-    /// The calm requests a second at about this time yesterday. A site's morning is no surge.
-    fn yesterday(&self, now: u32) -> f32 {
-        let then = self.scales[HALF_HOURS].calm.iter().filter(|slot| (slot.start + DAY_S).abs_diff(now) <= SAME_TIME_S);
+    /// The most calm requests a second at about the times from `start` to `end` yesterday. A site's morning is no surge.
+    fn yesterday(&self, start: u32, end: u32) -> f32 {
+        let is_then =
+            |slot: &&Slot| (start.saturating_sub(SAME_TIME_S)..=end + SAME_TIME_S).contains(&(slot.start + DAY_S));
+        let then = self.scales[HALF_HOURS].calm.iter().filter(is_then);
         then.map(|slot| slot.requests).max().unwrap_or(0) as f32 / SLOTS_S[HALF_HOURS] as f32
     }
 
@@ -184,7 +186,7 @@ impl History {
         self.scales.iter().zip(SLOTS_S).enumerate().find_map(|(place, (scale, width))| {
             let least = tuning.requests + MORE_REQUESTS[place];
             let typical = (scale.requests() >= least).then(|| scale.typical(width))??;
-            let least_usual = self.accepted.max(self.yesterday(now));
+            let least_usual = self.accepted.max(self.yesterday(now.saturating_sub(scale.seconds(now) as u32), now));
             let expected = (typical / width as f32).max(least_usual) * scale.seconds(now);
             (scale.requests() >= (tuning.times * expected).max(expected + least)).then(|| {
                 let usual = (scale.mean(typical) / width as f32).max(least_usual);
