@@ -50,6 +50,16 @@ fn a_lasting_scraper_is_not_the_usual_load_and_hides_no_flood() {
 }
 
 #[test]
+fn a_scraper_that_adds_up_to_a_surge_is_one_incident_and_its_rule_stays_in_force() {
+    let mut scene = Scene::lasting(1, 3.0 * HOUR, 40.0);
+    scene.swarm(2.0 * HOUR..3.0 * HOUR, 0.9, MAZE);
+    let outcome = Outcome::of(&scene.log());
+    let incidents = outcome.detector.incidents();
+    assert!(incidents.len() == 1 && !incidents[0].ended && incidents[0].usual_rate.is_some(), "{}", incidents.len());
+    assert_eq!(outcome.rules().last().map(|rule| rule.when), Some(When::Always));
+}
+
+#[test]
 fn a_few_costly_requests_count_only_where_the_log_shows_their_cost() {
     let mut scene = Scene::lasting(1, HOUR, 0.8);
     scene.swarm(0.0..HOUR, 1.2, MAZE);

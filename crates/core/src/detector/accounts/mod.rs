@@ -41,6 +41,8 @@ pub struct Accountant {
     known: VecDeque<(Selector, Sender)>,
     /// Those that the operator has called a crowd.
     pardoned: VecDeque<Selector>,
+    #[serde(skip)]
+    agents: agents::Seen,
 }
 
 /// A sender that has earned a rule.
@@ -77,7 +79,7 @@ impl Accountant {
         {
             let manner =
                 roster.get(&sample.client).map_or(Manner::default(), |record| Manner::of(sample.event, &record));
-            let is_crawler = agents::crawler(sample.text.get(Trait::Agent)).is_some();
+            let is_crawler = self.agents.is_crawler(sample.text.get(Trait::Agent));
             sample.manner = Some(Manner { is_crawler, ..manner });
             self.history.offer(sample);
             if !sample.is_a_browsers() && !is_explained(sample) {

@@ -153,13 +153,10 @@ struct Subject<'a> {
 
 pub fn gather(cohort: &Cohort<'_>, background: Background<'_>) -> Vec<Finding> {
     let has_entrance = shape::has_entrance(&cohort.members, &background.tuning.shape);
-    let (calm, tuning) = (background.calm, &background.tuning.shape);
-    let is_ordinary = |one: &&Member<'_>| {
-        calm.is_empty() && background.sorter.kind(one.record, one.events.len(), one.log_odds) != cohort.kind
-    };
-    let visitors = calm.events().chain(background.everyone.iter().filter(is_ordinary).map(|member| member.events));
-    let replays_pages =
-        shape::refetch_parts(cohort.trails(), tuning) && shape::lack_the_tail(cohort.trails(), visitors, tuning);
+    let tuning = &background.tuning.shape;
+    // Only the calm will do to compare with: the present clients outside a cohort were sorted there for being unlike it.
+    let replays_pages = shape::refetch_parts(cohort.trails(), tuning)
+        && shape::lack_the_tail(cohort.trails(), background.calm.events(), tuning);
     let mut subject = Subject { cohort, background, has_entrance, replays_pages, found: Vec::new() };
     for check in CHECKS {
         let finding = check(&subject);

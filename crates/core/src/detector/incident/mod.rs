@@ -91,6 +91,14 @@ impl OpenIncident {
         self.unlearn(site);
     }
 
+    /// Gives the incident of a scraper the surge that it has brought.
+    pub fn begin_surge(&mut self, surge: Surge, site: &mut Context<'_>) {
+        let Self { episode, calm, .. } = Self::presume(surge, true, site);
+        self.episode = Episode { noticed: self.episode.noticed, looked: self.episode.looked, ..episode };
+        (self.calm, self.bans.incident) = (calm, self.id);
+        self.unlearn(site);
+    }
+
     /// Takes in a surge that reaches beyond it, or that is the first sign of it in the load.
     pub fn widen(&mut self, surge: Surge, site: &mut Context<'_>) {
         if self.episode.widen(surge, site.load) {

@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 use serde::{Deserialize, Serialize};
 
 use super::Context;
+use super::episode::Episode;
 use super::holds;
 use crate::Request;
 use crate::detector::accounts::Found;
@@ -98,11 +99,11 @@ impl Scraper {
         site.now.abs_diff(self.last_seen) > lasted.max(least).min(most)
     }
 
-    /// Renews or changes its rule if need be. The surge that it `is_part_of` gets its time to ban bots before any are diverted.
-    pub fn begin_slot(&mut self, is_part_of_a_surge: bool, site: &mut Context<'_>) {
-        let is_judged = !is_part_of_a_surge || site.now >= self.noticed + site.tuning.script.settled_s;
+    /// Renews or changes its rule if need be. The surge of its `episode` gets time to ban bots before any are diverted.
+    pub fn begin_slot(&mut self, episode: &Episode, site: &mut Context<'_>) {
+        let is_judged = episode.is_over || site.now >= episode.noticed.max(self.noticed) + site.tuning.script.settled_s;
         self.to_divert = if is_judged { (DIVERTED_TIMES * self.peak_rate * f64::from(2 * SLOT_S)) as u32 } else { 0 };
-        let when = senders::when(is_part_of_a_surge, site.load.distress.last_seen(), site.now, site.tuning);
+        let when = senders::when(self.rule.when, episode.has_surged, site.load.distress.level);
         if when != self.rule.when || holds::is_about_to_lapse(&self.rule, site) {
             self.rule.when = when;
             holds::give(&mut self.rule, site);

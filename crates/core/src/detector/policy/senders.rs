@@ -94,8 +94,7 @@ pub fn budget(healthy: f64, distress: f64, tuning: &Tuning) -> f64 {
     healthy + distress * (tuning.rules.distressed_share - healthy)
 }
 
-/// When a scraper's rule holds. It goes on holding after the site's distress, which it may be what has ended.
-pub fn when(is_part_of_a_surge: bool, last_distress: Option<u32>, now: u32, tuning: &Tuning) -> When {
-    let was_distressed = last_distress.is_some_and(|time| now < time + tuning.policy.hold_s);
-    if is_part_of_a_surge || was_distressed { When::Always } else { When::Strain }
+/// When a scraper's rule holds. Once it holds always it stays so, since it may be what keeps the site healthy.
+pub fn when(before: When, came_as_a_surge: bool, distress: f64) -> When {
+    if came_as_a_surge || distress > 0.0 { When::Always } else { before }
 }

@@ -84,9 +84,10 @@ pub struct Rule {
     pub target: Option<String>,
     /// For the user agent.
     pub agent: Option<String>,
-    /// About what share of the excess it matches, of those requests that no earlier rule does.
+    /// About what share of the excess it matches, of those requests that no earlier rule does. For a scraper's rule, the
+    /// share of the server's time.
     pub coverage: f64,
-    /// The share of the calm requests that it matches.
+    /// The share of the calm requests that it matches. For a scraper's rule, these are the visitors' requests.
     pub calm_share: f64,
     /// How many calm requests it was tried on.
     pub calm_requests: u32,

@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use ahash::AHashMap;
 use regex::bytes::Regex;
 
 /// A crawler's name has one of these in it.
@@ -35,6 +36,22 @@ pub fn crawler(agent: &[u8]) -> Option<&str> {
     let is_crawler =
         |name: &&[u8]| name.len() <= MAX_NAME && CRAWLER_WORDS.is_match(name) && !has_word(name, NO_CRAWLER);
     str::from_utf8(names.find(is_crawler)?).ok()
+}
+
+/// What is known of recent agents, by their hashes. Few agents send most of a site's requests.
+#[derive(Default)]
+pub struct Seen(AHashMap<u64, bool>);
+
+impl Seen {
+    const MOST: usize = 4096;
+
+    pub fn is_crawler(&mut self, agent: &[u8]) -> bool {
+        if self.0.len() >= Self::MOST {
+            self.0.clear();
+        }
+        let hash = self.0.hasher().hash_one(agent);
+        *self.0.entry(hash).or_insert_with(|| crawler(agent).is_some())
+    }
 }
 
 pub fn is_search_engine(crawler: &str) -> bool {

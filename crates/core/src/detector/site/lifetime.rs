@@ -59,7 +59,15 @@ fn take_in(incidents: &mut Vec<OpenIncident>, mut surge: Surge, site: &mut Conte
     let stands_alone = is_real && surging(incidents).count() < MAX_SURGES;
     let is_same = |open: &OpenIncident| !stands_alone || open.episode.surge.onset.abs_diff(surge.onset) <= SAME_FLOOD_S;
     let Some(place) = incidents.iter().rposition(|open| !open.episode.is_over && is_same(open)) else {
-        return incidents.push_mut(OpenIncident::presume(surge, true, site)).open(site);
+        // A scraper can be found before the load that it brings has added up to a surge.
+        let brought_it = |one: &&mut OpenIncident| {
+            one.episode.surge.usual.is_none()
+                && one.scrapers.iter().any(|scraper| scraper.onset.abs_diff(surge.onset) <= SAME_FLOOD_S)
+        };
+        return match incidents.iter_mut().filter(|one| one.episode.is_over).find(brought_it) {
+            Some(of_scraper) => of_scraper.begin_surge(surge, site),
+            None => incidents.push_mut(OpenIncident::presume(surge, true, site)).open(site),
+        };
     };
     if surge.scope == Scope::Whole && surging(incidents).count() > 1 {
         let others = surging(incidents).filter(|other| other.id != incidents[place].id);

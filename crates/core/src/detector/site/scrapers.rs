@@ -4,8 +4,9 @@ use super::{Site, lifetime};
 use crate::detector::accounts::{Books, Found};
 use crate::detector::incident::scrapers::Scraper;
 use crate::detector::incident::{OpenIncident, holds};
+use crate::detector::report::Rule;
 use crate::detector::rules;
-use crate::detector::terms::Verdict;
+use crate::detector::terms::{Verdict, When};
 use crate::detector::traffic::{SLOT_S, Sample, Traffic};
 
 /// Each costs every request a test.
@@ -35,13 +36,12 @@ pub fn follow(site: &mut Site, now: u32, is_last: bool) {
             incident.announce(now, false, context.ledger);
         }
         incident.belief.has_scrapers = true;
-        scraper.rule = holds::new_rule(choice, incident.id, &mut context);
+        scraper.rule = Rule { when: When::Strain, ..holds::new_rule(choice, incident.id, &mut context) };
         incident.scrapers.push(scraper);
     }
     let (incidents, mut context) = site.split(now);
     for incident in incidents {
-        let is_surge = !incident.episode.is_over && incident.episode.has_surged;
-        incident.scrapers.iter_mut().for_each(|scraper| scraper.begin_slot(is_surge, &mut context));
+        incident.scrapers.iter_mut().for_each(|scraper| scraper.begin_slot(&incident.episode, &mut context));
     }
 }
 

@@ -88,10 +88,6 @@ impl Distress {
             trouble.worst.median_seconds.into_iter().chain(service.median_seconds).reduce(f64::max);
     }
 
-    pub fn last_seen(&self) -> Option<u32> {
-        self.latest.map(|(trouble, _)| trouble.until as u32)
-    }
-
     /// The present trouble, or else the worst that lasted until `since` or later.
     pub fn trouble(&self, since: u32, now: u32) -> Option<Trouble> {
         let present = self.latest.filter(|(trouble, _)| self.level > 0.0 && trouble.until + GAP_S >= now.into());
