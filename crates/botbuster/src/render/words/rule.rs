@@ -41,13 +41,18 @@ pub fn rule_cost(rule: &Rule, per_second: u64) -> String {
     if is_by_hand(rule) {
         return format!("Added by hand. {effect}");
     }
+    // A scraper has no excess and may have no calm past: its rule is tried on everybody else's requests.
+    let (wanted, spared) = match rule.when {
+        When::Always => ("excess of", "calm request"),
+        _ => ("scraper's requests in", "other request"),
+    };
     let tried = f64::from(rule.calm_requests);
     format!(
-        "Matches {} of the excess of incident {}, and {} of {}: expect at most {}. {effect}",
+        "Matches {} of the {wanted} incident {}, and {} of {}: expect at most {}. {effect}",
         about_percent(rule.coverage),
         rule.incident,
         percent(rule.calm_share),
-        counted(rule.calm_requests.into(), "calm request"),
+        counted(rule.calm_requests.into(), spared),
         percent(upper_bound(rule.calm_share * tried, tried.max(1.0))),
     )
 }
