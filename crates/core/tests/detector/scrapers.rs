@@ -50,13 +50,16 @@ fn a_lasting_scraper_is_not_the_usual_load_and_hides_no_flood() {
 }
 
 #[test]
-fn a_scraper_that_adds_up_to_a_surge_is_one_incident_and_its_rule_stays_in_force() {
+fn a_scraper_and_a_surge_that_begin_together_are_one_incident_whose_rules_hold_always() {
     let mut scene = Scene::lasting(1, 3.0 * HOUR, 40.0);
-    scene.swarm(2.0 * HOUR..3.0 * HOUR, 0.9, MAZE);
+    scene.swarm(2.0 * HOUR..3.0 * HOUR, 0.4, MAZE);
+    scene.swarm(2.0 * HOUR..3.0 * HOUR, 1.0, ONE_PAGE);
     let outcome = Outcome::of(&scene.log());
-    let incidents = outcome.detector.incidents();
-    assert!(incidents.len() == 1 && !incidents[0].ended && incidents[0].usual_rate.is_some(), "{}", incidents.len());
-    assert_eq!(outcome.rules().last().map(|rule| rule.when), Some(When::Always));
+    let [incident] = &outcome.detector.incidents()[..] else { panic!("not one incident") };
+    assert!(!incident.ended && incident.usual_rate.is_some() && incident.scrapers.len() == 1);
+    let mut of_scraper: Vec<_> = outcome.rules().iter().filter(|rule| rule.id == 1).map(|rule| rule.when).collect();
+    of_scraper.dedup();
+    assert_eq!(of_scraper, [When::Strain, When::Always], "it is found before the load has added up");
 }
 
 #[test]

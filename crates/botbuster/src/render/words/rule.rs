@@ -41,10 +41,10 @@ pub fn rule_cost(rule: &Rule, per_second: u64) -> String {
     if is_by_hand(rule) {
         return format!("Added by hand. {effect}");
     }
-    // A scraper has no excess and may have no calm past: its rule is tried on everybody else's requests.
+    // A scraper has no excess and may have no calm past: its rule is tried on the visitors beside it.
     let (wanted, spared) = match rule.when {
         When::Always => ("excess of", "calm request"),
-        _ => ("scraper's requests in", "other request"),
+        _ => ("server's time in", "visitors' request"),
     };
     let tried = f64::from(rule.calm_requests);
     format!(
