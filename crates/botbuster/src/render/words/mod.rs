@@ -12,6 +12,7 @@ mod opening;
 mod proxy;
 mod robots;
 mod rule;
+mod selector;
 mod story;
 pub mod strain;
 mod verdict;
@@ -26,6 +27,7 @@ pub use involvement::involvement;
 pub use opening::Opening;
 pub use proxy::{carriers_advice, proxy_advice};
 pub use rule::{rule_cost, rule_patterns, rule_remarks, rule_words};
+pub use selector::selector_words;
 pub use story::Story;
 pub use verdict::{
     BESIDE_TROUBLE, announcement, answers, headline, kind, meaning, one_line, verdict, without_incident,

@@ -3,22 +3,13 @@
 use botbuster_core::detector::{Rule, When};
 
 use super::answer::upper_bound;
+use super::selector_words;
 use crate::policy::holds::is_by_hand;
-use crate::text::{about_percent, counted, listed, percent, printable};
+use crate::text::{about_percent, counted, percent, printable};
 
-const NETWORKS_SHOWN: usize = 4;
-
-/// `method ^GET$ and target ^/catalog\?`.
+/// `method is GET and path begins with /catalog/`.
 pub fn rule_patterns(rule: &Rule) -> String {
-    let selector = rule.selector();
-    let mut parts: Vec<String> =
-        selector.patterns().map(|(part, pattern)| format!("{} {}", part.name(), printable(pattern))).collect();
-    let mut networks: Vec<String> = selector.networks().iter().take(NETWORKS_SHOWN).map(ToString::to_string).collect();
-    if let unshown @ 1.. = selector.networks().len().saturating_sub(NETWORKS_SHOWN) {
-        networks.push(counted(unshown as u64, "other range"));
-    }
-    parts.extend((!networks.is_empty()).then(|| format!("address in {}", networks.join(" or "))));
-    listed(&parts)
+    selector_words(&rule.selector())
 }
 
 /// Which requests it is for, as a sentence that holds the clients' text. Not every rule has one.
