@@ -170,9 +170,9 @@ impl StoreWriter {
                 Decision::Incident(news) if news.ended || news.verdict == Verdict::Crowd => {
                     self.store.release(news.id)?
                 }
-                Decision::Suspect(Suspect { client, at, until, incident, .. }) => {
+                Decision::Suspect(Suspect { client, at, until, incident, requests, .. }) => {
                     let suspicion = Suspicion { client, incident, since, until: lapse(at, until) };
-                    if self.store.put_suspect(&suspicion, &exemptions)? && self.partitions.is_some() {
+                    if self.store.put_suspect(&suspicion, requests, &exemptions)? && self.partitions.is_some() {
                         let unshared = &mut self.service.duty().unshared;
                         unshared.extend((unshared.len() < MAX_UNSHARED).then_some(suspicion));
                     }

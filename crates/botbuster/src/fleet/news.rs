@@ -213,6 +213,7 @@ impl Sharer {
                     for &(ref client, incident, since, until) in some {
                         store.put_suspect(
                             &Suspicion { client: client.as_str().into(), incident, since, until },
+                            0,
                             exemptions,
                         )?;
                     }

@@ -3,6 +3,8 @@
 //! `watch` stores these as JSON: add fields only with defaults. Times are the log's.
 
 mod evidence;
+mod load;
+mod record;
 mod series;
 mod strain;
 
@@ -10,6 +12,8 @@ use botbuster_core::detector::{Finding, Verdict, When};
 
 pub use botbuster_core::detector::{Botnet, Cohort, Incident};
 pub use evidence::{Evidence, WeighedRequest};
+pub use load::{LOAD_S, Load};
+pub use record::{Caller, Fate, Held, Record, Turnout};
 pub use series::Series;
 pub use strain::{ApplicationStatus, Condition, Fates, Strain};
 

@@ -6,6 +6,7 @@ use botbuster_core::detector::{Rule, When};
 use rusqlite::{OptionalExtension, Row};
 
 use super::Store;
+use super::treatments::{Treated, Treatment};
 use crate::policy::Exemptions;
 use crate::text::{now, timestamp};
 
@@ -50,7 +51,8 @@ impl Suspicion {
 
 impl Store {
     /// Returns whether it was stored. It is not if it has lapsed, or its client is exempt or has a ban or a pardon.
-    pub fn put_suspect(&self, suspicion: &Suspicion, exemptions: &Exemptions) -> Result<bool> {
+    /// It rests on so many `requests`, or 0 if that is not known.
+    pub fn put_suspect(&self, suspicion: &Suspicion, requests: u32, exemptions: &Exemptions) -> Result<bool> {
         let (Suspicion { client, incident, since, until }, now) = (suspicion, now());
         if *until <= now
             || exemptions.exemption(client).is_some()
@@ -60,6 +62,8 @@ impl Store {
         }
         let mut replace = self.sql.prepare_cached(&format!("REPLACE INTO suspects ({COLUMNS}) VALUES (?, ?, ?, ?)"))?;
         replace.execute((client.to_string(), incident, since, until))?;
+        let (kind, since, until, incident) = (Treated::Suspected, *since, *until, Some(*incident));
+        self.add_treatment(client, Treatment { kind, since, until, requests, incident, why: String::new() })?;
         Ok(true)
     }
 
@@ -90,8 +94,9 @@ impl Store {
     }
 
     pub fn drop_suspect(&self, client: &Client) -> Result<()> {
-        self.sql.prepare_cached("DELETE FROM suspects WHERE client = ?")?.execute([client.to_string()])?;
-        Ok(())
+        let dropped =
+            self.sql.prepare_cached("DELETE FROM suspects WHERE client = ?")?.execute([client.to_string()])?;
+        if dropped > 0 { self.end_suspicion(client) } else { Ok(()) }
     }
 
     pub(super) fn drop_exempt_suspects(&self, exemptions: &Exemptions) -> Result<()> {
@@ -126,6 +131,7 @@ impl Store {
 
     /// Lifts the suspicions and rules of `incident`.
     pub fn release(&self, incident: u32) -> Result<()> {
+        self.end_suspicions(incident)?;
         self.sql.execute("DELETE FROM suspects WHERE incident = ?", [incident])?;
         self.sql.execute("DELETE FROM rules WHERE incident = ?", [incident])?;
         Ok(())

@@ -54,6 +54,7 @@ impl Store {
     }
 
     pub fn put_incident(&self, incident: &Incident, announced: Option<Verdict>) -> Result<()> {
+        self.follow_incident(incident)?;
         let is_crowd = incident.verdict == Verdict::Crowd;
         let (announced, json) = (serde_json::to_string(&announced)?, serde_json::to_string(incident)?);
         let row = (incident.id, incident.ended, is_crowd, announced, json);
@@ -61,6 +62,7 @@ impl Store {
         if incident.ended {
             let old = "SELECT id FROM incidents WHERE is_crowd = ? ORDER BY id DESC LIMIT -1 OFFSET ?";
             self.sql.execute(&format!("DELETE FROM incidents WHERE id IN ({old})"), (is_crowd, KEPT))?;
+            self.sql.execute("DELETE FROM records WHERE incident NOT IN (SELECT id FROM incidents)", [])?;
         }
         Ok(())
     }

@@ -6,8 +6,12 @@ mod clock;
 mod damage;
 mod holds;
 mod incidents;
+mod loads;
+mod notes;
 mod outbox;
 mod overrule;
+mod records;
+mod treatments;
 
 use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
@@ -23,11 +27,17 @@ use serde::de::DeserializeOwned;
 pub use bans::{BOTNET_REASON, Entry, SEARCH_ENGINE_REASON, State};
 pub use damage::with_damage_advice;
 pub use holds::{SuspectsVersion, Suspicion};
+pub use notes::Note;
 pub use overrule::{FIRST_OWN_RULE, OwnRule};
+pub use treatments::{Treated, Treatment};
 
 /// Each takes the schema to its next version. A new state goes through them all, so none is ever changed.
-const MIGRATIONS: [&str; 3] =
-    [include_str!("version-1.sql"), include_str!("version-2.sql"), include_str!("version-3.sql")];
+const MIGRATIONS: [&str; 4] = [
+    include_str!("version-1.sql"),
+    include_str!("version-2.sql"),
+    include_str!("version-3.sql"),
+    include_str!("version-4.sql"),
+];
 const VERSION: u32 = MIGRATIONS.len() as u32;
 /// The key that signs the gate's challenges.
 pub const GATE_KEY: &str = "gate_key/1";
