@@ -1,15 +1,19 @@
 //! `botbuster holds`: the operator's last word on suspects and rules.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use clap::Subcommand;
+use botbuster_core::detector::When;
+use clap::builder::PossibleValue;
+use clap::{Subcommand, ValueEnum};
 
 use super::flags::DEFAULT_STATE;
+use crate::policy::networks;
+use crate::policy::rules::{Action, Adoption, Draft, Origin, Patterns, Preview, SiteRule};
 use crate::render::words;
-use crate::state::{OwnRule, Store};
-use crate::text::{self, counted, duration, now};
+use crate::state::Store;
+use crate::text::{self, counted, duration, now, shell_word};
 
 /// The list names this many suspects.
 const SHOWN: u32 = 50;
@@ -34,79 +38,216 @@ enum Command {
     },
     /// Lift a rule, by its number
     LiftRule { number: u32 },
-    /// Make a rule hold always, and not only while the site is strained
-    Adopt { number: u32 },
-    /// Hold the requests whose path begins with this text
+    /// Make a rule of the detector stay until you lift it. It holds always, and not only under strain
+    Adopt {
+        number: u32,
+        #[command(flatten)]
+        effect: Effect,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Add a rule of your own, and show what it would have matched of recent traffic
     AddRule {
-        path: String,
-        /// Only those with this HTTP method
-        #[arg(long)]
-        method: Option<String>,
-        /// Only those whose user agent contains this text
-        #[arg(long, value_name = "TEXT")]
-        agent: Option<String>,
+        #[command(flatten)]
+        traits: Box<Traits>,
+        #[command(flatten)]
+        effect: Effect,
+        /// How long for, such as 30m, 1h or 7d [default: until it is lifted, or 15m with no --action]
+        #[arg(long = "for", value_name = "TIME", value_parser = checked_time)]
+        duration: Option<String>,
         #[command(flatten)]
         terms: Terms,
     },
     /// Challenge everyone for a while. This adds a rule for every path
-    Everyone(Terms),
+    Everyone {
+        /// How long for, such as 30m, 1h or 7d
+        #[arg(long = "for", value_name = "TIME", default_value = Draft::BRIEFLY, value_parser = checked_time)]
+        duration: String,
+        #[command(flatten)]
+        terms: Terms,
+    },
     /// Say that an incident is an honest crowd. Its suspects and rules are lifted, and its bans stand
     Crowd { incident: u32 },
 }
 
 #[derive(clap::Args)]
+struct Traits {
+    /// Only requests whose path begins with this text
+    path: Option<String>,
+    /// Only those with this HTTP method
+    #[arg(long)]
+    method: Option<String>,
+    /// Only those whose user agent contains this text
+    #[arg(long, value_name = "TEXT")]
+    agent: Option<String>,
+    /// Only those whose referer contains this text
+    #[arg(long, value_name = "TEXT")]
+    referer: Option<String>,
+    /// Only those for this host
+    #[arg(long, value_name = "NAME")]
+    host: Option<String>,
+    /// Only those with this protocol, such as HTTP/1.0
+    #[arg(long)]
+    protocol: Option<String>,
+    /// Only those from this address or CIDR range, or from those in this file. It can be repeated
+    #[arg(long = "network", value_name = "RANGE")]
+    networks: Vec<String>,
+    /// Take the path and the other texts as regular expressions
+    #[arg(long)]
+    patterns: bool,
+}
+
+#[derive(clap::Args)]
+struct Effect {
+    /// What is done with the requests that match [default: challenge]
+    #[arg(long, value_enum)]
+    action: Option<Action>,
+    /// Only while the site is strained
+    #[arg(long)]
+    under_strain: bool,
+    /// What lists call the rule
+    #[arg(long)]
+    name: Option<String>,
+}
+
+#[derive(clap::Args)]
 struct Terms {
-    /// How long for, such as 30m, 1h or 7d
-    #[arg(long = "for", value_name = "TIME", default_value = OwnRule::DURATION, value_parser = text::seconds_in)]
-    seconds: i64,
-    /// Requests a second that are shared by whatever cannot take a challenge, such as apps and feeds
-    #[arg(long, value_name = "N", default_value_t = OwnRule::BUDGET)]
-    budget: u32,
+    /// Requests a second for all clients together: those that are allowed [default: 10, or any number from networks],
+    /// that a limit lets by, or that cannot take a challenge, such as apps and feeds [default: 20]
+    #[arg(long, value_name = "N")]
+    budget: Option<u32>,
+    /// Only show what it would have matched
+    #[arg(long)]
+    dry_run: bool,
+}
+
+impl ValueEnum for Action {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Allow, Self::Challenge, Self::Limit, Self::Deny]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        let (name, help) = match self {
+            Self::Allow => ("allow", "Neither challenge nor hold them, within the budget"),
+            Self::Challenge => ("challenge", "Ask a browser for a pass. Anything else shares the budget"),
+            Self::Limit => ("limit", "Answer 429 past the budget"),
+            Self::Deny => ("deny", "Answer 403"),
+        };
+        Some(PossibleValue::new(name).help(help))
+    }
+}
+
+fn checked_time(time: &str) -> Result<String, String> {
+    text::seconds_in(time).map(|_| time.into())
+}
+
+impl Traits {
+    fn into_draft(self) -> Result<Draft> {
+        let Self { path, method, agent, referer, host, protocol, networks, patterns } = self;
+        let networks = (!networks.is_empty()).then(|| networks::listed(&networks, "--network")).transpose()?;
+        let draft = Draft { networks, ..Draft::default() };
+        Ok(match patterns {
+            true => Draft { patterns: Patterns { path, method, agent, referer, host, protocol }, ..draft },
+            false => Draft { path, method, agent, referer, host, protocol, ..draft },
+        })
+    }
+}
+
+impl Effect {
+    fn with(self, terms: &Terms) -> Adoption {
+        let when = if self.under_strain { When::Strain } else { When::Always };
+        Adoption { name: self.name, action: self.action.unwrap_or_default(), when, budget: terms.budget }
+    }
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let store = Store::open(&args.state)?;
-    let said = store.change(|| carry_out(args.command.unwrap_or(Command::List), &store))?;
+    let said = carry_out(args.command.unwrap_or(Command::List), &Store::open(&args.state)?)?;
     Ok(writeln!(std::io::stdout(), "{said}")?)
 }
 
 fn carry_out(command: Command, store: &Store) -> Result<String> {
-    let add = |method, path, agent, Terms { seconds, budget }| {
-        let rule = store.add_rule(&OwnRule { method, path, agent, budget, seconds })?;
-        Ok(format!("Added rule {} for {}: {}", rule.id, duration(seconds), words::rule_patterns(&rule)))
-    };
     match command {
         Command::List => list(store),
         Command::Lift { client } => {
             let client = store.resolve(&client)?;
-            let is_lifted = store.lift_suspicion(&client)?;
+            let is_lifted = store.change(|| store.lift_suspicion(&client))?;
             Ok(if is_lifted { format!("Let {client} go.") } else { format!("{client} is not a suspect.") })
         }
-        Command::LiftRule { number } if store.lift_rule(number)? => Ok(format!("Lifted rule {number}.")),
-        Command::LiftRule { number } => Ok(format!("No rule {number} is in force.")),
-        Command::Adopt { number } => {
-            let patterns = words::rule_patterns(&store.adopt_rule(number)?);
-            Ok(format!("Rule {number} now holds always, until it lapses or you lift it: {patterns}"))
+        Command::LiftRule { number } if store.change(|| store.lift_rule(number))? => {
+            Ok(format!("Lifted rule {number}."))
         }
-        Command::AddRule { path, method, agent, terms } => add(method, path, agent, terms),
-        Command::Everyone(terms) => add(None, "/".into(), None, terms),
+        Command::LiftRule { number } => Ok(format!("No rule {number} is in force.")),
+        Command::Adopt { number, effect, terms } => {
+            let adoption = effect.with(&terms);
+            let preview = store.preview_adoption(number, &adoption)?;
+            let adopted = (!terms.dry_run).then(|| store.change(|| store.adopt_rule(number, &adoption))).transpose()?;
+            Ok(outcome("Adopted", adopted, &preview, store))
+        }
+        Command::AddRule { traits, effect, duration, terms } => {
+            let duration = duration.or(effect.action.is_none().then(|| Draft::BRIEFLY.into()));
+            let Adoption { name, action, when, budget } = effect.with(&terms);
+            add(&Draft { name, action, when, budget, duration, ..traits.into_draft()? }, &terms, store)
+        }
+        Command::Everyone { duration, terms } => {
+            let (path, duration) = (Some("/".into()), Some(duration));
+            add(&Draft { path, duration, budget: terms.budget, ..Draft::default() }, &terms, store)
+        }
         Command::Crowd { incident } => {
-            store.call_crowd(incident)?;
+            store.change(|| store.call_crowd(incident))?;
             Ok(format!("Incident {incident} counts as a crowd, and its suspects and rules are lifted."))
         }
     }
 }
 
+fn add(draft: &Draft, terms: &Terms, store: &Store) -> Result<String> {
+    let preview = store.preview_rule(draft)?;
+    let added = (!terms.dry_run).then(|| store.change(|| store.add_rule(draft))).transpose()?;
+    Ok(outcome("Added", added, &preview, store))
+}
+
+/// What was `done`, if the rule was `saved`, and what it would have matched.
+fn outcome(done: &str, saved: Option<SiteRule>, preview: &Preview, store: &Store) -> String {
+    let mut lines = vec![match &saved {
+        Some(rule) => {
+            let time = rule.until.map(|until| format!(" for {}", duration(until - preview.rule.since)));
+            let what = words::rule_sentence(&SiteRule { until: None, ..rule.clone() });
+            format!("{done} {}{}, {what}.", rule.title(), time.unwrap_or_default())
+        }
+        None => format!("Nothing was saved. It is a rule {}.", words::rule_sentence(&preview.rule)),
+    }];
+    lines.extend(words::preview_words(preview));
+    lines.extend(preview.examples.iter().map(|example| format!("  {example}")));
+    let lasting = saved.filter(|rule| rule.until.is_none());
+    lines.extend(lasting.map(|rule| format!("It stays until you lift it: {} lift-rule {}", holds(store), rule.id)));
+    lines.join("\n")
+}
+
+/// This command, as it must be typed for this state.
+fn holds(store: &Store) -> String {
+    match store.folder() {
+        folder if folder == Path::new(DEFAULT_STATE) => "botbuster holds".into(),
+        folder => format!("botbuster holds --state {}", shell_word(folder.as_os_str())),
+    }
+}
+
 fn list(store: &Store) -> Result<String> {
-    let (present, adopted) = (store.open_incidents()?, store.adopted_rules()?);
+    let present = store.open_incidents()?;
     let mut lines = Vec::from_iter(present.iter().map(|one| format!("Incident {}: {}", one.id, words::headline(one))));
-    let (rules, suspects) = (store.rules()?, store.count_suspects()?);
+    let (rules, found, suspects) = (store.rules_in_force()?, store.rules()?, store.count_suspects()?);
     lines.push(format!("{} and {} in force.", counted(rules.len() as u64, "rule"), counted(suspects, "suspect")));
     let left = |until: i64| duration(until - now());
     for rule in &rules {
-        lines.push(format!("rule {:<19} {:>7} left  {}", rule.id, left(rule.until), words::rule_patterns(rule)));
-        let adoption = adopted.contains(&rule.id).then(|| "You have adopted it.".into());
-        lines.extend(words::rule_remarks(rule).into_iter().chain(adoption).map(|remark| format!("  {remark}")));
+        let end = rule.until.map_or("stays".into(), |until| format!("{} left", left(until)));
+        lines.push(format!("{:24} {end:>12}  {}", rule.title(), words::selector_words(&rule.selector)));
+        let effect = words::rule_effect(rule);
+        let mut remarks = Vec::from_iter(found.iter().filter(|one| one.id == rule.id).flat_map(words::rule_remarks));
+        remarks.push(match rule.origin {
+            Origin::Config => format!("It is from the config. Action: {effect}."),
+            Origin::Hand => format!("You have added it. Action: {effect}."),
+            Origin::Adopted => format!("You have adopted it. Action: {effect}."),
+            Origin::Detector => format!("To make it stay: {} adopt {}", holds(store), rule.id),
+        });
+        lines.extend(remarks.into_iter().map(|remark| format!("  {remark}")));
     }
     for suspect in store.suspects(0, SHOWN)? {
         lines.push(format!("{:24} {:>7} left", suspect.client.to_string(), left(suspect.until)));

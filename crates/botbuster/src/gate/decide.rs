@@ -8,7 +8,6 @@ use botbuster_core::governor::Standing;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::Settings;
-use super::budget::{Budget, Limit};
 use super::challenged::Challenged;
 use super::health_checks::HealthChecks;
 use super::lists::{Favour, Held, Hold, Lists};
@@ -17,6 +16,7 @@ use super::passes::{Passes, Use};
 use super::readers::Readers;
 use super::rules::Force;
 use super::visit::Visit;
+use crate::policy::budget::{Budget, Limit};
 use crate::policy::claims_to_be_search_engine;
 use crate::policy::holds::HEADROOM;
 use crate::state::{GateCounts, Regulars};

@@ -9,8 +9,8 @@ use botbuster_core::Client;
 use lru::LruCache;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::budget::{Budget, Limit};
 use super::visit::Visit;
+use crate::policy::budget::{Budget, Limit};
 
 /// Addresses that are remembered. Past that, the one that was seen least lately goes.
 const CAP: NonZeroUsize = NonZeroUsize::new(1000).unwrap();

@@ -4,7 +4,6 @@
 //! and writes back what the gate has learned: who ignores challenges, and whether those who pass are a crowd.
 //! The proxy calls it directly. For a web server that asks it, the ledger finds each request's end in the log.
 
-mod budget;
 mod challenged;
 mod decide;
 mod health_checks;
@@ -16,7 +15,6 @@ mod passes;
 mod readers;
 mod rules;
 mod sync;
-mod target;
 mod visit;
 mod words;
 
@@ -36,8 +34,7 @@ use lists::Lists;
 pub use page::ANSWER_HEADER;
 use pass::Signer;
 pub use pass::{DEFAULT_DIFFICULTY, DIFFICULTIES};
-pub use target::routed;
-pub use visit::{CONTINUE_PARAMETER, Visit, as_logged, bare_host, forwarded_client, last_value};
+pub use visit::{CONTINUE_PARAMETER, Visit, forwarded_client, last_value};
 pub use words::Words;
 
 pub struct Settings {

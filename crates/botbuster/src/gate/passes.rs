@@ -6,9 +6,9 @@ use ahash::RandomState;
 use lru::LruCache;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::budget::{Budget, Limit};
 use super::pass::Ticket;
 use super::visit::Visit;
+use crate::policy::budget::{Budget, Limit};
 
 /// Passes that are remembered. Past that, the one that was used least lately goes.
 const CAP: NonZeroUsize = NonZeroUsize::new(50_000).unwrap();

@@ -6,8 +6,8 @@ use ahash::RandomState;
 use botbuster_core::Client;
 use lru::LruCache;
 
-use super::budget::Budget;
 use super::passes::ONE_PERSON;
+use crate::policy::budget::Budget;
 
 /// Clients that are remembered. Past that, the one that was seen least lately goes.
 const CAP: NonZeroUsize = NonZeroUsize::new(50_000).unwrap();

@@ -5,10 +5,10 @@ use std::cell::Cell;
 use botbuster_core::detector::{Rule, When};
 use botbuster_core::{PatternError, Request, SelectorSet, Trait};
 
-use super::target;
-use super::visit::{Visit, as_logged};
+use super::visit::Visit;
 use crate::policy::Exemption;
 use crate::policy::holds::is_by_hand;
+use crate::policy::target::{self, as_logged};
 use crate::text::warn_once;
 
 /// How firmly a request is held, the firmest first.

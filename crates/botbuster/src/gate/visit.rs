@@ -7,8 +7,7 @@ use botbuster_core::Client;
 use hyper::header::{self, AsHeaderName, HeaderMap, HeaderValue};
 
 use super::pass::COOKIE;
-use super::target;
-use crate::policy::claims_to_be_search_engine;
+use crate::policy::{claims_to_be_search_engine, target};
 
 /// A request with this parameter asks to be let by without solving. The gate answers it, so the site never sees it.
 pub const CONTINUE_PARAMETER: &str = "botbuster-continue";
@@ -47,19 +46,6 @@ pub struct Visit<'a> {
 /// The last value of a header, since a proxy adds its own after the client's.
 pub fn last_value(headers: &HeaderMap, name: impl AsHeaderName) -> &[u8] {
     headers.get_all(name).iter().next_back().map_or(b"", HeaderValue::as_bytes)
-}
-
-/// A log cannot tell a header of one dash from none, so no rule can.
-pub fn as_logged(value: &[u8]) -> &[u8] {
-    if value == b"-" { b"" } else { value }
-}
-
-/// `host` as servers route it: in lower case, with no port and no final dot.
-pub fn bare_host(host: &[u8]) -> Cow<'_, [u8]> {
-    let colon = host.iter().rposition(|&byte| byte == b':').filter(|_| !host.ends_with(b"]"));
-    let name = &host[..colon.unwrap_or(host.len())];
-    let name = name.strip_suffix(b".").unwrap_or(name);
-    if name.iter().any(u8::is_ascii_uppercase) { name.to_ascii_lowercase().into() } else { name.into() }
 }
 
 /// The rightmost address in X-Forwarded-For that is not a trusted proxy's. A client can write those before it.

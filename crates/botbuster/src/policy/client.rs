@@ -6,6 +6,8 @@ use ipnet::{IpNet, Ipv4Net};
 
 /// IPv6 addresses that share this many leading bits are one client, unless the user says otherwise.
 pub const IPV6_PREFIX: u8 = 64;
+/// With this prefix, each IPv6 address is apart. Rules go by it, since one may name a single address.
+pub const WHOLE_ADDRESS: u8 = 128;
 
 #[inline]
 pub fn client(peer: Peer<'_>, ipv6_prefix: u8) -> Client {

@@ -44,6 +44,11 @@ pub fn load(sources: &[String], flag: &str) -> Result<Networks> {
     Ok(networks.into_iter().collect())
 }
 
+/// The same, with each range as text.
+pub fn listed(sources: &[String], flag: &str) -> Result<Vec<String>> {
+    Ok(load(sources, flag)?.iter().map(|range| range.to_string()).collect())
+}
+
 /// Every string that is an address or a range, at any depth, since each publisher has a layout of its own.
 fn in_json(text: &str) -> Result<Vec<IpNet>> {
     let (mut unread, mut ranges) = (vec![serde_json::from_str(text).context("this is not valid JSON")?], Vec::new());

@@ -22,7 +22,8 @@ use hyper::{Request, Response};
 
 use crate::admission::Governors;
 use crate::feed::Journal;
-use crate::gate::{Gate, Visit, bare_host};
+use crate::gate::{Gate, Visit};
+use crate::policy::target::bare_host;
 use crate::serve::{Handler, Peer};
 use access_log::AccessLog;
 use exchange::Exchange;

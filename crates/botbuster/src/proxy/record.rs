@@ -15,7 +15,7 @@ use jiff::Timestamp;
 use super::access_log::AccessLog;
 use super::head::{Destination, Sender, protocol};
 use crate::feed::Journal;
-use crate::gate::as_logged;
+use crate::policy::target::as_logged;
 
 /// It is written when it is dropped, so a request whose client has left is noted too.
 pub struct Record {

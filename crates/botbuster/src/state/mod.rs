@@ -2,6 +2,7 @@
 
 mod explain;
 pub mod fleet;
+mod preview;
 mod rate_limits;
 mod regulars;
 mod service;
@@ -12,6 +13,6 @@ pub use rate_limits::rate_limits;
 pub use regulars::Regulars;
 pub use service::{GateCounts, Role, Service, Status};
 pub use store::{
-    BOTNET_REASON, Entry, FIRST_OWN_RULE, GATE_KEY, Note, OwnRule, SEARCH_ENGINE_REASON, State, Store, SuspectsVersion,
-    Suspicion, Treated, Treatment, with_damage_advice,
+    BOTNET_REASON, Entry, FIRST_OWN_RULE, GATE_KEY, Note, SEARCH_ENGINE_REASON, Sampled, Slice, State, Store,
+    SuspectsVersion, Suspicion, Treated, Treatment, with_damage_advice,
 };

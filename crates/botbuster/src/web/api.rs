@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 
 use super::{Refusal, Shared, Site};
 use crate::incident::IncidentExt;
-use crate::render::{self, events::PublicRule};
-use crate::state::{Entry, OwnRule, Suspicion};
+use crate::render;
+use crate::state::{Entry, Suspicion};
 use crate::text::{now, seconds_in, timestamp};
 
 const INCIDENTS_GIVEN: u32 = 100;
@@ -27,8 +27,6 @@ pub fn routes() -> Router<Arc<Site>> {
         .route("/incidents", get(botnets))
         .route("/suspects", get(suspects))
         .route("/suspects/{*client}", delete(lift_suspicion))
-        .route("/rules", get(plain_rules).post(add_rule))
-        .route("/rules/{id}", delete(lift_rule))
         .route("/bans", get(bans).post(add))
         .route("/bans/{*client}", get(ban).delete(remove))
         .route("/allowlist", get(allowlist).post(allow))
@@ -100,49 +98,6 @@ async fn bans(State(site): Shared, Query(page): Query<Page>) -> Answer {
 async fn suspects(State(site): Shared, Query(page): Query<Page>) -> Answer {
     let suspects = site.with_store(move |_, store| store.suspects(page.offset, page.limit())).await?;
     Ok(Json(suspects.iter().map(Suspicion::public).collect()))
-}
-
-/// Scripts for version 1 know only a method, a target and an agent, and would hold too much by any other rule.
-async fn plain_rules(State(site): Shared) -> Answer {
-    let rules = site.with_store(|_, store| store.rules()).await?;
-    Ok(Json(rules.iter().filter(|rule| rule.is_plain()).map(|rule| json!(PublicRule::from(rule))).collect()))
-}
-
-pub async fn rules(State(site): Shared) -> Answer {
-    let rules = site.with_store(|_, store| store.rules()).await?;
-    Ok(Json(rules.iter().map(|rule| json!(PublicRule::from(rule))).collect()))
-}
-
-pub async fn adopt_rule(State(site): Shared, Path(id): Path<u32>) -> Answer {
-    site.with_store(move |_, store| store.change(|| store.adopt_rule(id))).await?;
-    Ok(Json(json!({})))
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct NewRule {
-    method: Option<String>,
-    path: String,
-    agent: Option<String>,
-    budget: Option<u32>,
-    duration: Option<String>,
-}
-
-async fn add_rule(State(site): Shared, Json(rule): Json<NewRule>) -> Answer {
-    let NewRule { method, path, agent, budget, duration } = rule;
-    let add = site.with_store(move |_, store| {
-        let seconds =
-            seconds_in(duration.as_deref().unwrap_or(OwnRule::DURATION)).map_err(|why| anyhow!("duration: {why}"))?;
-        store.change(|| {
-            store.add_rule(&OwnRule { method, path, agent, budget: budget.unwrap_or(OwnRule::BUDGET), seconds })
-        })
-    });
-    Ok(Json(json!(PublicRule::from(&add.await?))))
-}
-
-async fn lift_rule(State(site): Shared, Path(id): Path<u32>) -> Answer {
-    let lift = site.with_store(move |_, store| store.change(|| store.lift_rule(id)));
-    lift.await?.then(|| Json(json!({ "lifted": 1 }))).ok_or(not_found("no such rule is in force"))
 }
 
 async fn lift_suspicion(State(site): Shared, Path(client): Path<String>) -> Answer {

@@ -15,7 +15,8 @@ use axum::response::{IntoResponse, Response};
 use botbuster_core::governor::Outcome;
 
 use crate::admission::{Governors, finish};
-use crate::gate::{ANSWER_HEADER, Answer, Gate, Ledger, Visit, bare_host, forwarded_client, last_value};
+use crate::gate::{ANSWER_HEADER, Answer, Gate, Ledger, Visit, forwarded_client, last_value};
+use crate::policy::target::bare_host;
 use crate::serve::Peer;
 use crate::text::warn_once;
 

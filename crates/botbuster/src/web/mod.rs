@@ -7,6 +7,7 @@ mod gate;
 mod guard;
 mod live;
 mod metrics;
+mod rules;
 mod server;
 mod strain;
 
@@ -89,8 +90,7 @@ pub fn routes(settings: Settings, folder: &Path, store: Store, service: Arc<Serv
         .route("/metrics", get(metrics::metrics))
         .route("/health", get(metrics::health))
         .nest("/api/v1", api::routes())
-        .route("/api/v2/rules", get(api::rules))
-        .route("/api/v2/rules/{id}/adopt", post(api::adopt_rule))
+        .merge(rules::routes())
         .route("/api/v2/incidents", get(api::incidents))
         .route("/api/v2/incidents/{id}/crowd", post(api::call_crowd))
         .route("/api/v2/incidents/{id}/bans", delete(api::lift_bans))

@@ -14,7 +14,7 @@ use serde::Deserialize;
 use super::flags::{DEFAULT_STATE, DetectorFlags, InputFlags};
 use crate::enforce::{self, Enforcer};
 use crate::fleet::Fleet;
-use crate::policy::networks;
+use crate::policy::{networks, target};
 use crate::render::block_list::{ListFormat, WEB_PORTS};
 use crate::render::rate_limit::Server;
 use crate::render::words::chat;
@@ -248,7 +248,7 @@ impl Config {
             open_paths: gate
                 .open_paths
                 .iter()
-                .map(|path| String::from_utf8_lossy(&crate::gate::routed(path.as_bytes())).into())
+                .map(|path| String::from_utf8_lossy(&target::routed(path.as_bytes())).into())
                 .collect(),
             words: gate.words(),
             contact: gate.contact.clone(),

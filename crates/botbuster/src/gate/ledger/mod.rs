@@ -15,9 +15,10 @@ use botbuster_core::Client;
 use botbuster_logs::Request;
 
 use super::decide::Answer;
+use super::seconds;
 use super::visit::{Visit, static_ending};
-use super::{seconds, target};
 use crate::admission::{LogOutcomes, Place};
+use crate::policy::target;
 use entries::{Entries, Entry};
 pub use tap::tap;
 use trust::{Kind, Trust};

@@ -13,6 +13,7 @@ mod proxy;
 mod robots;
 mod rule;
 mod selector;
+mod site_rule;
 mod story;
 pub mod strain;
 mod verdict;
@@ -28,6 +29,7 @@ pub use opening::Opening;
 pub use proxy::{carriers_advice, proxy_advice};
 pub use rule::{rule_cost, rule_patterns, rule_remarks, rule_words};
 pub use selector::selector_words;
+pub use site_rule::{preview_words, rule_effect, rule_sentence};
 pub use story::Story;
 pub use verdict::{
     BESIDE_TROUBLE, announcement, answers, headline, kind, meaning, one_line, verdict, without_incident,

@@ -45,6 +45,7 @@ impl Store {
             self.sql.execute("UPDATE suspects SET since = since + ?1, until = until + ?1", [seconds])?;
             let moved = "json_set(json, '$.at', (json ->> 'at') + ?1, '$.until', until + ?1)";
             self.sql.execute(&format!("UPDATE rules SET until = until + ?1, json = {moved}"), [seconds])?;
+            self.move_own_rules(seconds)?;
         }
         self.remember(BOOT, &boot)
     }

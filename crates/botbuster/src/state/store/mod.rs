@@ -10,7 +10,10 @@ mod loads;
 mod notes;
 mod outbox;
 mod overrule;
+mod own_rules;
+mod recent;
 mod records;
+mod rules;
 mod treatments;
 
 use std::fs::{DirBuilder, File, TryLockError};
@@ -28,7 +31,8 @@ pub use bans::{BOTNET_REASON, Entry, SEARCH_ENGINE_REASON, State};
 pub use damage::with_damage_advice;
 pub use holds::{SuspectsVersion, Suspicion};
 pub use notes::Note;
-pub use overrule::{FIRST_OWN_RULE, OwnRule};
+pub use own_rules::FIRST_OWN_RULE;
+pub use recent::{Sampled, Slice};
 pub use treatments::{Treated, Treatment};
 
 /// Each takes the schema to its next version. A new state goes through them all, so none is ever changed.

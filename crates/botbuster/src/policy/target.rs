@@ -1,4 +1,4 @@
-//! A request's target as a server will route it. `/%73earch`, `//search` and `/x/../search` are all `/search`.
+//! A request's target and host as a server will route them. `/%73earch`, `//search` and `/x/../search` are all `/search`.
 
 use std::borrow::Cow;
 
@@ -60,7 +60,56 @@ pub fn is_plain(target: &[u8]) -> bool {
     let decoded: Cow<'_, [u8]> = percent_decode(path).into();
     let slashes = |path: &[u8]| path.iter().filter(|&&byte| byte == b'/').count();
     let has_trick = decoded.windows(2).any(|pair| pair == b"..") || decoded.iter().any(|byte| br"%;\".contains(byte));
-    !has_trick && slashes(&decoded) == slashes(path)
+    !has_trick && !target.contains(&b'#') && slashes(&decoded) == slashes(path)
+}
+
+/// `target` with its escapes undone, and no other change. An escaped question mark still begins no query.
+pub fn decoded(target: &[u8]) -> Vec<u8> {
+    let ((path, query), mut decoded) = (split(target), Vec::with_capacity(target.len()));
+    percent_decode(path).for_each(|byte| if byte == b'?' { decoded.extend(b"%3F") } else { decoded.push(byte) });
+    decoded.extend(percent_decode(query));
+    decoded
+}
+
+/// What else some server may take `target` for. Most targets have no other reading.
+pub fn other_readings(target: &[u8]) -> Vec<Vec<u8>> {
+    let is_usual = |byte: &u8| byte.is_ascii_graphic() && !b"%;\\\"#<>`{}".contains(byte);
+    if target.iter().all(is_usual) && matches!(routed(target), Cow::Borrowed(_)) {
+        return Vec::new();
+    }
+    let mut readings = vec![routed(target).into_owned()];
+    if !is_plain(target) {
+        readings.extend([decoded(target), routed(&loosened(target)).into_owned()]);
+    }
+    // A rule from a log has its target as a browser escapes it.
+    readings.extend(readings.iter().map(|reading| escaped(reading).as_bytes().to_vec()).collect::<Vec<_>>());
+    readings.retain(|reading| reading != target);
+    readings.sort_unstable();
+    readings.dedup();
+    readings
+}
+
+/// `target` as the most lenient servers read it: they drop a fragment and each segment's `;parameters`, take a
+/// backslash for a slash, and undo escapes once more than [`routed`] will.
+fn loosened(target: &[u8]) -> Vec<u8> {
+    let before = |text: &[u8], end: u8| text.iter().position(|&byte| byte == end).unwrap_or(text.len());
+    let (path, query) = split(&target[..before(target, b'#')]);
+    let path = decoded(path);
+    let segments = path.split(|byte| br"/\".contains(byte)).map(|segment| &segment[..before(segment, b';')]);
+    [&segments.collect::<Vec<_>>().join(&b'/'), query].concat()
+}
+
+/// A log cannot tell a header of one dash from none, so no rule can.
+pub fn as_logged(value: &[u8]) -> &[u8] {
+    if value == b"-" { b"" } else { value }
+}
+
+/// `host` as servers route it: in lower case, with no port and no final dot.
+pub fn bare_host(host: &[u8]) -> Cow<'_, [u8]> {
+    let colon = host.iter().rposition(|&byte| byte == b':').filter(|_| !host.ends_with(b"]"));
+    let name = &host[..colon.unwrap_or(host.len())];
+    let name = name.strip_suffix(b".").unwrap_or(name);
+    if name.iter().any(u8::is_ascii_uppercase) { name.to_ascii_lowercase().into() } else { name.into() }
 }
 
 #[test]

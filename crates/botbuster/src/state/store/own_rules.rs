@@ -1,0 +1,88 @@
+//! Where the operator's rules are kept: those of the config, and those that were added or adopted.
+//!
+//! They are apart from the table `rules`, which released routes, files and nodes read as requests to hold. So none of
+//! those can take an allowance for a hold.
+
+use anyhow::{Context, Result};
+
+use super::Store;
+use crate::policy::rules::{Matcher, Origin, SiteRule};
+use crate::render::words::rule_sentence;
+use crate::text::now;
+
+const ADDED: &str = "own_rules/1";
+const OF_CONFIG: &str = "config_rules/1";
+/// The operator's rules are numbered from here, far above the detector's.
+pub const FIRST_OWN_RULE: u32 = 1_000_000_001;
+
+impl Store {
+    /// Those in force: first the config's, in its order, and then the others, oldest first.
+    pub fn own_rules(&self) -> Result<Vec<SiteRule>> {
+        Ok([self.in_force(OF_CONFIG)?, self.added_rules()?].concat())
+    }
+
+    /// Those of them that are not from the config.
+    pub fn added_rules(&self) -> Result<Vec<SiteRule>> {
+        self.in_force(ADDED)
+    }
+
+    fn in_force(&self, key: &str) -> Result<Vec<SiteRule>> {
+        let mut rules: Vec<SiteRule> = self.recall(key)?.unwrap_or_default();
+        rules.retain(|rule| rule.is_in_force(now()));
+        Ok(rules)
+    }
+
+    pub(super) fn set_added_rules(&self, rules: &[SiteRule]) -> Result<()> {
+        self.remember(ADDED, &rules)
+    }
+
+    /// Stores a rule that was added here or on another node. In whatever order two nodes hear of two rules, they end
+    /// with the same: the later adoption, the later end, or both if they only happen to share a number.
+    pub fn put_own_rule(&self, rule: SiteRule) -> Result<()> {
+        if self.lifted_rules()?.contains(&rule.id) {
+            return Ok(());
+        }
+        let mut rules = self.added_rules()?;
+        let is_same =
+            |known: &SiteRule| known.id == rule.id && (rule.origin == Origin::Adopted || known.has_terms_of(&rule));
+        let order = |rule: &SiteRule| (rule.until.unwrap_or(i64::MAX), rule.since, rule_sentence(rule));
+        match rules.iter().position(is_same) {
+            Some(place) if order(&rule) > order(&rules[place]) => rules[place] = rule,
+            Some(_) => return Ok(()),
+            None => rules.push(rule),
+        }
+        check_together(&[self.in_force(OF_CONFIG)?, rules.clone()].concat())?;
+        self.set_added_rules(&rules)
+    }
+
+    /// Takes the rules of the config that is now in use, and notes how they differ from the last one's.
+    pub fn set_config_rules(&self, mut rules: Vec<SiteRule>) -> Result<()> {
+        let before: Vec<SiteRule> = self.recall(OF_CONFIG)?.unwrap_or_default();
+        let name = |rule: &SiteRule| rule.name.clone().unwrap_or_default();
+        for gone in before.iter().filter(|old| rules.iter().all(|rule| rule.name != old.name)) {
+            self.note_change(&format!("Removed the rule {} from the config.", name(gone)))?;
+        }
+        for rule in &mut rules {
+            let (name, sentence) = (name(rule), rule_sentence(rule));
+            match before.iter().find(|old| old.name == rule.name) {
+                Some(old) if old.has_terms_of(rule) && old.until == rule.until => rule.since = old.since,
+                Some(_) => self.note_change(&format!("Changed the rule {name} in the config, {sentence}."))?,
+                None => self.note_change(&format!("Added the rule {name} to the config, {sentence}."))?,
+            }
+        }
+        check_together(&[rules.clone(), self.added_rules()?].concat())?;
+        self.remember(OF_CONFIG, &rules)
+    }
+
+    /// Follows a jump of the clock. The config gives its ends as dates, which stay.
+    pub(super) fn move_own_rules(&self, seconds: i64) -> Result<()> {
+        let mut rules: Vec<SiteRule> = self.recall(ADDED)?.unwrap_or_default();
+        rules.iter_mut().for_each(|rule| rule.until = rule.until.map(|until| until + seconds));
+        self.set_added_rules(&rules)
+    }
+}
+
+/// A gate that cannot compile its rules follows no later change.
+fn check_together(rules: &[SiteRule]) -> Result<()> {
+    Matcher::new(rules).map(drop).context("the patterns of your rules are too large together")
+}
