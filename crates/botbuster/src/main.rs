@@ -20,6 +20,8 @@ mod fleet;
 mod gate;
 #[cfg(feature = "full")]
 mod health;
+#[cfg(feature = "full")]
+mod history;
 mod incident;
 mod input;
 mod policy;

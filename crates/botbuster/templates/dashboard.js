@@ -1,84 +1,170 @@
 // The server draws every part and escapes its text. This only fetches parts and sends changes.
 const REFRESH_MS = 2000;
 const TIMEOUT_MS = 10000;
+const OUTCOME_MS = 10000;
+const TOKEN_KEY = "botbuster-token";
+const UNAUTHORIZED = 401;
 
 /** @param {string} id */
 const element = (id) => /** @type {HTMLInputElement} */ (document.getElementById(id));
-/** @type {Map<string, string>} */
-const drawn = new Map();
+/** The parts that this page has, each with where it comes from. */
+const PARTS = [["live", "/parts/live"], ["history", "/parts/history"], ["incident", location.pathname]].filter(([id]) => element(id));
 let lastHeard = new Date();
+let lookedUp = "";
+let isChanging = false;
+let outcomeTimer = 0;
 
 /**
  * @param {string} path
  * @param {RequestInit} options
  */
-async function ask(path, options = {}) {
-  const answer = await fetch(location.origin + path, { ...options, signal: AbortSignal.timeout(TIMEOUT_MS) });
-  if (!answer.ok) throw new Error((await answer.json()).message);
-  return answer.text();
+const request = (path, options = {}) => fetch(location.origin + path, { ...options, signal: AbortSignal.timeout(TIMEOUT_MS) });
+
+/** @param {Response} answer */
+async function textOf(answer) {
+  const text = await answer.text();
+  if (answer.ok) return text;
+  throw new Error(answer.headers.get("content-type") === "application/json" ? JSON.parse(text).message : text);
 }
 
 /**
- * Replaces a part, and keeps the keyboard's place in it.
+ * Gives `old` the content of `fresh`. What is the same is not touched, so a selection and the keyboard's place stay.
+ * @param {Node} old
+ * @param {Node} fresh
+ */
+function update(old, fresh) {
+  const [have, want] = [[...old.childNodes], [...fresh.childNodes]];
+  want.forEach((node, place) => {
+    if (!have[place]) old.appendChild(node);
+    else if (have[place].cloneNode().isEqualNode(node.cloneNode())) update(have[place], node);
+    else have[place].replaceWith(node);
+  });
+  have.slice(want.length).forEach((gone) => gone.remove());
+}
+
+/**
  * @param {string} id
  * @param {string} path
  */
 async function draw(id, path) {
-  const html = await ask(path);
-  if (drawn.get(id) === html) return;
-  const focused = document.activeElement?.id ?? "";
-  element(id).innerHTML = html;
-  drawn.set(id, html);
-  document.getElementById(focused)?.focus({ preventScroll: true });
+  const page = new DOMParser().parseFromString(await textOf(await request(path)), "text/html");
+  update(element(id), page.getElementById(id) ?? page.body);
 }
 
 async function refresh() {
-  const heard = await Promise.all([draw("live", "/parts/live"), draw("history", "/parts/history")]).catch(() => null);
+  const heard = await Promise.all(PARTS.map(([id, path]) => draw(id, path))).catch(() => null);
   if (heard) lastHeard = new Date();
   element("lost").hidden = heard !== null;
-  element("lost").textContent = `The connection to botbuster is lost. This page is as of ${lastHeard.toLocaleTimeString()}.`;
-  element("live").classList.toggle("stale", heard === null);
-  setTimeout(refresh, REFRESH_MS);
+  element("lost").textContent = `The connection to botbuster is lost. This page is as of ${lastHeard.toISOString().slice(11, 19)} UTC.`;
+  PARTS.forEach(([id]) => element(id).classList.toggle("stale", heard === null));
+  element("forget-token").hidden = !localStorage.getItem(TOKEN_KEY);
+}
+
+async function keepRefreshing() {
+  await refresh();
+  setTimeout(keepRefreshing, REFRESH_MS);
 }
 
 /** @param {string} client */
 async function lookUp(client) {
+  lookedUp = client;
   element("client").value = client;
-  await draw("answer", `/parts/client?address=${encodeURIComponent(client)}`).catch((error) => {
-    drawn.delete("answer");
-    element("answer").textContent = `That did not work: ${error.message}.`;
-  });
-}
-
-/**
- * @param {string} client
- * @param {string} path
- * @param {RequestInit} request
- */
-async function change(client, path, request) {
-  const headers = { authorization: `Bearer ${element("token").value.trim()}`, "content-type": "application/json" };
+  element("answer").replaceChildren();
   try {
-    await ask(path, { ...request, headers });
-    element("outcome").textContent = "Done.";
-    await lookUp(client);
+    const html = await textOf(await request(`/parts/client?address=${encodeURIComponent(client)}`));
+    if (lookedUp === client) element("answer").innerHTML = html;
   } catch (error) {
-    element("outcome").textContent = `Nothing was changed: ${/** @type {Error} */ (error).message}.`;
-    element("token").focus();
+    if (lookedUp === client) element("answer").textContent = `That did not work: ${/** @type {Error} */ (error).message}.`;
   }
 }
 
-element("credentials").addEventListener("submit", (event) => event.preventDefault());
+/** @param {string} text */
+function say(text) {
+  element("outcome").textContent = text;
+  element("outcome").hidden = !text;
+  clearTimeout(outcomeTimer);
+  if (text) outcomeTimer = setTimeout(() => say(""), OUTCOME_MS);
+}
 
-element("lookup").addEventListener("submit", (event) => {
+/**
+ * Shows a dialog, and gives whether the operator went on.
+ * @param {string} id
+ * @returns {Promise<boolean>}
+ */
+function agrees(id) {
+  const dialog = /** @type {HTMLDialogElement} */ (document.getElementById(id));
+  dialog.returnValue = "";
+  dialog.showModal();
+  return new Promise((resolve) => dialog.addEventListener("close", () => resolve(dialog.returnValue === "yes"), { once: true }));
+}
+
+/**
+ * Asks for the token until it is right. Gives null if the operator gives up.
+ * @param {object} order
+ * @returns {Promise<{question?: string, done?: string} | null>}
+ */
+async function send(order) {
+  for (;;) {
+    const token = localStorage.getItem(TOKEN_KEY);
+    const bearer = token ? { authorization: `Bearer ${encodeURIComponent(token)}` } : undefined;
+    const headers = { "content-type": "application/json", "x-botbuster-page": "1", ...bearer };
+    const answer = await request("/change", { method: "POST", headers, body: JSON.stringify(order) });
+    if (answer.status !== UNAUTHORIZED) return JSON.parse(await textOf(answer));
+    localStorage.removeItem(TOKEN_KEY);
+    element("why-token").textContent = `${token ? "That token is wrong. The right one" : "It"} is in the file “token” in the state folder.`;
+    element("token").value = "";
+    if (!(await agrees("signing"))) return null;
+    localStorage.setItem(TOKEN_KEY, element("token").value.trim());
+  }
+}
+
+/** @param {Record<string, unknown>} order */
+async function change(order) {
+  if (isChanging) return;
+  isChanging = true;
+  say("");
+  try {
+    let outcome = await send(order);
+    if (outcome?.question) {
+      element("question").innerHTML = outcome.question;
+      outcome = (await agrees("asking")) ? await send({ ...order, confirmed: true }) : null;
+    }
+    await Promise.all([refresh(), lookedUp && lookUp(lookedUp)]);
+    say(outcome?.done ?? "Nothing was changed.");
+  } catch (error) {
+    // With no answer, the change may have been made all the same.
+    const isUnanswered = error instanceof TypeError || error instanceof DOMException;
+    say(isUnanswered ? "botbuster did not answer. See whether the change was made." : `Nothing was changed: ${/** @type {Error} */ (error).message}.`);
+  }
+  isChanging = false;
+}
+
+document.addEventListener("submit", (event) => {
+  const form = /** @type {HTMLFormElement} */ (event.target);
+  if (form.closest("dialog")) return;
   event.preventDefault();
-  lookUp(element("client").value.trim());
+  if (form.dataset.change) {
+    const fields = [...new FormData(form)].map(([name, value]) => [name, String(value).trim()]);
+    change({ ...form.dataset, ...Object.fromEntries(fields.filter(([, value]) => value)) });
+  } else {
+    say("");
+    lookUp(element("client").value.trim());
+  }
 });
 
 document.addEventListener("click", (event) => {
-  const { lookUp: wanted, unban, allow } = /** @type {Element} */ (event.target).closest("button")?.dataset ?? {};
-  if (wanted) lookUp(wanted).then(() => element("client").focus());
-  if (unban) change(unban, `/api/v1/bans/${unban}`, { method: "DELETE" });
-  if (allow) change(allow, "/api/v1/allowlist", { method: "POST", body: JSON.stringify({ network: allow }) });
+  const button = /** @type {Element} */ (event.target).closest("button");
+  // The second click of a double click may land on whatever the first has put there.
+  if (button && event.detail > 1) return event.preventDefault();
+  if (button?.dataset.change) change({ ...button.dataset });
+  if (button?.dataset.lookUp) {
+    say("");
+    lookUp(button.dataset.lookUp).then(() => element("client").focus());
+  }
+  if (button?.id === "forget-token") {
+    localStorage.removeItem(TOKEN_KEY);
+    button.hidden = true;
+  }
 });
 
-refresh();
+keepRefreshing();

@@ -115,6 +115,9 @@ impl Keeper {
             News::Recovered => ("application_recovered", words::strain::recovered(status)),
         };
         info!(label = "strain", "{text}");
+        if let Err(error) = self.store.note(None, &text) {
+            warn!("that cannot be noted: {error:#}");
+        }
         let call = serde_json::json!({ "event": event, "text": text, "incident": null, "application": json::application(status) });
         if self.has_webhook
             && let Err(error) = self.store.queue_call(&call)

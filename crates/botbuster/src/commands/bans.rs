@@ -90,18 +90,20 @@ pub fn run(args: &Args) -> Result<()> {
     let said = match &args.command {
         None | Some(Command::List) if let Some(server) = args.rate_limit => return limit(&store, server, out),
         None | Some(Command::List) => return list(&store, args.output, &args.ports, out),
-        Some(Command::Add { clients, seconds, reason }) => for_each(clients, &|name| {
-            let client = store.resolve(name)?;
-            store.ban(&client, *seconds, reason)?;
-            Ok(format!("Banned {client} for {}.", duration(*seconds)))
-        })?,
+        Some(Command::Add { clients, seconds, reason }) => {
+            for_each(clients, &|name| store.ban_by_hand(&store.resolve(name)?, *seconds, Some(reason)))?
+        }
         Some(Command::Remove { incident: Some(id), .. }) => {
             vec![format!("Lifted {} of incident {id}.", counted(store.change(|| store.pardon_incident(*id))?, "ban"))]
         }
         Some(Command::Remove { clients, .. }) => for_each(clients, &|name| remove(&store, name))?,
         Some(Command::Allow { ranges }) if ranges.is_empty() => store.allowlist()?,
         Some(Command::Allow { ranges }) => for_each(ranges, &|range| {
-            Ok(format!("Allowed {range}, which lifts {}.", counted(store.allow(range)?, "ban")))
+            let (wider, lifted) = (store.bans_around(range)?, counted(store.allow(range)?, "ban"));
+            Ok(format!(
+                "Allowed {range}, which lifts {lifted}.{}",
+                wider.map(|all| format!(" {all}")).unwrap_or_default()
+            ))
         })?,
         Some(Command::Disallow { ranges }) => for_each(ranges, &|range| {
             Ok(format!(
@@ -116,7 +118,7 @@ pub fn run(args: &Args) -> Result<()> {
 
 fn remove(store: &Store, name: &str) -> Result<String> {
     let client = store.resolve(name)?;
-    let is_lifted = store.pardon(&client, "removed by hand")?;
+    let is_lifted = store.unban_by_hand(&client)?;
     let others = network(&client).map(|range| store.overlapping(range)).transpose()?.unwrap_or_default();
     Ok(match (is_lifted, others.first()) {
         (true, None) => format!("Lifted the ban of {client}."),

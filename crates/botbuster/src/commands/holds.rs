@@ -9,6 +9,7 @@ use clap::builder::PossibleValue;
 use clap::{Subcommand, ValueEnum};
 
 use super::flags::DEFAULT_STATE;
+use crate::incident::Caller;
 use crate::policy::networks;
 use crate::policy::rules::{Action, Adoption, Draft, Origin, Patterns, Preview, SiteRule};
 use crate::render::words;
@@ -193,7 +194,7 @@ fn carry_out(command: Command, store: &Store) -> Result<String> {
             add(&Draft { path, duration, budget: terms.budget, ..Draft::default() }, &terms, store)
         }
         Command::Crowd { incident } => {
-            store.change(|| store.call_crowd(incident))?;
+            store.change(|| store.call_crowd(incident, Caller::Operator))?;
             Ok(format!("Incident {incident} counts as a crowd, and its suspects and rules are lifted."))
         }
     }

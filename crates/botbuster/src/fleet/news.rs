@@ -18,7 +18,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::Fleet;
 use super::connection::persist;
 use super::streams::{self, Reader};
-use crate::incident::Incident;
+use crate::incident::{Caller, Incident};
 use crate::policy::Exemptions;
 use crate::state::{GATE_KEY, Service, Store, Suspicion};
 use crate::text::{now, warn_once};
@@ -195,7 +195,7 @@ impl Sharer {
                 }
             }
             Value::Crowd { incident } if store.incident(incident)?.is_some_and(|known| !known.ended) => {
-                store.call_crowd(incident)?
+                store.call_crowd(incident, Caller::Fleet)?
             }
             Value::Rule { rule } | Value::TraitRule { rule } => {
                 let is_news = store.rules_as_given()?.iter().all(|known| known.id != rule.id || renews(&rule, known));

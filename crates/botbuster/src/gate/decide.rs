@@ -37,7 +37,7 @@ const WAIVER_S: i64 = 1800;
 const MAX_WAITING: usize = 10_000;
 
 /// Why a request is not let by.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Answer {
     Banned,
     Challenge,

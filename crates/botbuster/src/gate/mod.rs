@@ -9,6 +9,7 @@ mod decide;
 mod health_checks;
 mod ledger;
 mod lists;
+mod outcomes;
 mod page;
 mod pass;
 mod passes;
@@ -30,7 +31,8 @@ use crate::state::{Regulars, Service, Store};
 pub use decide::Answer;
 use decide::{Clearance, Governing, Known, Memory};
 pub use ledger::{Ledger, tap};
-use lists::Lists;
+use lists::{Hold, Lists};
+pub use outcomes::{Ground, Outcomes};
 pub use page::ANSWER_HEADER;
 use pass::Signer;
 pub use pass::{DEFAULT_DIFFICULTY, DIFFICULTIES};
@@ -66,6 +68,7 @@ struct Shared {
     signer: Signer,
     lists: Lists,
     memory: Memory,
+    outcomes: Outcomes,
     regulars: Arc<Regulars>,
 }
 
@@ -73,7 +76,8 @@ impl Gate {
     /// It knows no bans until it [follows](Self::follow) a store.
     pub fn new(settings: Settings) -> Result<Self> {
         let (signer, lists) = (Signer::new(&random_key()?), Lists::new(Exemptions::new(&settings.exempt)));
-        let shared = Mutex::new(Shared { signer, lists, memory: Memory::new(), regulars: Arc::default() });
+        let (outcomes, regulars) = Default::default();
+        let shared = Mutex::new(Shared { signer, lists, memory: Memory::new(), outcomes, regulars });
         Ok(Self { settings: RwLock::new(Arc::new(settings)), shared })
     }
 
@@ -93,6 +97,11 @@ impl Gate {
     /// Keeps in step with `store` until `service` stops. It returns once it knows the bans.
     pub fn follow(self: &Arc<Self>, store: Store, service: Arc<Service>) -> Result<std::thread::JoinHandle<()>> {
         sync::start(self.clone(), store, service)
+    }
+
+    /// What has become of whom since the last call.
+    pub fn take_outcomes(&self) -> Outcomes {
+        std::mem::take(&mut self.shared().outcomes)
     }
 
     fn shared(&self) -> MutexGuard<'_, Shared> {
@@ -132,13 +141,23 @@ impl Gate {
             Some(_) => Governing::Calm,
         };
         let (settings, now) = (&self.settings(), seconds());
-        let Shared { signer, lists, memory, regulars } = &mut *self.shared();
-        memory.decide(visit, &Known { lists, signer, regulars, settings, governing, now })
+        let Shared { signer, lists, memory, outcomes, regulars } = &mut *self.shared();
+        let clearance = memory.decide(visit, &Known { lists, signer, regulars, settings, governing, now })?;
+        if clearance.has_pass {
+            outcomes.pass(&visit.client);
+        }
+        Ok(clearance)
     }
 
     fn note(&self, visit: &Visit<'_>, answer: Answer, is_held: bool) {
-        let Shared { lists, memory, .. } = &mut *self.shared();
-        memory.note(visit, answer, is_held, lists, seconds() as i64);
+        let (Shared { lists, memory, outcomes, .. }, now) = (&mut *self.shared(), seconds() as i64);
+        memory.note(visit, answer, is_held, lists, now);
+        outcomes.turn_away(&visit.client, answer, || match is_held.then(|| lists.held(visit, now)).flatten() {
+            _ if lists.ban(&visit.client, now).is_some() => Ground::Ban,
+            Some(held) if let Hold::Rule(id) = held.hold => Ground::Rule(id),
+            Some(_) => Ground::Suspicion,
+            None => Ground::Strain,
+        });
     }
 }
 

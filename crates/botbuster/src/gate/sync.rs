@@ -13,7 +13,7 @@ use super::lists::{Ban, Cause, Lists, Settled, Situation};
 use super::pass::Signer;
 use super::rules::Rules;
 use super::{Gate, seconds};
-use crate::incident::{Incident, IncidentExt};
+use crate::incident::{Caller, Incident, IncidentExt};
 use crate::state::{BOTNET_REASON, Entry, GATE_KEY, SEARCH_ENGINE_REASON, Service, State, Store, SuspectsVersion};
 use crate::text::now;
 
@@ -219,7 +219,7 @@ impl Sync {
         let Some(incident) = shared.lists.situation.in_doubt.filter(is_crowd) else { return Ok(()) };
         drop(shared);
         info!(label = "incident", "Incident {incident} is a crowd: most passed the challenge, then browsed and left.");
-        self.store.change(|| self.store.call_crowd(incident))
+        self.store.change(|| self.store.call_crowd(incident, Caller::Gate))
     }
 }
 

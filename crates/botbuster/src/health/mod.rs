@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use crate::feed::Input;
+use crate::history::History;
 use crate::policy;
 use crate::state::{Service, Store};
 use crate::text::now;
@@ -43,23 +44,25 @@ pub struct Settings {
     pub ipv6_prefix: u8,
 }
 
-/// The feeds' requests, and the lookout that sees them go by.
+/// The feeds' requests, and the lookout and the history that see them go by.
 pub struct Inputs {
     receiver: Receiver<Input>,
     /// A worker has none: its requests were served by other machines.
     lookout: Option<Lookout>,
+    history: Arc<History>,
 }
 
 impl Inputs {
     /// How many may wait in the channel.
     pub const QUEUE: usize = 16;
 
-    pub fn new(receiver: Receiver<Input>, lookout: Option<Lookout>) -> Self {
-        Self { receiver, lookout }
+    pub fn new(receiver: Receiver<Input>, lookout: Option<Lookout>, history: Arc<History>) -> Self {
+        Self { receiver, lookout, history }
     }
 
     pub fn next(&mut self, patience: Duration) -> Result<Input, RecvTimeoutError> {
         let input = self.receiver.recv_timeout(patience);
+        input.iter().for_each(|input| self.history.see(input));
         if let Some(lookout) = &mut self.lookout {
             input.iter().for_each(|input| lookout.see(input));
             lookout.check_if_due();
@@ -133,6 +136,7 @@ impl Lookout {
         if let Some(served) = &mut self.served {
             let problem = served.problem(|client| self.store.banned_since(client), Instant::now())?;
             self.service.set_problem("enforcing bans", problem);
+            self.service.status().bans_seen_refused = served.refused;
         }
         if self.judged_senders.elapsed() >= SENDERS_EVERY && self.senders.has_enough() {
             let incident = self.service.status().incident.clone();

@@ -17,6 +17,7 @@ const ENOUGH: u32 = 3;
 /// All is forgotten when no banned client has been served for this long.
 const CALM: Duration = Duration::from_secs(25);
 const MAX_CLIENTS: usize = 10_000;
+const REFUSALS_A_CHECK: usize = 100;
 
 pub struct ServedBans {
     delay_s: i64,
@@ -30,6 +31,9 @@ pub struct ServedBans {
     /// Requests that cannot have been under way, and who sent the first.
     proofs: u32,
     example: Option<Client>,
+    /// A few clients that were refused since the last check, and how often a banned one was among them.
+    unchecked_refusals: Vec<Client>,
+    pub refused: u64,
 }
 
 /// Whether the site did the work of the request. Refusals do not count, nor redirects, which a server may give
@@ -51,6 +55,8 @@ impl ServedBans {
             last_served: now,
             proofs: 0,
             example: None,
+            unchecked_refusals: Vec::new(),
+            refused: 0,
         })
     }
 
@@ -58,6 +64,8 @@ impl ServedBans {
         // A host name is in no list.
         if is_served(status) && client.network().is_some() {
             self.unchecked.entry(client.clone()).or_default().push(time);
+        } else if matches!(status, 403 | 444) && self.unchecked_refusals.len() < REFUSALS_A_CHECK {
+            self.unchecked_refusals.push(client.clone());
         }
     }
 
@@ -67,6 +75,9 @@ impl ServedBans {
         banned_since: impl Fn(&Client) -> Result<Option<i64>>,
         now: Instant,
     ) -> Result<Option<String>> {
+        for client in std::mem::take(&mut self.unchecked_refusals) {
+            self.refused += u64::from(banned_since(&client)?.is_some());
+        }
         let unchecked = std::mem::take(&mut self.unchecked);
         // The enforcers are first brought in line with the state.
         if (now - self.began).as_secs() as i64 >= self.delay_s {

@@ -31,10 +31,6 @@ impl Load {
         load
     }
 
-    pub fn is_answered(status: u16) -> bool {
-        Self::of_one(status, None).answered == 1
-    }
-
     pub fn mean_seconds(&self) -> Option<f64> {
         (self.timed > 0).then(|| self.seconds / self.timed as f64)
     }

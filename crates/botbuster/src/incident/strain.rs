@@ -29,7 +29,7 @@ impl Condition {
 }
 
 /// What became of one group's requests during a strain.
-#[derive(Clone, Copy, Default, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize)]
 pub struct Fates {
     pub served: u64,
     pub challenged: u64,
@@ -44,6 +44,14 @@ impl Fates {
 
     pub fn all(self) -> u64 {
         self.served + self.challenged + self.shed
+    }
+}
+
+impl std::ops::AddAssign for Fates {
+    fn add_assign(&mut self, other: Self) {
+        self.served += other.served;
+        self.challenged += other.challenged;
+        self.shed += other.shed;
     }
 }
 

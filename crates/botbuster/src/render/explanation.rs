@@ -16,6 +16,13 @@ pub struct Explanation {
     verdict: String,
     pub details: Vec<String>,
     weighed: Vec<WeighedRequest>,
+    /// What was done to it, the oldest first.
+    pub lately: Vec<String>,
+    /// For the dashboard's buttons: whose ban holds it, and which entries of the allowlist.
+    pub ban: Option<Client>,
+    pub allowances: Vec<String>,
+    pub is_suspect: bool,
+    pub is_exempt: bool,
 }
 
 struct Row {
@@ -28,7 +35,19 @@ impl Explanation {
     /// `verdict` follows the client's name.
     pub fn new(client: &Client, verdict: &str) -> Self {
         let verdict = printable(&format!("{client} {verdict}."));
-        Self { client: client.clone(), banned: false, verdict, details: Vec::new(), weighed: Vec::new() }
+        let (banned, details, weighed, lately, ban, allowances, is_suspect, is_exempt) = Default::default();
+        Self {
+            client: client.clone(),
+            banned,
+            verdict,
+            details,
+            weighed,
+            lately,
+            ban,
+            allowances,
+            is_suspect,
+            is_exempt,
+        }
     }
 
     pub fn with_evidence(mut self, ban: Evidence, botnet: Option<&Botnet>) -> Self {
@@ -72,6 +91,9 @@ impl Explanation {
     pub fn text(&self) -> String {
         let mut text = format!("{}\n", self.verdict);
         text.extend(self.details.iter().map(|detail| format!("{detail}\n")));
+        if !self.lately.is_empty() {
+            text += &format!("\nWhat was done to it lately:\n  {}\n", self.lately.join("\n  "));
+        }
         for (title, rows) in self.sides() {
             text += &format!("\n{title}:\n");
             text.extend(rows.iter().map(|Row { time, request, weight }| format!("  {weight:>5}  {time}  {request}\n")));

@@ -11,9 +11,9 @@ use botbuster_core::detector::{Accounts, Trouble};
 use botbuster_logs::Tally;
 use tracing::{info, warn};
 
-use super::Regulars;
 use super::fleet::{Duty, FleetView};
-use crate::incident::{ApplicationStatus, Incident, Series};
+use super::{Present, Regulars};
+use crate::incident::{ApplicationStatus, Incident, IncidentExt, Series};
 
 /// It is behind when a line has waited this long.
 const BEHIND_S: f64 = 5.0;
@@ -57,6 +57,8 @@ pub struct Status {
     pub role: Role,
     /// What acts on the bans.
     pub enforced_by: Vec<String>,
+    /// One of those also acts on suspects and rules.
+    pub holds_suspects: bool,
     /// It has seen too little of the site to know its normal traffic.
     pub learning: bool,
     pub tally: Tally,
@@ -86,6 +88,9 @@ pub struct Status {
     /// The log's present, and the traffic before it.
     pub now: Option<i64>,
     pub traffic: Series,
+    pub present: Present,
+    /// Requests of banned clients that the log shows to have been refused.
+    pub bans_seen_refused: u64,
     pub enforcers: BTreeMap<String, Health>,
     /// The cause and the cure of each thing that does not work, by its name.
     pub faults: BTreeMap<&'static str, String>,
@@ -198,6 +203,14 @@ impl Status {
     /// The failing or slowness that the log shows now.
     pub fn trouble(&self) -> Option<Trouble> {
         self.accounts.trouble.filter(|trouble| trouble.is_ongoing)
+    }
+
+    /// When the present incident or strain began, or else the log's present. Whoever came before is an earlier visitor.
+    pub fn trouble_began(&self) -> Option<i64> {
+        let onset =
+            self.incident.as_ref().filter(|incident| !incident.is_no_emergency()).map(|incident| incident.onset);
+        let strains = self.applications.iter().filter_map(|application| application.strain.as_ref());
+        strains.filter(|strain| strain.ended.is_none()).map(|strain| strain.began).chain(onset).chain(self.now).min()
     }
 
     pub fn lag_s(&self) -> f64 {

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Refusal, Shared, Site};
-use crate::incident::IncidentExt;
+use crate::incident::{Caller, IncidentExt};
 use crate::render;
 use crate::state::{Entry, Suspicion};
 use crate::text::{now, seconds_in, timestamp};
@@ -106,7 +106,7 @@ async fn lift_suspicion(State(site): Shared, Path(client): Path<String>) -> Answ
 }
 
 pub async fn call_crowd(State(site): Shared, Path(id): Path<u32>) -> Answer {
-    site.with_store(move |_, store| store.change(|| store.call_crowd(id))).await?;
+    site.with_store(move |_, store| store.change(|| store.call_crowd(id, Caller::Operator))).await?;
     Ok(Json(json!({})))
 }
 
@@ -135,15 +135,14 @@ async fn add(State(site): Shared, Json(ban): Json<NewBan>) -> Answer {
     let add = site.with_store(move |_, store| {
         let client = store.resolve(&ban.client)?;
         let seconds = seconds_in(ban.duration.as_deref().unwrap_or("1h")).map_err(|why| anyhow!("duration: {why}"))?;
-        store.change(|| store.ban(&client, seconds, ban.reason.as_deref().unwrap_or("added by hand")))?;
+        store.change(|| store.ban_by_hand(&client, seconds, ban.reason.as_deref()))?;
         store.entry(&client)
     });
     Ok(Json(add.await?.as_ref().map(Entry::public).into()))
 }
 
 async fn remove(State(site): Shared, Path(client): Path<String>) -> Answer {
-    let remove =
-        site.with_store(move |_, store| store.change(|| store.pardon(&store.resolve(&client)?, "removed by hand")));
+    let remove = site.with_store(move |_, store| store.change(|| store.unban_by_hand(&store.resolve(&client)?)));
     remove.await?.then(|| Json(json!({ "lifted": 1 }))).ok_or(not_found("it is not banned"))
 }
 

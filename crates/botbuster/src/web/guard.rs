@@ -20,6 +20,8 @@ use super::{Refusal, Shared};
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; img-src data:; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
+const PAGE_HEADER: &str = "x-botbuster-page";
+
 /// The token in `path`, which is made if need be.
 pub fn token(path: &Path) -> Result<String> {
     if let Some(token) = std::fs::read_to_string(path).ok().filter(|token| !token.trim().is_empty()) {
@@ -34,8 +36,9 @@ pub fn is_secret(given: &[u8], secret: &str) -> bool {
     given.ct_eq(secret.as_bytes()).into()
 }
 
-/// A change needs the token as a bearer, which a browser never adds by itself: so no other site can
-/// make one. Reading needs no token from this machine, and takes it as a password from elsewhere.
+/// A change needs the token as a bearer, which a browser never adds by itself: so no other site can make one.
+/// Reading needs no token from this machine, and takes it as a password from elsewhere. With that password
+/// the dashboard may make changes too, since only its own script can add [`PAGE_HEADER`].
 pub async fn guard(
     State(site): Shared,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
@@ -49,11 +52,15 @@ pub async fn guard(
         pair.splitn(2, |&byte| byte == b':').nth(1).is_some_and(|password| is_secret(password, &site.token))
     });
     let only_reads = request.method().is_safe();
-    let mut response = if is_bearer || (only_reads && (is_password || is_local(peer, headers))) {
+    let is_own_page = is_password && headers.contains_key(PAGE_HEADER);
+    let mut response = if is_bearer || is_own_page || (only_reads && (is_password || is_local(peer, headers))) {
         next.run(request).await
     } else {
         let challenge = [(header::WWW_AUTHENTICATE, if only_reads { r#"Basic realm="botbuster""# } else { "Bearer" })];
-        let why = "this needs the token, which is in the file `token` in the state folder";
+        let why = match given(&b"Bearer "[..]) {
+            Some(_) => "that token is wrong: the right one is in the file `token` in the state folder",
+            None => "this needs the token, which is in the file `token` in the state folder",
+        };
         (challenge, Refusal(StatusCode::UNAUTHORIZED, why.into())).into_response()
     };
     let always = [

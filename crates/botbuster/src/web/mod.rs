@@ -5,11 +5,9 @@ mod crowdsec;
 mod dashboard;
 mod gate;
 mod guard;
-mod live;
 mod metrics;
 mod rules;
 mod server;
-mod strain;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use imports::{Crate, Import};
 
 /// A top-level module of the binary imports only from the rows above its own.
-const LAYERS: [&[&str]; 10] = [
+const LAYERS: [&[&str]; 11] = [
     &["text"],
     &["policy", "incident"],
     &["input"],
@@ -15,6 +15,7 @@ const LAYERS: [&[&str]; 10] = [
     &["state"],
     &["feed", "admission", "serve"],
     &["gate"],
+    &["history"],
     &["health"],
     &["engine", "enforce", "web", "proxy", "fleet"],
     &["commands"],

@@ -22,6 +22,7 @@ use crate::engine::{Engine, EventFile, StoreWriter, search_engines};
 use crate::feed::Input;
 use crate::fleet::shipper::Shipper;
 use crate::health::{self, Inputs, Lookout};
+use crate::history::History;
 use crate::proxy::have_several_hosts;
 use crate::state::{Role, Service, Store};
 use crate::text::counted;
@@ -88,6 +89,7 @@ impl Parts {
         let enforcers = if config.is_observing() { Vec::new() } else { config.enforcer_names() };
         let service = Arc::new(Service::new(role, enforcers, regulars.unwrap_or_default()));
         service.status().fleet = config.fleet.as_ref().map(|_| Default::default());
+        service.status().holds_suspects = config.gate.is_some() || config.file.iter().any(|it| it.rate_limit.is_some());
         service.status().is_observing = config.is_observing();
         let mut threads = Threads { service: service.clone(), web: front.web.clone(), running: Vec::new() };
         if let Some(gate) = &front.gate {
@@ -149,7 +151,10 @@ impl Parts {
         if as_worker.is_none() || !config.enforcer_names().is_empty() {
             info!("{}", service.status().mode());
         }
-        let work = work(config, detector, Inputs::new(receiver, lookout), &store, service)?;
+        let gate = front.gate.clone().filter(|_| !config.is_observing());
+        let (history, keeping) = History::start(store.reopen()?, service.clone(), gate, ipv6_prefix);
+        threads.running.push(keeping);
+        let work = work(config, detector, Inputs::new(receiver, lookout, history), &store, service)?;
         Ok(Self { work, threads, store, _lock: lock })
     }
 

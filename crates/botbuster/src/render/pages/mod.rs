@@ -1,5 +1,6 @@
 //! The parts that the report and the dashboard share. Templates escape all text.
 
+mod answered;
 mod botnet;
 mod chart;
 mod traffic;
@@ -9,6 +10,7 @@ use askama::Template;
 use crate::incident::Incident;
 use crate::render::words::{self, Story, Takers};
 use crate::text::{grouped, percent, shortened};
+pub use answered::Answered;
 pub use botnet::BotnetPart;
 pub use chart::Chart;
 pub use traffic::{by_cohort, by_host};

@@ -31,6 +31,4 @@ pub use rule::{rule_cost, rule_patterns, rule_remarks, rule_words};
 pub use selector::selector_words;
 pub use site_rule::{preview_words, rule_effect, rule_sentence};
 pub use story::Story;
-pub use verdict::{
-    BESIDE_TROUBLE, announcement, answers, headline, kind, meaning, one_line, verdict, without_incident,
-};
+pub use verdict::{BESIDE_TROUBLE, announcement, headline, held, kind, meaning, one_line, verdict, without_incident};

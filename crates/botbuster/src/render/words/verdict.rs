@@ -2,7 +2,7 @@
 
 use botbuster_core::detector::Verdict;
 
-use crate::incident::{Incident, IncidentExt};
+use crate::incident::{Held, Incident, IncidentExt};
 use crate::text::{about_percent, counted, duration, listed, moment, rate};
 
 /// In place of the headline of scrapers that are no emergency, while the site is in trouble.
@@ -72,8 +72,11 @@ pub fn meaning(incident: &Incident) -> &'static str {
 
 /// `200 bans, 30 suspects and 1 rule`.
 pub fn answers(incident: &Incident) -> String {
-    let rules = incident.all_rules().count() as u64;
-    let counts = [(incident.bans, "ban"), (incident.suspects, "suspect"), (rules, "rule")];
+    held(Held::of(incident))
+}
+
+pub fn held(Held { bans, suspects, rules }: Held) -> String {
+    let counts = [(bans, "ban"), (suspects, "suspect"), (rules, "rule")];
     let given: Vec<String> =
         counts.into_iter().filter(|&(count, _)| count > 0).map(|(count, noun)| counted(count, noun)).collect();
     if given.is_empty() { "nobody held".into() } else { listed(&given) }

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use rusqlite::{OptionalExtension, Params, Row};
 
 use super::Store;
+use super::treatments::{Treated, Treatment};
 use crate::incident::Evidence;
 use crate::policy::{ExemptRanges, Exemptions, IPV6_PREFIX, banned_client, is_bannable, network};
 use crate::text::{now, timestamp};
@@ -176,18 +177,35 @@ impl Store {
         }
     }
 
+    pub fn configured_exemptions(&self) -> Result<ExemptRanges> {
+        Ok(self.recall("exempt")?.unwrap_or_default())
+    }
+
     /// Everyone who is never banned, by the settings of `watch` and by the allowlist.
     pub fn exemptions(&self) -> Result<Exemptions> {
-        let mut exempt: ExemptRanges = self.recall("exempt")?.unwrap_or_default();
+        let mut exempt = self.configured_exemptions()?;
         exempt.allowed.extend(self.allowlist()?);
         Ok(Exemptions::new(&exempt))
     }
 
-    pub fn ban(&self, client: &Client, seconds: i64, reason: &str) -> Result<()> {
+    /// Whether `client` is a range that is wider than one visitor's.
+    pub fn is_many_clients(&self, client: &Client) -> Result<bool> {
+        let ipv6_prefix = self.recall("ipv6_prefix")?.unwrap_or(IPV6_PREFIX);
+        let of_one = |range: IpNet| if range.addr().is_ipv4() { range.max_prefix_len() } else { ipv6_prefix };
+        Ok(network(client).is_some_and(|range| range.prefix_len() < of_one(range)))
+    }
+
+    /// Fails if `client` is never banned.
+    pub fn check_ban(&self, client: &Client) -> Result<()> {
         if let Some(exemption) = self.exemptions()?.exemption(client) {
             let is_range = network(client).is_some_and(|range| range.prefix_len() < range.max_prefix_len());
             bail!("{client} is never banned: {} is {}", if is_range { "some of it" } else { "it" }, exemption.reason());
         }
+        Ok(())
+    }
+
+    pub fn ban(&self, client: &Client, seconds: i64, reason: &str) -> Result<()> {
+        self.check_ban(client)?;
         ensure!(reason.len() <= 500, "a reason has at most 500 bytes");
         let strikes = self.entry(client)?.map_or(0, |entry| entry.strikes) + 1;
         let (since, until) = (now(), now() + seconds);
@@ -214,7 +232,13 @@ impl Store {
 
     /// Keeps a client from being banned or held for a while, whether or not it is now.
     pub fn spare(&self, client: &Client, reason: &str) -> Result<()> {
-        let (since, until, evidence) = (now(), now() + PARDON_S, self.entry(client)?.and_then(|entry| entry.evidence));
+        let before = self.entry(client)?;
+        if let Some(Entry { since, reason, .. }) = before.clone().filter(|entry| entry.is_in_force(now())) {
+            let ban =
+                Treatment { kind: Treated::Banned, since, until: now(), requests: 0, incident: None, why: reason };
+            self.add_treatment(client, ban)?;
+        }
+        let (since, until, evidence) = (now(), now() + PARDON_S, before.and_then(|entry| entry.evidence));
         let (client, reason) = (client.clone(), reason.into());
         self.put(&Entry { client, state: State::Pardoned, since, until, strikes: 0, reason, evidence })
     }
@@ -236,13 +260,21 @@ impl Store {
 
     /// Returns how many bans that lifts.
     pub fn allow(&self, range: &str) -> Result<u64> {
-        self.sql.execute("REPLACE INTO allowlist VALUES (?, ?)", (self::range(range)?.to_string(), now()))?;
+        let range = self::range(range)?.to_string();
+        if self.sql.execute("INSERT OR IGNORE INTO allowlist VALUES (?, ?)", (&range, now()))? > 0 {
+            self.note_change(&format!("Allowed {range}."))?;
+        }
         self.pardon_exempt()
     }
 
     /// Returns whether it was on the list.
     pub fn disallow(&self, range: &str) -> Result<bool> {
-        Ok(self.sql.execute("DELETE FROM allowlist WHERE network = ?", [self::range(range)?.to_string()])? > 0)
+        let range = self::range(range)?.to_string();
+        let was_listed = self.sql.execute("DELETE FROM allowlist WHERE network = ?", [&range])? > 0;
+        if was_listed {
+            self.note_change(&format!("Took {range} off the allowlist."))?;
+        }
+        Ok(was_listed)
     }
 
     /// When the ban in force of just this client began.
@@ -252,16 +284,15 @@ impl Store {
         Ok(query.query_row((client.to_string(), now()), |row| row.get(0)).optional()?)
     }
 
-    /// Lifts the bans of the botnets of incident `id`, or else of the botnet `id`. Returns how many.
-    pub fn pardon_incident(&self, id: u32) -> Result<u64> {
+    /// Who is banned as a member of a botnet of incident `id`, or else of the botnet `id`.
+    pub fn banned_in(&self, id: u32) -> Result<Vec<Client>> {
         let botnets = match self.incident(id)? {
             Some(incident) => [incident.botnets, vec![id]].concat(),
             None => vec![self.botnet(id)?.with_context(|| format!("there is no incident {id}"))?.id],
         };
-        let members = self.select("state IN (0, 1)", [], |entry| {
+        self.select("state IN (0, 1)", [], |entry| {
             entry.evidence().is_some_and(|evidence| botnets.contains(&evidence.group)).then_some(entry.client)
-        })?;
-        members.iter().map(|client| self.pardon(client, "removed by hand").map(u64::from)).sum()
+        })
     }
 
     /// The bans in force that hold any address of `wanted`.
@@ -279,6 +310,6 @@ impl Store {
     }
 }
 
-fn range(text: &str) -> Result<IpNet> {
+pub fn range(text: &str) -> Result<IpNet> {
     Networks::parse_one(text).with_context(|| format!("{text:.80} is no address or CIDR range"))
 }

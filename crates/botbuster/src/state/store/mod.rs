@@ -27,7 +27,7 @@ use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use bans::{BOTNET_REASON, Entry, SEARCH_ENGINE_REASON, State};
+pub use bans::{BOTNET_REASON, Entry, SEARCH_ENGINE_REASON, State, range};
 pub use damage::with_damage_advice;
 pub use holds::{SuspectsVersion, Suspicion};
 pub use notes::Note;

@@ -22,6 +22,11 @@ impl Store {
         self.add_note(true, None, text)
     }
 
+    /// The same for a change to one incident, which may have ended.
+    pub fn note_change_in(&self, incident: u32, text: &str) -> Result<()> {
+        self.add_note(true, Some(incident), text)
+    }
+
     /// Keeps a sentence on something that botbuster saw or did.
     pub fn note(&self, incident: Option<u32>, text: &str) -> Result<()> {
         self.add_note(false, incident, text)

@@ -1,0 +1,128 @@
+//! Takes the gate's outcomes, publishes the present, and writes the history to the store.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use botbuster_core::Client;
+
+use super::people::Count;
+use super::{History, Memory};
+use crate::gate::{Answer, Ground, Outcomes};
+use crate::incident::Fate;
+use crate::policy::rules::SiteRule;
+use crate::render::words;
+use crate::state::{Store, Treated, Treatment};
+use crate::text::now;
+
+const POLL: Duration = Duration::from_millis(50);
+const WRITE_EVERY: Duration = Duration::from_secs(1);
+const PRUNE_EVERY: Duration = Duration::from_secs(3600);
+/// A swarm must not keep the disk busy. The earlier visitors come first, since they are the ones who will ask.
+const TREATMENTS_A_WRITE: usize = 1000;
+/// A slow request may be logged a while after its time, so this many loads stay open.
+const OPEN_LOADS: usize = 12;
+
+pub fn run(history: &History, store: &Store) {
+    let (mut next_write, mut next_prune) = (Instant::now(), Instant::now());
+    loop {
+        let is_last = history.service.is_closed();
+        if is_last || Instant::now() >= next_write {
+            next_write = Instant::now() + WRITE_EVERY;
+            let mut written = write(history, store);
+            if Instant::now() >= next_prune {
+                next_prune = Instant::now() + PRUNE_EVERY;
+                written = written.and_then(|()| store.change(|| store.prune_loads()));
+            }
+            let problem = written.err().map(|error| format!("the history cannot be kept: {error:#}"));
+            history.service.set_problem("keeping the history", problem);
+        }
+        if is_last {
+            return;
+        }
+        std::thread::sleep(POLL);
+    }
+}
+
+fn write(history: &History, store: &Store) -> Result<()> {
+    let outcomes = history.gate.as_ref().map(|gate| gate.take_outcomes()).unwrap_or_default();
+    let treatments = take(history, outcomes);
+    let present = history.memory().pulse.present(now());
+    history.service.status().present = present;
+    let loads = {
+        let loads = &mut history.memory().loads;
+        let all = loads.clone();
+        if let Some(&oldest_open) = all.keys().rev().nth(OPEN_LOADS - 1) {
+            *loads = loads.split_off(&oldest_open);
+        }
+        all
+    };
+    let rules = if treatments.is_empty() { Vec::new() } else { store.rules_in_force()? };
+    store.change(|| {
+        loads.iter().try_for_each(|(&start, load)| store.put_load(start, load))?;
+        for (client, mut treatment, ground) in treatments {
+            treatment.why = why(ground, &rules);
+            store.add_treatment(&client, treatment)?;
+        }
+        if history.gate.is_some() { write_turnouts(history, store) } else { Ok(()) }
+    })
+}
+
+/// Counts `outcomes`, and returns those that are to be stored.
+fn take(history: &History, outcomes: Outcomes) -> Vec<(Client, Treatment, Ground)> {
+    let (now, regulars, trouble_began) = (now(), &history.service.regulars, history.service.status().trouble_began());
+    let Memory { pulse, people, .. } = &mut *history.memory();
+    let visitors = &mut pulse.second(now).visitors;
+    outcomes.passed.iter().for_each(|client| people.note(client, Fate::Passed, now, regulars));
+    let (mut of_visitors, mut of_others) = (Vec::new(), Vec::new());
+    for ((client, answer), (ground, requests)) in outcomes.turned_away {
+        let (kind, fate) = match answer {
+            Answer::Waived => continue,
+            Answer::Challenge => (Treated::Challenged, Fate::Challenged),
+            Answer::Busy => (Treated::Limited, Fate::TurnedAway),
+            Answer::Shed => (Treated::Shed, Fate::TurnedAway),
+            _ => (Treated::Refused, Fate::TurnedAway),
+        };
+        people.note(&client, fate, now, regulars);
+        let is_earlier = regulars.came_before(&client, trouble_began);
+        // A banned bot keeps on for hours, and would pass for an earlier visitor once its incident is closed.
+        if is_earlier && ground != Ground::Ban {
+            *if fate == Fate::Challenged { &mut visitors.challenged } else { &mut visitors.shed } +=
+                u64::from(requests);
+        }
+        let treatment = Treatment { kind, since: now, until: now, requests, incident: None, why: String::new() };
+        if is_earlier && ground != Ground::Ban { &mut of_visitors } else { &mut of_others }
+            .push((client, treatment, ground));
+    }
+    of_visitors.into_iter().chain(of_others).take(TREATMENTS_A_WRITE).collect()
+}
+
+/// A rule is told in full, since it may be gone when someone asks.
+fn why(ground: Ground, rules: &[SiteRule]) -> String {
+    match ground {
+        Ground::Ban => "it was banned".into(),
+        Ground::Suspicion => "it was a suspect".into(),
+        Ground::Strain => "the application had no room".into(),
+        Ground::Rule(id) => match rules.iter().find(|rule| rule.id == id) {
+            Some(rule) => format!("of {}, where {}", rule.title(), words::selector_words(&rule.selector)),
+            None => format!("of rule {id}"),
+        },
+    }
+}
+
+/// Begins to count for each new incident, and stores each count until its incident has ended.
+fn write_turnouts(history: &History, store: &Store) -> Result<()> {
+    let open = store.open_incidents()?;
+    for incident in &open {
+        let is_counted = history.memory().people.counts.iter().any(|count| count.incident == incident.id);
+        if !is_counted && let Some(record) = store.record(incident.id)? {
+            // One that is stored was counted before a restart, and who was counted is forgotten.
+            let mut turnout = record.turnout.unwrap_or_default();
+            turnout.is_rough = record.turnout.is_some();
+            let count = Count { incident: incident.id, since: record.since, onset: incident.onset, turnout };
+            history.memory().people.begin(count, &history.service.regulars);
+        }
+    }
+    let turnouts: Vec<_> = history.memory().people.counts.iter().map(|count| (count.incident, count.turnout)).collect();
+    history.memory().people.counts.retain(|count| open.iter().any(|incident| incident.id == count.incident));
+    turnouts.into_iter().try_for_each(|(id, turnout)| store.change_record(id, |record| record.turnout = Some(turnout)))
+}

@@ -1,0 +1,222 @@
+//! The changes that the dashboard can make. A wide or lasting one first says what it will touch, and asks.
+
+use anyhow::{Context, Result, anyhow, ensure};
+use askama::Template;
+use botbuster_core::Client;
+use botbuster_core::detector::When;
+use serde::{Deserialize, Serialize};
+
+use crate::incident::Caller;
+use crate::policy::rules::{Action, Adoption, Draft, Origin, Preview};
+use crate::policy::{banned_client, network};
+use crate::render::words::{self, rule_sentence};
+use crate::state::{self, Store};
+use crate::text::{counted, duration, seconds_in};
+
+/// What a button or a form sends. A field that was left empty is left out.
+#[derive(Deserialize)]
+pub struct Order {
+    #[serde(flatten)]
+    change: Change,
+    /// The operator has seen its question, and said yes.
+    #[serde(default)]
+    confirmed: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(tag = "change", rename_all = "kebab-case")]
+enum Change {
+    Ban { client: String, duration: String, reason: Option<String> },
+    Unban { client: String },
+    UnbanIncident { incident: String },
+    LetGo { client: String },
+    Allow { client: String },
+    Disallow { client: String },
+    CallCrowd { incident: String },
+    AddRule(Box<RuleForm>),
+    AdoptRule { rule: String },
+    LiftRule { rule: String },
+}
+
+#[derive(Deserialize)]
+struct RuleForm {
+    name: Option<String>,
+    action: Action,
+    #[serde(default)]
+    when: When,
+    budget: Option<String>,
+    duration: Option<String>,
+    method: Option<String>,
+    path: Option<String>,
+    agent: Option<String>,
+    referer: Option<String>,
+    host: Option<String>,
+    protocol: Option<String>,
+    networks: Option<String>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Outcome {
+    /// As HTML.
+    Question(String),
+    Done(String),
+}
+
+#[derive(Template)]
+#[template(path = "question.html")]
+struct Question {
+    title: String,
+    lines: Vec<String>,
+    examples: Vec<String>,
+}
+
+pub fn take(store: &Store, Order { change, confirmed }: &Order) -> Result<Outcome> {
+    if !confirmed && let Some(question) = question(store, change)? {
+        return Ok(Outcome::Question(question.render()?));
+    }
+    store.change(|| make(store, change)).map(Outcome::Done)
+}
+
+fn number(text: &str) -> Result<u32> {
+    text.parse().with_context(|| format!("{text:.20} is no whole number"))
+}
+
+fn seconds(duration: &str) -> Result<i64> {
+    seconds_in(duration).map_err(|why| anyhow!(why))
+}
+
+impl RuleForm {
+    fn draft(&self) -> Result<Draft> {
+        let ranges = |text: &String| text.split([' ', ',']).filter(|one| !one.is_empty()).map(String::from).collect();
+        Ok(Draft {
+            name: self.name.clone(),
+            action: self.action,
+            when: self.when,
+            budget: self.budget.as_deref().map(number).transpose()?,
+            duration: self.duration.clone(),
+            method: self.method.clone(),
+            path: self.path.clone(),
+            agent: self.agent.clone(),
+            referer: self.referer.clone(),
+            host: self.host.clone(),
+            protocol: self.protocol.clone(),
+            networks: self.networks.as_ref().map(ranges),
+            ..Draft::default()
+        })
+    }
+}
+
+fn make(store: &Store, change: &Change) -> Result<String> {
+    Ok(match change {
+        Change::Ban { client, duration, reason } => {
+            store.ban_by_hand(&store.resolve(client)?, seconds(duration)?, reason.as_deref())?
+        }
+        Change::Unban { client } => {
+            let client = store.resolve(client)?;
+            ensure!(store.unban_by_hand(&client)?, "{client} has no ban of its own");
+            format!("Lifted the ban of {client}.")
+        }
+        Change::UnbanIncident { incident } => {
+            format!("Lifted {} of incident {incident}.", counted(store.pardon_incident(number(incident)?)?, "ban"))
+        }
+        Change::LetGo { client } => {
+            let client = store.resolve(client)?;
+            ensure!(store.lift_suspicion(&client)?, "{client} is no suspect");
+            format!("Let {client} go.")
+        }
+        Change::Allow { client } => format!("Allowed {client}, which lifts {}.", counted(store.allow(client)?, "ban")),
+        Change::Disallow { client } => {
+            ensure!(store.disallow(client)?, "{client:.80} is not on the allowlist");
+            format!("Took {client} off the allowlist.")
+        }
+        Change::CallCrowd { incident } => {
+            store.call_crowd(number(incident)?, Caller::Operator)?;
+            format!("Incident {incident} counts as a crowd, and its suspects and rules are lifted.")
+        }
+        Change::AddRule(form) => format!("Added {}.", store.add_rule(&form.draft()?)?.title()),
+        Change::AdoptRule { rule } => {
+            format!("Adopted {}.", store.adopt_rule(number(rule)?, &Adoption::default())?.title())
+        }
+        Change::LiftRule { rule } => {
+            ensure!(store.lift_rule(number(rule)?)?, "no rule {rule} is in force");
+            format!("Lifted rule {rule}.")
+        }
+    })
+}
+
+/// `None` for a change that touches one address for a day at most.
+fn question(store: &Store, change: &Change) -> Result<Option<Question>> {
+    let (title, lines) = match change {
+        Change::LetGo { .. } => return Ok(None),
+        Change::Unban { client } => {
+            let client = store.resolve(client)?;
+            if !store.is_many_clients(&client)? {
+                return Ok(None);
+            }
+            (format!("Lift the ban of all of {client}?"), vec![format!("{} served again.", addresses(&client))])
+        }
+        Change::Ban { client, duration: length, .. } => {
+            let client = store.resolve(client)?;
+            store.check_ban(&client)?;
+            let line = format!("{} refused, and so is any real visitor there.", addresses(&client));
+            (format!("Ban {client} for {}?", duration(seconds(length)?)), vec![line])
+        }
+        Change::UnbanIncident { incident } => {
+            let bans = counted(store.banned_in(number(incident)?)?.len() as u64, "ban");
+            (format!("Lift {bans} of incident {incident}?"), vec!["The detector leaves them alone for a day.".into()])
+        }
+        Change::Allow { client } => (format!("Allow {client} until you undo it?"), effects_of_allowing(store, client)?),
+        Change::Disallow { client } => {
+            (format!("Take {client} off the allowlist?"), vec!["It can then be held and banned like any other.".into()])
+        }
+        Change::CallCrowd { incident } => {
+            let (suspects, rules) = store.holds_of(number(incident)?)?;
+            let (suspects, rules) = (counted(suspects, "suspect"), counted(rules, "rule"));
+            let line = format!("That lifts {suspects} and {rules}, and cannot be undone. Its bans stand.");
+            (format!("Call incident {incident} a crowd?"), vec![line])
+        }
+        Change::AddRule(form) => {
+            return Ok(Some(of_rule("Add this rule?".into(), store.preview_rule(&form.draft()?)?)));
+        }
+        Change::AdoptRule { rule } => {
+            let preview = store.preview_adoption(number(rule)?, &Adoption::default())?;
+            return Ok(Some(of_rule(format!("Make rule {rule} stay?"), preview)));
+        }
+        Change::LiftRule { rule: id } => {
+            let rule = store.rules_in_force()?.into_iter().find(|rule| rule.id.to_string() == *id);
+            let rule = rule.with_context(|| format!("no rule {id:.20} is in force"))?;
+            let for_good = (rule.origin == Origin::Detector).then(|| "The detector cannot renew it.".into());
+            let line = format!("For requests {}.", rule_sentence(&rule));
+            (format!("Lift {}?", rule.title()), [line].into_iter().chain(for_good).collect())
+        }
+    };
+    Ok(Some(Question { title, lines, examples: Vec::new() }))
+}
+
+fn of_rule(title: String, preview: Preview) -> Question {
+    let end = if preview.rule.until.is_none() { " It stays until you lift it." } else { "" };
+    let terms = format!("For requests {}.{end}", rule_sentence(&preview.rule));
+    Question { title, lines: [vec![terms], words::preview_words(&preview)].concat(), examples: preview.examples }
+}
+
+/// The start of a sentence, as in `Its 256 addresses are`.
+fn addresses(client: &Client) -> String {
+    match network(client).map(|range| (range.addr().is_ipv4(), range.max_prefix_len() - range.prefix_len())) {
+        Some((true, bits @ 1..)) => format!("Its {} are", counted(1 << bits, "address")),
+        Some((false, 1..)) => "All of that network is".into(),
+        _ => "That address is".into(),
+    }
+}
+
+fn effects_of_allowing(store: &Store, text: &str) -> Result<Vec<String>> {
+    let range = state::range(text)?;
+    let (bans, allowed) = (store.overlapping(range)?, banned_client(&range.to_string()));
+    let mut lines = vec![format!(
+        "{} never banned, challenged or limited. That lifts {}.",
+        addresses(&allowed),
+        counted(bans.len() as u64, "ban")
+    )];
+    lines.extend(store.bans_around(text)?);
+    Ok(lines)
+}

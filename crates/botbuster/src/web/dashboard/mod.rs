@@ -1,0 +1,79 @@
+//! The dashboard. Its routes serve its own script, and are no part of the API.
+
+mod actions;
+mod history;
+mod incident;
+mod live;
+mod questions;
+mod rules;
+mod strain;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use askama::Template;
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::Html;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+
+use super::{Refusal, Shared, Site};
+use crate::render::pages;
+use crate::state::{self, Store};
+use actions::{Order, Outcome};
+use live::{Live, live};
+
+const SCRIPT: &str = include_str!("../../../templates/dashboard.js");
+
+pub fn routes() -> Router<Arc<Site>> {
+    Router::new()
+        .route("/", get(|site| draw(site, |site, store| Ok(Dashboard { live: live(site, store)? }))))
+        .route("/parts/live", get(|site| draw(site, live)))
+        .route("/parts/history", get(|site| draw(site, |_, store| history::history(store))))
+        .route(
+            "/parts/client",
+            get(|site, Query(LookUp { address })| draw(site, move |_, store| state::explain(store, address.trim()))),
+        )
+        .route("/incidents/{id}", get(incident))
+        .route("/change", post(change))
+        .route("/style.css", get(([(CONTENT_TYPE, "text/css")], pages::STYLE)))
+        .route("/dashboard.js", get(([(CONTENT_TYPE, "text/javascript")], SCRIPT)))
+}
+
+async fn draw<T: Template>(
+    State(site): Shared,
+    make: impl FnOnce(&Site, &Store) -> Result<T> + Send + 'static,
+) -> Result<Html<String>, Refusal> {
+    site.with_store(|site, store| Ok(Html(make(site, store)?.render()?))).await
+}
+
+async fn incident(State(site): Shared, Path(id): Path<String>) -> Result<(StatusCode, Html<String>), Refusal> {
+    site.with_store(move |_, store| {
+        Ok(match id.parse().ok().map(|id| incident::page(store, id)).transpose()?.flatten() {
+            Some(page) => (StatusCode::OK, Html(page.render()?)),
+            None => (StatusCode::NOT_FOUND, Html(NoIncident.render()?)),
+        })
+    })
+    .await
+}
+
+async fn change(State(site): Shared, Json(order): Json<Order>) -> Result<Json<Outcome>, Refusal> {
+    site.with_store(move |_, store| actions::take(store, &order).map(Json)).await
+}
+
+#[derive(serde::Deserialize)]
+struct LookUp {
+    address: String,
+}
+
+#[derive(Template)]
+#[template(path = "dashboard.html")]
+struct Dashboard {
+    live: Live,
+}
+
+#[derive(Template)]
+#[template(path = "no_incident.html")]
+struct NoIncident;

@@ -1,0 +1,65 @@
+//! The table of the rules in force.
+
+use anyhow::Result;
+use askama::Template;
+
+use crate::policy::rules::{Origin, SiteRule};
+use crate::render::words;
+use crate::state::{Status, Store};
+use crate::text::{moment, shell_word};
+
+#[derive(Template)]
+#[template(path = "rules.html")]
+pub struct RulesPart {
+    rows: Vec<Row>,
+    has_gate: bool,
+    has_governor: bool,
+    /// If there are suspects or rules, and nothing holds them.
+    limit_command: Option<String>,
+}
+
+struct Row {
+    id: u32,
+    title: String,
+    origin: &'static str,
+    requests: String,
+    effect: String,
+    end: String,
+    /// What the detector says of its own rules.
+    remarks: Vec<String>,
+    can_be_adopted: bool,
+    can_be_lifted: bool,
+}
+
+pub fn rules(status: &Status, store: &Store) -> Result<RulesPart> {
+    let found = store.rules()?;
+    let row = |rule: &SiteRule| {
+        let as_found = found.iter().filter(|found| found.id == rule.id && rule.origin == Origin::Detector);
+        Row {
+            id: rule.id,
+            title: rule.title(),
+            origin: match rule.origin {
+                Origin::Config => "from the config",
+                Origin::Hand => "added by you",
+                Origin::Adopted => "adopted by you",
+                Origin::Detector => "found by the detector",
+            },
+            requests: words::selector_words(&rule.selector),
+            effect: words::rule_effect(rule),
+            end: rule.until.map_or("until it is lifted".into(), |until| format!("until {}", moment(until))),
+            remarks: as_found.flat_map(words::rule_words).collect(),
+            can_be_adopted: rule.origin == Origin::Detector,
+            can_be_lifted: rule.origin != Origin::Config,
+        }
+    };
+    let rows: Vec<Row> = store.rules_in_force()?.iter().map(row).collect();
+    let folder = std::path::absolute(store.folder())?;
+    let limits = format!("sudo botbuster bans --state {} --rate-limit nginx", shell_word(folder.as_os_str()));
+    let is_unheld = (status.suspects > 0 || !rows.is_empty()) && !status.holds_suspects;
+    Ok(RulesPart {
+        has_gate: status.gate.is_some(),
+        has_governor: !status.applications.is_empty(),
+        limit_command: is_unheld.then(|| words::into_nginx(&limits, words::NGINX_LIMITS)),
+        rows,
+    })
+}
