@@ -61,9 +61,10 @@ fn tell(incident: &Incident, findings: &Findings, out: &mut impl Write) -> io::R
     row("Load", &story.load, out)?;
     for senders in &story.senders {
         row("Who", &senders.who, out)?;
-        for (place, target) in senders.targets.iter().enumerate() {
-            let label = if place == 0 { "Ask for" } else { "" };
-            writeln!(out, "  {label:8} {:11} {}", target.share, target.name)?;
+        for (label, commonest) in [("Ask for", &senders.targets), ("Agent", &senders.agents)] {
+            for (place, one) in commonest.iter().enumerate() {
+                writeln!(out, "  {:8} {:11} {}", if place == 0 { label } else { "" }, one.share, one.name)?;
+            }
         }
         for (place, evidence) in senders.evidence.iter().enumerate() {
             row(if place == 0 { "Why" } else { "" }, &evidence.to_string(), out)?;

@@ -1,7 +1,7 @@
 //! A botnet in a sentence. Nothing here holds the clients' text, since chat programs render it.
 
 use crate::incident::Botnet;
-use crate::text::{about_percent, counted, duration, moment, percent, roughly};
+use crate::text::{about_percent, counted, duration, grouped, moment, percent, roughly};
 
 pub fn botnet_began(botnet: &Botnet) -> String {
     let (id, addresses) = (botnet.id, counted(botnet.clients, "address"));
@@ -14,9 +14,18 @@ pub fn botnet_ended(botnet: &Botnet) -> String {
     format!("Botnet {id} has been silent since {}: {addresses} in all.", moment(botnet.last_seen))
 }
 
-/// `banned` leaves out the members that are exempt.
+/// `banned` leaves out the members that are exempt, or that an earlier botnet had.
 pub fn botnet_title(botnet: &Botnet, banned: u64) -> String {
-    format!("Botnet {}: {} to ban", botnet.id, counted(banned, "address"))
+    let id = botnet.id;
+    match botnet.clients.saturating_sub(banned) {
+        0 => format!("Botnet {id}: {} to ban", counted(banned, "address")),
+        _ if banned == 0 => format!("Botnet {id}: {}, spared or already listed", counted(botnet.clients, "address")),
+        rest => format!(
+            "Botnet {id}: {} to ban, and {} spared or already listed",
+            counted(banned, "address"),
+            grouped(rest)
+        ),
+    }
 }
 
 pub fn botnet_found(botnet: &Botnet) -> String {

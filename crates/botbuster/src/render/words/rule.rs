@@ -33,9 +33,10 @@ pub fn rule_cost(rule: &Rule, per_second: u64) -> String {
         return format!("Added by hand. {effect}");
     }
     // A scraper has no excess and may have no calm past: its rule is tried on the visitors beside it.
-    let (wanted, spared) = match rule.when {
-        When::Always => ("excess of", "calm request"),
-        _ => ("server's time in", "visitors' request"),
+    // Earlier releases did not mark it, but gave no other rule for strain.
+    let (wanted, spared) = match rule.is_for_scraper || rule.when == When::Strain {
+        true => ("server's time in", "visitors' request"),
+        false => ("excess of", "calm request"),
     };
     let tried = f64::from(rule.calm_requests);
     format!(

@@ -8,9 +8,15 @@ use crate::incident::{Cohort, Incident, IncidentExt};
 use crate::text::{about_percent, counted, listed, moment, rate, roughly, shortened};
 
 const TARGETS_SHOWN: usize = 3;
+const AGENTS_SHOWN: usize = 3;
+/// Browsers' agents differ at their ends.
+const MAX_AGENT_CHARACTERS: usize = 160;
+const MAX_TARGET_CHARACTERS: usize = 72;
 const HOSTS_SHOWN: usize = 3;
 /// A peak is compared with the usual load only if it is this many times as high.
 const NOTABLE_RISE: f64 = 1.5;
+/// Under this many requests a second, the usual load is too thin to give as a rate or to divide by.
+const THIN_RATE: f64 = 0.1;
 /// A cohort with less of the requests than this would only distract.
 const NOTABLE_SHARE: f64 = 0.05;
 /// A sample cannot tell smaller shares of a target apart.
@@ -28,13 +34,25 @@ pub struct Story {
 /// One cohort, or one scraper.
 pub struct Senders {
     pub who: String,
-    pub targets: Vec<Target>,
+    pub targets: Vec<Common>,
+    pub agents: Vec<Common>,
     pub evidence: Vec<Evidence>,
 }
 
-pub struct Target {
+/// A target or an agent, with its share of the senders' requests.
+pub struct Common {
     pub share: String,
     pub name: String,
+}
+
+impl Common {
+    fn new((name, share): &(String, f64), most_characters: usize) -> Self {
+        let small = format!("under {:.0}%", 100.0 * SMALLEST_SHARE);
+        Self {
+            share: if *share < SMALLEST_SHARE { small } else { about_percent(*share) },
+            name: if name.is_empty() { "(none)".into() } else { shortened(name, most_characters) },
+        }
+    }
 }
 
 impl From<&Incident> for Story {
@@ -57,7 +75,8 @@ fn load(incident: &Incident) -> String {
     }
     let place = if hosts.is_empty() { String::new() } else { format!(" to {}", listed(&hosts)) };
     let comparison = match incident.usual_rate {
-        Some(usual) if usual > 0.0 && incident.peak_rate >= NOTABLE_RISE * usual => {
+        Some(usual) if usual < THIN_RATE => format!(", where {} is usual", thin_rate(usual)),
+        Some(usual) if incident.peak_rate >= NOTABLE_RISE * usual => {
             format!(", about {} times the usual {}", roughly((incident.peak_rate / usual).round() as u64), rate(usual))
         }
         Some(usual) => format!(", where {} is usual", rate(usual)),
@@ -65,6 +84,13 @@ fn load(incident: &Incident) -> String {
     };
     let (peak, all) = (rate(incident.peak_rate), counted(incident.requests, "request"));
     format!("Up to {peak} requests a second{place}{comparison}; {all} in all.")
+}
+
+fn thin_rate(per_second: f64) -> String {
+    match (per_second * 3600.0).round() as u64 {
+        0 => "under 1 an hour".into(),
+        per_hour => format!("about {} an hour", roughly(per_hour)),
+    }
 }
 
 fn share(cohort: &Cohort, incident: &Incident) -> f64 {
@@ -86,22 +112,23 @@ fn senders(cohort: &Cohort, incident: &Incident) -> Senders {
         Verdict::Doubt => "They may be bots",
         Verdict::Crowd => "They seem to be people",
     };
-    let target = |(name, share): &(String, f64)| Target {
-        share: if *share < SMALLEST_SHARE {
-            format!("under {:.0}%", 100.0 * SMALLEST_SHARE)
-        } else {
-            about_percent(*share)
-        },
-        name: shortened(name, 72),
+    let addresses = match cohort.clients {
+        0 | 1 => "only one at a time".into(),
+        clients => format!("about {} of them", roughly(clients)),
     };
+    // The load is shared out by a sample, which may hold none of theirs.
+    let share =
+        if cohort.load.total() == 0 { "an unknown part".into() } else { about_percent(share(cohort, incident)) };
+    // A log that has no agents would show them all as missing.
+    let has_agents = cohort.agents.iter().any(|(agent, _)| !agent.is_empty());
+    let agents = cohort.agents.iter().take(if has_agents { AGENTS_SHOWN } else { 0 });
     Senders {
         who: format!(
-            "Addresses that {}, about {} of them, sent {} of the requests. {taken_for}.",
-            cohort_kind(cohort.kind),
-            roughly(cohort.clients),
-            about_percent(share(cohort, incident))
+            "Addresses that {}, {addresses}, sent {share} of the requests. {taken_for}.",
+            cohort_kind(cohort.kind)
         ),
-        targets: cohort.targets.iter().take(TARGETS_SHOWN).map(target).collect(),
+        targets: cohort.targets.iter().take(TARGETS_SHOWN).map(|one| Common::new(one, MAX_TARGET_CHARACTERS)).collect(),
+        agents: agents.map(|one| Common::new(one, MAX_AGENT_CHARACTERS)).collect(),
         evidence: cohort.findings.iter().map(|&finding| finding.into()).collect(),
     }
 }
@@ -114,6 +141,7 @@ fn scraper(sender: &Sender) -> Senders {
             roughly(sender.requests)
         ),
         targets: Vec::new(),
+        agents: Vec::new(),
         evidence: sender.findings.iter().map(|&finding| finding.into()).collect(),
     }
 }

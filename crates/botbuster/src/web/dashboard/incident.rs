@@ -114,3 +114,9 @@ fn fate_name(fate: Fate) -> &'static str {
         Fate::TurnedAway => "Shed, limited or refused",
     }
 }
+
+fn turnout_rows(turnout: &Turnout) -> [[String; 3]; Fate::ALL.len()] {
+    let row =
+        |fate| [fate_name(fate).into(), grouped(turnout.earlier[fate as usize]), grouped(turnout.new[fate as usize])];
+    Fate::ALL.map(row)
+}

@@ -125,7 +125,8 @@ impl OpenBotnet {
         }
         // The requests that its trail has lost are taken to be evenly spread.
         let kept = record.events_since(record.arrived);
-        let forgotten = (record.requests_since(record.arrived).round() as u64).saturating_sub(kept.len() as u64);
+        let sent = record.requests_since(record.arrived) * record.lines_per_request();
+        let forgotten = (sent.round() as u64).saturating_sub(kept.len() as u64);
         let slots =
             kept.first().map_or(0, |oldest| oldest.time.saturating_sub(record.arrived) / SLOT_S).min(MAX_SLOTS) + 1;
         self.requests += forgotten;

@@ -82,6 +82,7 @@ impl OpenIncident {
             now,
         };
         let (orders, samples) = scene.orders(&ruling.measures);
+        self.senders.note_agents(&samples);
         self.senders.share_load(&samples, &traffic.timeline, period.usual);
         if self.id == 0 {
             self.open(site);

@@ -129,7 +129,8 @@ impl OpenIncident {
         let cohort = |(&kind, known): (_, &senders::Description)| {
             let (&(judgement, ref findings), known) = (belief.cohorts.get(&kind)?, known.clone());
             let (verdict, findings) = (judgement.verdict, findings.clone());
-            Some(Cohort { kind, verdict, findings, clients: known.clients, load: known.load, targets: known.targets })
+            let senders::Description { clients, load, targets, agents } = known;
+            Some(Cohort { kind, verdict, findings, clients, load, targets, agents })
         };
         let mut cohorts: Vec<Cohort> = senders.cohorts.iter().filter_map(cohort).collect();
         let requests = |cohort: &Cohort| cohort.load.buckets().map(|(_, count)| count).sum::<u64>();

@@ -14,6 +14,7 @@ use crate::detector::policy::{Ground, Measure, senders};
 use crate::detector::rules::{self, Choice, Material, Owners};
 use crate::detector::terms::{CohortKind, Collateral, Sign};
 use crate::detector::traffic::{Record, SLOT_S, Sample, Traffic};
+use crate::request::Trait;
 
 /// A client that was no suspect is tested again if it sent anything up to this many seconds before the last look.
 const RETEST_S: u32 = 30;
@@ -106,8 +107,15 @@ impl<'a> Scene<'a> {
         let oldest = samples.first().map_or(0, |one| one.sample.event.time);
         let is_whole = oldest < self.incident.episode.surge.onset + SLOT_S;
         let since = if is_whole { oldest } else { (oldest + 1).next_multiple_of(SLOT_S) };
-        let share =
-            |one: &Sorted<'_>| Share { time: one.sample.event.time, requests: one.sample.text.weight, kind: one.kind };
+        // The members of a botnet that has ended are no longer known, so what was shared out to them must stand.
+        let OpenIncident { bans, episode, .. } = self.incident;
+        let since = if bans.botnets.len() < bans.numbers.len() { since.max(episode.looked) } else { since };
+        let share = |&Sorted { sample, kind, .. }: &Sorted<'a>| Share {
+            time: sample.event.time,
+            requests: sample.text.weight,
+            kind,
+            agent: sample.text.get(Trait::Agent).into(),
+        };
         (orders, samples.iter().map(share).filter(|share| share.time >= since).collect())
     }
 

@@ -13,6 +13,9 @@ use crate::detector::traffic::{Names, SLOT_S, Timeline};
 /// Targets that are reported of a cohort, and addresses of the proxies.
 const TARGETS: usize = 10;
 const MAX_CARRIERS: usize = 1000;
+/// Agents that are reported of a cohort, and the samples that it takes to revise them.
+const AGENTS: usize = 5;
+const MIN_AGENT_SAMPLES: usize = 50;
 /// Rates are tallied in whole numbers, of which this many make one request a second.
 const RATE_UNITS: f32 = 1e6;
 /// Buckets in a cohort's timeline.
@@ -31,6 +34,8 @@ pub struct Description {
     pub clients: u64,
     pub load: Timeline,
     pub targets: Vec<(String, f64)>,
+    #[serde(default)]
+    pub agents: Vec<(String, f64)>,
 }
 
 /// A sampled request: how many it stands for, and its cohort if it has one.
@@ -38,6 +43,7 @@ pub struct Share {
     pub time: u32,
     pub requests: u32,
     pub kind: Option<CohortKind>,
+    pub agent: Vec<u8>,
 }
 
 impl Description {
@@ -65,6 +71,21 @@ impl Senders {
         let mut busiest: Vec<&Member<'_>> = proxies.iter().collect();
         busiest.sort_by(|a, b| b.rate.total_cmp(&a.rate));
         self.carriers = busiest.iter().take(MAX_CARRIERS).map(|member| member.client.clone()).collect();
+    }
+
+    /// Names the agents that each cohort's `samples` give most.
+    pub fn note_agents(&mut self, samples: &[Share]) {
+        for (&kind, cohort) in &mut self.cohorts {
+            let own = || samples.iter().filter(|sample| sample.kind == Some(kind));
+            if !cohort.agents.is_empty() && own().count() < MIN_AGENT_SAMPLES {
+                continue;
+            }
+            let mut agents = Commonest::default();
+            own().for_each(|sample| agents.add_times(&sample.agent[..], sample.requests.into()));
+            let total: f64 = own().map(|sample| f64::from(sample.requests)).sum();
+            let share = |(agent, count): (&[u8], u64)| (String::from_utf8_lossy(agent).into(), count as f64 / total);
+            cohort.agents = agents.top(AGENTS).into_iter().map(share).collect();
+        }
     }
 
     /// Shares the requests of whole slots out among the cohorts, as their `samples` are.

@@ -103,6 +103,9 @@ pub struct Rule {
     /// of earlier releases have none.
     #[serde(default, skip_serializing_if = "is_default")]
     pub words: String,
+    /// Whether it is for a scraper, which gives its `coverage` and its `calm_share` another meaning.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_for_scraper: bool,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

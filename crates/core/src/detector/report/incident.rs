@@ -80,6 +80,9 @@ pub struct Cohort {
     pub load: Timeline,
     /// Its commonest methods and paths, each with its share of the cohort's requests. This is the clients' text.
     pub targets: Vec<(String, f64)>,
+    /// The same for its user agents. Requests that give none are counted under the empty text.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub agents: Vec<(String, f64)>,
 }
 
 /// Where one client stands in the present incident.

@@ -36,7 +36,8 @@ pub fn follow(site: &mut Site, now: u32, is_last: bool) {
             incident.announce(now, false, context.ledger);
         }
         incident.belief.has_scrapers = true;
-        scraper.rule = Rule { when: When::Strain, ..holds::new_rule(choice, incident.id, &mut context) };
+        scraper.rule =
+            Rule { when: When::Strain, is_for_scraper: true, ..holds::new_rule(choice, incident.id, &mut context) };
         incident.scrapers.push(scraper);
     }
     let (incidents, mut context) = site.split(now);

@@ -137,6 +137,11 @@ impl Record {
         60.0 * self.pace.total as f32 / (self.last_seen.saturating_sub(self.pace.began) + 1) as f32
     }
 
+    /// The log's lines for each request that counts. Judgements leave echoes out, but a figure must agree with the log.
+    pub fn lines_per_request(&self) -> f32 {
+        self.requests as f32 / self.requests.saturating_sub(self.echoes).max(1) as f32
+    }
+
     /// Its requests of about the last five minutes.
     pub fn window(&self) -> &[Event] {
         &self.events[usize::from(self.aged)..]
