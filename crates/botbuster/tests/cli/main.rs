@@ -11,6 +11,8 @@ mod explain;
 #[cfg(feature = "full")]
 mod gate;
 #[cfg(feature = "full")]
+mod history;
+#[cfg(feature = "full")]
 mod holds;
 #[cfg(not(feature = "full"))]
 mod left_out;

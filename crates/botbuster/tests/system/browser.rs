@@ -77,6 +77,18 @@ impl Browser {
         self.command(&format!("{}/click", self.element(selector)), json!({}));
     }
 
+    pub fn double_click(&self, selector: &str) {
+        self.evaluate(&format!("document.querySelector({selector:?}).scrollIntoView({{ block: 'center' }})"));
+        let origin = self.command("element", json!({ "using": "css selector", "value": selector }));
+        let [down, up] = ["pointerDown", "pointerUp"].map(|kind| json!({ "type": kind, "button": 0 }));
+        let (point, pause) = (
+            json!({ "type": "pointerMove", "origin": origin, "x": 0, "y": 0 }),
+            json!({ "type": "pause", "duration": 200 }),
+        );
+        let actions = json!([point, down, up, pause, down, up]);
+        self.command("actions", json!({ "actions": [{ "type": "pointer", "id": "mouse", "actions": actions }] }));
+    }
+
     pub fn type_in(&self, selector: &str, text: &str) {
         self.command(&format!("{}/value", self.element(selector)), json!({ "text": text }));
     }

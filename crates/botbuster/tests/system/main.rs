@@ -3,6 +3,7 @@
 mod browser;
 #[path = "../common/mod.rs"]
 mod common;
+mod dashboard;
 mod fleet;
 mod gate;
 mod gate_governor;

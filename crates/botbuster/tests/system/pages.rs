@@ -7,8 +7,8 @@ use crate::common::watch::until;
 use crate::common::{Folder, lines};
 use crate::in_isolation;
 
-const MARKUP: &str = "</pre></script><img/src=x/onerror=console.error(1)>";
-const ENTER: &str = "\u{e007}";
+pub const MARKUP: &str = "</pre></script><img/src=x/onerror=console.error(1)>";
+pub const ENTER: &str = "\u{e007}";
 
 fn hostile_flood() -> (Folder, String) {
     let folder = Folder::with_flood();
@@ -18,7 +18,7 @@ fn hostile_flood() -> (Folder, String) {
 }
 
 #[track_caller]
-fn assert_sound(browser: &Browser) {
+pub fn assert_sound(browser: &Browser) {
     browser.wait_to_show(MARKUP);
     browser.set_width(360);
     let faults = browser.evaluate("[document.images.length, document.documentElement.scrollWidth > innerWidth]");
@@ -55,28 +55,18 @@ fn the_report_draws_by_itself_and_can_be_searched() {
 }
 
 #[test]
-fn the_dashboard_follows_an_attack_unbans_and_notices_a_lost_connection() {
+fn the_dashboard_follows_an_attack_and_notices_a_lost_connection() {
     in_isolation(|| {
         let (folder, bot) = hostile_flood();
         let (watch, browser) = (folder.watch("access.log --from-start"), Browser::start(&folder));
         browser.open(&watch.url);
         browser.wait_to_show("Waiting for the first requests");
         folder.ok("cp flood.log access.log");
-        browser.wait_to_show("Attack: bots have been flooding");
+        browser.wait_to_show("1: attack");
         until("bans", || folder.bans().len() == 200);
         browser.type_in("#client", &format!("{bot}{ENTER}"));
         browser.wait_to_show("is banned from");
         assert_sound(&browser);
-
-        browser.click("#unban");
-        browser.wait_to_show("Nothing was changed: this needs the token");
-        assert!(folder.bans().contains(&bot));
-        browser.type_in("#token", &watch.token);
-        browser.click("#unban");
-        browser.wait_to_show("is left alone until");
-        assert!(!folder.bans().contains(&bot));
-        browser.type_in("#allow", ENTER);
-        browser.wait_to_show("on the allowlist");
 
         browser.console();
         browser.open(&format!("{}/incidents/1", watch.url));
