@@ -48,8 +48,9 @@ impl Pulse {
 
     pub fn present(&self, now: i64) -> Present {
         let last = |seconds: i64| self.seconds.iter().filter(move |second| (now - seconds..now).contains(&second.at));
-        // A server that buffers its log is silent between two writes, and that is no lull.
-        let buffered = last(KEPT_S).filter_map(|second| second.span).map(|(first, last)| last - first).max();
+        // A server that buffers its log is silent between two writes, and that is no lull. A longer span is a backlog.
+        let spans = last(KEPT_S).filter_map(|second| second.span).map(|(first, last)| last - first);
+        let buffered = spans.filter(|&span| span <= LONGEST_S).max();
         let window = (2 * buffered.unwrap_or(0)).clamp(SHORTEST_S, LONGEST_S);
         let requests: u64 = last(window).map(|second| second.load.requests).sum();
         let mut present = Present::default();

@@ -27,7 +27,7 @@ pub use evidence::{Evidence, cohort_kind, indicators, sign};
 pub use involvement::involvement;
 pub use opening::Opening;
 pub use proxy::{carriers_advice, proxy_advice};
-pub use rule::{rule_cost, rule_patterns, rule_remarks, rule_words};
+pub use rule::{rule_cost, rule_patterns, rule_remarks, rule_trial, rule_words};
 pub use selector::selector_words;
 pub use site_rule::{preview_words, rule_effect, rule_sentence};
 pub use story::Story;

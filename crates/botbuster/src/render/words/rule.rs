@@ -32,6 +32,11 @@ pub fn rule_cost(rule: &Rule, per_second: u64) -> String {
     if is_by_hand(rule) {
         return format!("Added by hand. {effect}");
     }
+    format!("{} {effect}", rule_trial(rule))
+}
+
+/// What a rule of the detector matched when it was tried.
+pub fn rule_trial(rule: &Rule) -> String {
     // A scraper has no excess and may have no calm past: its rule is tried on the visitors beside it.
     // Earlier releases did not mark it, but gave no other rule for strain.
     let (wanted, spared) = match rule.is_for_scraper || rule.when == When::Strain {
@@ -40,7 +45,7 @@ pub fn rule_cost(rule: &Rule, per_second: u64) -> String {
     };
     let tried = f64::from(rule.calm_requests);
     format!(
-        "Matches {} of the {wanted} incident {}, and {} of {}: expect at most {}. {effect}",
+        "Matches {} of the {wanted} incident {}, and {} of {}: expect at most {}.",
         about_percent(rule.coverage),
         rule.incident,
         percent(rule.calm_share),

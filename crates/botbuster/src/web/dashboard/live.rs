@@ -33,6 +33,7 @@ pub struct Live {
     protection: String,
     rules: RulesPart,
     takers: Option<TakersPart>,
+    shares_of_requests: bool,
     applications: Vec<ApplicationPart>,
     facts: Facts,
     chart: Option<Chart>,
@@ -69,7 +70,10 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         (None, _) => {}
     }
     let learning = " It is still learning the site’s normal traffic, and until then is slower to ban.";
-    let takers = words::Takers::new(&status.accounts, open.iter().flat_map(|incident| &incident.scrapers));
+    let mut takers = words::Takers::new(&status.accounts, open.iter().flat_map(|incident| &incident.scrapers));
+    // The log has times, but most requests were turned away before they took any.
+    let are_times_few = status.present.minute.timed > 0;
+    let shares_of_requests = takers.iter_mut().any(|takers| takers.no_times.take_if(|_| are_times_few).is_some());
     let told = |incident: &Incident| OpenIncident {
         id: incident.id,
         may_be_a_crowd: incident.verdict > Verdict::Crowd,
@@ -81,12 +85,13 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         meaning: lines,
         replies: [
             questions::are_visitors_served(&status),
-            questions::who_takes_the_time(takers.as_ref()),
+            questions::who_takes_the_time(&status),
             questions::what_is_asked(questions::tasks(&status, is_flooded)),
         ],
         protection: questions::protection(&status) + if status.learning { learning } else { "" },
         rules: rules(&status, store)?,
         takers: takers.map(|takers| TakersPart { takers }),
+        shares_of_requests,
         applications: status.applications.iter().map(ApplicationPart::from).collect(),
         facts: detector_facts(&status),
         chart: chart(&status, store)?,

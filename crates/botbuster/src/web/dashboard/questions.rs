@@ -1,9 +1,11 @@
 //! The three questions of the first screen. Each answer rests on what was seen, and says so where nothing was.
 
+use botbuster_core::detector::Behaviour;
+
 use crate::incident::{ApplicationStatus, Condition, Fates, Incident, IncidentExt, Load};
-use crate::render::words::{self, Takers, strain::seconds};
+use crate::render::words::{self, strain::seconds};
 use crate::state::Status;
-use crate::text::{counted, grouped, percent, rate};
+use crate::text::{about_percent, counted, grouped, percent, rate, shortened};
 
 /// Visitors count as served while this share of their requests is.
 const SERVED_SHARE: f64 = 0.95;
@@ -11,6 +13,7 @@ const SERVED_SHARE: f64 = 0.95;
 const UNSERVED_SHARE: f64 = 0.5;
 /// Fewer failures than this are those of any site.
 const FEW_FAILURES: u64 = 3;
+const SENDER_CHARACTERS: usize = 120;
 
 /// A load under this many times the usual one is ordinary.
 const ORDINARY_TIMES: f64 = 2.0;
@@ -95,16 +98,32 @@ fn from_the_last_minute(status: &Status) -> (&'static str, String) {
     }
 }
 
-pub fn who_takes_the_time(takers: Option<&Takers>) -> Reply {
-    let question = "Who takes the server’s time?";
-    let Some(senders @ [largest, ..]) = takers.map(|takers| &takers.senders[..]) else {
-        let lines = vec!["There have been too few requests to tell.".into()];
-        return Reply { question, short: "Not known".into(), lines, is_alarming: false };
+pub fn who_takes_the_time(status: &Status) -> Reply {
+    let senders = &status.accounts.senders;
+    let share = |behaviour| senders.iter().filter(|one| one.behaviour == behaviour).map(|one| one.share).sum::<f64>();
+    let (people, bots) = (share(Behaviour::People), share(Behaviour::Bots));
+    let strained = status.applications.iter().find(|one| one.condition == Condition::Strained);
+    let short = match senders.first().map(|largest| largest.behaviour) {
+        None => "Not known",
+        Some(Behaviour::Bots) => "Mostly bots",
+        // The accounts are of minutes, and do not show a flood that has just begun.
+        Some(Behaviour::People) if strained.is_some() => "Not known yet",
+        Some(Behaviour::People) => "Mostly people",
+        Some(_) => "Perhaps bots",
     };
-    let bots: f64 = senders.iter().filter(|sender| sender.is_bots).map(|sender| sender.share).sum();
-    let short = if bots > 0.0 { format!("Bots take {}", percent(bots)) } else { "No bots stand out".into() };
-    let line = format!("In the last few minutes {} went to: {}.", percent(largest.share), largest.who);
-    Reply { question, short, lines: vec![line], is_alarming: largest.is_bots }
+    let line = match (strained.and_then(|one| one.report.routes.first()), senders.first()) {
+        (Some(route), _) if !short.starts_with("Mostly") => {
+            format!("{} of it goes to {}.", percent(route.share), route.name)
+        }
+        (_, None) => "There have been too few requests to tell.".into(),
+        (_, Some(largest)) if largest.behaviour != Behaviour::People => {
+            format!("{}: {}.", shortened(&largest.words, SENDER_CHARACTERS), about_percent(largest.share))
+        }
+        _ if bots == 0.0 => format!("People take {}, and no bots stand out.", about_percent(people)),
+        _ => format!("People take {}, and bots {}.", about_percent(people), about_percent(bots)),
+    };
+    let is_alarming = short.ends_with("bots");
+    Reply { question: "Who takes the server’s time?", short: short.into(), lines: vec![line], is_alarming }
 }
 
 /// `tasks` come the most pressing first.
@@ -118,25 +137,20 @@ pub fn tasks(status: &Status, is_flooded: bool) -> Vec<String> {
     let mut tasks: Vec<String> = status.problems().iter().map(|problem| format!("Problem: {problem}.")).collect();
     let has = |condition| status.applications.iter().any(|one| one.condition == condition);
     let is_unanswered = status.incident.as_ref().is_some_and(|incident| !incident.has_answer());
-    let task = match status.gate {
-        _ if has(Condition::Failing) => "Check that the application runs, and read its log.",
-        _ if status.is_observing && (is_flooded || has(Condition::Strained)) => {
-            "Nothing is held back. To protect the site, start the proxy without --observe."
-        }
-        _ if !is_flooded && status.trouble().is_some() && !has(Condition::Strained) => {
-            "The site is in trouble, and no flood explains it: read the application’s log."
-        }
-        _ if !is_flooded => return tasks,
-        _ if status.enforcers().is_empty() => {
-            "Nothing applies botbuster’s answer. Put `botbuster proxy` before the site, or configure an enforcer."
-        }
-        None if status.suspects + status.rules > 0 && !status.holds_suspects => {
-            "Nothing holds the suspects and rules. Load them as rate limits, with the command below."
-        }
-        _ if is_unanswered && status.applications.is_empty() => {
-            "No address or rule can safely be named. If the site suffers, add a rule, or cache what is asked for."
-        }
-        _ => return tasks,
+    let task = if has(Condition::Failing) {
+        "Check that the application runs, and read its log."
+    } else if status.is_observing && (is_flooded || has(Condition::Strained)) {
+        "Nothing is held back. To protect the site, start the proxy without --observe."
+    } else if status.trouble().is_some() && status.incident.is_none() && status.applications.is_empty() {
+        "The site is in trouble, and no flood explains it: read the application’s log."
+    } else if is_flooded && status.enforcers().is_empty() {
+        "Nothing applies botbuster’s answer. Put “botbuster proxy” before the site, or configure an enforcer."
+    } else if is_flooded && status.suspects + status.rules > 0 && !status.holds_suspects {
+        "Nothing holds the suspects and rules. Load them as rate limits, with the command below."
+    } else if is_flooded && is_unanswered && status.applications.is_empty() {
+        "No address or rule can safely be named. If the site suffers, add a rule, or cache what is asked for."
+    } else {
+        return tasks;
     };
     tasks.push(task.into());
     tasks
@@ -187,6 +201,8 @@ fn usual_rate(status: &Status, incident: &Incident) -> f64 {
 
 #[cfg(test)]
 mod tests {
+    use botbuster_core::detector::Accounts;
+
     use super::*;
 
     fn after(statuses: &[(u16, u64)], visitors: Fates) -> (String, String) {
@@ -216,6 +232,26 @@ mod tests {
         }
         assert_eq!(after(&[(200, 9)], Fates { served: 9, challenged: 9, shed: 0 }).0, "After a challenge");
         assert_eq!(after(&[(200, 9)], Fates { served: 9, challenged: 0, shed: 10 }).0, "No");
+    }
+
+    #[test]
+    fn the_shares_of_people_and_of_bots_are_added_up() {
+        let reply = |senders: &[(&str, f64)]| {
+            let sender = |&(behaviour, share)| {
+                let (words, findings): (_, [u8; 0]) = ("These", []);
+                serde_json::json!({ "words": words, "share": share, "requests": 1, "behaviour": behaviour, "findings": findings })
+            };
+            let accounts =
+                serde_json::json!({ "has_times": true, "senders": Vec::from_iter(senders.iter().map(sender)) });
+            let status =
+                Status { accounts: serde_json::from_value::<Accounts>(accounts).unwrap().into(), ..Status::default() };
+            let reply = who_takes_the_time(&status);
+            format!("{}. {}", reply.short, reply.lines[0])
+        };
+        let mixed = [("people", 0.5), ("bots", 0.2), ("people", 0.1), ("bots", 0.1), ("unclear", 0.1)];
+        assert_eq!(reply(&mixed), "Mostly people. People take about 60%, and bots about 30%.");
+        assert_eq!(reply(&[("bots", 0.7), ("people", 0.3)]), "Mostly bots. These: about 70%.");
+        assert_eq!(reply(&[("unclear", 0.7), ("people", 0.3)]), "Perhaps bots. These: about 70%.");
     }
 
     #[test]

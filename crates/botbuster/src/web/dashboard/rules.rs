@@ -47,7 +47,7 @@ pub fn rules(status: &Status, store: &Store) -> Result<RulesPart> {
             requests: words::selector_words(&rule.selector),
             effect: words::rule_effect(rule),
             end: rule.until.map_or("until it is lifted".into(), |until| format!("until {}", moment(until))),
-            remarks: as_found.flat_map(words::rule_words).collect(),
+            remarks: as_found.flat_map(|it| words::rule_words(it).into_iter().chain([words::rule_trial(it)])).collect(),
             can_be_adopted: rule.origin == Origin::Detector,
             can_be_lifted: rule.origin != Origin::Config,
         }
