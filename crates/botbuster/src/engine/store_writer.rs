@@ -82,7 +82,7 @@ impl StoreWriter {
                     self.service.status().bans = bans;
                 }
                 self.change(|| self.store.prune_holds())?;
-                let (suspects, rules) = (self.store.count_suspects()?, self.store.rules()?.len() as u64);
+                let (suspects, rules) = (self.store.count_suspects()?, self.store.rules_in_force()?.len() as u64);
                 let mut called_a_crowd = self.store.called_a_crowd()?;
                 if let Some(share) = &share {
                     called_a_crowd = called_a_crowd.and_then(|id| share.own_number(id));

@@ -3,6 +3,7 @@
 mod files;
 mod journal;
 mod progress;
+pub mod screen;
 mod stdin;
 mod syslog;
 

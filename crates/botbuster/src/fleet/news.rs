@@ -11,6 +11,7 @@ use std::time::Duration;
 use anyhow::Result;
 use async_nats::jetstream::{Context, kv};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
+use botbuster_core::PatternError;
 use botbuster_core::detector::{Rule, Verdict, When};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
@@ -20,6 +21,7 @@ use super::connection::persist;
 use super::streams::{self, Reader};
 use crate::incident::{Caller, Incident};
 use crate::policy::Exemptions;
+use crate::policy::rules::{Origin, SiteRule};
 use crate::state::{GATE_KEY, Service, Store, Suspicion};
 use crate::text::{now, warn_once};
 
@@ -45,6 +47,9 @@ enum Value {
     /// A rule that is not plain. A node that knows only `rule/1` would hold too much by it, and cannot read this.
     #[serde(rename = "rule/2")]
     TraitRule { rule: Rule },
+    /// A rule with an action, which may be to allow. Older nodes cannot read this, and so cannot hold by it.
+    #[serde(rename = "own-rule/1")]
+    OwnRule { rule: SiteRule },
     #[serde(rename = "adopted/1")]
     Adopted { rule: u32 },
     #[serde(rename = "lifted/1")]
@@ -132,6 +137,9 @@ impl Sharer {
         );
         // Both kinds have one key, so that a rule that changes its kind replaces itself.
         values.extend(self.store.rules_as_given()?.into_iter().map(|rule| (format!("rule.{}", rule.id), rule.into())));
+        for rule in self.store.added_rules()? {
+            values.push((own_rule_key(&rule)?, Value::OwnRule { rule }));
+        }
         values.extend(
             self.store.adopted_rules()?.into_iter().map(|rule| (format!("adopted.{rule}"), Value::Adopted { rule })),
         );
@@ -203,6 +211,13 @@ impl Sharer {
                     store.put_rule(&rule)?;
                 }
             }
+            Value::OwnRule { rule } if rule.origin != Origin::Config => match store.put_own_rule(rule) {
+                // One rule that does not fit must not stop all other news.
+                Err(error) if error.is::<PatternError>() => {
+                    warn_once(format!("a rule of the fleet is left out: {error:#}"))
+                }
+                stored => stored?,
+            },
             Value::Adopted { rule } => store.note_adoption(rule)?,
             Value::Lifted { rule } => store.bar_rule(rule)?,
             Value::Suspects { node, suspects } if node != self.node => {
@@ -224,7 +239,7 @@ impl Sharer {
                 .iter()
                 .filter(|key| key.len() == 64)
                 .try_for_each(|key| store.set_bytes(GATE_KEY, key))?,
-            Value::Crowd { .. } | Value::Suspects { .. } => {}
+            Value::Crowd { .. } | Value::Suspects { .. } | Value::OwnRule { .. } => {}
         }
         Ok(())
     }
@@ -233,6 +248,12 @@ impl Sharer {
     fn is_let_go(&self, incident: u32) -> Result<bool> {
         Ok(self.store.known_incident(incident)?.ended || self.store.called_a_crowd()? == Some(incident))
     }
+}
+
+/// Two nodes may give two rules one number at the same moment. With a key each, neither is lost.
+fn own_rule_key(rule: &SiteRule) -> Result<String> {
+    let terms = serde_json::to_vec(&(&rule.name, &rule.selector, rule.action, rule.when, rule.budget))?;
+    Ok(format!("own-rule.{}.{:x}", rule.id, xxh3_64(&terms)))
 }
 
 /// Whether `rule` is later news than `known`. One that changes when it holds may end sooner than it would have.
@@ -257,6 +278,7 @@ fn fingerprint(value: &Value) -> Result<u64> {
             xxh3_64(&serde_json::to_vec(&(state, &incident.botnets, counts, announced))?)
         }
         Value::Rule { rule } | Value::TraitRule { rule } => xxh3_64(&serde_json::to_vec(&(rule.until, rule.when))?),
+        Value::OwnRule { rule } => xxh3_64(&serde_json::to_vec(&(rule.since, rule.until))?),
         _ => 0,
     })
 }
@@ -276,4 +298,12 @@ fn a_rule_of_version_2_opens_and_is_never_sent_as_version_1() {
     assert_eq!((rule.when, rule.more.networks().len(), rule.selector().patterns().count()), (When::Strain, 2, 4));
     assert_eq!(serde_json::to_string(&Value::from(rule)).unwrap(), lines[0]);
     assert!(matches!(serde_json::from_str(lines[1]), Ok(Value::Adopted { rule: 3 })));
+}
+
+#[test]
+fn an_own_rule_of_version_1_opens() {
+    let line = include_str!("../../tests/fixtures/news-3.jsonl").trim();
+    let Ok(Value::OwnRule { rule }) = serde_json::from_str(line) else { panic!("it is not an own-rule/1") };
+    assert!(own_rule_key(&rule).unwrap().starts_with("own-rule.1000000001."));
+    assert_eq!(serde_json::to_string(&Value::OwnRule { rule }).unwrap(), line);
 }

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::Settings;
 use super::challenged::Challenged;
 use super::health_checks::HealthChecks;
-use super::lists::{Favour, Held, Hold, Lists};
+use super::lists::{Cause, Favour, Held, Hold, Lists};
 use super::pass::{Signer, Ticket};
 use super::passes::{Passes, Use};
 use super::readers::Readers;
@@ -19,6 +19,7 @@ use super::visit::Visit;
 use crate::policy::budget::{Budget, Limit};
 use crate::policy::claims_to_be_search_engine;
 use crate::policy::holds::HEADROOM;
+use crate::policy::rules::{Action, SiteRule};
 use crate::state::{GateCounts, Regulars};
 
 /// What cannot take a challenge may send at least this many requests a second.
@@ -40,6 +41,8 @@ const MAX_WAITING: usize = 10_000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Answer {
     Banned,
+    /// A rule of the operator denies it.
+    Denied,
     Challenge,
     /// Its budget is spent.
     Busy,
@@ -50,11 +53,12 @@ pub enum Answer {
 }
 
 impl Answer {
-    pub const ALL: [Self; 5] = [Self::Banned, Self::Challenge, Self::Busy, Self::Shed, Self::Waived];
+    pub const ALL: [Self; 6] = [Self::Banned, Self::Denied, Self::Challenge, Self::Busy, Self::Shed, Self::Waived];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Banned => "banned",
+            Self::Denied => "denied",
             Self::Challenge => "challenge",
             Self::Busy => "busy",
             Self::Shed => "shed",
@@ -89,6 +93,8 @@ enum Share {
         are_regulars: bool,
     },
     Newcomers(Hold),
+    /// All that match the allowance or the limit of this number.
+    All(u32),
 }
 
 /// What a decision reads.
@@ -100,6 +106,17 @@ pub struct Known<'a> {
     pub governing: Governing,
     /// Seconds since 1970.
     pub now: f64,
+}
+
+impl Known<'_> {
+    /// Where no governor can tell, the site counts as strained during a flood.
+    fn is_strained(&self) -> bool {
+        let situation = self.lists.situation;
+        match self.governing {
+            Governing::No => situation.is_attack || situation.in_doubt.is_some(),
+            governing => governing == Governing::Strained,
+        }
+    }
 }
 
 /// What the gate has seen.
@@ -126,7 +143,7 @@ impl Memory {
 
     /// Counts an answer, the governor's too. Only a challenge to one that `is_held` can lead to a ban.
     pub fn note(&mut self, visit: &Visit<'_>, answer: Answer, is_held: bool, lists: &Lists, now: i64) {
-        self.counts.refused += u64::from(answer == Answer::Banned);
+        self.counts.refused += u64::from(matches!(answer, Answer::Banned | Answer::Denied));
         self.counts.limited += u64::from(answer == Answer::Busy);
         self.counts.given += u64::from(answer == Answer::Challenge);
         if answer == Answer::Challenge && is_held {
@@ -140,17 +157,58 @@ impl Memory {
     /// Forgets the budgets of rules that are gone.
     pub fn keep_budgets(&mut self, is_in_force: impl Fn(u32) -> bool) {
         self.budgets.retain(|share, _| match *share {
-            Share::Unchallenged { hold: Hold::Rule(id), .. } | Share::Newcomers(Hold::Rule(id)) => is_in_force(id),
+            Share::Unchallenged { hold: Hold::Rule(id), .. } | Share::Newcomers(Hold::Rule(id)) | Share::All(id) => {
+                is_in_force(id)
+            }
             _ => true,
         });
     }
 
+    /// The operator's rules have the first word and the last. docs/rules.md gives the order, and the reasons for it.
     pub fn decide(&mut self, visit: &Visit<'_>, known: &Known<'_>) -> Result<Clearance, Answer> {
-        let (Known { lists, signer, settings, governing, .. }, now) = (known, known.now as i64);
-        let (is_banned, held) = (lists.ban(&visit.client, now).is_some(), lists.held(visit, now));
-        if !is_banned && let Some(challenge) = visit.waived_challenge() {
+        let (lists, now) = (known.lists, known.now as i64);
+        let (ban, matched) = (lists.ban(&visit.client, now), lists.matched(visit, known.is_strained(), now));
+        if ban.is_none()
+            && let Some(challenge) = visit.waived_challenge()
+        {
             return Err(self.waive(visit, &challenge, known));
         }
+        // An address cannot be forged, so an allowance for it outranks all but the operator's ban of it.
+        let allowances =
+            |are_forgeable| matched.with(Action::Allow).filter(move |rule| rule.is_forgeable() == are_forgeable);
+        if ban.is_none_or(|ban| ban.cause != Cause::Operator)
+            && allowances(false).any(|rule| self.has_budget(rule, known))
+        {
+            return Ok(Clearance { standing: Standing::Exempt, has_pass: false });
+        }
+        if matched.with(Action::Deny).next().is_some() {
+            return Err(Answer::Denied);
+        }
+        let is_allowed = ban.is_none() && allowances(true).any(|rule| self.has_budget(rule, known));
+        let held = lists.held(visit, &matched, now).filter(|_| !is_allowed);
+        let clearance = self.decide_by_holds(visit, ban.is_some(), held, known)?;
+        match clearance.standing {
+            Standing::Ordinary if is_allowed => Ok(Clearance { standing: Standing::OpenPath, ..clearance }),
+            standing if is_allowed || standing == Standing::Exempt => Ok(clearance),
+            // Limits come last, so that what is turned away anyway spends none of their budgets.
+            _ if matched.with(Action::Limit).all(|rule| self.has_budget(rule, known)) => Ok(clearance),
+            _ => Err(Answer::Busy),
+        }
+    }
+
+    /// Spends one request of an allowance's or a limit's budget, if it has one.
+    fn has_budget(&mut self, rule: &SiteRule, known: &Known<'_>) -> bool {
+        rule.limit().is_none_or(|limit| self.spend(Share::All(rule.id), 1.0, limit, known).is_ok())
+    }
+
+    fn decide_by_holds(
+        &mut self,
+        visit: &Visit<'_>,
+        is_banned: bool,
+        held: Option<Held>,
+        known: &Known<'_>,
+    ) -> Result<Clearance, Answer> {
+        let (Known { lists, signer, settings, governing, .. }, now) = (known, known.now as i64);
         let needs_pass = held.is_some() || *governing == Governing::Strained;
         let pass =
             || visit.cookies.iter().find_map(|cookie| signer.pass(cookie, visit.agent, settings.difficulty, now));

@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use ahash::AHashMap;
 use botbuster_core::Client;
 
-use super::rules::{Force, Rules, spares};
+use super::rules::{Force, Grip, Rules};
 use super::visit::Visit;
+use crate::policy::rules::{Action, SiteRule};
 use crate::policy::{Exemption, Exemptions};
 
 /// What a request is held for. Each has budgets of its own.
@@ -112,20 +113,38 @@ impl Lists {
         }
     }
 
+    /// The rules that bear on `visit`.
+    pub fn matched(&self, visit: &Visit<'_>, is_strained: bool, now: i64) -> Matched<'_> {
+        let is_spared = |rule: &SiteRule| self.exemptions.exemption(&visit.client).is_some_and(|why| rule.spares(why));
+        let rules = self.rules.matching(visit, is_strained);
+        Matched(rules.filter(|(rule, _)| (self.is_followed || rule.is_in_force(now)) && !is_spared(rule)).collect())
+    }
+
     /// The firmest hold on `visit`. Among equals a rule goes before a suspicion, and an older rule before a newer.
-    pub fn held(&self, visit: &Visit<'_>, now: i64) -> Option<Held> {
-        let is_spared = |rule| self.exemptions.exemption(&visit.client).is_some_and(|why| spares(rule, why));
-        let mut rules = self.rules.matching(visit);
-        rules.retain(|rule| (self.is_followed || rule.until > now) && !is_spared(rule));
-        let rule = rules.into_iter().min_by_key(|rule| (self.rules.force(rule), rule.id));
-        let by_rule = rule.map(|rule| Held {
-            hold: Hold::Rule(rule.id),
-            calm_rate: rule.calm_rate,
-            force: self.rules.force(rule),
-        });
+    pub fn held(&self, visit: &Visit<'_>, matched: &Matched<'_>, now: i64) -> Option<Held> {
+        let challenges = matched.0.iter().filter(|(rule, _)| rule.action == Action::Challenge);
+        let firmest = challenges.min_by_key(|(rule, grip)| (grip.force, rule.id));
+        let by_rule =
+            firmest.map(|&(rule, Grip { force, calm_rate })| Held { hold: Hold::Rule(rule.id), calm_rate, force });
         let is_suspect = self.suspects.get(&visit.client).is_some_and(|&until| until > now);
         let as_suspect =
             Held { hold: Hold::Suspects, calm_rate: self.situation.suspects_calm_rate, force: Force::Verdict };
         by_rule.into_iter().chain(is_suspect.then_some(as_suspect)).min_by_key(|held| held.force)
+    }
+
+    /// What has turned `visit` away: a rule with `action`, or else its hold. A rule for times of strain comes last.
+    pub fn cause(&self, visit: &Visit<'_>, action: Action, now: i64) -> Option<Hold> {
+        let matched = [false, true].map(|is_strained| self.matched(visit, is_strained, now));
+        let by_action = matched.iter().flat_map(|matched| matched.with(action)).map(|rule| Hold::Rule(rule.id));
+        let by_hold = matched.iter().filter_map(|matched| self.held(visit, matched, now)).map(|held| held.hold);
+        by_action.filter(|_| action != Action::Challenge).chain(by_hold).next()
+    }
+}
+
+pub struct Matched<'a>(Vec<(&'a SiteRule, Grip)>);
+
+impl Matched<'_> {
+    pub fn with(&self, action: Action) -> impl Iterator<Item = &SiteRule> {
+        self.0.iter().map(|&(rule, _)| rule).filter(move |rule| rule.action == action)
     }
 }

@@ -26,6 +26,7 @@ use botbuster_core::governor::{self, Decision, Standing};
 use botbuster_logs::Networks;
 
 use crate::admission::{Application, Place};
+use crate::policy::rules::Action;
 use crate::policy::{ExemptRanges, Exemptions};
 use crate::state::{Regulars, Service, Store};
 pub use decide::Answer;
@@ -152,11 +153,18 @@ impl Gate {
     fn note(&self, visit: &Visit<'_>, answer: Answer, is_held: bool) {
         let (Shared { lists, memory, outcomes, .. }, now) = (&mut *self.shared(), seconds() as i64);
         memory.note(visit, answer, is_held, lists, now);
-        outcomes.turn_away(&visit.client, answer, || match is_held.then(|| lists.held(visit, now)).flatten() {
-            _ if lists.ban(&visit.client, now).is_some() => Ground::Ban,
-            Some(held) if let Hold::Rule(id) = held.hold => Ground::Rule(id),
-            Some(_) => Ground::Suspicion,
-            None => Ground::Strain,
+        let action = match answer {
+            Answer::Denied => Action::Deny,
+            Answer::Busy => Action::Limit,
+            _ => Action::Challenge,
+        };
+        outcomes.turn_away(&visit.client, answer, || {
+            match is_held.then(|| lists.cause(visit, action, now)).flatten() {
+                _ if lists.ban(&visit.client, now).is_some() => Ground::Ban,
+                Some(Hold::Rule(id)) => Ground::Rule(id),
+                Some(Hold::Suspects) => Ground::Suspicion,
+                None => Ground::Strain,
+            }
         });
     }
 }

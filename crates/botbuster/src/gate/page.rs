@@ -56,6 +56,9 @@ enum Kind<'a> {
         until: Option<String>,
         address: String,
     },
+    Denied {
+        address: String,
+    },
     /// Shown inside the page that holds a form.
     LetIn,
 }
@@ -88,6 +91,10 @@ impl Gate {
             Answer::Banned => {
                 let ban = self.shared().lists.ban(&visit.client, now());
                 (StatusCode::FORBIDDEN, body(&words.blocked_title, blocked(words, visit, ban))).into_response()
+            }
+            Answer::Denied => {
+                let denied = Kind::Denied { address: visit.address.to_string() };
+                (StatusCode::FORBIDDEN, body(&words.denied_title, denied)).into_response()
             }
             Answer::Challenge => {
                 let challenge = self.shared().signer.challenge(&visit.client, visit.agent, now());
@@ -131,6 +138,7 @@ fn body(settings: &Settings, visit: &Visit<'_>, title: &str, kind: Kind<'_>) -> 
             let until = until.map(|until| format!("{} {until}\n", words.blocked_until)).unwrap_or_default();
             format!("{why}\n{until}{} {address}\n{}", words.your_address, words.blocked_advice)
         }
+        Kind::Denied { address } => format!("{}\n{} {address}", words.denied_message, words.your_address),
         Kind::Busy => words.busy_message.clone(),
         Kind::Challenge { .. } => words.message.clone(),
         Kind::LetIn => words.form_let_in.clone(),

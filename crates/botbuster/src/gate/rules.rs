@@ -1,14 +1,14 @@
-//! Finds the rule that holds a request, and how firmly.
+//! The rules in force, and how firmly each holds a request.
 
 use std::cell::Cell;
 
 use botbuster_core::detector::{Rule, When};
-use botbuster_core::{PatternError, Request, SelectorSet, Trait};
+use botbuster_core::{Client, PatternError, Request, Trait};
 
 use super::visit::Visit;
-use crate::policy::Exemption;
-use crate::policy::holds::is_by_hand;
-use crate::policy::target::{self, as_logged};
+use crate::policy::WHOLE_ADDRESS;
+use crate::policy::holds::{HEADROOM, is_by_hand};
+use crate::policy::rules::{Matcher, Origin, SiteRule};
 use crate::text::warn_once;
 
 /// How firmly a request is held, the firmest first.
@@ -24,75 +24,93 @@ pub enum Force {
     UnderStrain,
 }
 
+/// What the gate needs of a rule that challenges, beyond the rule itself.
+#[derive(Clone, Copy)]
+pub struct Grip {
+    pub force: Force,
+    /// Requests a second that it would match in calm times.
+    pub calm_rate: f64,
+}
+
+/// The rules as the store has them.
+#[derive(Clone, Default, PartialEq)]
+pub struct Sources {
+    pub own: Vec<SiteRule>,
+    /// Those that lapse, and the numbers of those that hold always until then.
+    pub holds: Vec<Rule>,
+    pub adopted: Vec<u32>,
+}
+
 #[derive(Default)]
 pub struct Rules {
-    /// As the detector or the operator gave them.
-    pub all: Vec<Rule>,
-    pub adopted: Vec<u32>,
-    selectors: SelectorSet,
-    has_warned: Cell<bool>,
+    pub sources: Sources,
+    all: Vec<SiteRule>,
+    grips: Vec<Grip>,
+    matcher: Matcher,
+    /// What some rule needs, and a web server may not tell. Each is taken out once it has been warned of.
+    needs_host: Cell<bool>,
+    needs_protocol: Cell<bool>,
 }
 
 impl Rules {
-    pub fn new(all: Vec<Rule>, adopted: Vec<u32>) -> Result<Self, PatternError> {
-        let selectors = SelectorSet::new(&all.iter().map(Rule::selector).collect::<Vec<_>>())?;
-        Ok(Self { all, adopted, selectors, has_warned: Cell::new(false) })
-    }
-
-    pub fn force(&self, rule: &Rule) -> Force {
-        match rule.when {
-            _ if is_by_hand(rule) => Force::ByHand(rule.at),
-            _ if self.adopted.contains(&rule.id) => Force::Adopted,
-            When::Always => Force::Verdict,
-            _ => Force::UnderStrain,
-        }
-    }
-
-    /// Those that match. A rule may spell its target as it was sent, as it is routed, or as a browser escapes that.
-    pub fn matching(&self, visit: &Visit<'_>) -> Vec<&Rule> {
-        if self.all.is_empty() {
-            return Vec::new();
-        }
-        self.warn_if_left_out(visit);
-        let escaped = target::escaped(&visit.routed);
-        let mut spellings = vec![&visit.target[..], &visit.routed, escaped.as_bytes()];
-        spellings.dedup();
-        let matches = |target| {
-            let mut request = Request::new(0, visit.client.clone(), visit.method, target);
-            (request.agent, request.referer) = (as_logged(visit.agent), as_logged(visit.referer));
-            request.host = visit.host.as_deref().unwrap_or_default();
-            request.protocol = visit.protocol.unwrap_or_default();
-            self.selectors.matches(&request)
+    pub fn new(sources: Sources) -> Result<Self, PatternError> {
+        let of_own = |rule: &SiteRule| Grip {
+            force: if rule.origin == Origin::Adopted { Force::Adopted } else { Force::ByHand(rule.since) },
+            calm_rate: f64::from(rule.budget.unwrap_or(0)) / HEADROOM,
         };
-        let matched = spellings.into_iter().flat_map(matches).map(|place| &self.all[place]);
-        matched.filter(|rule| untold_part(rule, visit).is_none()).collect()
+        let of_hold = |rule: &Rule| Grip { force: force(rule, &sources.adopted), calm_rate: rule.calm_rate };
+        let grips = sources.own.iter().map(of_own).chain(sources.holds.iter().map(of_hold)).collect();
+        let all: Vec<SiteRule> = sources.own.iter().cloned().chain(sources.holds.iter().map(SiteRule::from)).collect();
+        let matcher = Matcher::new(&all)?;
+        let [needs_host, needs_protocol] = [Trait::Host, Trait::Protocol].map(|part| Cell::new(matcher.needs(part)));
+        Ok(Self { sources, all, grips, matcher, needs_host, needs_protocol })
+    }
+
+    pub fn has(&self, id: u32) -> bool {
+        self.all.iter().any(|rule| rule.id == id)
+    }
+
+    /// Those that match, the operator's first. One of the operator's for times of strain is left out in other times.
+    pub fn matching(&self, visit: &Visit<'_>, is_strained: bool) -> impl Iterator<Item = (&SiteRule, Grip)> {
+        self.warn_if_left_out(visit);
+        let mut request = Request::new(0, Client::address(visit.address, WHOLE_ADDRESS), visit.method, &visit.target);
+        (request.agent, request.referer) = (visit.agent, visit.referer);
+        (request.host, request.protocol) =
+            (visit.host.as_deref().unwrap_or_default(), visit.protocol.unwrap_or_default());
+        let matched = self.matcher.matches(&request).into_iter();
+        let is_awake = move |&place: &usize| {
+            is_strained || place >= self.sources.own.len() || self.all[place].when == When::Always
+        };
+        let awake = matched.filter(is_awake).map(|place| (&self.all[place], self.grips[place]));
+        awake.filter(|(rule, _)| untold(visit).all(|part| rule.selector.pattern(part).is_none()))
     }
 
     /// Warns of a rule that needs more than the web server has told of `visit`.
     fn warn_if_left_out(&self, visit: &Visit<'_>) {
-        if !self.has_warned.get()
-            && let Some(part) = self.all.iter().find_map(|rule| untold_part(rule, visit))
-        {
-            self.has_warned.set(true);
-            let part = part.name();
-            warn_once(format!(
-                "the web server does not tell the gate a request's {part}, so rules that name one are left out: \
-                 compare its config with the present recipe"
-            ));
+        for part in untold(visit) {
+            let is_needed = if part == Trait::Host { &self.needs_host } else { &self.needs_protocol };
+            if is_needed.take() {
+                warn_once(format!(
+                    "the web server does not tell the gate a request's {}, so rules that name one are left out: \
+                     compare its config with the present recipe",
+                    part.name()
+                ));
+            }
         }
     }
 }
 
-fn untold_part(rule: &Rule, visit: &Visit<'_>) -> Option<Trait> {
-    let parts = [(Trait::Host, visit.host.is_some()), (Trait::Protocol, visit.protocol.is_some())];
-    parts.into_iter().find(|&(part, is_told)| !is_told && rule.more.pattern(part).is_some()).map(|(part, _)| part)
+fn force(rule: &Rule, adopted: &[u32]) -> Force {
+    match rule.when {
+        _ if is_by_hand(rule) => Force::ByHand(rule.at),
+        _ if adopted.contains(&rule.id) => Force::Adopted,
+        When::Always => Force::Verdict,
+        _ => Force::UnderStrain,
+    }
 }
 
-/// Whether `rule` lets a client by that has `exemption`. A plain rule is for requests, whoever sends them.
-pub fn spares(rule: &Rule, exemption: Exemption) -> bool {
-    match exemption {
-        // A CDN carries scrapers as well as visitors, so only its own address must not count against them.
-        Exemption::Cdn => !rule.more.networks().is_empty(),
-        _ => !rule.is_plain(),
-    }
+/// The traits that the web server has not told.
+fn untold(visit: &Visit<'_>) -> impl Iterator<Item = Trait> {
+    let parts = [(Trait::Host, visit.host.is_some()), (Trait::Protocol, visit.protocol.is_some())];
+    parts.into_iter().filter(|&(_, is_told)| !is_told).map(|(part, _)| part)
 }

@@ -11,9 +11,10 @@ use tracing::info;
 
 use super::lists::{Ban, Cause, Lists, Settled, Situation};
 use super::pass::Signer;
-use super::rules::Rules;
+use super::rules::{Rules, Sources};
 use super::{Gate, seconds};
 use crate::incident::{Caller, Incident, IncidentExt};
+use crate::policy::rules::{Origin, SiteRule};
 use crate::state::{BOTNET_REASON, Entry, GATE_KEY, SEARCH_ENGINE_REASON, Service, State, Store, SuspectsVersion};
 use crate::text::now;
 
@@ -67,6 +68,24 @@ pub fn start(gate: Arc<Gate>, store: Store, service: Arc<Service>) -> Result<Joi
         }
         sync.gate.shared().lists.is_followed = false;
     }))
+}
+
+impl Gate {
+    /// These hold at once, and also while the store cannot be read.
+    pub fn take_config_rules(&self, rules: Vec<SiteRule>) -> Result<()> {
+        let mut sources = self.shared().lists.rules.sources.clone();
+        sources.own.retain(|rule| rule.origin != Origin::Config);
+        sources.own.splice(..0, rules);
+        self.set_rules(sources)
+    }
+
+    fn set_rules(&self, sources: Sources) -> Result<()> {
+        let rules = Rules::new(sources)?;
+        let mut shared = self.shared();
+        shared.memory.keep_budgets(|id| rules.has(id));
+        shared.lists.rules = rules;
+        Ok(())
+    }
 }
 
 /// What the gate must know of an entry that is in force.
@@ -161,15 +180,10 @@ impl Sync {
     }
 
     fn copy_rules(&self) -> Result<()> {
-        let (rules, adopted) = (self.store.rules_as_given()?, self.store.adopted_rules()?);
-        let is_copied = |copy: &Rules| copy.all == rules && copy.adopted == adopted;
-        if !is_copied(&self.gate.shared().lists.rules) {
-            let rules = Rules::new(rules, adopted)?;
-            let mut shared = self.gate.shared();
-            shared.memory.keep_budgets(|id| rules.all.iter().any(|rule| rule.id == id));
-            shared.lists.rules = rules;
-        }
-        Ok(())
+        let store = &self.store;
+        let sources =
+            Sources { own: store.own_rules()?, holds: store.rules_as_given()?, adopted: store.adopted_rules()? };
+        if self.gate.shared().lists.rules.sources == sources { Ok(()) } else { self.gate.set_rules(sources) }
     }
 
     /// Trades news with the rest of `watch`.

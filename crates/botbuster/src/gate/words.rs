@@ -30,6 +30,8 @@ pub struct Words {
     pub blocked_until: String,
     pub your_address: String,
     pub blocked_advice: String,
+    pub denied_title: String,
+    pub denied_message: String,
     pub contact_label: String,
 }
 
@@ -62,6 +64,8 @@ impl Default for Words {
             blocked_until: "The block ends:".into(),
             your_address: "Your address:".into(),
             blocked_advice: "Wait until then, or use another network. If this is a mistake, tell the site's operator your address.".into(),
+            denied_title: "This request is not allowed".into(),
+            denied_message: "The site's operator has a rule against it. If this is a mistake, tell them your address and what you asked for.".into(),
             contact_label: "If you cannot get in:".into(),
         }
     }

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use crate::feed::Input;
+use crate::feed::screen::Screen;
 use crate::history::History;
 use crate::policy;
 use crate::state::{Service, Store};
@@ -47,6 +48,7 @@ pub struct Settings {
 /// The feeds' requests, and the lookout and the history that see them go by.
 pub struct Inputs {
     receiver: Receiver<Input>,
+    screen: Screen,
     /// A worker has none: its requests were served by other machines.
     lookout: Option<Lookout>,
     history: Arc<History>,
@@ -56,13 +58,13 @@ impl Inputs {
     /// How many may wait in the channel.
     pub const QUEUE: usize = 16;
 
-    pub fn new(receiver: Receiver<Input>, lookout: Option<Lookout>, history: Arc<History>) -> Self {
-        Self { receiver, lookout, history }
+    pub fn new(receiver: Receiver<Input>, screen: Screen, lookout: Option<Lookout>, history: Arc<History>) -> Self {
+        Self { receiver, screen, lookout, history }
     }
 
     pub fn next(&mut self, patience: Duration) -> Result<Input, RecvTimeoutError> {
-        let input = self.receiver.recv_timeout(patience);
-        input.iter().for_each(|input| self.history.see(input));
+        let input = self.receiver.recv_timeout(patience).inspect(|input| self.history.see(input));
+        let input = input.map(|input| self.screen.pass(input));
         if let Some(lookout) = &mut self.lookout {
             input.iter().for_each(|input| lookout.see(input));
             lookout.check_if_due();
@@ -72,7 +74,7 @@ impl Inputs {
 
     /// What is waiting, for whoever is about to stop: lines from syslog or a pipe cannot be read again.
     pub fn last_words(self) -> Vec<Input> {
-        self.receiver.try_iter().take(Self::QUEUE).collect()
+        self.receiver.try_iter().take(Self::QUEUE).map(|input| self.screen.pass(input)).collect()
     }
 }
 

@@ -26,7 +26,8 @@ impl Budget {
     /// Spends `cost` requests at the time `now`, in seconds, if `limit` leaves that many.
     pub fn spend(&mut self, cost: f64, limit: Limit, now: f64) -> bool {
         self.spent = (self.spent - (now - self.at).max(0.0) * limit.per_second).max(0.0);
-        self.at = now;
+        // A log's times may go back a little, and that must not earn the same seconds twice.
+        self.at = if (0.0..Limit::SHARED_BURST_S).contains(&(self.at - now)) { self.at } else { now };
         let is_left = self.spent + cost <= limit.burst;
         if is_left {
             self.spent += cost;

@@ -7,7 +7,7 @@ use botbuster_core::{Client, Request};
 
 use super::store::{Sampled, Store};
 use crate::incident::IncidentExt;
-use crate::policy::rules::{Adoption, Draft, Matcher, Preview, Sender, SiteRule, Traffic, Trial};
+use crate::policy::rules::{Adoption, Draft, LogMatcher, Preview, Sender, SiteRule, Traffic, Trial};
 use crate::policy::{IPV6_PREFIX, WHOLE_ADDRESS, is_bannable};
 
 impl Store {
@@ -22,7 +22,7 @@ impl Store {
     }
 
     fn preview(&self, rule: SiteRule) -> Result<Preview> {
-        let (matcher, exemptions) = (Matcher::new(std::slice::from_ref(&rule))?, self.exemptions()?);
+        let (matcher, exemptions) = (LogMatcher::new(std::slice::from_ref(&rule))?, self.exemptions()?);
         let ipv6_prefix = self.recall("ipv6_prefix")?.unwrap_or(IPV6_PREFIX);
         let (mut traffic, mut trial, mut first_seen) = (Traffic::default(), Trial::default(), AHashMap::new());
         // A lasting scraper may have begun weeks ago, and its onset would make newcomers of all visitors.

@@ -41,12 +41,15 @@ impl Regulars {
         }
     }
 
+    pub fn first_seen(&self, client: &Client) -> Option<i64> {
+        let (place, tag) = self.place(client)?;
+        let known = place.load(Ordering::Relaxed);
+        (known >> u32::BITS == tag).then_some(i64::from(known as u32))
+    }
+
     /// Whether `client` was seen before an incident's `onset`. With no incident, nobody comes first.
     pub fn came_before(&self, client: &Client, onset: Option<i64>) -> bool {
-        self.place(client).zip(onset).is_some_and(|((place, tag), onset)| {
-            let known = place.load(Ordering::Relaxed);
-            known >> u32::BITS == tag && i64::from(known as u32) < onset - MARGIN_S
-        })
+        onset.is_some_and(|onset| self.first_seen(client).is_some_and(|first| first < onset - MARGIN_S))
     }
 }
 

@@ -16,6 +16,8 @@ mod history;
 mod holds;
 #[cfg(not(feature = "full"))]
 mod left_out;
+#[cfg(feature = "full")]
+mod own_rules;
 mod owners;
 mod parse;
 #[cfg(feature = "full")]

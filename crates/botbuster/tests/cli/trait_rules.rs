@@ -68,7 +68,7 @@ fn a_strain_rule_turns_nobody_away_until_it_is_adopted_and_renewals_keep_that() 
     is_copied(3, "/b");
     assert_eq!(ask(&watch, SCRAPER, &[]), 403);
     assert_has(&limits(), "198.51.96.0/21 1;");
-    assert_has(&folder.ok("botbuster holds --state state"), "You have adopted it.");
+    assert_has(&folder.ok("botbuster holds --state state"), "You have adopted it. Action: challenge");
 }
 
 #[test]

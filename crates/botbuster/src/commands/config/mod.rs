@@ -2,6 +2,7 @@
 
 mod gate;
 mod proxy;
+mod rules;
 
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -14,6 +15,7 @@ use serde::Deserialize;
 use super::flags::{DEFAULT_STATE, DetectorFlags, InputFlags};
 use crate::enforce::{self, Enforcer};
 use crate::fleet::Fleet;
+use crate::policy::rules::SiteRule;
 use crate::policy::{networks, target};
 use crate::render::block_list::{ListFormat, WEB_PORTS};
 use crate::render::rate_limit::Server;
@@ -44,6 +46,7 @@ pub struct Config {
     pub proxy: Option<Proxy>,
     pub webhook: Option<Webhook>,
     pub fleet: Option<Fleet>,
+    rule: Vec<toml::Table>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -168,6 +171,7 @@ impl Config {
         self.detection.owners()?;
         self.listen.as_deref().filter(|&listen| listen != "off").map(socket).transpose()?;
         self.gate()?;
+        self.rules()?;
         self.proxy.iter().try_for_each(|proxy| proxy.check(self.web()?.map(|web| web.address)))?;
         self.file.iter().try_for_each(|file| file.contents().map(drop))?;
         self.fleet.iter().try_for_each(Fleet::check)?;
@@ -207,6 +211,10 @@ impl Config {
             ensure!(matches!(scheme.as_deref(), Some("http" | "https")), "webhook.url must be an http or https URL");
         }
         Ok(())
+    }
+
+    pub fn rules(&self) -> Result<Vec<SiteRule>> {
+        rules::read(&self.rule)
     }
 
     pub fn has_input(&self) -> bool {

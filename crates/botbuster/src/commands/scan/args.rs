@@ -24,6 +24,10 @@ pub struct Args {
     /// Also write the findings as one HTML page, which loads nothing from elsewhere
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
+    /// Try the rules of this config on the logs, in place of the summary. Of its other settings only the allowlist counts
+    #[cfg(feature = "full")]
+    #[arg(short, long, value_name = "FILE", conflicts_with_all = ["output", "rate_limit", "report"])]
+    pub config: Option<PathBuf>,
     #[command(flatten)]
     pub ports: PortFlags,
     #[command(flatten)]

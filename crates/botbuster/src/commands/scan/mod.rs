@@ -12,6 +12,8 @@ mod report;
 mod rerun;
 mod summary;
 mod totals;
+#[cfg(feature = "full")]
+mod trials;
 
 use std::cmp::Reverse;
 use std::io::{BufWriter, Write};
@@ -39,8 +41,18 @@ use totals::LogTotals;
 pub fn run(args: &Args) -> Result<()> {
     args.check()?;
     let mut out = BufWriter::with_capacity(1 << 16, std::io::stdout().lock());
+    #[cfg(feature = "full")]
+    if let Some(config) = &args.config {
+        let exempt = args.detection.exempt(&args.input.options()?)?;
+        let mut trials = trials::Trials::new(config, exempt, args.detection.ipv6_prefix())?;
+        let findings = find(args, &mut None, |request| trials.note(request), &mut std::io::sink())?;
+        trials.write(&findings, &mut out)?;
+        findings.notes().iter().for_each(|warning| warn!("{warning}"));
+        out.flush()?;
+        return findings.reading.check();
+    }
     let mut report_data = args.report.as_ref().map(|_| ReportData::default());
-    let findings = find(args, &mut report_data, &mut out)?;
+    let findings = find(args, &mut report_data, |_| {}, &mut out)?;
     let rerun = Rerun::new(args);
     let answers = answers::answers(&findings, &rerun, &args.ports, !args.input.trusted_proxy.is_empty());
     // Before the summary, whose reader may close the pipe; but its failure must not cost the summary.
@@ -90,8 +102,14 @@ fn warn_of_omissions(findings: &Findings, args: &Args) {
     findings.notes().iter().for_each(|warning| warn!("{warning}"));
 }
 
-/// Runs the chosen method over the logs. Events, and records of bans, are written as it goes.
-fn find(args: &Args, report_data: &mut Option<ReportData>, out: &mut impl Write) -> Result<Findings> {
+/// Runs the chosen method over the logs. Events, and records of bans, are written as it goes, and `see` is given
+/// each request.
+fn find(
+    args: &Args,
+    report_data: &mut Option<ReportData>,
+    mut see: impl FnMut(&botbuster_logs::Request<'_>),
+    out: &mut impl Write,
+) -> Result<Findings> {
     let options = args.input.options()?;
     let period = args.period.seconds(&options)?;
     let exemptions = Exemptions::new(&args.detection.exempt(&options)?);
@@ -142,6 +160,7 @@ fn find(args: &Args, report_data: &mut Option<ReportData>, out: &mut impl Write)
             requests
                 .iter()
                 .filter(|request| period.contains(&request.seconds()))
+                .inspect(|request| see(request))
                 .map(|request| policy::for_detector(request, prefix)),
         );
         step(Some(within))

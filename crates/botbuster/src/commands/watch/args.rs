@@ -125,7 +125,9 @@ impl Args {
         let exempt = config.detection.exempt(&config.input.options()?)?;
         let others = [Some(config.syslog()?.senders), config.gate()?.map(|gate| gate.servers)].into_iter().flatten();
         let others = others.map(|ranges| ranges.iter().map(|range| range.to_string()).collect());
-        let ranges = [exempt.allowed, exempt.proxies].into_iter().chain(others).collect();
+        let of_rules = config.rules()?.into_iter();
+        let of_rules = of_rules.map(|rule| rule.selector.networks().iter().map(|range| range.to_string()).collect());
+        let ranges = [exempt.allowed, exempt.proxies].into_iter().chain(others).chain(of_rules).collect();
         let written = config.detection.asn_db.as_ref().and_then(|path| path.metadata().ok()?.modified().ok());
         Ok(Setup { config, sources: (file, ranges, written) })
     }

@@ -66,7 +66,7 @@ impl Front {
             }
             (None, _) => self.gate = None,
         }
-        Ok(())
+        self.gate.iter().try_for_each(|gate| gate.take_config_rules(config.rules()?))
     }
 
     /// Comes after them, so that no banned client slips by at a start. A port that stays the same stays open.

@@ -20,6 +20,7 @@ use super::learn::Past;
 use crate::commands::config::Config;
 use crate::engine::{Engine, EventFile, StoreWriter, search_engines};
 use crate::feed::Input;
+use crate::feed::screen::{self, Screen};
 use crate::fleet::shipper::Shipper;
 use crate::health::{self, Inputs, Lookout};
 use crate::history::History;
@@ -72,6 +73,7 @@ impl Parts {
             store.follow_clock()?;
             store.remember("exempt", &config.detection.exempt(&options)?)?;
             store.remember("ipv6_prefix", &ipv6_prefix)?;
+            store.set_config_rules(config.rules()?)?;
             store.pardon_exempt()
         })?;
         if lifted > 0 {
@@ -85,9 +87,10 @@ impl Parts {
         let mut detector = (role == Role::Watch).then(|| detector(config, &store, from_start)).transpose()?;
         detector.iter_mut().try_for_each(|detector| config.detection.give_owners(detector))?;
 
-        let regulars = front.gate.as_ref().map(|gate| gate.regulars()).inspect(|regulars| regulars.enable());
+        let regulars = front.gate.as_ref().map(|gate| gate.regulars()).unwrap_or_default();
+        regulars.enable();
         let enforcers = if config.is_observing() { Vec::new() } else { config.enforcer_names() };
-        let service = Arc::new(Service::new(role, enforcers, regulars.unwrap_or_default()));
+        let service = Arc::new(Service::new(role, enforcers, regulars));
         service.status().fleet = config.fleet.as_ref().map(|_| Default::default());
         service.status().holds_suspects = config.gate.is_some() || config.file.iter().any(|it| it.rate_limit.is_some());
         service.status().is_observing = config.is_observing();
@@ -154,7 +157,10 @@ impl Parts {
         let gate = front.gate.clone().filter(|_| !config.is_observing());
         let (history, keeping) = History::start(store.reopen()?, service.clone(), gate, ipv6_prefix);
         threads.running.push(keeping);
-        let work = work(config, detector, Inputs::new(receiver, lookout, history), &store, service)?;
+        let settings = screen::Settings { ipv6_prefix, is_worker: as_worker.is_some() };
+        let (screen, screening) = Screen::start(settings, store.reopen()?, service.clone())?;
+        threads.running.push(screening);
+        let work = work(config, detector, Inputs::new(receiver, screen, lookout, history), &store, service)?;
         Ok(Self { work, threads, store, _lock: lock })
     }
 

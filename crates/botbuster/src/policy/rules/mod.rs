@@ -1,6 +1,7 @@
 //! The operator's rules: what one is, how one is written, which requests it matches, and what it would have matched.
 
 mod draft;
+mod logged;
 mod matcher;
 mod trial;
 
@@ -8,9 +9,11 @@ use botbuster_core::Selector;
 use botbuster_core::detector::{Rule, When};
 use serde::{Deserialize, Serialize};
 
+use super::budget::Limit;
 use super::holds::{BY_HAND, HEADROOM, is_by_hand};
 use super::{Exemption, is_bannable};
 pub use draft::{Adoption, Draft, Patterns};
+pub use logged::LogMatcher;
 pub use matcher::Matcher;
 pub use trial::{Preview, Sender, Traffic, Trial};
 
@@ -65,6 +68,11 @@ impl SiteRule {
 
     pub fn is_in_force(&self, now: i64) -> bool {
         self.until.is_none_or(|until| until > now)
+    }
+
+    /// Its budget, with the burst that goes with it.
+    pub fn limit(&self) -> Option<Limit> {
+        self.budget.map(|per_second| Limit::shared(per_second.into()))
     }
 
     /// Whether they differ at most in their numbers and their times.

@@ -39,7 +39,7 @@ impl Store {
     /// Stores a rule that was added here or on another node. In whatever order two nodes hear of two rules, they end
     /// with the same: the later adoption, the later end, or both if they only happen to share a number.
     pub fn put_own_rule(&self, rule: SiteRule) -> Result<()> {
-        if self.lifted_rules()?.contains(&rule.id) {
+        if !rule.is_in_force(now()) || self.lifted_rules()?.contains(&rule.id) {
             return Ok(());
         }
         let mut rules = self.added_rules()?;

@@ -1,6 +1,7 @@
 //! `botbuster proxy`, before an application on loopback.
 
 mod http;
+mod rules;
 mod running;
 mod strain;
 

@@ -134,6 +134,28 @@ fn a_rule_reaches_every_gate_as_it_changes_its_kind_and_when_it_is_adopted() {
 }
 
 #[test]
+fn own_rules_reach_every_gate_until_any_node_lifts_them_and_a_configs_stay_at_home() {
+    in_isolation(|| {
+        let folder = Folder::new();
+        let _nats = nats(&folder, "");
+        folder.write("c.toml", "[[rule]]\nname = 'local'\naction = 'deny'\npath = '/local'");
+        let first = shipper(&folder, 0, &format!("{NATS} --gate -c c.toml"));
+        folder.give_rule_in("ship0", 1, serde_json::json!({ "target": "^/b", "when": "strain" }));
+        for command in ["add-rule /a/open --action allow", "add-rule /a --action challenge", "adopt 1 --action deny"] {
+            folder.ok(&format!("botbuster holds --state ship0 {command}"));
+        }
+        let second = shipper(&folder, 1, &format!("{NATS} --gate"));
+        let statuses = |node| ["/a/open", "/a", "/b", "/local"].map(|target| ask(node, "192.0.2.1", target).0);
+        until("the rules", || statuses(&second) == [204, 403, 403, 204]);
+        assert_eq!(second.get("/api/v1/rules"), serde_json::json!([]));
+        for command in ["lift-rule 1000000001", "adopt 1 --action deny --under-strain"] {
+            folder.ok(&format!("botbuster holds --state ship1 {command}"));
+        }
+        until("the changes", || statuses(&first) == [403, 403, 204, 403]);
+    });
+}
+
+#[test]
 fn suspects_reach_every_gate_until_any_node_calls_them_a_crowd() {
     in_isolation(|| {
         let folder = Folder::with_doubt();

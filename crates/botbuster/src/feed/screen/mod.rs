@@ -1,0 +1,103 @@
+//! What the operator's rules need of the requests on their way to the detector. It keeps a sample of them to try new
+//! rules on, and takes out those within an allowance, so that they never count against their client.
+//!
+//! A thread of its own reads and writes the store, so that the detector never waits for it.
+
+mod allowances;
+mod sample;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::Input;
+use crate::policy::rules::{Action, SiteRule};
+use crate::state::{Service, Store};
+use allowances::Allowances;
+use sample::Sample;
+
+const NAME: &str = "trying rules on the log";
+const POLL: Duration = Duration::from_millis(200);
+/// The sample is saved after so long for each request in it, which keeps the writing to some tens of KB a second.
+const PAUSE_PER_REQUEST: Duration = Duration::from_millis(10);
+
+#[derive(Clone)]
+pub struct Screen {
+    allowances: Arc<Mutex<Allowances>>,
+    sample: Arc<Mutex<Sample>>,
+}
+
+pub struct Settings {
+    pub ipv6_prefix: u8,
+    /// A worker's requests have passed a shipper's screen, and a second would double each budget.
+    pub is_worker: bool,
+}
+
+impl Screen {
+    /// The thread ends when `service` is closed.
+    pub fn start(settings: Settings, store: Store, service: Arc<Service>) -> Result<(Self, JoinHandle<()>)> {
+        let sample = Sample::new(store.recent_slices()?.pop(), settings.ipv6_prefix, service.regulars.clone());
+        let screen = Self { allowances: Arc::default(), sample: Arc::new(Mutex::new(sample)) };
+        let mut keeper =
+            Keeper { screen: screen.clone(), store, settings, copied: Vec::new(), next_save: Instant::now() };
+        keeper.copy_allowances()?;
+        Ok((screen, std::thread::spawn(move || keeper.run(&service))))
+    }
+
+    pub fn pass(&self, mut input: Input) -> Input {
+        locked(&self.sample).note(&input);
+        locked(&self.allowances).take_out(&mut input.parcel);
+        input
+    }
+}
+
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+struct Keeper {
+    screen: Screen,
+    store: Store,
+    settings: Settings,
+    copied: Vec<SiteRule>,
+    next_save: Instant,
+}
+
+impl Keeper {
+    fn run(&mut self, service: &Service) {
+        loop {
+            let is_last = service.is_closed();
+            let failure = self.copy_allowances().and_then(|()| self.save_sample(is_last)).err();
+            service.set_problem(NAME, failure.map(|error| format!("{NAME} failed: {error:#}")));
+            if is_last {
+                return;
+            }
+            let began = Instant::now();
+            while began.elapsed() < POLL && !service.is_closed() {
+                std::thread::sleep(POLL / 4);
+            }
+        }
+    }
+
+    fn copy_allowances(&mut self) -> Result<()> {
+        let mut rules = self.store.own_rules()?;
+        rules.retain(|rule| rule.action == Action::Allow && !self.settings.is_worker);
+        if rules != self.copied {
+            let allowances = Allowances::new(&rules)?;
+            (*locked(&self.screen.allowances), self.copied) = (allowances, rules);
+        }
+        Ok(())
+    }
+
+    fn save_sample(&mut self, is_last: bool) -> Result<()> {
+        if is_last || Instant::now() >= self.next_save {
+            let slices = locked(&self.screen.sample).take_unsaved();
+            let requests: usize = slices.iter().map(|slice| slice.sample.len()).sum();
+            self.next_save = Instant::now() + PAUSE_PER_REQUEST * requests as u32;
+            slices.iter().try_for_each(|slice| self.store.put_slice(slice))?;
+        }
+        Ok(())
+    }
+}
