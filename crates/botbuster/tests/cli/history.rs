@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::common::watch::{Watch, until};
+use crate::common::watch::{Watch, http, until};
 use crate::common::{Folder, assert_has};
 
 /// A page's words, with one space for each run of markup and white space.
@@ -97,22 +97,28 @@ fn the_gate_counts_each_address_once_for_each_fate() {
     let ask = |address: &str| {
         let headers = [("x-forwarded-for", address), ("x-forwarded-uri", "/search?q=7"), ("accept", "text/html")];
         let headers = [&headers[..], &[("user-agent", "Mozilla/5.0")]].concat();
-        crate::common::watch::http("GET", &format!("{}/gate", watch.url), &headers, "").0
+        http("GET", &format!("{}/gate", watch.url), &headers, "").0
     };
     let visitor = folder.read("flood.log").split(' ').next().unwrap().to_string();
-    until("a challenge", || ask("198.18.0.1") == 403);
+    until("the log", || watch.get("/api/v1/status")["lines"] == folder.read("flood.log").lines().count());
     folder.ok("botbuster bans --state state add 198.18.0.3");
-    until("the ban", || watch.page("/metrics").contains("gate_refused_total 1") || ask("198.18.0.3") == 0);
-    assert_eq!([&visitor[..], &visitor, "198.18.0.2", "198.18.0.1"].map(ask), [403; 4]);
-    let line = r#"198.18.0.4 - - [01/Jan/2026:00:20:00 +0000] "GET / HTTP/1.1" 200 5 "-" "A""#;
-    folder.ok(&format!("echo '{line}' | sed p >> flood.log"));
-    until("the counts", || {
-        let page = words(&watch, "/incidents/1");
-        // The banned one may have been challenged before its ban took effect.
-        (2..=3).any(|new| {
-            page.contains(&format!("Served 0 1 Challenged 1 {new} Let by with a pass 0 0 Shed, limited or refused 0 1"))
-        })
+    until("the ban", || {
+        let headers = [("x-forwarded-for", "198.18.0.3")];
+        http("GET", &format!("{}/gate", watch.url), &headers, "").0 == 403
     });
+    until("a challenge", || ask("198.18.0.1") == 403);
+    assert_eq!([&visitor[..], &visitor, "198.18.0.2", "198.18.0.1"].map(ask), [403; 4]);
+    until("the counts", || {
+        words(&watch, "/incidents/1").contains("Challenged 1 2 Let by with a pass 0 0 Shed, limited or refused 0 1")
+    });
+    let served = || {
+        let page = words(&watch, "/incidents/1").replace(',', "");
+        let counts = page.split_once("bots too Served ").unwrap().1.split(' ').take(2);
+        counts.map(|count| count.parse().unwrap()).collect::<Vec<u64>>()
+    };
+    let (before, line) = (served(), r#"198.18.0.4 - - [01/Jan/2026:00:20:00 +0000] "GET / HTTP/1.1" 200 5 "-" "A""#);
+    folder.ok(&format!("echo '{line}' | sed p >> flood.log"));
+    until("one more", || served() == [before[0], before[1] + 1]);
     assert_has(
         &folder.ok(&format!("botbuster explain {visitor} --state state")),
         "2 requests got a challenge, because of rule",

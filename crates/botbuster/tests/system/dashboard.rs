@@ -6,7 +6,7 @@ use crate::browser::Browser;
 use crate::common::application::Application;
 use crate::common::client::{PAGE, get};
 use crate::common::floods::bot;
-use crate::common::watch::{Watch, until};
+use crate::common::watch::{Watch, http, until};
 use crate::common::{Folder, assert_has};
 use crate::in_isolation;
 use crate::pages::{ENTER, MARKUP, assert_sound};
@@ -212,7 +212,7 @@ fn a_suspect_is_let_go_and_a_crowd_is_called_and_both_are_remembered() {
         let watch = folder.watch("flood.log --from-start --gate --listen 8377");
         let status = |address: &str| {
             let headers = [("x-forwarded-for", address), ("x-forwarded-uri", "/"), ("accept", "text/html")];
-            crate::common::watch::http("GET", &format!("{DASHBOARD}/gate"), &headers, "").0
+            http("GET", &format!("{DASHBOARD}/gate"), &headers, "").0
         };
         until("suspects", || watch.get("/api/v2/incidents")[0]["suspects"].as_u64() >= Some(300));
         let suspects = watch.get("/api/v2/incidents")[0]["suspects"].clone();

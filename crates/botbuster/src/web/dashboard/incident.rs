@@ -82,7 +82,8 @@ fn load_part(incident: Incident, loads: &[(i64, Load)]) -> Option<LoadPart> {
         chart
     };
     let (answers, times) = (marked(answered.load_chart()), answered.time_chart().map(marked));
-    let facts = facts(loads, incident.onset - incident.onset.rem_euclid(LOAD_S)..incident.last_seen + 1);
+    let facts =
+        facts(loads, incident.onset - incident.onset.rem_euclid(LOAD_S)..incident.last_seen.max(incident.onset + 1));
     let all = Series { width: LOAD_S, buckets: loads.iter().map(|&(start, load)| (start, load.requests)).collect() };
     let senders = (!incident.cohorts.is_empty()).then(|| pages::by_cohort(&all, &[incident], &[], period));
     Some(LoadPart { facts, answers, times, senders })
