@@ -7,6 +7,7 @@ use anyhow::Result;
 use botbuster_core::detector::When;
 use clap::builder::PossibleValue;
 use clap::{Subcommand, ValueEnum};
+use tracing::warn;
 
 use super::flags::DEFAULT_STATE;
 use crate::incident::Caller;
@@ -162,8 +163,13 @@ impl Effect {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let said = carry_out(args.command.unwrap_or(Command::List), &Store::open(&args.state)?)?;
-    Ok(writeln!(std::io::stdout(), "{said}")?)
+    let (store, command) = (Store::open(&args.state)?, args.command.unwrap_or(Command::List));
+    let makes_rule = matches!(command, Command::Adopt { .. } | Command::AddRule { .. } | Command::Everyone { .. });
+    writeln!(std::io::stdout(), "{}", carry_out(command, &store)?)?;
+    if makes_rule && store.are_rules_idle()? {
+        warn!("nothing applies rules here: that takes the gate, the proxy or a [[file]] with rate_limit");
+    }
+    Ok(())
 }
 
 fn carry_out(command: Command, store: &Store) -> Result<String> {

@@ -114,6 +114,20 @@ fn a_wrong_rule_is_refused_by_its_name() {
 }
 
 #[test]
+fn a_rule_that_nothing_applies_is_warned_of() {
+    for (gate, is_warned_of) in [("", true), ("[gate]", false)] {
+        let folder = Folder::new();
+        folder.write("c.toml", format!("logs = ['a.log']\n[[rule]]\nname = 'a'\naction = 'deny'\npath = '/a'\n{gate}"));
+        let _watch = folder.watch("-c c.toml");
+        let commands = ["check-config c.toml", "holds --state state add-rule /b --action deny"];
+        let said = commands.map(|command| folder.run(&format!("botbuster {command}")).stderr);
+        for said in said.into_iter().chain([folder.read("state.err")]) {
+            assert_eq!(said.contains("nothing applies"), is_warned_of, "{said}");
+        }
+    }
+}
+
+#[test]
 fn released_routes_list_only_brief_challenges_and_no_rule_comes_twice() {
     let folder = Folder::new();
     let watch = folder.watch("a.log");
@@ -220,5 +234,7 @@ fn rules_and_samples_of_version_1_open() {
     for part in ["3 rules", "rule 2000000001 (git)", "allow up to 10", "rule 3 ", "deny, under strain", "limit to 2"] {
         assert_has(&list, part);
     }
-    assert_has(&folder.ok("botbuster holds --state state adopt 3 --dry-run"), "about 2 (100%) of 2 requests");
+    let adoption = folder.run("botbuster holds --state state adopt 3 --dry-run");
+    assert_has(&adoption.stdout, "about 2 (100%) of 2 requests");
+    assert_has(&adoption.stderr, "nothing applies rules here");
 }

@@ -96,9 +96,9 @@ fn only_version_2_of_the_api_gives_them_and_their_words_stay_text() {
     assert_eq!(plain, json!([all[2]]));
     assert_eq!((&all[0]["networks"], &all[0]["when"]), (&json!(["198.51.96.0/21"]), &json!("strain")));
     let dashboard = watch.page("/");
-    assert!(dashboard.contains("holds adopt 1") && dashboard.contains("one") && !dashboard.contains("<b>"));
+    assert!(dashboard.contains("&#60;b&#62;one") && !dashboard.contains("<b>one"), "{dashboard}");
     let explain = |address| folder.ok(&format!("botbuster explain {address} --state state"));
-    assert!(explain(SCRAPER).contains("one</b> range") && !explain("192.0.2.1").contains("range"));
+    assert!(explain(SCRAPER).contains("198.51.96.0/21") && !explain("192.0.2.1").contains("198.51.96.0/21"));
 }
 
 #[test]

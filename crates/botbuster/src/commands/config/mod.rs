@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
+use tracing::warn;
 
 use super::flags::{DEFAULT_STATE, DetectorFlags, InputFlags};
 use crate::enforce::{self, Enforcer};
@@ -217,6 +218,19 @@ impl Config {
         rules::read(&self.rule)
     }
 
+    /// Whether anything here acts on rules.
+    pub fn applies_rules(&self) -> bool {
+        !self.is_observing()
+            && (self.gate.is_some() || self.proxy.is_some() || self.file.iter().any(|file| file.rate_limit.is_some()))
+    }
+
+    /// A denial that nothing applies must not pass for protection.
+    pub fn warn_of_idle_rules(&self) {
+        if !self.rule.is_empty() && !self.applies_rules() {
+            warn!("nothing applies this config's rules: that takes the gate, the proxy or a [[file]] with rate_limit");
+        }
+    }
+
     pub fn has_input(&self) -> bool {
         !self.logs.is_empty() || self.syslog.udp.is_some() || self.syslog.tcp.is_some()
     }
@@ -341,6 +355,7 @@ pub fn check(path: &Path) -> Result<()> {
         "{} has no input: set logs, or a [syslog] address. For a pipe, set logs = [\"-\"]",
         path.display()
     );
+    config.warn_of_idle_rules();
     let effect = match config.enforcer_names().join(", ") {
         none if none.is_empty() => "It has no enforcer, so watch will only observe".into(),
         some => format!("Bans will go to {some}"),

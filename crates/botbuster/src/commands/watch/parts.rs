@@ -74,8 +74,11 @@ impl Parts {
             store.remember("exempt", &config.detection.exempt(&options)?)?;
             store.remember("ipv6_prefix", &ipv6_prefix)?;
             store.set_config_rules(config.rules()?)?;
+            // In a fleet, other nodes may.
+            store.set_rules_are_applied(config.applies_rules() || config.fleet.is_some())?;
             store.pardon_exempt()
         })?;
+        config.warn_of_idle_rules();
         if lifted > 0 {
             info!("lifted {} of addresses that are now exempt", counted(lifted, "ban"));
         }

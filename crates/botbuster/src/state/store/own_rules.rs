@@ -12,6 +12,7 @@ use crate::text::now;
 
 const ADDED: &str = "own_rules/1";
 const OF_CONFIG: &str = "config_rules/1";
+const ARE_APPLIED: &str = "rules_are_applied/1";
 /// The operator's rules are numbered from here, far above the detector's.
 pub const FIRST_OWN_RULE: u32 = 1_000_000_001;
 
@@ -72,6 +73,15 @@ impl Store {
         }
         check_together(&[rules.clone(), self.added_rules()?].concat())?;
         self.remember(OF_CONFIG, &rules)
+    }
+
+    pub fn set_rules_are_applied(&self, are_applied: bool) -> Result<()> {
+        self.remember(ARE_APPLIED, &are_applied)
+    }
+
+    /// Whether the `watch` that last ran here had nothing that acts on rules.
+    pub fn are_rules_idle(&self) -> Result<bool> {
+        Ok(self.recall(ARE_APPLIED)? == Some(false))
     }
 
     /// Follows a jump of the clock. The config gives its ends as dates, which stay.
