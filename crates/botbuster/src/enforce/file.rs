@@ -11,6 +11,8 @@ use botbuster_core::Selector;
 use botbuster_core::detector::{Rule, When};
 
 use super::Enforcer;
+use crate::policy::ExemptRanges;
+use crate::policy::rules::SiteRule;
 use crate::render::block_list::ListFormat;
 use crate::render::rate_limit::Server;
 use crate::state::{Store, SuspectsVersion, rate_limits};
@@ -38,7 +40,9 @@ impl Contents {
                 // A rule that is left out may be renewed with other networks, and that is worth no reload.
                 let applied = |rule: &Rule| (rule.id, (rule.when == When::Always).then(|| rule.selector()));
                 let rules = store.rules()?.iter().map(applied).collect();
-                Version::Holds { suspects: store.suspects_version()?, rules, allowlist: store.allowlist()? }
+                let configured: ExemptRanges = store.recall("exempt")?.unwrap_or_default();
+                let allowlist = [configured.allowed, store.allowlist()?].concat();
+                Version::Holds { suspects: store.suspects_version()?, rules, own: store.own_rules()?, allowlist }
             }
         })
     }
@@ -55,7 +59,7 @@ impl Contents {
 #[derive(PartialEq)]
 enum Version {
     Bans { serial: i64, clock: i64 },
-    Holds { suspects: SuspectsVersion, rules: Vec<(u32, Option<Selector>)>, allowlist: Vec<String> },
+    Holds { suspects: SuspectsVersion, rules: Vec<(u32, Option<Selector>)>, own: Vec<SiteRule>, allowlist: Vec<String> },
 }
 
 pub struct ListFile {
@@ -65,21 +69,23 @@ pub struct ListFile {
     min_interval: Duration,
     /// The version that the file and its reader are known to have.
     loaded: Option<Version>,
+    /// The rate limits that the server last took.
+    accepted: Option<Vec<u8>>,
     /// When it was last tried, and whether that failed.
     tried: Option<(Instant, bool)>,
 }
 
 impl ListFile {
     pub fn new(path: PathBuf, contents: Contents, reload: Vec<String>, min_interval: Duration) -> Self {
-        Self { path, contents, reload, min_interval, loaded: None, tried: None }
+        Self { path, contents, reload, min_interval, loaded: None, accepted: None, tried: None }
     }
 
-    fn replace(&self, store: &Store) -> Result<()> {
+    fn replace(&self, write: impl FnOnce(&mut BufWriter<File>) -> Result<()>) -> Result<()> {
         let path = self.path.canonicalize().unwrap_or_else(|_| self.path.clone());
         // The draft's name must not match a pattern such as `include *.conf`.
         let draft = path.with_file_name(format!(".{}.new", path.file_name().unwrap_or_default().display()));
         let mut out = BufWriter::with_capacity(1 << 16, File::create(&draft)?);
-        self.contents.write(store, &mut out)?;
+        write(&mut out)?;
         out.into_inner()?.sync_all()?;
         if let Ok(old) = path.metadata() {
             fs::set_permissions(&draft, old.permissions())?;
@@ -88,7 +94,7 @@ impl ListFile {
     }
 
     fn replace_and_reload(&self, store: &Store) -> Result<()> {
-        self.replace(store).context("cannot write it").map_err(|error| {
+        self.replace(|out| self.contents.write(store, out)).context("cannot write it").map_err(|error| {
             let kind = error.downcast_ref().map(io::Error::kind);
             let is_denied = matches!(kind, Some(ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied));
             if is_denied { in_a_service(error, WRITE_CURE) } else { error }
@@ -97,6 +103,16 @@ impl ListFile {
             let program = self.reload.first().and_then(|program| Path::new(program).file_name()?.to_str());
             if matches!(program, Some("systemctl" | "systemd-run")) { error } else { in_a_service(error, RELOAD_CURE) }
         })
+    }
+
+    /// Rate limits that the server refuses must not stay, or it would not start again.
+    fn keep_loadable(&mut self, is_accepted: bool) -> Result<()> {
+        match (&self.contents, &self.accepted) {
+            (Contents::RateLimits(_), _) if is_accepted => self.accepted = Some(fs::read(&self.path)?),
+            (_, Some(accepted)) => self.replace(|out| Ok(out.write_all(accepted)?))?,
+            _ => {}
+        }
+        Ok(())
     }
 }
 
@@ -123,6 +139,7 @@ impl Enforcer for ListFile {
         }
         let result = self.replace_and_reload(store);
         (self.tried, self.loaded) = (Some((Instant::now(), result.is_err())), result.is_ok().then_some(version));
-        result
+        let kept = self.keep_loadable(result.is_ok());
+        result.and(kept)
     }
 }

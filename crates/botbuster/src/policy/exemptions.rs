@@ -64,4 +64,20 @@ impl Exemptions {
         let network = network(client)?;
         self.ranges.iter().find(|(ranges, _)| ranges.overlaps(network)).map(|&(_, exemption)| exemption)
     }
+
+    /// The same, as if the allowlist were empty.
+    pub fn besides_allowlist(&self, client: &Client) -> Option<Exemption> {
+        let (network, mut others) =
+            (network(client)?, self.ranges.iter().filter(|(_, why)| *why != Exemption::Allowed));
+        others.find(|(ranges, _)| ranges.overlaps(network)).map(|&(_, exemption)| exemption)
+    }
+
+    /// Its ranges, of which no two overlap.
+    pub fn allowlist(&self) -> Vec<Client> {
+        let allowed = self.ranges.iter().filter(|(_, why)| *why == Exemption::Allowed);
+        allowed
+            .flat_map(|(ranges, _)| ranges.iter())
+            .map(|range| Client::range(range.addr(), range.prefix_len()))
+            .collect()
+    }
 }

@@ -7,5 +7,6 @@ use crate::render::rate_limit::RateLimits;
 pub fn rate_limits(store: &Store) -> Result<RateLimits> {
     let suspects = store.suspects(0, u32::MAX)?.into_iter().map(|suspect| suspect.client).collect();
     let usual_rate = store.incidents(1, 0)?.pop().and_then(|latest| latest.usual_rate);
-    Ok(RateLimits::new(suspects, usual_rate, store.rules()?, &store.exemptions()?))
+    let exemptions = store.exemptions()?;
+    Ok(RateLimits::new(suspects, usual_rate, store.rules()?, &exemptions).with_own(store.own_rules()?, &exemptions))
 }

@@ -193,6 +193,9 @@ impl Status {
             _ if self.is_observing => {
                 "only observing: every request is let by, and it counts what it would have done".into()
             }
+            none if none.is_empty() && self.holds_suspects => {
+                "writing suspects and rules as rate limits. Bans are only recorded: nothing is set to apply them".into()
+            }
             none if none.is_empty() => {
                 "only observing: bans are recorded, and no enforcer is configured to apply them".into()
             }

@@ -8,6 +8,7 @@ mod events;
 #[cfg(feature = "full")]
 mod experiment;
 mod explain;
+mod figures;
 #[cfg(feature = "full")]
 mod gate;
 #[cfg(feature = "full")]

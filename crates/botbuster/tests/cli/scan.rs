@@ -163,7 +163,7 @@ fn ports_reach_the_firewall_lists_and_the_advice() {
     assert_has(&folder.ok("botbuster scan flood.log -o ipset --ports 81,8443"), "--dports 81,8443 ");
     let summary = folder.ok("botbuster scan flood.log --ports 81,8443");
     assert_has(&summary, "from ports 81 and 8443");
-    assert_has(&summary, "scan --output nftables --ports 81,8443 flood.log");
+    assert_has(&summary, "scan --output nftables --ports 81,8443 --refuse-empty flood.log");
     assert_eq!(summary.matches("--ports").count(), 1);
     assert_has(&folder.refused("botbuster scan flood.log -o nginx --ports 81"), "--ports needs");
     folder.refused("botbuster scan flood.log -o nftables --ports 0");

@@ -51,8 +51,10 @@ fn a_lasting_crawler_is_no_emergency_and_is_limited_only_if_it_is_adopted() {
     assert!(events.iter().all(|event| event["event"] != "rule"));
     assert!(events.iter().any(|event| event["event"] == "rule/2" && event["when"] == "strain"));
     let limits = folder.run("botbuster scan a.log --rate-limit nginx");
-    assert!(!limits.stdout.contains("limit_req") && limits.stderr.contains("leave out rule 1"));
-    assert_has(&folder.ok("botbuster scan a.log --rate-limit nginx --adopt"), "limit_req zone");
+    assert!(!limits.stdout.contains("# Rule 1.") && limits.stderr.contains("leave out rule 1"));
+    let adopted = folder.ok("botbuster scan a.log --rate-limit nginx --adopt");
+    ["# Rule 1.", "of the server's time", "visitors' requests"].iter().for_each(|part| assert_has(&adopted, part));
+    assert!(!summary.contains("excess") && !summary.contains("calm request"), "{summary}");
     assert_has(&folder.ok("botbuster explain $(tail -1 extra | cut -d' ' -f1) a.log"), "only served last");
 }
 

@@ -66,11 +66,7 @@ fn states_of_versions_2_and_3_open_whole_and_carry_on() {
 
 fn carry_on_with_holds(folder: &Folder) {
     change(folder, "UPDATE suspects SET until = unixepoch() + 3600; UPDATE rules SET until = unixepoch() + 3600");
-    let settings = |limits: &str| lines(limits).into_iter().filter(|line| !line.starts_with('#')).collect::<Vec<_>>();
-    assert_eq!(
-        settings(&folder.ok("botbuster bans --state state --rate-limit nginx")),
-        settings(&folder.read("limits"))
-    );
+    assert_has(&folder.ok("botbuster bans --state state --rate-limit nginx"), &folder.read("limits"));
     let incidents = carry_on(folder).get("/api/v2/incidents");
     assert_eq!((incidents.as_array().unwrap().len(), &incidents[0]["verdict"]), (1, &"attack".into()));
 }

@@ -19,7 +19,7 @@ fn an_attack_is_told_with_its_load_its_evidence_and_the_cost_of_its_bans() {
 fn doubt_gets_rate_limits_and_no_ban() {
     let parts = ["POST /login", "suspects", "--rate-limit nginx", "--ban-suspects"];
     assert!(!summary(&Folder::with_doubt(), "botbuster scan flood.log", "Doubt: ", &parts).contains("nft"));
-    let parts = ["once or twice", "Rule", "calm requests", "--rate-limit nginx"];
+    let parts = ["once or twice", "Rule", "visitors' requests", "--rate-limit nginx"];
     summary(&Folder::with_swarm("/history?commit="), "botbuster scan flood.log", "Doubt: ", &parts);
 }
 
@@ -27,7 +27,7 @@ fn doubt_gets_rate_limits_and_no_ban() {
 fn a_crowd_gets_nothing_to_load() {
     let folder = Folder::with_crowd();
     assert!(!summary(&folder, "botbuster scan flood.log", "Crowd, not an attack", &["Block nobody"]).contains("sudo"));
-    assert!(folder.ok("botbuster scan flood.log --rate-limit nginx").lines().all(|line| line.starts_with('#')));
+    assert_has(&folder.ok("botbuster scan flood.log --rate-limit nginx"), "no suspect and no rule");
 }
 
 #[test]
@@ -72,7 +72,7 @@ fn a_log_of_a_cdns_addresses_bans_nobody_and_names_the_flag() {
 }
 
 #[test]
-fn a_printed_command_works_whatever_the_flags_and_names() {
+fn a_printed_command_works_whatever_the_flags_the_names_and_the_folder() {
     let folder = Folder::with_flood();
     folder.ok(r#"cp -- flood.log "-it's.log"; cp flood.log $'a\tb\xff.log'; echo 198.18.0.0/16 > ./-office"#);
     let expected = folder.ok("botbuster scan flood.log --allow 198.18.0.0/16 --output nftables");
@@ -82,12 +82,12 @@ fn a_printed_command_works_whatever_the_flags_and_names() {
         "--method default --ban-private flood.log --report r.html --allow 192.0.2.1 --allow=198.18.0.0/16",
     ] {
         folder.ok(&format!("botbuster scan {arguments}"));
-        let report = folder.read("r.html").replace("&#39;", "'");
+        let report = folder.read("r.html").replace("&#39;", "'").replace("&#34;", "\"").replace("&#38;", "&");
         let command = report.split_once("| sudo nft -f -").unwrap().0.rsplit_once("<pre>").unwrap().1;
-        assert_eq!(folder.ok(command), expected, "{command}");
+        assert_eq!(folder.ok(&format!("cd /; {command}")), expected, "{command}");
     }
     let behind_proxy = folder.ok("botbuster scan flood.log --trusted-proxy 192.0.2.1");
-    let command = behind_proxy.lines().find_map(|line| line.split_once("| sudo tee")).unwrap().0;
+    let command = behind_proxy.lines().find_map(|line| line.split_once("| sudo sh")).unwrap().0;
     assert_eq!(folder.ok(command), folder.ok("botbuster scan flood.log -o nginx"));
 }
 

@@ -104,13 +104,13 @@ fn only_version_2_of_the_api_gives_them_and_their_words_stay_text() {
 #[test]
 fn rate_limits_leave_out_networks_that_hold_an_address_which_is_never_banned() {
     let folder = Folder::new();
-    folder.ok("botbuster bans --state state allow 198.51.100.9");
-    folder.give_rule(1, of_the_range("always"));
+    folder.ok("botbuster bans --state state allow");
+    folder.give_rule(1, json!({ "more": { "networks": ["10.0.0.0/21"] } }));
     folder.give_rule(2, json!({ "more": { "networks": ["104.0.0.0/8"] } }));
     folder.give_rule(3, json!({ "more": { "referer": "a\"; }" } }));
     for server in ["nginx", "haproxy"] {
         let limits = folder.ok(&format!("botbuster bans --state state --rate-limit {server}"));
-        assert!(limits.lines().all(|line| line.starts_with('#')), "{limits}");
-        ["on the allowlist", "Cloudflare's", "cannot apply"].iter().for_each(|why| assert_has(&limits, why));
+        assert!(!limits.contains("# Rule "), "{limits}");
+        ["private", "Cloudflare's", "cannot apply"].iter().for_each(|why| assert_has(&limits, why));
     }
 }

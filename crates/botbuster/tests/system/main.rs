@@ -15,7 +15,9 @@ mod limits;
 mod lists;
 mod package;
 mod pages;
+mod printed;
 mod proxy;
+mod report;
 mod servers;
 mod watch;
 

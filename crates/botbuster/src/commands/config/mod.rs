@@ -357,6 +357,9 @@ pub fn check(path: &Path) -> Result<()> {
     );
     config.warn_of_idle_rules();
     let effect = match config.enforcer_names().join(", ") {
+        none if none.is_empty() && !config.file.is_empty() => {
+            "Suspects and rules will become rate limits, and bans will only be recorded".into()
+        }
         none if none.is_empty() => "It has no enforcer, so watch will only observe".into(),
         some => format!("Bans will go to {some}"),
     };

@@ -13,7 +13,8 @@ use crate::render::rate_limit::Server;
 pub fn check(config: &Config, is_proxied: bool, report: &mut Report) {
     let is_worker = config.fleet.is_some() && !config.has_input() && config.proxy.is_none();
     if config.enforcer_names().is_empty() && !is_worker {
-        let cure = "none, so bans are only recorded. Add [nftables], [[file]], [crowdsec] or [gate]";
+        let cure =
+            "none for bans, so they are only recorded. Add [nftables], a [[file]] with a format, [crowdsec] or [gate]";
         report.add("enforcer", Finding::Doubt(cure.into()));
     }
     if config.nftables.is_some() {

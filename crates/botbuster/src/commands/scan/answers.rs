@@ -6,11 +6,12 @@ use super::findings::Findings;
 use super::rerun::Rerun;
 use crate::commands::flags::PortFlags;
 use crate::render::rate_limit::budget;
-use crate::render::words::{self, NGINX_BANS, NGINX_LIMITS, into_nginx, out_of_nginx};
+use crate::render::words::{self, NGINX_BANS, NGINX_LIMITS, if_it_succeeds, into_nginx, out_of_nginx};
 use crate::text::{counted, listed};
 
 const REAL_ADDRESS: &str = "nginx must know each client's real address: see its set_real_ip_from.";
-const SHARED_LIMIT: &str = "A visitor who falls under a limit shares it with the bots, and will often get status 429.";
+const SHARED_LIMIT: &str = "A visitor who falls under a limit shares it with the bots, and will often be refused. The \
+    limits stay until you undo them. Give nginx the lines that the top of the file names, such as limit_req_status 429.";
 
 pub struct Answer {
     pub title: String,
@@ -24,6 +25,8 @@ pub struct Answer {
 
 /// One limit. `pattern` is empty for the suspects.
 pub struct Item {
+    /// Such as `Rule 3`.
+    pub name: String,
     pub words: Option<String>,
     pub pattern: String,
     pub effect: String,
@@ -33,8 +36,13 @@ impl Item {
     fn of_rule(rule: &Rule) -> Self {
         let mut limit = rule.clone();
         limit.when = When::Always;
-        let effect = words::rule_cost(&limit, budget(rule));
-        Self { words: words::rule_words(rule), pattern: words::rule_patterns(rule), effect }
+        let effect = format!("{} {}", words::rule_cost(&limit, budget(rule)), words::rule_end(rule));
+        Self {
+            name: format!("Rule {}", rule.id),
+            words: words::rule_words(rule),
+            pattern: words::rule_patterns(rule),
+            effect,
+        }
     }
 }
 
@@ -54,14 +62,14 @@ pub fn without_answer(findings: &Findings) -> Option<&'static str> {
 }
 
 fn ban(findings: &Findings, rerun: &Rerun, ports: &PortFlags, is_behind_proxy: bool) -> Option<Answer> {
-    let count = findings.ban_list.clients().len() as u64 - findings.ban_list.host_names;
+    let count = findings.listed_bans();
     let (addresses, costs) = (counted(count, "address"), words::ban_cost(&findings.botnets));
     let numbers: Vec<String> = ports.ports().iter().map(u16::to_string).collect();
     let flag = if ports.are_given() { format!(" --ports {}", numbers.join(",")) } else { String::new() };
     (count > 0).then(|| match is_behind_proxy {
         true => Answer {
             title: format!("Ban {addresses}, in nginx"),
-            command: into_nginx(&rerun.with("scan --output nginx"), NGINX_BANS),
+            command: into_nginx(&rerun.to_load("--output nginx"), NGINX_BANS),
             items: Vec::new(),
             costs,
             undo: out_of_nginx(NGINX_BANS),
@@ -73,7 +81,7 @@ fn ban(findings: &Findings, rerun: &Rerun, ports: &PortFlags, is_behind_proxy: b
                 if numbers.len() == 1 { "" } else { "s" },
                 listed(&numbers)
             ),
-            command: format!("{} | sudo nft -f -", rerun.with(&format!("scan --output nftables{flag}"))),
+            command: if_it_succeeds(&rerun.to_load(&format!("--output nftables{flag}")), "sudo nft -f -"),
             items: Vec::new(),
             costs,
             undo: "sudo nft delete table inet botbuster".into(),
@@ -91,7 +99,7 @@ fn limit(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Option<An
     if !limits.suspects.is_empty() {
         subjects.push(counted(limits.suspects.len() as u64, "suspect"));
         let effect = words::suspects_limit(limits.suspects.len(), limits.suspect_rate);
-        items.push(Item { words: None, pattern: String::new(), effect });
+        items.push(Item { name: "Limit".into(), words: None, pattern: String::new(), effect });
         let gravest = findings.incidents.iter().find(|incident| incident.suspects > 0);
         costs.extend(gravest.map(|incident| words::suspects_cost(incident.calm_suspected)));
         otherwise += " If you are sure that the suspects are bots, --ban-suspects bans them.";
@@ -106,12 +114,17 @@ fn limit(findings: &Findings, rerun: &Rerun, is_behind_proxy: bool) -> Option<An
     costs.push(SHARED_LIMIT.into());
     Some(Answer {
         title: format!("Slow {}, in nginx", listed(&subjects)),
-        command: into_nginx(&rerun.with("scan --rate-limit nginx"), NGINX_LIMITS),
+        command: into_nginx(&rerun.to_load("--rate-limit nginx"), NGINX_LIMITS),
         items,
         costs,
-        undo: out_of_nginx(NGINX_LIMITS),
+        undo: lift_limits(rerun),
         otherwise,
     })
+}
+
+/// The file stays, with nothing to limit, since the site's config may name what it defines.
+fn lift_limits(rerun: &Rerun) -> String {
+    into_nginx(&rerun.of_nothing("--rate-limit nginx"), NGINX_LIMITS)
 }
 
 /// A server's rate limit knows nothing of strain, so a scraper on a healthy site is limited only on the reader's word.
@@ -119,10 +132,10 @@ fn adopt(findings: &Findings, rerun: &Rerun) -> Option<Answer> {
     let items: Vec<Item> = findings.limits.rules_to_adopt().map(Item::of_rule).collect();
     (!items.is_empty()).then(|| Answer {
         title: "If you do not want the scraping, slow it in nginx".into(),
-        command: into_nginx(&rerun.with("scan --rate-limit nginx --adopt"), NGINX_LIMITS),
+        command: into_nginx(&rerun.to_load("--rate-limit nginx --adopt"), NGINX_LIMITS),
         items,
         costs: vec![SHARED_LIMIT.into()],
-        undo: out_of_nginx(NGINX_LIMITS),
+        undo: lift_limits(rerun),
         otherwise:
             "Without --adopt, rate limits leave this out. botbuster proxy, or watch --gate, serves it last, and \
                     challenges it only while the site is strained."

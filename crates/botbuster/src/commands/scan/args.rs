@@ -21,6 +21,9 @@ pub struct Args {
     /// With --rate-limit: also limit the scrapers whose rules would hold only while the site is strained
     #[arg(long, requires = "rate_limit")]
     pub adopt: bool,
+    /// With a block list or --rate-limit: fail, and write nothing, if there is nothing to ban or to limit
+    #[arg(long)]
+    pub refuse_empty: bool,
     /// Also write the findings as one HTML page, which loads nothing from elsewhere
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,

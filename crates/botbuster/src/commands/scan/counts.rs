@@ -30,6 +30,11 @@ impl<K: Hash + Eq> Counts<K> {
         }
     }
 
+    /// `None` if it has been dropped.
+    pub fn get(&self, key: &K) -> Option<u64> {
+        self.table.get(key).copied()
+    }
+
     pub fn is_exact(&self) -> bool {
         self.is_exact
     }

@@ -1,7 +1,9 @@
 //! Everything that a scan learned, and what the reader must know to trust it.
 
+use anyhow::{Result, ensure};
 use botbuster_core::detector::{Accounts, Rule, Verdict};
 
+use super::Args;
 use super::ban_list::{BanList, MAX_BANS};
 use super::holds::MAX_SUSPECTS;
 use super::paper;
@@ -90,9 +92,29 @@ impl Findings {
     pub fn notes_for_people(&self) -> Vec<String> {
         let unusable = self.limits.left_out.iter().filter(|(_, obstacle)| *obstacle != Obstacle::OnlyUnderStrain);
         let note = |(rule, obstacle): &(Rule, Obstacle)| {
-            format!("{} It matches {}", obstacle.sentence(rule), words::rule_patterns(rule))
+            format!(
+                "{} {} It is for: {}",
+                obstacle.sentence(rule.id),
+                words::rule_end(rule),
+                words::rule_patterns(rule)
+            )
         };
         self.notes().into_iter().chain(unusable.map(note)).collect()
+    }
+
+    /// How many of the banned a block list can hold.
+    pub fn listed_bans(&self) -> u64 {
+        self.ban_list.clients().len() as u64 - self.ban_list.host_names
+    }
+
+    /// Carries out `--refuse-empty`.
+    pub fn check_not_empty(&self, args: &Args) -> Result<()> {
+        let is_empty = match args.rate_limit {
+            Some(_) => self.limits.is_empty(),
+            None => args.output.list_format().is_some() && self.listed_bans() == 0,
+        };
+        ensure!(!(args.refuse_empty && is_empty), "these logs give nothing to load. Have they been rotated?");
+        Ok(())
     }
 
     pub fn botnet_title(&self, botnet: &Botnet) -> String {

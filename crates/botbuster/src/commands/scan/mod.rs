@@ -60,6 +60,7 @@ pub fn run(args: &Args) -> Result<()> {
         std::fs::write(path, report::render(&findings, &answers, &rerun, &report_data)?)
             .with_context(|| format!("cannot write {}", path.display()))
     });
+    findings.check_not_empty(args)?;
     if let Some(server) = args.rate_limit {
         findings.limits.write(server, &mut out)?;
     } else if let Some(format) = args.output.list_format() {
@@ -81,7 +82,7 @@ fn warn_of_omissions(findings: &Findings, args: &Args) {
     if findings.totals.requests == 0 {
         warn!("there were no requests to judge");
     } else if args.rate_limit.is_some() {
-        findings.limits.left_out.iter().for_each(|(rule, obstacle)| warn!("{}", obstacle.sentence(rule)));
+        findings.limits.left_out.iter().for_each(|(rule, obstacle)| warn!("{}", obstacle.sentence(rule.id)));
         if findings.limits.rules_to_adopt().next().is_some() {
             warn!("--adopt makes rate limits of the rules that hold only under strain");
         }

@@ -1,9 +1,12 @@
 //! `scan --report`: one page that loads nothing from elsewhere.
 
+use std::borrow::Cow;
+use std::cmp::Reverse;
+
 use askama::Template;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use botbuster_core::Client;
-use botbuster_core::detector::Request;
+use botbuster_core::detector::{Request, Verdict};
 use sha2::{Digest, Sha256};
 
 use super::answers::{self, Answer};
@@ -20,9 +23,10 @@ const SCRIPT: &str = include_str!("../../../templates/report.js");
 const INCIDENTS_TOLD: usize = 5;
 const INCIDENTS_LISTED: usize = 100;
 const BOTNETS_SHOWN: usize = 12;
-const BANS_SHOWN: usize = 25;
-/// Keeps the page under 5 MB.
+const ROWS_SHOWN: usize = 25;
+/// These keep the page under 5 MB.
 const LIST_BYTES: usize = 3_500_000;
+const SUSPECTS_LISTED: usize = 25_000;
 /// A close-up shows at least this much on each side of its incident, and must magnify this many times.
 const CLOSE_UP_MARGIN_S: i64 = 900;
 const CLOSE_UP_GAIN: i64 = 3;
@@ -54,6 +58,32 @@ impl ReportData {
     }
 }
 
+/// The banned or the suspects, for the page's search.
+struct List<'a> {
+    id: &'static str,
+    title: &'static str,
+    /// The headings after that of the address, each with its cells' class.
+    columns: Vec<(&'static str, &'static str)>,
+    /// A line for each client, with tabs between its cells.
+    lines: Cow<'a, str>,
+    left_out: Option<String>,
+}
+
+impl List<'_> {
+    fn extent(&self) -> String {
+        match self.lines.lines().count() {
+            ..=ROWS_SHOWN => "All are shown.".into(),
+            all => format!("The first {ROWS_SHOWN} of {} are shown.", grouped(all as u64)),
+        }
+    }
+
+    /// Each address, with its other cells.
+    fn first_rows(&self) -> Vec<(&str, Vec<&str>)> {
+        let rows = self.lines.lines().take(ROWS_SHOWN).filter_map(|line| line.split_once('\t'));
+        rows.map(|(client, rest)| (client, rest.split('\t').collect())).collect()
+    }
+}
+
 #[derive(Template)]
 #[template(path = "report.html")]
 struct Report<'a> {
@@ -73,10 +103,8 @@ struct Report<'a> {
     effect_of_bans: Option<String>,
     botnets: Vec<(String, BotnetPart)>,
     botnets_left_out: usize,
-    rankings: [Ranking; 2],
-    first_bans: Vec<[&'a str; 4]>,
-    all_bans: &'a str,
-    left_out: Option<String>,
+    rankings: Vec<Ranking>,
+    lists: Vec<List<'a>>,
     what_was_read: String,
 }
 
@@ -87,12 +115,8 @@ pub fn render(
     report_data: &ReportData,
 ) -> askama::Result<String> {
     let hash = |text: &str| BASE64_STANDARD.encode(Sha256::digest(text));
-    let (banned, listed) = (findings.ban_list.clients().len(), report_data.bans.lines().count());
     let (told, rest) = findings.told_and_rest(INCIDENTS_TOLD);
     let part = |botnet: &Botnet| (findings.botnet_title(botnet), botnet.into());
-    let cells = |line| str::split(line, '\t').collect::<Vec<_>>().try_into().ok();
-    let unit = |is_exact| if is_exact { "Requests" } else { "Requests (at least)" };
-    let ReportData { paths, clients, .. } = report_data;
     let report = Report {
         policy: format!(
             "default-src 'none'; style-src 'sha256-{}'; script-src 'sha256-{}'; img-src data:; base-uri 'none'; form-action 'none'",
@@ -100,9 +124,10 @@ pub fn render(
             hash(SCRIPT)
         ),
         opening: findings.opening(),
-        is_alarming: findings.incidents.iter().any(Incident::is_alarming) || findings.accounts.trouble.is_some_and(|trouble| trouble.is_ongoing),
+        is_alarming: findings.incidents.iter().any(Incident::is_alarming)
+            || findings.accounts.trouble.is_some_and(|trouble| trouble.is_ongoing),
         notes: findings.notes_for_people(),
-takers: findings.takers().map(|takers| TakersPart { takers }),
+        takers: findings.takers().map(|takers| TakersPart { takers }),
         traffic: traffic(findings),
         has_estimates: findings.incidents.iter().any(|incident| !incident.cohorts.is_empty()),
         stories: told.into_iter().map(StoryPart::from).collect(),
@@ -114,19 +139,65 @@ takers: findings.takers().map(|takers| TakersPart { takers }),
         effect_of_bans: words::effect_of_bans(&findings.botnets),
         botnets: findings.botnets.iter().take(BOTNETS_SHOWN).map(part).collect(),
         botnets_left_out: findings.botnets.len().saturating_sub(BOTNETS_SHOWN),
-        rankings: [
-            Ranking::new(["Busiest targets", "Target", unit(paths.is_exact())], &paths.ranked(|path| String::from_utf8_lossy(path).into())),
-            Ranking::new(["Busiest clients", "Client", unit(clients.is_exact())], &clients.ranked(Client::to_string)),
-        ],
-        first_bans: report_data.bans.lines().take(BANS_SHOWN).filter_map(cells).collect(),
-        all_bans: &report_data.bans,
-        left_out: (listed < banned).then(|| {
-            let (listed, rest) = (grouped(listed as u64), grouped((banned - listed) as u64));
-            format!("To stay small, this page holds the first {listed} bans and leaves out {rest}. The command above blocks them all, and --output csv lists them.")
-        }),
+        rankings: rankings(findings, report_data),
+        lists: [bans(findings, report_data), suspects(findings, report_data)]
+            .into_iter()
+            .filter(|list| !list.lines.is_empty())
+            .collect(),
         what_was_read: findings.what_was_read(),
     };
     report.render()
+}
+
+fn unit(is_exact: bool) -> &'static str {
+    if is_exact { "Requests" } else { "Requests (at least)" }
+}
+
+/// A botnet has rankings of its own. In any flood the busiest clients may be visitors, and must not look like its senders.
+fn rankings(findings: &Findings, ReportData { paths, clients, bans }: &ReportData) -> Vec<Ranking> {
+    let mut rankings = Vec::new();
+    if bans.is_empty() {
+        let targets = paths.ranked(|path| String::from_utf8_lossy(path).into());
+        rankings.push(Ranking::new(["Busiest targets", "Target", unit(paths.is_exact())], &targets));
+    }
+    if findings.incidents.iter().all(|incident| incident.verdict == Verdict::Crowd) && bans.is_empty() {
+        let title = "Busiest clients, none of them held";
+        rankings.push(Ranking::new([title, "Client", unit(clients.is_exact())], &clients.ranked(Client::to_string)));
+    }
+    rankings
+}
+
+fn bans<'a>(findings: &Findings, report_data: &'a ReportData) -> List<'a> {
+    let (all, listed) = (findings.ban_list.clients().len(), report_data.bans.lines().count());
+    List {
+        id: "bans",
+        title: "The ban list",
+        columns: vec![("Banned at (UTC)", ""), ("Botnet", "number"), ("Evidence", "number")],
+        lines: report_data.bans.as_str().into(),
+        left_out: left_out(listed, all, "bans", "The command above blocks them all, and --output csv lists them."),
+    }
+}
+
+/// The busiest first.
+fn suspects(findings: &Findings, ReportData { clients, .. }: &ReportData) -> List<'static> {
+    // Whoever was dropped from the counts has sent something.
+    let mut all: Vec<_> = findings.limits.suspects.iter().map(|one| (clients.get(one).unwrap_or(1), one)).collect();
+    all.sort_by_key(|&(requests, _)| Reverse(requests));
+    let listed = &all[..all.len().min(SUSPECTS_LISTED)];
+    List {
+        id: "suspects",
+        title: "The suspects",
+        columns: vec![(unit(clients.is_exact()), "number")],
+        lines: listed.iter().map(|(requests, client)| format!("{client}\t{}\n", grouped(*requests))).collect(),
+        left_out: left_out(listed.len(), all.len(), "suspects", "The command above slows them all."),
+    }
+}
+
+fn left_out(listed: usize, all: usize, what: &str, remedy: &str) -> Option<String> {
+    (listed < all).then(|| {
+        let (listed, rest) = (grouped(listed as u64), grouped((all - listed) as u64));
+        format!("To stay small, this page holds the first {listed} {what} and leaves out {rest}. {remedy}")
+    })
 }
 
 /// A short incident in a long log gets a chart of its own.

@@ -105,10 +105,10 @@ fn advise(findings: &Findings, answers: &[Answer], rerun: &Rerun, out: &mut impl
         writeln!(out, "{number}. {}:\n\n     {}\n", answer.title, answer.command)?;
         for item in &answer.items {
             if item.pattern.is_empty() {
-                row("Limit", &item.effect, out)?;
+                row(&item.name, &item.effect, out)?;
             } else {
-                item.words.iter().try_for_each(|words| row("Rule", words, out))?;
-                writeln!(out, "  {:8} {}", if item.words.is_some() { "Pattern" } else { "Rule" }, item.pattern)?;
+                item.words.iter().try_for_each(|words| row(&item.name, words, out))?;
+                writeln!(out, "  {:8} {}", if item.words.is_some() { "Where" } else { &item.name }, item.pattern)?;
                 row("", &item.effect, out)?;
             }
         }

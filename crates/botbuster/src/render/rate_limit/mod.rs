@@ -1,19 +1,24 @@
-//! Suspects and rules as rate limits.
+//! Suspects, the detector's rules and the operator's as rate limits.
 //!
 //! Each bot keeps to a human's pace, so a limit for each address would stop nothing. Instead all
 //! suspects share one budget, and so do all requests that match one rule.
 
 mod haproxy;
 mod nginx;
+mod obstacle;
+mod plan;
 
 use std::io::{self, Write};
 
-use botbuster_core::detector::{Rule, When};
-use botbuster_core::{Client, Selector};
+use botbuster_core::Client;
+use botbuster_core::detector::Rule;
 use regex::bytes::RegexBuilder;
 
+use crate::policy::Exemptions;
 use crate::policy::holds::HEADROOM;
-use crate::policy::{Exemption, Exemptions};
+use crate::policy::rules::{Action, SiteRule};
+pub use obstacle::Obstacle;
+use plan::Plan;
 
 /// The least budgets, in requests a second. A suspect may be a person, who needs a page and its parts.
 const MIN_RULE_RATE: u64 = 1;
@@ -22,7 +27,7 @@ const MIN_SUSPECT_RATE: u64 = 5;
 const BURST_S: u64 = 10;
 /// The server tries every rule on every request.
 const MAX_RULES: usize = 32;
-const MAX_PATTERN_BYTES: usize = 400;
+const MAX_OWN_RULES: usize = 128;
 
 #[derive(Clone, Copy, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -40,34 +45,11 @@ pub struct RateLimits {
     /// How many rules did not fit.
     pub rules_past_limit: usize,
     pub left_out: Vec<(Rule, Obstacle)>,
-}
-
-/// Why a rule cannot be a rate limit.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Obstacle {
-    OnlyUnderStrain,
-    UnfitPart,
-    Overlaps(Exemption),
-}
-
-impl Obstacle {
-    fn of(rule: &Rule, exemptions: &Exemptions) -> Option<Self> {
-        match rule.more.networks().iter().find_map(|network| exemptions.exemption(network)) {
-            _ if !can_be_written(rule) => Some(Self::UnfitPart),
-            Some(exemption) => Some(Self::Overlaps(exemption)),
-            None => (rule.when != When::Always).then_some(Self::OnlyUnderStrain),
-        }
-    }
-
-    /// It holds none of the clients' text, so it can be a comment in a server's config.
-    pub fn sentence(self, rule: &Rule) -> String {
-        let why = match self {
-            Self::OnlyUnderStrain => "it holds only while the site is strained, unless you adopt it".into(),
-            Self::UnfitPart => "it has a part that the server cannot apply".into(),
-            Self::Overlaps(exemption) => format!("its networks hold an address that is {}", exemption.reason()),
-        };
-        format!("Rate limits leave out rule {}: {why}.", rule.id)
-    }
+    /// The operator's lasting rules.
+    own: Vec<SiteRule>,
+    /// Each by its number.
+    own_left_out: Vec<(u32, Obstacle)>,
+    allowlist: Vec<Client>,
 }
 
 impl RateLimits {
@@ -81,7 +63,7 @@ impl RateLimits {
         suspects.retain(|client| client.network().is_some());
         let (mut distinct, mut left_out) = (Vec::<Rule>::new(), Vec::new());
         for rule in rules {
-            if let Some(obstacle) = Obstacle::of(&rule, exemptions) {
+            if let Some(obstacle) = Obstacle::of(&SiteRule::from(&rule), exemptions) {
                 left_out.push((rule, obstacle));
             } else if distinct.iter().all(|earlier| earlier.selector() != rule.selector()) {
                 distinct.push(rule);
@@ -90,9 +72,29 @@ impl RateLimits {
         let rules_past_limit = distinct.len().saturating_sub(MAX_RULES);
         distinct.truncate(MAX_RULES);
         let suspect_rate = (usual_rate.unwrap_or(0.0).ceil() as u64).max(MIN_SUSPECT_RATE);
-        Self { suspects, suspect_rate, rules: distinct, rules_past_limit, left_out }
+        let (own, own_left_out, allowlist) = (Vec::new(), Vec::new(), exemptions.allowlist());
+        Self { suspects, suspect_rate, rules: distinct, rules_past_limit, left_out, own, own_left_out, allowlist }
     }
 
+    /// The same, with the operator's lasting `rules`. One that was adopted takes the place of the detector's.
+    pub fn with_own(mut self, rules: Vec<SiteRule>, exemptions: &Exemptions) -> Self {
+        for rule in rules {
+            let is_full = self.own.len() >= MAX_OWN_RULES;
+            match Obstacle::of(&rule, exemptions).or(is_full.then_some(Obstacle::NoRoom)) {
+                Some(obstacle) => self.own_left_out.push((rule.id, obstacle)),
+                None => self.own.push(rule),
+            }
+        }
+        let is_replaced = |found: &Rule| {
+            let mut holding = self.own.iter().filter(|own| own.action != Action::Allow);
+            holding.any(|own| own.id == found.id && own.selector == found.selector())
+        };
+        self.rules.retain(|rule| !is_replaced(rule));
+        self.left_out.retain(|(rule, _)| !is_replaced(rule));
+        self
+    }
+
+    /// Whether the detector has given nothing to limit.
     pub fn is_empty(&self) -> bool {
         self.suspects.is_empty() && self.rules.is_empty()
     }
@@ -102,14 +104,21 @@ impl RateLimits {
         self.left_out.iter().filter(|(_, obstacle)| *obstacle == Obstacle::OnlyUnderStrain).map(|(rule, _)| rule)
     }
 
-    /// With nothing to limit this is only a comment, which loads and so lifts earlier limits.
+    /// With nothing to limit, it still defines all that a server's config may name.
     pub fn write(&self, server: Server, out: &mut impl Write) -> io::Result<()> {
-        self.left_out.iter().try_for_each(|(rule, obstacle)| writeln!(out, "# {}", obstacle.sentence(rule)))?;
+        let found = self.left_out.iter().map(|(rule, obstacle)| (rule.id, *obstacle));
+        for (rule, obstacle) in self.own_left_out.iter().copied().chain(found) {
+            writeln!(out, "# {}", obstacle.sentence(rule))?;
+        }
+        if self.rules_past_limit > 0 {
+            writeln!(out, "# Rate limits leave out {} more of the detector's rules.", self.rules_past_limit)?;
+        }
+        if self.is_empty() && self.left_out.is_empty() && self.own.is_empty() {
+            writeln!(out, "# botbuster found no suspect and no rule.")?;
+        }
         match server {
-            _ if self.is_empty() && !self.left_out.is_empty() => writeln!(out, "# Nothing else is to be limited."),
-            _ if self.is_empty() => writeln!(out, "# botbuster found no suspect and no rule."),
-            Server::Nginx => nginx::write(self, out),
-            Server::Haproxy => haproxy::write(self, out),
+            Server::Nginx => nginx::write(&Plan::new(self), out),
+            Server::Haproxy => haproxy::write(&Plan::new(self), out),
         }
     }
 }
@@ -119,21 +128,9 @@ pub fn budget(rule: &Rule) -> u64 {
     ((HEADROOM * rule.calm_rate).ceil() as u64).max(MIN_RULE_RATE)
 }
 
-/// Servers try no pattern on a header that is missing, so they must be told apart if it would match.
+/// Whether a request that lacks the trait would match.
 fn matches_missing(pattern: &str) -> bool {
     RegexBuilder::new(pattern).unicode(false).build().is_ok_and(|pattern| pattern.is_match(b""))
-}
-
-/// The detector promises plain patterns. They are checked again because a pattern is the attacker's text, and
-/// goes into a file that root loads.
-fn can_be_written(rule: &Rule) -> bool {
-    let is_plain_byte = |byte: u8| byte.is_ascii_alphanumeric() || br"^$[]()|?*+\/._-=&:".contains(&byte);
-    let is_plain = |text: &str| (1..=MAX_PATTERN_BYTES).contains(&text.len()) && text.bytes().all(is_plain_byte);
-    let selector = rule.selector();
-    selector != Selector::default()
-        && selector
-            .patterns()
-            .all(|(part, text)| is_plain(text) && nginx::source(part).and(haproxy::source(part)).is_some())
 }
 
 #[cfg(test)]
@@ -150,7 +147,7 @@ mod tests {
 
     #[test]
     fn only_plain_and_distinct_rules_and_only_addresses_are_kept() {
-        let rules = [r"^/a\?", r"^/a\?", "", "a\" 1; }", "a'b", "a\nb", "a b", "a#b"].map(rule);
+        let rules = [r"^/a\?", r"^/a\?", "", "a\" 1; }", "a'b", "a\nb", "a#b"].map(rule);
         let limits = RateLimits::new(
             vec!["192.0.2.1".into(), "bot.example".into()],
             None,

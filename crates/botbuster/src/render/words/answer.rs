@@ -10,10 +10,19 @@ pub const NGINX_LIMITS: &str = "/etc/nginx/conf.d/botbuster-limits.conf";
 const NOT_COVERED: &str =
     "That covers your usual visitors only: they cannot vouch for a crowd that came with the load.";
 
-pub fn into_nginx(command: &str, file: &str) -> String {
-    format!("{command} | sudo tee {file} >/dev/null && sudo nginx -s reload")
+/// Runs `load` on the output of `command`, only if that succeeds. A plain pipe would hide its failure.
+pub fn if_it_succeeds(command: &str, load: &str) -> String {
+    format!(r#"new=$({command}) && printf '%s\n' "$new" | {load}"#)
 }
 
+/// Replaces `file` with the output of `command`. If anything fails, `file` stays as it was, and the status says so.
+pub fn into_nginx(command: &str, file: &str) -> String {
+    let replace = "touch $0 && cp -p $0 $0.old && cat >$0.new && mv $0.new $0";
+    let reload = "nginx -t && nginx -s reload || { mv $0.old $0; false; }";
+    if_it_succeeds(command, &format!("sudo sh -c '{replace} && {{ {reload}; }}' {file}"))
+}
+
+/// Only for a file that defines nothing which the rest of the config may name.
 pub fn out_of_nginx(file: &str) -> String {
     format!("sudo rm {file} && sudo nginx -s reload")
 }

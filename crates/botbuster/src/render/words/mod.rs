@@ -20,14 +20,15 @@ mod verdict;
 
 pub use accounts::{TIMED_FORMATS, Takers, trouble, trouble_at_worst, trouble_headline};
 pub use answer::{
-    NGINX_BANS, NGINX_LIMITS, ban_cost, into_nginx, out_of_nginx, suspects_cost, suspects_limit, without_answer,
+    NGINX_BANS, NGINX_LIMITS, ban_cost, if_it_succeeds, into_nginx, out_of_nginx, suspects_cost, suspects_limit,
+    without_answer,
 };
 pub use botnet::{botnet_began, botnet_ended, botnet_found, botnet_title, effect_of_bans};
 pub use evidence::{Evidence, cohort_kind, indicators, sign};
 pub use involvement::involvement;
 pub use opening::Opening;
 pub use proxy::{carriers_advice, proxy_advice};
-pub use rule::{rule_cost, rule_patterns, rule_remarks, rule_trial, rule_words};
+pub use rule::{rule_cost, rule_end, rule_patterns, rule_remarks, rule_trial, rule_words};
 pub use selector::selector_words;
 pub use site_rule::{preview_words, rule_effect, rule_sentence};
 pub use story::Story;

@@ -5,7 +5,7 @@ use botbuster_core::detector::{Rule, When};
 use super::answer::upper_bound;
 use super::selector_words;
 use crate::policy::holds::is_by_hand;
-use crate::text::{about_percent, counted, percent, printable};
+use crate::text::{about_percent, counted, moment, percent, printable};
 
 /// `method is GET and path begins with /catalog/`.
 pub fn rule_patterns(rule: &Rule) -> String {
@@ -15,6 +15,11 @@ pub fn rule_patterns(rule: &Rule) -> String {
 /// Which requests it is for, as a sentence that holds the clients' text. Not every rule has one.
 pub fn rule_words(rule: &Rule) -> Option<String> {
     (!rule.words.is_empty()).then(|| format!("{}.", printable(&rule.words)))
+}
+
+/// For a rule that was found in a log.
+pub fn rule_end(rule: &Rule) -> String {
+    format!("The detector gave it until {}.", moment(rule.until))
 }
 
 /// What its patterns do not say.

@@ -11,6 +11,8 @@ const FORMS: [(&str, &str); 4] =
 /// Its patterns for the end of a path and of a segment, and for the start of a key in a query.
 const PATH_ENDS: &str = r"(?:\?|$)";
 const SEGMENT_ENDS: &str = "(?:[/?]|$)";
+/// The same, as an allowance has it.
+const ALLOWED_PATH_ENDS: &str = r"(/|\?|$)";
 const KEY_BEGINS: &str = "[?&]";
 
 /// `method is GET and path begins with /search.php?q=`. It holds the clients' text: printable, but not escaped for a page.
@@ -46,6 +48,7 @@ fn target_words(pattern: &str) -> Option<String> {
     let endings = [
         (PATH_ENDS, "is", ""),
         (SEGMENT_ENDS, "is or lies under", ""),
+        (ALLOWED_PATH_ENDS, "is or lies under", ""),
         (r"\?", "is", " with a query"),
         ("$", "is", " with no query"),
     ];
@@ -113,6 +116,7 @@ fn a_pattern_is_read_back_as_its_text_or_else_shown_as_it_is() {
         (Trait::Target, r"^/a\.b(?:\?|$)", "path is /a.b"),
         (Trait::Target, r"^/item/[0-9]+\?", "path is /item/NUMBER with a query"),
         (Trait::Target, "^/[^/?]*/commit(?:[/?]|$)", "path is or lies under /ANYTHING/commit"),
+        (Trait::Target, r"^/feed(/|\?|$)", "path is or lies under /feed"),
         (Trait::Target, "[?&]id=", "query has id="),
         (Trait::Target, r"^/price\$", "path begins with /price$"),
         (Trait::Target, r"^/caf\xc3\xa9", "path begins with /café"),
