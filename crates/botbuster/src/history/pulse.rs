@@ -48,13 +48,16 @@ impl Pulse {
 
     pub fn present(&self, now: i64) -> Present {
         let last = |seconds: i64| self.seconds.iter().filter(move |second| (now - seconds..now).contains(&second.at));
-        // A server that buffers its log is silent between two writes, and that is no lull. A longer span is a backlog.
-        let spans = last(KEPT_S).filter_map(|second| second.span).map(|(first, last)| last - first);
-        let buffered = spans.filter(|&span| span <= LONGEST_S).max();
-        let window = (2 * buffered.unwrap_or(0)).clamp(SHORTEST_S, LONGEST_S);
+        // A server that buffers its log is silent between two writes, and that is no lull. A backlog has no silence.
+        let (mut buffered, mut heard) = (0, self.began);
+        for (at, (first, last)) in last(KEPT_S).filter_map(|second| Some((second.at, second.span?))) {
+            buffered = buffered.max((last - first).min(at - heard));
+            heard = at;
+        }
+        let window = (2 * buffered).clamp(SHORTEST_S, LONGEST_S);
         let requests: u64 = last(window).map(|second| second.load.requests).sum();
-        let mut present = Present::default();
-        present.rate = (now - self.began > window).then_some(requests as f64 / window as f64);
+        let rate = (now - self.began > window).then_some(requests as f64 / window as f64);
+        let mut present = Present { rate, ..Present::default() };
         for second in last(MINUTE_S) {
             present.minute += second.load;
             present.visitors += second.visitors;

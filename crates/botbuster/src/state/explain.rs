@@ -94,12 +94,13 @@ fn explain_client(store: &Store, client: &Client, entry: Option<&Entry>) -> Resu
 
 /// Adds the rules that may hold the client's requests, and what the detector last made of it.
 fn with_present_standing(store: &Store, client: &Client, mut explanation: Explanation) -> Result<Explanation> {
-    let exemption = store.exemptions()?.exemption(client);
+    let (exemption, found) = (store.exemptions()?.exemption(client), store.rules()?);
     for rule in store.rules_in_force()?.iter().filter(|rule| !exemption.is_some_and(|why| rule.spares(why))) {
         let networks = rule.selector.networks();
         if networks.is_empty() || networks.iter().any(|range| holds(range, client)) {
             let (title, terms) = (rule.title(), words::rule_sentence(rule));
             explanation.details.push(format!("Like anyone's, its requests fall under {title} {terms}."));
+            explanation.details.extend(found.iter().filter(|found| found.id == rule.id).flat_map(words::rule_words));
         }
     }
     let snapshot = store.bytes("detector")?;

@@ -8,6 +8,9 @@ use crate::text::timestamp;
 
 const MAX_COLUMNS: i64 = 240;
 
+/// Its name, its colour, and its part of a load.
+type Layer = (&'static str, &'static str, fn(&Load) -> u64);
+
 /// A period's loads, in columns of `width` seconds.
 pub struct Answered {
     start: i64,
@@ -38,7 +41,7 @@ impl Answered {
         let rate = |count: u64| count as f64 / self.width as f64;
         let most = self.columns.iter().map(|load| load.requests).max().unwrap_or(0);
         let mut chart = self.chart("requests a second", rate(most));
-        let layers: [(_, _, fn(&Load) -> u64); 4] = [
+        let layers: [Layer; 4] = [
             ("Answered", "visitors", |load| load.answered),
             ("Failed or given up", "b0", |load| load.failed),
             ("Challenged or refused", "b3", |load| load.refused),
