@@ -39,7 +39,6 @@ mod web;
 use std::io::ErrorKind;
 use std::process::ExitCode;
 
-use clap::Parser;
 use tracing::error;
 
 /// Batches are made on one thread and freed on another, which the system's allocator is slow at.
@@ -49,7 +48,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     text::stderr::start();
-    match commands::Cli::parse().run() {
+    match commands::Cli::read().and_then(commands::Cli::run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {

@@ -7,6 +7,8 @@ mod config;
 #[cfg(feature = "full")]
 mod doctor;
 #[cfg(feature = "full")]
+mod environment;
+#[cfg(feature = "full")]
 mod experiment;
 mod explain;
 mod flags;
@@ -18,6 +20,8 @@ mod left_out;
 mod manuals;
 mod parse;
 mod scan;
+#[cfg(feature = "full")]
+mod setup;
 mod simulate;
 #[cfg(feature = "full")]
 mod watch;
@@ -28,7 +32,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 #[cfg(not(feature = "full"))]
 use self::{
     left_out as bans, left_out as config, left_out as doctor, left_out as experiment, left_out as holds,
-    left_out as manuals, left_out as watch,
+    left_out as manuals, left_out as setup, left_out as watch,
 };
 #[cfg(feature = "full")]
 use crate::state::Role;
@@ -48,6 +52,8 @@ enum Command {
     Scan(scan::Args),
     /// Say why a client was banned, suspected, matched by a rule, or left alone
     Explain(explain::Args),
+    /// Look at this machine's web server, and say or do what puts botbuster before its sites
+    Setup(setup::Args),
     /// Stand before an application, keep it up under a flood, and serve its real visitors first
     Proxy(watch::ProxyArgs),
     /// Follow logs as they grow, and ban botnets within seconds
@@ -75,6 +81,14 @@ enum Command {
 }
 
 impl Cli {
+    /// Exits if the command line is wrong.
+    pub fn read() -> Result<Self> {
+        let words = Vec::from_iter(std::env::args_os());
+        #[cfg(feature = "full")]
+        let words = environment::with_flags(words, Self::command(), |name| std::env::var(name).ok())?;
+        Ok(Self::parse_from(words))
+    }
+
     pub fn run(self) -> Result<()> {
         let result = self.dispatch();
         #[cfg(feature = "full")]
@@ -92,6 +106,8 @@ impl Cli {
             Command::Watch(args) => watch::run(args, Role::Watch),
             #[cfg(feature = "full")]
             Command::Proxy(args) => watch::run(args.into(), Role::Watch),
+            #[cfg(feature = "full")]
+            Command::Setup(args) => setup::run(args),
             #[cfg(feature = "full")]
             Command::Ship(args) => watch::run(args, Role::Ship),
             #[cfg(feature = "full")]

@@ -1,5 +1,6 @@
 //! Delivers the calls that announce incidents, in order, and at least once unless they are refused for good.
 
+use std::io::Read;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -16,6 +17,7 @@ use crate::state::Store;
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// A receiver that asks for a longer pause is tried again after this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+const BODY_BYTES: u64 = 4096;
 const TEST_TEXT: &str = "This is a test of botbuster's webhook. Nothing is wrong.";
 
 pub struct Webhook {
@@ -46,9 +48,13 @@ impl Webhook {
 
     /// The answer's status, and the pause that it asks for.
     fn post(&self, call: String) -> Result<(StatusCode, Option<Duration>)> {
-        let answer = self.agent.post(&self.url).content_type("application/json").send(self.format.body(call))?;
+        let mut answer = self.agent.post(&self.url).content_type("application/json").send(self.format.body(call))?;
         let pause = answer.headers().get(header::RETRY_AFTER).and_then(|value| pause(value.to_str().ok()?));
-        Ok((answer.status(), pause))
+        let mut body = Vec::new();
+        // A call that was taken is not sent again for a body that breaks off.
+        _ = answer.body_mut().as_reader().take(BODY_BYTES).read_to_end(&mut body);
+        let told = status_in_body(&String::from_utf8_lossy(&body)).filter(|_| answer.status() == StatusCode::OK);
+        Ok((told.unwrap_or(answer.status()), pause))
     }
 }
 
@@ -62,6 +68,12 @@ pub fn tls() -> TlsConfig {
     #[allow(deprecated, reason = "ring is the provider that the whole program uses")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(provider).build()
+}
+
+/// Teams answers 200 whatever happens, and tells of throttling or a refusal in its body.
+fn status_in_body(body: &str) -> Option<StatusCode> {
+    let (_, rest) = body.split_once("Microsoft Teams endpoint returned HTTP error ")?;
+    rest.get(..3)?.parse().ok()
 }
 
 /// `Retry-After` is a number of seconds or a date.

@@ -3,13 +3,14 @@
 //! A lease changes hands by an update that names the revision it replaces, so JetStream lets only one worker win.
 
 use std::collections::BTreeMap;
+use std::error::Error;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use async_nats::jetstream::Context;
-use async_nats::jetstream::kv::UpdateErrorKind;
+use async_nats::jetstream::kv::{UpdateError, UpdateErrorKind};
+use async_nats::jetstream::{self, Context, ErrorCode};
 use futures_util::future::try_join_all;
 use tracing::warn;
 
@@ -74,6 +75,7 @@ impl Member {
                 (streams, sized) = (streams::open_all(&self.fleet, nats).await?, Instant::now());
             }
             members.catch_up().await?;
+            self.service.set_problem("NATS's storage", streams::loss(&streams));
             self.publish(members.view(&self.fleet, nats, &streams));
             while round.elapsed() < ROUND && !self.service.is_closed() {
                 tokio::time::sleep(POLL).await;
@@ -132,9 +134,7 @@ impl Member {
             let (key, value) = (format!("partition.{}", lease.partition), serde_json::to_vec(&Value::Lease(lease))?);
             let is_won = match members.bucket.update(&key, value.clone().into(), revision).await {
                 // The lease may also have aged out of the bucket.
-                Err(error) if error.kind() == UpdateErrorKind::WrongLastRevision => {
-                    members.bucket.update(&key, value.into(), 0).await.is_ok()
-                }
+                Err(error) if is_lost_race(&error) => members.bucket.update(&key, value.into(), 0).await.is_ok(),
                 updated => updated.map(|_| true)?,
             };
             if is_won {
@@ -166,4 +166,27 @@ impl Member {
         warnings.into_iter().filter(|warning| !known.contains(warning)).for_each(|warning| warn!("{warning}"));
         self.service.report(NAME, None);
     }
+}
+
+/// From NATS 2.11, a cluster has a second code for this, while the winner's write is still under way.
+fn is_lost_race(error: &UpdateError) -> bool {
+    let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
+    let code = causes.find_map(|cause| cause.downcast_ref().map(jetstream::Error::error_code));
+    error.kind() == UpdateErrorKind::WrongLastRevision || code == Some(ErrorCode::STREAM_WRONG_LAST_SEQUENCE_CONSTANT)
+}
+
+#[test]
+fn both_codes_of_a_lost_race_are_no_failure() {
+    use jetstream::context::{PublishError, PublishErrorKind};
+    let is_lost = |(kind, code): (PublishErrorKind, u32)| {
+        let answer: jetstream::Error =
+            serde_json::from_value(serde_json::json!({ "code": 400, "err_code": code })).unwrap();
+        is_lost_race(&PublishError::with_source(kind, answer).into())
+    };
+    let answers = [
+        (PublishErrorKind::WrongLastSequence, 10071),
+        (PublishErrorKind::Other, 10164),
+        (PublishErrorKind::Other, 10077),
+    ];
+    assert_eq!(answers.map(is_lost), [true, true, false]);
 }

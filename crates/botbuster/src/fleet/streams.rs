@@ -10,6 +10,7 @@ use futures_util::{StreamExt, TryStreamExt};
 
 use super::Fleet;
 use super::connection::PATIENCE;
+use crate::text::{moment, now};
 
 const MEGABYTE: i64 = 1 << 20;
 const HOUR_S: u64 = 3600;
@@ -19,6 +20,10 @@ const CLUSTER_REPLICAS: usize = 3;
 /// NATS sets a limit's room aside. Where it has too little, each try asks for so many times less.
 const SHRINKING: i64 = 4;
 const LEAST_BYTES: i64 = 1 << 18;
+/// A fleet's streams are all made within this many seconds.
+const MAKING_S: i64 = 10;
+/// A lost stream stays a problem for this long, so that an alert fires.
+const LOSS_S: i64 = 600;
 
 pub struct Bucket {
     kind: &'static str,
@@ -137,6 +142,24 @@ async fn open(fleet: &Fleet, nats: &Context, wanted: Config) -> Result<Stream> {
 /// Tells a stream from an earlier one of the same name, whose sequence numbers mean nothing now.
 pub fn birth(stream: &Stream) -> i64 {
     stream.cached_info().created.unix_timestamp()
+}
+
+/// Tells of a stream that NATS has lost lately. NATS 2.9 does not load one whose limit no longer fits, and says so
+/// only in its own log. We then make it anew, so it is younger than the others.
+pub fn loss(streams: &[Stream]) -> Option<String> {
+    let first = streams.iter().map(birth).min()?;
+    // A release may have added any of the other buckets.
+    let is_as_old_as_the_fleet = |stream: &&Stream| {
+        ["-requests", "-bans"].iter().any(|ending| stream.cached_info().config.name.ends_with(ending))
+    };
+    let is_made_anew = |stream: &&Stream| birth(stream) > first + MAKING_S && now() < birth(stream) + LOSS_S;
+    let lost = streams.iter().filter(is_as_old_as_the_fleet).find(is_made_anew)?;
+    Some(format!(
+        "NATS lost {} with all that was in it, and it was made anew at {}. If NATS's disk is short of room, free some, \
+         or lower fleet.max_megabytes",
+        lost.cached_info().config.name,
+        moment(birth(lost))
+    ))
 }
 
 /// A message of a stream: for a bucket, the subject ends with the key.

@@ -1,6 +1,6 @@
 //! The part of CrowdSec's local API that its bouncers use.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -224,13 +224,30 @@ async fn decisions(
 struct Changes {
     deleted: Option<Vec<Decision>>,
     new: Option<Vec<Decision>>,
+    /// Those whose captcha is among the new already.
+    #[serde(skip)]
+    replaced: HashSet<Client>,
 }
 
 impl Changes {
+    /// Traefik's plugin applies `new` and then `deleted`, by address alone, so a ban's deletion would take the client's
+    /// captcha with it. Returns whether there is a captcha to send in its place.
+    fn replace_ban(&mut self, client: &Client, suspects: &Suspects, filter: &Filter) -> bool {
+        let left = suspects.until.get(client).map(|until| until - now()).filter(|&left| left > 0);
+        let Some(captcha) = left.and_then(|left| Decision::captcha(client, left)).filter(|one| filter.passes(one))
+        else {
+            return false;
+        };
+        self.replaced.insert(client.clone());
+        self.new.get_or_insert_default().push(captcha);
+        true
+    }
+
     fn add_suspects(&mut self, sent: &Cursor, present: &Suspects, filter: &Filter, store: &Store) -> Result<()> {
         let now = now();
         for (client, until) in &present.until {
-            if *until > now && (sent.has_restarted || sent.suspects.until.get(client) != Some(until)) {
+            let is_news = sent.has_restarted || sent.suspects.until.get(client) != Some(until);
+            if *until > now && is_news && !self.replaced.contains(client) {
                 filter.add(Decision::captcha(client, until - now), &mut self.new);
             }
         }
@@ -258,16 +275,19 @@ async fn stream(
     let sent = site.bouncers.cursor(bouncer, filter.startup.as_deref() == Some("true"));
     let pull = move |site: &Site, store: &Store| {
         let (mut changes, mut bans, last, now) = (Changes::default(), sent.bans, store.last_serial()?, now());
+        let suspects = site.bouncers.suspects(store)?;
         // Deletions are sent at a start too, since a bouncer's cache or firewall may have outlived it.
         while bans < last
             && let entries @ [_, ..] = &store.changes(&mut bans, 50_000)?[..]
         {
             for entry in entries {
-                let list = if entry.is_in_force(now) { &mut changes.new } else { &mut changes.deleted };
-                filter.add(Decision::ban(entry, now), list);
+                if entry.is_in_force(now) {
+                    filter.add(Decision::ban(entry, now), &mut changes.new);
+                } else if !changes.replace_ban(&entry.client, &suspects, &filter) {
+                    filter.add(Decision::ban(entry, now), &mut changes.deleted);
+                }
             }
         }
-        let suspects = site.bouncers.suspects(store)?;
         changes.add_suspects(&sent, &suspects, &filter, store)?;
         Ok((serde_json::to_vec(&changes)?, Cursor { bans, suspects, has_restarted: false }))
     };

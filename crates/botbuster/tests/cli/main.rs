@@ -45,14 +45,6 @@ mod web;
 mod webhook;
 
 impl common::Folder {
-    /// The standard error of `script`, which must exit with 2.
-    #[track_caller]
-    fn refused(&self, script: &str) -> String {
-        let run = self.run(script);
-        assert_eq!(run.code, Some(2), "{script}\n{}", run.stderr);
-        run.stderr
-    }
-
     /// Adds an hour of calm to `flood.log`.
     pub fn calm_down(&self) {
         self.ok("botbuster simulate --bots 0 --calm 4800 --duration 0 --seed 2 | awk '$4 >= \"[01/Jan/2026:00:20:00\"' >> flood.log");

@@ -106,3 +106,22 @@ fn a_bouncer_that_hangs_up_loses_no_ban() {
         assert_eq!([pull(), pull()], [BANS, 0], "{query}");
     }
 }
+
+#[test]
+fn a_lapsed_ban_does_not_delete_its_clients_captcha() {
+    let folder = Folder::new();
+    folder.write("c.toml", "[crowdsec]\nkeys = ['first-key']\ncaptcha_suspects = true");
+    folder.ok("botbuster bans --state state add 203.0.113.7 203.0.113.8");
+    let lapse = "UPDATE bans SET state = 3, until = unixepoch() - 60;
+        INSERT INTO suspects VALUES (1, '203.0.113.7', 1, unixepoch(), unixepoch() + 3600)";
+    rusqlite::Connection::open(folder.path("state/botbuster.db")).unwrap().execute_batch(lapse).unwrap();
+    let watch = folder.watch("a.log -c c.toml");
+    let pull = |query: &str| {
+        let url = format!("{}/v1/decisions/stream?startup=true{query}", watch.url);
+        let pulled: Value = serde_json::from_str(&http("GET", &url, &[("x-api-key", "first-key")], "").1).unwrap();
+        let told = |one: &Value| format!("{} {}", one["type"].as_str().unwrap(), one["value"].as_str().unwrap());
+        ["new", "deleted"].map(|list| Vec::from_iter(pulled[list].as_array().into_iter().flatten().map(told)))
+    };
+    assert_eq!(pull(""), [["captcha 203.0.113.7"], ["ban 203.0.113.8"]]);
+    assert_eq!(pull("&type=ban")[1], ["ban 203.0.113.7", "ban 203.0.113.8"]);
+}

@@ -47,12 +47,17 @@ impl Stage {
 
 /// Gives `status`, which may have headers after it, and returns the call's body.
 fn answer(stream: impl Read + Write, status: &str) -> Value {
+    answer_with(stream, status, "")
+}
+
+fn answer_with(stream: impl Read + Write, status: &str, text: &str) -> Value {
     let mut stream = BufReader::new(stream);
     let head: Vec<String> = (&mut stream).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
     let length = head.iter().find_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok());
     let mut body = vec![0; length.unwrap()];
     stream.read_exact(&mut body).unwrap();
-    write!(stream.get_mut(), "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: 0\r\n\r\n").unwrap();
+    write!(stream.get_mut(), "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{text}", text.len())
+        .unwrap();
     serde_json::from_slice(&body).unwrap()
 }
 
@@ -113,4 +118,19 @@ fn https_trusts_the_machines_authorities_and_no_other() {
 
     let _watch = stage.watch("SSL_CERT_FILE=ours.pem");
     assert_eq!(answer(accept(), "200 X")["text"], "secret");
+}
+
+#[test]
+fn what_teams_says_in_the_body_of_a_200_counts_as_its_status() {
+    let stage = Stage::new("http", "", &["first", "second", "third"]);
+    let _watch = stage.watch("");
+    let failed = |status| {
+        format!(
+            "Webhook message delivery failed with error: Microsoft Teams endpoint returned HTTP error {status} with ContextId 1"
+        )
+    };
+    let texts =
+        [failed(429), "1".into(), failed(413), "1".into()].map(|text| answer_with(stage.accept(), "200 OK", &text));
+    assert_eq!(texts, ["first", "first", "second", "third"].map(call));
+    assert_has(&stage.folder.read("err"), "dropped a call, since it answered 413");
 }

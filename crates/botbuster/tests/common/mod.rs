@@ -64,6 +64,14 @@ impl Folder {
         Run { code: status.code(), stdout: text(stdout), stderr: text(stderr) }
     }
 
+    /// The standard error of `script`, which must exit with 2.
+    #[track_caller]
+    pub fn refused(&self, script: &str) -> String {
+        let run = self.run(script);
+        assert_eq!(run.code, Some(2), "{script}\n{}", run.stderr);
+        run.stderr
+    }
+
     /// The standard output of `script`, which must succeed.
     #[track_caller]
     pub fn ok(&self, script: &str) -> String {

@@ -13,12 +13,14 @@ mod gate_visitors;
 mod health;
 mod limits;
 mod lists;
+mod monitoring;
 mod package;
 mod pages;
 mod printed;
 mod proxy;
 mod report;
 mod servers;
+mod setup;
 mod watch;
 
 /// Starts a program in network, process and mount namespaces of its own, where it has only loopback,

@@ -1,7 +1,11 @@
-use crate::common::{BINARY, Folder, lines};
+use crate::common::application::Application;
+use crate::common::client::get;
+use crate::common::watch::until;
+use crate::common::{BINARY, Folder, assert_has, lines};
+use crate::in_isolation;
 
 /// Leaves the package in `folder` as `botbuster_*.deb`.
-fn build_package(folder: &Folder) {
+pub fn build_package(folder: &Folder) {
     folder.ok(&format!("'{}/../../packaging/build-deb' '{BINARY}' .", env!("CARGO_MANIFEST_DIR")));
 }
 
@@ -65,4 +69,40 @@ fn a_purge_drops_the_firewall_table_of_watch_and_no_other() {
          nft list tables",
     );
     assert_eq!(tables, "table inet other\n");
+}
+
+#[test]
+fn the_tarball_scans_and_the_image_runs_the_proxy_as_nobody_in_particular() {
+    in_isolation(|| {
+        let folder = Folder::with_flood();
+        folder.ok(&format!(
+            "'{}/../../packaging/build' '{BINARY}' .; sha256sum -c SHA256SUMS",
+            env!("CARGO_MANIFEST_DIR")
+        ));
+        let bans = folder.ok("tar xzf botbuster-*.tar.gz; botbuster-*-linux/botbuster scan flood.log -o list");
+        assert_eq!(lines(&bans), lines(&folder.read("flood.log.bots")));
+        let licences = folder.ok("cat botbuster-*-linux/THIRD-PARTY-LICENCES");
+        ["\nhyper v", "======== ring ", "Permission is hereby granted"]
+            .iter()
+            .for_each(|part| assert_has(&licences, part));
+
+        // This does what a container's engine would, by the image's own settings.
+        let buildah = "buildah --root $PWD/store --runroot $PWD/run --storage-driver vfs";
+        let container = folder.ok(&format!("chmod a+rx .; {buildah} from -q oci-archive:$(echo botbuster-*.oci.tar)"));
+        let image: serde_json::Value =
+            serde_json::from_str(&folder.ok(&format!("{buildah} inspect {container}"))).unwrap();
+        let words = |key: &str| {
+            let words = image["OCIv1"]["config"][key].as_array().unwrap().iter().map(|word| word.as_str().unwrap());
+            words.collect::<Vec<_>>().join(" ")
+        };
+        let (entrypoint, command, container) = (words("Entrypoint"), words("Cmd"), container.trim());
+        Application::start(3000, 2);
+        folder.write("err", "");
+        let _proxy = folder.spawn(&format!(
+            "{buildah} run --isolation chroot --env BOTBUSTER_TO=http://127.0.0.1:3000 {container} {entrypoint} {command} 2> err"
+        ));
+        until("the proxy", || folder.read("err").contains("listening on"));
+        assert_has(&get(8080, "192.0.2.1", "/a", "").body, "The app got GET /a");
+        assert_eq!(folder.ok("ps -C botbuster -o uid=").trim(), "65532");
+    });
 }

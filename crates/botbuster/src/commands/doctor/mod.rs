@@ -2,7 +2,7 @@
 
 mod enforcers;
 mod logs;
-mod processes;
+pub mod processes;
 mod running;
 mod site;
 

@@ -5,8 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
+use crate::commands::environment;
 use crate::commands::watch::{Args, ProxyArgs};
 
 pub struct Process {
@@ -37,6 +38,11 @@ fn process(folder: &Path, id: u32) -> Option<Process> {
     let is_trusted = owner(folder) == Some(0) || owner(folder) == owner(own);
     let is_botbuster = Path::new(words.first()?).file_name()? == "botbuster" || is_shared("exe");
     (is_botbuster && is_trusted && is_shared("ns/net")).then_some(())?;
+    let variables = String::from_utf8_lossy(&std::fs::read(folder.join("environ")).unwrap_or_default()).into_owned();
+    let get =
+        |name: &str| variables.split('\0').find_map(|pair| Some(pair.strip_prefix(name)?.strip_prefix('=')?.into()));
+    let words =
+        environment::with_flags(words.into_iter().map(Into::into).collect(), CommandLine::command(), get).ok()?;
     let args = match CommandLine::try_parse_from(words).ok()? {
         CommandLine::Watch(args) => args,
         CommandLine::Proxy(args) => args.into(),

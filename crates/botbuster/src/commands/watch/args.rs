@@ -155,7 +155,10 @@ impl Args {
         if let Some(flags) = self.proxy {
             return proxy_config(config, flags);
         }
-        // One file can serve both commands.
+        // One file can serve both commands. The package's service runs `watch`, whichever its config is for.
+        if config.proxy.is_some() && !config.has_input() && config.fleet.is_none() {
+            return proxy_config(config, ProxyFlags::default());
+        }
         let is_for_proxy = config.proxy.take().is_some();
         config.check()?;
         let has_input = config.has_input();

@@ -113,6 +113,7 @@ fn detector_facts(status: &Status) -> Facts {
     let state = match (status.learning && status.incident.is_none(), status.enforcers().is_empty()) {
         _ if !status.problems().is_empty() => "Failing",
         (true, _) => "Learning",
+        (false, true) if status.holds_suspects && !status.is_observing => "Limiting",
         (false, true) => "Observing",
         (false, false) => "Enforcing",
     };

@@ -103,11 +103,14 @@ pub fn who_takes_the_time(status: &Status) -> Reply {
     let share = |behaviour| senders.iter().filter(|one| one.behaviour == behaviour).map(|one| one.share).sum::<f64>();
     let (people, bots) = (share(Behaviour::People), share(Behaviour::Bots));
     let strained = status.applications.iter().find(|one| one.condition == Condition::Strained);
+    let is_swarm = status.incident.as_ref().is_some_and(|incident| incident.is_swarm());
     let short = match senders.first().map(|largest| largest.behaviour) {
         None => "Not known",
         Some(Behaviour::Bots) => "Mostly bots",
         // The accounts are of minutes, and do not show a flood that has just begun.
         Some(Behaviour::People) if strained.is_some() => "Not known yet",
+        // Addresses that each come once leave no behaviour to judge.
+        Some(Behaviour::People) if is_swarm => "Perhaps bots",
         Some(Behaviour::People) => "Mostly people",
         Some(_) => "Perhaps bots",
     };
@@ -119,6 +122,7 @@ pub fn who_takes_the_time(status: &Status) -> Reply {
         (_, Some(largest)) if largest.behaviour != Behaviour::People => {
             format!("{}: {}.", shortened(&largest.words, SENDER_CHARACTERS), about_percent(largest.share))
         }
+        _ if is_swarm => "Addresses that each come once send much of the load.".into(),
         _ if bots == 0.0 => format!("People take {}, and no bots stand out.", about_percent(people)),
         _ => format!("People take {}, and bots {}.", about_percent(people), about_percent(bots)),
     };
@@ -143,7 +147,9 @@ pub fn tasks(status: &Status, is_flooded: bool) -> Vec<String> {
         "Nothing is held back. To protect the site, start the proxy without --observe."
     } else if status.trouble().is_some() && status.incident.is_none() && status.applications.is_empty() {
         "The site is in trouble, and no flood explains it: read the application’s log."
-    } else if is_flooded && status.enforcers().is_empty() {
+    } else if is_flooded && status.enforcers().is_empty() && status.holds_suspects && status.bans > 0 {
+        "Nothing applies the bans. Configure a list file with a format, or nftables."
+    } else if is_flooded && status.enforcers().is_empty() && !status.holds_suspects {
         "Nothing applies botbuster’s answer. Put “botbuster proxy” before the site, or configure an enforcer."
     } else if is_flooded && status.suspects + status.rules > 0 && !status.holds_suspects {
         "Nothing holds the suspects and rules. Load them as rate limits, with the command below."

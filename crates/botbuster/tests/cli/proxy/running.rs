@@ -139,3 +139,15 @@ fn a_wrong_set_up_is_refused_with_its_cause() {
         assert_has(&folder.refused(&format!("timeout 60 botbuster proxy --state state {flags}")), cause);
     }
 }
+
+#[test]
+fn flags_may_be_environment_variables_and_the_command_line_wins() {
+    let (folder, application) = (Folder::new(), Application::start(0, 1));
+    let variables =
+        format!("BOTBUSTER_TO={} BOTBUSTER_FROM=nowhere BOTBUSTER_ALLOW=192.0.2.1,192.0.2.2", application.port);
+    let proxy = folder.start_with(&format!("{variables} BOTBUSTER_OBSERVE=true"), "proxy", "state", "--from 0");
+    assert_has(&folder.read("state.err"), &format!(", for http://127.0.0.1:{}", application.port));
+    assert_eq!(proxy.get("/api/v1/status")["enforcing"], false);
+    assert_has(&folder.refused("BOTBUSTER_STATE=state botbuster bans add 192.0.2.2"), "on the allowlist");
+    assert_has(&folder.refused("BOTBUSTER_OBSERVE=maybe botbuster proxy"), "BOTBUSTER_OBSERVE must be true or false");
+}

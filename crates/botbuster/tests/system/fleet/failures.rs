@@ -178,3 +178,23 @@ fn what_a_full_stream_drops_is_counted_and_nats_being_down_is_no_lag() {
         }
     });
 }
+
+#[test]
+fn a_stream_that_nats_drops_for_want_of_room_is_a_problem() {
+    in_isolation(|| {
+        let folder = Folder::new();
+        folder.write("nats.conf", "jetstream { max_file_store: 8GB }");
+        let (server, worker) = (nats(&folder, "-c nats.conf"), worker(&folder, 0, NATS));
+        until_shares(&worker, &[12]);
+        // A stream that is made within ten seconds of the others cannot be told from them.
+        std::thread::sleep(std::time::Duration::from_secs(12));
+        assert_eq!(worker.call("GET", "/health", "").0, 200);
+        drop(server);
+        folder.write("nats.conf", "jetstream { max_file_store: 1500MB }");
+        let _server = nats(&folder, "-c nats.conf");
+        until("the problem", || {
+            worker.page("/health").contains("NATS lost botbuster-requests with all that was in it")
+        });
+        until_shares(&worker, &[12]);
+    });
+}
