@@ -2,6 +2,7 @@
 rule_files: [alerts.yml]
 tests:
   - name: a calm site raises nothing, though newcomers are shed for a moment
+    interval: 1m
     input_series:
       - { series: 'up{job="botbuster"}', values: 1x30 }
       - { series: botbuster_problems, values: 0x10 1 0x19 }
@@ -16,6 +17,7 @@ tests:
     promql_expr_test:
       - { expr: 'count(count_over_time(ALERTS{alertstate="firing"}[30m]))', eval_time: 30m, exp_samples: [] }
   - name: each trouble raises its alert
+    interval: 1m
     input_series:
       - { series: 'up{job="botbuster"}', values: 0x30 }
       - { series: botbuster_problems, values: 1x30 }

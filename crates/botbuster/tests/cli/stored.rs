@@ -60,8 +60,17 @@ fn a_state_is_not_upgraded_under_an_older_watch() {
 }
 
 #[test]
-fn states_of_versions_2_and_3_open_whole_and_carry_on() {
-    [2, 3].map(fixture).iter().for_each(carry_on_with_holds);
+fn states_of_versions_2_to_4_open_whole_and_carry_on() {
+    [2, 3, 4].map(fixture).iter().for_each(carry_on_with_holds);
+}
+
+#[test]
+fn the_history_of_version_4_is_shown() {
+    let folder = fixture(4);
+    let page = crate::history::words(&folder.watch("other.log"), "/incidents/1");
+    ["Requests to all hosts", "The verdict: attack.", "bans so far.", "You: Allowed 192.0.2.0/24."]
+        .iter()
+        .for_each(|part| assert_has(&page, part));
 }
 
 fn carry_on_with_holds(folder: &Folder) {

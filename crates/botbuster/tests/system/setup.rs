@@ -149,6 +149,9 @@ fn what_cannot_be_done_safely_changes_nothing() {
         assert_has(&folder.refused("botbuster setup"), "no nginx, Apache or Caddy is running");
         start_nginx(&folder, "server { listen 80; satisfy any; }");
         assert_has(&folder.refused("botbuster setup --write"), &format!("`satisfy any;` ({NGINX_SITE}:1)"));
+        std::fs::write(NGINX_SITE, "server { proxy_intercept_errors on; location / { proxy_pass http://a; } }")
+            .unwrap();
+        assert_has(&folder.refused("botbuster setup --front proxy"), "would undo botbuster's answers");
         // The recipe says this too, and nginx takes no directive twice.
         std::fs::write(NGINX_SITE, "server { listen 80; satisfy all; }").unwrap();
         let before = digest(&folder);
@@ -164,6 +167,23 @@ fn what_cannot_be_done_safely_changes_nothing() {
         assert_has(&folder.refused("botbuster setup --undo"), "have been edited");
         folder.ok(&format!("cp kept {NGINX_SITE}; botbuster setup --undo"));
         assert_eq!(std::fs::read_to_string(NGINX_SITE).unwrap(), "server {\n  listen 81;\n}\n");
+    });
+}
+
+#[test]
+fn what_version_1_of_the_record_tells_of_is_undone() {
+    in_isolation(|| {
+        let (folder, record) = (machine(), include_str!("../fixtures/setup-1.json"));
+        folder.ok("mkdir /etc/botbuster");
+        std::fs::write("/etc/botbuster/botbuster.setup.json", record).unwrap();
+        let record: serde_json::Value = serde_json::from_str(record).unwrap();
+        let changes = || record["server_config"].as_array().unwrap().iter().chain([&record["own_config"]]);
+        changes()
+            .for_each(|one| std::fs::write(one["path"].as_str().unwrap(), one["after"].as_str().unwrap()).unwrap());
+        folder.ok("nginx; botbuster setup --undo");
+        for one in changes() {
+            assert_eq!(std::fs::read_to_string(one["path"].as_str().unwrap()).ok().as_deref(), one["before"].as_str());
+        }
     });
 }
 

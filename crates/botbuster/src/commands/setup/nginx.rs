@@ -51,6 +51,12 @@ pub fn proxy(config: &Directive, setting: &Setting<'_>) -> Result<Plan> {
     if let Some(other) = OTHER_PROTOCOLS.iter().flat_map(|name| http.all_named(name)).next() {
         bail!("{} does not speak HTTP ({})", other.word(0), other.location());
     }
+    // nginx would put its own page in place of a challenge, or send what botbuster refuses to the application after all.
+    let intercepts = http.all_named("proxy_intercept_errors").into_iter().filter(|it| it.word(1) == "on");
+    let retries = http.all_named("proxy_next_upstream").into_iter().filter(|it| it.text().contains("http_"));
+    if let Some(clash) = intercepts.chain(retries).next() {
+        bail!("`{}` would undo botbuster's answers ({})", clash.text(), clash.location());
+    }
     let (mut passes, mut addresses, mut edits) = (Vec::new(), Vec::new(), Vec::new());
     find_passes(http, &[], &mut passes);
     for (pass, headers, are_inherited) in passes {
