@@ -87,10 +87,10 @@ impl Handler for Proxy {
             Ok(destination) => destination,
             Err(failure) => return record.answered(failure.response()),
         };
-        let Some(application) = routing.application(destination.host_name()) else {
+        let host = bare_host(destination.host_name().as_bytes());
+        let Some(application) = routing.application(&host) else {
             return record.answered(Failure::UnknownHost.response());
         };
-        let host = bare_host(destination.host_name().as_bytes());
         if routing.has_several_hosts {
             record.host = host.to_vec();
         }

@@ -2,8 +2,14 @@
 
 use std::sync::Arc;
 
+use ahash::AHashMap;
+
 use super::pool::{Pool, Upstream};
 use crate::admission::{self, Governors};
+use crate::policy::target::bare_host;
+
+const ALL_OTHERS: &[u8] = b"*";
+const MAX_NAME_BYTES: usize = 253;
 
 /// As the operator gives it.
 pub struct Site {
@@ -19,7 +25,6 @@ pub fn have_several_hosts(sites: &[Site]) -> bool {
 }
 
 pub struct Application {
-    hosts: Vec<String>,
     pub pool: Arc<Pool>,
     pub governor: Option<Arc<admission::Application>>,
 }
@@ -27,6 +32,8 @@ pub struct Application {
 #[derive(Default)]
 pub struct Routing {
     applications: Vec<Application>,
+    /// The place of the application for each name, for each pattern without its star, and for all others.
+    places: AHashMap<Vec<u8>, usize>,
     pub is_observing: bool,
     pub has_several_hosts: bool,
 }
@@ -36,35 +43,32 @@ impl Routing {
     pub fn new(sites: Vec<Site>, is_observing: bool, governors: Option<&Governors>) -> Self {
         let names: Vec<String> = sites.iter().map(|site| site.upstream.to_string()).collect();
         governors.inspect(|governors| governors.keep_only(|name| names.iter().any(|wanted| wanted == name)));
-        let application = |(Site { hosts, upstream }, name): (Site, &String)| Application {
-            hosts,
-            pool: Pool::start(upstream),
+        let mut places = AHashMap::new();
+        for (place, site) in sites.iter().enumerate() {
+            let names = site.hosts.iter().map(|host| host.trim_start_matches('*').as_bytes());
+            places.extend(names.chain(site.hosts.is_empty().then_some(ALL_OTHERS)).map(|name| (name.into(), place)));
+        }
+        let application = |(site, name): (Site, &String)| Application {
+            pool: Pool::start(site.upstream),
             governor: governors.map(|governors| governors.application(name)),
         };
         let has_several_hosts = have_several_hosts(&sites);
-        Self { applications: sites.into_iter().zip(&names).map(application).collect(), is_observing, has_several_hosts }
+        let applications = sites.into_iter().zip(&names).map(application).collect();
+        Self { applications, places, is_observing, has_several_hosts }
     }
 
-    /// The one that names `host` itself, or else the longest pattern for it, or else no host.
-    pub fn application(&self, host: &str) -> Option<&Application> {
-        let host = host.strip_suffix('.').unwrap_or(host).as_bytes();
-        let fit = |listed: &String| match listed.strip_prefix('*') {
-            None => host.eq_ignore_ascii_case(listed.as_bytes()).then_some(usize::MAX),
-            Some(end) => {
-                host[host.len().checked_sub(end.len())?..].eq_ignore_ascii_case(end.as_bytes()).then_some(end.len())
-            }
-        };
-        let best = |one: &Application| one.hosts.iter().filter_map(fit).max().or(one.hosts.is_empty().then_some(0));
-        self.applications
-            .iter()
-            .filter_map(|one| Some((best(one)?, one)))
-            .max_by_key(|&(fit, _)| fit)
-            .map(|(_, one)| one)
+    /// The one that names `host` itself, or else the longest pattern for it, or else no host. Give the bare host.
+    pub fn application(&self, host: &[u8]) -> Option<&Application> {
+        // No name is longer, and each dot of one that is would cost a look-up.
+        let end = &host[host.len().saturating_sub(MAX_NAME_BYTES)..];
+        let endings = (0..end.len()).filter(|&start| end[start] == b'.').map(|start| &end[start..]);
+        let place = [host].into_iter().chain(endings).chain([ALL_OTHERS]).find_map(|name| self.places.get(name))?;
+        self.applications.get(*place)
     }
 
     /// The governors that a line of a log speaks for: with no host, all of them.
     pub fn governors_for(&self, host: &[u8]) -> Vec<&Arc<admission::Application>> {
-        let named = self.application(&String::from_utf8_lossy(host)).filter(|_| !host.is_empty());
+        let named = self.application(&bare_host(host)).filter(|_| !host.is_empty());
         let all = self.applications.iter().filter(|_| host.is_empty());
         let mut governors: Vec<_> = named.into_iter().chain(all).filter_map(|one| one.governor.as_ref()).collect();
         governors.sort_unstable_by_key(|governor| &governor.name);
