@@ -10,6 +10,6 @@ pub fn check(format: &str, mut file: &[u8]) {
     while let Some(block) = blocks.next(&mut file).unwrap().or_else(|| blocks.rest()) {
         requests += parser.parse(&block).iter().flat_map(|batch| batch.iter()).count() as u64;
     }
-    parser.finish();
+    requests += parser.finish().iter().map(|batch| batch.len() as u64).sum::<u64>();
     assert!(requests == parser.tally.requests && requests + parser.tally.skipped <= parser.tally.lines);
 }

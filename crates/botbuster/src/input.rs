@@ -16,6 +16,8 @@ pub const NO_PEER: &str = "this format does not log who connected, so the client
     X-Forwarded-For. That is true only if your proxy appends to it";
 pub const BEHIND_PROXY: &str = "most requests carry X-Forwarded-For, so this log seems to come from behind a CDN or \
     proxy. If it does, name its addresses with --trusted-proxy, or they may be taken for bots";
+pub const MASKED: &str = "this log masks its addresses, as in 203.0.113.0, so each stands for many people and nobody \
+    can be banned safely. Log whole addresses: at bunny.net, turn off IP anonymization in the pull zone's logging";
 const BEHIND_CLOUDFLARE: &str = "most requests come from Cloudflare, a CDN, so visitors cannot be told apart. Log \
     X-Forwarded-For and add --trusted-proxy cloudflare";
 
@@ -68,6 +70,10 @@ impl Reading {
         }
         if let Some(first) = first_skipped {
             warn!("skipped {}; the first is {first}{advice}", counted(tally.skipped, "unreadable line"));
+        }
+        tally.warnings.iter().for_each(|warning| warn!("{name}: {warning}"));
+        if tally.masked > 0 {
+            warn!("{name}: {MASKED}");
         }
         if *late > 10 + tally.requests / 100 {
             warn!(

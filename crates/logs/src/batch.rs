@@ -4,7 +4,10 @@ use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-/// Whose request a line is.
+/// Ends the name that stands for a masked address. No host name has it.
+pub(crate) const MASK_MARK: &str = "(masked)";
+
+/// Whose request a line is. It is shown as the log has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Peer<'a> {
     Address(IpAddr),
@@ -15,7 +18,7 @@ impl fmt::Display for Peer<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Address(address) => address.fmt(f),
-            Self::Name(name) => name.fmt(f),
+            Self::Name(name) => name.trim_end_matches(MASK_MARK).fmt(f),
         }
     }
 }
@@ -78,12 +81,14 @@ pub struct Batch {
     entries: Vec<Entry>,
     text: Vec<u8>,
     pub(crate) log: Option<Arc<str>>,
+    /// The requests whose local time occurs twice, and how much later the second time is. Settled before it is given.
+    pub(crate) repeated: Vec<(usize, i64)>,
 }
 
 impl Batch {
     /// An empty batch with room for what `bytes` of log usually hold.
     pub fn for_bytes(bytes: usize) -> Self {
-        Self { entries: Vec::with_capacity(bytes / 128), text: Vec::with_capacity(bytes), log: None }
+        Self { entries: Vec::with_capacity(bytes / 128), text: Vec::with_capacity(bytes), ..Self::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -149,6 +154,19 @@ impl Batch {
 
     pub(crate) fn times_from(&self, index: usize) -> impl Iterator<Item = i64> {
         self.entries[index..].iter().map(|entry| entry.micros)
+    }
+
+    /// Takes a time for each request from `times`.
+    pub(crate) fn set_times(&mut self, times: &mut impl Iterator<Item = i64>) {
+        self.entries.iter_mut().zip(times).for_each(|(entry, micros)| entry.micros = micros);
+    }
+
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = IpAddr> {
+        self.entries.iter().filter_map(|entry| entry.address)
+    }
+
+    pub(crate) fn has_names(&self) -> bool {
+        self.entries.iter().any(|entry| entry.address.is_none())
     }
 
     pub(crate) fn micros(&self, index: usize) -> i64 {

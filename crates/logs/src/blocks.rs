@@ -4,13 +4,15 @@ use std::io::{self, Read};
 
 use memchr::{memchr, memrchr};
 
+use crate::document::Document;
+
 /// A longer line is skipped. Servers cap a request's head far below it.
 pub const MAX_LINE: usize = 1 << 20;
 /// Blocks start small, so that a look at the start of many files is cheap.
 const FIRST_READ: usize = 1 << 16;
 
 pub enum Block {
-    /// Whole lines, each with its line feed, except perhaps the last of a stream.
+    /// Whole lines, each with its line feed, except perhaps the last of a stream, or a long one of a JSON document.
     Lines(Vec<u8>),
     /// One line longer than [`MAX_LINE`].
     TooLong,
@@ -46,6 +48,8 @@ pub struct Blocks {
     error: Option<io::Error>,
     /// Lines end in a bare carriage return, as old Macintosh exports do. Settled by the first read.
     mac_endings: Option<bool>,
+    /// It is a JSON document, whose long lines are given in parts. Settled by the first read too.
+    is_document: Option<bool>,
 }
 
 impl Blocks {
@@ -89,6 +93,9 @@ impl Blocks {
         if read > 0 && *self.mac_endings.get_or_insert_with(bare_returns) {
             new.iter_mut().filter(|byte| **byte == b'\r').for_each(|byte| *byte = b'\n');
         }
+        if read > 0 {
+            self.is_document.get_or_insert_with(|| Document::at_start(new).is_some());
+        }
         // `copytruncate` leaves a hole of zeros, of any size, in front of the next line.
         if !self.skipping && self.pending.first() == Some(&0) {
             self.pending.drain(..self.pending.iter().take_while(|&&byte| byte == 0).count());
@@ -97,6 +104,9 @@ impl Blocks {
     }
 
     fn cut(&mut self) -> Option<Block> {
+        if self.is_document == Some(true) && self.pending.len() > MAX_LINE {
+            return Some(Block::Lines(std::mem::take(&mut self.pending)));
+        }
         match memchr(b'\n', &self.pending) {
             Some(end) if self.skipping || end > MAX_LINE => {
                 self.pending.drain(..=end);

@@ -31,6 +31,7 @@ impl LineReader<'_> {
         if matches!(self.format, Format::Combined(Front::Client))
             && let Some(usual) = usual::parse(line)
             && let Ok(micros) = self.time.read(usual.time, false)
+            && self.time.repeats_after() == 0
         {
             let Usual { client, method, target, status, agent, referer, protocol, response_micros, .. } = usual;
             let request = Request::new(micros, Peer::Address(client), method, target);
@@ -80,6 +81,9 @@ impl LineReader<'_> {
         let status = fields::status(&fields.status);
         let has_lower_case = method.iter().any(u8::is_ascii_lowercase);
         let method = &*if has_lower_case { method.to_ascii_uppercase().into() } else { Cow::from(method) };
+        if self.time.repeats_after() > 0 {
+            self.batch.repeated.push((self.batch.len(), self.time.repeats_after()));
+        }
         self.batch.push(&Request {
             micros,
             client,

@@ -5,17 +5,18 @@ use rayon::prelude::*;
 
 use crate::batch::Batch;
 use crate::blocks::{Block, lines, with_indent};
-use crate::carrier::{self, Unwrapper};
-use crate::fields::{Reason, after, split};
+use crate::carrier::{Carrier, Lost, Unwrapper};
+use crate::fields::{after, split};
 use crate::formats::table::{CELL_BREAK, Table, W3C_HEADER};
 use crate::formats::{Choice, Format};
 use crate::layout::{Refusal, detect};
 use crate::line::LineReader;
+use crate::masks::Masks;
 pub use crate::options::Options;
+use crate::repeated_hour::RepeatedHour;
 use crate::tally::Tally;
 use crate::time::TimeReader;
 
-const TOO_LONG: Reason = "it is longer than 1 MiB";
 /// A block is shared among the cores in pieces of about this many bytes.
 const PIECE: usize = 1 << 16;
 
@@ -23,8 +24,17 @@ pub struct Parser {
     options: Options,
     /// Settled by the first block that has a readable line.
     format: Option<Format>,
+    /// Outermost first, as are their unwrappers.
+    carriers: Vec<Carrier>,
     unwrappers: Vec<Unwrapper>,
+    /// The lines above the first that the unwrappers saw. `None` after a jump.
+    lines_above: Option<u64>,
+    /// A block that was refused ended inside a line, so the next begins with text that a client may have chosen.
+    is_mid_line: bool,
+    has_told_of_stray: bool,
     time: TimeReader,
+    repeated_hour: RepeatedHour,
+    masks: Masks,
     /// Whether to parse on all cores. That only slows a consumer that is already behind.
     pub(crate) use_all_cores: bool,
     pub tally: Tally,
@@ -36,8 +46,14 @@ impl Parser {
         Self {
             options: options.clone(),
             format: None,
+            carriers: Vec::new(),
             unwrappers: Vec::new(),
+            lines_above: Some(0),
+            is_mid_line: false,
+            has_told_of_stray: false,
             time,
+            repeated_hour: RepeatedHour::default(),
+            masks: Masks::default(),
             use_all_cores: true,
             tally: Tally::default(),
         }
@@ -47,17 +63,80 @@ impl Parser {
         self.format.is_none()
     }
 
+    /// Whether the blocks so far end inside a row, a record or a split line.
+    pub(crate) fn is_midway(&self) -> bool {
+        self.unwrappers.iter().any(Unwrapper::is_midway)
+    }
+
+    /// Call when the next block does not follow the last. The format is kept.
+    pub(crate) fn jump(&mut self) {
+        self.unwrappers = self.carriers.iter().cloned().map(Unwrapper::new).collect();
+        (self.lines_above, self.is_mid_line, self.repeated_hour) = (None, false, RepeatedHour::default());
+    }
+
     pub fn parse(&mut self, block: &Block) -> Vec<Batch> {
-        let Block::Lines(bytes) = block else {
-            self.tally.count(Err(TOO_LONG));
-            return Vec::new();
+        let bytes = match block {
+            Block::Lines(bytes) => bytes,
+            Block::TooLong if self.unwrappers.is_empty() => {
+                self.tally.count(Err(Lost::TooLong.reason()));
+                self.lines_above = self.lines_above.map(|lines| lines + 1);
+                return Vec::new();
+            }
+            // It takes its turn behind any lines that are held.
+            Block::TooLong => &[Lost::TooLong.line(), b"\n"].concat(),
         };
-        let Some(mut text) = self.settle(bytes) else { return Vec::new() };
-        let unwrapped = self
-            .unwrappers
-            .iter_mut()
-            .fold(None, |inner: Option<Vec<u8>>, unwrapper| Some(unwrapper.unwrap(inner.as_deref().unwrap_or(text))));
-        text = unwrapped.as_deref().unwrap_or(text);
+        let Some(text) = self.settle(bytes) else { return Vec::new() };
+        match self.unwrappers.first_mut().map(|outermost| outermost.unwrap(text)) {
+            Some(unwrapped) => self.parse_unwrapped(unwrapped),
+            None => self.parse_plain(text),
+        }
+    }
+
+    /// The rows that were held behind a quote that is still open. Call when a growing file has stood still for a while.
+    pub fn release_rows(&mut self) -> Vec<Batch> {
+        if matches!(self.unwrappers.first(), Some(Unwrapper::Csv(_))) { self.parse_rest() } else { Vec::new() }
+    }
+
+    /// The requests that were held back. Call at the end of the file.
+    pub fn finish(&mut self) -> Vec<Batch> {
+        let batches = self.parse_rest();
+        if self.unwrappers.iter().any(|unwrapper| matches!(unwrapper, Unwrapper::Lines(_)) && unwrapper.is_midway()) {
+            // Its last piece was counted as a blank line.
+            self.tally.lines = self.tally.lines.saturating_sub(1);
+            self.tally.count(Err(Lost::Unfinished.reason()));
+        }
+        self.jump();
+        batches
+    }
+
+    fn parse_rest(&mut self) -> Vec<Batch> {
+        let rest = self.unwrappers.first_mut().map(Unwrapper::rest);
+        rest.map(|rest| self.parse_unwrapped(rest)).unwrap_or_default()
+    }
+
+    /// `text` is out of the outermost carrier.
+    fn parse_unwrapped(&mut self, text: Vec<u8>) -> Vec<Batch> {
+        let text = self.unwrappers.iter_mut().skip(1).fold(text, |text, unwrapper| unwrapper.unwrap(&text));
+        let lines_before = self.tally.lines;
+        let had_skipped = self.tally.first_skipped.is_some();
+        let batches = self.parse_plain(&text);
+        match (&self.unwrappers[0], &mut self.tally.first_skipped) {
+            // The tally counts records, and a warning must name a line.
+            (Unwrapper::Json(records), Some((line, _))) if !had_skipped => {
+                let origin = records.origins.get((*line - lines_before - 1) as usize);
+                *line = origin.map_or(*line, |origin| origin + self.lines_above.unwrap_or(0));
+            }
+            (Unwrapper::Csv(rows), _) if let Some(stray) = rows.first_stray.filter(|_| !self.has_told_of_stray) => {
+                let line = self.lines_above.map_or("a line".into(), |above| format!("line {}", above + stray));
+                self.tally.warnings.push(format!("{line} opens a quote that is never closed, and is read as one row"));
+                self.has_told_of_stray = true;
+            }
+            _ => {}
+        }
+        batches
+    }
+
+    fn parse_plain(&mut self, mut text: &[u8]) -> Vec<Batch> {
         let mut batches = Vec::new();
         // IIS repeats its header whenever it restarts, and the fields may differ.
         while matches!(&self.format, Some(Format::Table(table)) if table.w3c)
@@ -71,35 +150,38 @@ impl Parser {
             text = rest;
         }
         batches.extend(self.parse_lines(text));
+        self.repeated_hour.settle(&mut batches, || jiff::Timestamp::now().as_microsecond());
+        self.tally.masked += batches.iter_mut().map(|batch| self.masks.mark(batch)).sum::<u64>();
         batches
-    }
-
-    /// Call at the end of the file.
-    pub fn finish(&mut self) {
-        if self.unwrappers.iter().any(Unwrapper::is_midway) {
-            self.tally.lines -= 1;
-            self.tally.count(Err("the file ends inside a quoted cell or a split line"));
-        }
     }
 
     /// Finds the format if need be. Returns the part of `block` that is to be read in it.
     fn settle<'a>(&mut self, mut block: &'a [u8]) -> Option<&'a [u8]> {
         if self.format.is_none() {
+            let is_unended = !block.ends_with(b"\n");
+            if self.is_mid_line {
+                self.is_mid_line = !block.contains(&b'\n');
+                block = after(block, b'\n');
+            }
             let layout = match detect(block, &self.options) {
                 Ok(layout) => layout,
                 Err(Refusal { reason, message }) => {
                     lines(block).for_each(|line| self.tally.count(is_blank(line).then_some(()).ok_or(reason)));
                     self.tally.refusal = self.tally.refusal.take().or(message.map(Into::into));
+                    self.lines_above = self.lines_above.map(|above| above + lines(block).count() as u64);
+                    self.is_mid_line = is_unended && (self.is_mid_line || !block.is_empty());
                     return None;
                 }
             };
             self.tally.understood = layout.note.map(Into::into);
+            self.tally.warnings.extend(layout.warning);
+            self.lines_above = self.lines_above.map(|above| above + layout.heading as u64);
             for _ in 0..layout.heading {
                 block = after(block, b'\n');
                 self.tally.count(Ok(()));
             }
-            self.unwrappers = layout.carriers.into_iter().map(Unwrapper::new).collect();
-            self.format = Some(layout.format);
+            self.unwrappers = layout.carriers.iter().cloned().map(Unwrapper::new).collect();
+            (self.format, self.carriers) = (Some(layout.format), layout.carriers);
         }
         Some(block)
     }
@@ -127,7 +209,7 @@ impl Parser {
             for line in lines(piece) {
                 let line = if keeps_indent { with_indent(piece, line) } else { line };
                 let outcome = match reader.read(line) {
-                    Err(_) if line == carrier::TOO_LONG => Err(TOO_LONG),
+                    Err(_) if let Some(lost) = Lost::of(line) => Err(lost.reason()),
                     Err(_) if is_blank(line) => Ok(()),
                     outcome => outcome,
                 };

@@ -29,6 +29,7 @@ pub fn goes_back(path: &Path, size: u64, options: &Options) -> io::Result<bool> 
         }
         let (Some(first), Some(last)) = (memchr(b'\n', &bytes), memrchr(b'\n', &bytes)) else { continue };
         let batches = parser.parse(&Block::Lines(bytes[if offset == 0 { 0 } else { first + 1 }..last + 1].into()));
+        parser.jump();
         let mut times: Vec<i64> = batches.iter().flat_map(|batch| batch.times_from(0)).collect();
         if times.len() < FEWEST_TIMES {
             continue;

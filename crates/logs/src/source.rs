@@ -111,19 +111,18 @@ impl Source {
 
     fn next_in_file(&mut self) -> Option<Batch> {
         while self.ready.is_empty() {
-            let block = match self.blocks.next(self.stream.as_mut()?) {
-                Ok(Some(block)) => block,
-                Ok(None) => {
-                    self.stream = None;
-                    self.blocks.rest()?
-                }
-                // What follows the last line feed of a damaged file may be half an address.
-                Err(error) => {
-                    (self.stream, self.error) = (None, Some(error));
-                    return None;
+            let batches = match self.blocks.next(self.stream.as_mut()?) {
+                Ok(Some(block)) => self.parser.parse(&block),
+                end => {
+                    (self.stream, self.error) = (None, end.err());
+                    // What follows the last line feed of a damaged file may be half an address.
+                    let last = self.blocks.rest().filter(|_| self.error.is_none());
+                    let mut batches = last.map(|block| self.parser.parse(&block)).unwrap_or_default();
+                    batches.extend(self.parser.finish());
+                    batches
                 }
             };
-            self.ready.extend(self.parser.parse(&block).into_iter().filter(|batch| !batch.is_empty()));
+            self.ready.extend(batches.into_iter().filter(|batch| !batch.is_empty()));
         }
         self.ready.pop_front()
     }
@@ -132,8 +131,7 @@ impl Source {
         self.parser.use_all_cores = all;
     }
 
-    pub fn close(mut self, path: &Path) -> Outcome {
-        self.parser.finish();
+    pub fn close(self, path: &Path) -> Outcome {
         Outcome { path: path.into(), tally: self.parser.tally, late: self.lateness.late, error: self.error }
     }
 }

@@ -4,6 +4,9 @@ use std::sync::Arc;
 
 use crate::fields::Reason;
 
+/// A tally of many files keeps no more warnings.
+const MAX_WARNINGS: usize = 8;
+
 #[derive(Clone, Debug, Default)]
 pub struct Tally {
     pub lines: u64,
@@ -15,6 +18,10 @@ pub struct Tally {
     pub refusal: Option<Arc<str>>,
     /// What was inferred of the format, or is in doubt about it.
     pub understood: Option<Arc<str>>,
+    /// What may have been misread, though no line was skipped for it.
+    pub warnings: Vec<String>,
+    /// Requests whose address is masked.
+    pub masked: u64,
     /// Requests whose client came from X-Forwarded-For, since the format has no peer.
     pub without_peer: u64,
     /// Requests whose X-Forwarded-For was ignored, since their peer is not trusted.
@@ -31,6 +38,8 @@ impl Tally {
         self.first_skipped = self.first_skipped.or(next.first_skipped.map(|(line, why)| (self.lines + line, why)));
         self.refusal = self.refusal.take().or_else(|| next.refusal.clone());
         self.understood = self.understood.take().or_else(|| next.understood.clone());
+        self.warnings.extend(next.warnings.iter().take(MAX_WARNINGS.saturating_sub(self.warnings.len())).cloned());
+        self.masked += next.masked;
         self.lines += next.lines;
         self.requests += next.requests;
         self.skipped += next.skipped;

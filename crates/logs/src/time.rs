@@ -1,10 +1,12 @@
 //! Reads the ways in which logs and spreadsheets write a time.
 
+use std::ops::Range;
+
 use jiff::civil::{Date, DateTime, Time};
-use jiff::tz::{Offset, TimeZone};
+use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
 
 use crate::fields::Reason;
-use crate::time_shape::MONTHS;
+use crate::time_shape::{MONTHS, is_unsigned_zone};
 
 pub const AMBIGUOUS: Reason = "its date could be day/month or month/day: say which with --date-order dmy or mdy";
 const UNREADABLE: Reason = "its time cannot be read";
@@ -12,16 +14,19 @@ const NO_SECONDS: Reason = "its time has no seconds (a spreadsheet drops them un
 const UNKNOWN_ZONE: Reason =
     "its time zone is an abbreviation, which several zones may share: name it with --time-zone";
 /// A spreadsheet counts days from 30 December 1899. These are the years 1995 to 2064.
-const SERIAL_DAYS: std::ops::Range<i64> = 35_000..60_000;
+const SERIAL_DAYS: Range<i64> = 35_000..60_000;
 const SERIAL_START: Date = Date::constant(1899, 12, 30);
+const MINUTE_MICROS: i64 = 60_000_000;
 
 #[derive(Clone)]
 pub struct TimeReader {
     /// The zone of a time that gives none; the machine's own if `None`.
     zone: Option<TimeZone>,
+    /// The machine's own, once it has been needed.
+    system_zone: Option<TimeZone>,
     /// Whether `02/03/2026` is in March.
     pub day_first: Option<bool>,
-    /// Most lines repeat the time of the one before.
+    /// Most lines repeat the time of the one before, or all of it but the seconds.
     last: LastTime,
 }
 
@@ -30,6 +35,19 @@ struct LastTime {
     text: Vec<u8>,
     utc: bool,
     micros: i64,
+    repeats_after: i64,
+    /// Where its seconds and their fraction stand in `text`.
+    seconds: Option<Range<usize>>,
+}
+
+impl LastTime {
+    /// The time of `text`, if that is in the same minute.
+    fn in_same_minute(&self, text: &[u8]) -> Option<i64> {
+        let Range { start, end } = self.seconds.clone().filter(|_| text.len() == self.text.len())?;
+        let is_same = text[..start] == self.text[..start] && text[end..] == self.text[end..];
+        let within = seconds(&text[start..end]).filter(|_| is_same)?;
+        Some(self.micros - self.micros.rem_euclid(MINUTE_MICROS) + within)
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -53,27 +71,43 @@ struct Parts {
 
 impl TimeReader {
     pub fn new(zone: Option<TimeZone>, day_first: Option<bool>) -> Self {
-        Self { zone, day_first, last: LastTime::default() }
+        Self { zone, system_zone: None, day_first, last: LastTime::default() }
     }
 
-    /// Microseconds since 1970. `utc` says that a time with no zone is UTC.
+    /// Microseconds since 1970. `utc` says that a time with no zone is UTC. Of a local time that occurs twice, it is
+    /// the earlier.
     pub fn read(&mut self, text: &[u8], utc: bool) -> Result<i64, Reason> {
         if text.is_empty() || text.len() > 64 {
             return Err(UNREADABLE);
         }
         if self.last.text != text || self.last.utc != utc {
-            self.last.micros = match epoch(text) {
-                Some(micros) => micros,
-                None => {
-                    let parts = Parts::new(text).or_else(|| Parts::new(serial(text)?.as_bytes()));
-                    self.calendar(&parts.ok_or(UNREADABLE)?, utc)?
-                }
-            };
+            match self.last.in_same_minute(text).filter(|_| self.last.utc == utc) {
+                Some(micros) => self.last.micros = micros,
+                None => self.read_anew(text, utc)?,
+            }
             self.last.text.clear();
             self.last.text.extend_from_slice(text);
-            self.last.utc = utc;
         }
         Ok(self.last.micros)
+    }
+
+    /// How much later the time that was last read occurs again, since the clocks go back. Nearly always 0.
+    pub fn repeats_after(&self) -> i64 {
+        self.last.repeats_after
+    }
+
+    fn read_anew(&mut self, text: &[u8], utc: bool) -> Result<(), Reason> {
+        let [earlier, later] = match epoch(text) {
+            Some(micros) => [micros; 2],
+            None => {
+                let parts = Parts::new(text).or_else(|| Parts::new(serial(text)?.as_bytes()));
+                self.calendar(&parts.ok_or(UNREADABLE)?, utc)?
+            }
+        };
+        let are_its_seconds = |span: &Range<usize>| seconds(&text[span.clone()]) == Some(earlier % MINUTE_MICROS);
+        self.last.seconds = seconds_span(text).filter(are_its_seconds);
+        (self.last.micros, self.last.repeats_after, self.last.utc) = (earlier, later - earlier, utc);
+        Ok(())
     }
 
     /// Whether `text` gives its day and month as numbers, before the year.
@@ -88,7 +122,8 @@ impl TimeReader {
         ((first > 12) != (second > 12)).then_some(first > 12)
     }
 
-    fn calendar(&self, parts: &Parts, utc: bool) -> Result<i64, Reason> {
+    /// The earlier reading and the later, which differ only when the clocks go back.
+    fn calendar(&mut self, parts: &Parts, utc: bool) -> Result<[i64; 2], Reason> {
         let values = parts.values();
         let year_first = parts.numbers[0].digits == 4;
         let ((year, month, day), clock) = match (parts.month_name, &values[..parts.count]) {
@@ -113,21 +148,46 @@ impl TimeReader {
         let time =
             Time::new(small(hour)?, small(clock[1])?, small(second)?, parts.micros * 1000).map_err(|_| UNREADABLE)?;
         let civil = DateTime::from_parts(date, time);
-        let stamp = match (parts.offset.or(utc.then_some(0)), &self.zone) {
-            (Some(offset), _) => Offset::from_seconds(offset).and_then(|offset| offset.to_timestamp(civil)),
-            (None, Some(zone)) => self.in_zone(zone, civil),
+        let stamps = match (parts.offset.or(utc.then_some(0)), &self.zone) {
+            (Some(offset), _) => {
+                Offset::from_seconds(offset).and_then(|offset| offset.to_timestamp(civil)).map(|stamp| [stamp; 2])
+            }
+            (None, Some(zone)) => in_zone(zone, civil),
             (None, None) if parts.unknown_zone => return Err(UNKNOWN_ZONE),
-            (None, None) => self.in_zone(&TimeZone::system(), civil),
+            (None, None) => in_zone(self.system_zone.get_or_insert_with(TimeZone::system), civil),
         };
-        stamp.map(|stamp| stamp.as_microsecond()).map_err(|_| UNREADABLE)
+        Ok(stamps.map_err(|_| UNREADABLE)?.map(|stamp| stamp.as_microsecond()))
     }
+}
 
-    /// When clocks go back an hour occurs twice. The reading nearer the line before is meant.
-    fn in_zone(&self, zone: &TimeZone, civil: DateTime) -> Result<jiff::Timestamp, jiff::Error> {
-        let readings = zone.to_ambiguous_timestamp(civil);
-        let distance = |stamp: &jiff::Timestamp| stamp.as_microsecond().abs_diff(self.last.micros);
-        Ok(std::cmp::min_by_key(readings.earlier()?, readings.later()?, distance))
+fn in_zone(zone: &TimeZone, civil: DateTime) -> Result<[jiff::Timestamp; 2], jiff::Error> {
+    let readings = zone.to_ambiguous_timestamp(civil);
+    match readings.offset() {
+        AmbiguousOffset::Fold { .. } => Ok([readings.earlier()?, readings.later()?]),
+        // A time that the clocks skipped comes from one that has not been put forward yet.
+        _ => Ok([readings.compatible()?; 2]),
     }
+}
+
+/// Where the seconds of the last `:MM:SS` stand in `text`, with their fraction.
+fn seconds_span(text: &[u8]) -> Option<Range<usize>> {
+    let minutes = text.windows(6).rposition(|six| six[0] == b':' && six[3] == b':')?;
+    let fraction = match &text[minutes + 6..] {
+        [b'.' | b',', rest @ ..] => 1 + rest.iter().take_while(|byte| byte.is_ascii_digit()).count(),
+        _ => 0,
+    };
+    Some(minutes + 4..minutes + 6 + fraction)
+}
+
+/// `SS` or `SS.fff`, in microseconds.
+fn seconds(text: &[u8]) -> Option<i64> {
+    let (whole, rest) = text.split_at_checked(2)?;
+    let part = match rest {
+        [] => 0,
+        [b'.' | b',', digits @ ..] if digits.iter().all(u8::is_ascii_digit) => fraction(digits),
+        _ => return None,
+    };
+    number(whole).filter(|&whole| whole < 60).map(|whole| whole * 1_000_000 + part)
 }
 
 impl Parts {
@@ -139,6 +199,11 @@ impl Parts {
             };
             let clock_read = parts.count + usize::from(parts.month_name.is_some()) == 6;
             at += match byte {
+                b'0'..=b'9' if clock_read && text[at - 1] == b' ' && is_unsigned_zone(&text[at..]) => {
+                    let zone = run(at, |&byte| byte.is_ascii_digit() || byte == b':');
+                    parts.offset = Some(zone_seconds(zone)?);
+                    zone.len()
+                }
                 b'0'..=b'9' => {
                     let digits = run(at, u8::is_ascii_digit);
                     *parts.numbers.get_mut(parts.count)? =
@@ -153,12 +218,7 @@ impl Parts {
                 }
                 b'+' | b'-' if clock_read => {
                     let zone = run(at + 1, |&byte| byte.is_ascii_digit() || byte == b':');
-                    let (hours, minutes) =
-                        zone.split_at(zone.iter().position(|&byte| byte == b':').unwrap_or(zone.len().min(2)));
-                    let minutes = minutes.strip_prefix(b":").unwrap_or(minutes);
-                    let minutes =
-                        if minutes.is_empty() { 0 } else { number(minutes).filter(|&minutes| minutes < 60)? };
-                    let seconds = (number(hours).filter(|&hours| hours < 24)? * 3600 + minutes * 60) as i32;
+                    let seconds = zone_seconds(zone)?;
                     parts.offset = Some(if byte == b'-' { -seconds } else { seconds });
                     1 + zone.len()
                 }
@@ -193,6 +253,14 @@ impl Parts {
             self.month_name = Some(month as i32 + 1);
         }
     }
+}
+
+/// `HH`, `HHMM` or `HH:MM`.
+fn zone_seconds(zone: &[u8]) -> Option<i32> {
+    let (hours, minutes) = zone.split_at(zone.iter().position(|&byte| byte == b':').unwrap_or(zone.len().min(2)));
+    let minutes = minutes.strip_prefix(b":").unwrap_or(minutes);
+    let minutes = if minutes.is_empty() { 0 } else { number(minutes).filter(|&minutes| minutes < 60)? };
+    Some((number(hours).filter(|&hours| hours < 24)? * 3600 + minutes * 60) as i32)
 }
 
 /// Writes out a spreadsheet's number of days, which has a fraction or is followed by the time of day.

@@ -24,6 +24,11 @@ pub fn is_clock(text: &[u8]) -> bool {
     clock(text).and_then(zone).is_some_and(<[u8]>::is_empty)
 }
 
+/// Whether `text` begins with a zone that has lost its plus, as `0000` or `05:30`.
+pub fn is_unsigned_zone(text: &[u8]) -> bool {
+    unsigned_zone(text).is_some()
+}
+
 /// The first time in `line` that begins a word.
 pub fn find_time(line: &[u8]) -> Option<std::ops::Range<usize>> {
     let starts = (0..line.len()).filter(|&at| at == 0 || !line[at - 1].is_ascii_alphanumeric());
@@ -63,6 +68,10 @@ fn zone(mut text: &[u8]) -> Option<&[u8]> {
                 let rest = digits(more, 2..=2)?;
                 rest.strip_prefix(b":").and_then(|minutes| digits(minutes, 2..=2)).or((text[0] != b' ').then_some(rest))
             }),
+            // Elsewhere than at the end of a bracket, 1000 may as well be a size.
+            zone @ [first @ (b'0' | b'1'), ..] if text[0] == b' ' => {
+                unsigned_zone(zone).filter(|rest| *first == b'0' || matches!(rest, [b']' | b'"', ..]))
+            }
             [b'Z' | b'z', more @ ..] if text[0] != b' ' => Some(more),
             other => [&b"utc"[..], b"gmt", b"am", b"pm"].iter().find_map(|name| {
                 other
@@ -77,6 +86,12 @@ fn zone(mut text: &[u8]) -> Option<&[u8]> {
         }
     }
     Some(text)
+}
+
+fn unsigned_zone(text: &[u8]) -> Option<&[u8]> {
+    let ([b'0', b'0'..=b'9', rest @ ..] | [b'1', b'0'..=b'4', rest @ ..]) = text else { return None };
+    let rest = one_of(rest.strip_prefix(b":").unwrap_or(rest), &[b"00", b"30", b"45"])?;
+    (!matches!(rest, [b'0'..=b'9' | b':', ..])).then_some(rest)
 }
 
 fn digits(text: &[u8], count: std::ops::RangeInclusive<usize>) -> Option<&[u8]> {
@@ -101,6 +116,9 @@ fn a_time_ends_where_the_next_field_begins() {
         ("02/Mar/2026:12:00:00 +0000", "] x"),
         ("Mar/02/2026:12:00:00", " - x"),
         ("2026-03-02T12:00:00.5+01:00", " 200"),
+        ("02/Mar/2026:12:00:00 1000", "] x"),
+        ("2026-03-02 12:00:00 0530", " x"),
+        ("2026-03-02 12:00:00", " 1000 x"),
         ("2026-03-02 12:00:00,123", " x"),
         ("2026-03-02 12:00:00", ",200,GET"),
         ("2026/03/02 - 12:00:00", " | 200"),

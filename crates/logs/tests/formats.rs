@@ -27,8 +27,8 @@ struct Reading {
 
 fn read_with(text: impl AsRef<[u8]>, options: &Options) -> Reading {
     let mut parser = Parser::new(options);
-    let batches = parser.parse(&Block::Lines(text.as_ref().to_vec()));
-    parser.finish();
+    let mut batches = parser.parse(&Block::Lines(text.as_ref().to_vec()));
+    batches.extend(parser.finish());
     let requests = batches.iter().flat_map(|batch| batch.iter());
     let seen = requests.map(|r| (r.seconds(), r.client.to_string(), String::from_utf8_lossy(r.target).into()));
     Reading { seen: seen.collect(), tally: parser.tally }

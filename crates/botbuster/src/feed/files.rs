@@ -8,7 +8,7 @@ use anyhow::Result;
 use botbuster_logs::{Follower, Options, Start};
 use tracing::info;
 
-use super::{Input, Progress, warn_of_proxies};
+use super::{Input, Progress, warn_of_doubts};
 use crate::state::Store;
 use crate::text::warn_once;
 
@@ -48,7 +48,7 @@ pub fn start(
                 info!("waiting for lines in {}", absolute.join(", "));
             }
             let (tally, is_idle) = (std::mem::take(&mut follower.tally), parcel.is_empty());
-            warn_of_proxies(&tally);
+            warn_of_doubts(&tally);
             if std::mem::take(&mut is_first) || !is_idle || tally.lines > 0 {
                 let progress = Some(Progress::Files(absolute.clone(), follower.positions()));
                 let backlog_bytes = follower.backlog();

@@ -61,7 +61,7 @@ impl Input {
         if let Some((_, why)) = tally.first_skipped {
             warn_once(format!("{source}: a line was skipped because {why}"));
         }
-        warn_of_proxies(&tally);
+        warn_of_doubts(&tally);
         let parcel =
             batches.into_iter().map(|batch| (0..batch.len(), Arc::new(batch))).map(|(all, batch)| (batch, all));
         Self { parcel: parcel.collect(), tally, waiting_since: Some(since), ..Self::default() }
@@ -95,12 +95,16 @@ pub fn start(
     syslog::start(syslog, options, runtime, sender)
 }
 
-fn warn_of_proxies(tally: &Tally) {
+fn warn_of_doubts(tally: &Tally) {
     tally.understood.iter().for_each(|note| warn_once(format!("a log is not in a known format as it stands: {note}")));
     // The line differs each time.
     static HAS_REFUSED: AtomicBool = AtomicBool::new(false);
     if let Some(refusal) = tally.refusal.as_ref().filter(|_| !HAS_REFUSED.swap(true, Ordering::Relaxed)) {
         warn!("the format of a log is not understood\n{refusal}");
+    }
+    tally.warnings.iter().for_each(|warning| warn_once(format!("in a log, {warning}")));
+    if tally.masked > 0 {
+        warn_once(input::MASKED.into());
     }
     if tally.without_peer > 0 {
         warn_once(input::NO_PEER.into());

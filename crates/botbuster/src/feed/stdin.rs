@@ -42,6 +42,9 @@ fn read(readers: &Receiver<Reader>) -> Option<()> {
         {
             batches.extend(parser.parse(&block));
         }
+        if length == 0 {
+            batches.extend(parser.finish());
+        }
         let mut input = Input::parsed(batches, &mut parser, "standard input", since);
         while let Err(SendError(unsent)) = sender.send(input) {
             ((parser, sender), input) = (readers.recv().ok()?, unsent);

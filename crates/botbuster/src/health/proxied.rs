@@ -7,6 +7,7 @@ use botbuster_core::Client;
 use botbuster_logs::{Request, Tally};
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::input;
 use crate::policy::{Exemption, Exemptions};
 use crate::render::words;
 
@@ -87,6 +88,9 @@ impl Senders {
 
 /// The cause and the cure, if there are any `proxies`.
 pub fn proxied_advice(proxies: &[(Client, Option<Exemption>)]) -> Option<String> {
+    if proxies.iter().any(|(_, exemption)| *exemption == Some(Exemption::Masked)) {
+        return Some(input::MASKED.into());
+    }
     let clients: Vec<Client> = proxies.iter().map(|(client, _)| client.clone()).collect();
     let advice = words::proxy_advice(&clients);
     let advice = advice.trim_end_matches('.');

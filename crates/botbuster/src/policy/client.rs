@@ -33,6 +33,11 @@ pub fn network(client: &Client) -> Option<IpNet> {
     client.network().and_then(|(address, prefix)| IpNet::new(address, prefix).ok())
 }
 
+/// Whether it is an address that the log has masked, and so stands for many people.
+pub fn is_masked(client: &Client) -> bool {
+    client.network().is_none() && botbuster_logs::is_masked(&client.to_string())
+}
+
 /// The widest IPv4 and IPv6 ranges that can be banned.
 const WIDEST_V4: u8 = 8;
 const WIDEST_V6: u8 = 32;

@@ -4,7 +4,7 @@ use botbuster_core::Client;
 use botbuster_logs::Networks;
 use serde::{Deserialize, Serialize};
 
-use super::client::network;
+use super::client::{is_masked, network};
 use super::networks;
 
 /// Loopback, link-local, RFC 1918 and unique local addresses.
@@ -19,6 +19,7 @@ pub enum Exemption {
     Proxy,
     Cdn,
     Private,
+    Masked,
 }
 
 impl Exemption {
@@ -28,6 +29,7 @@ impl Exemption {
             Self::Proxy => "a trusted proxy",
             Self::Cdn => "Cloudflare's, with many visitors behind each (see --trusted-proxy)",
             Self::Private => "private or loopback (see --ban-private)",
+            Self::Masked => "masked in the log, so that each stands for many people",
         }
     }
 }
@@ -61,7 +63,7 @@ impl Exemptions {
 
     /// An IPv6 network is exempt if any address in it is.
     pub fn exemption(&self, client: &Client) -> Option<Exemption> {
-        let network = network(client)?;
+        let Some(network) = network(client) else { return is_masked(client).then_some(Exemption::Masked) };
         self.ranges.iter().find(|(ranges, _)| ranges.overlaps(network)).map(|&(_, exemption)| exemption)
     }
 

@@ -11,6 +11,6 @@ pub mod rules;
 pub mod target;
 
 pub use claim::claims_to_be_search_engine;
-pub use client::{IPV6_PREFIX, WHOLE_ADDRESS, banned_client, client, for_detector, is_bannable, network};
+pub use client::{IPV6_PREFIX, WHOLE_ADDRESS, banned_client, client, for_detector, is_bannable, is_masked, network};
 pub use exemptions::{ExemptRanges, Exemption, Exemptions};
 pub use owners::Owners;

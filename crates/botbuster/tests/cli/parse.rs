@@ -178,3 +178,14 @@ fn the_referer_and_the_protocol_are_read_wherever_a_format_has_them() {
         }
     }
 }
+
+#[test]
+fn a_masked_log_bans_nobody_and_says_why() {
+    let folder = Folder::with_flood();
+    // Each bot keeps an address of its own, and would be banned if it were taken for one client.
+    folder.ok(r"sed -E 's/^[0-9]+\.([0-9]+\.[0-9]+\.[0-9]+) /\1.0 /' flood.log > masked.log");
+    let run = folder.run("botbuster scan masked.log -o list");
+    assert_eq!(run.stdout, "");
+    assert_has(&run.stderr, "masked.log: this log masks its addresses");
+    assert_has(&run.stderr, "would have been banned or suspected: masked in the log");
+}

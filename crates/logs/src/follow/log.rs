@@ -12,6 +12,7 @@ use super::handle::{Handle, Stamp, TAIL};
 use super::position::{Likeness, Position, resolved};
 use crate::batch::Batch;
 use crate::blocks::{Block, MAX_LINE};
+use crate::document::Document;
 use crate::merge::Input;
 use crate::parser::{Options, Parser};
 use crate::queue::{Queue, Run};
@@ -25,6 +26,8 @@ const RECENT_S: i64 = 1800;
 const RECENT_BYTES: u64 = 256 << 20;
 /// A file that is out of order when it is first read is sorted, if it has at most this many bytes.
 const SORTED_BYTES: u64 = 256 << 20;
+/// A writer ends a row at once. A quote that is open at the end of the file for this long is a stray one.
+const QUOTE_PATIENCE: Duration = Duration::from_secs(2);
 const SAMPLE: usize = 1 << 16;
 
 pub struct Log {
@@ -38,6 +41,7 @@ pub struct Log {
     parser: Parser,
     options: Options,
     in_long_line: bool,
+    midway: Option<Midway>,
     last_seen: Instant,
 }
 
@@ -47,6 +51,12 @@ pub struct Progress {
     pub bytes: u64,
     pub tally: Tally,
     pub troubles: Vec<(PathBuf, String)>,
+}
+
+/// The parser holds lines back, so a restart must read them again.
+struct Midway {
+    resume: Position,
+    since: Instant,
 }
 
 struct QueuedBlock {
@@ -68,13 +78,19 @@ impl Log {
             parser: Parser::new(options),
             options: options.clone(),
             in_long_line: false,
+            midway: None,
             last_seen: Instant::now(),
         }
     }
 
     pub fn position(&self) -> Position {
-        let position = self.blocks.front().map_or(&self.read, |block| &block.resume);
+        let position = self.blocks.front().map_or(self.resume(), |block| &block.resume);
         Position { path: self.read.path.clone(), head: self.read.head.clone(), ..position.clone() }
+    }
+
+    /// Where to resume so as to give what has not been queued.
+    fn resume(&self) -> &Position {
+        self.midway.as_ref().map_or(&self.read, |midway| &midway.resume)
     }
 
     pub fn backlog(&self) -> u64 {
@@ -108,7 +124,8 @@ impl Log {
             // The header or the format is at the start.
             let start = handle.read(handle.start, SAMPLE)?;
             self.parser.parse(&Block::Lines(start[..memrchr(b'\n', &start).unwrap_or(0)].into()));
-            self.parser.tally = Tally::default();
+            self.parser.jump();
+            self.parser.tally = Tally { warnings: std::mem::take(&mut self.parser.tally.warnings), ..Tally::default() };
         }
         (self.read.path, self.read.finished, self.handle) = (resolved(path), None, Some(handle));
         Ok(())
@@ -133,11 +150,15 @@ impl Log {
             self.enqueue_sorted(size);
         }
         while self.queue.needs_more() {
-            let resume = self.read.clone();
+            let resume = self.resume().clone();
             match self.next_block() {
                 Ok(Some(block)) => {
-                    let batches = self.parse(&block);
+                    let batches = self.parse(|parser| parser.parse(&block));
                     self.enqueue(batches, resume, false);
+                }
+                Ok(None) if self.midway.as_ref().is_some_and(|midway| midway.since.elapsed() > QUOTE_PATIENCE) => {
+                    let batches = self.parse(Parser::release_rows);
+                    return self.enqueue(batches, resume, false);
                 }
                 Ok(None) => return,
                 Err(error) => return self.note_trouble(error.to_string()),
@@ -158,14 +179,14 @@ impl Log {
         while self.read.offset < size
             && let Ok(Some(block)) = self.next_block()
         {
-            batches.extend(self.parse(&block));
+            batches.extend(self.parse(|parser| parser.parse(&block)));
         }
         let is_backwards = batches.first().is_some_and(unsorted::is_newest_first);
         self.enqueue(unsorted::sort(&batches, is_backwards), resume, true);
     }
 
-    fn parse(&mut self, block: &Block) -> Vec<Batch> {
-        let batches = self.parser.parse(block);
+    fn parse(&mut self, step: impl FnOnce(&mut Parser) -> Vec<Batch>) -> Vec<Batch> {
+        let batches = step(&mut self.parser);
         let tally = std::mem::take(&mut self.parser.tally);
         if let Some((_, why)) = tally.first_skipped {
             self.note_trouble(format!("a line was skipped because {why}"));
@@ -176,13 +197,19 @@ impl Log {
 
     /// Queues `batches`, which were read from `resume` on.
     fn enqueue(&mut self, batches: impl IntoIterator<Item = Batch>, resume: Position, is_sorted: bool) {
-        self.progress.bytes += self.read.offset - resume.offset;
         let queued = self.queue.len();
         batches.into_iter().for_each(|batch| self.queue.push(batch));
         // After a restart, the first requests may have been given already.
+        let parsed = self.queue.len() - queued;
         let given = self.read.given.min(self.queue.len());
         self.read.given -= given;
         self.queue.skip(given);
+        let since = self.midway.take().map_or_else(Instant::now, |midway| midway.since);
+        self.midway = self.parser.is_midway().then(|| {
+            let resume = Position { given: resume.given + parsed.saturating_sub(given), ..resume.clone() };
+            // Rows that came out show that the quote which is open now is another.
+            Midway { resume, since: if parsed > 0 { Instant::now() } else { since } }
+        });
         if self.queue.len() > queued {
             self.blocks.push_back(QueuedBlock { resume, requests_left: self.queue.len() - queued, is_sorted });
         }
@@ -199,6 +226,7 @@ impl Log {
         let (length, block) = match memchr(b'\n', &bytes) {
             Some(end) if self.in_long_line => (end + 1, Some(Block::TooLong)),
             Some(end) => (memrchr(b'\n', &bytes).unwrap_or(end) + 1, None),
+            None if bytes.len() > MAX_LINE && Document::at_start(&handle.head).is_some() => (bytes.len(), None),
             None if bytes.len() > MAX_LINE => (bytes.len(), Some(Block::Lines(Vec::new()))),
             None => {
                 self.read.finished = self.handle.take_if(|handle| handle.is_packed()).map(|handle| handle.stamp);
@@ -211,7 +239,8 @@ impl Log {
             return Ok(None);
         }
         bytes.truncate(length);
-        self.in_long_line = !bytes.ends_with(b"\n");
+        self.in_long_line = block.is_some() && !bytes.ends_with(b"\n");
+        self.progress.bytes += offset + length as u64 - self.read.offset;
         self.read.offset = offset + length as u64;
         self.read.tail = bytes[length.saturating_sub(TAIL)..].into();
         self.seen();
@@ -241,11 +270,16 @@ pub fn recent_past(handle: &mut Handle, options: &Options) -> io::Result<u64> {
     if handle.is_packed() {
         return Ok(handle.end());
     }
+    // A document cannot be read from its middle.
+    if handle.end() <= RECENT_BYTES && Document::at_start(&handle.head).is_some() {
+        return Ok(0);
+    }
     let (mut parser, size) = (Parser::new(options), handle.end());
     let mut look = |offset: u64| -> io::Result<(u64, Option<i64>)> {
         let bytes = handle.read(offset, SAMPLE)?;
         let start = if offset == 0 { 0 } else { memchr(b'\n', &bytes).map_or(0, |at| at + 1) };
         let batches = parser.parse(&Block::Lines(bytes[start..].into()));
+        parser.jump();
         let mut times: Vec<i64> = batches.iter().flat_map(Batch::iter).map(|request| request.seconds()).collect();
         times.sort_unstable();
         Ok((offset + start as u64, times.get(times.len() / 2).copied()))

@@ -3,7 +3,6 @@
 
 use memchr::memmem;
 
-use crate::blocks::MAX_LINE;
 use crate::fields::{Fields, MISMATCH, Reason, Text, before, decode_hex, present, quoted, unescape};
 use crate::roles::{ByRole, Name, RankedRole, Role};
 
@@ -53,35 +52,6 @@ fn read_as_akamai(fields: &mut Fields<'_>) {
 pub fn wrapped(line: &[u8]) -> Option<Text<'_>> {
     let chosen = scan(line).ok()?;
     chosen.lack().and(chosen.get(Role::Wrapped)).map(unescape)
-}
-
-/// Finds where objects end in a stream of JSON.
-#[derive(Default)]
-pub struct Objects {
-    depth: usize,
-    in_string: bool,
-    escaped: bool,
-}
-
-impl Objects {
-    /// Adds `byte` to `object` if it is part of one, and says whether it was the last.
-    pub fn push(&mut self, byte: u8, object: &mut Vec<u8>) -> bool {
-        if self.depth == 0 && byte != b'{' {
-            return false;
-        }
-        if object.len() <= MAX_LINE {
-            object.push(byte);
-        }
-        match byte {
-            _ if std::mem::take(&mut self.escaped) => {}
-            b'"' => self.in_string = !self.in_string,
-            _ if self.in_string => self.escaped = byte == b'\\',
-            b'{' => self.depth += 1,
-            b'}' => self.depth -= 1,
-            _ => {}
-        }
-        self.depth == 0
-    }
 }
 
 /// Whatever wants some of the values in a line.

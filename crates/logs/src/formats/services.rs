@@ -4,7 +4,7 @@ use memchr::memchr;
 
 use super::balancers::word;
 use super::pairs::pairs;
-use crate::addresses::address;
+use crate::addresses::{address, peer};
 use crate::duration::{Unit, micros, preferred};
 use crate::fields::{Fields, MISMATCH, Reason, after, quoted, split, unescape};
 use crate::time_shape::time_length;
@@ -116,7 +116,7 @@ pub fn squid(line: &[u8]) -> Result<Fields<'_>, Reason> {
     let is_number = |text: &[u8]| !text.is_empty() && text.iter().all(u8::is_ascii_digit);
     let is_result = result.iter().all(|&byte| byte.is_ascii_uppercase() || byte == b'_');
     let has_numbers = [seconds, millis, elapsed, status, bytes].into_iter().all(is_number);
-    if !has_numbers || !is_result || address(client).is_none() || route.is_empty() {
+    if !has_numbers || !is_result || peer(client).is_none() || route.is_empty() {
         return Err(MISMATCH);
     }
     Ok(Fields {

@@ -20,6 +20,7 @@ use crate::options::Options;
 use crate::roles::Role;
 use crate::time::{AMBIGUOUS, TimeReader};
 use crate::time_shape::find_time;
+pub use columns::{is_host, is_usual_status};
 pub use named::{from_table, wrapping_key};
 
 pub type Sample = [Vec<u8>];
@@ -118,7 +119,7 @@ fn details(fields: &Fields<'_>, options: &Options) -> usize {
 }
 
 /// Whether `text` can be read as a time, perhaps with a flag.
-fn is_time(text: &[u8]) -> bool {
+pub fn is_time(text: &[u8]) -> bool {
     matches!(TimeReader::new(Some(jiff::tz::TimeZone::UTC), None).read(text, true), Ok(_) | Err(AMBIGUOUS))
 }
 

@@ -1,6 +1,6 @@
 //! Cuts one line of text into values, and the punctuation and labels between them.
 
-use super::columns::{is_agent, is_method};
+use super::columns::{is_agent, is_method, is_status};
 use crate::addresses::{address, hops};
 use crate::fields::{is_protocol, quoted, request_length, unescape};
 use crate::formats::template::MAX_FIELDS;
@@ -59,6 +59,10 @@ impl Cutter<'_> {
                 self.closer = None;
                 self.keep(1);
             }
+            b'"' if self.closer.is_none() && quoted(rest).is_some_and(|(text, _)| has_fields_of_a_request(text)) => {
+                self.closer = Some(b'"');
+                self.keep(1);
+            }
             b'"' if let Some((text, _)) = quoted(rest) => self.enclosed(text.len()),
             b'\'' if let Some(length) = self.closing(b'\'') => self.enclosed(length),
             opener @ (b'[' | b'(' | b'{' | b'<')
@@ -67,7 +71,9 @@ impl Cutter<'_> {
                 let closer = if opener == b'(' { b')' } else { opener + 2 };
                 match self.closing(closer) {
                     // A bracket may hold one field, or a label and a value, or several fields.
-                    Some(length) if is_one_field(&rest[1..=length]) => self.enclosed(length),
+                    Some(length) if is_one_field(&rest[1..=length]) && !has_fields_of_a_request(&rest[1..=length]) => {
+                        self.enclosed(length)
+                    }
                     _ if rest.contains(&closer) => {
                         self.closer = Some(closer);
                         self.keep(1);
@@ -179,6 +185,21 @@ impl Cutter<'_> {
             _ => None,
         }
     }
+}
+
+/// Whether `text` is a request line with more beside it, as `GET / HTTP/1.1 200`, or a status with a protocol or a size.
+fn has_fields_of_a_request(text: &[u8]) -> bool {
+    let words: Vec<&[u8]> = text.split(|&byte| byte == b' ').collect();
+    let is_number = |word: &&[u8]| *word == b"-" || !word.is_empty() && word.iter().all(u8::is_ascii_digit);
+    let is_request = |three: &[&[u8]]| is_method(three[0]) && three[1].starts_with(b"/") && is_protocol(three[2]);
+    let numbers = match &words[..] {
+        _ if words.len() > 3 && words.windows(3).any(is_request) => return true,
+        [method, path, numbers @ ..] if is_method(method) && path.starts_with(b"/") => numbers,
+        [protocol, numbers @ ..] if is_protocol(protocol) => numbers,
+        [_, _, ..] => &words[..],
+        _ => return false,
+    };
+    numbers.first().is_some_and(|first| is_status(first)) && numbers.iter().all(is_number)
 }
 
 /// Whether `text` is not a word with an address or a time beside it, nor a quoted field.

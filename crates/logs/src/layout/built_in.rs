@@ -4,14 +4,16 @@ use std::sync::Arc;
 
 use ahash::AHashSet;
 
-use super::{Layout, Level};
+use super::{Layout, Level, NEARLY_ALL, left_out};
 use crate::addresses::{address, hops, is_server, is_upstream, without_port};
+use crate::carrier::Carrier;
 use crate::fields::{Fields, present, request_line, status};
 use crate::formats::balancers::Captures;
 use crate::formats::combined::{self, Front};
 use crate::formats::{Choice, Format};
-use crate::infer::{self, Outcome, Sample, fit};
+use crate::infer::{self, Outcome, Sample, fit, is_host};
 use crate::options::Options;
+use crate::time_shape::time_length;
 
 /// Scanners ask for a server by its few addresses. More than this many in front are clients or proxies.
 const OWN_ADDRESSES: usize = 2;
@@ -19,9 +21,10 @@ const OWN_ADDRESSES: usize = 2;
 /// The format that reads most lines, and the level at which it does.
 pub fn best<'a>(levels: &'a [Level], options: &Options) -> Option<(&'a Level, Format)> {
     let mut best: Option<(_, &Level, Format)> = None;
-    for (depth, level) in levels.iter().enumerate() {
-        for format in candidates(&level.sample, options) {
-            // On a tie, a prefix that could be taken off is no part of the line.
+    for level in levels {
+        // On a tie, a prefix that could be taken off is no part of the line, and a colour code is a client's text.
+        let depth = level.carriers.iter().filter(|&carrier| *carrier != Carrier::Colour).count();
+        for format in candidates(&level.sample, options).into_iter().filter(|format| level.suits(format)) {
             let fit = fit(&format, &level.sample, options);
             let rank = (fit.lines, depth, fit.details);
             if fit.lines > 0 && best.as_ref().is_none_or(|(best, ..)| rank > *best) {
@@ -59,7 +62,7 @@ pub fn candidates(sample: &Sample, options: &Options) -> Vec<Format> {
     formats.into_iter().filter_map(with_names).collect()
 }
 
-/// Whether the ident or the status is not where `front`'s format has it, which no client can bring about.
+/// Whether the ident, the time or the status is not where `front`'s format has it, which no client can bring about.
 fn half_fits(front: Front, sample: &Sample) -> bool {
     let read: Vec<Fields<'_>> = sample.iter().filter_map(|line| combined::parse(line, front).ok()).collect();
     let is_status = |text: &[u8]| {
@@ -74,7 +77,14 @@ fn half_fits(front: Front, sample: &Sample) -> bool {
     };
     let mut heads = sample.iter().filter_map(|line| combined::around_time(line));
     (front == Front::Client && !heads.any(|(head, ..)| has_ident(head)))
+        || has_time_elsewhere(sample)
         || 2 * read.iter().filter(|fields| is_status(&fields.status)).count() < read.len()
+}
+
+/// Whether another bracket stands between each line's time and its request.
+fn has_time_elsewhere(sample: &Sample) -> bool {
+    let mut parts = sample.iter().filter_map(|line| combined::around_time(line));
+    parts.all(|(head, time, _)| head.contains(&b'[') && time_length(time).is_none() && !infer::is_time(time))
 }
 
 /// Whether each line begins with an address or a list, and then another address, and the first is no virtual host.
@@ -149,7 +159,8 @@ pub fn improved(level: &Level, format: &Format, options: &Options) -> Layout {
                 && infer::read(&guess.format, line).is_ok_and(|guessed| guessed.peer.is_some())
         });
         let [guessed, known] = [&guess.format, format].map(|format| fit(format, sample, options).details);
-        let finds_more = guessed > known || names_timer && guessed == known;
+        let finds_more =
+            guessed > known || guessed == known && (names_timer || finds_host(sample, format, &guess.format));
         if sample.iter().all(agrees) && (finds_more || finds_peer && matches!(format, Format::Json)) {
             return level.inferred(guess);
         }
@@ -157,7 +168,20 @@ pub fn improved(level: &Level, format: &Format, options: &Options) -> Layout {
     plain(level, format, options)
 }
 
-/// Whether a Combined `line` has a request, an agent or a forwarded address somewhere that its format does not look.
+/// Whether nearly every line has a host that only `guess` finds. A user's name may look like one, and is a client's text.
+fn finds_host(sample: &Sample, known: &Format, guess: &Format) -> bool {
+    let finds = |line: &&Vec<u8>| {
+        let (Ok(known), Ok(Fields { host, .. })) = (infer::read(known, line), infer::read(guess, line)) else {
+            return false;
+        };
+        let as_user = [b" - ", &host[..], b" "].concat();
+        let is_user = combined::around_time(line).is_some_and(|(head, ..)| head.ends_with(&as_user));
+        known.host.is_empty() && is_host(&host) && !is_user
+    };
+    sample.iter().filter(finds).count() as f32 >= NEARLY_ALL * sample.len() as f32
+}
+
+/// Whether a Combined `line` may have a request, a status, a host, an agent or a forwarded address somewhere that its format does not look.
 fn leaves_something(format: &Format, line: &[u8]) -> bool {
     let (Ok(fields), Some((head, _, tail))) = (format.parse(line), combined::around_time(line)) else { return true };
     let (method, _) = request_line(&fields.request);
@@ -166,5 +190,12 @@ fn leaves_something(format: &Format, line: &[u8]) -> bool {
     let after_agent = tail.splitn(7, |&byte| byte == b'"').nth(6).unwrap_or_default();
     let may_be_forwarded =
         has_more_words && matches!(format, Format::Combined(Front::Client)) || !after_agent.is_empty();
-    method.is_empty() || (quotes > 2 && fields.agent.is_empty()) || (may_be_forwarded && !is_forwarded(&fields))
+    let after_request = tail.splitn(3, |&byte| byte == b'"').nth(2).unwrap_or_default();
+    let mut other_words = [head, after_agent].into_iter().flat_map(|text| text.split(|byte| b" \"=".contains(byte)));
+    let has_more_fields = after_request.trim_ascii().split(|&byte| byte == b' ').count() > 2;
+    method.is_empty()
+        || left_out::has_more_in_target(line, &fields)
+        || (fields.agent.is_empty() && (quotes > 2 || has_more_fields))
+        || (may_be_forwarded && !is_forwarded(&fields))
+        || (fields.host.is_empty() && other_words.any(is_host))
 }

@@ -1,13 +1,15 @@
 //! Finds out how a file is laid out, from its first lines: what carries them, and their format.
 
 mod built_in;
+mod left_out;
 mod refusal;
 mod tables;
 
 use std::sync::Arc;
 
 use crate::blocks::lines;
-use crate::carrier::{Carrier, Unwrapper};
+use crate::carrier::{Carrier, Lost, Unwrapper};
+use crate::document::Document;
 use crate::fields::Reason;
 use crate::formats::{Choice, Format};
 use crate::infer::{self, Fit, Guess, Outcome, fit, has_address};
@@ -17,7 +19,7 @@ use crate::roles::Role;
 const SAMPLE_LINES: usize = 400;
 /// A spreadsheet or an export may have a title and notes on top.
 const TITLE_LINES: usize = 30;
-const MAX_CARRIERS: usize = 3;
+const MAX_CARRIERS: usize = 4;
 /// A format is the file's if it reads this share of the lines that hold an address.
 const NEARLY_ALL: f32 = 0.9;
 /// An inferred one must read this share.
@@ -31,6 +33,8 @@ pub struct Layout {
     pub heading: usize,
     /// What the user should check.
     pub note: Option<String>,
+    /// What it seems to misread.
+    pub warning: Option<String>,
 }
 
 pub struct Refusal {
@@ -51,8 +55,11 @@ impl Level {
     /// The lines of `block` after its `heading`, out of `carriers`.
     fn new(block: &[u8], heading: usize, carriers: Vec<Carrier>) -> Self {
         let body = block.splitn(heading + 1, |&byte| byte == b'\n').nth(heading).unwrap_or_default();
-        let body = carriers.iter().fold(body.to_vec(), |text, carrier| Unwrapper::new(carrier.clone()).unwrap(&text));
-        let all: Vec<&[u8]> = lines(&body).filter(|line| !line.is_empty()).collect();
+        let body = carriers.iter().fold(body.to_vec(), |text, carrier| {
+            let mut unwrapper = Unwrapper::new(carrier.clone());
+            [unwrapper.unwrap(&text), unwrapper.rest()].concat()
+        });
+        let all: Vec<&[u8]> = lines(&body).filter(|line| !line.is_empty() && Lost::of(line).is_none()).collect();
         let sample = all.iter().step_by(all.len().div_ceil(SAMPLE_LINES).max(1)).map(|line| line.to_vec()).collect();
         Self { carriers, heading, sample }
     }
@@ -68,7 +75,9 @@ impl Level {
         while let Some(last) = levels.last().filter(|_| levels.len() <= MAX_CARRIERS) {
             let carried = |carrier: &Carrier| last.sample.iter().filter(|line| carrier.open(line).is_some()).count();
             let is_common = |carrier: &Carrier| 2 * carried(carrier) >= last.requests().max(1);
-            let Some(carrier) = Carrier::WRAPPERS.into_iter().find(is_common) else { break };
+            // Some servers colour only their errors.
+            let colour = || last.sample.iter().any(|line| Carrier::has_colour(line)).then_some(Carrier::Colour);
+            let Some(carrier) = Carrier::WRAPPERS.into_iter().find(is_common).or_else(colour) else { break };
             levels.push(last.opened(carrier));
         }
         levels
@@ -81,13 +90,26 @@ impl Level {
             .unwrap_or(self.sample.len())
     }
 
+    /// Whether what was taken for a prefix may be the line's own first field.
+    fn is_doubtful(&self) -> bool {
+        self.carriers.iter().any(|carrier| match carrier {
+            Carrier::Compose => 2 * self.sample.iter().filter(|line| line.contains(&b'|')).count() > self.requests(),
+            other => matches!(other, Carrier::Label | Carrier::Timestamp | Carrier::Loki),
+        })
+    }
+
+    fn suits(&self, format: &Format) -> bool {
+        self.carriers.iter().all(|carrier| carrier.suits(format))
+    }
+
     fn reads(&self, format: &Format, share: f32, options: &Options) -> bool {
         let lines = fit(format, &self.sample, options).lines;
-        lines > 0 && lines as f32 >= share * self.requests() as f32
+        self.suits(format) && lines > 0 && lines as f32 >= share * self.requests() as f32
     }
 
     fn layout(&self, format: Format, note: Option<String>) -> Layout {
-        Layout { carriers: self.carriers.clone(), format, heading: self.heading, note }
+        let warning = left_out::warning(&format, &self.sample);
+        Layout { carriers: self.carriers.clone(), format, heading: self.heading, note, warning }
     }
 
     fn inferred(&self, Guess { format, flags }: Guess) -> Layout {
@@ -96,13 +118,17 @@ impl Level {
 }
 
 pub fn detect(block: &[u8], options: &Options) -> Result<Layout, Refusal> {
-    let first = lines(block).find(|line| !line.is_empty()).unwrap_or_default();
-    let is_stream = matches!(first, [b'[' | b'{'] | [b'[', b'{', ..]);
-    let outer = match tables::find(block, options) {
+    // A user who describes the lines has chosen what to leave out.
+    let is_described = matches!(options.format.choice, Choice::Pasted(_)) || !options.fields.is_empty();
+    find(block, options).map(|layout| Layout { warning: layout.warning.filter(|_| !is_described), ..layout })
+}
+
+fn find(block: &[u8], options: &Options) -> Result<Layout, Refusal> {
+    let document = Document::at_start(block);
+    let outer = match document.is_none().then(|| tables::find(block, options)).flatten() {
         Some(tables::Found::Table(layout)) => return layout,
         Some(tables::Found::Lines(level)) => level,
-        None if is_stream => Level::new(block, 0, vec![Carrier::JsonStream]),
-        None => Level::new(block, 0, Vec::new()),
+        None => Level::new(block, 0, document.map(Carrier::Document).into_iter().collect()),
     };
     let mut found = among_levels(&outer.clone().with_inner(), options);
     // A client could write a line into any key, so this comes last.
@@ -118,7 +144,7 @@ pub fn detect(block: &[u8], options: &Options) -> Result<Layout, Refusal> {
     }
     match found {
         // The first object may go on in the next block.
-        Err(_) if is_stream && outer.sample.is_empty() => Ok(outer.layout(Format::Json, None)),
+        Err(_) if document.is_some() && outer.sample.is_empty() => Ok(outer.layout(Format::Json, None)),
         found if !outer.carriers.is_empty() => found,
         Err(refusal) if refusal.reason == refusal::TWO_CLIENTS => Err(refusal),
         Err(refusal) => tables::without_header(block, options).unwrap_or(Err(refusal)),
@@ -157,10 +183,8 @@ fn among_levels(levels: &[Level], options: &Options) -> Result<Layout, Refusal> 
             built_in::plain(level, format, options)
         });
     }
-    // What looks like a label or a time in front may be the line's own first field, so it goes only if that helps.
-    let is_doubtful = |level: &&Level| {
-        level.carriers.iter().any(|one| matches!(one, Carrier::Label | Carrier::Timestamp | Carrier::Loki))
-    };
+    // A doubtful prefix goes only if that helps.
+    let is_doubtful = |level: &&Level| level.is_doubtful();
     let order = levels.iter().rev().filter(|level| !is_doubtful(level)).chain(levels.iter().filter(is_doubtful));
     let least = if known.is_some() { NEARLY_ALL } else { MOST };
     let (mut lacks, mut best) = (Vec::new(), None::<(Fit, Layout)>);

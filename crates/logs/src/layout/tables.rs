@@ -31,6 +31,7 @@ pub fn find(block: &[u8], options: &Options) -> Option<Found> {
                 format: Format::Table(table.into()),
                 heading: 0,
                 note: None,
+                warning: None,
             };
             return Some(Found::Table(table.map(layout)));
         }
@@ -59,7 +60,8 @@ pub fn find(block: &[u8], options: &Options) -> Option<Found> {
 
 fn under_header(block: &[u8], number: usize, line: &[u8], delimiter: u8, options: &Options) -> Option<Found> {
     let carrier = Carrier::Csv(delimiter);
-    let header = Unwrapper::new(carrier.clone()).unwrap(line);
+    let mut unwrapper = Unwrapper::new(carrier.clone());
+    let header = [unwrapper.unwrap(line), unwrapper.rest()].concat();
     let header = header.trim_ascii_end();
     let names: Vec<&[u8]> = header.split(|&byte| byte == CELL_BREAK).collect();
     let level = Level::new(block, number + 1, vec![carrier.clone()]);

@@ -6,6 +6,7 @@ use botbuster_logs::{Follower, Start};
 use super::{Finding, Report};
 use crate::commands::config::Config;
 use crate::health::{Senders, proxied_advice, readable_files};
+use crate::input::MASKED;
 use crate::policy::{self, Exemptions};
 use crate::text::{counted, percent};
 
@@ -51,6 +52,7 @@ fn check_lines(config: &Config, pattern: &str, report: &mut Report) -> Result<bo
             tally.refusal.as_deref().unwrap_or_default()
         )),
         _ if tally.requests == 0 => Finding::Doubt("the log is empty: run this again after some visits".into()),
+        _ if !tally.warnings.is_empty() => Finding::Doubt(tally.warnings.join(". ")),
         _ if let Some(note) = &tally.understood => Finding::Doubt(note.to_string()),
         _ => Finding::Ok(format!("{} understood", counted(tally.requests, "recent request"))),
     };
@@ -61,6 +63,7 @@ fn check_lines(config: &Config, pattern: &str, report: &mut Report) -> Result<bo
     senders.count_forwards(tally);
     let has_enough = senders.has_enough();
     let clients = match proxied_advice(&senders.proxies(&exemptions, false)) {
+        _ if tally.masked * 2 > tally.requests => Finding::Fault(MASKED.into()),
         _ if !has_enough => Finding::Doubt("too few requests to tell whether they show the real clients".into()),
         Some(advice) => Finding::Fault(advice),
         None => Finding::Ok("the log shows the clients' own addresses".into()),

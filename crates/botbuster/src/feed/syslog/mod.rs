@@ -123,8 +123,10 @@ fn parse(mut messages: mpsc::Receiver<Message>, options: &Options, sender: &Sync
                 parsers.clear();
             }
             let parser = parsers.entry(run[0].from).or_insert_with(|| Parser::new(options));
-            if sender.send(Input::parsed(parser.parse(&Block::Lines(lines)), parser, "syslog", run[0].arrived)).is_err()
-            {
+            let mut batches = parser.parse(&Block::Lines(lines));
+            // A quote does not go on into a later message.
+            batches.extend(parser.release_rows());
+            if sender.send(Input::parsed(batches, parser, "syslog", run[0].arrived)).is_err() {
                 return;
             }
         }

@@ -93,7 +93,7 @@ impl SiteRule {
             (_, Exemption::Allowed) => true,
             (Origin::Config | Origin::Hand, _) => false,
             // A CDN carries scrapers as well as visitors, so only its own address must not count against them.
-            (_, Exemption::Cdn) => !self.selector.networks().is_empty(),
+            (_, Exemption::Cdn | Exemption::Masked) => !self.selector.networks().is_empty(),
             _ => !self.to_hold().is_plain(),
         }
     }

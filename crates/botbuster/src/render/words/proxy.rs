@@ -4,7 +4,7 @@ use botbuster_core::Client;
 use indexmap::IndexMap;
 use ipnet::IpNet;
 
-use crate::policy::{network, networks};
+use crate::policy::{is_masked, network, networks};
 use crate::text::counted;
 
 /// More ranges than this would not be read, let alone checked.
@@ -21,7 +21,7 @@ struct Prefixes {
 /// For addresses that carry the visitors as well as the load, the busiest first.
 pub fn carriers_advice(carriers: &[Client]) -> Option<String> {
     let count = counted(carriers.len() as u64, "address");
-    (!carriers.is_empty()).then(|| {
+    (!carriers.iter().all(is_masked)).then(|| {
         format!(
             "The load comes from {count} that may carry your visitors too, so they are never banned. {} If they are \
              not yours, trust none of them, and scan again with an earlier log that has calm traffic.",

@@ -130,6 +130,11 @@ impl Template {
         self.opening.is_empty() && self.fields[0].shape == Shape::Free
     }
 
+    /// Whether `byte` stands between any two fields.
+    pub fn has_literal(&self, byte: u8) -> bool {
+        self.fields.iter().any(|field| field.literal.contains(&byte))
+    }
+
     pub fn width(&self) -> usize {
         self.fields.len()
     }
@@ -196,7 +201,7 @@ impl Template {
     /// Like [`Self::parse`], for a line that is to show that this is its format.
     pub fn parse_strictly<'a>(&self, line: &'a [u8]) -> Result<Fields<'a>, Reason> {
         // Quotes show another layout only where this one has some.
-        if !self.fields.iter().any(|field| field.literal.contains(&b'"')) {
+        if !self.has_literal(b'"') {
             return self.parse(line);
         }
         self.cut(line).map(|cut| self.fields(line, &cut))
