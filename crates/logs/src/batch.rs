@@ -165,10 +165,6 @@ impl Batch {
         self.entries.iter().filter_map(|entry| entry.address)
     }
 
-    pub(crate) fn has_names(&self) -> bool {
-        self.entries.iter().any(|entry| entry.address.is_none())
-    }
-
     pub(crate) fn micros(&self, index: usize) -> i64 {
         self.entries[index].micros
     }

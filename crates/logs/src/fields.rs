@@ -38,8 +38,15 @@ pub struct Fields<'a> {
 impl Fields<'_> {
     /// Such as `HTTP/1.1`. Some logs give the scheme under the same name, and that is left out.
     pub fn protocol(&self) -> &[u8] {
-        let last_word = memrchr(b' ', &self.request).map_or(&b""[..], |at| &self.request[at + 1..]);
-        [&self.protocol[..], last_word].into_iter().find(|text| is_protocol(text)).unwrap_or_default()
+        if is_protocol(&self.protocol) {
+            return &self.protocol;
+        } else if self.request.is_empty() {
+            return b"";
+        }
+        memrchr(b' ', &self.request)
+            .map(|at| &self.request[at + 1..])
+            .filter(|word| is_protocol(word))
+            .unwrap_or_default()
     }
 
     /// The date and the time as one text.

@@ -12,7 +12,7 @@ use crate::batch::{Batch, MASK_MARK, Peer, Request};
 /// The log is masked if this share of so many different IPv4 addresses end in zeros. By chance, one in 256 does.
 const REMEMBERED: usize = 64;
 const MOST: f32 = 0.75;
-/// A batch in which few addresses look masked shows that in so many requests.
+/// Only so many requests of a batch are looked at, unless one of them looks masked.
 const GLANCE: usize = 4;
 
 #[derive(Default)]
@@ -26,15 +26,17 @@ pub struct Masks {
 impl Masks {
     /// Gives names to the masked addresses in the file's next `batch`. Returns how many requests have one.
     pub fn mark(&mut self, batch: &mut Batch) -> u64 {
-        let zeroed = batch.addresses().filter(|&address| ends_in_zeros(address)).count();
-        let telling = batch.addresses().filter(|&address| ends_in_zeros(address) || !is_private(address));
-        telling.take(if 2 * zeroed < batch.len() { GLANCE } else { usize::MAX }).for_each(|address| self.note(address));
-        if zeroed > 0 && self.is_masked() {
+        let looks_masked = batch.addresses().take(GLANCE).any(ends_in_zeros);
+        let looked_at = batch.addresses().take(if looks_masked { usize::MAX } else { GLANCE });
+        looked_at
+            .filter(|&address| ends_in_zeros(address) || !is_private(address))
+            .for_each(|address| self.note(address));
+        if self.is_masked() && batch.addresses().any(ends_in_zeros) {
             *batch = with_names(batch);
-        } else if !batch.has_names() {
+        } else if !batch.iter().take(GLANCE).any(has_masked_name) {
             return 0;
         }
-        batch.iter().filter(|request| matches!(request.client, Peer::Name(name) if is_masked(name))).count() as u64
+        batch.iter().filter(|&request| has_masked_name(request)).count() as u64
     }
 
     fn note(&mut self, address: IpAddr) {
@@ -57,6 +59,10 @@ pub fn is_masked(name: &str) -> bool {
     name.ends_with(MASK_MARK)
         || name.rsplit('.').next().is_some_and(is_crossed_out)
             && name.split('.').filter(|part| is_crossed_out(part) || part.parse::<u8>().is_ok()).count() == 4
+}
+
+fn has_masked_name(request: Request<'_>) -> bool {
+    matches!(request.client, Peer::Name(name) if is_masked(name))
 }
 
 /// The narrowest usual masks are /24 and /64.

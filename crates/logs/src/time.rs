@@ -248,7 +248,7 @@ impl Parts {
             self.afternoon = Some(is(b"pm"));
         } else if clock_read {
             self.unknown_zone = true;
-        } else if let Some(month) = MONTHS.iter().position(|name| word[..word.len().min(3)].eq_ignore_ascii_case(name))
+        } else if let Some(month) = MONTHS.iter().position(|name| word[..word.len().min(3)].eq_ignore_ascii_case(*name))
         {
             self.month_name = Some(month as i32 + 1);
         }

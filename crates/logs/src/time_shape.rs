@@ -1,11 +1,14 @@
 //! Finds where a time ends in a line that has more after it.
 
-const WEEKDAYS: [&[u8]; 7] = [b"mon", b"tue", b"wed", b"thu", b"fri", b"sat", b"sun"];
-pub const MONTHS: [&[u8]; 12] =
+const WEEKDAYS: [&[u8; 3]; 7] = [b"mon", b"tue", b"wed", b"thu", b"fri", b"sat", b"sun"];
+pub const MONTHS: [&[u8; 3]; 12] =
     [b"jan", b"feb", b"mar", b"apr", b"may", b"jun", b"jul", b"aug", b"sep", b"oct", b"nov", b"dec"];
 
 /// The length of the date and time that `text` begins with.
 pub fn time_length(text: &[u8]) -> Option<usize> {
+    if let Some(rest) = usual_date(text) {
+        return zone(clock(rest)?).map(|rest| text.len() - rest.len());
+    }
     let start = word(text, &WEEKDAYS).and_then(|rest| one_of(rest, &[b", ", b" "])).unwrap_or(text);
     let whole = || zone(clock(one_of(date(start)?, &[b":", b"T", b"t", b" - ", b" ", b", ", b"_", b"-"])?)?);
     // As in `Mar  2 12:00:00 2026`.
@@ -36,6 +39,18 @@ pub fn find_time(line: &[u8]) -> Option<std::ops::Range<usize>> {
 }
 
 // Each function below takes its part off the front of the text, and returns the rest.
+
+/// A short cut for the two commonest dates, with the mark before their clock.
+fn usual_date(text: &[u8]) -> Option<&[u8]> {
+    let (numbers, rest) = match *text {
+        [a, b, c, d, b'-', e, f, b'-', g, h, b' ' | b'T', b'0'..=b'9', ..] => ([a, b, c, d, e, f, g, h], &text[11..]),
+        [a, b, b'/', m, o, n, b'/', c, d, e, f, b' ' | b':', b'0'..=b'9', ..] if is_one_of([m, o, n], &MONTHS) => {
+            ([a, b, c, d, e, f, b'0', b'0'], &text[12..])
+        }
+        _ => return None,
+    };
+    numbers.iter().all(u8::is_ascii_digit).then_some(rest)
+}
 
 fn date(text: &[u8]) -> Option<&[u8]> {
     let part = |text| digits(text, 1..=4).or_else(|| word(text, &MONTHS));
@@ -73,12 +88,15 @@ fn zone(mut text: &[u8]) -> Option<&[u8]> {
                 unsigned_zone(zone).filter(|rest| *first == b'0' || matches!(rest, [b']' | b'"', ..]))
             }
             [b'Z' | b'z', more @ ..] if text[0] != b' ' => Some(more),
-            other => [&b"utc"[..], b"gmt", b"am", b"pm"].iter().find_map(|name| {
-                other
-                    .split_at_checked(name.len())
-                    .filter(|(word, _)| word.eq_ignore_ascii_case(name))
-                    .map(|(_, rest)| rest)
-            }),
+            other @ [b'u' | b'U' | b'g' | b'G' | b'a' | b'A' | b'p' | b'P', ..] => {
+                [&b"utc"[..], b"gmt", b"am", b"pm"].iter().find_map(|name| {
+                    other
+                        .split_at_checked(name.len())
+                        .filter(|(word, _)| word.eq_ignore_ascii_case(name))
+                        .map(|(_, rest)| rest)
+                })
+            }
+            _ => None,
         };
         match after.filter(|after| !after.first().is_some_and(|&next| next.is_ascii_alphanumeric() || next == b'.')) {
             Some(after) => text = after,
@@ -100,10 +118,13 @@ fn digits(text: &[u8], count: std::ops::RangeInclusive<usize>) -> Option<&[u8]> 
 }
 
 /// A word that begins as one of `names` does.
-fn word<'a>(text: &'a [u8], names: &[&[u8]]) -> Option<&'a [u8]> {
+fn word<'a>(text: &'a [u8], names: &[&[u8; 3]]) -> Option<&'a [u8]> {
     let length = text.iter().take_while(|byte| byte.is_ascii_alphabetic()).count();
-    ((3..=9).contains(&length) && names.iter().any(|name| text[..3].eq_ignore_ascii_case(name)))
-        .then(|| &text[length..])
+    ((3..=9).contains(&length) && is_one_of([text[0], text[1], text[2]], names)).then(|| &text[length..])
+}
+
+fn is_one_of(letters: [u8; 3], names: &[&[u8; 3]]) -> bool {
+    names.contains(&&letters.map(|letter| letter.to_ascii_lowercase()))
 }
 
 fn one_of<'a>(text: &'a [u8], choices: &[&[u8]]) -> Option<&'a [u8]> {

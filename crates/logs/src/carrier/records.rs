@@ -29,7 +29,9 @@ pub struct Records {
     record: Option<Record>,
     /// The present line, counted from 1.
     line: u64,
-    /// The rest of it is passed over.
+    /// Nothing has come since a record was given up.
+    has_given_up: bool,
+    /// The rest of the line is passed over.
     is_junk: bool,
     /// For each line that was last given, the line of the document on which it began.
     pub origins: Vec<u64>,
@@ -55,6 +57,7 @@ impl Records {
             has_list: false,
             record: None,
             line: 1,
+            has_given_up: false,
             is_junk: false,
             origins: Vec::new(),
         }
@@ -99,7 +102,9 @@ impl Records {
     fn mend_before(&mut self, line: &[u8], plain: &mut Vec<u8>) {
         let is_wrapper = || line.starts_with(b"{") && Document::at_start(line) == Some(self.document);
         if self.document != Document::Objects && self.list_depth.is_some() && is_wrapper() {
-            self.give_up(plain);
+            if !self.has_given_up {
+                self.give_up(plain);
+            }
             (self.open, self.list_depth) = (Vec::new(), None);
         } else if self.record.is_some() && self.open.last() == Some(&b'{') && self.last != b':' {
             self.give_up(plain);
@@ -136,7 +141,7 @@ impl Records {
             _ => {}
         }
         if !byte.is_ascii_whitespace() {
-            self.last = byte;
+            (self.last, self.has_given_up) = (byte, false);
         }
     }
 
@@ -190,7 +195,7 @@ impl Records {
         let (depth, line) = record.map_or((0, self.line), |record| (record.depth, record.line));
         self.open.truncate(depth);
         self.list_depth.take_if(|list| *list > depth);
-        (self.in_string, self.escaped) = (false, false);
+        (self.in_string, self.escaped, self.has_given_up) = (false, false, true);
         self.give(Lost::Unfinished.line(), line, plain);
     }
 

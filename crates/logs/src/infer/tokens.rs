@@ -193,7 +193,10 @@ fn has_fields_of_a_request(text: &[u8]) -> bool {
     let is_number = |word: &&[u8]| *word == b"-" || !word.is_empty() && word.iter().all(u8::is_ascii_digit);
     let is_request = |three: &[&[u8]]| is_method(three[0]) && three[1].starts_with(b"/") && is_protocol(three[2]);
     let numbers = match &words[..] {
-        _ if words.len() > 3 && words.windows(3).any(is_request) => return true,
+        // A client can write a request line into X-Forwarded-For, which must stay one field.
+        _ if words.len() > 3 && words.windows(3).any(is_request) => {
+            return !words.iter().any(|word| address(word).is_some());
+        }
         [method, path, numbers @ ..] if is_method(method) && path.starts_with(b"/") => numbers,
         [protocol, numbers @ ..] if is_protocol(protocol) => numbers,
         [_, _, ..] => &words[..],

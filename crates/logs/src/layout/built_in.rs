@@ -150,7 +150,12 @@ pub fn improved(level: &Level, format: &Format, options: &Options) -> Layout {
     if may_hold_more && let Outcome::Sure(guess) = infer::infer(sample, options) {
         let agrees = |line: &Vec<u8>| match (infer::read(format, line), infer::read(&guess.format, line)) {
             (Ok(known), Ok(guessed)) => {
-                known.peer.is_none() || known.peer == guessed.peer && known.moment() == guessed.moment()
+                let nearest = |fields: &Fields<'_>| hops(&fields.forwarded_for).next();
+                let moves_client = matches!(format, Format::Combined(_))
+                    && is_forwarded(&known)
+                    && nearest(&known) != nearest(&guessed);
+                known.peer.is_none()
+                    || known.peer == guessed.peer && known.moment() == guessed.moment() && !moves_client
             }
             (known, _) => known.is_err(),
         };

@@ -9,7 +9,7 @@ mod variables;
 
 use std::ops::Range;
 
-use memchr::{memchr2, memmem};
+use memchr::{memchr2, memchr3, memmem};
 
 use super::balancers::Captures;
 use crate::fields::{Fields, Reason, decode_hex, request_length, unescape};
@@ -59,9 +59,12 @@ struct Step {
     is_quoted: bool,
     /// Only a space or a comma parts it from a client's text, and it matters where that ends.
     is_exposed: bool,
+    is_beside_comma: bool,
     /// A separator in it could move a timer.
     is_watched: bool,
     ends: Box<[bool; 256]>,
+    /// The same bytes, if they are so few that a vector search can look for them.
+    few_ends: Option<[u8; 3]>,
     kept: Option<usize>,
 }
 
@@ -176,9 +179,16 @@ impl Template {
                 is_separator || literal.first() == Some(&byte) || !shape.allows(byte)
             };
             let role = self.roles.iter().find(|&(_, own)| own == place).map(|(role, _)| role as usize);
+            let ends: Vec<u8> = (0..=u8::MAX).filter(|&byte| ends_it(byte)).collect();
+            let is_long = [Role::Target, Role::Agent, Role::Referer].iter().any(|&long| role == Some(long as usize));
             Step {
+                few_ends: (is_long && (1..=3).contains(&ends.len()))
+                    .then(|| std::array::from_fn(|n| ends[n % ends.len()])),
                 is_quoted: *shape == Shape::Free && is_quoted(place),
                 is_exposed: shifts_bare && (is_loose(place) || place.checked_sub(1).is_some_and(is_loose)),
+                is_beside_comma: self.fields[place.saturating_sub(1)..=place]
+                    .iter()
+                    .any(|one| one.literal.contains(&b',')),
                 is_watched: self.timing.watches(place),
                 ends: Box::new(std::array::from_fn(|byte| ends_it(byte as u8))),
                 kept: role.or((self.names[place] == haproxy::CAPTURES).then_some(CAPTURES)),
@@ -227,9 +237,8 @@ impl Template {
         for (Field { shape, literal, .. }, step) in self.fields.iter().zip(&self.steps) {
             let length = match shape {
                 Shape::Free if step.is_quoted => quoted_length(rest)?,
-                Shape::Time => {
-                    Some(shape.longest(rest)).filter(|&length| !step.is_exposed || is_rigid(&rest[..length]))?
-                }
+                Shape::Time => Some(shape.longest(rest))
+                    .filter(|&length| !step.is_exposed || is_rigid(&rest[..length], step.is_beside_comma))?,
                 Shape::Free if step.kept == Some(Role::Request as usize) && step.ends[usize::from(b' ')] => {
                     let ends = |&byte: &u8| byte != b' ' && step.ends[usize::from(byte)];
                     request_length(rest).filter(|&length| !rest[..length].iter().any(ends))?
@@ -238,6 +247,7 @@ impl Template {
                 Shape::Address | Shape::Peer if literal.starts_with(b":") => {
                     memchr::memrchr(b':', &rest[..shape.longest(rest)])?
                 }
+                _ if let Some([a, b, c]) = step.few_ends => memchr3(a, b, c, rest).unwrap_or(rest.len()),
                 _ => rest.iter().position(|&byte| step.ends[usize::from(byte)]).unwrap_or(rest.len()),
             };
             has_sure_timers &= !(step.is_watched && self.timing.holds_separator(&rest[..length]));
@@ -321,7 +331,12 @@ fn quoted_length(text: &[u8]) -> Option<usize> {
 }
 
 /// Whether no part of `time` could be a neighbour's text, as a weekday, a zone or a fraction after a comma could.
-fn is_rigid(time: &[u8]) -> bool {
-    const DATE: usize = "2026-03-02".len();
-    time.iter().enumerate().all(|(at, &byte)| byte != b',' && (byte != b' ' || at == DATE && time[0].is_ascii_digit()))
+fn is_rigid(time: &[u8], is_beside_comma: bool) -> bool {
+    let mut marks = memchr::memchr2_iter(b' ', if is_beside_comma { b',' } else { b' ' }, time);
+    match (marks.next(), marks.next()) {
+        (None, _) => true,
+        // The one space may part a date from its clock.
+        (Some(at), None) => time[at] == b' ' && time[0].is_ascii_digit() && !time[..at].contains(&b':'),
+        _ => false,
+    }
 }

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use memchr::{memchr, memchr2};
+use memchr::{memchr, memchr_iter, memchr2};
 
 use super::shape::Shape;
 use crate::duration::list_length;
@@ -90,6 +90,7 @@ impl Search<'_> {
             let text = &self.line[padded..];
             let longest = padded + field.shape.longest(text);
             let fits = match field.shape {
+                Shape::Time if longest == padded => Ok(false),
                 Shape::Time if self.manner.appetite == Appetite::Least => self.any_end(place, padded, padded..=longest),
                 Shape::Time | Shape::Address | Shape::Peer => self.any_end(place, padded, (padded..=longest).rev()),
                 Shape::List => {
@@ -123,10 +124,20 @@ impl Search<'_> {
         }
         let all = start..self.free_limit(start) + 1;
         let new = if all.end == known.end { start..known.start.max(start) } else { all.clone() };
-        let fits = match self.manner.appetite == Appetite::Most {
-            true => self.any_end(place, start, new.rev())?,
-            false => self.any_end(place, start, new)?,
-        };
+        let is_most = self.manner.appetite == Appetite::Most;
+        // It can end only where its literal begins, or with the line.
+        let line = self.line;
+        let at_line_end = new.contains(&line.len()).then_some(line.len());
+        let fits = match field.literal.first() {
+            Some(&first) => {
+                let stretch = &line[new.start..new.end.min(line.len())];
+                let ends = memchr_iter(first, stretch).map(|at| new.start + at).chain(at_line_end);
+                if is_most { self.any_end(place, start, ends.rev()) } else { self.any_end(place, start, ends) }
+            }
+            None if place + 1 == self.fields.len() => self.any_end(place, start, at_line_end.into_iter()),
+            None if is_most => self.any_end(place, start, new.rev()),
+            None => self.any_end(place, start, new),
+        }?;
         self.hopeless[place] = all;
         Ok(fits)
     }
