@@ -27,6 +27,7 @@ pub struct Reading {
     pub files: u64,
     pub requests: u64,
     pub skipped: u64,
+    pub is_masked: bool,
     failed_files: u64,
     without_peer: u64,
     untrusted_forwards: u64,
@@ -81,6 +82,7 @@ impl Reading {
                 counted(*late, "request")
             );
         }
+        self.is_masked |= tally.masked > 0;
         self.files += 1;
         self.requests += tally.requests;
         self.skipped += tally.skipped;

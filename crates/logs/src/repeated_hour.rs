@@ -12,6 +12,9 @@ const LINES_AHEAD: usize = 2;
 pub struct RepeatedHour {
     /// The time of the last request that was in its place.
     previous: Option<i64>,
+    /// Minutes passed before it, so the next request may as well come minutes later.
+    is_quiet: bool,
+    is_newest_first: bool,
 }
 
 /// A time's earlier reading, and how much later the other is. That is 0 if it has no other.
@@ -41,7 +44,12 @@ impl RepeatedHour {
 
     fn choose(&mut self, readings: &[Reading], now: i64) -> Vec<i64> {
         let steps = readings.windows(2).map(|pair| (pair[1].earlier - pair[0].earlier).signum());
-        let is_newest_first = steps.sum::<i64>() < -1;
+        // One line shows no direction, so a short block keeps that of the last.
+        self.is_newest_first = match steps.sum::<i64>() {
+            -1..=1 => self.is_newest_first,
+            trend => trend < 0,
+        };
+        let is_newest_first = self.is_newest_first;
         let choose = |(place, &Reading { earlier, shift }): (usize, &Reading)| {
             let ahead = &readings[place + 1..];
             let is_live = (-LATE_MICROS..shift).contains(&(now - earlier - shift));
@@ -51,13 +59,15 @@ impl RepeatedHour {
                 Some((_, back)) if back <= LATE_MICROS => false,
                 Some((_, back)) if back >= shift - LATE_MICROS => true,
                 Some((_, back)) if is_newest_first => back > shift / 2,
-                Some((_, back)) if ahead.is_empty() => back > shift / 2 || is_live,
+                Some((_, back)) if ahead.is_empty() => back > shift / 2 || is_live || self.is_quiet,
                 Some((previous, _)) if ahead.iter().take(LINES_AHEAD).any(|next| next.is_near(previous)) => {
                     return earlier;
                 }
                 Some(_) => true,
             };
-            *self.previous.insert(if is_later { earlier + shift } else { earlier })
+            let time = if is_later { earlier + shift } else { earlier };
+            self.is_quiet = self.previous.replace(time).is_some_and(|previous| time - previous > LATE_MICROS);
+            time
         };
         readings.iter().enumerate().map(choose).collect()
     }
@@ -85,7 +95,7 @@ fn a_live_log_is_in_the_hour_that_it_is_now() {
     const MINUTE: i64 = 60_000_000;
     // The clocks go back at minute 60.
     let read = |previous: Option<i64>, minute: i64, now: i64| {
-        let mut hour = RepeatedHour { previous: previous.map(|previous| previous * MINUTE) };
+        let mut hour = RepeatedHour { previous: previous.map(|previous| previous * MINUTE), ..RepeatedHour::default() };
         hour.choose(&[Reading { earlier: minute * MINUTE, shift: 60 * MINUTE }], now * MINUTE)[0] / MINUTE
     };
     assert_eq!([read(None, 20, 20), read(None, 20, 80), read(None, 40, 70), read(None, 20, 9000)], [20, 80, 40, 20]);

@@ -116,9 +116,10 @@ fn assert_times_come_back(zone: &str, seconds: &[i64]) {
     let local = |second| Timestamp::from_second(second).unwrap().to_zoned(options.time_zone.clone().unwrap());
     let rows = seconds.iter().map(|&second| format!("{},203.0.113.7,/\n", local(second).strftime("%F %T")));
     let text = "time,ip,url\n".to_string() + &rows.collect::<String>();
-    for threads in [1, 3] {
+    // A last line with no line feed is a block of its own.
+    for (threads, text) in [(1, text.trim_end()), (3, &text)] {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-        let (seen, _) = pool.install(|| read_with(&text, &options));
+        let (seen, _) = pool.install(|| read_with(text, &options));
         let wrong = seen.iter().zip(seconds).position(|(one, second)| one.micros != second * 1_000_000);
         assert_eq!((seen.len(), wrong), (seconds.len(), None), "{zone} {:?}", &seconds[..3]);
     }
@@ -142,6 +143,7 @@ fn local_times_are_right_across_both_changes_of_the_clocks() {
         assert_times_come_back(zone, &busy.into_iter().rev().collect::<Vec<_>>());
         assert_times_come_back(zone, &minutes(&[-25, -1, 0, 20, 70]));
         assert_times_come_back(zone, &minutes(&[-70, -25, -5, 15, 29, 70]));
+        assert_times_come_back(zone, &minutes(&[-25, -1, 0, 15, 28]));
         assert_times_come_back(zone, &minutes(&[10, 20, 70]));
     }
 }

@@ -9,7 +9,7 @@ use super::holds::MAX_SUSPECTS;
 use super::paper;
 use super::totals::LogTotals;
 use crate::incident::{Botnet, Incident, IncidentExt, Series};
-use crate::input::Reading;
+use crate::input::{MASKED, Reading};
 use crate::render::rate_limit::{Obstacle, RateLimits};
 use crate::render::words::{self, Opening, Takers};
 use crate::text::{counted, grouped, moment};
@@ -99,7 +99,8 @@ impl Findings {
                 words::rule_patterns(rule)
             )
         };
-        self.notes().into_iter().chain(unusable.map(note)).collect()
+        let masked = self.reading.is_masked.then(|| format!("Fix this first: {MASKED}."));
+        masked.into_iter().chain(self.notes()).chain(unusable.map(note)).collect()
     }
 
     /// How many of the banned a block list can hold.
