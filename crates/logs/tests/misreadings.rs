@@ -144,7 +144,7 @@ fn local_times_are_right_across_both_changes_of_the_clocks() {
         assert_times_come_back(zone, &minutes(&[-25, -1, 0, 20, 70]));
         assert_times_come_back(zone, &minutes(&[-70, -25, -5, 15, 29, 70]));
         assert_times_come_back(zone, &minutes(&[-25, -1, 0, 15, 28]));
-        assert_times_come_back(zone, &minutes(&[10, 20, 70]));
+        assert_times_come_back(zone, &minutes(&[10, 20, 70, 71]));
     }
 }
 

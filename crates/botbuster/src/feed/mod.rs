@@ -8,7 +8,7 @@ mod stdin;
 mod syslog;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::mpsc::SyncSender;
 use std::time::Instant;
 
@@ -22,6 +22,9 @@ use crate::text::warn_once;
 pub use journal::Journal;
 pub use progress::{Cursors, Progress};
 pub use syslog::Syslog;
+
+/// A quiet log's first address may end in zeros by chance, and pass for masked until the next comes.
+const ENOUGH_MASKED: u64 = 20;
 
 #[derive(Default)]
 pub struct Input {
@@ -103,7 +106,8 @@ fn warn_of_doubts(tally: &Tally) {
         warn!("the format of a log is not understood\n{refusal}");
     }
     tally.warnings.iter().for_each(|warning| warn_once(format!("in a log, {warning}")));
-    if tally.masked > 0 {
+    static MASKED: AtomicU64 = AtomicU64::new(0);
+    if tally.masked > 0 && MASKED.fetch_add(tally.masked, Ordering::Relaxed) + tally.masked >= ENOUGH_MASKED {
         warn_once(input::MASKED.into());
     }
     if tally.without_peer > 0 {
