@@ -12,7 +12,7 @@ use crate::unsorted::{self, MAX_SORTED, Present};
 const FIRST_ROOM: usize = 16 << 20;
 const MOST_ROOM: usize = MAX_SORTED / 2;
 /// Lines that are no later than this are not worth a sort: busy servers always write some.
-const JITTER_MICROS: i64 = 10_000_000;
+pub const JITTER_MICROS: i64 = 10_000_000;
 /// No request takes longer. A later line has a wrong time, unless this many in a row show that another log begins.
 const LONGEST_MICROS: i64 = 3_600_000_000;
 const NEW_LOG_LINES: u32 = 5;

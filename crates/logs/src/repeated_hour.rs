@@ -3,6 +3,7 @@
 //! Lines are parsed on many cores, each with the earlier reading. This then goes through them in the file's order.
 
 use crate::batch::Batch;
+use crate::reorder::JITTER_MICROS;
 use crate::unsorted::LATE_MICROS;
 
 /// A step back is one late line if any of so many next lines carries on from before it.
@@ -14,6 +15,7 @@ pub struct RepeatedHour {
     previous: Option<i64>,
     /// Minutes passed before it, so the next request may as well come minutes later.
     is_quiet: bool,
+    is_in_second_hour: bool,
     is_newest_first: bool,
 }
 
@@ -59,13 +61,16 @@ impl RepeatedHour {
                 Some((_, back)) if back <= LATE_MICROS => false,
                 Some((_, back)) if back >= shift - LATE_MICROS => true,
                 Some((_, back)) if is_newest_first => back > shift / 2,
-                Some((_, back)) if ahead.is_empty() => back > shift / 2 || is_live || self.is_quiet,
-                Some((previous, _)) if ahead.iter().take(LINES_AHEAD).any(|next| next.is_near(previous)) => {
+                Some((_, back)) if ahead.is_empty() => {
+                    back >= shift / 2 || is_live || self.is_quiet || self.is_in_second_hour
+                }
+                Some((previous, _)) if ahead.iter().take(LINES_AHEAD).any(|next| next.follows(previous)) => {
                     return earlier;
                 }
                 Some(_) => true,
             };
             let time = if is_later { earlier + shift } else { earlier };
+            self.is_in_second_hour = is_later;
             self.is_quiet = self.previous.replace(time).is_some_and(|previous| time - previous > LATE_MICROS);
             time
         };
@@ -74,8 +79,10 @@ impl RepeatedHour {
 }
 
 impl Reading {
-    fn is_near(&self, time: i64) -> bool {
-        [self.earlier, self.earlier + self.shift].iter().any(|own| (own - time).abs() <= LATE_MICROS)
+    fn follows(&self, time: i64) -> bool {
+        [self.earlier, self.earlier + self.shift]
+            .iter()
+            .any(|own| (-JITTER_MICROS..=LATE_MICROS).contains(&(own - time)))
     }
 }
 
