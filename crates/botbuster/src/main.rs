@@ -42,7 +42,6 @@ use std::process::ExitCode;
 use tracing::error;
 
 /// Batches are made on one thread and freed on another, which the system's allocator is slow at.
-#[cfg(feature = "full")]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -104,7 +104,8 @@ impl Application {
     }
 
     pub(super) fn snapshot(&self) -> Vec<u8> {
-        self.with(|governor, now| governor.snapshot(now))
+        let write = self.with(|governor, now| governor.snapshot_later(now));
+        write()
     }
 
     /// Gives `work` the governor and its time.

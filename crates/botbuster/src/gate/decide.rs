@@ -8,9 +8,11 @@ use botbuster_core::governor::Standing;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::Settings;
+use super::answer::Answer;
 use super::challenged::Challenged;
 use super::health_checks::HealthChecks;
-use super::lists::{Cause, Favour, Held, Hold, Lists};
+use super::lists::{Ban, Cause, Favour, Held, Hold, Lists, Matched};
+use super::outcomes::Outcomes;
 use super::pass::{Signer, Ticket};
 use super::passes::{Passes, Use};
 use super::readers::Readers;
@@ -36,36 +38,6 @@ const WAIVERS: Limit = Limit { per_second: 0.2, burst: 20.0 };
 const WAIVER_S: i64 = 1800;
 /// Bans and look-ups that may wait for the store. More are dropped, and come up again.
 const MAX_WAITING: usize = 10_000;
-
-/// Why a request is not let by.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Answer {
-    Banned,
-    /// A rule of the operator denies it.
-    Denied,
-    Challenge,
-    /// Its budget is spent.
-    Busy,
-    /// The application has no room for it.
-    Shed,
-    /// It asked to be let by without solving, and now is.
-    Waived,
-}
-
-impl Answer {
-    pub const ALL: [Self; 6] = [Self::Banned, Self::Denied, Self::Challenge, Self::Busy, Self::Shed, Self::Waived];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Banned => "banned",
-            Self::Denied => "denied",
-            Self::Challenge => "challenge",
-            Self::Busy => "busy",
-            Self::Shed => "shed",
-            Self::Waived => "waived",
-        }
-    }
-}
 
 /// What the governor is told of a request that the gate lets by.
 #[derive(Clone, Copy)]
@@ -108,7 +80,19 @@ pub struct Known<'a> {
     pub now: f64,
 }
 
-impl Known<'_> {
+/// What the lists say of one request.
+pub struct Listed<'a> {
+    ban: Option<Ban>,
+    matched: Matched<'a>,
+}
+
+impl<'a> Known<'a> {
+    /// This is the costly part of a decision, and needs no [`Memory`].
+    pub fn look_up(&self, visit: &Visit<'_>) -> Listed<'a> {
+        let (lists, now) = (self.lists, self.now as i64);
+        Listed { ban: lists.ban(&visit.client, now), matched: lists.matched(visit, self.is_strained(), now) }
+    }
+
     /// Where no governor can tell, the site counts as strained during a flood.
     fn is_strained(&self) -> bool {
         let situation = self.lists.situation;
@@ -127,6 +111,7 @@ pub struct Memory {
     health_checks: HealthChecks,
     budgets: AHashMap<Share, Budget>,
     pub counts: GateCounts,
+    pub outcomes: Outcomes,
     /// Clients that have ignored too many challenges.
     pub to_ban: Vec<Client>,
     /// Clients that were held and say that they are a search engine.
@@ -135,10 +120,10 @@ pub struct Memory {
 
 impl Memory {
     pub fn new() -> Self {
-        let (budgets, counts, to_ban, claimants) = Default::default();
+        let (budgets, counts, outcomes, to_ban, claimants) = Default::default();
         let (passes, challenged, readers, health_checks) =
             (Passes::new(), Challenged::new(), Readers::new(), HealthChecks::new());
-        Self { passes, challenged, readers, health_checks, budgets, counts, to_ban, claimants }
+        Self { passes, challenged, readers, health_checks, budgets, counts, outcomes, to_ban, claimants }
     }
 
     /// Counts an answer, the governor's too. Only a challenge to one that `is_held` can lead to a ban.
@@ -165,9 +150,13 @@ impl Memory {
     }
 
     /// The operator's rules have the first word and the last. docs/rules.md gives the order, and the reasons for it.
-    pub fn decide(&mut self, visit: &Visit<'_>, known: &Known<'_>) -> Result<Clearance, Answer> {
+    pub fn decide(
+        &mut self,
+        visit: &Visit<'_>,
+        Listed { ban, matched }: Listed<'_>,
+        known: &Known<'_>,
+    ) -> Result<Clearance, Answer> {
         let (lists, now) = (known.lists, known.now as i64);
-        let (ban, matched) = (lists.ban(&visit.client, now), lists.matched(visit, known.is_strained(), now));
         if ban.is_none()
             && let Some(challenge) = visit.waived_challenge()
         {

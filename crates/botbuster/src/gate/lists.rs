@@ -134,10 +134,12 @@ impl Lists {
 
     /// What has turned `visit` away: a rule with `action`, or else its hold. A rule for times of strain comes last.
     pub fn cause(&self, visit: &Visit<'_>, action: Action, now: i64) -> Option<Hold> {
-        let matched = [false, true].map(|is_strained| self.matched(visit, is_strained, now));
-        let by_action = matched.iter().flat_map(|matched| matched.with(action)).map(|rule| Hold::Rule(rule.id));
-        let by_hold = matched.iter().filter_map(|matched| self.held(visit, matched, now)).map(|held| held.hold);
-        by_action.filter(|_| action != Action::Challenge).chain(by_hold).next()
+        [false, true].into_iter().find_map(|is_strained| {
+            let matched = self.matched(visit, is_strained, now);
+            let by_action = matched.with(action).next().filter(|_| action != Action::Challenge);
+            let by_hold = || self.held(visit, &matched, now).map(|held| held.hold).filter(|_| action != Action::Deny);
+            by_action.map(|rule| Hold::Rule(rule.id)).or_else(by_hold)
+        })
     }
 }
 

@@ -4,6 +4,7 @@
 //! and writes back what the gate has learned: who ignores challenges, and whether those who pass are a crowd.
 //! The proxy calls it directly. For a web server that asks it, the ledger finds each request's end in the log.
 
+mod answer;
 mod challenged;
 mod decide;
 mod health_checks;
@@ -19,7 +20,7 @@ mod sync;
 mod visit;
 mod words;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use anyhow::{Context, Result};
 use botbuster_core::governor::{self, Decision, Standing};
@@ -29,7 +30,7 @@ use crate::admission::{Application, Place};
 use crate::policy::rules::Action;
 use crate::policy::{ExemptRanges, Exemptions};
 use crate::state::{Regulars, Service, Store};
-pub use decide::Answer;
+pub use answer::Answer;
 use decide::{Clearance, Governing, Known, Memory};
 pub use ledger::{Ledger, tap};
 use lists::{Hold, Lists};
@@ -62,24 +63,24 @@ pub struct Settings {
 
 pub struct Gate {
     settings: RwLock<Arc<Settings>>,
-    shared: Mutex<Shared>,
-}
-
-struct Shared {
-    signer: Signer,
-    lists: Lists,
-    memory: Memory,
-    outcomes: Outcomes,
+    /// Requests only read these, and so look them up side by side.
+    lists: RwLock<Lists>,
+    signer: RwLock<Signer>,
     regulars: Arc<Regulars>,
+    /// Whoever needs both takes `lists` first.
+    memory: Mutex<Memory>,
 }
 
 impl Gate {
     /// It knows no bans until it [follows](Self::follow) a store.
     pub fn new(settings: Settings) -> Result<Self> {
-        let (signer, lists) = (Signer::new(&random_key()?), Lists::new(Exemptions::new(&settings.exempt)));
-        let (outcomes, regulars) = Default::default();
-        let shared = Mutex::new(Shared { signer, lists, memory: Memory::new(), outcomes, regulars });
-        Ok(Self { settings: RwLock::new(Arc::new(settings)), shared })
+        Ok(Self {
+            lists: RwLock::new(Lists::new(Exemptions::new(&settings.exempt))),
+            settings: RwLock::new(Arc::new(settings)),
+            signer: RwLock::new(Signer::new(&random_key()?)),
+            regulars: Arc::default(),
+            memory: Mutex::new(Memory::new()),
+        })
     }
 
     pub fn settings(&self) -> Arc<Settings> {
@@ -92,7 +93,7 @@ impl Gate {
 
     /// When each client was first seen in the log, for whoever reads that to fill in.
     pub fn regulars(&self) -> Arc<Regulars> {
-        self.shared().regulars.clone()
+        self.regulars.clone()
     }
 
     /// Keeps in step with `store` until `service` stops. It returns once it knows the bans.
@@ -102,11 +103,23 @@ impl Gate {
 
     /// What has become of whom since the last call.
     pub fn take_outcomes(&self) -> Outcomes {
-        std::mem::take(&mut self.shared().outcomes)
+        std::mem::take(&mut self.memory().outcomes)
     }
 
-    fn shared(&self) -> MutexGuard<'_, Shared> {
-        self.shared.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lists(&self) -> RwLockReadGuard<'_, Lists> {
+        self.lists.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn lists_mut(&self) -> RwLockWriteGuard<'_, Lists> {
+        self.lists.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn signer(&self) -> RwLockReadGuard<'_, Signer> {
+        self.signer.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn memory(&self) -> MutexGuard<'_, Memory> {
+        self.memory.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Decides on one request, and counts it. With an `application`, the request waits up to
@@ -141,31 +154,33 @@ impl Gate {
             Some(application) if application.is_strained() => Governing::Strained,
             Some(_) => Governing::Calm,
         };
-        let (settings, now) = (&self.settings(), seconds());
-        let Shared { signer, lists, memory, outcomes, regulars } = &mut *self.shared();
-        let clearance = memory.decide(visit, &Known { lists, signer, regulars, settings, governing, now })?;
+        let (settings, lists, signer) = (&self.settings(), &*self.lists(), &*self.signer());
+        let known = Known { lists, signer, regulars: &self.regulars, settings, governing, now: seconds() };
+        let (listed, mut memory) = (known.look_up(visit), self.memory());
+        let clearance = memory.decide(visit, listed, &known)?;
         if clearance.has_pass {
-            outcomes.pass(&visit.client);
+            memory.outcomes.pass(&visit.client);
         }
         Ok(clearance)
     }
 
     fn note(&self, visit: &Visit<'_>, answer: Answer, is_held: bool) {
-        let (Shared { lists, memory, outcomes, .. }, now) = (&mut *self.shared(), seconds() as i64);
-        memory.note(visit, answer, is_held, lists, now);
+        let (lists, now) = (&*self.lists(), seconds() as i64);
         let action = match answer {
             Answer::Denied => Action::Deny,
             Answer::Busy => Action::Limit,
             _ => Action::Challenge,
         };
-        outcomes.turn_away(&visit.client, answer, || {
-            match is_held.then(|| lists.cause(visit, action, now)).flatten() {
-                _ if lists.ban(&visit.client, now).is_some() => Ground::Ban,
-                Some(Hold::Rule(id)) => Ground::Rule(id),
-                Some(Hold::Suspects) => Ground::Suspicion,
-                None => Ground::Strain,
-            }
-        });
+        let is_banned = answer == Answer::Banned || lists.ban(&visit.client, now).is_some();
+        let ground = match (is_held && !is_banned).then(|| lists.cause(visit, action, now)).flatten() {
+            _ if is_banned => Ground::Ban,
+            Some(Hold::Rule(id)) => Ground::Rule(id),
+            Some(Hold::Suspects) => Ground::Suspicion,
+            None => Ground::Strain,
+        };
+        let mut memory = self.memory();
+        memory.note(visit, answer, is_held, lists, now);
+        memory.outcomes.turn_away(&visit.client, answer, ground);
     }
 }
 

@@ -3,7 +3,7 @@
 use ahash::{AHashMap, AHashSet};
 use botbuster_core::Client;
 
-use super::decide::Answer;
+use super::answer::Answer;
 
 /// Of each kind. The history asks every second, so only a flood from more addresses a second than this is cut short.
 const MAX_CLIENTS: usize = 100_000;
@@ -26,12 +26,12 @@ pub struct Outcomes {
 }
 
 impl Outcomes {
-    pub(super) fn turn_away(&mut self, client: &Client, answer: Answer, ground: impl FnOnce() -> Ground) {
+    pub(super) fn turn_away(&mut self, client: &Client, answer: Answer, ground: Ground) {
         let key = (client.clone(), answer);
         if let Some((_, requests)) = self.turned_away.get_mut(&key) {
             *requests = requests.saturating_add(1);
         } else if self.turned_away.len() < MAX_CLIENTS {
-            self.turned_away.insert(key, (ground(), 1));
+            self.turned_away.insert(key, (ground, 1));
         }
     }
 

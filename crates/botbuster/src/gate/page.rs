@@ -4,12 +4,12 @@ use std::sync::LazyLock;
 
 use askama::Template;
 use axum::body::Body;
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{HeaderName, HeaderValue, StatusCode, header};
 use axum::response::{Html, IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use sha2::{Digest, Sha256};
 
-use super::decide::Answer;
+use super::answer::Answer;
 use super::lists::{Ban, Cause};
 use super::pass::{COOKIE, LIFE_S, PUZZLES};
 use super::visit::{self, CONTINUE_PARAMETER, Visit};
@@ -22,14 +22,27 @@ const RETRY_AFTER_S: u32 = 10;
 /// In a request to be let in, this says that a form waits in the page, which must therefore stay open.
 const FORM_PARAMETER: &str = "form";
 const STYLE: &str = include_str!("../../templates/gate.css");
-const SCRIPT: &str = include_str!("../../templates/gate.js");
+/// With no comments and no indents, since a flood is sent it very often.
+static SCRIPT: LazyLock<String> = LazyLock::new(|| {
+    let lines = include_str!("../../templates/gate.js").lines().map(str::trim);
+    let is_comment =
+        |line: &str| line.starts_with("//") || (line.starts_with("/**") && line.find("*/") == Some(line.len() - 2));
+    Vec::from_iter(lines.filter(|line| !line.is_empty() && !is_comment(line))).join("\n")
+});
 
-static POLICY: LazyLock<String> = LazyLock::new(|| {
-    let [style, script] = [STYLE, SCRIPT].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
-    format!(
+/// Those of every answer.
+static HEADERS: LazyLock<[(HeaderName, HeaderValue); 4]> = LazyLock::new(|| {
+    let [style, script] = [STYLE, &SCRIPT].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
+    let policy = format!(
         "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; img-src data:; frame-src 'self'; \
          base-uri 'none'"
-    )
+    );
+    [
+        (header::CACHE_CONTROL, HeaderValue::from_static("no-store")),
+        (header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(policy.leak())),
+        (header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
+        (HeaderName::from_static("x-robots-tag"), HeaderValue::from_static("noindex")),
+    ]
 });
 
 #[derive(Template)]
@@ -89,7 +102,7 @@ impl Gate {
                 (StatusCode::SERVICE_UNAVAILABLE, retry, body(&words.busy_title, Kind::Busy)).into_response()
             }
             Answer::Banned => {
-                let ban = self.shared().lists.ban(&visit.client, now());
+                let ban = self.lists().ban(&visit.client, now());
                 (StatusCode::FORBIDDEN, body(&words.blocked_title, blocked(words, visit, ban))).into_response()
             }
             Answer::Denied => {
@@ -97,21 +110,15 @@ impl Gate {
                 (StatusCode::FORBIDDEN, body(&words.denied_title, denied)).into_response()
             }
             Answer::Challenge => {
-                let challenge = self.shared().signer.challenge(&visit.client, visit.agent, now());
+                let challenge = self.signer().challenge(&visit.client, visit.agent, now());
                 let back = visit::on_this_site(str::from_utf8(&visit.target).unwrap_or_default());
                 (StatusCode::FORBIDDEN, body(&words.title, Kind::Challenge { challenge, back })).into_response()
             }
         };
-        let always = [
-            ("cache-control", "no-store"),
-            ("content-security-policy", POLICY.as_str()),
-            ("x-content-type-options", "nosniff"),
-            ("x-robots-tag", "noindex"),
-            (ANSWER_HEADER, answer.name()),
-        ];
-        always
-            .into_iter()
-            .for_each(|(name, value)| _ = response.headers_mut().insert(name, HeaderValue::from_static(value)));
+        let headers = response.headers_mut();
+        headers.reserve(HEADERS.len() + 1);
+        HEADERS.iter().for_each(|(name, value)| _ = headers.insert(name, value.clone()));
+        headers.insert(const { HeaderName::from_static(ANSWER_HEADER) }, HeaderValue::from_static(answer.name()));
         response
     }
 }

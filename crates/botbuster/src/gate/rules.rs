@@ -1,6 +1,6 @@
 //! The rules in force, and how firmly each holds a request.
 
-use std::cell::Cell;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use botbuster_core::detector::{Rule, When};
 use botbuster_core::{Client, PatternError, Request, Trait};
@@ -48,8 +48,8 @@ pub struct Rules {
     grips: Vec<Grip>,
     matcher: Matcher,
     /// What some rule needs, and a web server may not tell. Each is taken out once it has been warned of.
-    needs_host: Cell<bool>,
-    needs_protocol: Cell<bool>,
+    needs_host: AtomicBool,
+    needs_protocol: AtomicBool,
 }
 
 impl Rules {
@@ -62,7 +62,8 @@ impl Rules {
         let grips = sources.own.iter().map(of_own).chain(sources.holds.iter().map(of_hold)).collect();
         let all: Vec<SiteRule> = sources.own.iter().cloned().chain(sources.holds.iter().map(SiteRule::from)).collect();
         let matcher = Matcher::new(&all)?;
-        let [needs_host, needs_protocol] = [Trait::Host, Trait::Protocol].map(|part| Cell::new(matcher.needs(part)));
+        let [needs_host, needs_protocol] =
+            [Trait::Host, Trait::Protocol].map(|part| AtomicBool::new(matcher.needs(part)));
         Ok(Self { sources, all, grips, matcher, needs_host, needs_protocol })
     }
 
@@ -89,7 +90,7 @@ impl Rules {
     fn warn_if_left_out(&self, visit: &Visit<'_>) {
         for part in untold(visit) {
             let is_needed = if part == Trait::Host { &self.needs_host } else { &self.needs_protocol };
-            if is_needed.take() {
+            if is_needed.load(Ordering::Relaxed) && is_needed.swap(false, Ordering::Relaxed) {
                 warn_once(format!(
                     "the web server does not tell the gate a request's {}, so rules that name one are left out: \
                      compare its config with the present recipe",

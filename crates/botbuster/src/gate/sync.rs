@@ -1,7 +1,7 @@
 //! Keeps the gate in step with the store, and writes back what it has learned.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -58,7 +58,7 @@ pub fn start(gate: Arc<Gate>, store: Store, service: Arc<Service>) -> Result<Joi
         while !sync.service.is_stopping() {
             let began = Instant::now();
             let failure = sync.step().err().map(|error| format!("{error:#}"));
-            sync.gate.shared().lists.is_followed = failure.is_none();
+            sync.gate.lists_mut().is_followed = failure.is_none();
             sync.service.report("the gate", failure);
             // Copying a million suspects must leave the processor to the requests.
             let rested = Instant::now() + POLL.max(4 * began.elapsed());
@@ -66,14 +66,14 @@ pub fn start(gate: Arc<Gate>, store: Store, service: Arc<Service>) -> Result<Joi
                 std::thread::sleep(POLL / 4);
             }
         }
-        sync.gate.shared().lists.is_followed = false;
+        sync.gate.lists_mut().is_followed = false;
     }))
 }
 
 impl Gate {
     /// These hold at once, and also while the store cannot be read.
     pub fn take_config_rules(&self, rules: Vec<SiteRule>) -> Result<()> {
-        let mut sources = self.shared().lists.rules.sources.clone();
+        let mut sources = self.lists().rules.sources.clone();
         sources.own.retain(|rule| rule.origin != Origin::Config);
         sources.own.splice(..0, rules);
         self.set_rules(sources)
@@ -81,9 +81,8 @@ impl Gate {
 
     fn set_rules(&self, sources: Sources) -> Result<()> {
         let rules = Rules::new(sources)?;
-        let mut shared = self.shared();
-        shared.memory.keep_budgets(|id| rules.has(id));
-        shared.lists.rules = rules;
+        self.memory().keep_budgets(|id| rules.has(id));
+        self.lists_mut().rules = rules;
         Ok(())
     }
 }
@@ -137,7 +136,7 @@ impl Sync {
             None => super::random_key().and_then(|key| self.store.set_bytes(GATE_KEY, &key).map(|()| key))?,
         };
         if self.key.replace(key) != Some(key) {
-            self.gate.shared().signer = Signer::new(&key);
+            *self.gate.signer.write().unwrap_or_else(PoisonError::into_inner) = Signer::new(&key);
         }
         Ok(())
     }
@@ -146,7 +145,7 @@ impl Sync {
         let allowlist = Some(self.store.allowlist()?);
         if allowlist != self.allowlist {
             let exemptions = self.store.exemptions()?;
-            (self.gate.shared().lists.exemptions, self.allowlist) = (exemptions, allowlist);
+            (self.gate.lists_mut().exemptions, self.allowlist) = (exemptions, allowlist);
         }
         // The first copy is made aside: until it is whole, the gate keeps the bans that it had.
         let mut first_copy = self.bans_serial.is_none().then(|| self.store.exemptions().map(Lists::new)).transpose()?;
@@ -156,11 +155,11 @@ impl Sync {
         {
             match &mut first_copy {
                 Some(lists) => apply(changes, lists),
-                None => apply(changes, &mut self.gate.shared().lists),
+                None => apply(changes, &mut self.gate.lists_mut()),
             }
         }
         if let Some(copy) = &mut first_copy {
-            let lists = &mut self.gate.shared().lists;
+            let lists = &mut self.gate.lists_mut();
             std::mem::swap(&mut lists.settled, &mut copy.settled);
             std::mem::swap(&mut lists.widths, &mut copy.widths);
         }
@@ -173,7 +172,7 @@ impl Sync {
         if version != self.suspects_copied {
             let suspects = self.store.suspects(0, u32::MAX)?.into_iter().map(|one| (one.client, one.until)).collect();
             // The old table is freed after the lock is.
-            let _old = std::mem::replace(&mut self.gate.shared().lists.suspects, suspects);
+            let _old = std::mem::replace(&mut self.gate.lists_mut().suspects, suspects);
             self.suspects_copied = version;
         }
         Ok(())
@@ -183,7 +182,8 @@ impl Sync {
         let store = &self.store;
         let sources =
             Sources { own: store.own_rules()?, holds: store.rules_as_given()?, adopted: store.adopted_rules()? };
-        if self.gate.shared().lists.rules.sources == sources { Ok(()) } else { self.gate.set_rules(sources) }
+        let is_copied = self.gate.lists().rules.sources == sources;
+        if is_copied { Ok(()) } else { self.gate.set_rules(sources) }
     }
 
     /// Trades news with the rest of `watch`.
@@ -191,23 +191,24 @@ impl Sync {
         // A lasting scraper may have begun weeks ago, and its onset would make newcomers of all visitors.
         let incident = self.service.status().incident.clone().filter(|incident| !incident.is_no_emergency());
         let situation = incident.as_deref().map(situation).unwrap_or_default();
-        let mut shared = self.gate.shared();
-        if std::mem::replace(&mut shared.lists.situation, situation).in_doubt != situation.in_doubt {
-            shared.memory.challenged.clients = 0;
+        let before = std::mem::replace(&mut self.gate.lists_mut().situation, situation);
+        let mut memory = self.gate.memory();
+        if before.in_doubt != situation.in_doubt {
+            memory.challenged.clients = 0;
         }
-        let counts = &mut shared.memory.counts;
+        let counts = &mut memory.counts;
         self.given.push_back((Instant::now(), counts.given));
         while let Some((_, given)) = self.given.pop_front_if(|(when, _)| when.elapsed() >= ANSWER_TIME) {
             counts.ignored = counts.ignored.max(given.saturating_sub(counts.passed));
         }
-        let (counts, claimants) = (*counts, std::mem::take(&mut shared.memory.claimants));
-        drop(shared);
+        let (counts, claimants) = (*counts, std::mem::take(&mut memory.claimants));
+        drop(memory);
         self.service.status().gate = Some(counts);
         self.service.ask_about(claimants);
     }
 
     fn ban_ignorers(&self) -> Result<()> {
-        let clients = std::mem::take(&mut self.gate.shared().memory.to_ban);
+        let clients = std::mem::take(&mut self.gate.memory().to_ban);
         if clients.is_empty() {
             return Ok(());
         }
@@ -227,11 +228,12 @@ impl Sync {
             return Ok(());
         }
         self.sought_crowd = Instant::now();
-        let shared = self.gate.shared();
-        let is_crowd =
-            |&incident: &u32| shared.memory.passes.show_a_crowd(incident, shared.memory.challenged.clients, seconds());
-        let Some(incident) = shared.lists.situation.in_doubt.filter(is_crowd) else { return Ok(()) };
-        drop(shared);
+        let in_doubt = self.gate.lists().situation.in_doubt;
+        let is_crowd = |&incident: &u32| {
+            let memory = self.gate.memory();
+            memory.passes.show_a_crowd(incident, memory.challenged.clients, seconds())
+        };
+        let Some(incident) = in_doubt.filter(is_crowd) else { return Ok(()) };
         info!(label = "incident", "Incident {incident} is a crowd: most passed the challenge, then browsed and left.");
         self.store.change(|| self.store.call_crowd(incident, Caller::Gate))
     }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 
 use botbuster_core::Client;
-use hyper::header::{self, AsHeaderName, HeaderMap, HeaderValue};
+use hyper::header::{self, AsHeaderName, HeaderMap, HeaderName, HeaderValue};
 
 use super::pass::COOKIE;
 use crate::policy::{claims_to_be_search_engine, target};
@@ -18,6 +18,12 @@ const STATIC_ENDINGS: [&str; 12] =
     [".css", ".js", ".mjs", ".png", ".jpg", ".jpeg", ".gif", ".webp", ".avif", ".svg", ".ico", ".woff2"];
 /// Libraries that fetch HTML for a script add one of these.
 const SCRIPT_HEADERS: [&str; 4] = ["x-requested-with", "hx-request", "turbo-frame", "x-turbo-request-id"];
+// A name that is given as text is parsed at each look-up.
+const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
+const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
+const SEC_FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
+const SEC_PURPOSE: HeaderName = HeaderName::from_static("sec-purpose");
+const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 /// Values of the cookie that are tried.
 const MAX_COOKIES: usize = 4;
 
@@ -50,7 +56,7 @@ pub fn last_value(headers: &HeaderMap, name: impl AsHeaderName) -> &[u8] {
 
 /// The rightmost address in X-Forwarded-For that is not a trusted proxy's. A client can write those before it.
 pub fn forwarded_client(headers: &HeaderMap, is_trusted: impl Fn(IpAddr) -> bool) -> Option<IpAddr> {
-    let lines = headers.get_all("x-forwarded-for").iter().rev();
+    let lines = headers.get_all(X_FORWARDED_FOR).iter().rev();
     let address = |hop: &str| hop.parse().or_else(|_| hop.parse().map(|socket: SocketAddr| socket.ip())).ok();
     let mut nearest = None;
     for hop in lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b',')) {
@@ -72,9 +78,8 @@ impl<'a> Visit<'a> {
             Cow::Borrowed(target) => target::routed(target),
             Cow::Owned(ref target) => target::routed(target).into_owned().into(),
         };
-        let (is_page, site) = (is_page(headers), last_value(headers, "sec-fetch-site"));
-        let is_in_a_tab =
-            || last_value(headers, "sec-fetch-dest") == b"document" && !headers.contains_key("sec-purpose");
+        let (is_page, site) = (is_page(headers), last_value(headers, SEC_FETCH_SITE));
+        let is_in_a_tab = || last_value(headers, SEC_FETCH_DEST) == b"document" && !headers.contains_key(SEC_PURPOSE);
         Self {
             address,
             client: Client::address(address, ipv6_prefix),
@@ -150,11 +155,11 @@ fn is_page(headers: &HeaderMap) -> bool {
         return false;
     }
     // Browsers send this when they open a page, also on plain HTTP, and never for a script.
-    let is_opening = headers.contains_key("upgrade-insecure-requests");
-    match last_value(headers, "sec-fetch-dest") {
+    let is_opening = headers.contains_key(header::UPGRADE_INSECURE_REQUESTS);
+    match last_value(headers, SEC_FETCH_DEST) {
         b"document" | b"iframe" | b"frame" => true,
         // A service worker opens pages so.
-        b"empty" => is_opening || last_value(headers, "sec-fetch-mode") == b"navigate",
+        b"empty" => is_opening || last_value(headers, SEC_FETCH_MODE) == b"navigate",
         b"" => {
             let is_from_a_page = headers.contains_key(header::REFERER) && headers.contains_key(header::ACCEPT_ENCODING);
             is_opening || !(is_from_a_page || SCRIPT_HEADERS.iter().any(|name| headers.contains_key(*name)))

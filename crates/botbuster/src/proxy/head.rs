@@ -17,6 +17,7 @@ const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 const REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
+const ADDED_HEADERS: usize = 4;
 /// These speak of one connection, and go no further (RFC 9110, section 7.6.1).
 const HOP_BY_HOP: [&str; 7] =
     ["connection", "keep-alive", "proxy-connection", "proxy-authorization", "te", "transfer-encoding", "upgrade"];
@@ -103,11 +104,14 @@ pub fn for_application(mut head: Parts, destination: Destination, sender: &Sende
     forged.into_iter().for_each(|name| _ = headers.remove(name));
 
     let text = |text: &str| HeaderValue::from_str(text).unwrap_or(HeaderValue::from_static(""));
-    let host = text(destination.host.as_ref().map_or("localhost", Authority::as_str));
+    let host = destination.host.as_ref().map_or("localhost", Authority::as_str);
+    // The header as it came shares the request's buffer, and costs no copy.
+    let host = headers.get(header::HOST).filter(|&sent| sent == host).cloned().unwrap_or_else(|| text(host));
     let client = text(&sender.client.to_string());
+    headers.reserve(ADDED_HEADERS);
     // A trusted proxy's own list is left as it is, so that the application counts its proxies as it did before.
     headers.entry(FORWARDED_FOR).or_insert_with(|| client.clone());
-    headers.entry(FORWARDED_PROTO).or_insert(HeaderValue::from_static("http"));
+    headers.entry(FORWARDED_PROTO).or_insert(const { HeaderValue::from_static("http") });
     headers.entry(FORWARDED_HOST).or_insert_with(|| host.clone());
     headers.insert(REAL_IP, client);
     headers.insert(header::HOST, host);

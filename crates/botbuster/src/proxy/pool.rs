@@ -140,6 +140,8 @@ impl Pool {
 async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> io::Result<Connection> {
     let mut builder = http1::Builder::new();
     builder.max_buf_size(MAX_HEAD_BYTES).title_case_headers(true);
+    // Most requests are a head alone, which a plain write sends sooner.
+    builder.writev(false);
     let (connection, driver) = builder.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
     tokio::spawn(driver.with_upgrades());
     Ok(connection)

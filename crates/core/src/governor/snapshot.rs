@@ -51,16 +51,25 @@ pub enum RestoreError {
 impl Governor {
     /// What it has learned, in about 6 MB at most. Every later release can restore it.
     pub fn snapshot(&self, now: f64) -> Vec<u8> {
+        self.snapshot_later(now)()
+    }
+
+    /// Copies what [`Self::snapshot`] needs. The result does the slow part, for which the governor need not be locked.
+    pub fn snapshot_later(&self, now: f64) -> impl FnOnce() -> Vec<u8> + use<> {
         let visitors = self.clients.visitors_before(now - self.tuning.margin_s);
-        let stored = V1 {
-            visitors: visitors.map(|(client, has_returned)| (client.to_string(), has_returned)).collect(),
+        let visitors: Vec<(Client, bool)> = visitors.map(|(client, has_returned)| (client.clone(), has_returned)).collect();
+        let mut stored = V1 {
+            visitors: Vec::new(),
             routes: self.routes.costs().map(|(name, cost)| (name.into(), cost.into())).collect(),
             site: self.routes.site.into(),
             // The places that were given for a passing slowness must not outlast it.
             lanes: [&self.working.limit, &self.quick.limit]
                 .map(|limit| ((limit.workers / limit.slowness.times).max(1.0), limit.usual)),
         };
-        postcard::to_extend(&stored, vec![VERSION]).unwrap_or_default()
+        move || {
+            stored.visitors = visitors.into_iter().map(|(client, has_returned)| (client.to_string(), has_returned)).collect();
+            postcard::to_extend(&stored, vec![VERSION]).unwrap_or_default()
+        }
     }
 
     /// Carries on from a [`Self::snapshot`], with nothing in flight. Its clock may begin anew.

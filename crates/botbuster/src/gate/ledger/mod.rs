@@ -14,7 +14,7 @@ use ahash::RandomState;
 use botbuster_core::Client;
 use botbuster_logs::Request;
 
-use super::decide::Answer;
+use super::answer::Answer;
 use super::seconds;
 use super::visit::{Visit, static_ending};
 use crate::admission::{LogOutcomes, Place};
