@@ -57,7 +57,8 @@ impl Governor {
     /// Copies what [`Self::snapshot`] needs. The result does the slow part, for which the governor need not be locked.
     pub fn snapshot_later(&self, now: f64) -> impl FnOnce() -> Vec<u8> + use<> {
         let visitors = self.clients.visitors_before(now - self.tuning.margin_s);
-        let visitors: Vec<(Client, bool)> = visitors.map(|(client, has_returned)| (client.clone(), has_returned)).collect();
+        let visitors: Vec<(Client, bool)> =
+            visitors.map(|(client, has_returned)| (client.clone(), has_returned)).collect();
         let mut stored = V1 {
             visitors: Vec::new(),
             routes: self.routes.costs().map(|(name, cost)| (name.into(), cost.into())).collect(),
@@ -67,7 +68,8 @@ impl Governor {
                 .map(|limit| ((limit.workers / limit.slowness.times).max(1.0), limit.usual)),
         };
         move || {
-            stored.visitors = visitors.into_iter().map(|(client, has_returned)| (client.to_string(), has_returned)).collect();
+            stored.visitors =
+                visitors.into_iter().map(|(client, has_returned)| (client.to_string(), has_returned)).collect();
             postcard::to_extend(&stored, vec![VERSION]).unwrap_or_default()
         }
     }

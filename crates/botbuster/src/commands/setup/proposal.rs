@@ -58,7 +58,9 @@ impl Proposal {
         let is_free = |port: &u16| TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).is_ok();
         let proxy =
             (Ipv4Addr::LOCALHOST, PROXY_PORTS.clone().find(is_free).context("no port is free for the proxy")?).into();
-        let is_clear = |one: &Reading| (one.requests > 0 || one.unread == 0) && (!is_proxied || one.forwarded > 0);
+        let is_clear = |one: &Reading| {
+            (one.requests > 0 || one.unread == 0) && !one.is_masked && (!is_proxied || one.forwarded > 0)
+        };
         let folder = server.config.parent().unwrap_or(Path::new("/"));
         let setting = Setting { folder, proxy, is_proxied, logs_name_clients: readings.iter().all(is_clear) };
         let (mut plan, against_the_proxy) = choose(&server, &config, &setting, wishes.front, &survey)?;
@@ -82,7 +84,11 @@ impl Proposal {
         lines.extend(self.wishes.state.iter().map(|state| format!("state = {}", path(state))));
         let format = match &self.plan.application {
             Some(application) => {
-                let busiest = self.readings.iter().filter(|one| one.requests > 0).max_by_key(|one| one.requests);
+                let busiest = self
+                    .readings
+                    .iter()
+                    .filter(|one| one.requests > 0 && !one.is_masked)
+                    .max_by_key(|one| one.requests);
                 lines.push(format!("\n[proxy]\nfrom = \"{}\"\nto = \"http://{application}\"", self.address));
                 lines.extend(busiest.map(|reading| format!("learn = {}", path(&reading.log.path))));
                 busiest.filter(|reading| reading.needs_format).and_then(|reading| reading.log.format.as_ref())

@@ -21,6 +21,7 @@ pub struct Reading {
     /// The lines that name a client behind a proxy.
     pub forwarded: u64,
     pub in_front: Option<InFront>,
+    pub is_masked: bool,
 }
 
 pub enum InFront {
@@ -52,13 +53,14 @@ impl Reading {
         }
         let (tally, exemptions) = (&follower.tally, Exemptions::new(&ExemptRanges::default()));
         senders.count_forwards(tally);
-        let proxies = if senders.has_enough() { senders.proxies(&exemptions, false) } else { Vec::new() };
+        let is_masked = tally.masked > 0;
+        let proxies = if senders.has_enough() && !is_masked { senders.proxies(&exemptions, false) } else { Vec::new() };
         let in_front = proxies.first().map(|(busiest, exemption)| match exemption {
             Some(Exemption::Cdn) => InFront::Cloudflare,
             _ => InFront::Other(busiest.to_string()),
         });
         let (requests, unread, forwarded) = (tally.requests, tally.skipped, tally.untrusted_forwards);
-        Self { log: log.clone(), requests, unread, needs_format: false, forwarded, in_front }
+        Self { log: log.clone(), requests, unread, needs_format: false, forwarded, in_front, is_masked }
     }
 
     pub fn line(&self) -> String {
@@ -66,6 +68,7 @@ impl Reading {
             (0, 0) if self.log.path.exists() && std::fs::File::open(&self.log.path).is_err() => "needs root".into(),
             (0, 0) => "no requests yet".into(),
             (0, _) => "its format is not understood".into(),
+            _ if self.is_masked => "its addresses are masked, so it does not tell visitors apart".into(),
             (requests, 0) => format!("{} understood", counted(requests, "recent request")),
             (requests, unread) => {
                 format!("{} understood, and {} not", counted(requests, "recent request"), counted(unread, "line"))
