@@ -17,9 +17,9 @@ const GLANCE: usize = 4;
 
 #[derive(Default)]
 pub struct Masks {
-    /// The latest different IPv4 addresses, the newest first.
+    /// The latest different public IPv4 addresses, the newest first.
     latest: VecDeque<IpAddr>,
-    /// Anyone can choose an IPv6 address that ends in zeros, so those count only while no address has been whole.
+    /// Anyone can choose an IPv6 address that ends in zeros, so those, and private ones, count only while no address has been whole.
     has_seen_whole: bool,
 }
 
@@ -28,9 +28,8 @@ impl Masks {
     pub fn mark(&mut self, batch: &mut Batch) -> u64 {
         let looks_masked = batch.addresses().take(GLANCE).any(ends_in_zeros);
         let looked_at = batch.addresses().take(if looks_masked { usize::MAX } else { GLANCE });
-        looked_at
-            .filter(|&address| ends_in_zeros(address) || !is_private(address))
-            .for_each(|address| self.note(address));
+        // The machine's own checks are often logged apart from the masking.
+        looked_at.filter(|address| !address.is_loopback()).for_each(|address| self.note(address));
         if self.is_masked() && batch.addresses().any(ends_in_zeros) {
             *batch = with_names(batch);
         } else if !batch.iter().take(GLANCE).any(has_masked_name) {
@@ -41,7 +40,8 @@ impl Masks {
 
     fn note(&mut self, address: IpAddr) {
         self.has_seen_whole |= !ends_in_zeros(address);
-        if address.is_ipv4() && !self.latest.contains(&address) {
+        // One private address that ends in zeros must not stand for a log whose other private ones are whole.
+        if address.is_ipv4() && !is_private(address) && !self.latest.contains(&address) {
             self.latest.push_front(address);
             self.latest.truncate(REMEMBERED);
         }
