@@ -19,8 +19,11 @@ const GLANCE: usize = 4;
 pub struct Masks {
     /// The latest different public IPv4 addresses, the newest first.
     latest: VecDeque<IpAddr>,
-    /// Anyone can choose an IPv6 address that ends in zeros, so those, and private ones, count only while no address has been whole.
+    /// Anyone can choose an IPv6 address that ends in zeros, so those count only while no public address has been whole.
     has_seen_whole: bool,
+    has_seen_public: bool,
+    /// A masked log may have its own machines' addresses whole, so private ones count only where there are no others.
+    has_seen_whole_private: bool,
 }
 
 impl Masks {
@@ -28,8 +31,7 @@ impl Masks {
     pub fn mark(&mut self, batch: &mut Batch) -> u64 {
         let looks_masked = batch.addresses().take(GLANCE).any(ends_in_zeros);
         let looked_at = batch.addresses().take(if looks_masked { usize::MAX } else { GLANCE });
-        // The machine's own checks are often logged apart from the masking.
-        looked_at.filter(|address| !address.is_loopback()).for_each(|address| self.note(address));
+        looked_at.for_each(|address| self.note(address));
         if self.is_masked() && batch.addresses().any(ends_in_zeros) {
             *batch = with_names(batch);
         } else if !batch.iter().take(GLANCE).any(has_masked_name) {
@@ -39,9 +41,13 @@ impl Masks {
     }
 
     fn note(&mut self, address: IpAddr) {
+        if is_private(address) {
+            self.has_seen_whole_private |= !ends_in_zeros(address);
+            return;
+        }
+        self.has_seen_public = true;
         self.has_seen_whole |= !ends_in_zeros(address);
-        // One private address that ends in zeros must not stand for a log whose other private ones are whole.
-        if address.is_ipv4() && !is_private(address) && !self.latest.contains(&address) {
+        if address.is_ipv4() && !self.latest.contains(&address) {
             self.latest.push_front(address);
             self.latest.truncate(REMEMBERED);
         }
@@ -49,7 +55,11 @@ impl Masks {
 
     fn is_masked(&self) -> bool {
         let zeroed = self.latest.iter().filter(|&&address| ends_in_zeros(address)).count();
-        if self.latest.is_empty() { !self.has_seen_whole } else { zeroed as f32 >= MOST * self.latest.len() as f32 }
+        match self.latest.len() {
+            0 if self.has_seen_public => !self.has_seen_whole,
+            0 => !self.has_seen_whole_private,
+            all => zeroed as f32 >= MOST * all as f32,
+        }
     }
 }
 

@@ -334,6 +334,8 @@ fn masked_addresses_are_known_by_their_company() {
         assert_eq!(masked(each(pattern).chain(["10.0.0.7".into()]).chain(each(pattern))), 200, "{pattern}");
     }
     assert_eq!(masked(each("198.18.N.0").chain(each("2001:db8:N::"))), 200);
+    assert_eq!(masked(each("10.0.N.0")), 100);
+    assert_eq!(masked(each("10.0.0.N").chain(["10.0.1.0".into()])), 0);
     // Bots cannot shelter by choosing such addresses.
     assert_eq!(masked(each("198.18.0.N").chain(each("198.18.N.0").take(30)).chain(each("2001:db8:N::"))), 0);
     assert_eq!(masked(each("2001:db8::N").chain(each("2001:db8:N::"))), 0);
