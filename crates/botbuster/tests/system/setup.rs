@@ -180,7 +180,7 @@ fn what_version_1_of_the_record_tells_of_is_undone() {
         let changes = || record["server_config"].as_array().unwrap().iter().chain([&record["own_config"]]);
         changes()
             .for_each(|one| std::fs::write(one["path"].as_str().unwrap(), one["after"].as_str().unwrap()).unwrap());
-        folder.ok("nginx; botbuster setup --undo");
+        folder.ok("nginx > nginx.out 2>&1; botbuster setup --undo");
         for one in changes() {
             assert_eq!(std::fs::read_to_string(one["path"].as_str().unwrap()).ok().as_deref(), one["before"].as_str());
         }
