@@ -72,6 +72,7 @@ fn the_first_screen_says_that_a_flood_has_stopped_while_its_incident_is_open() {
         folder.ok(&format!("for i in $(seq 50); do echo '{line}'; done >> flood.log"));
         !words(&watch, "/").contains("have stopped")
     });
+    assert!(!words(&watch, "/").contains("Mostly people"));
     assert_has(&words(&watch, "/"), "Is anything asked of me? Yes Nothing applies botbuster’s answer.");
 }
 

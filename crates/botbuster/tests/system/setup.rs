@@ -159,6 +159,9 @@ fn what_cannot_be_done_safely_changes_nothing() {
         assert_eq!(digest(&folder), before);
 
         std::fs::write(NGINX_SITE, "server {\n  listen 80;\n}\n").unwrap();
+        let other = folder.watch("other.log");
+        assert_has(&folder.refused("botbuster setup --write"), "another botbuster is running");
+        drop(other);
         folder.ok("mkdir -p /etc/botbuster; echo 'listen = \"9000\"' > /etc/botbuster/botbuster.toml");
         assert_has(&folder.refused("botbuster setup --write"), "has settings of your own");
         folder

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::{Deserialize, Serialize};
 
@@ -37,6 +37,10 @@ impl Runner {
     pub fn start(self, config: &Path, address: SocketAddr) -> Result<()> {
         // With the package's own config it only observes, and may have been started already.
         self.stop(config)?;
+        // It would hold the state, and a second proxy would run on with no detector.
+        if let Some(other) = processes::running().first() {
+            bail!("another botbuster is running, as process {}: stop it first", other.id);
+        }
         let is_listening = || TcpStream::connect_timeout(&address, POLL).is_ok();
         ensure!(!is_listening(), "another program listens at {address}");
         let mut child = None;

@@ -65,12 +65,19 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
             ]);
         }
         (Some(incident), _) if is_unwell && incident.is_no_emergency() => lines.push(words::BESIDE_TROUBLE.into()),
+        // Its meaning is that nobody is held, and the governor may be turning requests away.
+        (Some(incident), _) if is_unwell && incident.is_undecided() => lines.push(words::headline(incident)),
         (Some(incident), _) => lines.extend([words::headline(incident), words::meaning(incident).into()]),
         (None, _) if !is_unwell || status.botnets > 0 => lines.push(without_incident(&status).into()),
         (None, _) => {}
     }
     let learning = " It is still learning the site’s normal traffic, and until then is slower to ban.";
     let mut takers = words::Takers::new(&status.accounts, open.iter().flat_map(|incident| &incident.scrapers));
+    if let Some(largest) = takers.as_mut().and_then(|takers| takers.senders.first_mut())
+        && questions::may_hide_bots(&status)
+    {
+        largest.behaviour = "unclear";
+    }
     // The log has times, but most requests were turned away before they took any.
     let are_times_few = status.present.minute.timed > 0;
     let shares_of_requests = takers.iter_mut().any(|takers| takers.no_times.take_if(|_| are_times_few).is_some());

@@ -98,6 +98,14 @@ fn from_the_last_minute(status: &Status) -> (&'static str, String) {
     }
 }
 
+/// Whether the largest sender only seems to be people. The accounts are of minutes, so they do not show a flood that has
+/// just begun, and addresses that each come once leave no behaviour to judge.
+pub fn may_hide_bots(status: &Status) -> bool {
+    let is_strained = status.applications.iter().any(|one| one.condition == Condition::Strained);
+    let is_in_doubt = status.incident.as_ref().is_some_and(|one| one.is_swarm() || one.is_undecided());
+    (is_strained || is_in_doubt) && status.accounts.senders.first().is_some_and(|it| it.behaviour == Behaviour::People)
+}
+
 pub fn who_takes_the_time(status: &Status) -> Reply {
     let senders = &status.accounts.senders;
     let share = |behaviour| senders.iter().filter(|one| one.behaviour == behaviour).map(|one| one.share).sum::<f64>();
@@ -107,10 +115,8 @@ pub fn who_takes_the_time(status: &Status) -> Reply {
     let short = match senders.first().map(|largest| largest.behaviour) {
         None => "Not known",
         Some(Behaviour::Bots) => "Mostly bots",
-        // The accounts are of minutes, and do not show a flood that has just begun.
-        Some(Behaviour::People) if strained.is_some() => "Not known yet",
-        // Addresses that each come once leave no behaviour to judge.
         Some(Behaviour::People) if is_swarm => "Perhaps bots",
+        Some(Behaviour::People) if may_hide_bots(status) => "Not known yet",
         Some(Behaviour::People) => "Mostly people",
         Some(_) => "Perhaps bots",
     };
@@ -123,6 +129,7 @@ pub fn who_takes_the_time(status: &Status) -> Reply {
             format!("{}: {}.", shortened(&largest.words, SENDER_CHARACTERS), about_percent(largest.share))
         }
         _ if is_swarm => "Addresses that each come once send much of the load.".into(),
+        _ if may_hide_bots(status) => "The load has only just risen.".into(),
         _ if bots == 0.0 => format!("People take {}, and no bots stand out.", about_percent(people)),
         _ => format!("People take {}, and bots {}.", about_percent(people), about_percent(bots)),
     };
