@@ -1,6 +1,6 @@
 use crate::common::application::Application;
 use crate::common::client::get;
-use crate::common::watch::until;
+use crate::common::watch::{http, until};
 use crate::common::{BINARY, Folder, assert_has, lines};
 use crate::in_isolation;
 
@@ -103,6 +103,7 @@ fn the_tarball_scans_and_the_image_runs_the_proxy_as_nobody_in_particular() {
         ));
         until("the proxy", || folder.read("err").contains("listening on"));
         assert_has(&get(8080, "192.0.2.1", "/a", "").body, "The app got GET /a");
+        assert_eq!(http("GET", "http://127.0.0.1:8377/health", &[], "").0, 200, "{}", folder.read("err"));
         assert_eq!(folder.ok("ps -C botbuster -o uid=").trim(), "65532");
     });
 }
