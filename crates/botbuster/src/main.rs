@@ -22,8 +22,12 @@ mod gate;
 mod health;
 #[cfg(feature = "full")]
 mod history;
+#[cfg(feature = "full")]
+mod http1;
 mod incident;
 mod input;
+#[cfg(feature = "full")]
+mod per_thread;
 mod policy;
 #[cfg(feature = "full")]
 mod proxy;

@@ -68,7 +68,7 @@ impl HealthChecks {
 
 #[test]
 fn a_check_stays_known_among_a_flood_from_its_own_address() {
-    let (mut checks, headers) = (HealthChecks::new(), hyper::HeaderMap::new());
+    let (mut checks, headers) = (HealthChecks::new(), crate::http1::Headers::default());
     let mut is_one = |target: &str, now| {
         checks.is_one(&Visit::new([10, 0, 0, 1].into(), 64, b"GET", target.as_bytes(), &headers), now)
     };

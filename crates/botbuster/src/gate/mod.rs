@@ -38,7 +38,7 @@ pub use outcomes::{Ground, Outcomes};
 pub use page::ANSWER_HEADER;
 use pass::Signer;
 pub use pass::{DEFAULT_DIFFICULTY, DIFFICULTIES};
-pub use visit::{CONTINUE_PARAMETER, Visit, forwarded_client, last_value};
+pub use visit::{CONTINUE_PARAMETER, Visit, forwarded_client};
 pub use words::Words;
 
 pub struct Settings {

@@ -3,10 +3,8 @@
 use std::sync::LazyLock;
 
 use askama::Template;
-use axum::body::Body;
-use axum::http::{HeaderName, HeaderValue, StatusCode, header};
-use axum::response::{Html, IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use hyper::StatusCode;
 use sha2::{Digest, Sha256};
 
 use super::answer::Answer;
@@ -14,11 +12,12 @@ use super::lists::{Ban, Cause};
 use super::pass::{COOKIE, LIFE_S, PUZZLES};
 use super::visit::{self, CONTINUE_PARAMETER, Visit};
 use super::{Gate, Settings, Words};
+use crate::http1::Reply;
 use crate::text::{moment, now};
 
 /// Names the gate's answer, for a web server that must ask for it in a second step.
-pub const ANSWER_HEADER: &str = "x-botbuster-answer";
-const RETRY_AFTER_S: u32 = 10;
+pub const ANSWER_HEADER: &str = "X-Botbuster-Answer";
+const RETRY_AFTER_S: &str = "10";
 /// In a request to be let in, this says that a form waits in the page, which must therefore stay open.
 const FORM_PARAMETER: &str = "form";
 const STYLE: &str = include_str!("../../templates/gate.css");
@@ -30,19 +29,12 @@ static SCRIPT: LazyLock<String> = LazyLock::new(|| {
     Vec::from_iter(lines.filter(|line| !line.is_empty() && !is_comment(line))).join("\n")
 });
 
-/// Those of every answer.
-static HEADERS: LazyLock<[(HeaderName, HeaderValue); 4]> = LazyLock::new(|| {
+static CONTENT_SECURITY_POLICY: LazyLock<String> = LazyLock::new(|| {
     let [style, script] = [STYLE, &SCRIPT].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
-    let policy = format!(
+    format!(
         "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; img-src data:; frame-src 'self'; \
          base-uri 'none'"
-    );
-    [
-        (header::CACHE_CONTROL, HeaderValue::from_static("no-store")),
-        (header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(policy.leak())),
-        (header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
-        (HeaderName::from_static("x-robots-tag"), HeaderValue::from_static("noindex")),
-    ]
+    )
 });
 
 #[derive(Template)]
@@ -84,42 +76,41 @@ impl Kind<'_> {
 
 impl Gate {
     /// The whole response that goes with `answer`. It counts nothing.
-    pub fn respond(&self, visit: &Visit<'_>, answer: Answer) -> Response {
+    pub fn respond(&self, visit: &Visit<'_>, answer: Answer) -> Reply {
         let settings = self.settings();
-        let (words, retry) = (&settings.words, [(header::RETRY_AFTER, RETRY_AFTER_S)]);
-        let body = |title, kind| body(&settings, visit, title, kind);
-        let mut response = match answer {
+        let words = &settings.words;
+        let reply = |status, title, kind| reply(&settings, visit, status, title, kind);
+        let busy = |status| reply(status, &words.busy_title, Kind::Busy).with("Retry-After", RETRY_AFTER_S);
+        let reply = match answer {
+            // A web server would take a success for the gate's yes.
             Answer::Waived if visit.parameter(FORM_PARAMETER).is_some() => {
-                // A web server would take a success for the gate's yes.
-                (StatusCode::FORBIDDEN, body(&words.title, Kind::LetIn)).into_response()
+                reply(StatusCode::FORBIDDEN, &words.title, Kind::LetIn)
             }
             Answer::Waived => {
                 let back = visit::on_this_site(&visit.parameter("back").unwrap_or_default()).to_string();
-                (StatusCode::SEE_OTHER, [(header::LOCATION, back)], Body::empty()).into_response()
+                Reply::text(StatusCode::SEE_OTHER, String::new()).with("Location", back)
             }
-            Answer::Busy => (StatusCode::TOO_MANY_REQUESTS, retry, body(&words.busy_title, Kind::Busy)).into_response(),
-            Answer::Shed => {
-                (StatusCode::SERVICE_UNAVAILABLE, retry, body(&words.busy_title, Kind::Busy)).into_response()
-            }
+            Answer::Busy => busy(StatusCode::TOO_MANY_REQUESTS),
+            Answer::Shed => busy(StatusCode::SERVICE_UNAVAILABLE),
             Answer::Banned => {
                 let ban = self.lists().ban(&visit.client, now());
-                (StatusCode::FORBIDDEN, body(&words.blocked_title, blocked(words, visit, ban))).into_response()
+                reply(StatusCode::FORBIDDEN, &words.blocked_title, blocked(words, visit, ban))
             }
             Answer::Denied => {
-                let denied = Kind::Denied { address: visit.address.to_string() };
-                (StatusCode::FORBIDDEN, body(&words.denied_title, denied)).into_response()
+                reply(StatusCode::FORBIDDEN, &words.denied_title, Kind::Denied { address: visit.address.to_string() })
             }
             Answer::Challenge => {
                 let challenge = self.signer().challenge(&visit.client, visit.agent, now());
                 let back = visit::on_this_site(str::from_utf8(&visit.target).unwrap_or_default());
-                (StatusCode::FORBIDDEN, body(&words.title, Kind::Challenge { challenge, back })).into_response()
+                reply(StatusCode::FORBIDDEN, &words.title, Kind::Challenge { challenge, back })
             }
         };
-        let headers = response.headers_mut();
-        headers.reserve(HEADERS.len() + 1);
-        HEADERS.iter().for_each(|(name, value)| _ = headers.insert(name, value.clone()));
-        headers.insert(const { HeaderName::from_static(ANSWER_HEADER) }, HeaderValue::from_static(answer.name()));
-        response
+        reply
+            .with("Cache-Control", "no-store")
+            .with("Content-Security-Policy", CONTENT_SECURITY_POLICY.as_str())
+            .with("X-Content-Type-Options", "nosniff")
+            .with("X-Robots-Tag", "noindex")
+            .with(ANSWER_HEADER, answer.name())
     }
 }
 
@@ -134,11 +125,11 @@ fn blocked<'a>(words: &'a Words, visit: &Visit<'_>, ban: Option<Ban>) -> Kind<'a
 }
 
 /// A page for a person, and plain text for a program.
-fn body(settings: &Settings, visit: &Visit<'_>, title: &str, kind: Kind<'_>) -> Response {
+fn reply(settings: &Settings, visit: &Visit<'_>, status: StatusCode, title: &str, kind: Kind<'_>) -> Reply {
     let words = &settings.words;
     if visit.is_page {
         let page = Page { settings, words, title, kind, has_form: visit.has_form(), is_same_site: visit.is_same_site };
-        return Html(page.render().unwrap_or_default()).into_response();
+        return Reply::html(status, page.render().unwrap_or_default());
     }
     let details = match kind {
         Kind::Blocked { why, until, address } => {
@@ -151,5 +142,5 @@ fn body(settings: &Settings, visit: &Visit<'_>, title: &str, kind: Kind<'_>) -> 
         Kind::LetIn => words.form_let_in.clone(),
     };
     let contact = settings.contact.as_ref().map(|contact| format!("{} {contact}\n", words.contact_label));
-    format!("{title}\n{details}\n{}", contact.unwrap_or_default()).into_response()
+    Reply::text(status, format!("{title}\n{details}\n{}", contact.unwrap_or_default()))
 }

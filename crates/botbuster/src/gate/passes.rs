@@ -103,8 +103,7 @@ mod tests {
     use super::*;
 
     fn page(target: &str) -> Visit<'_> {
-        static HEADERS: std::sync::LazyLock<hyper::HeaderMap> = std::sync::LazyLock::new(Default::default);
-        Visit { is_page: true, ..Visit::new([192, 0, 2, 1].into(), 64, b"GET", target.as_bytes(), &HEADERS) }
+        Visit { is_page: true, ..Visit::new([192, 0, 2, 1].into(), 64, b"GET", target.as_bytes(), &Default::default()) }
     }
 
     /// 100 clients pass, and each opens the next page at each of `times`.

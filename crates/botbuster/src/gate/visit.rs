@@ -4,9 +4,9 @@ use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 
 use botbuster_core::Client;
-use hyper::header::{self, AsHeaderName, HeaderMap, HeaderName, HeaderValue};
 
 use super::pass::COOKIE;
+use crate::http1::Headers;
 use crate::policy::{claims_to_be_search_engine, target};
 
 /// A request with this parameter asks to be let by without solving. The gate answers it, so the site never sees it.
@@ -18,12 +18,6 @@ const STATIC_ENDINGS: [&str; 12] =
     [".css", ".js", ".mjs", ".png", ".jpg", ".jpeg", ".gif", ".webp", ".avif", ".svg", ".ico", ".woff2"];
 /// Libraries that fetch HTML for a script add one of these.
 const SCRIPT_HEADERS: [&str; 4] = ["x-requested-with", "hx-request", "turbo-frame", "x-turbo-request-id"];
-// A name that is given as text is parsed at each look-up.
-const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
-const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
-const SEC_FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
-const SEC_PURPOSE: HeaderName = HeaderName::from_static("sec-purpose");
-const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 /// Values of the cookie that are tried.
 const MAX_COOKIES: usize = 4;
 
@@ -49,17 +43,12 @@ pub struct Visit<'a> {
     pub cookies: Vec<&'a str>,
 }
 
-/// The last value of a header, since a proxy adds its own after the client's.
-pub fn last_value(headers: &HeaderMap, name: impl AsHeaderName) -> &[u8] {
-    headers.get_all(name).iter().next_back().map_or(b"", HeaderValue::as_bytes)
-}
-
 /// The rightmost address in X-Forwarded-For that is not a trusted proxy's. A client can write those before it.
-pub fn forwarded_client(headers: &HeaderMap, is_trusted: impl Fn(IpAddr) -> bool) -> Option<IpAddr> {
-    let lines = headers.get_all(X_FORWARDED_FOR).iter().rev();
+pub fn forwarded_client(headers: &Headers<'_>, is_trusted: impl Fn(IpAddr) -> bool) -> Option<IpAddr> {
+    let lines = headers.values("x-forwarded-for").rev();
     let address = |hop: &str| hop.parse().or_else(|_| hop.parse().map(|socket: SocketAddr| socket.ip())).ok();
     let mut nearest = None;
-    for hop in lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b',')) {
+    for hop in lines.flat_map(|line| line.rsplit(|&byte| byte == b',')) {
         let Some(hop) = str::from_utf8(hop).ok().and_then(|hop| address(hop.trim())) else { break };
         nearest = Some(hop.to_canonical());
         if !is_trusted(hop.to_canonical()) {
@@ -70,30 +59,30 @@ pub fn forwarded_client(headers: &HeaderMap, is_trusted: impl Fn(IpAddr) -> bool
 }
 
 impl<'a> Visit<'a> {
-    pub fn new(address: IpAddr, ipv6_prefix: u8, method: &'a [u8], target: &'a [u8], headers: &'a HeaderMap) -> Self {
-        let pairs = headers.get_all(header::COOKIE).iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
+    pub fn new(address: IpAddr, ipv6_prefix: u8, method: &'a [u8], target: &'a [u8], headers: &Headers<'a>) -> Self {
+        let pairs = headers.values("cookie").flat_map(|line| line.split(|&byte| byte == b';'));
         let own = |pair: &'a [u8]| str::from_utf8(pair).ok()?.trim().strip_prefix(COOKIE)?.strip_prefix('=');
         let target = target::without_origin(target);
         let routed = match target {
             Cow::Borrowed(target) => target::routed(target),
             Cow::Owned(ref target) => target::routed(target).into_owned().into(),
         };
-        let (is_page, site) = (is_page(headers), last_value(headers, SEC_FETCH_SITE));
-        let is_in_a_tab = || last_value(headers, SEC_FETCH_DEST) == b"document" && !headers.contains_key(SEC_PURPOSE);
+        let (is_page, site) = (is_page(headers), headers.last("sec-fetch-site"));
+        let is_in_a_tab = || headers.last("sec-fetch-dest") == b"document" && !headers.has("sec-purpose");
         Self {
             address,
             client: Client::address(address, ipv6_prefix),
             method,
             target,
             routed,
-            agent: last_value(headers, header::USER_AGENT),
-            referer: last_value(headers, header::REFERER),
+            agent: headers.last("user-agent"),
+            referer: headers.last("referer"),
             host: None,
             protocol: None,
             is_page,
             is_surely_seen: is_page && site != b"cross-site" && is_in_a_tab(),
             is_same_site: matches!(site, b"same-origin" | b"same-site"),
-            is_websocket: headers.contains_key(header::SEC_WEBSOCKET_KEY),
+            is_websocket: headers.has("sec-websocket-key"),
             cookies: pairs.filter_map(own).take(MAX_COOKIES).collect(),
         }
     }
@@ -149,20 +138,20 @@ pub fn static_ending(path: &[u8]) -> Option<usize> {
     STATIC_ENDINGS.iter().position(|ending| path.ends_with(ending.as_bytes()))
 }
 
-fn is_page(headers: &HeaderMap) -> bool {
+fn is_page(headers: &Headers<'_>) -> bool {
     // Feed readers say Mozilla too, but they do not ask for HTML first.
-    if !last_value(headers, header::ACCEPT).starts_with(b"text/html") {
+    if !headers.last("accept").starts_with(b"text/html") {
         return false;
     }
     // Browsers send this when they open a page, also on plain HTTP, and never for a script.
-    let is_opening = headers.contains_key(header::UPGRADE_INSECURE_REQUESTS);
-    match last_value(headers, SEC_FETCH_DEST) {
+    let is_opening = headers.has("upgrade-insecure-requests");
+    match headers.last("sec-fetch-dest") {
         b"document" | b"iframe" | b"frame" => true,
         // A service worker opens pages so.
-        b"empty" => is_opening || last_value(headers, SEC_FETCH_MODE) == b"navigate",
+        b"empty" => is_opening || headers.last("sec-fetch-mode") == b"navigate",
         b"" => {
-            let is_from_a_page = headers.contains_key(header::REFERER) && headers.contains_key(header::ACCEPT_ENCODING);
-            is_opening || !(is_from_a_page || SCRIPT_HEADERS.iter().any(|name| headers.contains_key(*name)))
+            let is_from_a_page = headers.has("referer") && headers.has("accept-encoding");
+            is_opening || !(is_from_a_page || SCRIPT_HEADERS.iter().any(|name| headers.has(name)))
         }
         _ => false,
     }
@@ -185,7 +174,7 @@ fn the_way_back_leads_only_to_the_same_site() {
 
 #[test]
 fn a_file_is_known_by_its_path_and_not_its_query() {
-    let headers = HeaderMap::new();
+    let headers = Headers::default();
     let is_static =
         |target: &str| Visit::new([192, 0, 2, 1].into(), 64, b"GET", target.as_bytes(), &headers).is_static();
     assert_eq!(["/app.js?v=1", "/search?q=x.css"].map(is_static), [true, false]);

@@ -1,12 +1,14 @@
 //! The proxy's own answers, for a request that it cannot pass on. They tell a visitor nothing of what is behind it.
 
-use axum::http::{StatusCode, header};
-use axum::response::{IntoResponse, Response};
+use hyper::StatusCode;
+
+use crate::http1::{HeadError, Reply};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Failure {
     /// With what is wrong.
     BadRequest(&'static str),
+    HeadTooLarge,
     Connect,
     UnknownCoding,
     UnknownHost,
@@ -17,9 +19,22 @@ pub enum Failure {
 }
 
 impl Failure {
-    pub fn response(self) -> Response {
+    pub fn of_request(error: HeadError) -> Self {
+        match error {
+            HeadError::Missing | HeadError::Broken => Self::BadRequest("The request is not plain HTTP/1.1."),
+            HeadError::TooLarge => Self::HeadTooLarge,
+            HeadError::UnclearLength => Self::BadRequest("The request must have one clear length."),
+            HeadError::UnknownCoding => Self::UnknownCoding,
+        }
+    }
+
+    pub fn reply(self) -> Reply {
         let (status, text) = match self {
             Self::BadRequest(what) => (StatusCode::BAD_REQUEST, what),
+            Self::HeadTooLarge => (
+                StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+                "The request's headers are too long. Clearing this site's cookies may help.",
+            ),
             Self::Connect => (StatusCode::METHOD_NOT_ALLOWED, "This server opens no tunnels."),
             Self::UnknownCoding => {
                 (StatusCode::NOT_IMPLEMENTED, "The only transfer coding that this server takes is chunked.")
@@ -38,12 +53,6 @@ impl Failure {
                 (StatusCode::SERVICE_UNAVAILABLE, "This site has too many open connections. Please try again later.")
             }
         };
-        let mut response =
-            (status, [(header::CACHE_CONTROL, "no-store")], format!("{status}\n{text}\n")).into_response();
-        // What follows on the connection may be the rest of a request that was misunderstood.
-        if matches!(self, Self::BadRequest(_) | Self::Connect | Self::UnknownCoding) {
-            response.headers_mut().insert(header::CONNECTION, header::HeaderValue::from_static("close"));
-        }
-        response
+        Reply::text(status, format!("{status}\n{text}\n")).with("Cache-Control", "no-store")
     }
 }

@@ -1,32 +1,70 @@
 //! Connections to one application, which are kept for a moment between requests.
 
 use std::fmt;
-use std::io;
 use std::path::PathBuf;
+use std::pin::Pin;
 use std::str::FromStr;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
-use axum::body::Body;
+use futures_util::FutureExt;
 use hyper::Uri;
-use hyper::client::conn::http1::{self, SendRequest};
-use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
+use tokio::task::coop::unconstrained;
+use tokio::time::{Instant, Sleep, sleep, timeout};
 use tracing::warn;
 
-use super::MAX_HEAD_BYTES;
+use super::failure::Failure;
+use crate::http1::Reader;
+use crate::per_thread::PerThread;
 
+/// For the head of an answer. Long polls take up to a few minutes.
+pub const ANSWER_TIME: Duration = Duration::from_secs(300);
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 /// Some servers close an idle connection after 2 s, and a form that is sent just then cannot be sent again.
 /// In others an idle connection holds a worker.
 const IDLE_TIME: Duration = Duration::from_secs(1);
 const MAX_IDLE: usize = 1024;
-/// Each thread keeps its connections on a list of its own, as far as there are lists.
-const LISTS: usize = 64;
 
-pub type Connection = SendRequest<Body>;
+pub type FromApplication = Reader<Box<dyn AsyncRead + Unpin + Send>>;
+pub type ToApplication = Box<dyn AsyncWrite + Unpin + Send>;
+
+pub struct Connection {
+    pub from: FromApplication,
+    pub to: ToApplication,
+    pub deadline: Deadline,
+}
+
+/// One timer that is put off for each request, which costs far less than a new one.
+pub struct Deadline(Pin<Box<Sleep>>);
+
+impl Deadline {
+    /// Gives `work` the time that an answer may take.
+    pub async fn limit<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Failure> {
+        self.0.as_mut().reset(Instant::now() + ANSWER_TIME);
+        tokio::select! {
+            biased;
+            done = work => Ok(done),
+            () = &mut self.0 => Err(Failure::NoAnswer),
+        }
+    }
+}
+
+impl Connection {
+    fn new(
+        (from, to): (impl AsyncRead + Unpin + Send + 'static, impl AsyncWrite + Unpin + Send + 'static),
+    ) -> Box<Self> {
+        let deadline = Deadline(Box::pin(sleep(ANSWER_TIME)));
+        Box::new(Self { from: Reader::new(Box::new(from)), to: Box::new(to), deadline })
+    }
+
+    /// Whether the application has neither closed it, nor sent more than its last answer. That would reach another client.
+    fn is_silent(&mut self) -> bool {
+        self.from.received.is_empty() && unconstrained(self.from.receive()).now_or_never().is_none()
+    }
+}
 
 /// Where an application listens.
 #[derive(Clone, Debug, PartialEq)]
@@ -76,59 +114,49 @@ impl fmt::Display for Upstream {
 pub struct Pool {
     upstream: Upstream,
     /// Each with the time when it fell idle, the oldest first.
-    idle: [Mutex<Vec<(Connection, Instant)>>; LISTS],
+    idle: PerThread<Vec<(Box<Connection>, Instant)>>,
     is_unreachable: AtomicBool,
 }
 
 impl Pool {
     /// Needs a Tokio context, in which the idle connections are closed.
     pub fn start(upstream: Upstream) -> Arc<Self> {
-        let pool = Arc::new(Self {
-            upstream,
-            idle: std::array::from_fn(|_| Mutex::default()),
-            is_unreachable: AtomicBool::new(false),
-        });
+        let pool = Arc::new(Self { upstream, idle: PerThread::default(), is_unreachable: AtomicBool::new(false) });
         tokio::spawn(close_idle(Arc::downgrade(&pool)));
         pool
     }
 
-    fn idle(&self) -> MutexGuard<'_, Vec<(Connection, Instant)>> {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static LIST: usize = THREADS.fetch_add(1, Ordering::Relaxed) % LISTS);
-        self.idle[LIST.with(|list| *list)].lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// One that is open, as far as is known.
-    pub async fn kept(&self) -> Option<Connection> {
+    pub fn kept(&self) -> Option<Box<Connection>> {
         loop {
-            let (mut connection, _) = self.idle().pop()?;
-            if connection.ready().await.is_ok() {
+            let (mut connection, _) = self.idle.own().pop()?;
+            if connection.is_silent() {
                 return Some(connection);
             }
         }
     }
 
     /// Its request and its answer must both have ended.
-    pub fn keep(&self, connection: Connection) {
-        let mut idle = self.idle();
-        if idle.len() < MAX_IDLE && !connection.is_closed() {
+    pub fn keep(&self, connection: Box<Connection>) {
+        let mut idle = self.idle.own();
+        if idle.len() < MAX_IDLE {
             idle.push((connection, Instant::now()));
         }
     }
 
     /// Says why it fails, once for each time that the application goes away.
-    pub async fn connect(&self) -> Option<Connection> {
+    pub async fn connect(&self) -> Option<Box<Connection>> {
         let connect = async {
-            match &self.upstream {
+            std::io::Result::Ok(match &self.upstream {
                 Upstream::Tcp(address) => {
                     let stream = TcpStream::connect(address).await?;
                     stream.set_nodelay(true)?;
-                    speak_http(stream).await
+                    Connection::new(stream.into_split())
                 }
-                Upstream::Unix(path) => speak_http(UnixStream::connect(path).await?).await,
-            }
+                Upstream::Unix(path) => Connection::new(UnixStream::connect(path).await?.into_split()),
+            })
         };
-        let connected = tokio::time::timeout(CONNECT_TIME, connect).await.unwrap_or_else(|late| Err(late.into()));
+        let connected = timeout(CONNECT_TIME, connect).await.unwrap_or_else(|late| Err(late.into()));
         let was_unreachable = self.is_unreachable.swap(connected.is_err(), Ordering::Relaxed);
         if !was_unreachable && let Err(error) = &connected {
             warn!("cannot connect to {}: {error}", self.upstream);
@@ -137,23 +165,11 @@ impl Pool {
     }
 }
 
-async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> io::Result<Connection> {
-    let mut builder = http1::Builder::new();
-    builder.max_buf_size(MAX_HEAD_BYTES).title_case_headers(true);
-    // Most requests are a head alone, which a plain write sends sooner.
-    builder.writev(false);
-    let (connection, driver) = builder.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
-    tokio::spawn(driver.with_upgrades());
-    Ok(connection)
-}
-
 async fn close_idle(pool: Weak<Pool>) {
     loop {
-        tokio::time::sleep(IDLE_TIME / 4).await;
+        sleep(IDLE_TIME / 4).await;
         let Some(pool) = pool.upgrade() else { return };
-        for list in &pool.idle {
-            list.lock().unwrap_or_else(PoisonError::into_inner).retain(|(_, since)| since.elapsed() < IDLE_TIME);
-        }
+        pool.idle.each().for_each(|mut idle| idle.retain(|(_, since)| since.elapsed() < IDLE_TIME));
     }
 }
 

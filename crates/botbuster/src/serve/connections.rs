@@ -1,7 +1,9 @@
 //! What each open connection is doing, and which of them are closed for being slow or to make room.
 
+use std::future::poll_fn;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::task::Poll;
 use std::time::Duration;
 
 use ahash::AHashMap;
@@ -30,9 +32,14 @@ pub enum Phase {
     Answering,
     /// It carries another protocol, for good.
     Tunnel,
+    /// The client has hung up, and the application is still at work.
+    Left,
+    /// It has had its last answer, and what it still sends is thrown away.
+    Closing,
 }
 
-const PHASES: [Phase; 5] = [Phase::Head, Phase::Idle, Phase::Upload, Phase::Answering, Phase::Tunnel];
+const PHASES: [Phase; 7] =
+    [Phase::Head, Phase::Idle, Phase::Upload, Phase::Answering, Phase::Tunnel, Phase::Left, Phase::Closing];
 
 pub struct Activity {
     number: u64,
@@ -83,8 +90,22 @@ impl Activity {
         }
     }
 
-    pub fn is_closed(&self) -> bool {
+    pub(super) fn is_closed(&self) -> bool {
         self.is_closed.load(Relaxed)
+    }
+
+    pub fn has_left(&self) -> bool {
+        self.phase() == Phase::Left
+    }
+
+    /// Whether the listener takes no more requests.
+    pub fn is_stopping(&self) -> bool {
+        self.all.is_stopping.load(Relaxed)
+    }
+
+    /// Ends once it does not. Await it after a read or write of the connection, which is what gets woken.
+    pub async fn stopping(&self) {
+        poll_fn(|_| if self.is_stopping() { Poll::Ready(()) } else { Poll::Pending }).await
     }
 
     /// Takes it off the books.
@@ -105,8 +126,8 @@ impl Activity {
             (NEVER, Phase::Head) => Some((self.since.load(Relaxed), HEAD_S)),
             (NEVER, Phase::Idle) => Some((self.since.load(Relaxed), IDLE_S)),
             // Whoever reads the body has a time-out for it.
-            (NEVER, Phase::Upload) => Some((self.since.load(Relaxed), u32::MAX)),
-            (NEVER, Phase::Answering | Phase::Tunnel) => None,
+            (NEVER, Phase::Upload | Phase::Closing) => Some((self.since.load(Relaxed), u32::MAX)),
+            (NEVER, Phase::Answering | Phase::Tunnel | Phase::Left) => None,
             (blocked_since, _) => Some((blocked_since, BLOCKED_S)),
         }
     }
@@ -120,14 +141,22 @@ pub struct Connections {
     /// Whole seconds, which cost a connection nothing to read.
     clock: AtomicU32,
     refused: AtomicU32,
+    is_stopping: AtomicBool,
 }
 
 impl Connections {
     /// Needs a Tokio context, in which the slow connections are looked for.
     pub fn start(cap: usize) -> Arc<Self> {
-        let (open, numbers, tunnels) = Default::default();
-        let connections =
-            Arc::new(Self { cap: cap.into(), open, numbers, tunnels, clock: 1.into(), refused: NEVER.into() });
+        let (open, numbers, tunnels, is_stopping) = Default::default();
+        let connections = Arc::new(Self {
+            cap: cap.into(),
+            open,
+            numbers,
+            tunnels,
+            clock: 1.into(),
+            refused: NEVER.into(),
+            is_stopping,
+        });
         tokio::spawn(keep_time(Arc::downgrade(&connections)));
         connections
     }
@@ -182,8 +211,13 @@ impl Connections {
         }
     }
 
+    pub fn stop(&self) {
+        self.is_stopping.store(true, Relaxed);
+        self.open().values().for_each(|one| one.waker.wake());
+    }
+
     pub fn is_busy(&self) -> bool {
-        let is_busy = |one: &Arc<Activity>| !matches!(one.phase(), Phase::Head | Phase::Tunnel);
+        let is_busy = |one: &Arc<Activity>| matches!(one.phase(), Phase::Idle | Phase::Upload | Phase::Answering);
         self.open().values().any(is_busy)
     }
 

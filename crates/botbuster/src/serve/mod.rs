@@ -1,29 +1,21 @@
-//! An HTTP listener that holds under a flood: a long backlog, time-outs, and a cap on connections.
+//! A listener that holds under a flood: a long backlog, time-outs, and a cap on connections.
 
 mod connections;
 mod stream;
 mod threads;
 
-use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
-use axum::body::{Body, Bytes};
-use hyper::body::{Frame, Incoming, SizeHint};
-use hyper::server::conn::http1;
-use hyper::{Request, Response};
-use hyper_util::rt::TokioIo;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::watch;
+use tokio::task::AbortHandle;
 
 use connections::Connections;
 pub use connections::{Activity, Phase};
-use stream::Watched;
+pub use stream::Watched;
 pub use threads::Threads;
 
 /// The kernel lowers this to `net.core.somaxconn`.
@@ -37,11 +29,6 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 pub struct Settings {
     pub address: SocketAddr,
     pub max_connections: usize,
-    pub max_head_bytes: usize,
-    /// Room for this many is made for each request.
-    pub max_headers: usize,
-    /// Drop a header that is not valid, and take the request. A proxy must not, as it would pass on another request.
-    pub is_lenient: bool,
 }
 
 /// The other end of a connection.
@@ -58,7 +45,8 @@ impl Peer {
 }
 
 pub trait Handler: Send + Sync + 'static {
-    fn handle(self: Arc<Self>, request: Request<Incoming>, peer: Peer) -> impl Future<Output = Response<Body>> + Send;
+    /// Serves one connection to its end. It reads and writes through [`Watched`], and tells the activity each phase.
+    fn converse(self: Arc<Self>, stream: TcpStream, peer: Peer) -> impl Future<Output = ()> + Send;
 }
 
 /// Dropping it closes the port and the idle connections. Answers that are under way go on.
@@ -67,7 +55,7 @@ pub struct Listener {
     /// With the port that was chosen, if `settings` left that open.
     pub address: SocketAddr,
     connections: Arc<Connections>,
-    stop: watch::Sender<bool>,
+    accepting: AbortHandle,
 }
 
 impl Listener {
@@ -77,10 +65,9 @@ impl Listener {
         socket.set_reuseaddr(true)?;
         socket.bind(settings.address)?;
         let listener = socket.listen(BACKLOG)?;
-        let (connections, (stop, stopped)) = (Connections::start(cap(settings.max_connections)), watch::channel(false));
-        let address = listener.local_addr()?;
-        tokio::spawn(accept(listener, settings, connections.clone(), handler, threads.clone(), stopped));
-        Ok(Self { settings, address, connections, stop })
+        let (connections, address) = (Connections::start(cap(settings.max_connections)), listener.local_addr()?);
+        let accepting = tokio::spawn(accept(listener, connections.clone(), handler, threads.clone())).abort_handle();
+        Ok(Self { settings, address, connections, accepting })
     }
 
     pub fn set_max_connections(&mut self, most: usize) {
@@ -90,7 +77,8 @@ impl Listener {
 
     /// Takes no more connections, and no more requests on those that it has.
     pub fn close(&self) {
-        self.stop.send_replace(true);
+        self.accepting.abort();
+        self.connections.stop();
     }
 
     /// Whether any connection is left, tunnels apart.
@@ -124,34 +112,17 @@ fn cap(wanted: usize) -> usize {
     wanted.min(room.try_into().unwrap_or(usize::MAX))
 }
 
-async fn accept(
-    listener: TcpListener,
-    settings: Settings,
-    connections: Arc<Connections>,
-    handler: Arc<impl Handler>,
-    threads: Threads,
-    mut stopped: watch::Receiver<bool>,
-) {
+async fn accept(listener: TcpListener, connections: Arc<Connections>, handler: Arc<impl Handler>, threads: Threads) {
     for thread in threads.in_turn() {
-        let accepted = tokio::select! {
-            accepted = listener.accept() => accepted,
-            _ = stopped.changed() => return,
-        };
         // The socket must be watched by the thread that will serve it.
         let moved = |(stream, address): (TcpStream, SocketAddr)| {
             let _context = thread.enter();
             Ok((TcpStream::from_std(stream.into_std()?)?, address))
         };
-        match accepted.and_then(moved) {
+        match listener.accept().await.and_then(moved) {
             Ok((stream, address)) => {
                 if let Some(activity) = connections.add() {
-                    thread.spawn(converse(
-                        stream,
-                        Peer { address, activity },
-                        settings,
-                        handler.clone(),
-                        stopped.clone(),
-                    ));
+                    thread.spawn(converse(stream, Peer { address, activity }, handler.clone()));
                 }
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
@@ -163,67 +134,17 @@ async fn accept(
     }
 }
 
-async fn converse(
-    stream: TcpStream,
-    peer: Peer,
-    settings: Settings,
-    handler: Arc<impl Handler>,
-    mut stopped: watch::Receiver<bool>,
-) {
+async fn converse(stream: TcpStream, peer: Peer, handler: Arc<impl Handler>) {
+    let _booked = Booked(peer.activity.clone());
     _ = stream.set_nodelay(true);
-    let stream = TokioIo::new(Watched::new(stream, peer.activity.clone()));
-    let service = hyper::service::service_fn(move |request| {
-        let (handler, peer) = (handler.clone(), peer.clone());
-        peer.activity.enter(Phase::Answering);
-        // Boxed, so that an idle connection does not hold room for it.
-        Box::pin(async move {
-            let activity = peer.activity.clone();
-            Ok::<_, Infallible>(handler.handle(request, peer).await.map(|body| Answering { body, activity }))
-        })
-    });
-    let mut builder = http1::Builder::new();
-    builder
-        .max_buf_size(settings.max_head_bytes)
-        .max_headers(settings.max_headers)
-        .ignore_invalid_headers(settings.is_lenient);
-    builder.title_case_headers(true);
-    let mut connection = pin!(builder.serve_connection(stream, service).with_upgrades());
-    tokio::select! {
-        biased;
-        _ = connection.as_mut() => return,
-        _ = stopped.changed() => connection.as_mut().graceful_shutdown(),
-    }
-    _ = connection.await;
+    handler.converse(stream, peer).await;
 }
 
-/// An answer's body, at whose end the connection is idle.
-struct Answering {
-    body: Body,
-    activity: Arc<Activity>,
-}
+/// Takes a connection off the books however it ends, by a panic too.
+struct Booked(Arc<Activity>);
 
-impl hyper::body::Body for Answering {
-    type Data = Bytes;
-    type Error = axum::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        Pin::new(&mut self.body).poll_frame(context)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
-    }
-}
-
-impl Drop for Answering {
+impl Drop for Booked {
     fn drop(&mut self) {
-        self.activity.enter(Phase::Idle);
+        self.0.end();
     }
 }

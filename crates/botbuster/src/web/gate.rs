@@ -15,7 +15,8 @@ use axum::response::{IntoResponse, Response};
 use botbuster_core::governor::Outcome;
 
 use crate::admission::{Governors, finish};
-use crate::gate::{ANSWER_HEADER, Answer, Gate, Ledger, Visit, forwarded_client, last_value};
+use crate::gate::{ANSWER_HEADER, Answer, Gate, Ledger, Visit, forwarded_client};
+use crate::http1::Headers;
 use crate::policy::target::bare_host;
 use crate::serve::Peer;
 use crate::text::warn_once;
@@ -46,26 +47,24 @@ pub async fn answer(asked: Option<&Asked>, request: &Parts, peer: &Peer) -> Opti
         warn_once("a web server asks the gate, which is off and lets everyone by: turn it on with --gate".into());
         return Some(go());
     };
-    let (visit, given) = (visit(gate, request, peer), last_value(&request.headers, ANSWER_HEADER));
+    let headers = Headers::from(&request.headers);
+    let (visit, given) = (visit(gate, &headers, peer), headers.last(ANSWER_HEADER));
     if route == "/answer" || (route == "/nginx" && !given.is_empty()) {
         let named = Answer::ALL.into_iter().find(|answer| answer.name().as_bytes() == given);
-        return Some(
-            visit
-                .zip(named)
-                .map_or(StatusCode::FORBIDDEN.into_response(), |(visit, answer)| gate.respond(&visit, answer)),
-        );
+        return Some(visit.zip(named).map_or(StatusCode::FORBIDDEN.into_response(), |(visit, answer)| {
+            gate.respond(&visit, answer).into_response()
+        }));
     }
     let Some(visit) = visit else { return Some(go()) };
     let is_server = is_server(gate, peer);
     let parameter =
         |name| request.uri.query().filter(|_| is_server)?.split('&').find_map(|pair| pair.strip_prefix(name));
-    let in_header =
-        || str::from_utf8(last_value(&request.headers, SITE_HEADER)).ok().filter(|_| is_server && route == "/nginx");
+    let in_header = || str::from_utf8(headers.last(SITE_HEADER)).ok().filter(|_| is_server && route == "/nginx");
     let site = parameter("site=").or_else(in_header).filter(|site| site.len() <= MAX_SITE_BYTES && *site != "_");
     let wait_ms = parameter("wait=").and_then(|wait| wait.parse().ok()).unwrap_or(FIRST_RECIPES_WAIT_MS);
     Some(match judge(asked, &visit, site.unwrap_or_default(), wait_ms).await {
         None => go(),
-        Some(answer) if route.is_empty() => gate.respond(&visit, answer),
+        Some(answer) if route.is_empty() => gate.respond(&visit, answer).into_response(),
         Some(answer) => (StatusCode::FORBIDDEN, [(ANSWER_HEADER, answer.name())]).into_response(),
     })
 }
@@ -100,15 +99,15 @@ fn is_server(gate: &Gate, peer: &Peer) -> bool {
 }
 
 /// The request that the web server asks about. `None` if its client has no address, and so cannot be judged.
-fn visit<'a>(gate: &Gate, request: &'a Parts, peer: &Peer) -> Option<Visit<'a>> {
-    let (headers, settings, is_server) = (&request.headers, gate.settings(), is_server(gate, peer));
+fn visit<'a>(gate: &Gate, headers: &Headers<'a>, peer: &Peer) -> Option<Visit<'a>> {
+    let (settings, is_server) = (gate.settings(), is_server(gate, peer));
     if !is_server {
         warn_once(
             "the gate was asked from an address that is not in gate.proxies, so it judged that address itself".into(),
         );
     }
-    let forwarded = |name| Some(last_value(headers, name)).filter(|value| is_server && !value.is_empty());
-    let address = match is_server && headers.contains_key("x-forwarded-for") {
+    let forwarded = |name| Some(headers.last(name)).filter(|value| is_server && !value.is_empty());
+    let address = match is_server && headers.has("x-forwarded-for") {
         true => forwarded_client(headers, |hop| settings.trusted_proxies.contains(hop))?,
         false => peer.ip(),
     };

@@ -1,6 +1,7 @@
 //! The HTTP side of `watch`.
 
 mod api;
+mod connection;
 mod crowdsec;
 mod dashboard;
 mod gate;

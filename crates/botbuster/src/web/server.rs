@@ -1,7 +1,7 @@
 //! The listener's handler, which outlasts reloads. It answers the gate itself, and hands all else to the dashboard's
 //! own thread, so that no page can keep the gate waiting.
 
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
 
 use axum::body::Body;
@@ -17,7 +17,7 @@ use tower::ServiceExt;
 
 use super::gate::{self, Asked};
 use super::guard;
-use crate::serve::{Handler, Peer, Phase};
+use crate::serve::{Peer, Phase};
 
 /// How long a request waits for a reload to end.
 const RELOAD_TIME: Duration = Duration::from_secs(20);
@@ -55,10 +55,8 @@ impl Server {
         _ = tokio::time::timeout(RELOAD_TIME, changes.wait_for(|now| !matches!(now, Dashboard::Starting))).await;
         self.dashboard.borrow().clone()
     }
-}
 
-impl Handler for Server {
-    async fn handle(self: Arc<Self>, request: Request<Incoming>, peer: Peer) -> Response {
+    pub(super) async fn handle(&self, request: Request<Incoming>, peer: Peer) -> Response {
         let ((mut head, body), asked) =
             (request.into_parts(), self.gate.read().unwrap_or_else(PoisonError::into_inner).clone());
         if let Some(answer) = gate::answer(asked.as_ref(), &head, &peer).await {

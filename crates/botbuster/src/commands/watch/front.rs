@@ -14,7 +14,7 @@ use crate::admission::Governors;
 use crate::commands::config::Config;
 use crate::feed::Journal;
 use crate::gate::{Gate, Ledger};
-use crate::proxy::{self, Proxy};
+use crate::proxy::Proxy;
 use crate::serve::{self, Handler, Listener, Threads};
 use crate::state::Service;
 use crate::web;
@@ -22,11 +22,6 @@ use crate::web;
 /// At a stop, answers that are under way get this long. Service managers kill after 30 s or more.
 const LAST_ANSWERS: Duration = Duration::from_secs(25);
 const POLL: Duration = Duration::from_millis(20);
-/// A recipe's longest head is 32 KiB of headers, with the target in one more.
-const GATE_HEAD_BYTES: usize = 80 << 10;
-/// A browser sends about 20. nginx turns a refusal by the gate into an error of its own, so that takes far more.
-const PROXY_HEADERS: usize = 160;
-const GATE_HEADERS: usize = 1024;
 const GATE_CONNECTIONS: usize = 16_384;
 /// Read from a log, a file's time has the reading's delay in it.
 const LOGGED_QUICK_S: f64 = 0.02;
@@ -80,14 +75,7 @@ impl Front {
         if let Some((section, gate)) = config.proxy.as_ref().zip(self.gate.clone()) {
             let proxy = self.proxy.get_or_insert_with(|| Arc::new(Proxy::new(gate, self.journal.clone())));
             proxy.configure(section.settings()?, config.has_governor().then_some(&self.governors));
-            let (address, max_connections) = (section.address()?, section.max_connections);
-            let settings = serve::Settings {
-                address,
-                max_connections,
-                max_head_bytes: proxy::MAX_HEAD_BYTES,
-                max_headers: PROXY_HEADERS,
-                is_lenient: false,
-            };
+            let settings = serve::Settings { address: section.address()?, max_connections: section.max_connections };
             if let Some(listener) = listen(&mut self.proxy_listener, settings, proxy, &self.threads)? {
                 info!("the proxy takes requests at {}, for {}", listener.address, section.destinations()?);
             }
@@ -96,13 +84,7 @@ impl Front {
             self.web_listener = None;
             return Ok(());
         };
-        let settings = serve::Settings {
-            address,
-            max_connections: GATE_CONNECTIONS,
-            max_head_bytes: GATE_HEAD_BYTES,
-            max_headers: GATE_HEADERS,
-            is_lenient: true,
-        };
+        let settings = serve::Settings { address, max_connections: GATE_CONNECTIONS };
         match listen(&mut self.web_listener, settings, &self.web, &self.threads) {
             Ok(Some(listener)) => announce(listener, &config.state_folder()),
             Ok(None) => {}
