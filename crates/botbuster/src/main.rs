@@ -26,14 +26,14 @@ mod history;
 mod http1;
 mod incident;
 mod input;
-#[cfg(feature = "full")]
-mod per_thread;
 mod policy;
 #[cfg(feature = "full")]
 mod proxy;
 mod render;
 #[cfg(feature = "full")]
 mod serve;
+#[cfg(feature = "full")]
+mod shards;
 #[cfg(feature = "full")]
 mod state;
 mod text;

@@ -115,7 +115,10 @@ impl Batch {
             *bound = self.text.len() as u32;
         }
         let &Request { micros, status, response_micros, .. } = request;
-        let protocol = PROTOCOLS.iter().position(|&known| known == request.protocol).unwrap_or(0) as u8;
+        let protocol = match request.protocol {
+            b"HTTP/1.1" => 1,
+            other => PROTOCOLS.iter().position(|&known| known == other).unwrap_or(0) as u8,
+        };
         self.entries.push(Entry { micros, address, status, response_micros, protocol, bounds });
     }
 

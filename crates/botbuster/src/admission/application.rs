@@ -8,8 +8,8 @@ use ahash::AHashMap;
 use botbuster_core::governor::{Decision, Governor, Outcome, Request, Ticket};
 use tokio::sync::oneshot;
 
-use super::locked;
 use super::monitor::Monitor;
+use crate::shards::locked;
 
 const TICK: Duration = Duration::from_millis(25);
 

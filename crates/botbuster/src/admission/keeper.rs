@@ -8,10 +8,11 @@ use anyhow::Result;
 use botbuster_core::governor::{Governor, RestoreError};
 use tracing::{info, warn};
 
+use super::Governors;
 use super::monitor::News;
-use super::{Governors, locked};
 use crate::incident::ApplicationStatus;
 use crate::render::{json, words};
+use crate::shards::locked;
 use crate::state::{Service, Store};
 use crate::text::now;
 

@@ -5,10 +5,11 @@ mod keeper;
 mod monitor;
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use botbuster_core::governor::{Governor, Outcome, Tuning};
 
+use crate::shards::locked;
 pub use application::{Application, Place};
 pub use keeper::keep;
 
@@ -22,10 +23,6 @@ pub struct Governors {
     /// The stored snapshots of applications that have not been asked for yet.
     saved: Mutex<BTreeMap<String, Governor>>,
     runtime: tokio::runtime::Handle,
-}
-
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Governors {

@@ -7,8 +7,10 @@ use botbuster_core::Client;
 use botbuster_core::detector::Conduct;
 use lru::LruCache;
 
-/// Clients that are remembered. Past that, the one that was seen least lately goes.
-const CAP: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
+use crate::shards::SHARDS;
+
+/// Clients that are remembered in each shard. Past that, the one that was seen least lately goes.
+const CAP: NonZeroUsize = NonZeroUsize::new(100_000 / SHARDS).unwrap();
 /// Challenges count towards a ban for this many seconds.
 const WITHIN_S: i64 = 600;
 /// Challenges within this many seconds count once, since a browser can open dozens of tabs at a stroke.
@@ -31,11 +33,13 @@ pub struct Challenged {
     pub clients: usize,
 }
 
-impl Challenged {
-    pub fn new() -> Self {
+impl Default for Challenged {
+    fn default() -> Self {
         Self { records: LruCache::with_hasher(CAP, RandomState::new()), clients: 0 }
     }
+}
 
+impl Challenged {
     /// Counts a challenge. Returns whether it is the one that earns a ban. One that may not have been seen earns none:
     /// another site, or a tab's script, could have made a visitor's browser ask for it.
     pub fn count(&mut self, client: &Client, is_surely_seen: bool, now: i64) -> bool {
@@ -77,7 +81,7 @@ impl Challenged {
 #[test]
 fn dozens_of_ignored_challenges_earn_a_ban_unless_someone_there_has_passed() {
     let bans = |gap: i64, has_passed: bool| {
-        let (mut challenged, client) = (Challenged::new(), Client::from("192.0.2.1"));
+        let (mut challenged, client) = (Challenged::default(), Client::from("192.0.2.1"));
         if has_passed {
             challenged.note_pass(&client);
         }

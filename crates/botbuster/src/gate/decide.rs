@@ -1,28 +1,22 @@
 //! Says what is to be done with one request, as far as bans, holds and passes go. The governor has its say afterwards.
 
-use std::net::IpAddr;
-
-use ahash::AHashMap;
-use botbuster_core::Client;
 use botbuster_core::governor::Standing;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::Settings;
 use super::answer::Answer;
-use super::challenged::Challenged;
-use super::health_checks::HealthChecks;
 use super::lists::{Ban, Cause, Favour, Held, Hold, Lists, Matched};
-use super::outcomes::Outcomes;
+use super::memory::{Clients, Memory, Share};
 use super::pass::{Signer, Ticket};
-use super::passes::{Passes, Use};
-use super::readers::Readers;
+use super::passes::Use;
 use super::rules::Force;
 use super::visit::Visit;
-use crate::policy::budget::{Budget, Limit};
+use crate::policy::budget::Limit;
 use crate::policy::claims_to_be_search_engine;
 use crate::policy::holds::HEADROOM;
 use crate::policy::rules::{Action, SiteRule};
-use crate::state::{GateCounts, Regulars};
+use crate::shards::{SHARDS, locked};
+use crate::state::Regulars;
 
 /// What cannot take a challenge may send at least this many requests a second.
 const LEAST_RATE: f64 = 1.0;
@@ -36,8 +30,8 @@ const OPEN_RATE: f64 = 10.0;
 /// Browsers that cannot solve a challenge are let by at this rate, each for this many seconds.
 const WAIVERS: Limit = Limit { per_second: 0.2, burst: 20.0 };
 const WAIVER_S: i64 = 1800;
-/// Bans and look-ups that may wait for the store. More are dropped, and come up again.
-const MAX_WAITING: usize = 10_000;
+/// Bans and look-ups that may wait for the store, in each shard. More are dropped, and come up again.
+const MAX_WAITING: usize = 10_000 / SHARDS;
 
 /// What the governor is told of a request that the gate lets by.
 #[derive(Clone, Copy)]
@@ -54,24 +48,11 @@ pub enum Governing {
     Strained,
 }
 
-/// Who shares a budget.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Share {
-    OpenPaths,
-    Waivers,
-    /// Those that cannot take a challenge. The site's earlier visitors have a budget apart.
-    Unchallenged {
-        hold: Hold,
-        are_regulars: bool,
-    },
-    Newcomers(Hold),
-    /// All that match the allowance or the limit of this number.
-    All(u32),
-}
-
 /// What a decision reads.
 pub struct Known<'a> {
     pub lists: &'a Lists,
+    /// For what all clients share.
+    pub memory: &'a Memory,
     pub signer: &'a Signer,
     pub regulars: &'a Regulars,
     pub settings: &'a Settings,
@@ -87,10 +68,20 @@ pub struct Listed<'a> {
 }
 
 impl<'a> Known<'a> {
-    /// This is the costly part of a decision, and needs no [`Memory`].
+    /// This is the costly part of a decision, and takes no lock.
     pub fn look_up(&self, visit: &Visit<'_>) -> Listed<'a> {
         let (lists, now) = (self.lists, self.now as i64);
         Listed { ban: lists.ban(&visit.client, now), matched: lists.matched(visit, self.is_strained(), now) }
+    }
+
+    fn spend(&self, share: Share, cost: f64, limit: Limit) -> Result<(), Answer> {
+        let has_room = locked(&self.memory.budgets).entry(share).or_default().spend(cost, limit, self.now);
+        if has_room { Ok(()) } else { Err(Answer::Busy) }
+    }
+
+    /// Spends one request of an allowance's or a limit's budget, if it has one.
+    fn has_budget(&self, rule: &SiteRule) -> bool {
+        rule.limit().is_none_or(|limit| self.spend(Share::All(rule.id), 1.0, limit).is_ok())
     }
 
     /// Where no governor can tell, the site counts as strained during a flood.
@@ -103,29 +94,7 @@ impl<'a> Known<'a> {
     }
 }
 
-/// What the gate has seen.
-pub struct Memory {
-    pub passes: Passes,
-    pub challenged: Challenged,
-    readers: Readers,
-    health_checks: HealthChecks,
-    budgets: AHashMap<Share, Budget>,
-    pub counts: GateCounts,
-    pub outcomes: Outcomes,
-    /// Clients that have ignored too many challenges.
-    pub to_ban: Vec<Client>,
-    /// Clients that were held and say that they are a search engine.
-    pub claimants: Vec<(Client, IpAddr)>,
-}
-
-impl Memory {
-    pub fn new() -> Self {
-        let (budgets, counts, outcomes, to_ban, claimants) = Default::default();
-        let (passes, challenged, readers, health_checks) =
-            (Passes::new(), Challenged::new(), Readers::new(), HealthChecks::new());
-        Self { passes, challenged, readers, health_checks, budgets, counts, outcomes, to_ban, claimants }
-    }
-
+impl Clients {
     /// Counts an answer, the governor's too. Only a challenge to one that `is_held` can lead to a ban.
     pub fn note(&mut self, visit: &Visit<'_>, answer: Answer, is_held: bool, lists: &Lists, now: i64) {
         self.counts.refused += u64::from(matches!(answer, Answer::Banned | Answer::Denied));
@@ -137,16 +106,6 @@ impl Memory {
                 self.to_ban.push(visit.client.clone());
             }
         }
-    }
-
-    /// Forgets the budgets of rules that are gone.
-    pub fn keep_budgets(&mut self, is_in_force: impl Fn(u32) -> bool) {
-        self.budgets.retain(|share, _| match *share {
-            Share::Unchallenged { hold: Hold::Rule(id), .. } | Share::Newcomers(Hold::Rule(id)) | Share::All(id) => {
-                is_in_force(id)
-            }
-            _ => true,
-        });
     }
 
     /// The operator's rules have the first word and the last. docs/rules.md gives the order, and the reasons for it.
@@ -165,29 +124,22 @@ impl Memory {
         // An address cannot be forged, so an allowance for it outranks all but the operator's ban of it.
         let allowances =
             |are_forgeable| matched.with(Action::Allow).filter(move |rule| rule.is_forgeable() == are_forgeable);
-        if ban.is_none_or(|ban| ban.cause != Cause::Operator)
-            && allowances(false).any(|rule| self.has_budget(rule, known))
-        {
+        if ban.is_none_or(|ban| ban.cause != Cause::Operator) && allowances(false).any(|rule| known.has_budget(rule)) {
             return Ok(Clearance { standing: Standing::Exempt, has_pass: false });
         }
         if matched.with(Action::Deny).next().is_some() {
             return Err(Answer::Denied);
         }
-        let is_allowed = ban.is_none() && allowances(true).any(|rule| self.has_budget(rule, known));
+        let is_allowed = ban.is_none() && allowances(true).any(|rule| known.has_budget(rule));
         let held = lists.held(visit, &matched, now).filter(|_| !is_allowed);
         let clearance = self.decide_by_holds(visit, ban.is_some(), held, known)?;
         match clearance.standing {
             Standing::Ordinary if is_allowed => Ok(Clearance { standing: Standing::OpenPath, ..clearance }),
             standing if is_allowed || standing == Standing::Exempt => Ok(clearance),
             // Limits come last, so that what is turned away anyway spends none of their budgets.
-            _ if matched.with(Action::Limit).all(|rule| self.has_budget(rule, known)) => Ok(clearance),
+            _ if matched.with(Action::Limit).all(|rule| known.has_budget(rule)) => Ok(clearance),
             _ => Err(Answer::Busy),
         }
-    }
-
-    /// Spends one request of an allowance's or a limit's budget, if it has one.
-    fn has_budget(&mut self, rule: &SiteRule, known: &Known<'_>) -> bool {
-        rule.limit().is_none_or(|limit| self.spend(Share::All(rule.id), 1.0, limit, known).is_ok())
     }
 
     fn decide_by_holds(
@@ -204,7 +156,7 @@ impl Memory {
         let pass = (needs_pass || lists.situation.in_doubt.is_some()).then(pass).flatten();
         if let Some(pass) = pass {
             let matches_rule = held.is_some_and(|held| held.hold != Hold::Suspects);
-            self.passes.follow(pass, visit, matches_rule, known.now);
+            locked(&known.memory.passes).follow(pass, visit, matches_rule, known.now);
         }
         let without_pass = |standing| Ok(Clearance { standing, has_pass: false });
         match lists.favour(&visit.client) {
@@ -212,7 +164,9 @@ impl Memory {
             Some(Favour::SearchEngine) => return without_pass(Standing::SearchEngine),
             Some(Favour::Pardoned) => return Ok(Clearance { standing: Standing::Ordinary, has_pass: true }),
             Some(Favour::Inside)
-                if !is_banned && *governing != Governing::No && self.health_checks.is_one(visit, known.now) =>
+                if !is_banned
+                    && *governing != Governing::No
+                    && locked(&known.memory.health_checks).is_one(visit, known.now) =>
             {
                 return without_pass(Standing::Exempt);
             }
@@ -221,7 +175,7 @@ impl Memory {
         if visit.is_among(&settings.open_paths) {
             let has_budget = held.is_some_and(|held| held.force != Force::UnderStrain) && *governing == Governing::No;
             if is_banned || has_budget {
-                self.spend(Share::OpenPaths, 1.0, Limit::shared(OPEN_RATE), known)?;
+                known.spend(Share::OpenPaths, 1.0, Limit::shared(OPEN_RATE))?;
             }
             return without_pass(if is_banned { Standing::Suspect } else { Standing::OpenPath });
         }
@@ -283,7 +237,7 @@ impl Memory {
         }
         let cost = if visit.is_static() && held.hold == Hold::Suspects { STATIC_COST } else { 1.0 };
         let rate = (HEADROOM * held.calm_rate).max(NEWCOMERS_SHARE * situation.usual_rate).max(NEWCOMERS_RATE);
-        self.spend(Share::Newcomers(held.hold), cost, Limit::shared(rate), known)
+        known.spend(Share::Newcomers(held.hold), cost, Limit::shared(rate))
     }
 
     /// Charges what cannot take a challenge. A rule leaves each earlier visitor a share of its own.
@@ -300,7 +254,7 @@ impl Memory {
             return Ok(());
         }
         let limit = Limit::shared((HEADROOM * held.calm_rate).max(LEAST_RATE));
-        self.spend(Share::Unchallenged { hold: held.hold, are_regulars }, 1.0, limit, known)
+        known.spend(Share::Unchallenged { hold: held.hold, are_regulars }, 1.0, limit)
     }
 
     /// Whether `pass`, or else a waiver for the address, is good for this request.
@@ -315,10 +269,11 @@ impl Memory {
         };
         let Some(ticket) = pass.or_else(by_address) else { return false };
         let holder = known.signer.holder(&visit.client);
-        let used = self.passes.spend(ticket, holder, visit, known.lists.situation.in_doubt, known.now);
+        let used = locked(&known.memory.passes).spend(ticket, holder, visit, known.lists.situation.in_doubt, known.now);
         self.counts.passed += u64::from(used == Use::First);
         if used != Use::Refused {
             self.challenged.note_pass(&visit.client);
+            self.outcomes.pass(&visit.client);
         }
         used != Use::Refused
     }
@@ -330,15 +285,11 @@ impl Memory {
         let ticket = known.signer.ticket(challenge, visit.agent, now);
         let is_its_own = ticket.is_some_and(|ticket| ticket.holder == known.signer.holder(&visit.client));
         if is_its_own && self.challenged.waiver(&visit.client, now).is_none() {
-            if let Err(busy) = self.spend(Share::Waivers, 1.0, WAIVERS, known) {
+            if let Err(busy) = known.spend(Share::Waivers, 1.0, WAIVERS) {
                 return busy;
             }
             self.challenged.waive(&visit.client, now + WAIVER_S);
         }
         Answer::Waived
-    }
-
-    fn spend(&mut self, share: Share, cost: f64, limit: Limit, known: &Known<'_>) -> Result<(), Answer> {
-        if self.budgets.entry(share).or_default().spend(cost, limit, known.now) { Ok(()) } else { Err(Answer::Busy) }
     }
 }

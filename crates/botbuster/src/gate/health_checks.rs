@@ -31,11 +31,13 @@ struct Check {
 
 pub struct HealthChecks(LruCache<Client, Vec<Check>, RandomState>);
 
-impl HealthChecks {
-    pub fn new() -> Self {
+impl Default for HealthChecks {
+    fn default() -> Self {
         Self(LruCache::with_hasher(CAP, RandomState::new()))
     }
+}
 
+impl HealthChecks {
     /// `visit` must come from a proxy's own address, or a private one.
     pub fn is_one(&mut self, visit: &Visit<'_>, now: f64) -> bool {
         /// One that came too often is no check for this many seconds.
@@ -68,7 +70,7 @@ impl HealthChecks {
 
 #[test]
 fn a_check_stays_known_among_a_flood_from_its_own_address() {
-    let (mut checks, headers) = (HealthChecks::new(), crate::http1::Headers::default());
+    let (mut checks, headers) = (HealthChecks::default(), crate::http1::Headers::default());
     let mut is_one = |target: &str, now| {
         checks.is_one(&Visit::new([10, 0, 0, 1].into(), 64, b"GET", target.as_bytes(), &headers), now)
     };

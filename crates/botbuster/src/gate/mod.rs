@@ -10,6 +10,7 @@ mod decide;
 mod health_checks;
 mod ledger;
 mod lists;
+mod memory;
 mod outcomes;
 mod page;
 mod pass;
@@ -20,7 +21,7 @@ mod sync;
 mod visit;
 mod words;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use anyhow::{Context, Result};
 use botbuster_core::governor::{self, Decision, Standing};
@@ -31,9 +32,10 @@ use crate::policy::rules::Action;
 use crate::policy::{ExemptRanges, Exemptions};
 use crate::state::{Regulars, Service, Store};
 pub use answer::Answer;
-use decide::{Clearance, Governing, Known, Memory};
+use decide::{Clearance, Governing, Known};
 pub use ledger::{Ledger, tap};
 use lists::{Hold, Lists};
+use memory::Memory;
 pub use outcomes::{Ground, Outcomes};
 pub use page::ANSWER_HEADER;
 use pass::Signer;
@@ -68,7 +70,7 @@ pub struct Gate {
     signer: RwLock<Signer>,
     regulars: Arc<Regulars>,
     /// Whoever needs both takes `lists` first.
-    memory: Mutex<Memory>,
+    memory: Memory,
 }
 
 impl Gate {
@@ -79,7 +81,7 @@ impl Gate {
             settings: RwLock::new(Arc::new(settings)),
             signer: RwLock::new(Signer::new(&random_key()?)),
             regulars: Arc::default(),
-            memory: Mutex::new(Memory::new()),
+            memory: Memory::default(),
         })
     }
 
@@ -102,8 +104,8 @@ impl Gate {
     }
 
     /// What has become of whom since the last call.
-    pub fn take_outcomes(&self) -> Outcomes {
-        std::mem::take(&mut self.memory().outcomes)
+    pub fn take_outcomes(&self) -> Vec<Outcomes> {
+        self.memory.take_each(|clients| &mut clients.outcomes)
     }
 
     fn lists(&self) -> RwLockReadGuard<'_, Lists> {
@@ -116,10 +118,6 @@ impl Gate {
 
     fn signer(&self) -> RwLockReadGuard<'_, Signer> {
         self.signer.read().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn memory(&self) -> MutexGuard<'_, Memory> {
-        self.memory.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Decides on one request, and counts it. With an `application`, the request waits up to
@@ -155,13 +153,10 @@ impl Gate {
             Some(_) => Governing::Calm,
         };
         let (settings, lists, signer) = (&self.settings(), &*self.lists(), &*self.signer());
-        let known = Known { lists, signer, regulars: &self.regulars, settings, governing, now: seconds() };
-        let (listed, mut memory) = (known.look_up(visit), self.memory());
-        let clearance = memory.decide(visit, listed, &known)?;
-        if clearance.has_pass {
-            memory.outcomes.pass(&visit.client);
-        }
-        Ok(clearance)
+        let (memory, regulars) = (&self.memory, &*self.regulars);
+        let known = Known { lists, memory, signer, regulars, settings, governing, now: seconds() };
+        let listed = known.look_up(visit);
+        memory.clients.of(&visit.client).decide(visit, listed, &known)
     }
 
     fn note(&self, visit: &Visit<'_>, answer: Answer, is_held: bool) {
@@ -178,9 +173,9 @@ impl Gate {
             Some(Hold::Suspects) => Ground::Suspicion,
             None => Ground::Strain,
         };
-        let mut memory = self.memory();
-        memory.note(visit, answer, is_held, lists, now);
-        memory.outcomes.turn_away(&visit.client, answer, ground);
+        let mut clients = self.memory.clients.of(&visit.client);
+        clients.note(visit, answer, is_held, lists, now);
+        clients.outcomes.turn_away(&visit.client, answer, ground);
     }
 }
 

@@ -4,9 +4,10 @@ use ahash::{AHashMap, AHashSet};
 use botbuster_core::Client;
 
 use super::answer::Answer;
+use crate::shards::SHARDS;
 
-/// Of each kind. The history asks every second, so only a flood from more addresses a second than this is cut short.
-const MAX_CLIENTS: usize = 100_000;
+/// Of each kind, in each shard. The history asks every second, so only a flood from more addresses a second is cut short.
+const MAX_CLIENTS: usize = 100_000 / SHARDS;
 
 /// Why a client was not let by.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -20,6 +20,8 @@ pub const ANSWER_HEADER: &str = "X-Botbuster-Answer";
 const RETRY_AFTER_S: &str = "10";
 /// In a request to be let in, this says that a form waits in the page, which must therefore stay open.
 const FORM_PARAMETER: &str = "form";
+/// Room for a page but for its script, so that it is written without growing.
+const PAGE_BYTES: usize = 4 << 10;
 const STYLE: &str = include_str!("../../templates/gate.css");
 /// With no comments and no indents, since a flood is sent it very often.
 static SCRIPT: LazyLock<String> = LazyLock::new(|| {
@@ -129,7 +131,9 @@ fn reply(settings: &Settings, visit: &Visit<'_>, status: StatusCode, title: &str
     let words = &settings.words;
     if visit.is_page {
         let page = Page { settings, words, title, kind, has_form: visit.has_form(), is_same_site: visit.is_same_site };
-        return Reply::html(status, page.render().unwrap_or_default());
+        let mut html = String::with_capacity(PAGE_BYTES + if page.kind.has_script() { SCRIPT.len() } else { 0 });
+        _ = page.render_into(&mut html);
+        return Reply::html(status, html);
     }
     let details = match kind {
         Kind::Blocked { why, until, address } => {

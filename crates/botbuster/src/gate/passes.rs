@@ -47,11 +47,13 @@ pub enum Use {
     Refused,
 }
 
-impl Passes {
-    pub fn new() -> Self {
+impl Default for Passes {
+    fn default() -> Self {
         Self(LruCache::with_hasher(CAP, RandomState::new()))
     }
+}
 
+impl Passes {
     /// Spends one request of `pass`, from the address whose tag is `holder`.
     pub fn spend(&mut self, pass: Ticket, holder: u32, visit: &Visit<'_>, incident: Option<u32>, now: f64) -> Use {
         let is_first = !self.0.contains(&pass.id);
@@ -108,7 +110,7 @@ mod tests {
 
     /// 100 clients pass, and each opens the next page at each of `times`.
     fn passes(times: &[f64], matches_rule: bool) -> Passes {
-        let mut passes = Passes::new();
+        let mut passes = Passes::default();
         for id in 0..100 {
             let pass = Ticket { id, holder: 0, issued: 0 };
             assert_eq!(passes.spend(pass, 0, &page("/sale"), Some(1), 0.0), Use::First);

@@ -8,9 +8,10 @@ use lru::LruCache;
 
 use super::passes::ONE_PERSON;
 use crate::policy::budget::Budget;
+use crate::shards::SHARDS;
 
-/// Clients that are remembered. Past that, the one that was seen least lately goes.
-const CAP: NonZeroUsize = NonZeroUsize::new(50_000).unwrap();
+/// Clients that are remembered in each shard. Past that, the one that was seen least lately goes.
+const CAP: NonZeroUsize = NonZeroUsize::new(50_000 / SHARDS).unwrap();
 
 struct Reader {
     /// When it first opened a page, if it has.
@@ -20,11 +21,13 @@ struct Reader {
 
 pub struct Readers(LruCache<Client, Reader, RandomState>);
 
-impl Readers {
-    pub fn new() -> Self {
+impl Default for Readers {
+    fn default() -> Self {
         Self(LruCache::with_hasher(CAP, RandomState::new()))
     }
+}
 
+impl Readers {
     fn reader(&mut self, client: &Client) -> &mut Reader {
         self.0.get_or_insert_mut(client.clone(), || Reader { first_page: None, budget: Budget::default() })
     }

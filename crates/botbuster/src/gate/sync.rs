@@ -15,6 +15,7 @@ use super::rules::{Rules, Sources};
 use super::{Gate, seconds};
 use crate::incident::{Caller, Incident, IncidentExt};
 use crate::policy::rules::{Origin, SiteRule};
+use crate::shards::locked;
 use crate::state::{BOTNET_REASON, Entry, GATE_KEY, SEARCH_ENGINE_REASON, Service, State, Store, SuspectsVersion};
 use crate::text::now;
 
@@ -37,11 +38,12 @@ struct Sync {
     allowlist: Option<Vec<String>>,
     /// The challenges that had been given at each recent time.
     given: VecDeque<(Instant, u64)>,
+    ignored: u64,
     sought_crowd: Instant,
 }
 
 pub fn start(gate: Arc<Gate>, store: Store, service: Arc<Service>) -> Result<JoinHandle<()>> {
-    let (key, bans_serial, suspects_copied, allowlist, given) = Default::default();
+    let (key, bans_serial, suspects_copied, allowlist, given, ignored) = Default::default();
     let mut sync = Sync {
         gate,
         store,
@@ -51,6 +53,7 @@ pub fn start(gate: Arc<Gate>, store: Store, service: Arc<Service>) -> Result<Joi
         suspects_copied,
         allowlist,
         given,
+        ignored,
         sought_crowd: Instant::now(),
     };
     sync.step()?;
@@ -81,7 +84,7 @@ impl Gate {
 
     fn set_rules(&self, sources: Sources) -> Result<()> {
         let rules = Rules::new(sources)?;
-        self.memory().keep_budgets(|id| rules.has(id));
+        self.memory.keep_budgets(|id| rules.has(id));
         self.lists_mut().rules = rules;
         Ok(())
     }
@@ -192,23 +195,22 @@ impl Sync {
         let incident = self.service.status().incident.clone().filter(|incident| !incident.is_no_emergency());
         let situation = incident.as_deref().map(situation).unwrap_or_default();
         let before = std::mem::replace(&mut self.gate.lists_mut().situation, situation);
-        let mut memory = self.gate.memory();
+        let memory = &self.gate.memory;
         if before.in_doubt != situation.in_doubt {
-            memory.challenged.clients = 0;
+            memory.clients.each().for_each(|mut clients| clients.challenged.clients = 0);
         }
-        let counts = &mut memory.counts;
+        let mut counts = memory.counts();
         self.given.push_back((Instant::now(), counts.given));
         while let Some((_, given)) = self.given.pop_front_if(|(when, _)| when.elapsed() >= ANSWER_TIME) {
-            counts.ignored = counts.ignored.max(given.saturating_sub(counts.passed));
+            self.ignored = self.ignored.max(given.saturating_sub(counts.passed));
         }
-        let (counts, claimants) = (*counts, std::mem::take(&mut memory.claimants));
-        drop(memory);
+        counts.ignored = self.ignored;
         self.service.status().gate = Some(counts);
-        self.service.ask_about(claimants);
+        self.service.ask_about(memory.take_each(|clients| &mut clients.claimants).concat());
     }
 
     fn ban_ignorers(&self) -> Result<()> {
-        let clients = std::mem::take(&mut self.gate.memory().to_ban);
+        let clients = self.gate.memory.take_each(|clients| &mut clients.to_ban).concat();
         if clients.is_empty() {
             return Ok(());
         }
@@ -230,8 +232,8 @@ impl Sync {
         self.sought_crowd = Instant::now();
         let in_doubt = self.gate.lists().situation.in_doubt;
         let is_crowd = |&incident: &u32| {
-            let memory = self.gate.memory();
-            memory.passes.show_a_crowd(incident, memory.challenged.clients, seconds())
+            let challenged = self.gate.memory.clients.each().map(|clients| clients.challenged.clients).sum();
+            locked(&self.gate.memory.passes).show_a_crowd(incident, challenged, seconds())
         };
         let Some(incident) = in_doubt.filter(is_crowd) else { return Ok(()) };
         info!(label = "incident", "Incident {incident} is a crowd: most passed the challenge, then browsed and left.");

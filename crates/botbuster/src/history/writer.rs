@@ -68,13 +68,13 @@ fn write(history: &History, store: &Store) -> Result<()> {
 }
 
 /// Counts `outcomes`, and returns those that are to be stored.
-fn take(history: &History, outcomes: Outcomes) -> Vec<(Client, Treatment, Ground)> {
+fn take(history: &History, outcomes: Vec<Outcomes>) -> Vec<(Client, Treatment, Ground)> {
     let (now, regulars, trouble_began) = (now(), &history.service.regulars, history.service.status().trouble_began());
     let Memory { pulse, people, .. } = &mut *history.memory();
     let visitors = &mut pulse.second(now).visitors;
-    outcomes.passed.iter().for_each(|client| people.note(client, Fate::Passed, now, regulars));
+    outcomes.iter().flat_map(|some| &some.passed).for_each(|client| people.note(client, Fate::Passed, now, regulars));
     let (mut of_visitors, mut of_others) = (Vec::new(), Vec::new());
-    for ((client, answer), (ground, requests)) in outcomes.turned_away {
+    for ((client, answer), (ground, requests)) in outcomes.into_iter().flat_map(|some| some.turned_away) {
         let (kind, fate) = match answer {
             Answer::Waived => continue,
             Answer::Challenge => (Treated::Challenged, Fate::Challenged),

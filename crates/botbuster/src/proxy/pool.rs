@@ -18,7 +18,7 @@ use tracing::warn;
 
 use super::failure::Failure;
 use crate::http1::Reader;
-use crate::per_thread::PerThread;
+use crate::shards::Shards;
 
 /// For the head of an answer. Long polls take up to a few minutes.
 pub const ANSWER_TIME: Duration = Duration::from_secs(300);
@@ -114,14 +114,14 @@ impl fmt::Display for Upstream {
 pub struct Pool {
     upstream: Upstream,
     /// Each with the time when it fell idle, the oldest first.
-    idle: PerThread<Vec<(Box<Connection>, Instant)>>,
+    idle: Shards<Vec<(Box<Connection>, Instant)>>,
     is_unreachable: AtomicBool,
 }
 
 impl Pool {
     /// Needs a Tokio context, in which the idle connections are closed.
     pub fn start(upstream: Upstream) -> Arc<Self> {
-        let pool = Arc::new(Self { upstream, idle: PerThread::default(), is_unreachable: AtomicBool::new(false) });
+        let pool = Arc::new(Self { upstream, idle: Shards::default(), is_unreachable: AtomicBool::new(false) });
         tokio::spawn(close_idle(Arc::downgrade(&pool)));
         pool
     }
@@ -129,7 +129,7 @@ impl Pool {
     /// One that is open, as far as is known.
     pub fn kept(&self) -> Option<Box<Connection>> {
         loop {
-            let (mut connection, _) = self.idle.own().pop()?;
+            let (mut connection, _) = self.idle.of_this_thread().pop()?;
             if connection.is_silent() {
                 return Some(connection);
             }
@@ -138,7 +138,7 @@ impl Pool {
 
     /// Its request and its answer must both have ended.
     pub fn keep(&self, connection: Box<Connection>) {
-        let mut idle = self.idle.own();
+        let mut idle = self.idle.of_this_thread();
         if idle.len() < MAX_IDLE {
             idle.push((connection, Instant::now()));
         }

@@ -8,7 +8,7 @@ use imports::{Crate, Import};
 
 /// A top-level module of the binary imports only from the rows above its own.
 const LAYERS: [&[&str]; 11] = [
-    &["text", "per_thread", "http1"],
+    &["text", "shards", "http1"],
     &["policy", "incident"],
     &["input"],
     &["render"],

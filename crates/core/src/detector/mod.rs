@@ -99,13 +99,14 @@ impl Detector {
 
     /// Takes the next request. A decision that falls due is taken first, without it.
     pub fn observe(&mut self, request: Request<'_>) {
-        self.stream.take(&request);
+        self.stream.take(&request, self.stream.site.traffic.names.message(&request));
     }
 
     /// The same as [`Self::observe`] on each, and faster for a few dozen at a time when there are many clients.
     pub fn observe_all(&mut self, requests: Vec<Request<'_>>) {
         self.stream.site.traffic.roster.warm(requests.iter().map(|request| &request.client));
-        requests.iter().for_each(|request| self.stream.take(request));
+        let messages = self.stream.site.traffic.names.messages(&requests);
+        requests.iter().zip(messages).for_each(|(request, message)| self.stream.take(request, message));
     }
 
     /// Says that the log's time has reached `time` (seconds since 1970) with no further request.

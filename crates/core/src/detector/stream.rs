@@ -7,7 +7,7 @@ use super::site::{SWEEP_S, Site};
 use super::surge::Load;
 use super::traffic::clock::Clock;
 use super::traffic::samples::Text;
-use super::traffic::{Event, SLOT_S};
+use super::traffic::{Event, Message, SLOT_S};
 use crate::{Client, Request, Trait};
 
 /// A request whose time is still in doubt.
@@ -33,10 +33,10 @@ impl Stream {
         Self { clock: Clock::new(None), next_decision: 0, last_sweep: 0, site: Site::new(settings) }
     }
 
-    pub fn take(&mut self, request: &Request<'_>) {
+    pub fn take(&mut self, request: &Request<'_>, message: Message) {
         let site_name = if request.host.is_empty() { request.log } else { request.host };
         let host = self.site.traffic.hosts.number(site_name, self.next_decision);
-        let (event, is_new) = self.site.traffic.names.event_of(request, host);
+        let (event, is_new) = self.site.traffic.names.event_of(request, message, host);
         let is_believed = self.clock.accept(event.time);
         if is_believed {
             self.keep_time(false);

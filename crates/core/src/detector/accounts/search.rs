@@ -55,14 +55,10 @@ impl Search<'_> {
         let named = self.samples.iter().filter_map(|sample| Some((crawler_of(sample)?, sample.cost())));
         let mut left: Vec<Weighted<'_>> = self.samples.iter().map(|&sample| (sample, sample.cost())).collect();
         let mut chosen = Vec::new();
-        for mut choice in
-            rules::heaviest(named, most).into_iter().filter_map(|name| rules::for_crawler(name, &self.visitors.spared))
-        {
-            let is_match = |(sample, _): &Weighted<'_>| rules::matches(&choice.matcher, sample);
-            let coverage = left.iter().filter(|one| is_match(one)).map(|(_, cost)| cost).sum::<f64>() / self.total;
-            if coverage >= least && choice.spared_share <= self.budget {
-                left.retain(|one| !is_match(one));
-                choice.coverage = coverage;
+        for name in rules::heaviest(named, most) {
+            let choice = rules::for_crawler(name, &left, self.total, least, &self.visitors.spared);
+            if let Some(choice) = choice.filter(|choice| choice.spared_share <= self.budget) {
+                left.retain(|(sample, _)| !rules::matches(&choice.matcher, sample));
                 chosen.push(choice);
             }
         }

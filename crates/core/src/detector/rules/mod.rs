@@ -14,6 +14,7 @@ use std::hash::Hash;
 use std::net::IpAddr;
 
 use ahash::AHashMap;
+use rayon::prelude::*;
 
 use super::terms::Owner;
 use super::traffic::Sample;
@@ -95,11 +96,14 @@ pub fn heaviest<K: Hash + Ord>(weighted: impl Iterator<Item = (K, f64)>, most: u
     weights.into_iter().take(most).map(|(key, _)| key).collect()
 }
 
-/// The rule for a crawler by its name.
-pub fn for_crawler(name: &str, spared: &[&Sample]) -> Option<Choice> {
-    let candidate = candidates::crawler(name);
-    let matcher = candidate.selector.compile().ok()?;
-    choice(candidate, 0.0, share(spared, |_, sample| matches(&matcher, sample)), spared)
+/// The rule for a crawler by its name, if it covers the share `least` of the weight `total`.
+pub fn for_crawler(name: &str, wanted: &[Weighted<'_>], total: f64, least: f64, spared: &[&Sample]) -> Option<Choice> {
+    let mut rule = choice(candidates::crawler(name), 0.0, 0.0, spared)?;
+    let matched = wanted.iter().filter(|(sample, _)| matches(&rule.matcher, sample));
+    rule.coverage =
+        Some(matched.map(|(_, weight)| weight).sum::<f64>() / total).filter(|&coverage| coverage >= least)?;
+    rule.spared_share = share(spared, |_, sample| matches(&rule.matcher, sample));
+    Some(rule)
 }
 
 fn choice(candidate: Candidate, coverage: f64, spared_share: f64, spared: &[&Sample]) -> Option<Choice> {
@@ -156,7 +160,7 @@ fn try_candidates(
     material: &Material<'_>,
     wanted: &[Weighted<'_>],
     spared: &[&Sample],
-    coverage: impl Fn(&Tried) -> f64,
+    coverage: impl Fn(&Tried) -> f64 + Sync,
     least: f64,
 ) -> Vec<Tried> {
     let try_all = |candidates: Vec<Candidate>| {
@@ -167,13 +171,18 @@ fn try_candidates(
                 Some(Tried { candidate, wanted, spared: Vec::new() }).filter(|tried| coverage(tried) >= least)?;
             Some(Tried { spared: spared.iter().map(|sample| matches(&matcher, sample)).collect(), ..tried })
         };
-        let mut tried: Vec<Tried> = candidates.into_iter().filter_map(try_one).collect();
+        let mut tried: Vec<Tried> = candidates.into_par_iter().filter_map(try_one).collect();
         tried.sort_by(|a, b| coverage(b).total_cmp(&coverage(a)));
         tried
     };
-    let networks = material.may_name_networks.then(|| networks::candidates(wanted, material.owners));
-    let (targets, networks) = (try_all(candidates::targets(wanted)), try_all(networks.unwrap_or_default()));
-    let (claims, narrowing) = (try_all(candidates::claims(wanted, spared)), try_all(candidates::narrowing(wanted)));
+    let networks = || material.may_name_networks.then(|| networks::candidates(wanted, material.owners));
+    let (targets, (networks, (claims, narrowing))) = rayon::join(
+        || try_all(candidates::targets(wanted)),
+        || {
+            let others = || (try_all(candidates::claims(wanted, spared)), try_all(candidates::narrowing(wanted)));
+            rayon::join(|| try_all(networks().unwrap_or_default()), others)
+        },
+    );
 
     let both = |a: &[bool], b: &[bool]| a.iter().zip(b).map(|(a, b)| a & b).collect();
     let mut pairs = Vec::new();

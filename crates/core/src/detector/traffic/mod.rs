@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 pub use event::Event;
 pub use hosts::{Hosts, Scope};
-pub use names::Names;
+pub use names::{Message, Names};
 pub use past::Past;
 pub use record::Record;
 pub use roster::Roster;
@@ -88,13 +88,20 @@ impl Traffic {
         self.complete_since = self.complete_since.clamp(now.saturating_sub(memory), now);
         // Requests can lie ahead of the present when the log's time has gone back.
         let is_older = |event: &Event, seconds| event.time.abs_diff(now) > seconds;
-        let is_leaving = |record: &&Record| record.window().first().is_some_and(|event| is_older(event, WINDOW_S));
+        // A record's events lie elsewhere in memory, and most need no look.
+        let is_fresh = |record: &Record| record.first_seen + WINDOW_S >= now && record.last_seen <= now;
+        let is_leaving = |record: &&Record| {
+            !is_fresh(record) && record.window().first().is_some_and(|event| is_older(event, WINDOW_S))
+        };
         let leaving = roster.records.values().filter(is_leaving).count();
         past.begin_sweep();
         roster.sweep_overflow(now, memory, &is_open);
         roster.retain(|client, record| {
             if let Some(group) = record.group {
                 return is_open(group);
+            }
+            if is_fresh(record) {
+                return !record.events.is_empty();
             }
             let old = record.window().iter().take_while(|event| is_older(event, WINDOW_S)).count();
             let is_calm = |event: &&Event| !taints.iter().any(|taint| taint.covers(event.time, event.host));

@@ -1,5 +1,6 @@
 //! The text behind recent fingerprints, for people to read.
 
+use std::hint::black_box;
 use std::ops::Range;
 
 use ahash::{AHashMap, AHashSet, RandomState};
@@ -15,6 +16,9 @@ const MAX_NAMES: usize = 1 << 15;
 const MAX_LENGTH: usize = 200;
 /// Messages whose events are kept ready. This many stay in the processor's cache.
 const FAMILIAR: usize = 1 << 13;
+
+#[derive(Clone, Copy)]
+pub struct Message(u64);
 
 pub struct Names {
     recent: Generation,
@@ -45,10 +49,26 @@ impl Default for Names {
 }
 
 impl Names {
-    /// The event of `request`, whose names are noted, and whether its message is new of late. Most messages have come before, and then cost one hash.
-    pub fn event_of(&mut self, request: &Request<'_>, host: u8) -> (Event, bool) {
+    /// A hash of the method, the host and the target. Most messages have come before, and then cost no other.
+    #[inline]
+    pub fn message(&self, request: &Request<'_>) -> Message {
         let of_host = if request.host.is_empty() { self.key } else { hash(request.host, self.key) };
-        let message = hash(request.target, hash(request.method, of_host));
+        Message(hash(request.target, hash(request.method, of_host)))
+    }
+
+    /// Those of `requests`, with what is known of them brought into the processor's cache. The misses then overlap.
+    pub fn messages(&self, requests: &[Request<'_>]) -> Vec<Message> {
+        requests
+            .iter()
+            .for_each(|request| _ = black_box((request.method.first().copied(), request.target.last().copied())));
+        let messages: Vec<Message> = requests.iter().map(|request| self.message(request)).collect();
+        messages.iter().for_each(|message| _ = black_box(self.familiar[message.0 as usize % FAMILIAR].is_some()));
+        messages
+    }
+
+    /// The event of `request`, whose names are noted, and whether its message is new of late.
+    #[inline]
+    pub fn event_of(&mut self, request: &Request<'_>, Message(message): Message, host: u8) -> (Event, bool) {
         let place = message as usize % FAMILIAR;
         if let Some((_, event)) = self.familiar[place].filter(|&(known, _)| known == message) {
             return (Event { time: seconds(request.time), host, ..event }, false);
@@ -107,7 +127,7 @@ fn a_familiar_message_gives_the_same_event_and_keeps_its_name() {
     for number in 0..3 * MAX_NAMES {
         for (method, target) in [("GET", "/a.css".into()), ("HEAD", "/a.css".into()), ("GET", format!("/b?{number}"))] {
             let request = Request::new(number as i64, crate::Client::name("a"), method.as_bytes(), target.as_bytes());
-            let (event, _) = names.event_of(&request, number as u8);
+            let (event, _) = names.event_of(&request, names.message(&request), number as u8);
             assert_eq!(event, Event::new(&request, number as u8));
             assert_eq!(names.get(event.target), Some(format!("{method} {target}")));
         }

@@ -30,7 +30,7 @@ const SAVED_EVENTS: usize = 400_000;
 const MAIN_TABLE: usize = 400_000;
 const SAMPLED_RANKS: u32 = u32::MAX / 16;
 /// Fewer clients than this are in the processor's cache anyway.
-const CACHED_CLIENTS: usize = 10_000;
+const CACHED_CLIENTS: usize = 2000;
 
 /// A client in the sample, which stands for `weight` clients like it.
 #[derive(Clone, Copy)]
