@@ -4,7 +4,7 @@ use std::io;
 
 use bytes::{Bytes, BytesMut};
 
-use super::head::MAX_HEADERS;
+use super::headers::MAX_HEADERS;
 
 /// A chunk's size with its extensions, or a trailer.
 const MAX_LINE_BYTES: usize = 4 << 10;

@@ -5,12 +5,10 @@ use std::mem::MaybeUninit;
 use httparse::Status;
 
 use super::body::Framing;
-use super::headers::Headers;
+use super::headers::{Headers, MAX_HEADERS};
 
 /// The most that a head may take. nginx takes half of it.
 pub const MAX_BYTES: usize = 64 << 10;
-/// A browser sends about 20.
-pub const MAX_HEADERS: usize = 160;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum HeadError {

@@ -3,6 +3,9 @@
 use httparse::Header;
 use hyper::HeaderMap;
 
+/// A browser sends about 20.
+pub const MAX_HEADERS: usize = 160;
+
 /// A message has a dozen or two, so a look at each is quicker than a table.
 #[derive(Default)]
 pub struct Headers<'a> {

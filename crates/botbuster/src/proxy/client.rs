@@ -52,6 +52,8 @@ impl<'a> Client<'a> {
             head = self.from.head(RequestHead::may_begin_with) => head,
             () = self.activity.stopping() => Err(HeadError::Missing),
         };
+        // One that was closed for being slow gets no answer.
+        let head = if self.activity.is_closed() { Err(HeadError::Missing) } else { head };
         (self.wishes, self.is_sending) = (Wishes::default(), head != Err(HeadError::Missing));
         self.activity.enter(Phase::Answering);
         head

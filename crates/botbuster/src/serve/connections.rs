@@ -90,7 +90,7 @@ impl Activity {
         }
     }
 
-    pub(super) fn is_closed(&self) -> bool {
+    pub fn is_closed(&self) -> bool {
         self.is_closed.load(Relaxed)
     }
 

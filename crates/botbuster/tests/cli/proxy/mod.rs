@@ -4,6 +4,7 @@ mod http;
 mod rules;
 mod running;
 mod strain;
+mod wire;
 
 use std::sync::Arc;
 
