@@ -2,7 +2,7 @@
 //!
 //! It answers most targets with the request's head and body. These do more:
 //! `/work/MS` and `/search/MS` hold a worker, `/events` and `/socket` stream, `/big` is 64 MiB, `/full` refuses a
-//! body, `/part` is a range, and after `/last` it hangs up on the connection's next request.
+//! body, `/part` is a range, `/moved` redirects, and after `/last` it hangs up on the connection's next request.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
@@ -75,6 +75,14 @@ impl Application {
                 "/full" => return out.write_all(b"HTTP/1.1 413 Full\r\nContent-Length: 0\r\n\r\n"),
                 "/part" => {
                     out.write_all(b"HTTP/1.1 206 Part\r\nContent-Range: bytes 2-3/9\r\nContent-Length: 2\r\n\r\n23")?
+                }
+                "/moved" | "/v1/moved" => {
+                    let host = header(&head, "host").unwrap_or_default();
+                    let to = target.replace("moved", "login");
+                    out.write_all(
+                        format!("HTTP/1.1 302 Go\r\nLocation: http://{host}{to}\r\nContent-Length: 0\r\n\r\n")
+                            .as_bytes(),
+                    )?
                 }
                 "/events" => {
                     out.write_all(b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\ndata: first\n\n")?;

@@ -121,6 +121,34 @@ fn nginx_gets_the_proxy_with_the_headers_that_it_sent_and_outlives_it() {
 }
 
 #[test]
+fn behind_nginx_a_site_keeps_its_redirects_its_time_outs_and_its_scheme() {
+    in_isolation(|| {
+        let (folder, application) = (machine(), Application::start(3001, 2));
+        folder.ok("openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=a -keyout /etc/key.pem -out /etc/cert.pem 2>&1");
+        let site =
+            "server { listen 80; listen 443 ssl; ssl_certificate /etc/cert.pem; ssl_certificate_key /etc/key.pem;
+            proxy_read_timeout 1s; proxy_next_upstream error timeout;
+            location / { proxy_pass http://127.0.0.1:3001; }
+            location /app/ { proxy_pass http://127.0.0.1:3001/v1/; } }";
+        start_nginx(&folder, site);
+        let redirects =
+            || ["/moved", "/app/moved"].map(|it| header(&visit(it, "").head, "location").unwrap().to_string());
+        assert_eq!(redirects(), ["http://site.test/login", "http://site.test/app/login"]);
+        set_up_and_undo(&folder, "", || {
+            assert_eq!(redirects(), ["http://site.test/login", "http://site.test/app/login"]);
+            assert_eq!((visit("/work/1500", "").status, application.saw("/work/1500")), (504, 1));
+            assert_has(&folder.ok("curl -ks --noproxy '*' https://127.0.0.1/"), "X-Forwarded-Proto: https");
+        });
+
+        let within_if = "server { error_page 403 /no.html; location / { if ($args) { proxy_pass http://a; } } }";
+        std::fs::write(NGINX_SITE, within_if).unwrap();
+        let said = folder.ok("botbuster setup").split_whitespace().collect::<Vec<_>>().join(" ");
+        assert_has(&said, "It is not the proxy, since nginx takes no more settings within `if`");
+        assert_has(&said, "The gate takes over nginx's 403");
+    });
+}
+
+#[test]
 fn nginx_gets_the_gate_for_files_and_a_log_of_its_own_behind_cloudflare() {
     in_isolation(|| {
         let folder = machine();

@@ -7,6 +7,7 @@ mod directive;
 mod edit;
 mod install;
 mod nginx;
+mod nginx_pass;
 mod plan;
 mod proposal;
 mod server;

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::directive::Directive;
 use super::edit::Edit;
+use super::nginx_pass::Pass;
 use super::plan::{Log, Plan, Setting, Survey, distinct, only_application, plain_address, split_url};
 
 const GATE_HTTP: &str = include_str!("../../../../../packaging/nginx/http.conf");
@@ -51,34 +52,17 @@ pub fn proxy(config: &Directive, setting: &Setting<'_>) -> Result<Plan> {
     if let Some(other) = OTHER_PROTOCOLS.iter().flat_map(|name| http.all_named(name)).next() {
         bail!("{} does not speak HTTP ({})", other.word(0), other.location());
     }
-    // nginx would put its own page in place of a challenge, or send what botbuster refuses to the application after all.
-    let intercepts = http.all_named("proxy_intercept_errors").into_iter().filter(|it| it.word(1) == "on");
-    let retries = http.all_named("proxy_next_upstream").into_iter().filter(|it| it.text().contains("http_"));
-    if let Some(clash) = intercepts.chain(retries).next() {
+    // nginx would put its own page in place of a challenge.
+    if let Some(clash) = http.all_named("proxy_intercept_errors").into_iter().find(|it| it.word(1) == "on") {
         bail!("`{}` would undo botbuster's answers ({})", clash.text(), clash.location());
     }
-    let (mut passes, mut addresses, mut edits) = (Vec::new(), Vec::new(), Vec::new());
-    find_passes(http, &[], &mut passes);
-    for (pass, headers, are_inherited) in passes {
-        let unfit = || format!("`{}` is no plain http:// address ({})", pass.text(), pass.location());
-        let (host, path) = split_url(pass.word(1)).filter(|_| !pass.word(1).contains('$')).with_context(unfit)?;
+    let (mut addresses, mut edits) = (Vec::new(), Vec::new());
+    for pass in Pass::all_in(http) {
+        let own = pass.directive;
+        let unfit = || format!("`{}` is no plain http:// address ({})", own.text(), own.location());
+        let (host, path) = split_url(own.word(1)).filter(|_| !own.word(1).contains('$')).with_context(unfit)?;
         addresses.push(application(http, host).with_context(unfit)?);
-        let header = |name: &str| headers.iter().find(|header| header.word(1).eq_ignore_ascii_case(name));
-        let mut added = Vec::new();
-        // By default nginx sends the name in proxy_pass, which is about to change.
-        added.extend(header("Host").is_none().then(|| format!("proxy_set_header Host {host};")));
-        match header("X-Forwarded-For").map(|header| (header.word(2), header)) {
-            None => added.push("proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for;".into()),
-            Some(("$proxy_add_x_forwarded_for", _)) => {}
-            Some(("$remote_addr", _)) if !setting.is_proxied => {}
-            Some((_, other)) => bail!("`{}` may not name the real client ({})", other.text(), other.location()),
-        }
-        ensure!(!headers.iter().any(|it| it.word(2).contains("$proxy_host")), "a header is set to $proxy_host");
-        // A block with a header of its own inherits none.
-        let repeated = headers.iter().filter(|_| are_inherited && !added.is_empty()).map(|header| header.text().into());
-        let lines =
-            [format!("proxy_pass http://botbuster_proxy{path};")].into_iter().chain(repeated.collect::<Vec<_>>());
-        edits.push(Edit::replace(pass, &Vec::from_iter(lines.chain(added))));
+        edits.push(Edit::replace(own, &pass.through_the_proxy(host, path, setting)?));
     }
     let application = only_application(addresses)?;
     // While botbuster is stopped, nginx goes straight to the application.
@@ -86,18 +70,6 @@ pub fn proxy(config: &Directive, setting: &Setting<'_>) -> Result<Plan> {
         format!("upstream botbuster_proxy {{ server {} max_fails=0; server {application} backup; }}", setting.proxy);
     edits.insert(0, Edit::after(http, &[upstream]));
     Ok(Plan { application: Some(application), edits, ..Plan::default() })
-}
-
-/// Each `proxy_pass` in `block`, with the headers that it sends, and whether they are set further out.
-fn find_passes<'a>(
-    block: &'a Directive,
-    inherited: &[&'a Directive],
-    found: &mut Vec<(&'a Directive, Vec<&'a Directive>, bool)>,
-) {
-    let own: Vec<&Directive> = block.named("proxy_set_header").collect();
-    let headers = if own.is_empty() { inherited } else { &own };
-    found.extend(block.named("proxy_pass").map(|pass| (pass, headers.to_vec(), own.is_empty())));
-    block.inner().iter().for_each(|inner| find_passes(inner, headers, found));
 }
 
 fn application(http: &Directive, host: &str) -> Option<String> {
@@ -131,6 +103,13 @@ pub fn gate(config: &Directive, setting: &Setting<'_>) -> Result<Plan> {
         for location in server.all_named("location").into_iter().filter(|it| it.named("error_page").next().is_some()) {
             plan.edits.push(Edit::after(location, &["error_page 403 = @botbuster_answer;".into()]));
         }
+    }
+    if let Some(page) = http.all_named("error_page").into_iter().find(|page| page.words.iter().any(|it| it == "403")) {
+        plan.cautions.push(format!(
+            "The gate takes over nginx's 403, so `{}` ({}) gives way to nginx's plain page.",
+            page.text(),
+            page.location()
+        ));
     }
     plan.logs = survey(config)?.logs;
     let has_other_logs = http
