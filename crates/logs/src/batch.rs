@@ -116,7 +116,8 @@ impl Batch {
         }
         let &Request { micros, status, response_micros, .. } = request;
         let protocol = match request.protocol {
-            b"HTTP/1.1" => 1,
+            // Against a constant, it is compared in one step.
+            usual if usual == PROTOCOLS[1] => 1,
             other => PROTOCOLS.iter().position(|&known| known == other).unwrap_or(0) as u8,
         };
         self.entries.push(Entry { micros, address, status, response_micros, protocol, bounds });

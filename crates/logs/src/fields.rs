@@ -180,7 +180,11 @@ pub fn request_line(line: &[u8]) -> (&[u8], &[u8]) {
         return (b"", line);
     }
     let protocol = memrchr(b' ', rest).filter(|&at| is_protocol(&rest[at + 1..]));
-    (method, rest[..protocol.unwrap_or(rest.len())].trim_ascii())
+    match rest[..protocol.unwrap_or(rest.len())].trim_ascii() {
+        // Gin quotes the target alone.
+        [b'"', target @ .., b'"'] if protocol.is_none() => (method, target),
+        target => (method, target),
+    }
 }
 
 /// The length of the ordinary request line that `text` begins with: a method, a path and a protocol.

@@ -246,6 +246,31 @@ fn what_a_layout_leaves_out_gets_a_warning() {
     assert_eq!((tally.understood, tally.warnings), (None, Vec::new()));
 }
 
+#[test]
+fn a_field_that_has_run_into_another_gets_a_warning() {
+    let agent = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/120.0";
+    let read_as = |layout: &str, options: &Options| {
+        let line = |n| layout.replace("CLIENT", &format!("203.0.113.{n}")).replace("AGENT", agent) + "\n";
+        read_with(&String::from_iter((1..9).map(line)), options)
+    };
+    let zoned = "2026-03-02 13:00:00 CET CLIENT GET /a 200";
+    for (layout, fault) in [
+        ("[2026-03-02T12:00:00Z] CLIENT GET /a -> 200 (AGENT) shop.example", "the host has other fields in it"),
+        ("2026-03-02T12:00:00Z;CLIENT;GET /a;200;shop.example;AGENT", "the user agent is cut short"),
+        ("2026-03-02T12:00:00Z - CLIENT - GET shop.example/a - 200 - AGENT", "the target is no path"),
+        (r#"CLIENT - - [02/Mar/2026:12:00:00 +0000] "GET /a HTTP/1.1" 200 5 "AGENT" "https://a.test/""#, "user agent"),
+        (zoned, "followed by CET"),
+    ] {
+        let (_, tally) = read_as(layout, &Options::default());
+        assert!(tally.warnings.iter().any(|warning| warning.contains(fault)), "{layout} {tally:?}");
+    }
+    let (seen, tally) = read_as(zoned, &in_zone("CET-1"));
+    assert_eq!((seen[0].micros, tally.warnings), (NOON * 1_000_000, Vec::new()));
+    let gin = r#"[GIN] 2026/03/02 - 12:00:00 | 200 |     1.234ms |     CLIENT | GET      "/a?b""#;
+    let (seen, tally) = read_as(gin, &Options::default());
+    assert_eq!((&seen[0].target[..], tally.warnings), ("/a?b", Vec::new()));
+}
+
 fn azure(n: usize) -> serde_json::Value {
     let properties =
         serde_json::json!({"clientIP": "203.0.113.7", "requestUri": format!("/{n}"), "userAgent": "}]\"{"});

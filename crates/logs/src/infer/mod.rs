@@ -20,7 +20,7 @@ use crate::options::Options;
 use crate::roles::Role;
 use crate::time::{AMBIGUOUS, TimeReader};
 use crate::time_shape::find_time;
-pub use columns::{is_host, is_usual_status};
+pub use columns::{is_host, is_method, is_usual_status};
 pub use named::{from_table, wrapping_key};
 
 pub type Sample = [Vec<u8>];

@@ -120,7 +120,9 @@ impl Level {
 pub fn detect(block: &[u8], options: &Options) -> Result<Layout, Refusal> {
     // A user who describes the lines has chosen what to leave out.
     let is_described = matches!(options.format.choice, Choice::Pasted(_)) || !options.fields.is_empty();
-    find(block, options).map(|layout| Layout { warning: layout.warning.filter(|_| !is_described), ..layout })
+    let layout = find(block, options)?;
+    let of_zone = || left_out::zone_warning(block).filter(|_| layout.note.is_some() && options.time_zone.is_none());
+    Ok(Layout { warning: layout.warning.clone().or_else(of_zone).filter(|_| !is_described), ..layout })
 }
 
 fn find(block: &[u8], options: &Options) -> Result<Layout, Refusal> {
