@@ -239,7 +239,8 @@ fn holds(store: &Store) -> String {
 
 fn list(store: &Store) -> Result<String> {
     let present = store.open_incidents()?;
-    let mut lines = Vec::from_iter(present.iter().map(|one| format!("Incident {}: {}", one.id, words::headline(one))));
+    let mut lines =
+        Vec::from_iter(present.iter().map(|one| format!("Incident {}: {}", one.id, words::headline_at(one, now()))));
     let (rules, found, suspects) = (store.rules_in_force()?, store.rules()?, store.count_suspects()?);
     lines.push(format!("{} and {} in force.", counted(rules.len() as u64, "rule"), counted(suspects, "suspect")));
     let left = |until: i64| duration(until - now());

@@ -103,7 +103,7 @@ fn why(ground: Ground, rules: &[SiteRule]) -> String {
         Ground::Suspicion => "it was a suspect".into(),
         Ground::Strain => "the application had no room".into(),
         Ground::Rule(id) => match rules.iter().find(|rule| rule.id == id) {
-            Some(rule) => format!("of {}, where {}", rule.title(), words::selector_words(&rule.selector)),
+            Some(rule) => format!("of {}, {}", rule.title(), words::condition(&rule.selector)),
             None => format!("of rule {id}"),
         },
     }

@@ -14,6 +14,10 @@ pub struct Explanation {
     client: Client,
     pub banned: bool,
     verdict: String,
+    /// What keeps its ban from taking effect.
+    pub caveat: Option<String>,
+    /// The rules that bear on its requests.
+    pub rules: Vec<String>,
     pub details: Vec<String>,
     weighed: Vec<WeighedRequest>,
     /// What was done to it, the oldest first.
@@ -40,6 +44,8 @@ impl Explanation {
             client: client.clone(),
             banned,
             verdict,
+            caveat: None,
+            rules: Vec::new(),
             details,
             weighed,
             lately,
@@ -90,7 +96,7 @@ impl Explanation {
 
     pub fn text(&self) -> String {
         let mut text = format!("{}\n", self.verdict);
-        text.extend(self.details.iter().map(|detail| format!("{detail}\n")));
+        text.extend(self.rules.iter().chain(&self.details).map(|detail| format!("{detail}\n")));
         if !self.lately.is_empty() {
             text += &format!("\nWhat was done to it lately:\n  {}\n", self.lately.join("\n  "));
         }

@@ -6,6 +6,7 @@ use botbuster_core::detector::{Detector, Settings, Verdict};
 use ipnet::IpNet;
 
 use super::store::{Entry, State, Store, Treated, Treatment};
+use crate::policy::rules::SiteRule;
 use crate::policy::{banned_client, network};
 use crate::render::{Explanation, words};
 use crate::text::{counted, listed, moment, now, printable};
@@ -13,7 +14,7 @@ use crate::text::{counted, listed, moment, now, printable};
 const ALLOWANCES_NAMED: usize = 5;
 
 pub fn explain(store: &Store, name: &str) -> Result<Explanation> {
-    let client = store.resolve(name)?;
+    let client = store.resolve_any(name)?;
     let overlapping = network(&client).map(|range| store.overlapping(range)).transpose()?.unwrap_or_default();
     let (wider, within): (Vec<Entry>, Vec<Entry>) =
         overlapping.into_iter().partition(|ban| holds(&ban.client, &client));
@@ -94,15 +95,7 @@ fn explain_client(store: &Store, client: &Client, entry: Option<&Entry>) -> Resu
 
 /// Adds the rules that may hold the client's requests, and what the detector last made of it.
 fn with_present_standing(store: &Store, client: &Client, mut explanation: Explanation) -> Result<Explanation> {
-    let (exemption, found) = (store.exemptions()?.exemption(client), store.rules()?);
-    for rule in store.rules_in_force()?.iter().filter(|rule| !exemption.is_some_and(|why| rule.spares(why))) {
-        let networks = rule.selector.networks();
-        if networks.is_empty() || networks.iter().any(|range| holds(range, client)) {
-            let (title, terms) = (rule.title(), words::rule_sentence(rule));
-            explanation.details.push(format!("Like anyone's, its requests fall under {title} {terms}."));
-            explanation.details.extend(found.iter().filter(|found| found.id == rule.id).flat_map(words::rule_words));
-        }
-    }
+    explanation.rules = rules_of(store, client)?;
     let snapshot = store.bytes("detector")?;
     let Some(detector) = snapshot.map(|bytes| Detector::restore(&bytes, Settings::default())).transpose()? else {
         return Ok(explanation);
@@ -117,6 +110,22 @@ fn with_present_standing(store: &Store, client: &Client, mut explanation: Explan
     }
     explanation.details.push("None of its requests are among those saved of the last five minutes.".into());
     Ok(explanation)
+}
+
+/// A line for each rule that takes all of the client's requests, and one for those that depend on what it asks for.
+fn rules_of(store: &Store, client: &Client) -> Result<Vec<String>> {
+    let (exemption, mut rules) = (store.exemptions()?.exemption(client), store.rules_in_force()?);
+    rules.retain(|rule| {
+        let networks = rule.selector.networks();
+        let is_within = networks.is_empty() || networks.iter().any(|range| holds(range, client));
+        is_within && !exemption.is_some_and(|why| rule.spares(why))
+    });
+    let (whole, partial): (Vec<_>, Vec<_>) = rules.iter().partition(|rule| words::is_for_any_request(&rule.selector));
+    let told =
+        |rule: &&SiteRule| format!("All its requests fall under {}, {}.", rule.title(), words::rule_sentence(rule));
+    let titles: Vec<String> = partial.into_iter().map(SiteRule::title).collect();
+    let others = (!titles.is_empty()).then(|| format!("Depending on what it sends, {} may apply.", listed(&titles)));
+    Ok(whole.iter().map(told).chain(others).collect())
 }
 
 /// One or more lines on what was done, and why.

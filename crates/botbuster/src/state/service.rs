@@ -48,7 +48,7 @@ pub struct GateCounts {
     pub ignored: u64,
     /// Requests past a budget.
     pub limited: u64,
-    /// Requests of banned clients.
+    /// Requests of banned clients, and those that a rule denies.
     pub refused: u64,
 }
 
@@ -91,6 +91,8 @@ pub struct Status {
     pub present: Present,
     /// Requests of banned clients that the log shows to have been refused.
     pub bans_seen_refused: u64,
+    /// Why the last reload kept the old config.
+    pub refused_config: Option<String>,
     pub enforcers: BTreeMap<String, Health>,
     /// The cause and the cure of each thing that does not work, by its name.
     pub faults: BTreeMap<&'static str, String>,

@@ -22,6 +22,8 @@ mod own_rules;
 mod owners;
 mod parse;
 #[cfg(feature = "full")]
+mod promises;
+#[cfg(feature = "full")]
 mod proxy;
 #[cfg(feature = "full")]
 mod running;

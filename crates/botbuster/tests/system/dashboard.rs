@@ -189,7 +189,11 @@ fn a_rule_is_tried_added_adopted_and_lifted() {
         assert_sound(&operator.browser);
 
         operator.folder.give_rule(7, json!({ "target": "^/blame", "when": "strain" }));
-        operator.confirm("[data-change=adopt-rule][data-rule='7']", "It stays until you lift it", "Adopted rule 7");
+        operator.confirm(
+            "[data-change=adopt-rule][data-rule='7'] button",
+            "It stays until you lift it",
+            "Adopted rule 7",
+        );
         let state = rusqlite::Connection::open(operator.folder.path("state/botbuster.db")).unwrap();
         state.execute("DELETE FROM rules", []).unwrap();
         operator.expect(VISITOR, "/blame", PAGE, 403);

@@ -51,7 +51,7 @@ impl Findings {
         let trouble = self.accounts.trouble.as_ref();
         if let Some(gravest) = self.incidents.first() {
             let present = self.incidents.iter().find(|incident| !incident.ended);
-            let mut opening = Opening::of_incidents(gravest, present, trouble);
+            let mut opening = Opening::of_incidents(gravest, present, trouble, self.span.map_or(0, |(_, last)| last));
             if gravest.is_scraping() && self.span.is_some_and(|(first, _)| gravest.onset < first + FIRST_LOOK_S) {
                 opening.details.push("The scraping may have begun long before the log does.".into());
             }

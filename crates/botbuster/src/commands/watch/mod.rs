@@ -106,7 +106,7 @@ impl Process {
             Ok(None) => self.failure.take().map(|(why, _)| why).unwrap_or_default(),
             Err(error) => format!("{error:#}"),
         };
-        warn!("the old config is kept, since the new one fails: {why}");
+        self.signals.refuse(format!("the old config is kept, since the new one fails: {why}"));
         self.setup = old;
         self.start()
     }
@@ -116,6 +116,7 @@ impl Process {
         let service = parts.service();
         let keeps_running = || {
             self.front.report(&service);
+            service.status().refused_config = self.signals.refusal();
             let failure = self.failure.as_ref().filter(|(_, when)| when.elapsed() < FAILURE_TIME);
             service.set_problem(
                 "running",

@@ -1,7 +1,7 @@
 //! The signals that stop `watch`, or make it read its config again.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -9,6 +9,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tracing::{info, warn};
 
 use super::args::Setup;
+use crate::shards::locked;
 
 const POLL: Duration = Duration::from_millis(50);
 
@@ -16,6 +17,7 @@ const POLL: Duration = Duration::from_millis(50);
 pub struct Signals {
     terminate: Arc<AtomicBool>,
     reload: Arc<AtomicBool>,
+    refusal: Mutex<Option<String>>,
 }
 
 impl Signals {
@@ -34,6 +36,16 @@ impl Signals {
         self.terminate.load(Ordering::Relaxed)
     }
 
+    /// Says why a reload has kept the old config. That stands until the next one.
+    pub fn refuse(&self, why: String) {
+        warn!("{why}");
+        *locked(&self.refusal) = Some(why);
+    }
+
+    pub fn refusal(&self) -> Option<String> {
+        locked(&self.refusal).clone()
+    }
+
     /// Waits for a signal for as long as `keeps_waiting` says. Returns the setup to go on with, if it was to reload.
     pub fn wait(
         &self,
@@ -45,11 +57,12 @@ impl Signals {
         while next.is_none() && !self.is_terminated() && keeps_waiting() {
             std::thread::sleep(POLL);
             if self.reload.swap(false, Ordering::Relaxed) {
+                *locked(&self.refusal) = None;
                 match read() {
                     // Rotation scripts send this signal to anything that has a log open.
                     Ok(new) if new.sources == present.sources => info!("the config has not changed"),
                     Ok(new) => next = Some(new),
-                    Err(error) => warn!("the old config is kept, since the new one is wrong: {error:#}"),
+                    Err(error) => self.refuse(format!("the old config is kept, since the new one is wrong: {error:#}")),
                 }
             }
         }

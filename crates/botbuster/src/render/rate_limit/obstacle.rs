@@ -31,7 +31,7 @@ pub enum Obstacle {
 }
 
 impl Obstacle {
-    pub(super) fn of(rule: &SiteRule, exemptions: &Exemptions) -> Option<Self> {
+    pub fn of(rule: &SiteRule, exemptions: &Exemptions) -> Option<Self> {
         // The files spare the allowlist, and nobody else: a server behind a proxy may see no other address than that.
         let overlap = rule.selector.networks().iter().find_map(|network| exemptions.besides_allowlist(network));
         // A flood is better slowed than let by. But a lasting challenge is meant to let every browser by.
@@ -50,14 +50,17 @@ impl Obstacle {
 
     /// It holds none of the clients' text, so it can be a comment in a server's config.
     pub fn sentence(self, rule: u32) -> String {
-        let why = match self {
+        format!("Rate limits leave out rule {rule}: {}.", self.why())
+    }
+
+    pub fn why(self) -> String {
+        match self {
             Self::OnlyUnderStrain => "it holds only while the site is strained, which the server cannot know".into(),
             Self::UnfitPart => "it has a part that the server cannot apply".into(),
             Self::Overlaps(exemption) => format!("its networks hold an address that is {}", exemption.reason()),
             Self::NeedsChallenge => "only the proxy and the gate can challenge. The action limit works here".into(),
             Self::NoRoom => "there are too many rules before it".into(),
-        };
-        format!("Rate limits leave out rule {rule}: {why}.")
+        }
     }
 }
 

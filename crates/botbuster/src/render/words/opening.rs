@@ -3,7 +3,7 @@
 use botbuster_core::detector::Trouble;
 
 use super::accounts::{trouble, trouble_at_worst, trouble_headline};
-use super::verdict::{BESIDE_TROUBLE, headline, meaning};
+use super::verdict::{BESIDE_TROUBLE, headline_at, meaning};
 use crate::incident::{Incident, IncidentExt};
 use crate::text::{counted, duration};
 
@@ -14,8 +14,8 @@ pub struct Opening {
 }
 
 impl Opening {
-    /// `present` is the incident that is still going at the end of the log.
-    pub fn of_incidents(gravest: &Incident, present: Option<&Incident>, worst: Option<&Trouble>) -> Self {
+    /// `present` is the incident that is still open at the `end` of the log.
+    pub fn of_incidents(gravest: &Incident, present: Option<&Incident>, worst: Option<&Trouble>, end: i64) -> Self {
         if let Some(worst) = worst.filter(|worst| worst.is_ongoing && gravest.is_no_emergency()) {
             return Self::of_trouble(worst, BESIDE_TROUBLE);
         }
@@ -24,11 +24,11 @@ impl Opening {
             None if worst.is_some_and(|worst| worst.is_ongoing) => {}
             None => details.push("By the end of the log, the load is ordinary again.".into()),
             Some(present) if present.id != gravest.id => {
-                details.push(format!("At the end of the log there is another incident. {}", headline(present)));
+                details.push(format!("At the end of the log there is another incident. {}", headline_at(present, end)));
             }
             Some(_) => {}
         }
-        Self { headline: headline(gravest), details }
+        Self { headline: headline_at(gravest, end), details }
     }
 
     /// `cause` is what is known of that.

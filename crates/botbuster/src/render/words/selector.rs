@@ -27,6 +27,20 @@ pub fn selector_words(selector: &Selector) -> String {
     if parts.is_empty() { "everyone".into() } else { listed(&parts) }
 }
 
+/// `where path begins with /search`, or `for everyone`.
+pub fn condition(selector: &Selector) -> String {
+    if is_for_everyone(selector) { "for everyone".into() } else { format!("where {}", selector_words(selector)) }
+}
+
+pub fn is_for_everyone(selector: &Selector) -> bool {
+    selector.networks().is_empty() && is_for_any_request(selector)
+}
+
+/// Whether nothing but its networks narrows it.
+pub fn is_for_any_request(selector: &Selector) -> bool {
+    selector.patterns().all(|(part, pattern)| is_for_all(part, pattern))
+}
+
 fn is_for_all(part: Trait, pattern: &str) -> bool {
     matches!((part, pattern), (_, "" | "^") | (Trait::Target, "^/"))
 }

@@ -2,7 +2,7 @@
 
 use botbuster_core::detector::When;
 
-use super::selector_words;
+use super::condition;
 use crate::policy::rules::{Action, Preview, SiteRule};
 use crate::text::{counted, grouped, moment, percent};
 
@@ -23,7 +23,7 @@ pub fn rule_effect(rule: &SiteRule) -> String {
 /// All of it but its number and its name, with no full stop.
 pub fn rule_sentence(rule: &SiteRule) -> String {
     let end = rule.until.map(|until| format!(", until {}", moment(until)));
-    format!("where {}: {}{}", selector_words(&rule.selector), rule_effect(rule), end.unwrap_or_default())
+    format!("{}: {}{}", condition(&rule.selector), rule_effect(rule), end.unwrap_or_default())
 }
 
 /// Its figures as sentences. The examples are apart.

@@ -8,6 +8,11 @@ use crate::text::{about_percent, counted, duration, listed, moment, rate};
 /// In place of the headline of scrapers that are no emergency, while the site is in trouble.
 pub const BESIDE_TROUBLE: &str = "A scraper takes some of its time, as told below.";
 
+/// The detector keeps an incident open for minutes after its load has fallen. After this many seconds, that is told.
+const FALLEN_S: i64 = 30;
+/// A flood that was never this many times the usual load cannot be seen to leave.
+const VISIBLE_TIMES: f64 = 4.0;
+
 pub fn verdict(verdict: Verdict) -> &'static str {
     match verdict {
         Verdict::Attack => "attack",
@@ -46,6 +51,19 @@ pub fn headline(incident: &Incident) -> String {
         (Verdict::Crowd, false) => format!("Crowd, not an attack: people have kept this site busy {when}."),
         (Verdict::Crowd, true) => format!("Crowd, not an attack: people kept this site busy {when}."),
     }
+}
+
+/// The same, when the log's time is `now`.
+pub fn headline_at(incident: &Incident, now: i64) -> String {
+    let was_visible = incident.usual_rate.is_some_and(|usual| incident.peak_rate >= VISIBLE_TIMES * usual);
+    let has_fallen = was_visible && !incident.ended && !incident.is_scraping() && now - incident.last_seen >= FALLEN_S;
+    let past = match incident.verdict {
+        _ if !has_fallen => return headline(incident),
+        Verdict::Attack => "Attack: bots flooded this site",
+        Verdict::Doubt => "Doubt: this site may have been under attack",
+        Verdict::Crowd => "Crowd, not an attack: people kept this site busy",
+    };
+    format!("{past} from {}. The load has not been high since {}.", moment(incident.onset), moment(incident.last_seen))
 }
 
 /// The headline of a live site that has no incident. `is_unsure` if a flood could have been missed.

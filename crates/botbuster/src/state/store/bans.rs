@@ -165,10 +165,18 @@ impl Store {
 
     /// The client that `text` names: an IPv6 address stands for its network, as in `watch`.
     pub fn resolve(&self, text: &str) -> Result<Client> {
+        let client = self.resolve_any(text)?;
+        match client.network() {
+            Some((_, prefix)) if !is_bannable(&client) => bail!("a /{prefix} is too wide to ban"),
+            _ => Ok(client),
+        }
+    }
+
+    /// The same, for a range of any width.
+    pub fn resolve_any(&self, text: &str) -> Result<Client> {
         let exact = banned_client(text);
         match exact.network() {
             None if self.entry(&exact)?.is_some() => Ok(exact),
-            Some((_, prefix)) if !is_bannable(&exact) => bail!("a /{prefix} is too wide to ban"),
             Some((address, _)) if !text.contains('/') && self.entry(&exact)?.is_none() => {
                 Ok(Client::address(address, self.recall("ipv6_prefix")?.unwrap_or(IPV6_PREFIX)))
             }

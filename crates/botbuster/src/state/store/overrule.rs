@@ -60,13 +60,13 @@ impl Store {
         Ok(is_suspect)
     }
 
-    /// How many suspects and rules of `incident` are in force.
-    pub fn holds_of(&self, incident: u32) -> Result<(u64, u64)> {
-        let count = |table: &str| {
-            let query = format!("SELECT count(*) FROM {table} WHERE incident = ? AND until > ?");
-            self.sql.query_row(&query, (incident, now()), |row| row.get::<_, i64>(0))
-        };
-        Ok((count("suspects")? as u64, count("rules")? as u64))
+    /// How many suspects and rules calling `incident` a crowd lifts, and how many of its rules stay since they were adopted.
+    pub fn holds_of(&self, incident: u32) -> Result<(u64, u64, u64)> {
+        let query = "SELECT count(*) FROM suspects WHERE incident = ? AND until > ?";
+        let suspects: i64 = self.sql.query_row(query, (incident, now()), |row| row.get(0))?;
+        let (own, found) = (self.own_rules()?, self.rules()?.into_iter().filter(|rule| rule.incident == incident));
+        let (staying, going): (Vec<_>, Vec<_>) = found.partition(|rule| own.iter().any(|own| own.id == rule.id));
+        Ok((suspects as u64, going.len() as u64, staying.len() as u64))
     }
 
     /// Lifts the suspicions and rules of an incident that has not ended. The engine then tells the detector.
@@ -74,7 +74,7 @@ impl Store {
         let incident = self.incident(id)?.with_context(|| format!("there is no incident {id}"))?;
         ensure!(!incident.ended, "incident {id} has ended");
         if self.called_a_crowd()? != Some(id) {
-            let (suspects, rules) = self.holds_of(id)?;
+            let (suspects, rules, _) = self.holds_of(id)?;
             let lifted = format!("which lifted {} and {}", counted(suspects, "suspect"), counted(rules, "rule"));
             match caller {
                 Caller::Operator => self.note_change_in(id, &format!("Called it a crowd, {lifted}.")),

@@ -6,11 +6,12 @@ use botbuster_core::Client;
 use botbuster_core::detector::When;
 use serde::{Deserialize, Serialize};
 
+use super::caveats;
 use crate::incident::Caller;
-use crate::policy::rules::{Action, Adoption, Draft, Origin, Preview};
+use crate::policy::rules::{Action, Adoption, Draft, Origin, Patterns, Preview, SiteRule};
 use crate::policy::{banned_client, network};
 use crate::render::words::{self, rule_sentence};
-use crate::state::{self, Store};
+use crate::state::{self, Status, Store};
 use crate::text::{counted, duration, seconds_in};
 
 /// What a button or a form sends. A field that was left empty is left out.
@@ -34,7 +35,7 @@ enum Change {
     Disallow { client: String },
     CallCrowd { incident: String },
     AddRule(Box<RuleForm>),
-    AdoptRule { rule: String },
+    AdoptRule(AdoptionForm),
     LiftRule { rule: String },
 }
 
@@ -53,6 +54,18 @@ struct RuleForm {
     host: Option<String>,
     protocol: Option<String>,
     networks: Option<String>,
+    /// If it is given, the texts are regular expressions.
+    patterns: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct AdoptionForm {
+    rule: String,
+    #[serde(default)]
+    action: Action,
+    #[serde(default)]
+    when: When,
+    budget: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -71,11 +84,11 @@ struct Question {
     examples: Vec<String>,
 }
 
-pub fn take(store: &Store, Order { change, confirmed }: &Order) -> Result<Outcome> {
-    if !confirmed && let Some(question) = question(store, change)? {
+pub fn take(store: &Store, status: &Status, Order { change, confirmed }: &Order) -> Result<Outcome> {
+    if !confirmed && let Some(question) = question(store, status, change)? {
         return Ok(Outcome::Question(question.render()?));
     }
-    store.change(|| make(store, change)).map(Outcome::Done)
+    store.change(|| make(store, status, change)).map(Outcome::Done)
 }
 
 fn number(text: &str) -> Result<u32> {
@@ -89,28 +102,52 @@ fn seconds(duration: &str) -> Result<i64> {
 impl RuleForm {
     fn draft(&self) -> Result<Draft> {
         let ranges = |text: &String| text.split([' ', ',']).filter(|one| !one.is_empty()).map(String::from).collect();
-        Ok(Draft {
-            name: self.name.clone(),
-            action: self.action,
-            when: self.when,
-            budget: self.budget.as_deref().map(number).transpose()?,
-            duration: self.duration.clone(),
+        let given = Patterns {
             method: self.method.clone(),
             path: self.path.clone(),
             agent: self.agent.clone(),
             referer: self.referer.clone(),
             host: self.host.clone(),
             protocol: self.protocol.clone(),
+        };
+        let (texts, patterns) =
+            if self.patterns.is_some() { (Patterns::default(), given) } else { (given, Patterns::default()) };
+        let Patterns { method, path, agent, referer, host, protocol } = texts;
+        Ok(Draft {
+            name: self.name.clone(),
+            action: self.action,
+            when: self.when,
+            budget: self.budget.as_deref().map(number).transpose()?,
+            duration: self.duration.clone(),
+            until: None,
+            method,
+            path,
+            agent,
+            referer,
+            host,
+            protocol,
             networks: self.networks.as_ref().map(ranges),
-            ..Draft::default()
+            patterns,
         })
     }
 }
 
-fn make(store: &Store, change: &Change) -> Result<String> {
+impl AdoptionForm {
+    fn adoption(&self) -> Result<Adoption> {
+        let budget = self.budget.as_deref().map(number).transpose()?;
+        Ok(Adoption { name: None, action: self.action, when: self.when, budget })
+    }
+}
+
+fn make(store: &Store, status: &Status, change: &Change) -> Result<String> {
+    let with = |done: String, caveat: Option<String>| caveat.map_or(done.clone(), |caveat| format!("{done} {caveat}"));
+    let saved = |verb: &str, rule: SiteRule| {
+        anyhow::Ok(with(format!("{verb} {}.", rule.title()), caveats::of_a_rule(&rule, status, store)?))
+    };
     Ok(match change {
         Change::Ban { client, duration, reason } => {
-            store.ban_by_hand(&store.resolve(client)?, seconds(duration)?, reason.as_deref())?
+            let done = store.ban_by_hand(&store.resolve(client)?, seconds(duration)?, reason.as_deref())?;
+            with(done, caveats::of_a_ban(status))
         }
         Change::Unban { client } => {
             let client = store.resolve(client)?;
@@ -132,12 +169,10 @@ fn make(store: &Store, change: &Change) -> Result<String> {
         }
         Change::CallCrowd { incident } => {
             store.call_crowd(number(incident)?, Caller::Operator)?;
-            format!("Incident {incident} counts as a crowd, and its suspects and rules are lifted.")
+            format!("Incident {incident} counts as a crowd, and what the detector held for it is let go.")
         }
-        Change::AddRule(form) => format!("Added {}.", store.add_rule(&form.draft()?)?.title()),
-        Change::AdoptRule { rule } => {
-            format!("Adopted {}.", store.adopt_rule(number(rule)?, &Adoption::default())?.title())
-        }
+        Change::AddRule(form) => saved("Added", store.add_rule(&form.draft()?)?)?,
+        Change::AdoptRule(form) => saved("Adopted", store.adopt_rule(number(&form.rule)?, &form.adoption()?)?)?,
         Change::LiftRule { rule } => {
             ensure!(store.lift_rule(number(rule)?)?, "no rule {rule} is in force");
             format!("Lifted rule {rule}.")
@@ -146,7 +181,7 @@ fn make(store: &Store, change: &Change) -> Result<String> {
 }
 
 /// `None` for a change that touches one address for a day at most.
-fn question(store: &Store, change: &Change) -> Result<Option<Question>> {
+fn question(store: &Store, status: &Status, change: &Change) -> Result<Option<Question>> {
     let (title, lines) = match change {
         Change::LetGo { .. } => return Ok(None),
         Change::Unban { client } => {
@@ -159,8 +194,14 @@ fn question(store: &Store, change: &Change) -> Result<Option<Question>> {
         Change::Ban { client, duration: length, .. } => {
             let client = store.resolve(client)?;
             store.check_ban(&client)?;
-            let line = format!("{} refused, and so is any real visitor there.", addresses(&client));
-            (format!("Ban {client} for {}?", duration(seconds(length)?)), vec![line])
+            let refused = || format!("{} refused, and so is any real visitor there.", addresses(&client));
+            let mut lines = vec![caveats::of_a_ban(status).unwrap_or_else(refused)];
+            if store.is_many_clients(&client)? {
+                let denial =
+                    Draft { action: Action::Deny, networks: Some(vec![client.to_string()]), ..Draft::default() };
+                lines.extend(words::preview_words(&store.preview_rule(&denial)?));
+            }
+            (format!("Ban {client} for {}?", duration(seconds(length)?)), lines)
         }
         Change::UnbanIncident { incident } => {
             let bans = counted(store.banned_in(number(incident)?)?.len() as u64, "ban");
@@ -171,33 +212,36 @@ fn question(store: &Store, change: &Change) -> Result<Option<Question>> {
             (format!("Take {client} off the allowlist?"), vec!["It can then be held and banned like any other.".into()])
         }
         Change::CallCrowd { incident } => {
-            let (suspects, rules) = store.holds_of(number(incident)?)?;
+            let (suspects, rules, adopted) = store.holds_of(number(incident)?)?;
             let (suspects, rules) = (counted(suspects, "suspect"), counted(rules, "rule"));
             let line = format!("That lifts {suspects} and {rules}, and cannot be undone. Its bans stand.");
-            (format!("Call incident {incident} a crowd?"), vec![line])
+            let kept =
+                (adopted > 0).then(|| format!("It does not lift the {} that you adopted.", counted(adopted, "rule")));
+            (format!("Call incident {incident} a crowd?"), [line].into_iter().chain(kept).collect())
         }
         Change::AddRule(form) => {
-            return Ok(Some(of_rule("Add this rule?".into(), store.preview_rule(&form.draft()?)?)));
+            return of_rule("Add this rule?".into(), store.preview_rule(&form.draft()?)?, status, store).map(Some);
         }
-        Change::AdoptRule { rule } => {
-            let preview = store.preview_adoption(number(rule)?, &Adoption::default())?;
-            return Ok(Some(of_rule(format!("Make rule {rule} stay?"), preview)));
+        Change::AdoptRule(form) => {
+            let preview = store.preview_adoption(number(&form.rule)?, &form.adoption()?)?;
+            return of_rule(format!("Make rule {} stay?", form.rule), preview, status, store).map(Some);
         }
         Change::LiftRule { rule: id } => {
             let rule = store.rules_in_force()?.into_iter().find(|rule| rule.id.to_string() == *id);
             let rule = rule.with_context(|| format!("no rule {id:.20} is in force"))?;
             let for_good = (rule.origin == Origin::Detector).then(|| "The detector cannot renew it.".into());
-            let line = format!("For requests {}.", rule_sentence(&rule));
+            let line = format!("It is a rule {}.", rule_sentence(&rule));
             (format!("Lift {}?", rule.title()), [line].into_iter().chain(for_good).collect())
         }
     };
     Ok(Some(Question { title, lines, examples: Vec::new() }))
 }
 
-fn of_rule(title: String, preview: Preview) -> Question {
+fn of_rule(title: String, preview: Preview, status: &Status, store: &Store) -> Result<Question> {
     let end = if preview.rule.until.is_none() { " It stays until you lift it." } else { "" };
-    let terms = format!("For requests {}.{end}", rule_sentence(&preview.rule));
-    Question { title, lines: [vec![terms], words::preview_words(&preview)].concat(), examples: preview.examples }
+    let terms = format!("It is a rule {}.{end}", rule_sentence(&preview.rule));
+    let lines = [terms].into_iter().chain(caveats::of_a_rule(&preview.rule, status, store)?);
+    Ok(Question { title, lines: lines.chain(words::preview_words(&preview)).collect(), examples: preview.examples })
 }
 
 /// The start of a sentence, as in `Its 256 addresses are`.

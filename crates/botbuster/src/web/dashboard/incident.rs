@@ -31,6 +31,7 @@ struct Summary {
     headline: String,
     answer: String,
     is_alarming: bool,
+    has_bans: bool,
     story: StoryPart,
     /// `None` if its load is not stored.
     load: Option<LoadPart>,
@@ -45,21 +46,22 @@ struct LoadPart {
     senders: Option<Chart>,
 }
 
-/// `id` is an incident's number, or a botnet's.
-pub fn page(store: &Store, id: u32) -> Result<Option<IncidentPage>> {
+/// `id` is an incident's number, or a botnet's. `now` is the log's time.
+pub fn page(store: &Store, id: u32, now: Option<i64>) -> Result<Option<IncidentPage>> {
     let (incident, mut botnets) = (store.incident(id)?, Vec::new());
     for &botnet in incident.as_ref().map_or(&[id][..], |incident| &incident.botnets).iter().take(BOTNETS_SHOWN) {
         botnets.extend(store.botnet(botnet)?.as_ref().map(BotnetPart::from));
     }
-    let summary = incident.map(|incident| summary(store, incident)).transpose()?;
+    let summary = incident.map(|incident| summary(store, incident, now)).transpose()?;
     Ok((summary.is_some() || !botnets.is_empty()).then_some(IncidentPage { id, summary, botnets }))
 }
 
-fn summary(store: &Store, incident: Incident) -> Result<Summary> {
+fn summary(store: &Store, incident: Incident, now: Option<i64>) -> Result<Summary> {
     let record = store.record(incident.id)?;
     let loads = store.loads(incident.onset - MARGIN_S..incident.last_seen + MARGIN_S)?;
     Ok(Summary {
-        headline: words::headline(&incident),
+        headline: words::headline_at(&incident, now.unwrap_or(incident.last_seen)),
+        has_bans: !store.banned_in(incident.id)?.is_empty(),
         answer: answer(&incident, record.as_ref()),
         is_alarming: !incident.ended && incident.verdict > Verdict::Crowd,
         story: StoryPart::from(&incident),

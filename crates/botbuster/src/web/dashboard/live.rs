@@ -71,6 +71,7 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         (None, _) if !is_unwell || status.botnets > 0 => lines.push(without_incident(&status).into()),
         (None, _) => {}
     }
+    lines.extend(questions::rules_for_everyone(&store.rules_in_force()?));
     let learning = " It is still learning the site’s normal traffic, and until then is slower to ban.";
     let mut takers = words::Takers::new(&status.accounts, open.iter().flat_map(|incident| &incident.scrapers));
     if let Some(largest) = takers.as_mut().and_then(|takers| takers.senders.first_mut())
@@ -143,7 +144,7 @@ fn gate_facts(counts: GateCounts) -> Facts {
         ("Passed", counts.passed),
         ("Ignored", counts.ignored),
         ("Past a budget", counts.limited),
-        ("Refused as banned", counts.refused),
+        ("Banned or denied", counts.refused),
     ];
     Facts { tiles: tiles.map(|(name, count)| (name, grouped(count))).into() }
 }

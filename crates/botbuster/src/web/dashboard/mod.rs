@@ -1,6 +1,7 @@
 //! The dashboard. Its routes serve its own script, and are no part of the API.
 
 mod actions;
+mod caveats;
 mod history;
 mod incident;
 mod live;
@@ -20,7 +21,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 
 use super::{Refusal, Shared, Site};
-use crate::render::pages;
+use crate::render::{Explanation, pages};
 use crate::state::{self, Store};
 use actions::{Order, Outcome};
 use live::{Live, live};
@@ -34,7 +35,7 @@ pub fn routes() -> Router<Arc<Site>> {
         .route("/parts/history", get(|site| draw(site, |_, store| history::history(store))))
         .route(
             "/parts/client",
-            get(|site, Query(LookUp { address })| draw(site, move |_, store| state::explain(store, address.trim()))),
+            get(|site, Query(LookUp { address })| draw(site, move |site, store| look_up(site, store, address.trim()))),
         )
         .route("/incidents/{id}", get(incident))
         .route("/change", post(change))
@@ -49,9 +50,16 @@ async fn draw<T: Template>(
     site.with_store(|site, store| Ok(Html(make(site, store)?.render()?))).await
 }
 
+fn look_up(site: &Site, store: &Store, address: &str) -> Result<Explanation> {
+    let mut explanation = state::explain(store, address)?;
+    explanation.caveat = caveats::of_a_ban(&site.service.status()).filter(|_| explanation.banned);
+    Ok(explanation)
+}
+
 async fn incident(State(site): Shared, Path(id): Path<String>) -> Result<(StatusCode, Html<String>), Refusal> {
-    site.with_store(move |_, store| {
-        Ok(match id.parse().ok().map(|id| incident::page(store, id)).transpose()?.flatten() {
+    site.with_store(move |site, store| {
+        let now = site.service.status().now;
+        Ok(match id.parse().ok().map(|id| incident::page(store, id, now)).transpose()?.flatten() {
             Some(page) => (StatusCode::OK, Html(page.render()?)),
             None => (StatusCode::NOT_FOUND, Html(NoIncident.render()?)),
         })
@@ -60,7 +68,8 @@ async fn incident(State(site): Shared, Path(id): Path<String>) -> Result<(Status
 }
 
 async fn change(State(site): Shared, Json(order): Json<Order>) -> Result<Json<Outcome>, Refusal> {
-    site.with_store(move |_, store| actions::take(store, &order).map(Json)).await
+    let status = site.service.status().clone();
+    site.with_store(move |_, store| actions::take(store, &status, &order).map(Json)).await
 }
 
 #[derive(serde::Deserialize)]

@@ -3,6 +3,7 @@
 use botbuster_core::detector::Behaviour;
 
 use crate::incident::{ApplicationStatus, Condition, Fates, Incident, IncidentExt, Load};
+use crate::policy::rules::{Action, SiteRule};
 use crate::render::words::{self, strain::seconds};
 use crate::state::Status;
 use crate::text::{about_percent, counted, grouped, percent, rate, shortened};
@@ -13,6 +14,8 @@ const SERVED_SHARE: f64 = 0.95;
 const UNSERVED_SHARE: f64 = 0.5;
 /// Fewer failures than this are those of any site.
 const FEW_FAILURES: u64 = 3;
+/// So few requests are a visit or two, and say nothing of who sends the load.
+const FEW_REQUESTS: u64 = 100;
 const SENDER_CHARACTERS: usize = 120;
 
 /// A load under this many times the usual one is ordinary.
@@ -112,7 +115,9 @@ pub fn who_takes_the_time(status: &Status) -> Reply {
     let (people, bots) = (share(Behaviour::People), share(Behaviour::Bots));
     let strained = status.applications.iter().find(|one| one.condition == Condition::Strained);
     let is_swarm = status.incident.as_ref().is_some_and(|incident| incident.is_swarm());
-    let short = match senders.first().map(|largest| largest.behaviour) {
+    let is_thin = senders.iter().map(|one| one.requests).sum::<u64>() < FEW_REQUESTS;
+    let largest = senders.first().filter(|largest| !is_thin || largest.behaviour != Behaviour::Unclear);
+    let short = match largest.map(|largest| largest.behaviour) {
         None => "Not known",
         Some(Behaviour::Bots) => "Mostly bots",
         Some(Behaviour::People) if is_swarm => "Perhaps bots",
@@ -120,7 +125,7 @@ pub fn who_takes_the_time(status: &Status) -> Reply {
         Some(Behaviour::People) => "Mostly people",
         Some(_) => "Perhaps bots",
     };
-    let line = match (strained.and_then(|one| one.report.routes.first()), senders.first()) {
+    let line = match (strained.and_then(|one| one.report.routes.first()), largest) {
         (Some(route), _) if !short.starts_with("Mostly") => {
             format!("{} of it goes to {}.", percent(route.share), route.name)
         }
@@ -146,6 +151,7 @@ pub fn what_is_asked(tasks: Vec<String>) -> Reply {
 /// What the operator should do now. `is_flooded` while an alarming incident's load goes on.
 pub fn tasks(status: &Status, is_flooded: bool) -> Vec<String> {
     let mut tasks: Vec<String> = status.problems().iter().map(|problem| format!("Problem: {problem}.")).collect();
+    tasks.extend(status.refused_config.iter().map(|why| format!("Mend the config, and reload: {why}.")));
     let has = |condition| status.applications.iter().any(|one| one.condition == condition);
     let is_unanswered = status.incident.as_ref().is_some_and(|incident| !incident.has_answer());
     let task = if has(Condition::Failing) {
@@ -167,6 +173,12 @@ pub fn tasks(status: &Status, is_flooded: bool) -> Vec<String> {
     };
     tasks.push(task.into());
     tasks
+}
+
+/// A line for each of the operator's rules that keeps all visitors waiting, or out.
+pub fn rules_for_everyone(rules: &[SiteRule]) -> impl Iterator<Item = String> {
+    let holds_all = |rule: &&SiteRule| rule.action != Action::Allow && words::is_for_everyone(&rule.selector);
+    rules.iter().filter(holds_all).map(|rule| format!("In force: {}, {}.", rule.title(), words::rule_sentence(rule)))
 }
 
 /// What acts on the findings, and whether that has been seen to work.
@@ -250,9 +262,9 @@ mod tests {
     #[test]
     fn the_shares_of_people_and_of_bots_are_added_up() {
         let reply = |senders: &[(&str, f64)]| {
-            let sender = |&(behaviour, share)| {
+            let sender = |&(behaviour, share): &(&str, f64)| {
                 let (words, findings): (_, [u8; 0]) = ("These", []);
-                serde_json::json!({ "words": words, "share": share, "requests": 1, "behaviour": behaviour, "findings": findings })
+                serde_json::json!({ "words": words, "share": share, "requests": (share * 1000.0) as u64, "behaviour": behaviour, "findings": findings })
             };
             let accounts =
                 serde_json::json!({ "has_times": true, "senders": Vec::from_iter(senders.iter().map(sender)) });
@@ -265,6 +277,7 @@ mod tests {
         assert_eq!(reply(&mixed), "Mostly people. People take about 60%, and bots about 30%.");
         assert_eq!(reply(&[("bots", 0.7), ("people", 0.3)]), "Mostly bots. These: about 70%.");
         assert_eq!(reply(&[("unclear", 0.7), ("people", 0.3)]), "Perhaps bots. These: about 70%.");
+        assert_eq!(reply(&[("unclear", 0.03)]), "Not known. There have been too few requests to tell.");
     }
 
     #[test]

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use askama::Template;
 
+use super::caveats;
 use crate::policy::rules::{Origin, SiteRule};
 use crate::render::words;
 use crate::state::{Status, Store};
@@ -27,6 +28,8 @@ struct Row {
     end: String,
     /// What the detector says of its own rules.
     remarks: Vec<String>,
+    /// What keeps it from taking effect.
+    caveat: Option<String>,
     can_be_adopted: bool,
     can_be_lifted: bool,
 }
@@ -35,7 +38,7 @@ pub fn rules(status: &Status, store: &Store) -> Result<RulesPart> {
     let found = store.rules()?;
     let row = |rule: &SiteRule| {
         let as_found = found.iter().filter(|found| found.id == rule.id && rule.origin == Origin::Detector);
-        Row {
+        Ok(Row {
             id: rule.id,
             title: rule.title(),
             origin: match rule.origin {
@@ -48,11 +51,12 @@ pub fn rules(status: &Status, store: &Store) -> Result<RulesPart> {
             effect: words::rule_effect(rule),
             end: rule.until.map_or("until it is lifted".into(), |until| format!("until {}", moment(until))),
             remarks: as_found.flat_map(|it| words::rule_words(it).into_iter().chain([words::rule_trial(it)])).collect(),
+            caveat: caveats::of_a_rule(rule, status, store)?,
             can_be_adopted: rule.origin == Origin::Detector,
             can_be_lifted: rule.origin != Origin::Config,
-        }
+        })
     };
-    let rows: Vec<Row> = store.rules_in_force()?.iter().map(row).collect();
+    let rows: Vec<Row> = store.rules_in_force()?.iter().map(row).collect::<Result<_>>()?;
     let folder = std::path::absolute(store.folder())?;
     let limits = format!("sudo botbuster bans --state {} --rate-limit nginx", shell_word(folder.as_os_str()));
     let is_unheld = (status.suspects > 0 || !rows.is_empty()) && !status.holds_suspects;
