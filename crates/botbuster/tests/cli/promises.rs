@@ -25,7 +25,7 @@ fn a_ban_or_a_rule_that_nothing_applies_is_called_so() {
     let watch = folder.watch("access.log");
     change(&watch, ban("192.0.2.7")).iter().for_each(|said| assert_has(said, "Nothing applies bans here"));
     assert_has(&words(&watch, "/parts/client?address=192.0.2.7"), "Nothing applies bans here");
-    let rule = |action| json!({ "change": "add-rule", "action": action, "path": "/a" });
+    let rule = |action| json!({ "change": "add-rule", "action": action, "path": "/" });
     change(&watch, rule("deny")).iter().for_each(|said| assert_has(said, "Nothing applies rules here"));
     drop(watch);
 
@@ -33,6 +33,7 @@ fn a_ban_or_a_rule_that_nothing_applies_is_called_so() {
     let watch = folder.watch("access.log -c c.toml");
     change(&watch, rule("challenge")).iter().for_each(|said| assert_has(said, "Rate limits leave it out"));
     assert_eq!(words(&watch, "/").matches("Rate limits leave it out").count(), 1);
+    assert_eq!(words(&watch, "/").matches("In force:").count(), 1, "only the denial");
     drop(watch);
 
     let watch = folder.watch("access.log --gate");

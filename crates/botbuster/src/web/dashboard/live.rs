@@ -7,7 +7,7 @@ use askama::Template;
 use botbuster_core::detector::Verdict;
 
 use super::questions::{self, Reply};
-use super::rules::{RulesPart, rules};
+use super::rules::{RulesPart, rules, rules_for_everyone};
 use super::strain::ApplicationPart;
 use crate::incident::{Condition, Incident, IncidentExt};
 use crate::render::pages::{self, Chart, Facts, StoryPart, TakersPart};
@@ -71,7 +71,7 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         (None, _) if !is_unwell || status.botnets > 0 => lines.push(without_incident(&status).into()),
         (None, _) => {}
     }
-    lines.extend(questions::rules_for_everyone(&store.rules_in_force()?));
+    lines.extend(rules_for_everyone(&status, store)?);
     let learning = " It is still learning the site’s normal traffic, and until then is slower to ban.";
     let mut takers = words::Takers::new(&status.accounts, open.iter().flat_map(|incident| &incident.scrapers));
     if let Some(largest) = takers.as_mut().and_then(|takers| takers.senders.first_mut())

@@ -3,7 +3,6 @@
 use botbuster_core::detector::Behaviour;
 
 use crate::incident::{ApplicationStatus, Condition, Fates, Incident, IncidentExt, Load};
-use crate::policy::rules::{Action, SiteRule};
 use crate::render::words::{self, strain::seconds};
 use crate::state::Status;
 use crate::text::{about_percent, counted, grouped, percent, rate, shortened};
@@ -173,12 +172,6 @@ pub fn tasks(status: &Status, is_flooded: bool) -> Vec<String> {
     };
     tasks.push(task.into());
     tasks
-}
-
-/// A line for each of the operator's rules that keeps all visitors waiting, or out.
-pub fn rules_for_everyone(rules: &[SiteRule]) -> impl Iterator<Item = String> {
-    let holds_all = |rule: &&SiteRule| rule.action != Action::Allow && words::is_for_everyone(&rule.selector);
-    rules.iter().filter(holds_all).map(|rule| format!("In force: {}, {}.", rule.title(), words::rule_sentence(rule)))
 }
 
 /// What acts on the findings, and whether that has been seen to work.

@@ -1,10 +1,10 @@
-//! The table of the rules in force.
+//! The rules in force.
 
 use anyhow::Result;
 use askama::Template;
 
 use super::caveats;
-use crate::policy::rules::{Origin, SiteRule};
+use crate::policy::rules::{Action, Origin, SiteRule};
 use crate::render::words;
 use crate::state::{Status, Store};
 use crate::text::{moment, shell_word};
@@ -66,4 +66,16 @@ pub fn rules(status: &Status, store: &Store) -> Result<RulesPart> {
         limit_command: is_unheld.then(|| words::into_nginx(&limits, words::NGINX_LIMITS)),
         rows,
     })
+}
+
+/// A line for the top of the page, for each rule that keeps all visitors waiting, or out.
+pub fn rules_for_everyone(status: &Status, store: &Store) -> Result<Vec<String>> {
+    let mut lines = Vec::new();
+    for rule in store.rules_in_force()? {
+        let holds_all = rule.action != Action::Allow && words::is_for_everyone(&rule.selector);
+        if holds_all && caveats::of_a_rule(&rule, status, store)?.is_none() {
+            lines.push(format!("In force: {}, {}.", rule.title(), words::rule_sentence(&rule)));
+        }
+    }
+    Ok(lines)
 }
