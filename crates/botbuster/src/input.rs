@@ -9,7 +9,6 @@ use botbuster_logs::{Options, Outcome, Peer, Request};
 use indicatif::{ProgressBar, ProgressStyle};
 use tracing::{error, info, warn};
 
-use crate::policy::networks;
 use crate::text::counted;
 
 pub const NO_PEER: &str = "this format does not log who connected, so the client is the rightmost address in \
@@ -102,7 +101,7 @@ pub fn read_chunks(
     mut each: impl FnMut(&[Request<'_>]) -> Result<()>,
 ) -> Result<Reading> {
     let (bar, bytes) = (progress_bar(logs)?, Arc::new(AtomicU64::new(0)));
-    let (mut count, cloudflare) = (0_u64, networks::built_in(networks::CLOUDFLARE));
+    let (mut count, cloudflare) = (0_u64, botbuster_access::built_in_networks(botbuster_access::CLOUDFLARE));
     let (mut sampled, mut from_cloudflare) = (0_u64, 0);
     let outcomes = botbuster_logs::read(logs, options, &bytes, |requests| {
         count += 1;

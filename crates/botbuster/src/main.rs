@@ -5,9 +5,13 @@
     allow(dead_code, unused_imports, reason = "some shared items serve only the full build, which checks for these")
 )]
 
-#[cfg(feature = "full")]
-mod admission;
 mod commands;
+#[cfg(feature = "full")]
+mod config;
+#[cfg(feature = "full")]
+mod daemon;
+#[cfg(feature = "full")]
+mod doctor;
 #[cfg(feature = "full")]
 mod enforce;
 #[cfg(feature = "full")]
@@ -17,23 +21,17 @@ mod feed;
 #[cfg(feature = "full")]
 mod fleet;
 #[cfg(feature = "full")]
-mod gate;
-#[cfg(feature = "full")]
 mod health;
 #[cfg(feature = "full")]
 mod history;
-#[cfg(feature = "full")]
-mod http1;
 mod incident;
 mod input;
+mod options;
 mod policy;
-#[cfg(feature = "full")]
-mod proxy;
 mod render;
+mod scan;
 #[cfg(feature = "full")]
-mod serve;
-#[cfg(feature = "full")]
-mod shards;
+mod setup;
 #[cfg(feature = "full")]
 mod state;
 mod text;

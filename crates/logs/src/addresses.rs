@@ -6,6 +6,7 @@ use memchr::{memchr, memrchr};
 
 use crate::batch::Peer;
 use crate::fields::before;
+use crate::networks::Networks;
 
 /// Ports that servers listen on, and that no client sends from, besides those below 1024.
 const SERVICE_PORTS: [u16; 8] = [3000, 5000, 8000, 8008, 8080, 8443, 8888, 9000];
@@ -18,6 +19,29 @@ pub fn hops(list: &[u8]) -> impl Iterator<Item = IpAddr> {
         let bare = if is_labelled { &word[4..] } else { word };
         address(bare.strip_prefix(b"\"").and_then(|inner| inner.strip_suffix(b"\"")).unwrap_or(bare))
     })
+}
+
+/// The client that a trusted proxy names in X-Forwarded-For, whose header has these `lines`. The proxy, the gate and the
+/// logs all go by this.
+///
+/// It is the nearest address that is neither `trusted` nor this machine's, since a client can write all before that.
+/// If every address is a proxy's, or an entry is no address at all, it is the farthest that can be believed.
+pub fn forwarded_client<'a>(lines: impl DoubleEndedIterator<Item = &'a [u8]>, trusted: &Networks) -> Option<IpAddr> {
+    let entries = lines.rev().flat_map(|line| line.rsplit(|&byte| byte == b',')).map(<[u8]>::trim_ascii);
+    let mut farthest = None;
+    for entry in entries.filter(|entry| !entry.is_empty() && !entry.starts_with(b"unix:")) {
+        let mut addresses = hops(entry).peekable();
+        if addresses.peek().is_none() {
+            break;
+        }
+        for address in addresses {
+            if !address.is_loopback() && !trusted.contains(address) {
+                return Some(address);
+            }
+            farthest = Some(address);
+        }
+    }
+    farthest
 }
 
 /// The port of the last address in `text`, if it has one.
@@ -139,6 +163,24 @@ pub fn peer(text: &[u8]) -> Option<Peer<'_>> {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
+
+    #[test]
+    fn the_forwarded_client_is_the_nearest_address_that_is_no_proxy() {
+        let trusted = crate::Networks::parse_one("10.0.0.0/8").into_iter().collect();
+        for (lines, client) in [
+            ("192.0.2.66, 203.0.113.7", Some("203.0.113.7")),
+            ("192.0.2.66\n203.0.113.7:4711, 10.0.0.1", Some("203.0.113.7")),
+            ("203.0.113.7, 127.0.0.1", Some("203.0.113.7")),
+            ("203.0.113.9, unix:", Some("203.0.113.9")),
+            ("10.0.0.2, 10.0.0.1", Some("10.0.0.2")),
+            ("192.0.2.66, unknown, 10.0.0.1", Some("10.0.0.1")),
+            ("192.0.2.66, unknown", None),
+            ("unix:", None),
+        ] {
+            let found = super::forwarded_client(lines.split('\n').map(str::as_bytes), &trusted);
+            assert_eq!(found.map(|address| address.to_string()).as_deref(), client, "{lines}");
+        }
+    }
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..ProptestConfig::with_cases(20_000) })]

@@ -35,6 +35,7 @@ mod twins;
 mod unsorted;
 mod whole;
 
+pub use addresses::forwarded_client;
 pub use batch::{Batch, Peer, Request};
 pub use blocks::{Block, Blocks, MAX_LINE};
 pub use decode::read_list;

@@ -1,7 +1,6 @@
 //! Turns one line's fields into a request: whose it is, when it came, and what it asked for.
 
 use std::borrow::Cow;
-use std::net::IpAddr;
 
 use crate::addresses;
 use crate::batch::{Batch, Peer, Request};
@@ -102,16 +101,16 @@ impl LineReader<'_> {
 
     fn client<'a>(&mut self, fields: &'a Fields<'_>) -> Result<Peer<'a>, Reason> {
         let hops = || addresses::hops(&fields.forwarded_for);
-        let untrusted = |hop: &IpAddr| !self.trusted.contains(*hop);
+        let forwarded = || addresses::forwarded_client(std::iter::once(&fields.forwarded_for[..]), self.trusted);
         let Some(peer) = &fields.peer else {
-            let client = hops().find(untrusted).or_else(|| hops().next()).ok_or("it gives no client address")?;
+            let client = forwarded().ok_or("it gives no client address")?;
             self.tally.without_peer += 1;
             return Ok(Peer::Address(client));
         };
         // Only a proxy on this machine can connect with no address.
         if (present(peer).is_empty() || peer.starts_with(b"unix"))
             && !self.trusted.is_empty()
-            && let Some(client) = hops().find(untrusted)
+            && let Some(client) = forwarded()
         {
             self.tally.trusted_forwards += 1;
             return Ok(Peer::Address(client));
@@ -119,9 +118,9 @@ impl LineReader<'_> {
         let is_forwarded = || present(peer).is_empty() && hops().next().is_some();
         match addresses::peer(peer).ok_or_else(|| if is_forwarded() { EMPTY_PEER } else { NO_CLIENT })? {
             peer if present(&fields.forwarded_for).is_empty() => Ok(peer),
-            Peer::Address(proxy) if !untrusted(&proxy) => {
+            Peer::Address(proxy) if self.trusted.contains(proxy) => {
                 self.tally.trusted_forwards += 1;
-                Ok(Peer::Address(hops().find(untrusted).unwrap_or(proxy)))
+                Ok(Peer::Address(forwarded().unwrap_or(proxy)))
             }
             peer => {
                 self.tally.untrusted_forwards += u64::from(hops().next().is_some_and(|hop| Peer::Address(hop) != peer));

@@ -4,12 +4,12 @@ use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use botbuster_access::network;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Subcommand, ValueEnum};
 use tracing::warn;
 
-use super::flags::{DEFAULT_STATE, Output, PortFlags};
-use crate::policy::network;
+use crate::options::{DEFAULT_STATE, Output, PortFlags};
 use crate::render::block_list::ListFormat;
 use crate::render::rate_limit::Server;
 use crate::state::{Store, rate_limits};

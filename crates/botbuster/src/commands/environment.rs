@@ -1,9 +1,5 @@
 //! Flags that are given as environment variables, as containers have them: `BOTBUSTER_TO` for `--to`.
 
-use std::ffi::OsString;
-
-use anyhow::{Result, bail};
-use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, Command};
 
 const PREFIX: &str = "BOTBUSTER_";
@@ -12,39 +8,47 @@ const SERVICES: [&str; 3] = ["proxy", "watch", "ship"];
 /// These take only `--state`, so that they find a service's state inside its container.
 const CONTROLS: [&str; 2] = ["bans", "holds"];
 
-/// The command line `words`, with a flag for each variable that `get` has a value for. A flag that is there already wins.
-pub fn with_flags(
-    mut words: Vec<OsString>,
-    command: Command,
-    get: impl Fn(&str) -> Option<String>,
-) -> Result<Vec<OsString>> {
-    // Whatever is wrong with the command line is told when it is parsed in earnest.
-    let Ok(matches) = command.clone().try_get_matches_from(&words) else { return Ok(words) };
-    let Some((name, given)) = matches.subcommand() else { return Ok(words) };
-    let mut added = Vec::new();
-    for flag in command.find_subcommand(name).into_iter().flat_map(Command::get_arguments) {
-        let Some(long) = flag.get_long() else { continue };
-        let is_taken = SERVICES.contains(&name) || (CONTROLS.contains(&name) && long == "state");
-        let variable = format!("{PREFIX}{}", long.to_ascii_uppercase().replace('-', "_"));
-        if is_taken
-            && given.value_source(flag.get_id().as_str()) != Some(ValueSource::CommandLine)
-            && let Some(value) = get(&variable).filter(|value| !value.is_empty())
-        {
-            added.extend(as_flags(flag, long, &variable, &value)?);
-        }
-    }
-    words.splice(2..2, added.into_iter().map(OsString::from));
-    Ok(words)
+/// An empty variable counts as not set, since a compose file passes on those that it has no value for so.
+pub fn with_own_variables(command: Command) -> Command {
+    with_variables(command, |flag, name| match std::env::var_os(name) {
+        Some(value) if !value.is_empty() => as_in_variables(flag, name).env(name.to_owned()).hide_env(true),
+        _ => flag,
+    })
 }
 
-fn as_flags(flag: &Arg, long: &str, variable: &str, value: &str) -> Result<Vec<String>> {
-    Ok(match (flag.get_action(), value.to_ascii_lowercase().as_str()) {
-        (ArgAction::SetTrue, "1" | "true" | "yes" | "on") => vec![format!("--{long}")],
-        (ArgAction::SetTrue, "0" | "false" | "no" | "off") => Vec::new(),
-        (ArgAction::SetTrue, _) => bail!("{variable} must be true or false"),
-        (ArgAction::Append, _) => {
-            value.split(',').map(str::trim).filter(|one| !one.is_empty()).map(|one| format!("--{long}={one}")).collect()
-        }
-        _ => vec![format!("--{long}={value}")],
+/// The same for another process, whose variables `get` has.
+pub fn with_variables_of(command: Command, get: impl Fn(&str) -> Option<String>) -> Command {
+    with_variables(command, |flag, name| match get(name) {
+        Some(value) if !value.is_empty() => as_in_variables(flag, name).default_value(value),
+        _ => flag,
     })
+}
+
+/// Gives `change` each flag that has a variable, with the variable's name.
+fn with_variables(command: Command, change: impl Fn(Arg, &str) -> Arg) -> Command {
+    command.mut_subcommands(|subcommand| {
+        let (is_service, is_control) =
+            (SERVICES.contains(&subcommand.get_name()), CONTROLS.contains(&subcommand.get_name()));
+        subcommand.mut_args(|flag| match flag.get_long() {
+            Some(long) if is_service || (is_control && long == "state") => {
+                let name = format!("{PREFIX}{}", long.to_ascii_uppercase().replace('-', "_"));
+                change(flag, &name)
+            }
+            _ => flag,
+        })
+    })
+}
+
+/// A variable cannot be repeated, so a list has commas. A switch has a word for on or off.
+fn as_in_variables(flag: Arg, name: &str) -> Arg {
+    let wrong = format!("{name} must be true or false");
+    match flag.get_action() {
+        ArgAction::Append => flag.value_delimiter(',').value_parser(|one: &str| Ok::<_, String>(one.trim().to_owned())),
+        ArgAction::SetTrue => flag.value_parser(move |word: &str| match word.to_ascii_lowercase().as_str() {
+            "1" | "true" | "yes" | "on" => Ok(true),
+            "0" | "false" | "no" | "off" => Ok(false),
+            _ => Err(wrong.clone()),
+        }),
+        _ => flag,
+    }
 }

@@ -4,15 +4,17 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use botbuster_access::{Action, Origin, Rule};
 use botbuster_core::detector::When;
-use clap::builder::PossibleValue;
-use clap::{Subcommand, ValueEnum};
+use botbuster_core::{Comparison, Trait};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::{Arg, ArgMatches, Subcommand};
 use tracing::warn;
 
-use super::flags::DEFAULT_STATE;
 use crate::incident::Caller;
+use crate::options::DEFAULT_STATE;
 use crate::policy::networks;
-use crate::policy::rules::{Action, Adoption, Draft, Origin, Patterns, Preview, SiteRule};
+use crate::policy::rules::{Adoption, Draft, Preview, TraitTexts};
 use crate::render::words;
 use crate::state::Store;
 use crate::text::{self, counted, duration, now, shell_word};
@@ -74,23 +76,8 @@ enum Command {
 
 #[derive(clap::Args)]
 struct Traits {
-    /// Only requests whose path begins with this text
-    path: Option<String>,
-    /// Only those with this HTTP method
-    #[arg(long)]
-    method: Option<String>,
-    /// Only those whose user agent contains this text
-    #[arg(long, value_name = "TEXT")]
-    agent: Option<String>,
-    /// Only those whose referer contains this text
-    #[arg(long, value_name = "TEXT")]
-    referer: Option<String>,
-    /// Only those for this host
-    #[arg(long, value_name = "NAME")]
-    host: Option<String>,
-    /// Only those with this protocol, such as HTTP/1.0
-    #[arg(long)]
-    protocol: Option<String>,
+    #[command(flatten)]
+    texts: TraitTexts,
     /// Only those from this address or CIDR range, or from those in this file. It can be repeated
     #[arg(long = "network", value_name = "RANGE")]
     networks: Vec<String>,
@@ -102,7 +89,7 @@ struct Traits {
 #[derive(clap::Args)]
 struct Effect {
     /// What is done with the requests that match [default: challenge]
-    #[arg(long, value_enum)]
+    #[arg(long, value_parser = action_parser())]
     action: Option<Action>,
     /// Only while the site is strained
     #[arg(long)]
@@ -123,19 +110,45 @@ struct Terms {
     dry_run: bool,
 }
 
-impl ValueEnum for Action {
-    fn value_variants<'a>() -> &'a [Self] {
-        &[Self::Allow, Self::Challenge, Self::Limit, Self::Deny]
+fn action_parser() -> impl TypedValueParser<Value = Action> {
+    let actions = [
+        ("allow", "Neither challenge nor hold them, within the budget"),
+        ("challenge", "Ask a browser for a pass. Anything else shares the budget"),
+        ("limit", "Answer 429 past the budget"),
+        ("deny", "Answer 403"),
+    ];
+    let names = PossibleValuesParser::new(actions.map(|(name, help)| PossibleValue::new(name).help(help)));
+    names.try_map(|name| serde_json::from_value::<Action>(name.into()))
+}
+
+/// A flag for each trait of a request. The path comes with no flag.
+impl clap::Args for TraitTexts {
+    fn augment_args(command: clap::Command) -> clap::Command {
+        command.args(Trait::ALL.iter().map(|part| {
+            let key = part.rule_key();
+            let (argument, flag) = (Arg::new(key), Arg::new(key).long(key));
+            match part.comparison() {
+                Comparison::Path => argument.value_name("PATH").help("Only requests whose path begins with this text"),
+                Comparison::Substring => {
+                    flag.value_name("TEXT").help(format!("Only those whose {key} contains this text"))
+                }
+                _ => flag.value_name(key.to_uppercase()).help(format!("Only those with this {key}")),
+            }
+        }))
     }
 
-    fn to_possible_value(&self) -> Option<PossibleValue> {
-        let (name, help) = match self {
-            Self::Allow => ("allow", "Neither challenge nor hold them, within the budget"),
-            Self::Challenge => ("challenge", "Ask a browser for a pass. Anything else shares the budget"),
-            Self::Limit => ("limit", "Answer 429 past the budget"),
-            Self::Deny => ("deny", "Answer 403"),
-        };
-        Some(PossibleValue::new(name).help(help))
+    fn augment_args_for_update(command: clap::Command) -> clap::Command {
+        Self::augment_args(command)
+    }
+}
+
+impl clap::FromArgMatches for TraitTexts {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        Ok(Self::new(|part| matches.get_one(part.rule_key()).cloned()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|texts| *self = texts)
     }
 }
 
@@ -145,12 +158,12 @@ fn checked_time(time: &str) -> Result<String, String> {
 
 impl Traits {
     fn into_draft(self) -> Result<Draft> {
-        let Self { path, method, agent, referer, host, protocol, networks, patterns } = self;
+        let Self { texts, networks, patterns } = self;
         let networks = (!networks.is_empty()).then(|| networks::listed(&networks, "--network")).transpose()?;
         let draft = Draft { networks, ..Draft::default() };
         Ok(match patterns {
-            true => Draft { patterns: Patterns { path, method, agent, referer, host, protocol }, ..draft },
-            false => Draft { path, method, agent, referer, host, protocol, ..draft },
+            true => Draft { patterns: texts, ..draft },
+            false => Draft { texts, ..draft },
         })
     }
 }
@@ -196,8 +209,8 @@ fn carry_out(command: Command, store: &Store) -> Result<String> {
             add(&Draft { name, action, when, budget, duration, ..traits.into_draft()? }, &terms, store)
         }
         Command::Everyone { duration, terms } => {
-            let (path, duration) = (Some("/".into()), Some(duration));
-            add(&Draft { path, duration, budget: terms.budget, ..Draft::default() }, &terms, store)
+            let (texts, duration) = (TraitTexts::path("/"), Some(duration));
+            add(&Draft { texts, duration, budget: terms.budget, ..Draft::default() }, &terms, store)
         }
         Command::Crowd { incident } => {
             store.change(|| store.call_crowd(incident, Caller::Operator))?;
@@ -213,11 +226,11 @@ fn add(draft: &Draft, terms: &Terms, store: &Store) -> Result<String> {
 }
 
 /// What was `done`, if the rule was `saved`, and what it would have matched.
-fn outcome(done: &str, saved: Option<SiteRule>, preview: &Preview, store: &Store) -> String {
+fn outcome(done: &str, saved: Option<Rule>, preview: &Preview, store: &Store) -> String {
     let mut lines = vec![match &saved {
         Some(rule) => {
             let time = rule.until.map(|until| format!(" for {}", duration(until - preview.rule.since)));
-            let what = words::rule_sentence(&SiteRule { until: None, ..rule.clone() });
+            let what = words::rule_sentence(&Rule { until: None, ..rule.clone() });
             format!("{done} {}{}, {what}.", rule.title(), time.unwrap_or_default())
         }
         None => format!("Nothing was saved. It is a rule {}.", words::rule_sentence(&preview.rule)),

@@ -1,9 +1,9 @@
-//! The edge of the program: one module for each subcommand, with its flags and its wiring.
+//! One module for each subcommand, with its flags.
 
 #[cfg(feature = "full")]
 mod bans;
 #[cfg(feature = "full")]
-mod config;
+mod check_config;
 #[cfg(feature = "full")]
 mod doctor;
 #[cfg(feature = "full")]
@@ -11,7 +11,6 @@ mod environment;
 #[cfg(feature = "full")]
 mod experiment;
 mod explain;
-mod flags;
 #[cfg(feature = "full")]
 mod holds;
 #[cfg(not(feature = "full"))]
@@ -19,6 +18,9 @@ mod left_out;
 #[cfg(feature = "full")]
 mod manuals;
 mod parse;
+#[cfg(feature = "full")]
+mod processes;
+mod rerun;
 mod scan;
 #[cfg(feature = "full")]
 mod setup;
@@ -27,11 +29,11 @@ mod simulate;
 mod watch;
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 #[cfg(not(feature = "full"))]
 use self::{
-    left_out as bans, left_out as config, left_out as doctor, left_out as experiment, left_out as holds,
+    left_out as bans, left_out as check_config, left_out as doctor, left_out as experiment, left_out as holds,
     left_out as manuals, left_out as setup, left_out as watch,
 };
 #[cfg(feature = "full")]
@@ -73,7 +75,7 @@ enum Command {
     /// Check a set-up of `proxy`, `watch` or `ship` from end to end, and say how to mend what fails
     Doctor(doctor::Args),
     /// Check a config file for `proxy`, `watch` or `ship`
-    CheckConfig(config::Args),
+    CheckConfig(check_config::Args),
     /// Write the completions for a shell
     Completions(manuals::CompletionsArgs),
     /// Write the manual pages into a folder
@@ -83,10 +85,10 @@ enum Command {
 impl Cli {
     /// Exits if the command line is wrong.
     pub fn read() -> Result<Self> {
-        let words = Vec::from_iter(std::env::args_os());
+        let command = Self::command();
         #[cfg(feature = "full")]
-        let words = environment::with_flags(words, Self::command(), |name| std::env::var(name).ok())?;
-        Ok(Self::parse_from(words))
+        let command = environment::with_own_variables(command);
+        Ok(Self::from_arg_matches(&command.get_matches())?)
     }
 
     pub fn run(self) -> Result<()> {
@@ -98,7 +100,7 @@ impl Cli {
 
     fn dispatch(self) -> Result<()> {
         match self.command {
-            Command::Scan(args) => scan::run(&args),
+            Command::Scan(args) => scan::run(args),
             Command::Explain(args) => explain::run(&args),
             Command::Parse(args) => parse::run(&args),
             Command::Simulate(args) => simulate::run(&args),
@@ -119,7 +121,7 @@ impl Cli {
             #[cfg(feature = "full")]
             Command::Experiment(args) => experiment::run(&args),
             #[cfg(feature = "full")]
-            Command::CheckConfig(args) => config::check(&args.file),
+            Command::CheckConfig(args) => check_config::run(&args.file),
             #[cfg(feature = "full")]
             Command::Completions(args) => manuals::completions(&args, Self::command()),
             #[cfg(feature = "full")]

@@ -8,8 +8,8 @@ use anyhow::Result;
 use jiff::Timestamp;
 use tracing::warn;
 
-use super::flags::InputFlags;
 use crate::input;
+use crate::options::InputFlags;
 use crate::text::{counted, json};
 
 #[derive(clap::Args)]

@@ -7,12 +7,11 @@ use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, anyhow};
+use botbuster_access::{ExemptRanges, Rule};
 use botbuster_core::Selector;
-use botbuster_core::detector::{Rule, When};
+use botbuster_core::detector::{self, When};
 
 use super::Enforcer;
-use crate::policy::ExemptRanges;
-use crate::policy::rules::SiteRule;
 use crate::render::block_list::ListFormat;
 use crate::render::rate_limit::Server;
 use crate::state::{Store, SuspectsVersion, rate_limits};
@@ -38,7 +37,7 @@ impl Contents {
             Self::Bans(..) => Version::Bans { serial: store.last_serial()?, clock: store.clock_version()? },
             Self::RateLimits(_) => {
                 // A rule that is left out may be renewed with other networks, and that is worth no reload.
-                let applied = |rule: &Rule| (rule.id, (rule.when == When::Always).then(|| rule.selector()));
+                let applied = |rule: &detector::Rule| (rule.id, (rule.when == When::Always).then(|| rule.selector()));
                 let rules = store.rules()?.iter().map(applied).collect();
                 let configured: ExemptRanges = store.recall("exempt")?.unwrap_or_default();
                 let allowlist = [configured.allowed, store.allowlist()?].concat();
@@ -59,7 +58,7 @@ impl Contents {
 #[derive(PartialEq)]
 enum Version {
     Bans { serial: i64, clock: i64 },
-    Holds { suspects: SuspectsVersion, rules: Vec<(u32, Option<Selector>)>, own: Vec<SiteRule>, allowlist: Vec<String> },
+    Holds { suspects: SuspectsVersion, rules: Vec<(u32, Option<Selector>)>, own: Vec<Rule>, allowlist: Vec<String> },
 }
 
 pub struct ListFile {

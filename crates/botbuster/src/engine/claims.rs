@@ -5,11 +5,10 @@ use std::net::IpAddr;
 use std::num::NonZeroUsize;
 
 use ahash::RandomState;
+use botbuster_access::claims_to_be_search_engine;
 use botbuster_core::Client;
 use botbuster_logs::{Peer, Request};
 use lru::LruCache;
-
-use crate::policy::claims_to_be_search_engine;
 
 /// Clients that are remembered. Past that, the one that claimed it least lately goes.
 const CAP: NonZeroUsize = NonZeroUsize::new(50_000).unwrap();

@@ -18,7 +18,6 @@ use super::store_writer::Released;
 use crate::feed::{Input, Progress};
 use crate::health::Inputs;
 use crate::incident::{Botnet, Evidence, Incident, IncidentExt, Series};
-use crate::policy;
 use crate::state::Service;
 use crate::text::now;
 
@@ -148,9 +147,10 @@ impl Engine {
         self.service.status().waiting_since = input.waiting_since;
         let (mut woken, mut returned, mut last) = (Vec::new(), Vec::new(), None);
         let Ok(()) = in_chunks::<Infallible>(&input.parcel, |requests| {
-            let seen: Vec<_> = requests.iter().map(|request| policy::for_detector(request, self.ipv6_prefix)).collect();
+            let seen: Vec<_> =
+                requests.iter().map(|request| botbuster_access::for_detector(request, self.ipv6_prefix)).collect();
             requests.iter().zip(&seen).for_each(|(request, seen)| self.claims.note(request, &seen.client));
-            seen.iter().for_each(|seen| self.service.regulars.note(&seen.client, seen.time));
+            seen.iter().for_each(|seen| self.service.first_seen.note(&seen.client, seen.time));
             for seen in &seen {
                 let evidence = self.returns.note(seen);
                 let claimant = || self.claims.claimant(&seen.client);

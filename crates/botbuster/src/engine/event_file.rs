@@ -5,9 +5,9 @@ use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use botbuster_access::Exemptions;
 use botbuster_core::detector::Decision;
 
-use crate::policy::Exemptions;
 use crate::render::events;
 
 pub struct EventFile {

@@ -19,7 +19,6 @@ use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use crate::policy::networks;
 use crate::state::{SEARCH_ENGINE_REASON, Service, State, Store};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -65,7 +64,7 @@ pub fn start(domains: &[String], name_server: Option<SocketAddr>, store: &Store,
     let mut cursor = (store.last_serial()? - QUEUE as i64).max(0);
     std::thread::spawn(move || {
         let (_context, reserved) =
-            (runtime.enter(), networks::built_in(if name_server.is_none() { RESERVED } else { "" }));
+            (runtime.enter(), botbuster_access::built_in_networks(if name_server.is_none() { RESERVED } else { "" }));
         let (mut lanes, mut refuted) = (<[Lane; 2]>::default(), AHashSet::new());
         while !service.is_stopping() {
             for entry in store.changes(&mut cursor, 100_000).unwrap_or_default() {

@@ -2,7 +2,6 @@
 //! before the bans that came from the lines in it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
@@ -58,7 +57,7 @@ impl StoreWriter {
     /// Works until the engine has gone. If the store fails, `watch` stops: what it read since the
     /// last checkpoint is read again when it is restarted.
     pub fn run(self, jobs: &Receiver<Job>) -> Result<()> {
-        self.work(jobs).inspect_err(|_| self.service.stop.store(true, Ordering::Relaxed))
+        self.work(jobs).inspect_err(|_| self.service.stop.cancel())
     }
 
     fn work(&self, jobs: &Receiver<Job>) -> Result<()> {

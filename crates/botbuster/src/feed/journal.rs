@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use botbuster_logs::{Batch, Request, Tally};
 
 use super::Input;
-use crate::shards::Shards;
 use crate::state::Service;
+use botbuster_edge::{Recorder, Shards};
 
 const POLL: Duration = Duration::from_millis(100);
 /// Past this many bytes, requests are dropped. That is several seconds of the fastest flood.
@@ -36,9 +36,8 @@ pub struct Journal {
     steps: AtomicUsize,
 }
 
-impl Journal {
-    /// `is_untrusted_forward` if it named a client that was not believed.
-    pub fn add(&self, request: &Request<'_>, is_untrusted_forward: bool) {
+impl Recorder for Journal {
+    fn record(&self, request: &Request<'_>, is_untrusted_forward: bool) {
         let pending = &mut *self.pending.of_this_thread();
         pending.has_dropped |= self.steps.load(Ordering::Relaxed) >= MAX_BYTES / STEP_BYTES;
         if pending.has_dropped {
@@ -54,7 +53,9 @@ impl Journal {
         pending.untrusted_forwards += u64::from(is_untrusted_forward);
         pending.batch.push(request);
     }
+}
 
+impl Journal {
     /// Sends the requests on until `service` stops.
     pub fn feed(&self, service: &Service, sender: &SyncSender<Input>) {
         let mut dropped: Option<Instant> = None;
@@ -104,7 +105,7 @@ fn the_threads_requests_come_in_order_of_time_and_within_one_cap() {
         let add = |first: i64| {
             for micros in (first..count).step_by(2) {
                 let request = Request::new(micros, botbuster_logs::Peer::Name("a"), b"GET", b"/");
-                journal.add(&Request { agent: &agent, ..request }, false);
+                journal.record(&Request { agent: &agent, ..request }, false);
             }
         };
         std::thread::scope(|scope| _ = [0, 1].map(|first| scope.spawn(move || add(first))));

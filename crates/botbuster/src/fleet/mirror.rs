@@ -9,16 +9,15 @@ use std::time::Duration;
 
 use anyhow::Result;
 use async_nats::jetstream::{Context, kv};
+use botbuster_access::{banned_client, is_bannable};
 use futures_util::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
 use super::Fleet;
 use super::connection::persist;
 use super::streams::{self, Message, Reader, birth};
-use crate::policy::{banned_client, is_bannable};
 use crate::state::{Entry, Service, State, Store};
-use crate::text::now;
-use crate::text::warn_once;
+use crate::text::{now, warn_once};
 
 const NAME: &str = "sharing bans through NATS";
 const POLL: Duration = Duration::from_millis(200);

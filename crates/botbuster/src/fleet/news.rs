@@ -11,8 +11,9 @@ use std::time::Duration;
 use anyhow::Result;
 use async_nats::jetstream::{Context, kv};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
+use botbuster_access::{Exemptions, Origin, Rule};
 use botbuster_core::PatternError;
-use botbuster_core::detector::{Rule, Verdict, When};
+use botbuster_core::detector::{self, Verdict, When};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -20,8 +21,6 @@ use super::Fleet;
 use super::connection::persist;
 use super::streams::{self, Reader};
 use crate::incident::{Caller, Incident};
-use crate::policy::Exemptions;
-use crate::policy::rules::{Origin, SiteRule};
 use crate::state::{GATE_KEY, Service, Store, Suspicion};
 use crate::text::{now, warn_once};
 
@@ -43,13 +42,13 @@ enum Value {
     #[serde(rename = "crowd/1")]
     Crowd { incident: u32 },
     #[serde(rename = "rule/1")]
-    Rule { rule: Rule },
+    Rule { rule: detector::Rule },
     /// A rule that is not plain. A node that knows only `rule/1` would hold too much by it, and cannot read this.
     #[serde(rename = "rule/2")]
-    TraitRule { rule: Rule },
+    TraitRule { rule: detector::Rule },
     /// A rule with an action, which may be to allow. Older nodes cannot read this, and so cannot hold by it.
     #[serde(rename = "own-rule/1")]
-    OwnRule { rule: SiteRule },
+    OwnRule { rule: Rule },
     #[serde(rename = "adopted/1")]
     Adopted { rule: u32 },
     #[serde(rename = "lifted/1")]
@@ -61,8 +60,8 @@ enum Value {
     GateKey { key: String },
 }
 
-impl From<Rule> for Value {
-    fn from(rule: Rule) -> Self {
+impl From<detector::Rule> for Value {
+    fn from(rule: detector::Rule) -> Self {
         if rule.is_plain() { Self::Rule { rule } } else { Self::TraitRule { rule } }
     }
 }
@@ -251,14 +250,14 @@ impl Sharer {
 }
 
 /// Two nodes may give two rules one number at the same moment. With a key each, neither is lost.
-fn own_rule_key(rule: &SiteRule) -> Result<String> {
+fn own_rule_key(rule: &Rule) -> Result<String> {
     let terms = serde_json::to_vec(&(&rule.name, &rule.selector, rule.action, rule.when, rule.budget))?;
     Ok(format!("own-rule.{}.{:x}", rule.id, xxh3_64(&terms)))
 }
 
 /// Whether `rule` is later news than `known`. One that changes when it holds may end sooner than it would have.
-fn renews(rule: &Rule, known: &Rule) -> bool {
-    let order = |rule: &Rule| (rule.at, rule.until, rule.when == When::Always);
+fn renews(rule: &detector::Rule, known: &detector::Rule) -> bool {
+    let order = |rule: &detector::Rule| (rule.at, rule.until, rule.when == When::Always);
     if rule.when == known.when { rule.until > known.until } else { order(rule) > order(known) }
 }
 

@@ -19,7 +19,6 @@ use super::wire::{self, Head};
 use super::{Fleet, streams};
 use crate::feed::Input;
 use crate::health::Inputs;
-use crate::policy;
 use crate::state::fleet::partition_of;
 use crate::state::{Service, Store};
 
@@ -96,8 +95,8 @@ impl Shipper<'_> {
                     seal(&mut bodies, false)?;
                     began = Some(request.seconds());
                 }
-                let client = policy::client(request.client, self.ipv6_prefix);
-                self.service.regulars.note(&client, request.seconds());
+                let client = botbuster_access::client(request.client, self.ipv6_prefix);
+                self.service.first_seen.note(&client, request.seconds());
                 let body = bodies.entry(partition_of(&client, self.fleet.partitions)).or_default();
                 wire::append(body, &request)?;
                 is_full = body.is_full();

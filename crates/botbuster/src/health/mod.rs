@@ -9,18 +9,18 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use blind::Blindness;
+use proxied::unnamed_clients_advice;
+use served::ServedBans;
 
 use crate::feed::Input;
 use crate::feed::screen::Screen;
 use crate::history::History;
-use crate::policy;
 use crate::state::{Service, Store};
 use crate::text::now;
-use blind::Blindness;
+
 pub use blind::readable_files;
-use proxied::unnamed_clients_advice;
 pub use proxied::{Senders, proxied_advice};
-use served::ServedBans;
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 /// Requests looked at between two checks. A flood is sampled, so that this costs little.
@@ -116,7 +116,7 @@ impl Lookout {
         // A log whose times lie ahead must not make an old request look new.
         let latest = now() - input.waiting_since.map_or(0, |since| since.elapsed().as_secs() as i64);
         for request in input.requests().take(SAMPLE - self.sampled) {
-            let client = policy::client(request.client, self.ipv6_prefix);
+            let client = botbuster_access::client(request.client, self.ipv6_prefix);
             if let Some(served) = &mut self.served {
                 served.note(&client, request.seconds().min(latest), request.status);
             }

@@ -3,12 +3,12 @@
 use std::cmp::Reverse;
 
 use ahash::{AHashMap, AHashSet};
+use botbuster_access::{Exemption, Exemptions};
 use botbuster_core::Client;
 use botbuster_logs::{Request, Tally};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::input;
-use crate::policy::{Exemption, Exemptions};
 use crate::render::words;
 
 /// Fewer requests than this say nothing.
@@ -123,7 +123,7 @@ mod tests {
     use botbuster_logs::Peer;
 
     use super::*;
-    use crate::policy::ExemptRanges;
+    use botbuster_access::ExemptRanges;
 
     /// `line` gives the client, the target and the agent of each of 100 requests.
     fn proxies(may_be_bots: bool, line: impl Fn(u32) -> [String; 3]) -> usize {

@@ -7,17 +7,18 @@ mod pulse;
 mod writer;
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use crate::feed::Input;
-use crate::gate::Gate;
-use crate::incident::{Fate, LOAD_S, Load};
-use crate::policy;
-use crate::state::{Service, Store};
-use crate::text::now;
+use botbuster_edge::gate::Gate;
+use parking_lot::{Mutex, MutexGuard};
 use people::People;
 use pulse::Pulse;
+
+use crate::feed::Input;
+use crate::incident::{Fate, LOAD_S, Load};
+use crate::state::{Service, Store};
+use crate::text::now;
 
 /// Loads that may wait for the store. Only a log with wild times has more.
 const MAX_LOADS: usize = 100_000;
@@ -52,11 +53,11 @@ impl History {
     }
 
     fn memory(&self) -> MutexGuard<'_, Memory> {
-        self.memory.lock().unwrap_or_else(PoisonError::into_inner)
+        self.memory.lock()
     }
 
     pub fn see(&self, input: &Input) {
-        let (now, regulars, trouble_began) = (now(), &self.service.regulars, self.service.status().trouble_began());
+        let (now, first_seen, trouble_began) = (now(), &self.service.first_seen, self.service.status().trouble_began());
         let Memory { pulse, loads, people } = &mut *self.memory();
         let second = pulse.second(now);
         for line in input.requests() {
@@ -69,9 +70,9 @@ impl History {
             }
             second.add(time, load);
             if self.gate.is_some() && load.answered > 0 {
-                let client = policy::client(line.client, self.ipv6_prefix);
-                second.visitors.served += u64::from(regulars.came_before(&client, trouble_began));
-                people.note(&client, Fate::Served, now, regulars);
+                let client = botbuster_access::client(line.client, self.ipv6_prefix);
+                second.visitors.served += u64::from(first_seen.came_before(&client, trouble_began));
+                people.note(&client, Fate::Served, now, first_seen);
             }
         }
     }

@@ -6,10 +6,10 @@ use std::num::NonZeroUsize;
 
 use ahash::RandomState;
 use botbuster_core::Client;
+use botbuster_edge::visitors::FirstSeen;
 use lru::LruCache;
 
 use crate::incident::{Fate, Turnout};
-use crate::state::Regulars;
 
 const CLIENTS: NonZeroUsize = NonZeroUsize::new(200_000).unwrap();
 
@@ -22,8 +22,8 @@ pub struct Count {
 }
 
 impl Count {
-    fn add(&mut self, client: &Client, fate: Fate, regulars: &Regulars) {
-        let is_earlier = regulars.came_before(client, Some(self.onset));
+    fn add(&mut self, client: &Client, fate: Fate, first_seen: &FirstSeen) {
+        let is_earlier = first_seen.came_before(client, Some(self.onset));
         let group = if is_earlier { &mut self.turnout.earlier } else { &mut self.turnout.new };
         group[fate as usize] += 1;
     }
@@ -42,7 +42,7 @@ impl People {
         Self { last: LruCache::with_hasher(CLIENTS, RandomState::new()), forgotten: 0, counts: Vec::new() }
     }
 
-    pub fn note(&mut self, client: &Client, fate: Fate, now: i64, regulars: &Regulars) {
+    pub fn note(&mut self, client: &Client, fate: Fate, now: i64, first_seen: &FirstSeen) {
         if self.last.len() == CLIENTS.get() && !self.last.contains(client) {
             let oldest = self.last.peek_lru().and_then(|(_, times)| times.iter().max());
             self.forgotten = oldest.map_or(0, |&time| time.into());
@@ -50,17 +50,17 @@ impl People {
         let times = self.last.get_or_insert_mut_ref(client, Default::default);
         let before = i64::from(std::mem::replace(&mut times[fate as usize], now as u32));
         for count in self.counts.iter_mut().filter(|count| before < count.since) {
-            count.add(client, fate, regulars);
+            count.add(client, fate, first_seen);
             count.turnout.is_rough |= self.forgotten >= count.since;
         }
     }
 
     /// Adds those that are remembered to `count`, and goes on counting.
-    pub fn begin(&mut self, mut count: Count, regulars: &Regulars) {
+    pub fn begin(&mut self, mut count: Count, first_seen: &FirstSeen) {
         for (client, times) in &self.last {
             for fate in Fate::ALL {
                 if i64::from(times[fate as usize]) >= count.since {
-                    count.add(client, fate, regulars);
+                    count.add(client, fate, first_seen);
                 }
             }
         }
@@ -71,20 +71,19 @@ impl People {
 
 #[test]
 fn an_address_counts_once_for_each_fate_since_the_onset() {
-    let (mut people, regulars) = (People::new(), Regulars::default());
+    let (mut people, first_seen) = (People::new(), FirstSeen::default());
     let [visitor, gone, bot, newcomer] = ["192.0.2.1", "192.0.2.2", "192.0.2.3", "192.0.2.4"].map(Client::from);
-    regulars.enable();
-    regulars.note(&visitor, 1_800_000_000);
-    let mut meet = |client, fate, now| people.note(client, fate, now, &regulars);
+    first_seen.note(&visitor, 1_800_000_000);
+    let mut meet = |client, fate, now| people.note(client, fate, now, &first_seen);
     meet(&gone, Fate::Served, 900);
     meet(&visitor, Fate::Served, 1001);
     meet(&bot, Fate::Challenged, 1002);
-    people.begin(Count { incident: 1, since: 1000, onset: 1_800_001_000, turnout: Turnout::default() }, &regulars);
+    people.begin(Count { incident: 1, since: 1000, onset: 1_800_001_000, turnout: Turnout::default() }, &first_seen);
     let later = [(&visitor, Fate::Served), (&bot, Fate::Challenged), (&bot, Fate::TurnedAway)];
     for (client, fate) in
         later.into_iter().chain([Fate::Challenged, Fate::Passed, Fate::Served].map(|fate| (&newcomer, fate)))
     {
-        people.note(client, fate, 1100, &regulars);
+        people.note(client, fate, 1100, &first_seen);
     }
     assert_eq!(people.counts[0].turnout, Turnout { earlier: [1, 0, 0, 0], new: [1, 2, 1, 1], is_rough: false });
 }

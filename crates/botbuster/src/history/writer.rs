@@ -3,13 +3,13 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use botbuster_access::{Decision, Reason, Rule};
 use botbuster_core::Client;
+use botbuster_edge::gate::Outcomes;
 
 use super::people::Count;
 use super::{History, Memory};
-use crate::gate::{Answer, Ground, Outcomes};
 use crate::incident::Fate;
-use crate::policy::rules::SiteRule;
 use crate::render::words;
 use crate::state::{Store, Treated, Treatment};
 use crate::text::now;
@@ -59,8 +59,8 @@ fn write(history: &History, store: &Store) -> Result<()> {
     let rules = if treatments.is_empty() { Vec::new() } else { store.rules_in_force()? };
     store.change(|| {
         loads.iter().try_for_each(|(&start, load)| store.put_load(start, load))?;
-        for (client, mut treatment, ground) in treatments {
-            treatment.why = why(ground, &rules);
+        for (client, mut treatment, reason) in treatments {
+            treatment.why = why(reason, &rules);
             store.add_treatment(&client, treatment)?;
         }
         if history.gate.is_some() { write_turnouts(history, store) } else { Ok(()) }
@@ -68,44 +68,45 @@ fn write(history: &History, store: &Store) -> Result<()> {
 }
 
 /// Counts `outcomes`, and returns those that are to be stored.
-fn take(history: &History, outcomes: Vec<Outcomes>) -> Vec<(Client, Treatment, Ground)> {
-    let (now, regulars, trouble_began) = (now(), &history.service.regulars, history.service.status().trouble_began());
+fn take(history: &History, outcomes: Vec<Outcomes>) -> Vec<(Client, Treatment, Reason)> {
+    let (now, first_seen, trouble_began) =
+        (now(), &history.service.first_seen, history.service.status().trouble_began());
     let Memory { pulse, people, .. } = &mut *history.memory();
     let visitors = &mut pulse.second(now).visitors;
-    outcomes.iter().flat_map(|some| &some.passed).for_each(|client| people.note(client, Fate::Passed, now, regulars));
+    outcomes.iter().flat_map(|some| &some.passed).for_each(|client| people.note(client, Fate::Passed, now, first_seen));
     let (mut of_visitors, mut of_others) = (Vec::new(), Vec::new());
-    for ((client, answer), (ground, requests)) in outcomes.into_iter().flat_map(|some| some.turned_away) {
-        let (kind, fate) = match answer {
-            Answer::Waived => continue,
-            Answer::Challenge => (Treated::Challenged, Fate::Challenged),
-            Answer::Busy => (Treated::Limited, Fate::TurnedAway),
-            Answer::Shed => (Treated::Shed, Fate::TurnedAway),
-            _ => (Treated::Refused, Fate::TurnedAway),
+    for ((client, decision), (reason, requests)) in outcomes.into_iter().flat_map(|some| some.turned_away) {
+        let (kind, fate) = match decision {
+            Decision::Waive | Decision::Admit(_) => continue,
+            Decision::Challenge => (Treated::Challenged, Fate::Challenged),
+            Decision::Limit => (Treated::Limited, Fate::TurnedAway),
+            Decision::Shed => (Treated::Shed, Fate::TurnedAway),
+            Decision::Deny => (Treated::Refused, Fate::TurnedAway),
         };
-        people.note(&client, fate, now, regulars);
-        let is_earlier = regulars.came_before(&client, trouble_began);
+        people.note(&client, fate, now, first_seen);
         // A banned bot keeps on for hours, and would pass for an earlier visitor once its incident is closed.
-        if is_earlier && ground != Ground::Ban {
+        let is_earlier = first_seen.came_before(&client, trouble_began) && !matches!(reason, Reason::Ban(_));
+        if is_earlier {
             *if fate == Fate::Challenged { &mut visitors.challenged } else { &mut visitors.shed } +=
                 u64::from(requests);
         }
         let treatment = Treatment { kind, since: now, until: now, requests, incident: None, why: String::new() };
-        if is_earlier && ground != Ground::Ban { &mut of_visitors } else { &mut of_others }
-            .push((client, treatment, ground));
+        if is_earlier { &mut of_visitors } else { &mut of_others }.push((client, treatment, reason));
     }
     of_visitors.into_iter().chain(of_others).take(TREATMENTS_A_WRITE).collect()
 }
 
 /// A rule is told in full, since it may be gone when someone asks.
-fn why(ground: Ground, rules: &[SiteRule]) -> String {
-    match ground {
-        Ground::Ban => "it was banned".into(),
-        Ground::Suspicion => "it was a suspect".into(),
-        Ground::Strain => "the application had no room".into(),
-        Ground::Rule(id) => match rules.iter().find(|rule| rule.id == id) {
+fn why(reason: Reason, rules: &[Rule]) -> String {
+    match reason {
+        Reason::Ban(_) => "it was banned".into(),
+        Reason::Suspect => "it was a suspect".into(),
+        Reason::Rule(id) => match rules.iter().find(|rule| rule.id == id) {
             Some(rule) => format!("of {}, {}", rule.title(), words::condition(&rule.selector)),
             None => format!("of rule {id}"),
         },
+        Reason::Waiver => "too many had asked to be let in without the check".into(),
+        _ => "the application had no room".into(),
     }
 }
 
@@ -119,7 +120,7 @@ fn write_turnouts(history: &History, store: &Store) -> Result<()> {
             let mut turnout = record.turnout.unwrap_or_default();
             turnout.is_rough = record.turnout.is_some();
             let count = Count { incident: incident.id, since: record.since, onset: incident.onset, turnout };
-            history.memory().people.begin(count, &history.service.regulars);
+            history.memory().people.begin(count, &history.service.first_seen);
         }
     }
     let turnouts: Vec<_> = history.memory().people.counts.iter().map(|count| (count.incident, count.turnout)).collect();

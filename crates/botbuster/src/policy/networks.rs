@@ -1,23 +1,18 @@
 //! Address ranges named on the command line, directly or in files.
 
 use anyhow::{Context, Result, ensure};
+use botbuster_access::{CLOUDFLARE, built_in_networks};
 use botbuster_logs::Networks;
 use ipnet::IpNet;
 use serde_json::Value;
-
-/// As published at cloudflare.com/ips. They seldom change.
-pub const CLOUDFLARE: &str = "173.245.48.0/20 103.21.244.0/22 103.22.200.0/22 103.31.4.0/22 141.101.64.0/18 \
-    108.162.192.0/18 190.93.240.0/20 188.114.96.0/20 197.234.240.0/22 198.41.128.0/17 162.158.0.0/15 104.16.0.0/13 \
-    104.24.0.0/14 172.64.0.0/13 131.0.72.0/22 2400:cb00::/32 2606:4700::/32 2803:f800::/32 2405:b500::/32 \
-    2405:8100::/32 2a06:98c0::/29 2c0f:f248::/32";
 
 /// Each of `sources` is an address, a CIDR range, several with commas, `cloudflare`, or a file of ranges, as text
 /// or JSON.
 pub fn load(sources: &[String], flag: &str) -> Result<Networks> {
     let mut networks = Vec::new();
-    for source in sources {
+    for source in sources.iter().filter(|source| !source.is_empty()) {
         if source == "cloudflare" {
-            networks.extend(built_in(CLOUDFLARE).iter());
+            networks.extend(built_in_networks(CLOUDFLARE).iter());
             continue;
         }
         if let Some(direct) = source.split(',').map(|part| Networks::parse_one(part.trim())).collect::<Option<Vec<_>>>()
@@ -66,9 +61,4 @@ fn in_json(text: &str) -> Result<Vec<IpNet>> {
     // A download that failed often leaves an error message in JSON.
     ensure!(!ranges.is_empty(), "this JSON holds no address or CIDR range");
     Ok(ranges)
-}
-
-/// Ranges that are written in the source.
-pub fn built_in(ranges: &str) -> Networks {
-    ranges.split_whitespace().filter_map(Networks::parse_one).collect()
 }

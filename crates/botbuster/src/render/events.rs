@@ -2,12 +2,12 @@
 
 use std::io::{self, Write};
 
+use botbuster_access::Exemptions;
 use botbuster_core::detector::{Decision, Rule, Verdict, When};
 use botbuster_core::{Client, Selector};
 use jiff::Timestamp;
 use serde::{Serialize, Serializer};
 
-use crate::policy::Exemptions;
 use crate::text::timestamp;
 
 /// Scripts depend on these names: add fields, and change none.

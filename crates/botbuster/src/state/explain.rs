@@ -1,13 +1,12 @@
 //! What the state knows of one client or range, for `explain --state` and the dashboard.
 
 use anyhow::Result;
+use botbuster_access::{Rule, banned_client, network};
 use botbuster_core::Client;
 use botbuster_core::detector::{Detector, Settings, Verdict};
 use ipnet::IpNet;
 
 use super::store::{Entry, State, Store, Treated, Treatment};
-use crate::policy::rules::SiteRule;
-use crate::policy::{banned_client, network};
 use crate::render::{Explanation, words};
 use crate::text::{counted, listed, moment, now, printable};
 
@@ -121,9 +120,8 @@ fn rules_of(store: &Store, client: &Client) -> Result<Vec<String>> {
         is_within && !exemption.is_some_and(|why| rule.spares(why))
     });
     let (whole, partial): (Vec<_>, Vec<_>) = rules.iter().partition(|rule| words::is_for_any_request(&rule.selector));
-    let told =
-        |rule: &&SiteRule| format!("All its requests fall under {}, {}.", rule.title(), words::rule_sentence(rule));
-    let titles: Vec<String> = partial.into_iter().map(SiteRule::title).collect();
+    let told = |rule: &&Rule| format!("All its requests fall under {}, {}.", rule.title(), words::rule_sentence(rule));
+    let titles: Vec<String> = partial.into_iter().map(Rule::title).collect();
     let others = (!titles.is_empty()).then(|| format!("Depending on what it sends, {} may apply.", listed(&titles)));
     Ok(whole.iter().map(told).chain(others).collect())
 }

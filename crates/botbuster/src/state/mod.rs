@@ -5,16 +5,14 @@ pub mod fleet;
 mod present;
 mod preview;
 mod rate_limits;
-mod regulars;
 mod service;
 mod store;
 
 pub use explain::explain;
 pub use present::Present;
 pub use rate_limits::rate_limits;
-pub use regulars::Regulars;
 pub use service::{GateCounts, Role, Service, Status};
 pub use store::{
     BOTNET_REASON, Entry, FIRST_OWN_RULE, GATE_KEY, Note, SEARCH_ENGINE_REASON, Sampled, Slice, State, Store,
-    SuspectsVersion, Suspicion, Treated, Treatment, range, with_damage_advice,
+    SuspectsVersion, Suspicion, Treated, Treatment, ignoring_reason, range, with_damage_advice,
 };

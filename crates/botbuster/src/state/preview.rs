@@ -2,13 +2,13 @@
 
 use ahash::AHashMap;
 use anyhow::Result;
+use botbuster_access::{IPV6_PREFIX, LogMatcher, Rule, WHOLE_ADDRESS, is_bannable};
 use botbuster_core::detector::Verdict;
-use botbuster_core::{Client, Request};
+use botbuster_core::{Client, Request, Trait};
 
 use super::store::{Sampled, Store};
 use crate::incident::IncidentExt;
-use crate::policy::rules::{Adoption, Draft, LogMatcher, Preview, Sender, SiteRule, Traffic, Trial};
-use crate::policy::{IPV6_PREFIX, WHOLE_ADDRESS, is_bannable};
+use crate::policy::rules::{Adoption, Draft, Preview, Sender, Traffic, Trial};
 
 impl Store {
     /// Checks `draft`, and says what it would have matched. Nothing is changed.
@@ -21,7 +21,7 @@ impl Store {
         self.preview(self.as_adopted(id, adoption)?)
     }
 
-    fn preview(&self, rule: SiteRule) -> Result<Preview> {
+    fn preview(&self, rule: Rule) -> Result<Preview> {
         let (matcher, exemptions) = (LogMatcher::new(std::slice::from_ref(&rule))?, self.exemptions()?);
         let ipv6_prefix = self.recall("ipv6_prefix")?.unwrap_or(IPV6_PREFIX);
         let (mut traffic, mut trial, mut first_seen) = (Traffic::default(), Trial::default(), AHashMap::new());
@@ -65,9 +65,9 @@ fn client(sampled: &Sampled, ipv6_prefix: u8) -> Client {
 }
 
 fn request(sampled: &Sampled) -> Request<'_> {
-    let Sampled { time, method, target, agent, host, referer, protocol, .. } = sampled;
-    let mut request = Request::new(*time, client(sampled, WHOLE_ADDRESS), method.as_bytes(), target.as_bytes());
-    [request.agent, request.host, request.referer, request.protocol] =
-        [agent, host, referer, protocol].map(String::as_bytes);
+    let mut request = Request::new(sampled.time, client(sampled, WHOLE_ADDRESS), b"", b"");
+    for &part in Trait::ALL {
+        request.set_text(part, sampled.traits.get(part.name()).map_or(b"", |text| text.as_bytes()));
+    }
     request
 }

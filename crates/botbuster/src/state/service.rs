@@ -2,17 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Instant;
 
+use botbuster_access::Ruling;
 use botbuster_core::Client;
 use botbuster_core::detector::{Accounts, Trouble};
+use botbuster_edge::visitors::FirstSeen;
 use botbuster_logs::Tally;
+use parking_lot::{Mutex, MutexGuard};
+use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+use super::Present;
 use super::fleet::{Duty, FleetView};
-use super::{Present, Regulars};
 use crate::incident::{ApplicationStatus, Incident, IncidentExt, Series};
 
 /// It is behind when a line has waited this long.
@@ -31,9 +34,10 @@ pub enum Role {
 pub struct Service {
     status: Mutex<Status>,
     /// Asks the engine to finish.
-    pub stop: Arc<AtomicBool>,
-    closed: AtomicBool,
-    pub regulars: Arc<Regulars>,
+    pub stop: CancellationToken,
+    /// The store has had its last change.
+    pub closed: CancellationToken,
+    pub first_seen: Arc<FirstSeen>,
     duty: Mutex<Duty>,
     /// Clients that the gate holds, and that say they are a search engine.
     claimants: Mutex<Vec<(Client, IpAddr)>>,
@@ -78,6 +82,8 @@ pub struct Status {
     /// The latest incident that the operator or the gate has called a crowd.
     pub called_a_crowd: Option<u32>,
     pub gate: Option<GateCounts>,
+    /// The requests that have had each kind of decision and reason.
+    pub rulings: Vec<(Ruling, u64)>,
     /// Those that have a governor.
     pub applications: Vec<ApplicationStatus>,
     /// It is a proxy that lets everything by.
@@ -107,28 +113,28 @@ pub struct Health {
 }
 
 impl Service {
-    pub fn new(role: Role, enforced_by: Vec<String>, regulars: Arc<Regulars>) -> Self {
+    pub fn new(role: Role, enforced_by: Vec<String>, first_seen: Arc<FirstSeen>) -> Self {
         let status = Mutex::new(Status { role, enforced_by, learning: role == Role::Watch, ..Status::default() });
         let (stop, closed, duty, claimants) = Default::default();
-        Self { status, stop, closed, regulars, duty, claimants }
+        Self { status, stop, closed, first_seen, duty, claimants }
     }
 
     pub fn ask_about(&self, claimants: Vec<(Client, IpAddr)>) {
-        let mut waiting = self.claimants.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut waiting = self.claimants.lock();
         waiting.extend(claimants);
         waiting.truncate(MAX_CLAIMANTS);
     }
 
     pub fn take_claimants(&self) -> Vec<(Client, IpAddr)> {
-        std::mem::take(&mut self.claimants.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut self.claimants.lock())
     }
 
     pub fn duty(&self) -> MutexGuard<'_, Duty> {
-        self.duty.lock().unwrap_or_else(PoisonError::into_inner)
+        self.duty.lock()
     }
 
     pub fn status(&self) -> MutexGuard<'_, Status> {
-        self.status.lock().unwrap_or_else(PoisonError::into_inner)
+        self.status.lock()
     }
 
     /// Notes how a try by the enforcer or connection `name` went, and says so if that is news.
@@ -162,17 +168,17 @@ impl Service {
     }
 
     pub fn is_stopping(&self) -> bool {
-        self.stop.load(Ordering::Relaxed)
+        self.stop.is_cancelled()
     }
 
     /// Says that the store has had its last change.
     pub fn close(&self) {
-        self.stop.store(true, Ordering::Relaxed);
-        self.closed.store(true, Ordering::Release);
+        self.stop.cancel();
+        self.closed.cancel();
     }
 
     pub fn is_closed(&self) -> bool {
-        self.closed.load(Ordering::Acquire)
+        self.closed.is_cancelled()
     }
 }
 

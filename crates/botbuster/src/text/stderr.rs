@@ -5,8 +5,8 @@
 use std::fmt::Debug;
 use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, PoisonError};
 
+use parking_lot::Mutex;
 use tracing::field::{Field, Visit};
 use tracing::span::{Attributes, Id, Record};
 use tracing::{Event, Level, Metadata, Subscriber, warn};
@@ -28,7 +28,7 @@ pub fn show_times() {
 /// An attacker chooses how often a warning arises, so each is given once, and only so many.
 pub fn warn_once(message: String) {
     static GIVEN: Mutex<Vec<String>> = Mutex::new(Vec::new());
-    let mut given = GIVEN.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut given = GIVEN.lock();
     if given.len() < 200 && !given.contains(&message) {
         warn!("{message}");
         given.push(message);
@@ -41,7 +41,7 @@ struct Stderr;
 impl Subscriber for Stderr {
     /// Libraries such as the NATS client use `tracing` too, and their messages are not written for our users.
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        let is_ours = metadata.target().split("::").next() == Some(env!("CARGO_CRATE_NAME"));
+        let is_ours = metadata.target().starts_with(env!("CARGO_CRATE_NAME"));
         is_ours && metadata.is_event() && *metadata.level() <= Level::INFO
     }
 

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use axum::body::{Body, Bytes};
@@ -12,12 +12,13 @@ use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use botbuster_access::network;
 use botbuster_core::Client;
 use botbuster_logs::Networks;
+use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 use super::{Refusal, Shared, Site, guard};
-use crate::policy::network;
 use crate::state::{Entry, Store, SuspectsVersion};
 use crate::text::now;
 
@@ -61,7 +62,7 @@ impl Bouncers {
     }
 
     fn cursors(&self) -> MutexGuard<'_, HashMap<Bouncer, Cursor>> {
-        self.cursors.lock().unwrap_or_else(PoisonError::into_inner)
+        self.cursors.lock()
     }
 
     /// A start is noted at once: if its answer is dropped, the next one must hold everything too.
@@ -84,7 +85,7 @@ impl Bouncers {
 
     /// None, unless the config asks for them.
     fn suspects(&self, store: &Store) -> Result<Arc<Suspects>> {
-        let mut latest = self.suspects.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut latest = self.suspects.lock();
         if self.captcha_suspects
             && let version = store.suspects_version()?
             && version != latest.version

@@ -5,7 +5,8 @@ use std::sync::atomic::AtomicU64;
 use axum::Json;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
+use botbuster_access::Ruling;
 use botbuster_core::detector::Verdict;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
@@ -15,6 +16,8 @@ use prometheus_client::registry::Registry;
 use super::Shared;
 use crate::incident::{ApplicationStatus, Condition};
 use crate::render::{json, words};
+use crate::state::Status;
+use crate::state::fleet::Lost;
 
 pub async fn health(State(site): Shared) -> impl IntoResponse {
     let problems = site.service.status().problems();
@@ -32,10 +35,15 @@ pub async fn health(State(site): Shared) -> impl IntoResponse {
     (code, Json(answer))
 }
 
-pub async fn metrics(State(site): Shared) -> impl IntoResponse {
-    let (status, mut registry) = (site.service.status().clone(), Registry::with_prefix("botbuster"));
-    let gate = status.gate.unwrap_or_default();
-    let (lost, fleet) = (site.service.duty().lost, status.fleet.clone().unwrap_or_default());
+pub async fn metrics(State(site): Shared) -> Response {
+    let status = site.service.status().clone();
+    let lost = site.service.duty().lost;
+    render(status, lost)
+}
+
+pub fn render(status: Status, lost: Lost) -> Response {
+    let mut registry = Registry::with_prefix("botbuster");
+    let (gate, fleet) = (status.gate.unwrap_or_default(), status.fleet.clone().unwrap_or_default());
     let silent = fleet.nodes.iter().filter(|node| node.state() == "silent").count();
     let counters = [
         ("fleet_dropped_batches", "Batches that NATS dropped before a worker had read them", lost.batches),
@@ -70,6 +78,11 @@ pub async fn metrics(State(site): Shared) -> impl IntoResponse {
         verdicts.get_or_create(&[("verdict", words::verdict(verdict))]).set(holds.into());
     }
     registry.register("verdict", "1 for the verdict on the present incident", verdicts);
+    let decisions = Family::<[(&str, &str); 2], Counter>::default();
+    for (Ruling { decision, reason }, requests) in &status.rulings {
+        decisions.get_or_create(&[("decision", decision.name()), ("reason", reason.name())]).inc_by(*requests);
+    }
+    registry.register("decisions", "What was decided on each request, and why", decisions);
     register_applications(&mut registry, &status.applications);
     let [errors, repairs] = <[Family<[(&str, String); 1], Counter>; 2]>::default();
     for (name, health) in status.enforcers {
@@ -82,12 +95,15 @@ pub async fn metrics(State(site): Shared) -> impl IntoResponse {
     let mut text = String::new();
     _ = prometheus_client::encoding::text::encode(&mut text, &registry);
     // That is OpenMetrics. The older format, which every scraper reads, names a counter in full in its comments.
-    for name in
-        counters.map(|(name, ..)| name).into_iter().chain(["enforcer_errors", "enforcer_repairs", "governed_requests"])
-    {
+    for name in counters.map(|(name, ..)| name).into_iter().chain([
+        "enforcer_errors",
+        "enforcer_repairs",
+        "governed_requests",
+        "decisions",
+    ]) {
         text = text.replace(&format!(" botbuster_{name} "), &format!(" botbuster_{name}_total "));
     }
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
 }
 
 fn register_applications(registry: &mut Registry, applications: &[ApplicationStatus]) {

@@ -1,10 +1,8 @@
 //! The HTTP side of `watch`.
 
 mod api;
-mod connection;
 mod crowdsec;
 mod dashboard;
-mod gate;
 mod guard;
 mod metrics;
 mod rules;
@@ -12,16 +10,17 @@ mod server;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post};
 use axum::{Json, Router, middleware};
+use parking_lot::Mutex;
 
 use crate::state::{Service, Store};
-pub use gate::Asked;
+
 pub use server::{Dashboard, Server};
 
 pub struct Settings {
@@ -57,9 +56,7 @@ impl Site {
         self: Arc<Self>,
         work: impl FnOnce(&Self, &Store) -> Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
-        let done = tokio::task::spawn_blocking(move || {
-            work(&self, &self.store.lock().unwrap_or_else(PoisonError::into_inner))
-        });
+        let done = tokio::task::spawn_blocking(move || work(&self, &self.store.lock()));
         done.await.unwrap_or_else(|panic| Err(panic.into())).map_err(|error| {
             let ours = error.is::<rusqlite::Error>() || error.is::<tokio::task::JoinError>();
             Refusal(

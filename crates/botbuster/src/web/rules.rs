@@ -10,11 +10,13 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
+use botbuster_access::Rule;
+use botbuster_core::Trait;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Refusal, Shared, Site};
-use crate::policy::rules::{Adoption, Draft, Preview, SiteRule};
+use crate::policy::rules::{Adoption, Draft, Preview, TraitTexts};
 use crate::render::events::PublicRule;
 use crate::text::timestamp;
 
@@ -58,7 +60,13 @@ struct NewHold {
 async fn add_hold(State(site): Shared, Json(hold): Json<NewHold>) -> Answer {
     let NewHold { method, path, agent, budget, duration } = hold;
     let duration = duration.or(Some(Draft::BRIEFLY.into()));
-    let draft = Draft { method, path: Some(path), agent, budget, duration, ..Draft::default() };
+    let texts = TraitTexts::new(|part| match part {
+        Trait::Method => method.clone(),
+        Trait::Target => Some(path.clone()),
+        Trait::Agent => agent.clone(),
+        _ => None,
+    });
+    let draft = Draft { texts, budget, duration, ..Draft::default() };
     let add = site.with_store(move |_, store| store.change(|| store.add_rule(&draft)));
     Ok(Json(json!(PublicRule::from(&add.await?.to_hold()))))
 }
@@ -98,7 +106,7 @@ async fn lift(State(site): Shared, Path(id): Path<u32>) -> Answer {
     lift.await?.then(|| Json(json!({ "lifted": 1 }))).ok_or_else(none)
 }
 
-fn public(rule: &SiteRule) -> Value {
+fn public(rule: &Rule) -> Value {
     json!({
         "id": (rule.id != 0).then_some(rule.id),
         "name": rule.name,
@@ -111,7 +119,7 @@ fn public(rule: &SiteRule) -> Value {
     })
 }
 
-fn outcome(preview: &Preview, saved: Option<SiteRule>) -> Value {
+fn outcome(preview: &Preview, saved: Option<Rule>) -> Value {
     let (from, to) = preview.traffic.period.map(|(first, last)| (timestamp(first), timestamp(last))).unzip();
     json!({
         "saved": saved.is_some(),

@@ -7,17 +7,18 @@ use std::collections::BTreeSet;
 use imports::{Crate, Import};
 
 /// A top-level module of the binary imports only from the rows above its own.
-const LAYERS: [&[&str]; 11] = [
-    &["text", "shards", "http1"],
+const LAYERS: [&[&str]; 12] = [
+    &["text"],
     &["policy", "incident"],
     &["input"],
     &["render"],
-    &["state"],
-    &["feed", "admission", "serve"],
-    &["gate"],
+    &["state", "options"],
+    &["feed"],
     &["history"],
     &["health"],
-    &["engine", "enforce", "web", "proxy", "fleet"],
+    &["engine", "enforce", "web", "fleet"],
+    &["config"],
+    &["daemon", "scan", "setup", "doctor"],
     &["commands"],
 ];
 
@@ -37,7 +38,7 @@ fn cycles(mut imports: BTreeSet<Import>) -> BTreeSet<Import> {
 #[test]
 fn no_folder_has_a_cycle_among_its_modules() {
     let mut found = Vec::new();
-    for name in ["logs", "core", "botbuster"] {
+    for name in ["logs", "core", "access", "edge", "botbuster"] {
         let imports = Crate::read(name).imports();
         assert!(!imports.is_empty(), "no imports were found in {name}");
         found.extend(cycles(imports).iter().map(|Import { from, to }| format!("{name}: {from} imports {to}")));
@@ -56,11 +57,12 @@ fn the_binary_imports_only_from_the_layers_above() {
 }
 
 #[test]
-fn flags_and_the_config_file_are_read_only_in_commands() {
+fn flags_and_the_config_file_are_read_in_their_own_modules() {
     for (module, code) in Crate::read("botbuster").modules {
-        if module.first().is_some_and(|top| top != "commands") {
-            assert!(!code.contains("clap::") && !code.contains("toml::"), "{} reads settings", module.join("/"));
-        }
+        let is_among = |tops: &[&str]| module.first().is_none_or(|top| tops.contains(&top.as_str()));
+        let has_flags = code.replace("clap::ValueEnum", "").contains("clap::");
+        assert!(!has_flags || is_among(&["commands", "options"]), "{} has flags", module.join("/"));
+        assert!(!code.contains("toml::") || is_among(&["config", "setup"]), "{} reads a config", module.join("/"));
     }
 }
 

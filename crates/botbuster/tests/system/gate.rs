@@ -129,6 +129,8 @@ impl Site {
         self.0.give_rule(2, json!({ "target": "^/by-host", "more": { "host": r"^git\.test$" } }));
         self.expect(VISITOR, &format!("{AS_BROWSER} -H 'Host: git.test:8000'"), "/by-host", 403, CHALLENGE);
         self.expect_at_once(AS_BROWSER, "/by-host", 200, FROM_APP);
+        let forged = format!("{AS_BROWSER} -H 'Host: git.test' -H 'X-Forwarded-Host: other.test'");
+        self.expect_at_once(&forged, "/by-host", 403, CHALLENGE);
         let is_told = !self.0.read("state.err").contains("does not tell the gate a request's protocol");
         let (status, text) = if is_told { (403, CHALLENGE) } else { (200, FROM_APP) };
         self.expect(

@@ -149,6 +149,16 @@ fn with_its_states_disk_full_it_serves_and_says_so() {
         folder.ok("rm state/filler");
         until("the dashboard", || statuses() == [200, 403] && proxy.call("GET", "/", "").0 == 200);
         drop(proxy);
+
+        assert_ne!(folder.run("cat /dev/zero > state/filler").code, Some(0));
+        let (proxy, port) = folder.proxy(&format!("--to {}", application.port));
+        assert_eq!(["192.0.2.1", "192.0.2.9"].map(|client| get(port, client, "/", "").status), [200, 403]);
+        let (status, metrics) = proxy.call("GET", "/metrics", "");
+        assert!(
+            status == 200 && metrics.contains("botbuster_problems 1") && metrics.contains("botbuster_bans 1"),
+            "{metrics}"
+        );
+        drop(proxy);
         folder.ok("umount -l state");
     });
 }

@@ -168,12 +168,15 @@ impl Detector {
 
     /// Who has taken the server's time since the detector began.
     pub fn accounts(&self) -> Accounts {
-        self.stream.site.accountant.of_whole_log(self.stream.site.books(self.stream.clock.now().unwrap_or(0)))
+        self.stream.site.accountant.of_whole_log(self.stream.site.accounts_inputs(self.stream.clock.now().unwrap_or(0)))
     }
 
     /// The same for the last few minutes.
     pub fn recent_accounts(&self) -> Accounts {
-        self.stream.site.accountant.of_last_minutes(self.stream.site.books(self.stream.clock.now().unwrap_or(0)))
+        self.stream
+            .site
+            .accountant
+            .of_last_minutes(self.stream.site.accounts_inputs(self.stream.clock.now().unwrap_or(0)))
     }
 
     /// Lets senders and rules be described by who owns their addresses. A snapshot does not hold this.

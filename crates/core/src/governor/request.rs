@@ -36,7 +36,7 @@ impl<'a> Request<'a> {
 }
 
 /// What the caller knows of a request. The governor knows nothing of detectors or allowlists.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Standing {
     /// Nothing.

@@ -2,12 +2,14 @@
 
 mod networks;
 mod selector;
+mod traits;
 
 use memchr::memchr;
 
 use crate::Client;
 pub(crate) use selector::Matcher;
 pub use selector::{PatternError, Selector, SelectorSet};
+pub use traits::{Comparison, Trait};
 
 /// One line of an access log. All of it but the time, the client and the outcome is the client's text.
 #[derive(Clone, Debug)]
@@ -35,51 +37,6 @@ pub struct Request<'a> {
     pub seconds: Option<f32>,
     /// The response's status; 0 if the log has none. A flood is one whatever the server answers.
     pub status: u16,
-}
-
-/// A text of a request that a [`Selector`] can match. Snapshots hold these by their order, so add only to the end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[non_exhaustive]
-pub enum Trait {
-    /// The HTTP method.
-    Method,
-    /// The path and query, as they were sent.
-    Target,
-    /// The user agent.
-    Agent,
-    /// The virtual host.
-    Host,
-    /// The `Referer` header.
-    Referer,
-    /// Such as `HTTP/1.1`.
-    Protocol,
-}
-
-impl Trait {
-    pub(crate) const ALL: [Self; 6] =
-        [Self::Method, Self::Target, Self::Agent, Self::Host, Self::Referer, Self::Protocol];
-
-    /// Its name as a field of a rule.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Method => "method",
-            Self::Target => "target",
-            Self::Agent => "agent",
-            Self::Host => "host",
-            Self::Referer => "referer",
-            Self::Protocol => "protocol",
-        }
-    }
-
-    /// How much of it a sample keeps.
-    pub(crate) fn kept_bytes(self) -> usize {
-        match self {
-            Self::Method | Self::Protocol => 16,
-            Self::Target => 512,
-            Self::Agent => 240,
-            Self::Host | Self::Referer => 96,
-        }
-    }
 }
 
 impl<'a> Request<'a> {
@@ -111,6 +68,18 @@ impl<'a> Request<'a> {
             Trait::Referer => self.referer,
             Trait::Protocol => self.protocol,
         }
+    }
+
+    /// Sets one of its traits.
+    pub fn set_text(&mut self, part: Trait, text: &'a [u8]) {
+        *match part {
+            Trait::Method => &mut self.method,
+            Trait::Target => &mut self.target,
+            Trait::Agent => &mut self.agent,
+            Trait::Host => &mut self.host,
+            Trait::Referer => &mut self.referer,
+            Trait::Protocol => &mut self.protocol,
+        } = text;
     }
 
     pub(crate) fn path(&self) -> &'a [u8] {

@@ -16,8 +16,8 @@ use crate::Client;
 /// It is stored as a map from each [`Trait::name`] to its pattern, and from `networks` to a list of ranges.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Selector {
-    /// In the order of [`Trait::ALL`].
-    patterns: [Option<String>; Trait::ALL.len()],
+    /// In the order of [`Trait::ARRAY`].
+    patterns: [Option<String>; Trait::ARRAY.len()],
     networks: Vec<Client>,
 }
 
@@ -51,7 +51,7 @@ impl Selector {
 
     /// Each pattern that it has, with its trait.
     pub fn patterns(&self) -> impl Iterator<Item = (Trait, &str)> {
-        Trait::ALL.into_iter().filter_map(|part| Some((part, self.pattern(part)?)))
+        Trait::ARRAY.into_iter().filter_map(|part| Some((part, self.pattern(part)?)))
     }
 
     pub(crate) fn compile(&self) -> Result<Matcher, PatternError> {
@@ -94,7 +94,7 @@ impl<'de> Deserialize<'de> for Selector {
         let add = |selector: Self, (name, part): (String, Part)| {
             let known = match part {
                 Part::Pattern(pattern) => {
-                    Trait::ALL.into_iter().find(|one| one.name() == name).map(|one| selector.with(one, pattern))
+                    Trait::ARRAY.into_iter().find(|one| one.name() == name).map(|one| selector.with(one, pattern))
                 }
                 Part::Networks(ranges) if name == "networks" => {
                     ranges.iter().map(range).collect::<Option<_>>().map(|all| selector.within(all))
@@ -137,7 +137,7 @@ impl SelectorSet {
             let patterns = selectors.iter().map(|selector| selector.pattern(part).unwrap_or_default());
             Ok((part, RegexSetBuilder::new(patterns).unicode(false).build().map_err(PatternError)?))
         };
-        let sets = Trait::ALL.into_iter().filter(is_used).map(compile).collect::<Result<_, _>>()?;
+        let sets = Trait::ARRAY.into_iter().filter(is_used).map(compile).collect::<Result<_, _>>()?;
         Ok(Self { networks: selectors.iter().map(|one| Networks::new(&one.networks)).collect(), sets })
     }
 

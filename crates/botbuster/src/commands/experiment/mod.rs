@@ -13,14 +13,14 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use figure::Figure;
 use indicatif::{ProgressBar, ProgressStyle};
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use rayon::prelude::*;
-
-use super::flags::InputFlags;
-use figure::Figure;
 use users::Users;
+
+use crate::options::InputFlags;
 
 /// The paper's observation window.
 const WINDOW_S: f64 = 120.0;

@@ -17,7 +17,6 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::trial::{Message, Sending, Trace};
 use crate::input;
-use crate::policy;
 
 /// The share of a modelled user's requests that are for the site's common assets.
 pub const OVERLAP: f64 = 0.02;
@@ -56,7 +55,7 @@ impl Users {
             if requests <= MAX_REQUESTS {
                 let message = xxh3_64(&[request.method, b" ", request.target].concat());
                 clients
-                    .entry(policy::client(request.client, 64))
+                    .entry(botbuster_access::client(request.client, 64))
                     .or_default()
                     .push(sending(request.micros as f64 / 1e6, message));
             }

@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::flags::{DetectorFlags, InputFlags, Period};
+use crate::options::{DetectorFlags, InputFlags, Period};
 use crate::render::Explanation;
+
 #[cfg(feature = "full")]
 use crate::state::{self, Store};
 

@@ -1,13 +1,13 @@
 //! Runs the scan again with an eye on one client.
 
 use anyhow::{Result, ensure};
+use botbuster_access::{Exemption, Exemptions};
 use botbuster_core::Client;
 use botbuster_core::detector::{Ban, Decision, Detector, Involvement, Request, Standing};
 
 use super::Args;
 use super::holds::Holds;
 use crate::input::{self, Reading};
-use crate::policy::{self, Exemption, Exemptions};
 use crate::render::{Explanation, words};
 use crate::text::{counted, grouped, moment};
 
@@ -172,7 +172,7 @@ pub fn explain(args: &Args) -> Result<(Explanation, Reading)> {
     args.detection.give_owners(&mut replay.detector)?;
     let reading = input::read(&args.logs, &options, |request| {
         if period.contains(&request.seconds()) {
-            replay.observe(policy::for_detector(&request, prefix));
+            replay.observe(botbuster_access::for_detector(&request, prefix));
         }
         Ok(())
     })?;

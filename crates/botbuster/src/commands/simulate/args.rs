@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use botbuster_core::model::{self, Attack};
 use clap::{ValueEnum, value_parser};
 
-use crate::commands::flags::{InputFlags, within};
+use crate::options::{InputFlags, within};
 
 /// Modelled visits are held in memory.
 const MAX_VISITS: f64 = 500_000.0;

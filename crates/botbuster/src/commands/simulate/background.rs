@@ -10,7 +10,6 @@ use rand::seq::SliceRandom;
 use super::line::{Line, Message};
 use super::{Args, Backdrop};
 use crate::input;
-use crate::policy;
 
 /// Only the end of a longer log is used.
 const MAX_LINES: usize = 1_000_000;
@@ -32,7 +31,7 @@ pub fn backdrop(args: &Args, rng: &mut impl Rng) -> Result<Backdrop> {
         let agent = if request.agent.is_empty() { b"-".to_vec() } else { kept(request.agent) };
         lines.push_back(Line {
             time: request.seconds(),
-            client: policy::client(request.client, 128),
+            client: botbuster_access::client(request.client, 128),
             message,
             agent: agent.into(),
         });

@@ -1,22 +1,21 @@
 //! Finds the logged requests that were within an allowance. It spends each budget again, by the log's clock.
 
 use anyhow::Result;
+use botbuster_access::{LogMatcher, Rule, WHOLE_ADDRESS};
 use botbuster_logs::{Parcel, Request};
 
-use crate::policy::budget::Budget;
-use crate::policy::rules::{LogMatcher, SiteRule};
-use crate::policy::{self, WHOLE_ADDRESS};
+use botbuster_access::TokenBucket;
 
 #[derive(Default)]
 pub struct Allowances {
-    rules: Vec<(SiteRule, Budget)>,
+    rules: Vec<(Rule, TokenBucket)>,
     matcher: LogMatcher,
 }
 
 impl Allowances {
-    pub fn new(rules: &[SiteRule]) -> Result<Self> {
+    pub fn new(rules: &[Rule]) -> Result<Self> {
         let matcher = LogMatcher::new(rules)?;
-        Ok(Self { rules: rules.iter().map(|rule| (rule.clone(), Budget::default())).collect(), matcher })
+        Ok(Self { rules: rules.iter().map(|rule| (rule.clone(), TokenBucket::default())).collect(), matcher })
     }
 
     /// Cuts the requests that are within an allowance out of `parcel`.
@@ -35,10 +34,10 @@ impl Allowances {
     }
 
     fn allows(&mut self, request: &Request<'_>) -> bool {
-        let request = policy::for_detector(request, WHOLE_ADDRESS);
+        let request = botbuster_access::for_detector(request, WHOLE_ADDRESS);
         self.matcher.matches(&request).into_iter().any(|place| {
-            let (rule, budget) = &mut self.rules[place];
-            rule.limit().is_none_or(|limit| budget.spend(1.0, limit, request.time as f64))
+            let (rule, bucket) = &mut self.rules[place];
+            rule.rate().is_none_or(|rate| bucket.try_take(1.0, rate, request.time as f64))
         })
     }
 }

@@ -6,17 +6,18 @@
 mod allowances;
 mod sample;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use allowances::Allowances;
 use anyhow::Result;
+use botbuster_access::{Action, Rule};
+use parking_lot::{Mutex, MutexGuard};
+use sample::Sample;
 
 use super::Input;
-use crate::policy::rules::{Action, SiteRule};
 use crate::state::{Service, Store};
-use allowances::Allowances;
-use sample::Sample;
 
 const NAME: &str = "trying rules on the log";
 const POLL: Duration = Duration::from_millis(200);
@@ -38,7 +39,7 @@ pub struct Settings {
 impl Screen {
     /// The thread ends when `service` is closed.
     pub fn start(settings: Settings, store: Store, service: Arc<Service>) -> Result<(Self, JoinHandle<()>)> {
-        let sample = Sample::new(store.recent_slices()?.pop(), settings.ipv6_prefix, service.regulars.clone());
+        let sample = Sample::new(store.recent_slices()?.pop(), settings.ipv6_prefix, service.first_seen.clone());
         let screen = Self { allowances: Arc::default(), sample: Arc::new(Mutex::new(sample)) };
         let mut keeper =
             Keeper { screen: screen.clone(), store, settings, copied: Vec::new(), next_save: Instant::now() };
@@ -54,14 +55,14 @@ impl Screen {
 }
 
 fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+    mutex.lock()
 }
 
 struct Keeper {
     screen: Screen,
     store: Store,
     settings: Settings,
-    copied: Vec<SiteRule>,
+    copied: Vec<Rule>,
     next_save: Instant,
 }
 

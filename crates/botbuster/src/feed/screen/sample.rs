@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use botbuster_core::Trait;
+use botbuster_edge::visitors::FirstSeen;
 use botbuster_logs::{Peer, Request};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::feed::Input;
-use crate::policy;
-use crate::state::{Regulars, Sampled, Slice};
+use crate::state::{Sampled, Slice};
 
 /// Of each slice, however many it has.
 const KEPT_REQUESTS: usize = 500;
@@ -21,15 +22,15 @@ pub struct Sample {
     /// The slice before, until it has been saved whole.
     finished: Option<Slice>,
     ipv6_prefix: u8,
-    regulars: Arc<Regulars>,
+    first_seen: Arc<FirstSeen>,
     chance: ChaCha8Rng,
 }
 
 impl Sample {
     /// It goes on with the `latest` slice that was saved, if that is still the present one.
-    pub fn new(latest: Option<Slice>, ipv6_prefix: u8, regulars: Arc<Regulars>) -> Self {
+    pub fn new(latest: Option<Slice>, ipv6_prefix: u8, first_seen: Arc<FirstSeen>) -> Self {
         let chance = ChaCha8Rng::seed_from_u64(getrandom::u64().unwrap_or_default());
-        Self { present: latest.unwrap_or_default(), is_saved: true, finished: None, ipv6_prefix, regulars, chance }
+        Self { present: latest.unwrap_or_default(), is_saved: true, finished: None, ipv6_prefix, first_seen, chance }
     }
 
     pub fn note(&mut self, input: &Input) {
@@ -59,20 +60,16 @@ impl Sample {
 
     fn sampled(&self, request: &Request<'_>) -> Sampled {
         let text = |bytes: &[u8]| String::from_utf8_lossy(&bytes[..bytes.len().min(KEPT_BYTES)]).into_owned();
-        let (time, client) = (request.seconds(), policy::client(request.client, self.ipv6_prefix));
+        let seen = botbuster_access::for_detector(request, self.ipv6_prefix);
+        let time = seen.time;
         Sampled {
             time,
-            first_seen: self.regulars.first_seen(&client).map_or(time, |first| first.min(time)),
+            first_seen: self.first_seen.get(&seen.client).map_or(time, |first| first.min(time)),
             address: match request.client {
                 Peer::Address(address) => address.to_string(),
                 Peer::Name(name) => text(name.as_bytes()),
             },
-            method: text(request.method),
-            target: text(request.target),
-            agent: text(request.agent),
-            host: text(request.host),
-            referer: text(request.referer),
-            protocol: text(request.protocol),
+            traits: Trait::ALL.iter().map(|&part| (part.name().into(), text(seen.text(part)))).collect(),
         }
     }
 }

@@ -1,16 +1,16 @@
 //! A rule as the operator writes it: in the config, on the command line or to the API.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use botbuster_access::{Action, Origin, Rule, target};
 use botbuster_core::detector::When;
-use botbuster_core::{Client, Selector, SelectorSet, Trait};
+use botbuster_core::{Client, Comparison, Selector, SelectorSet, Trait};
 use botbuster_logs::Networks;
 use jiff::Timestamp;
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
 use serde::Deserialize;
 
-use super::{Action, Origin, SiteRule};
-use crate::policy::target;
+use super::TraitTexts;
 use crate::text::{printable, seconds_in, shortened};
 
 const MAX_NAME_CHARACTERS: usize = 60;
@@ -24,7 +24,6 @@ const FORGEABLE_BUDGET: u32 = 10;
 
 /// Its texts are literal. A request must match every part that is given.
 #[derive(Clone, Default, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct Draft {
     pub name: Option<String>,
     pub action: Action,
@@ -34,30 +33,14 @@ pub struct Draft {
     /// Such as `15m`, or else a date or a time. With neither, it stays until it is lifted.
     pub duration: Option<String>,
     pub until: Option<String>,
-    pub method: Option<String>,
-    /// What the path and query begin with.
-    pub path: Option<String>,
-    /// What these two contain.
-    pub agent: Option<String>,
-    pub referer: Option<String>,
-    pub host: Option<String>,
-    pub protocol: Option<String>,
     /// Addresses and CIDR ranges.
     pub networks: Option<Vec<String>>,
+    /// Regular expressions, each in place of a literal text.
     #[serde(default)]
-    pub patterns: Patterns,
-}
-
-/// Regular expressions, each in place of a literal text.
-#[derive(Clone, Default, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Patterns {
-    pub method: Option<String>,
-    pub path: Option<String>,
-    pub agent: Option<String>,
-    pub referer: Option<String>,
-    pub host: Option<String>,
-    pub protocol: Option<String>,
+    pub patterns: TraitTexts,
+    /// These also refuse any key that is not known.
+    #[serde(flatten)]
+    pub texts: TraitTexts,
 }
 
 /// What the operator may say when adopting a rule. By default it challenges, always, with the budget that it had.
@@ -75,10 +58,10 @@ impl Draft {
     pub const BRIEFLY: &str = "15m";
 
     /// The rule that it describes, with no number yet.
-    pub fn check(&self, origin: Origin, now: i64) -> Result<SiteRule> {
+    pub fn check(&self, origin: Origin, now: i64) -> Result<Rule> {
         let Self { action, when, budget, .. } = *self;
         let (name, selector, until) = (self.name.clone(), self.selector()?, self.end(now)?);
-        completed(SiteRule { id: 0, name, selector, action, when, budget, since: now, until, origin })
+        completed(Rule { id: 0, name, selector, action, when, budget, since: now, until, origin })
     }
 
     fn end(&self, now: i64) -> Result<Option<i64>> {
@@ -96,18 +79,10 @@ impl Draft {
     }
 
     fn selector(&self) -> Result<Selector> {
-        let patterns = &self.patterns;
-        let parts = [
-            ("method", Trait::Method, &self.method, &patterns.method),
-            ("path", Trait::Target, &self.path, &patterns.path),
-            ("agent", Trait::Agent, &self.agent, &patterns.agent),
-            ("referer", Trait::Referer, &self.referer, &patterns.referer),
-            ("host", Trait::Host, &self.host, &patterns.host),
-            ("protocol", Trait::Protocol, &self.protocol, &patterns.protocol),
-        ];
         let mut selector = Selector::default();
-        for (key, part, text, pattern) in parts {
-            let pattern = match (text, pattern) {
+        for &part in Trait::ALL {
+            let key = part.rule_key();
+            let pattern = match (self.texts.get(part), self.patterns.get(part)) {
                 (Some(_), Some(_)) => bail!("give {key} or patterns.{key}, not both"),
                 (Some(text), None) => pattern_for(part, text, self.action)?,
                 (None, Some(pattern)) => checked(part, pattern).with_context(|| format!("patterns.{key}"))?,
@@ -123,16 +98,16 @@ impl Draft {
 
 impl Adoption {
     /// The rule that stays, for one that the detector has `found`.
-    pub fn check(&self, found: &SiteRule, now: i64) -> Result<SiteRule> {
+    pub fn check(&self, found: &Rule, now: i64) -> Result<Rule> {
         let Self { action, when, .. } = *self;
         let budget = self.budget.or(found.budget.filter(|_| matches!(action, Action::Challenge | Action::Limit)));
         let (name, origin) = (self.name.clone().or(found.name.clone()), Origin::Adopted);
-        completed(SiteRule { name, action, when, budget, since: now, until: None, origin, ..found.clone() })
+        completed(Rule { name, action, when, budget, since: now, until: None, origin, ..found.clone() })
     }
 }
 
 /// Checks the name and the budget, and gives it the default budget if it needs one.
-fn completed(rule: SiteRule) -> Result<SiteRule> {
+fn completed(rule: Rule) -> Result<Rule> {
     let is_fit = |name: &String| (1..=MAX_NAME_CHARACTERS).contains(&name.chars().count()) && printable(name) == *name;
     ensure!(rule.name.as_ref().is_none_or(is_fit), "a rule's name has 1 to {MAX_NAME_CHARACTERS} printable characters");
     let budget = match (rule.action, rule.budget) {
@@ -143,7 +118,7 @@ fn completed(rule: SiteRule) -> Result<SiteRule> {
         (Action::Challenge, None) => Some(CHALLENGE_BUDGET),
         (_, given) => given,
     };
-    Ok(SiteRule { budget, ..rule })
+    Ok(Rule { budget, ..rule })
 }
 
 fn ranges(texts: &[String]) -> Result<Vec<Client>> {
@@ -168,10 +143,10 @@ fn checked(part: Trait, pattern: &str) -> Result<String> {
 
 fn pattern_for(part: Trait, text: &str, action: Action) -> Result<String> {
     ensure!((1..=MAX_TEXT_BYTES).contains(&text.len()), "each part of a rule has 1 to {MAX_TEXT_BYTES} bytes");
-    Ok(match part {
-        Trait::Target => path_pattern(text, action)?,
-        Trait::Method | Trait::Protocol => format!("^{}$", literal(text.to_ascii_uppercase().as_bytes())),
-        Trait::Host => {
+    Ok(match part.comparison() {
+        Comparison::Path => path_pattern(text, action)?,
+        Comparison::Keyword => format!("^{}$", literal(text.to_ascii_uppercase().as_bytes())),
+        Comparison::HostName => {
             ensure!(!text.contains(['/', '*']), "a rule's host is one name, such as example.org: or use patterns.host");
             format!("^{}$", literal(&target::bare_host(text.as_bytes())))
         }
@@ -181,20 +156,84 @@ fn pattern_for(part: Trait, text: &str, action: Action) -> Result<String> {
 
 fn path_pattern(path: &str, action: Action) -> Result<String> {
     ensure!(path.starts_with('/'), "a rule's path begins with /");
-    if action == Action::Challenge {
-        return Ok(format!("^{}", literal(path.as_bytes())));
-    }
     // Every spelling of a request is brought to this one, so the rule must have it too.
-    let path = target::escaped(&target::decoded(path.as_bytes())).into_owned();
-    let is_roundabout = ["//", "/./", "/../"].iter().any(|step| path.split('?').take(1).any(|it| it.contains(step)));
-    ensure!(!is_roundabout, "write a rule's path without //, /./ and /../: it matches those spellings by itself");
+    let normal = target::as_in_rules(&target::decoded(&target::with_plus_as_space(path.as_bytes()))).into_owned();
+    let is_roundabout = ["//", "/./", "/../"].iter().any(|step| normal.split('?').take(1).any(|it| it.contains(step)));
+    // A challenge may be meant for just the odd spelling that a flood uses.
+    ensure!(
+        !is_roundabout || action == Action::Challenge,
+        "write a rule's path without //, /./ and /../: it matches those spellings by itself"
+    );
     // An allowance for /feed is none for /feedback.
-    let end = if action == Action::Allow && !path.ends_with('/') && !path.contains('?') { r"(/|\?|$)" } else { "" };
-    Ok(format!("^{}{end}", literal(path.as_bytes())))
+    let end = if action == Action::Allow && !normal.ends_with('/') && !normal.contains('?') { r"(/|\?|$)" } else { "" };
+    // Allowances and rate-limit files look at a target as it was sent, so the operator's own spelling is kept too.
+    Ok(match path != normal && path.bytes().all(|byte| byte.is_ascii_graphic()) {
+        true => format!("^(?:{}|{}){end}", literal(normal.as_bytes()), literal(path.as_bytes())),
+        false => format!("^{}{end}", literal(normal.as_bytes())),
+    })
 }
 
 /// A pattern for just `text`, in characters that mean nothing to a server's config file.
 fn literal(text: &[u8]) -> String {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/_-=&:".contains(&byte);
     text.iter().map(|&byte| if is_plain(byte) { char::from(byte).into() } else { format!("\\x{byte:02x}") }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use botbuster_access::Matcher;
+    use botbuster_core::Request;
+    use serde_json::json;
+
+    use super::*;
+
+    fn matches(draft: serde_json::Value, target: &str) -> bool {
+        let rule = serde_json::from_value::<Draft>(draft).unwrap().check(Origin::Hand, 0).unwrap();
+        Matcher::new(&[rule]).unwrap().matches(&Request::new(0, "192.0.2.1".into(), b"GET", target.as_bytes())) == [0]
+    }
+
+    #[test]
+    fn an_allowance_opens_only_what_it_names() {
+        let allows = |target| matches(json!({ "action": "allow", "path": "/feed" }), target);
+        for target in ["/feed", "/feed/", "/feed/atom.xml", "/feed?from=../a%20b", "/feed/caf%c3%a9", "http://a/feed"] {
+            assert!(allows(target), "{target}");
+        }
+        let ways_out = ["/feed/../search", "/feed/%2e%2e/search", "/feed/..;/search", "/feed/%252e%252e/search"];
+        let others = ["/feedback", r"/feed/..\search", "/feed%2fx", "//feed/search", "/search/../feed", "/a?/feed"];
+        ways_out.into_iter().chain(others).for_each(|target| assert!(!allows(target), "{target}"));
+        let by_ending = |target| matches(json!({ "action": "allow", "patterns": { "path": r"^[^?]*\.rss$" } }), target);
+        assert_eq!(["/a.rss", "/search#.rss", "/search;.rss"].map(by_ending), [true, false, false]);
+    }
+
+    #[test]
+    fn no_spelling_slips_past_a_denial() {
+        let denies = |target| matches(json!({ "action": "deny", "path": "/admin" }), target);
+        let routed = ["/admin", "/%61dmin", "//admin", "/feed/../admin", "/feed/%2e%2e/admin", "http://a/admin"];
+        let loose = ["/;a/admin", "/x/..;/admin", r"/x\..\admin", "/%2561dmin", "/%61dmin#/../x", "/%61dmin/../x"];
+        routed.into_iter().chain(loose).for_each(|target| assert!(denies(target), "{target}"));
+        ["/", "/a/admin", "/a?/../admin"].into_iter().for_each(|target| assert!(!denies(target), "{target}"));
+        ["//x/admin", r"/\x/admin", r"/\/x\admin"].into_iter().for_each(|target| assert!(denies(target), "{target}"));
+        for path in ["/café", "/caf%c3%a9", "/%63af%C3%A9"] {
+            assert!(matches(json!({ "action": "deny", "path": path }), "/c%61f%c3%A9"), "{path}");
+        }
+    }
+
+    #[test]
+    fn every_action_normalizes_its_path_alike() {
+        for action in ["challenge", "limit", "deny"] {
+            let budget = (action == "limit").then_some(1);
+            let holds = |path, target| matches(json!({ "action": action, "path": path, "budget": budget }), target);
+            let colons = ["/wiki/Special%3AExport", "/wiki/Special%3aExport", "/wiki/Special:Export"];
+            let spaces = ["/?title=a+b", "/?title=a%20b", "/?title=%61+b"];
+            for spellings in [colons, spaces] {
+                for (path, target) in spellings.iter().flat_map(|&path| spellings.map(|target| (path, target))) {
+                    assert!(holds(path, target), "{action} {path} {target}");
+                }
+            }
+            assert!(holds("/?title=a b", "/?title=a+b") && !holds("/a b", "/a+b"), "{action}");
+        }
+        let allows = |path, target| matches(json!({ "action": "allow", "path": path }), target);
+        assert!(allows("/a%3Ab", "/a%3Ab") && allows("/a%3Ab", "/a:b") && allows("/?q=a+b", "/?q=a+b"));
+        assert!(!allows("/", "//x/admin"));
+    }
 }

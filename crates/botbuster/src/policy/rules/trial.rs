@@ -1,10 +1,10 @@
 //! What a rule would have matched of some traffic.
 
 use anyhow::Result;
+use botbuster_access::{Rule, came_before};
 use botbuster_core::{Client, Request, Trait};
 use indexmap::IndexMap;
 
-use super::SiteRule;
 use crate::text::shortened;
 
 /// Past so many, a rule's clients are no longer told apart.
@@ -15,10 +15,11 @@ const EXAMPLES: usize = 3;
 const TARGET_CHARACTERS: usize = 70;
 const AGENT_CHARACTERS: usize = 50;
 const METHOD_CHARACTERS: usize = 10;
-/// The first bots may come this many seconds before an incident's onset.
-const MARGIN_S: i64 = 60;
+
 /// Many logs lack these.
-const OPTIONAL_TRAITS: [Trait; 4] = [Trait::Agent, Trait::Host, Trait::Referer, Trait::Protocol];
+fn optional_traits() -> impl Iterator<Item = Trait> {
+    Trait::ALL.iter().copied().filter(|part| !matches!(part, Trait::Method | Trait::Target))
+}
 
 /// The traffic that rules are tried on.
 #[derive(Clone, Default)]
@@ -38,7 +39,7 @@ impl Traffic {
     pub fn note(&mut self, request: &Request<'_>) {
         self.tried += 1;
         self.cover(request.time);
-        for part in OPTIONAL_TRAITS {
+        for part in optional_traits() {
             if !request.text(part).is_empty() && !self.traits.contains(&part) {
                 self.traits.push(part);
             }
@@ -68,7 +69,7 @@ pub struct Trial {
 }
 
 pub struct Preview {
-    pub rule: SiteRule,
+    pub rule: Rule,
     pub traffic: Traffic,
     pub matched: u64,
     pub clients: u64,
@@ -94,16 +95,11 @@ impl Trial {
         }
     }
 
-    pub fn finish(
-        self,
-        rule: SiteRule,
-        traffic: Traffic,
-        sender: impl Fn(&Client) -> Result<Sender>,
-    ) -> Result<Preview> {
+    pub fn finish(self, rule: Rule, traffic: Traffic, sender: impl Fn(&Client) -> Result<Sender>) -> Result<Preview> {
         let (clients, mut unheld, mut earlier_visitors, mut examples) = (self.clients.len(), 0, 0, Vec::new());
         for (client, example) in self.clients {
             let Sender { is_held, first_seen } = sender(&client)?;
-            let is_visitor = !is_held && traffic.onset.is_none_or(|onset| first_seen < onset - MARGIN_S);
+            let is_visitor = !is_held && (traffic.onset.is_none() || came_before(Some(first_seen), traffic.onset));
             unheld += u64::from(!is_held);
             earlier_visitors += u64::from(is_visitor);
             examples.extend(example.map(|example| (!is_visitor, example)));
@@ -117,7 +113,7 @@ impl Trial {
             unheld,
             earlier_visitors,
             examples: examples.into_iter().take(EXAMPLES).map(|(_, example)| example).collect(),
-            missing: OPTIONAL_TRAITS.into_iter().filter(is_missing).collect(),
+            missing: optional_traits().filter(is_missing).collect(),
             rule,
             traffic,
         })

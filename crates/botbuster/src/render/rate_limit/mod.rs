@@ -10,15 +10,12 @@ mod plan;
 
 use std::io::{self, Write};
 
-use botbuster_core::Client;
-use botbuster_core::detector::Rule;
+use botbuster_access::{Action, Exemptions, HEADROOM, Rule};
+use botbuster_core::{Client, detector};
+use plan::Plan;
 use regex::bytes::RegexBuilder;
 
-use crate::policy::Exemptions;
-use crate::policy::holds::HEADROOM;
-use crate::policy::rules::{Action, SiteRule};
 pub use obstacle::Obstacle;
-use plan::Plan;
 
 /// The least budgets, in requests a second. A suspect may be a person, who needs a page and its parts.
 const MIN_RULE_RATE: u64 = 1;
@@ -41,12 +38,12 @@ pub struct RateLimits {
     pub suspects: Vec<Client>,
     /// Requests a second for all suspects together.
     pub suspect_rate: u64,
-    pub rules: Vec<Rule>,
+    pub rules: Vec<detector::Rule>,
     /// How many rules did not fit.
     pub rules_past_limit: usize,
-    pub left_out: Vec<(Rule, Obstacle)>,
+    pub left_out: Vec<(detector::Rule, Obstacle)>,
     /// The operator's lasting rules.
-    own: Vec<SiteRule>,
+    own: Vec<Rule>,
     /// Each by its number.
     own_left_out: Vec<(u32, Obstacle)>,
     allowlist: Vec<Client>,
@@ -57,13 +54,13 @@ impl RateLimits {
     pub fn new(
         mut suspects: Vec<Client>,
         usual_rate: Option<f64>,
-        rules: impl IntoIterator<Item = Rule>,
+        rules: impl IntoIterator<Item = detector::Rule>,
         exemptions: &Exemptions,
     ) -> Self {
         suspects.retain(|client| client.network().is_some());
-        let (mut distinct, mut left_out) = (Vec::<Rule>::new(), Vec::new());
+        let (mut distinct, mut left_out) = (Vec::<detector::Rule>::new(), Vec::new());
         for rule in rules {
-            if let Some(obstacle) = Obstacle::of(&SiteRule::from(&rule), exemptions) {
+            if let Some(obstacle) = Obstacle::of(&Rule::from(&rule), exemptions) {
                 left_out.push((rule, obstacle));
             } else if distinct.iter().all(|earlier| earlier.selector() != rule.selector()) {
                 distinct.push(rule);
@@ -77,7 +74,7 @@ impl RateLimits {
     }
 
     /// The same, with the operator's lasting `rules`. One that was adopted takes the place of the detector's.
-    pub fn with_own(mut self, rules: Vec<SiteRule>, exemptions: &Exemptions) -> Self {
+    pub fn with_own(mut self, rules: Vec<Rule>, exemptions: &Exemptions) -> Self {
         for rule in rules {
             let is_full = self.own.len() >= MAX_OWN_RULES;
             match Obstacle::of(&rule, exemptions).or(is_full.then_some(Obstacle::NoRoom)) {
@@ -85,7 +82,7 @@ impl RateLimits {
                 None => self.own.push(rule),
             }
         }
-        let is_replaced = |found: &Rule| {
+        let is_replaced = |found: &detector::Rule| {
             let mut holding = self.own.iter().filter(|own| own.action != Action::Allow);
             holding.any(|own| own.id == found.id && own.selector == found.selector())
         };
@@ -100,7 +97,7 @@ impl RateLimits {
     }
 
     /// Those that are left out only because they hold under strain.
-    pub fn rules_to_adopt(&self) -> impl Iterator<Item = &Rule> {
+    pub fn rules_to_adopt(&self) -> impl Iterator<Item = &detector::Rule> {
         self.left_out.iter().filter(|(_, obstacle)| *obstacle == Obstacle::OnlyUnderStrain).map(|(rule, _)| rule)
     }
 
@@ -124,7 +121,7 @@ impl RateLimits {
 }
 
 /// Requests a second for all that match `rule` together.
-pub fn budget(rule: &Rule) -> u64 {
+pub fn budget(rule: &detector::Rule) -> u64 {
     ((HEADROOM * rule.calm_rate).ceil() as u64).max(MIN_RULE_RATE)
 }
 
@@ -137,7 +134,7 @@ fn matches_missing(pattern: &str) -> bool {
 mod tests {
     use super::*;
 
-    fn rule(target: &str) -> Rule {
+    fn rule(target: &str) -> detector::Rule {
         let rule = serde_json::json!({
             "id": 1, "incident": 1, "at": 0, "until": 1, "target": target,
             "coverage": 1.0, "calm_share": 0.0, "calm_requests": 1, "calm_rate": 1.1,

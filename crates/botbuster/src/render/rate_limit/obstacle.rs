@@ -2,13 +2,12 @@
 
 use std::sync::LazyLock;
 
+use botbuster_access::{Action, Exemption, Exemptions, Origin, Rule};
 use botbuster_core::detector::When;
 use botbuster_core::{Selector, SelectorSet, Trait};
 use regex::Regex;
 
 use super::{haproxy, nginx};
-use crate::policy::rules::{Action, Origin, SiteRule};
-use crate::policy::{Exemption, Exemptions};
 
 const MAX_PATTERN_BYTES: usize = 400;
 /// All of a rule's patterns go into one word of nginx's config, which has at most 4,096 bytes with its escapes.
@@ -31,7 +30,7 @@ pub enum Obstacle {
 }
 
 impl Obstacle {
-    pub fn of(rule: &SiteRule, exemptions: &Exemptions) -> Option<Self> {
+    pub fn of(rule: &Rule, exemptions: &Exemptions) -> Option<Self> {
         // The files spare the allowlist, and nobody else: a server behind a proxy may see no other address than that.
         let overlap = rule.selector.networks().iter().find_map(|network| exemptions.besides_allowlist(network));
         // A flood is better slowed than let by. But a lasting challenge is meant to let every browser by.

@@ -1,9 +1,9 @@
 //! The limits in the order in which a server tries them, whichever server it is.
 
+use botbuster_access::{Action, Rule};
 use botbuster_core::{Client, Selector};
 
 use super::{RateLimits, budget};
-use crate::policy::rules::{Action, SiteRule};
 use crate::render::words;
 
 /// A path that some application may take for a way out of its folder. No allowance by path covers it.
@@ -84,7 +84,7 @@ impl<'a> Plan<'a> {
     }
 }
 
-fn own(rule: &SiteRule) -> Limit {
+fn own(rule: &Rule) -> Limit {
     let per_second = u64::from(rule.budget.unwrap_or(0)).max(super::MIN_RULE_RATE);
     let (effect, spelling, does) = match (rule.action, rule.budget) {
         (Action::Deny, _) => (Effect::Refuse, Spelling::Any, "denies".into()),

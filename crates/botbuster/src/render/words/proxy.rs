@@ -1,10 +1,10 @@
 //! The `--trusted-proxy` flag that a log suggests.
 
+use botbuster_access::{is_masked, network};
 use botbuster_core::Client;
 use indexmap::IndexMap;
 use ipnet::IpNet;
 
-use crate::policy::{is_masked, network, networks};
 use crate::text::counted;
 
 /// More ranges than this would not be read, let alone checked.
@@ -32,7 +32,7 @@ pub fn carriers_advice(carriers: &[Client]) -> Option<String> {
 
 /// `proxies` come busiest first.
 pub fn proxy_advice(proxies: &[Client]) -> String {
-    let (cloudflare, mut ranges) = (networks::built_in(networks::CLOUDFLARE), Vec::new());
+    let (cloudflare, mut ranges) = (botbuster_access::built_in_networks(botbuster_access::CLOUDFLARE), Vec::new());
     let (its, others): (Vec<IpNet>, Vec<IpNet>) =
         proxies.iter().filter_map(network).partition(|&proxy| cloudflare.overlaps(proxy));
     ranges.extend((!its.is_empty()).then(|| "cloudflare".to_string()));

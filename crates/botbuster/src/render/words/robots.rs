@@ -1,8 +1,8 @@
 //! What to do about crawlers that give their names.
 
+use botbuster_access::claims_to_be_search_engine;
 use botbuster_core::detector::Sender;
 
-use crate::policy::claims_to_be_search_engine;
 use crate::text::listed;
 
 /// Search engines that DNS cannot vouch for. Shutting one out would cost the site its place there all the same.

@@ -1,10 +1,10 @@
 //! A rule in words: what it matches, when it holds, and what it costs.
 
+use botbuster_access::is_by_hand;
 use botbuster_core::detector::{Rule, When};
 
 use super::answer::upper_bound;
 use super::selector_words;
-use crate::policy::holds::is_by_hand;
 use crate::text::{about_percent, counted, moment, percent, printable};
 
 /// `method is GET and path begins with /catalog/`.

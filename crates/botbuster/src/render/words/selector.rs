@@ -1,5 +1,6 @@
 //! Which requests a rule is for, with its patterns read back as the texts that they were made from.
 
+use botbuster_access::target;
 use botbuster_core::{Selector, Trait};
 
 use crate::text::{counted, listed, printable};
@@ -46,11 +47,22 @@ fn is_for_all(part: Trait, pattern: &str) -> bool {
 }
 
 fn pattern_words(part: Trait, pattern: &str) -> String {
-    let name = if part == Trait::Target { "path" } else { part.name() };
+    let (name, pattern) = (part.rule_key(), &*with_one_spelling(pattern));
     let of_a_target = || target_words(pattern).filter(|_| part == Trait::Target);
     of_a_target()
         .or_else(|| text_words(name, pattern))
         .unwrap_or_else(|| format!("{name} matches {}", printable(pattern)))
+}
+
+/// An operator's path may be kept in two spellings, as `^(?:/a:b|/a%3Ab)`. They mean the same, so the first is enough.
+fn with_one_spelling(pattern: &str) -> String {
+    let first_spelling = || {
+        let (first, rest) = pattern.strip_prefix("^(?:")?.split_once('|')?;
+        let (second, end) = rest.split_once(')')?;
+        let decoded = |spelling| Some(target::decoded(&target::with_plus_as_space(text_of(spelling)?.as_bytes())));
+        (decoded(first)? == decoded(second)?).then(|| format!("^{first}{end}"))
+    };
+    first_spelling().unwrap_or_else(|| pattern.into())
 }
 
 /// For the patterns that tell a path from its query.
@@ -131,6 +143,8 @@ fn a_pattern_is_read_back_as_its_text_or_else_shown_as_it_is() {
         (Trait::Target, r"^/item/[0-9]+\?", "path is /item/NUMBER with a query"),
         (Trait::Target, "^/[^/?]*/commit(?:[/?]|$)", "path is or lies under /ANYTHING/commit"),
         (Trait::Target, r"^/feed(/|\?|$)", "path is or lies under /feed"),
+        (Trait::Target, r"^(?:/a:b|/a\x253Ab)", "path begins with /a:b"),
+        (Trait::Target, "^(?:/a|/b)", "path matches ^(?:/a|/b)"),
         (Trait::Target, "[?&]id=", "query has id="),
         (Trait::Target, r"^/price\$", "path begins with /price$"),
         (Trait::Target, r"^/caf\xc3\xa9", "path begins with /café"),

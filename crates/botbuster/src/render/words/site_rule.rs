@@ -1,13 +1,14 @@
 //! What a rule of the operator does, and what it would have matched.
 
+use botbuster_access::{Action, Rule};
 use botbuster_core::detector::When;
 
 use super::condition;
-use crate::policy::rules::{Action, Preview, SiteRule};
+use crate::policy::rules::Preview;
 use crate::text::{counted, grouped, moment, percent};
 
 /// `allow up to 10 requests a second, under strain`.
-pub fn rule_effect(rule: &SiteRule) -> String {
+pub fn rule_effect(rule: &Rule) -> String {
     let budget = rule.budget.map(|budget| format!("{} a second", counted(budget.into(), "request")));
     let action = match (rule.action, budget) {
         (Action::Allow, Some(budget)) => format!("allow up to {budget}"),
@@ -21,7 +22,7 @@ pub fn rule_effect(rule: &SiteRule) -> String {
 }
 
 /// All of it but its number and its name, with no full stop.
-pub fn rule_sentence(rule: &SiteRule) -> String {
+pub fn rule_sentence(rule: &Rule) -> String {
     let end = rule.until.map(|until| format!(", until {}", moment(until)));
     format!("{}: {}{}", condition(&rule.selector), rule_effect(rule), end.unwrap_or_default())
 }

@@ -1,7 +1,9 @@
 //! Bans, pardons and the allowlist.
 
 use anyhow::{Context, Result, bail, ensure};
+use botbuster_access::{BanCause, ExemptRanges, Exemptions, IPV6_PREFIX, banned_client, is_bannable, network};
 use botbuster_core::Client;
+use botbuster_core::detector::Conduct;
 use botbuster_logs::Networks;
 use ipnet::IpNet;
 use rusqlite::{OptionalExtension, Params, Row};
@@ -9,7 +11,6 @@ use rusqlite::{OptionalExtension, Params, Row};
 use super::Store;
 use super::treatments::{Treated, Treatment};
 use crate::incident::Evidence;
-use crate::policy::{ExemptRanges, Exemptions, IPV6_PREFIX, banned_client, is_bannable, network};
 use crate::text::{now, timestamp};
 
 /// A client that was let go cannot be banned again for this long.
@@ -22,6 +23,11 @@ const PENDING_S: i64 = 5;
 pub const BOTNET_REASON: &str = "member of botnet";
 pub const SEARCH_ENGINE_REASON: &str = "a search engine";
 const COLUMNS: &str = "client, state, since, until, strikes, reason, evidence";
+
+/// The reason of a ban for ignored challenges. The table has no column for a cause, so this text stands for it.
+pub fn ignoring_reason() -> String {
+    format!("ignored {} challenges", Conduct::IGNORED_CHALLENGES)
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
@@ -59,6 +65,14 @@ impl Entry {
 
     pub fn is_in_force(&self, now: i64) -> bool {
         self.state == State::Banned && self.until > now
+    }
+
+    pub fn cause(&self) -> BanCause {
+        match self.evidence {
+            _ if self.reason == ignoring_reason() => BanCause::IgnoredChallenges,
+            Some(_) if self.reason.starts_with(BOTNET_REASON) => BanCause::Flood,
+            _ => BanCause::Operator,
+        }
     }
 
     pub fn evidence(&self) -> Option<Evidence> {

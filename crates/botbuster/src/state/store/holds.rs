@@ -1,13 +1,13 @@
 //! Suspects and rules. They lapse by the machine's clock, so none outlasts a `watch` that has stopped.
 
 use anyhow::Result;
+use botbuster_access::Exemptions;
 use botbuster_core::Client;
 use botbuster_core::detector::{Rule, When};
 use rusqlite::{OptionalExtension, Row};
 
 use super::Store;
 use super::treatments::{Treated, Treatment};
-use crate::policy::Exemptions;
 use crate::text::{now, timestamp};
 
 /// Past these, the oldest go early.

@@ -23,11 +23,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior};
+use rusqlite::{Connection, OpenFlags, OptionalExtension, Transaction, TransactionBehavior};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use bans::{BOTNET_REASON, Entry, SEARCH_ENGINE_REASON, State, range};
+pub use bans::{BOTNET_REASON, Entry, SEARCH_ENGINE_REASON, State, ignoring_reason, range};
 pub use damage::with_damage_advice;
 pub use holds::{SuspectsVersion, Suspicion};
 pub use notes::Note;
@@ -82,6 +82,16 @@ impl Store {
             Ok(store)
         };
         open().with_context(|| format!("cannot open the state in {}", folder.display()))
+    }
+
+    /// Opens the state in `folder` for a brief look, also where nothing can be written, as on a full disk.
+    pub fn open_to_read(folder: &Path) -> Result<Self> {
+        Self::open(folder).or_else(|_| {
+            let sql = Connection::open_with_flags(folder.join(FILE), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+            // With the only lock, SQLite needs no file to share its index in.
+            sql.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+            Ok(Self { sql, folder: folder.into(), connections: Arc::default() })
+        })
     }
 
     /// Brings the schema up to date, wholly or not at all.

@@ -1,12 +1,12 @@
 //! The operator's last word on bans, suspects and incidents. Each change is noted.
 
 use anyhow::{Context, Result, ensure};
+use botbuster_access::network;
 use botbuster_core::Client;
 
 use super::Store;
 use super::bans::range;
 use crate::incident::Caller;
-use crate::policy::network;
 use crate::text::{counted, duration, listed, now};
 
 const CALLED_A_CROWD: &str = "called_a_crowd/1";

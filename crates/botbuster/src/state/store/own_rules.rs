@@ -4,9 +4,9 @@
 //! those can take an allowance for a hold.
 
 use anyhow::{Context, Result};
+use botbuster_access::{Matcher, Origin, Rule};
 
 use super::Store;
-use crate::policy::rules::{Matcher, Origin, SiteRule};
 use crate::render::words::rule_sentence;
 use crate::text::now;
 
@@ -18,35 +18,35 @@ pub const FIRST_OWN_RULE: u32 = 1_000_000_001;
 
 impl Store {
     /// Those in force: first the config's, in its order, and then the others, oldest first.
-    pub fn own_rules(&self) -> Result<Vec<SiteRule>> {
+    pub fn own_rules(&self) -> Result<Vec<Rule>> {
         Ok([self.in_force(OF_CONFIG)?, self.added_rules()?].concat())
     }
 
     /// Those of them that are not from the config.
-    pub fn added_rules(&self) -> Result<Vec<SiteRule>> {
+    pub fn added_rules(&self) -> Result<Vec<Rule>> {
         self.in_force(ADDED)
     }
 
-    fn in_force(&self, key: &str) -> Result<Vec<SiteRule>> {
-        let mut rules: Vec<SiteRule> = self.recall(key)?.unwrap_or_default();
+    fn in_force(&self, key: &str) -> Result<Vec<Rule>> {
+        let mut rules: Vec<Rule> = self.recall(key)?.unwrap_or_default();
         rules.retain(|rule| rule.is_in_force(now()));
         Ok(rules)
     }
 
-    pub(super) fn set_added_rules(&self, rules: &[SiteRule]) -> Result<()> {
+    pub(super) fn set_added_rules(&self, rules: &[Rule]) -> Result<()> {
         self.remember(ADDED, &rules)
     }
 
     /// Stores a rule that was added here or on another node. In whatever order two nodes hear of two rules, they end
     /// with the same: the later adoption, the later end, or both if they only happen to share a number.
-    pub fn put_own_rule(&self, rule: SiteRule) -> Result<()> {
+    pub fn put_own_rule(&self, rule: Rule) -> Result<()> {
         if !rule.is_in_force(now()) || self.lifted_rules()?.contains(&rule.id) {
             return Ok(());
         }
         let mut rules = self.added_rules()?;
         let is_same =
-            |known: &SiteRule| known.id == rule.id && (rule.origin == Origin::Adopted || known.has_terms_of(&rule));
-        let order = |rule: &SiteRule| (rule.until.unwrap_or(i64::MAX), rule.since, rule_sentence(rule));
+            |known: &Rule| known.id == rule.id && (rule.origin == Origin::Adopted || known.has_terms_of(&rule));
+        let order = |rule: &Rule| (rule.until.unwrap_or(i64::MAX), rule.since, rule_sentence(rule));
         match rules.iter().position(is_same) {
             Some(place) if order(&rule) > order(&rules[place]) => rules[place] = rule,
             Some(_) => return Ok(()),
@@ -57,9 +57,9 @@ impl Store {
     }
 
     /// Takes the rules of the config that is now in use, and notes how they differ from the last one's.
-    pub fn set_config_rules(&self, mut rules: Vec<SiteRule>) -> Result<()> {
-        let before: Vec<SiteRule> = self.recall(OF_CONFIG)?.unwrap_or_default();
-        let name = |rule: &SiteRule| rule.name.clone().unwrap_or_default();
+    pub fn set_config_rules(&self, mut rules: Vec<Rule>) -> Result<()> {
+        let before: Vec<Rule> = self.recall(OF_CONFIG)?.unwrap_or_default();
+        let name = |rule: &Rule| rule.name.clone().unwrap_or_default();
         for gone in before.iter().filter(|old| rules.iter().all(|rule| rule.name != old.name)) {
             self.note_change(&format!("Removed the rule {} from the config.", name(gone)))?;
         }
@@ -86,13 +86,13 @@ impl Store {
 
     /// Follows a jump of the clock. The config gives its ends as dates, which stay.
     pub(super) fn move_own_rules(&self, seconds: i64) -> Result<()> {
-        let mut rules: Vec<SiteRule> = self.recall(ADDED)?.unwrap_or_default();
+        let mut rules: Vec<Rule> = self.recall(ADDED)?.unwrap_or_default();
         rules.iter_mut().for_each(|rule| rule.until = rule.until.map(|until| until + seconds));
         self.set_added_rules(&rules)
     }
 }
 
 /// A gate that cannot compile its rules follows no later change.
-fn check_together(rules: &[SiteRule]) -> Result<()> {
+fn check_together(rules: &[Rule]) -> Result<()> {
     Matcher::new(rules).map(drop).context("the patterns of your rules are too large together")
 }

@@ -2,6 +2,8 @@
 //!
 //! Each five minutes has a sample of its own, so that a flood cannot push out the visitors who came before it.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
@@ -30,12 +32,9 @@ pub struct Sampled {
     pub time: i64,
     pub first_seen: i64,
     pub address: String,
-    pub method: String,
-    pub target: String,
-    pub agent: String,
-    pub host: String,
-    pub referer: String,
-    pub protocol: String,
+    /// By the name of each trait.
+    #[serde(flatten)]
+    pub traits: BTreeMap<String, String>,
 }
 
 impl Slice {

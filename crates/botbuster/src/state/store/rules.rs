@@ -3,13 +3,13 @@
 //! Call what changes something inside [`Store::change`].
 
 use anyhow::{Context, Result, ensure};
-use botbuster_core::detector::{Rule, When};
+use botbuster_access::{Action, BY_HAND, Origin, Rule};
+use botbuster_core::detector::{self, When};
 
 use super::Store;
 use super::holds::MAX_RULES;
 use super::own_rules::FIRST_OWN_RULE;
-use crate::policy::holds::BY_HAND;
-use crate::policy::rules::{Action, Adoption, Draft, Origin, Patterns, SiteRule};
+use crate::policy::rules::{Adoption, Draft};
 use crate::render::words::rule_sentence;
 use crate::text::now;
 
@@ -22,11 +22,9 @@ impl Store {
     /// Every rule in force: the config's, the operator's others, and the detector's.
     ///
     /// A number comes twice while the detector still holds by an adopted rule in a way that the adoption does not cover.
-    pub fn rules_in_force(&self) -> Result<Vec<SiteRule>> {
-        let (own, adopted) = (self.own_rules()?, self.adopted_rules()?);
-        let mut lapsing: Vec<SiteRule> = self.rules()?.iter().map(SiteRule::from).collect();
-        lapsing.iter_mut().filter(|rule| adopted.contains(&rule.id)).for_each(|rule| rule.origin = Origin::Adopted);
-        let covers = |own: &SiteRule, rule: &SiteRule| {
+    pub fn rules_in_force(&self) -> Result<Vec<Rule>> {
+        let (own, mut lapsing) = (self.own_rules()?, self.lapsing_rules()?);
+        let covers = |own: &Rule, rule: &Rule| {
             let is_as_firm = own.action != Action::Allow && (own.when == When::Always || rule.when != When::Always);
             own.id == rule.id && own.selector == rule.selector && is_as_firm
         };
@@ -35,19 +33,26 @@ impl Store {
         Ok([own, lapsing].concat())
     }
 
+    /// The detector's rules, and those of the operator's that have their form.
+    pub fn lapsing_rules(&self) -> Result<Vec<Rule>> {
+        let (mut rules, adopted) = (Vec::from_iter(self.rules()?.iter().map(Rule::from)), self.adopted_rules()?);
+        rules.iter_mut().filter(|rule| adopted.contains(&rule.id)).for_each(|rule| rule.origin = Origin::Adopted);
+        Ok(rules)
+    }
+
     /// The rule that `draft` describes, if it can be added. It has no number yet.
-    pub(in crate::state) fn drafted(&self, draft: &Draft) -> Result<SiteRule> {
+    pub(in crate::state) fn drafted(&self, draft: &Draft) -> Result<Rule> {
         let rule = draft.check(Origin::Hand, now())?;
         ensure!(rule.is_in_force(now()), "until: that time has passed");
         Ok(rule)
     }
 
     /// If the very same rule is in force already, that one is returned, with the later of the two ends.
-    pub fn add_rule(&self, draft: &Draft) -> Result<SiteRule> {
+    pub fn add_rule(&self, draft: &Draft) -> Result<Rule> {
         let mut rule = self.drafted(draft)?;
-        let holds: Vec<SiteRule> = self.rules()?.iter().map(SiteRule::from).collect();
-        let is_twin = |known: &&SiteRule| known.origin == Origin::Hand && known.has_terms_of(&rule);
-        let (added, end) = (self.added_rules()?, |rule: &SiteRule| rule.until.unwrap_or(i64::MAX));
+        let holds: Vec<Rule> = self.rules()?.iter().map(Rule::from).collect();
+        let is_twin = |known: &&Rule| known.origin == Origin::Hand && known.has_terms_of(&rule);
+        let (added, end) = (self.added_rules()?, |rule: &Rule| rule.until.unwrap_or(i64::MAX));
         let (twin, held_twin) = (added.iter().find(is_twin), holds.iter().find(is_twin));
         match twin.or(held_twin) {
             Some(twin) if end(twin) >= end(&rule) => return Ok(twin.clone()),
@@ -68,7 +73,7 @@ impl Store {
     }
 
     fn check_room(&self) -> Result<()> {
-        let is_counted = |rule: &&SiteRule| matches!(rule.origin, Origin::Hand | Origin::Adopted);
+        let is_counted = |rule: &&Rule| matches!(rule.origin, Origin::Hand | Origin::Adopted);
         let count = self.rules_in_force()?.iter().filter(is_counted).count();
         ensure!(count < MAX_OWN_RULES, "you have {MAX_OWN_RULES} rules in force, which is the most: lift one");
         Ok(())
@@ -83,7 +88,7 @@ impl Store {
     }
 
     /// The rule that adopting rule `id` would make. One that is adopted already keeps matching what it did.
-    pub(in crate::state) fn as_adopted(&self, id: u32, adoption: &Adoption) -> Result<SiteRule> {
+    pub(in crate::state) fn as_adopted(&self, id: u32, adoption: &Adoption) -> Result<Rule> {
         let found = self.rules_in_force()?.into_iter().find(|rule| rule.id == id);
         let found = found.with_context(|| format!("no rule {id} is in force"))?;
         let is_the_detectors = matches!(found.origin, Origin::Detector | Origin::Adopted);
@@ -92,7 +97,7 @@ impl Store {
     }
 
     /// Makes a rule of the detector stay until it is lifted. Adopting it again changes its terms.
-    pub fn adopt_rule(&self, id: u32, adoption: &Adoption) -> Result<SiteRule> {
+    pub fn adopt_rule(&self, id: u32, adoption: &Adoption) -> Result<Rule> {
         let mut rule = self.as_adopted(id, adoption)?;
         match self.added_rules()?.into_iter().find(|known| known.id == id) {
             Some(known) if known.has_terms_of(&rule) => return Ok(known),
@@ -115,7 +120,7 @@ impl Store {
         let title = rule.title();
         ensure!(rule.origin != Origin::Config, "{title} is from the config: remove it there, and reload");
         self.bar_rule(id)?;
-        self.note_change(&format!("Lifted {title}, {}.", rule_sentence(&SiteRule { until: None, ..rule })))?;
+        self.note_change(&format!("Lifted {title}, {}.", rule_sentence(&Rule { until: None, ..rule })))?;
         Ok(true)
     }
 
@@ -177,9 +182,9 @@ impl Store {
 }
 
 /// `rule` in the form of the detector's, if that says all of it. Then version 1 of the API and older nodes have it too.
-fn as_hold(rule: &SiteRule, draft: &Draft) -> Option<Rule> {
+fn as_hold(rule: &Rule, draft: &Draft) -> Option<detector::Rule> {
     // Their readers are promised patterns of plain characters.
-    let is_literal = draft.patterns == Patterns::default();
+    let is_literal = draft.patterns.is_empty();
     let is_brief_challenge = rule.action == Action::Challenge && rule.until.is_some() && rule.name.is_none();
     Some(rule.to_hold()).filter(|hold| is_brief_challenge && is_literal && hold.is_plain())
 }

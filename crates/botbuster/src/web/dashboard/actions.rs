@@ -1,15 +1,17 @@
 //! The changes that the dashboard can make. A wide or lasting one first says what it will touch, and asks.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, Result, anyhow, ensure};
 use askama::Template;
+use botbuster_access::{Action, Origin, Rule, banned_client, network};
 use botbuster_core::Client;
 use botbuster_core::detector::When;
 use serde::{Deserialize, Serialize};
 
 use super::caveats;
 use crate::incident::Caller;
-use crate::policy::rules::{Action, Adoption, Draft, Origin, Patterns, Preview, SiteRule};
-use crate::policy::{banned_client, network};
+use crate::policy::rules::{Adoption, Draft, Preview, TraitTexts};
 use crate::render::words::{self, rule_sentence};
 use crate::state::{self, Status, Store};
 use crate::text::{counted, duration, seconds_in};
@@ -47,15 +49,12 @@ struct RuleForm {
     when: When,
     budget: Option<String>,
     duration: Option<String>,
-    method: Option<String>,
-    path: Option<String>,
-    agent: Option<String>,
-    referer: Option<String>,
-    host: Option<String>,
-    protocol: Option<String>,
     networks: Option<String>,
     /// If it is given, the texts are regular expressions.
     patterns: Option<String>,
+    /// Among these is the text for each trait.
+    #[serde(flatten)]
+    others: BTreeMap<String, serde_json::Value>,
 }
 
 #[derive(Deserialize)]
@@ -102,17 +101,9 @@ fn seconds(duration: &str) -> Result<i64> {
 impl RuleForm {
     fn draft(&self) -> Result<Draft> {
         let ranges = |text: &String| text.split([' ', ',']).filter(|one| !one.is_empty()).map(String::from).collect();
-        let given = Patterns {
-            method: self.method.clone(),
-            path: self.path.clone(),
-            agent: self.agent.clone(),
-            referer: self.referer.clone(),
-            host: self.host.clone(),
-            protocol: self.protocol.clone(),
-        };
+        let given = TraitTexts::new(|part| Some(self.others.get(part.rule_key())?.as_str()?.into()));
         let (texts, patterns) =
-            if self.patterns.is_some() { (Patterns::default(), given) } else { (given, Patterns::default()) };
-        let Patterns { method, path, agent, referer, host, protocol } = texts;
+            if self.patterns.is_some() { (TraitTexts::default(), given) } else { (given, TraitTexts::default()) };
         Ok(Draft {
             name: self.name.clone(),
             action: self.action,
@@ -120,12 +111,7 @@ impl RuleForm {
             budget: self.budget.as_deref().map(number).transpose()?,
             duration: self.duration.clone(),
             until: None,
-            method,
-            path,
-            agent,
-            referer,
-            host,
-            protocol,
+            texts,
             networks: self.networks.as_ref().map(ranges),
             patterns,
         })
@@ -141,7 +127,7 @@ impl AdoptionForm {
 
 fn make(store: &Store, status: &Status, change: &Change) -> Result<String> {
     let with = |done: String, caveat: Option<String>| caveat.map_or(done.clone(), |caveat| format!("{done} {caveat}"));
-    let saved = |verb: &str, rule: SiteRule| {
+    let saved = |verb: &str, rule: Rule| {
         anyhow::Ok(with(format!("{verb} {}.", rule.title()), caveats::of_a_rule(&rule, status, store)?))
     };
     Ok(match change {

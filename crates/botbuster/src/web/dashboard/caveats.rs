@@ -1,8 +1,8 @@
 //! What keeps a ban or a rule from taking effect. The dashboard says so wherever it would otherwise promise one.
 
 use anyhow::Result;
+use botbuster_access::Rule;
 
-use crate::policy::rules::SiteRule;
 use crate::render::rate_limit::Obstacle;
 use crate::state::{Status, Store};
 
@@ -13,7 +13,7 @@ pub fn of_a_ban(status: &Status) -> Option<String> {
     status.is_observing.then_some(OBSERVING).or(status.enforcers().is_empty().then_some(unapplied)).map(String::from)
 }
 
-pub fn of_a_rule(rule: &SiteRule, status: &Status, store: &Store) -> Result<Option<String>> {
+pub fn of_a_rule(rule: &Rule, status: &Status, store: &Store) -> Result<Option<String>> {
     let has_only_rate_limits = status.holds_suspects && status.gate.is_none() && status.fleet.is_none();
     Ok(if status.is_observing {
         Some(OBSERVING.into())

@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use askama::Template;
+use botbuster_access::{Action, Origin, Rule};
 
 use super::caveats;
-use crate::policy::rules::{Action, Origin, SiteRule};
 use crate::render::words;
 use crate::state::{Status, Store};
 use crate::text::{moment, shell_word};
@@ -36,7 +36,7 @@ struct Row {
 
 pub fn rules(status: &Status, store: &Store) -> Result<RulesPart> {
     let found = store.rules()?;
-    let row = |rule: &SiteRule| {
+    let row = |rule: &Rule| {
         let as_found = found.iter().filter(|found| found.id == rule.id && rule.origin == Origin::Detector);
         Ok(Row {
             id: rule.id,

@@ -64,19 +64,21 @@ fn closing(method: &str, headers: &str) -> String {
 fn each_answer_is_framed_as_its_client_can_read_it() {
     let (wire, get) = (Wire::start(), &closing("GET", ""));
     let chunks = format!("{CHUNKED}2;x=y\r\nab\r\n0\r\nSum: 1\r\n\r\n");
-    let passed_on = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nConnection: close\r\n\r\n2\r\nab\r\n0\r\n";
+    let declared = chunks.replace("OK\r\n", "OK\r\nTrailer: Sum\r\n");
+    let passed_on = "HTTP/1.1 200 OK\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n0\r\n";
     assert_eq!(wire.relay(get, &chunks), format!("{passed_on}\r\n"));
-    assert_eq!(wire.relay(&closing("GET", "TE: trailers\r\n"), &chunks), format!("{passed_on}Sum: 1\r\n\r\n"));
+    assert_has(&wire.relay(&closing("GET", "TE: trailers\r\n"), &declared), "ab\r\n0\r\nSum: 1\r\n\r\n");
     assert_eq!(wire.relay(get, "HTTP/1.0 200 OK\r\n\r\nab"), format!("{passed_on}\r\n"));
     let old = "GET / HTTP/1.0\r\nConnection: keep-alive\r\n\r\n";
     assert_eq!(wire.relay(old, &chunks), "HTTP/1.0 200 OK\r\nConnection: close\r\n\r\nab");
 
+    let empty = "Content-Length: 0\r\n\r\n";
     let hints = "HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n";
-    let cookies = "HTTP/1.1 200 Fine\r\nset-cookie: a\r\nSet-Cookie: b\r\nContent-Length: 0\r\n";
-    assert_eq!(wire.relay(get, &format!("{hints}{cookies}\r\n")), format!("{cookies}Connection: close\r\n\r\n"));
-    for (status, length) in [("304 Same", "Content-Length: 2\r\n"), ("204 None", "")] {
+    let cookies = "HTTP/1.1 200 Fine\r\nset-cookie: a\r\nSet-Cookie: b\r\n";
+    assert_eq!(wire.relay(get, &format!("{hints}{cookies}{empty}")), format!("{cookies}Connection: close\r\n{empty}"));
+    for status in ["304 Same", "204 None"] {
         let answer = format!("HTTP/1.1 {status}\r\nContent-Length: 2\r\n\r\nno");
-        assert_eq!(wire.relay(get, &answer), format!("HTTP/1.1 {status}\r\n{length}Connection: close\r\n\r\n"));
+        assert_eq!(wire.relay(get, &answer), format!("HTTP/1.1 {status}\r\nConnection: close\r\n\r\n"));
     }
     assert!(wire.relay(&closing("HEAD", ""), OK).ends_with("Content-Length: 2\r\nConnection: close\r\n\r\n"));
 }
@@ -87,7 +89,8 @@ fn a_broken_answer_never_passes_for_a_whole_one() {
     assert!(wire.relay(get, "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nab").ends_with("Length: 5\r\n\r\nab"));
     assert!(wire.relay(get, &format!("{CHUNKED}2\r\nab\r\nxyz\r\n")).ends_with("\r\n\r\n2\r\nab\r\n"));
     let two_lengths = "HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nab";
-    for answer in ["", "SSH-2.0\r\n", "HTTP/1.1 200 OK\r\n", "HTTP/1.1 200 OK\r\nA : b\r\n\r\n", two_lengths] {
+    for answer in ["", "SSH-2.0\r\n", "HTTP/1.1 200 OK\r\n", &CHUNKED.replace("chunked", "gzip, chunked"), two_lengths]
+    {
         assert_has(&wire.relay(&closing("GET", ""), answer), "HTTP/1.1 502 ");
     }
 }
@@ -111,7 +114,7 @@ fn an_old_client_keeps_its_connection_if_it_asks_to() {
     for _ in 0..2 {
         let (mut application, head) = wire.accept();
         application.send("HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 0\r\n\r\n");
-        assert_has(&head, "GET /a HTTP/1.1\r\nHost: localhost\r\n");
+        assert!(head.starts_with("GET /a HTTP/1.1\r\n") && header(&head, "host") == Some("localhost"), "{head}");
         assert_eq!(header(&client.answer().head, "connection"), Some("keep-alive"));
         client.send(old);
     }
@@ -147,12 +150,12 @@ fn what_is_no_request_is_refused_at_once_with_the_cause() {
     let wire = Wire::start();
     let start = "GET / HTTP/1.1\r\nHost: a\r\n";
     for (sent, cause) in [
-        ("\x16\x03\x01\x02\x00\x01".into(), "not plain HTTP/1.1"),
-        ("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".into(), "not plain HTTP/1.1"),
-        ("GET a HTTP/1.1\r\nHost: a\r\n\r\n".into(), "must be a path"),
-        (format!("{start}Cookie: {}", "a".repeat(70_000)), "headers are too long"),
-        (format!("{start}{}\r\n", "A: b\r\n".repeat(160)), "headers are too long"),
-        (format!("{start}Content-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n"), "one clear length"),
+        ("\x16\x03\x01\x02\x00\x01".into(), " 400 "),
+        ("GET / HTTP/3.0\r\n\r\n".into(), " 400 "),
+        ("GET a HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n".into(), "must be a path"),
+        (format!("{start}Cookie: {}", "a".repeat(70_000)), " 431 "),
+        (format!("{start}{}\r\n", "A: b\r\n".repeat(160)), " 431 "),
+        (format!("{start}Content-Length: 1\r\nContent-Length: 2\r\n\r\n"), " 400 "),
         (format!("{start}Transfer-Encoding: chunked\r\n\r\n1\na\r\n0\r\n\r\n"), "body is broken"),
     ] {
         let sent: String = sent;

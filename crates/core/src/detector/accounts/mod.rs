@@ -1,6 +1,6 @@
 //! Who takes the server's time? This needs no surge and no calm past, so it finds the scraper that has always been there.
 //!
-//! Each sampled request is noted with the manner of its client. Those of clients that fetch a page's parts are the
+//! Each sampled request is noted with the context of its client. Those of clients that fetch a page's parts are the
 //! visitors'. The rest are divided among a few senders, each described by a rule that would spare the visitors.
 
 mod history;
@@ -12,12 +12,12 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::policy::senders::{self, SenderFindings, SenderRuling};
+use super::policy::senders::{self, SenderFindings};
 use super::report::{Accounts, Sender};
 use super::rules::{self, Choice, Owners, agents};
 use super::surge::distress::{self, Distress};
 use super::terms::Behaviour;
-use super::traffic::samples::Manner;
+use super::traffic::samples::ClientContext;
 use super::traffic::{SLOT_S, Sample, Samples, Traffic, WINDOW_S};
 use super::tuning::Tuning;
 use crate::request::Matcher;
@@ -45,10 +45,11 @@ pub struct Accountant {
     agents: agents::Seen,
 }
 
-/// A sender that has earned a rule.
+/// A sender that takes much of the time, with the rule that would describe it.
 pub struct Found<'a> {
     pub choice: Choice,
     pub sender: Sender,
+    pub findings: SenderFindings,
     /// Its requests in `seconds`.
     pub samples: Vec<&'a Sample>,
     pub seconds: Range<u32>,
@@ -58,7 +59,7 @@ pub struct Found<'a> {
 
 /// What the accounts are drawn up from.
 #[derive(Clone, Copy)]
-pub struct Books<'a> {
+pub struct Inputs<'a> {
     pub traffic: &'a Traffic,
     pub distress: &'a Distress,
     pub owners: Option<&'a Owners>,
@@ -67,20 +68,21 @@ pub struct Books<'a> {
 }
 
 impl Accountant {
-    /// Notes the manner of the samples whose pages have had the time to load. `is_explained` is asked of each that is no
+    /// Notes the context of the samples whose pages have had the time to load. `is_explained` is asked of each that is no
     /// browser's.
     pub fn note_samples(&mut self, traffic: &mut Traffic, until: u32, mut is_explained: impl FnMut(&Sample) -> bool) {
         let Traffic { samples, roster, .. } = traffic;
-        let first = samples.recent.iter().rposition(|sample| sample.manner.is_some()).map_or(0, |last| last + 1);
+        let first = samples.recent.iter().rposition(|sample| sample.context.is_some()).map_or(0, |last| last + 1);
         for sample in samples
             .recent
             .range_mut(first..)
             .take_while(|sample| !(until..until + 2 * SLOT_S).contains(&sample.event.time))
         {
-            let manner =
-                roster.get(&sample.client).map_or(Manner::default(), |record| Manner::of(sample.event, &record));
+            let context = roster
+                .get(&sample.client)
+                .map_or(ClientContext::default(), |record| ClientContext::of(sample.event, &record));
             let is_crawler = self.agents.is_crawler(sample.text.get(Trait::Agent));
-            sample.manner = Some(Manner { is_crawler, ..manner });
+            sample.context = Some(ClientContext { is_crawler, ..context });
             self.history.offer(sample);
             if !sample.is_a_browsers() && !is_explained(sample) {
                 self.pulse.add(sample.event.time, sample.text.weight.into(), sample.cost());
@@ -89,22 +91,22 @@ impl Accountant {
     }
 
     /// Lets `note` bring up to date what is known of the clients of the samples since the time `since`.
-    pub fn revise(&mut self, samples: &mut Samples, since: u32, note: impl Fn(&Client, &mut Manner)) {
+    pub fn revise(&mut self, samples: &mut Samples, since: u32, note: impl Fn(&Client, &mut ClientContext)) {
         for sample in self.history.samples_mut().chain(&mut samples.recent).filter(|sample| sample.event.time >= since)
         {
-            sample.manner.iter_mut().for_each(|manner| note(&sample.client, manner));
+            sample.context.iter_mut().for_each(|context| note(&sample.client, context));
         }
     }
 
-    /// The senders that earn a rule now. Clients that are `held`, and the requests of rules `in_force`, are left out.
+    /// The senders for the policy to decide on now. Clients that are `held`, and the requests of rules `in_force`, are left out.
     /// Each rule comes with the share of the visitors that it matches.
-    pub fn find_scrapers<'a>(
+    pub fn find_senders<'a>(
         &mut self,
-        books: Books<'a>,
+        inputs: Inputs<'a>,
         in_force: &[(&Matcher, f64)],
         is_held: impl Fn(&Client) -> bool,
     ) -> Vec<Found<'a>> {
-        let Books { traffic, distress, owners, tuning, now } = books;
+        let Inputs { traffic, distress, owners, tuning, now } = inputs;
         let began = traffic.began.unwrap_or(now);
         let Some(seconds) =
             self.pulse.due(began, now.saturating_sub(SLOT_S), distress.level > 0.0, tuning.senders.min_rate)
@@ -118,7 +120,7 @@ impl Accountant {
         let recent = traffic
             .samples
             .all()
-            .filter(|sample| sample.manner.is_some() && (seconds.start..now).contains(&sample.event.time));
+            .filter(|sample| sample.context.is_some() && (seconds.start..now).contains(&sample.event.time));
         let mut recent: Vec<&Sample> = recent.filter(is_free).collect();
         let total = recent.iter().filter(|sample| sample.event.time < seconds.end).map(|sample| sample.cost()).sum();
         recent.retain(|sample| !is_held(&sample.client));
@@ -153,7 +155,7 @@ impl Accountant {
         for (sender, choice, samples) in senders {
             let requests = sender.requests as f64;
             let findings = SenderFindings {
-                found: &sender.findings,
+                found: sender.findings.clone(),
                 share: sender.share / (1.0 - all_bots + bots_share(&sender)),
                 rate: requests / seconds.len() as f64,
                 pages: search.page_cost().map_or(requests, |page| sender.share * total / page),
@@ -167,20 +169,17 @@ impl Accountant {
                 only_reads: rules::share(&samples, |_, one| matches!(one.text.get(Trait::Method), b"GET" | b"HEAD"))
                     > 0.5,
             };
-            match senders::judge_sender(&findings, distress.level, tuning) {
-                SenderRuling::Leave => {}
-                SenderRuling::Wait => self.pulse.search_again_soon(),
-                SenderRuling::Rule => {
-                    let has_returned = self.remember(&choice.selector, &sender);
-                    found.push(Found { choice, sender, samples, seconds: seconds.clone(), has_returned });
-                }
-            }
+            found.push(Found { choice, sender, findings, samples, seconds: seconds.clone(), has_returned: false });
         }
         found
     }
 
-    /// Returns whether it was known.
-    fn remember(&mut self, selector: &Selector, sender: &Sender) -> bool {
+    pub fn search_again_soon(&mut self) {
+        self.pulse.search_again_soon();
+    }
+
+    /// Notes a sender that has been given a rule. Returns whether it was known.
+    pub fn remember(&mut self, selector: &Selector, sender: &Sender) -> bool {
         let earlier =
             self.known.iter().position(|(known, _)| known == selector).and_then(|place| self.known.remove(place));
         self.known.push_back((selector.clone(), sender.clone()));
@@ -194,25 +193,25 @@ impl Accountant {
         self.pardoned.drain(..self.pardoned.len().saturating_sub(MAX_KNOWN));
     }
 
-    pub fn of_whole_log(&self, books: Books<'_>) -> Accounts {
+    pub fn of_whole_log(&self, inputs: Inputs<'_>) -> Accounts {
         let samples = self.history.samples();
-        self.divide(samples.iter().collect(), &Visitors::among(samples.iter()), 0, books)
+        self.divide(samples.iter().collect(), &Visitors::among(samples.iter()), 0, inputs)
     }
 
-    pub fn of_last_minutes(&self, books: Books<'_>) -> Accounts {
-        let (all, since) = (books.traffic.samples.all(), books.now.saturating_sub(WINDOW_S));
-        let samples = all.clone().filter(|sample| sample.manner.is_some() && sample.event.time >= since).collect();
-        self.divide(samples, &Visitors::among(all), since, books)
+    pub fn of_last_minutes(&self, inputs: Inputs<'_>) -> Accounts {
+        let (all, since) = (inputs.traffic.samples.all(), inputs.now.saturating_sub(WINDOW_S));
+        let samples = all.clone().filter(|sample| sample.context.is_some() && sample.event.time >= since).collect();
+        self.divide(samples, &Visitors::among(all), since, inputs)
     }
 
-    fn divide(&self, mut left: Vec<&Sample>, visitors: &Visitors<'_>, since: u32, books: Books<'_>) -> Accounts {
-        let Books { distress, owners, tuning, now, .. } = books;
+    fn divide(&self, mut left: Vec<&Sample>, visitors: &Visitors<'_>, since: u32, inputs: Inputs<'_>) -> Accounts {
+        let Inputs { distress, owners, tuning, now, .. } = inputs;
         let has_times = rules::share(&left, |_, sample| sample.text.seconds.is_some()) > 0.5;
         let (total, budget) = (left.iter().map(|sample| sample.cost()).sum(), tuning.senders.healthy_budget_share);
         let mut search = Search { samples: left.clone(), total, visitors, budget, owners, tuning };
         let (mut senders, mut people) = (Vec::new(), Vec::new());
         let banned: Vec<&Sample> =
-            left.extract_if(.., |sample| sample.manner.is_some_and(|manner| manner.is_banned)).collect();
+            left.extract_if(.., |sample| sample.context.is_some_and(|context| context.is_banned)).collect();
         let sender = search.describe("Requests from addresses that were banned".into(), &banned, &[]);
         senders.push(Sender { behaviour: Behaviour::Bots, findings: Vec::new(), ..sender });
         for (selector, known) in &self.known {
@@ -221,8 +220,9 @@ impl Accountant {
             let Sender { share, requests, .. } = search.describe(String::new(), &samples, &[]);
             senders.push(Sender { share, requests, ..known.clone() });
         }
-        let suspects: Vec<&Sample> =
-            left.extract_if(.., |sample| sample.manner.is_some_and(|manner| manner.suspected_in.is_some())).collect();
+        let suspects: Vec<&Sample> = left
+            .extract_if(.., |sample| sample.context.is_some_and(|context| context.suspected_in.is_some()))
+            .collect();
         let sender = search.describe("Requests from suspects".into(), &suspects, &[]);
         senders.push(Sender { behaviour: Behaviour::Unclear, findings: Vec::new(), ..sender });
         search.samples = left.clone();

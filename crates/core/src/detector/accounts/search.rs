@@ -31,7 +31,7 @@ impl<'a> Visitors<'a> {
             return Self { spared: browsers.clone(), browsers };
         }
         let is_in_a_visit = |sample: &&Sample| {
-            sample.manner.is_some_and(|manner| manner.follows && !manner.stays && !manner.is_crawler)
+            sample.context.is_some_and(|context| context.follows && !context.stays && !context.is_crawler)
         };
         Self { browsers: Vec::new(), spared: samples.filter(is_in_a_visit).collect() }
     }
@@ -102,7 +102,7 @@ impl Search<'_> {
 }
 
 fn crawler_of(sample: &Sample) -> Option<&str> {
-    sample.manner.filter(|manner| manner.is_crawler).and_then(|_| agents::crawler(sample.text.get(Trait::Agent)))
+    sample.context.filter(|context| context.is_crawler).and_then(|_| agents::crawler(sample.text.get(Trait::Agent)))
 }
 
 /// Only the caller can verify one. But an impostor who comes from everywhere is none.

@@ -6,7 +6,7 @@ use super::Finding;
 use crate::Trait;
 use crate::detector::rules::{agents, heaviest, share};
 use crate::detector::traffic::Sample;
-use crate::detector::traffic::samples::Manner;
+use crate::detector::traffic::samples::ClientContext;
 use crate::detector::tuning::{self, Tuning};
 
 /// Fewer clients than this that began at one page show no entrance.
@@ -17,9 +17,9 @@ const ENTRANCE_CLIENTS: usize = 10;
 pub fn gather(samples: &[&Sample], others: &[&Sample], visitors: &[&Sample], tuning: &Tuning) -> Vec<Finding> {
     let (entrance_share, browse_on_share, tuning) =
         (tuning.shape.entrance_share, tuning.people.browse_on_share, &tuning.senders);
-    let with = |test: fn(Manner) -> bool| share(samples, |_, sample| sample.manner.is_some_and(test));
+    let with = |test: fn(ClientContext) -> bool| share(samples, |_, sample| sample.context.is_some_and(test));
     let claims_a_browser = share(samples, |_, sample| agents::is_browser(sample.text.get(Trait::Agent))) > 0.5;
-    let loads_pages = with(|manner| manner.has_parts) >= tuning.parts_share;
+    let loads_pages = with(|context| context.has_parts) >= tuning.parts_share;
     let never_repeats = share(samples, |_, sample| sample.text.is_new) >= tuning.novel_share;
 
     // A browser's parts may be cached, or served from elsewhere. So their lack counts only where others have them.
@@ -34,16 +34,16 @@ pub fn gather(samples: &[&Sample], others: &[&Sample], visitors: &[&Sample], tun
         never_repeats || share(samples, |_, sample| known.contains(&sample.event.path)) >= tuning.same_pages_share
     };
     let lacks_parts =
-        with(|manner| manner.has_parts) < tuning.parts_share * browsing && !visitors.is_empty() && is_comparable;
+        with(|context| context.has_parts) < tuning.parts_share * browsing && !visitors.is_empty() && is_comparable;
 
     // In a visit, a request follows another more often than one of minutes ago. For a bot that keeps on, both are as likely.
-    let reading = with(|manner| manner.follows) - with(|manner| manner.stays);
+    let reading = with(|context| context.follows) - with(|context| context.stays);
     let reads_on = reading >= tuning.read_on_share;
     let presence = match () {
-        () if with(|manner| manner.is_resident) > 0.5 => Some(Finding::Stay),
+        () if with(|context| context.is_resident) > 0.5 => Some(Finding::Stay),
         () if reads_on => None,
         () if samples.len() < tuning.enough_requests => Some(Finding::TooEarly),
-        () if with(|manner| manner.stays) >= tuning.read_on_share => Some(Finding::Stay),
+        () if with(|context| context.stays) >= tuning.read_on_share => Some(Finding::Stay),
         () => Some(Finding::ComeOnce),
     };
     // Some of those whom a link brings go on to the rest of the site.
@@ -53,7 +53,7 @@ pub fn gather(samples: &[&Sample], others: &[&Sample], visitors: &[&Sample], tun
     let findings = [
         (!are_busy && going_on >= browse_on_share.into()).then_some(Finding::BrowseOn { share: going_on }),
         (entrance(samples) >= entrance_share.into()).then_some(Finding::Entrance),
-        (with(|manner| manner.is_crawler) > 0.5).then_some(Finding::NamesItself),
+        (with(|context| context.is_crawler) > 0.5).then_some(Finding::NamesItself),
         loads_pages.then_some(Finding::LoadsPages),
         (lacks_parts && (never_repeats || claims_a_browser)).then_some(Finding::NoParts),
         never_repeats.then_some(Finding::NeverRepeats),
@@ -86,7 +86,8 @@ fn lasting_share(samples: &[&Sample]) -> f64 {
 
 /// The share of the requests whose clients all began at one other page, as the users of an app do.
 fn entrance(samples: &[&Sample]) -> f64 {
-    let began = |sample: &Sample| sample.manner.map(|manner| manner.entrance).filter(|&path| path != sample.event.path);
+    let began =
+        |sample: &Sample| sample.context.map(|context| context.entrance).filter(|&path| path != sample.event.path);
     let commonest = heaviest(samples.iter().filter_map(|sample| Some((began(sample)?, 1.0))), 1).pop();
     let has_it = |sample: &Sample| commonest.is_some() && began(sample) == commonest;
     let clients: AHashSet<_> = samples.iter().filter(|sample| has_it(sample)).map(|sample| &sample.client).collect();

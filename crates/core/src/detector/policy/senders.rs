@@ -5,8 +5,8 @@ use crate::detector::evidence::Finding;
 use crate::detector::terms::{Behaviour, When};
 use crate::detector::tuning::Tuning;
 
-pub struct SenderFindings<'a> {
-    pub found: &'a [Finding],
+pub struct SenderFindings {
+    pub found: Vec<Finding>,
     /// Of the server's time, leaving out other scrapers.
     pub share: f64,
     pub rate: f64,
@@ -27,11 +27,12 @@ pub struct SenderFindings<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SenderRuling {
+pub enum SenderMeasure {
     Leave,
     /// Look again soon.
     Wait,
-    Rule,
+    /// Give it a rule that holds at these times.
+    Rule(When),
 }
 
 pub fn behaviour(found: &[Finding]) -> Behaviour {
@@ -54,7 +55,7 @@ pub fn behaviour(found: &[Finding]) -> Behaviour {
 }
 
 /// `distress` is from 0, for a healthy site, to 1.
-pub fn judge_sender(sender: &SenderFindings<'_>, distress: f64, tuning: &Tuning) -> SenderRuling {
+pub fn decide(sender: &SenderFindings, distress: f64, tuning: &Tuning) -> SenderMeasure {
     let (tuning, has) = (&tuning.senders, |finding| sender.found.contains(&finding));
     let matters = sender.share >= tuning.min_share && sender.rate >= tuning.min_rate;
     let is_pressing = sender.rate >= tuning.burst_rate || sender.came_with_the_trouble;
@@ -67,7 +68,7 @@ pub fn judge_sender(sender: &SenderFindings<'_>, distress: f64, tuning: &Tuning)
     let may_keep_on = is_in_disguise && !shows_people;
     let reads_on = sender.found.iter().any(|found| matches!(found, Finding::ReadOn { .. }));
     let is_guilty = (distress > 0.0 || !could_be_a_service)
-        && match behaviour(sender.found) {
+        && match behaviour(&sender.found) {
             Behaviour::Bots => true,
             Behaviour::Unclear => {
                 (may_keep_on && is_pressing)
@@ -82,10 +83,10 @@ pub fn judge_sender(sender: &SenderFindings<'_>, distress: f64, tuning: &Tuning)
     };
     let is_young = sender.age_s < wait_s;
     match () {
-        () if !matters || sender.may_be_search_engine => SenderRuling::Leave,
-        () if is_guilty && is_enough && !is_young => SenderRuling::Rule,
-        () if is_guilty || may_keep_on || has(Finding::TooEarly) => SenderRuling::Wait,
-        () => SenderRuling::Leave,
+        () if !matters || sender.may_be_search_engine => SenderMeasure::Leave,
+        () if is_guilty && is_enough && !is_young => SenderMeasure::Rule(When::Strain),
+        () if is_guilty || may_keep_on || has(Finding::TooEarly) => SenderMeasure::Wait,
+        () => SenderMeasure::Leave,
     }
 }
 

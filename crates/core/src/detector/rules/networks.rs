@@ -33,7 +33,7 @@ pub fn candidates(wanted: &[Weighted<'_>], owners: Option<&Owners>) -> Vec<Candi
     let ranges = V4_LENGTHS.map(|length| (true, length)).chain(V6_LENGTHS.map(|length| (false, length)));
     let mut found: Vec<Candidate> = ranges.filter_map(|(is_v4, length)| range(&addresses, is_v4, length)).collect();
     // Crawlers that name themselves are senders of their own, and a list of several would be none.
-    for (sample, _) in wanted.iter().filter(|(sample, _)| sample.manner.is_some_and(|manner| manner.is_crawler)) {
+    for (sample, _) in wanted.iter().filter(|(sample, _)| sample.context.is_some_and(|context| context.is_crawler)) {
         clients.remove(&sample.client);
     }
     found.extend(list(&clients));

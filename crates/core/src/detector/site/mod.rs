@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::Settings;
-use super::accounts::{Accountant, Books};
+use super::accounts::{Accountant, Inputs};
 use super::cohort::dictionary::{Effort, Group, Search, Trigger, Window};
 use super::incident::botnet::OpenBotnet;
 use super::incident::ledger::Ledger;
@@ -59,9 +59,9 @@ impl Site {
         (incidents, Context { now, traffic, load, ledger, owners: owners.as_deref(), settings, tuning })
     }
 
-    pub fn books(&self, now: u32) -> Books<'_> {
+    pub fn accounts_inputs(&self, now: u32) -> Inputs<'_> {
         let (distress, owners) = (&self.load.distress, self.owners.as_deref());
-        Books { traffic: &self.traffic, distress, owners, tuning: self.tuning, now }
+        Inputs { traffic: &self.traffic, distress, owners, tuning: self.tuning, now }
     }
 
     pub fn botnets(&self) -> impl Iterator<Item = &OpenBotnet> {

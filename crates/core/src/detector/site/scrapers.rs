@@ -1,9 +1,10 @@
 //! Follows the known scrapers, and gives each new one an incident.
 
 use super::{Site, lifetime};
-use crate::detector::accounts::{Books, Found};
+use crate::detector::accounts::{Found, Inputs};
 use crate::detector::incident::scrapers::Scraper;
 use crate::detector::incident::{OpenIncident, holds};
+use crate::detector::policy::senders::{self, SenderMeasure};
 use crate::detector::report::Rule;
 use crate::detector::rules;
 use crate::detector::terms::{Verdict, When};
@@ -24,7 +25,7 @@ pub fn follow(site: &mut Site, now: u32, is_last: bool) {
     if is_last || now.is_multiple_of(NOTE_HELD_S) {
         note_held(site, now);
     }
-    for (place, mut scraper, choice) in find(site, now) {
+    for (place, mut scraper, choice, when) in find(site, now) {
         let (incidents, mut context) = site.split(now);
         let place = place.unwrap_or_else(|| {
             incidents.push(OpenIncident::of_scraper(&scraper, &mut context));
@@ -36,8 +37,7 @@ pub fn follow(site: &mut Site, now: u32, is_last: bool) {
             incident.announce(now, false, context.ledger);
         }
         incident.belief.has_scrapers = true;
-        scraper.rule =
-            Rule { when: When::Strain, is_for_scraper: true, ..holds::new_rule(choice, incident.id, &mut context) };
+        scraper.rule = Rule { when, is_for_scraper: true, ..holds::new_rule(choice, incident.id, &mut context) };
         incident.scrapers.push(scraper);
     }
     let (incidents, mut context) = site.split(now);
@@ -52,16 +52,17 @@ fn note_held(Site { traffic, incidents, accountant, .. }: &mut Site, now: u32) {
         if bans.count + holds.suspected == 0 && belief.verdict != Verdict::Crowd {
             continue;
         }
-        accountant.revise(samples, episode.surge.calm_until(), |client, manner| {
-            manner.is_banned |= bans.count > 0 && roster.get(client).is_some_and(|record| record.group.is_some());
-            manner.suspected_in.take_if(|incident| incident == id && belief.verdict == Verdict::Crowd);
-            manner.suspected_in = manner.suspected_in.or(holds.is_suspect(client, now).then_some(*id));
+        accountant.revise(samples, episode.surge.calm_until(), |client, context| {
+            context.is_banned |= bans.count > 0 && roster.get(client).is_some_and(|record| record.group.is_some());
+            context.suspected_in.take_if(|incident| incident == id && belief.verdict == Verdict::Crowd);
+            context.suspected_in = context.suspected_in.or(holds.is_suspect(client, now).then_some(*id));
         });
     }
 }
 
-/// The new scrapers, each with the place of the incident that it came with, if any.
-fn find(site: &mut Site, now: u32) -> Vec<(Option<usize>, Scraper, rules::Choice)> {
+/// Has the policy decide on each sender that the accounts find. Returns the new scrapers, each with the place of the
+/// incident that it came with, if any, and with its rule.
+fn find(site: &mut Site, now: u32) -> Vec<(Option<usize>, Scraper, rules::Choice, When)> {
     let Site { traffic, incidents, accountant, load, owners, tuning, .. } = site;
     let in_force: Vec<_> = incidents
         .iter()
@@ -75,13 +76,20 @@ fn find(site: &mut Site, now: u32) -> Vec<(Option<usize>, Scraper, rules::Choice
         let is_banned = || traffic.roster.get(client).is_some_and(|record| record.group.is_some());
         incidents.iter().any(|one| one.holds.is_suspect(client, now) || (one.bans.count > 0 && is_banned()))
     };
-    let books = Books { traffic, distress: &load.distress, owners: owners.as_deref(), tuning, now };
-    let found = accountant.find_scrapers(books, &in_force, is_held).into_iter();
-    found
-        .map(|found| {
-            (incidents.iter().position(|one| came_with(&found, one, traffic)), Scraper::new(&found), found.choice)
-        })
-        .collect()
+    let inputs = Inputs { traffic, distress: &load.distress, owners: owners.as_deref(), tuning, now };
+    let mut scrapers = Vec::new();
+    for mut found in accountant.find_senders(inputs, &in_force, is_held) {
+        match senders::decide(&found.findings, load.distress.level, tuning) {
+            SenderMeasure::Leave => {}
+            SenderMeasure::Wait => accountant.search_again_soon(),
+            SenderMeasure::Rule(when) => {
+                found.has_returned = accountant.remember(&found.choice.selector, &found.sender);
+                let place = incidents.iter().position(|one| came_with(&found, one, traffic));
+                scrapers.push((place, Scraper::new(&found), found.choice, when));
+            }
+        }
+    }
+    scrapers
 }
 
 fn came_with(found: &Found<'_>, incident: &OpenIncident, traffic: &Traffic) -> bool {

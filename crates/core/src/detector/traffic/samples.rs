@@ -41,12 +41,12 @@ pub struct Sample {
     pub text: Text,
     /// It is noted some seconds later, when a page's parts have come.
     #[serde(default)]
-    pub manner: Option<Manner>,
+    pub context: Option<ClientContext>,
 }
 
 /// What else the client of a sampled request has sent.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Manner {
+pub struct ClientContext {
     /// It fetched the parts of pages in the same visit.
     pub has_parts: bool,
     /// It sent something shortly before, and something in an equally long time minutes before.
@@ -63,7 +63,7 @@ pub struct Manner {
     pub suspected_in: Option<u32>,
 }
 
-impl Manner {
+impl ClientContext {
     pub fn of(event: Event, record: &Record) -> Self {
         let sent = |ago: RangeInclusive<u32>| {
             record.events.iter().any(|other| ago.contains(&event.time.saturating_sub(other.time)))
@@ -86,12 +86,12 @@ impl Manner {
 
 impl Sample {
     pub fn new(client: Client, event: Event, text: Text) -> Self {
-        Self { client, event, text, manner: None }
+        Self { client, event, text, context: None }
     }
 
     /// Whether it is from a client that loads whole pages, and is neither a crawler by its own word nor banned.
     pub fn is_a_browsers(&self) -> bool {
-        self.manner.is_some_and(|manner| manner.has_parts && !manner.is_crawler && !manner.is_banned)
+        self.context.is_some_and(|context| context.has_parts && !context.is_crawler && !context.is_banned)
     }
 
     /// The seconds of the server's time that the requests that it stands for took.
@@ -103,7 +103,7 @@ impl Sample {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Text {
-    /// The start of each trait, in the order of [`Trait::ALL`], and where each ends. There is room for later traits.
+    /// The start of each trait, in the order of [`Trait::ARRAY`], and where each ends. There is room for later traits.
     bytes: ByteBuf,
     ends: [u16; 12],
     /// How many requests it stands for.
@@ -122,7 +122,7 @@ impl Text {
         // A WebSocket's time is that of its whole connection.
         let seconds = request.seconds.filter(|seconds| seconds.is_finite() && request.status != 101);
         let start = |part: Trait| &request.text(part)[..request.text(part).len().min(part.kept_bytes())];
-        Self { status: request.status, seconds, is_new, ..Self::of_traits(&Trait::ALL.map(start), weight) }
+        Self { status: request.status, seconds, is_new, ..Self::of_traits(&Trait::ARRAY.map(start), weight) }
     }
 
     pub fn of_traits(traits: &[&[u8]], weight: u32) -> Self {

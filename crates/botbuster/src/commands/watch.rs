@@ -1,0 +1,174 @@
+//! `botbuster watch`, `ship` and `proxy`, which are one daemon in three roles.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+
+use crate::config::{Config, Gate, LoadedConfig, Nftables, Proxy, TimeSpan};
+use crate::options::{DetectorFlags, InputFlags};
+use crate::state::Role;
+use crate::text;
+
+#[derive(Clone, clap::Args)]
+pub struct Args {
+    /// Logs to follow: files, quoted patterns such as '/var/log/nginx/*.log', or - for standard input
+    #[arg(value_name = "LOG")]
+    pub logs: Vec<String>,
+    /// The folder for bans and everything else that outlasts a restart [default: /var/lib/botbuster]
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
+    /// A TOML file with these settings and more. Flags win over it
+    #[arg(short, long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// With a new state, read the logs from their first line, not from their last half hour
+    #[arg(long)]
+    from_start: bool,
+    /// Serve the dashboard, metrics and API on this address or port, or `off` [default: 127.0.0.1:8377]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// Append each decision to this file, as `scan --output events` writes it
+    #[arg(long, value_name = "FILE")]
+    events: Option<PathBuf>,
+    /// Enforce bans with nftables, on ports 80 and 443. With no enforcer, watch only observes
+    #[arg(long)]
+    nftables: bool,
+    /// Answer a web server's questions at /gate: refuse the banned, and challenge the suspects
+    #[arg(long)]
+    gate: bool,
+    /// How long a first ban lasts [default: 1h]
+    #[arg(long, value_name = "TIME", value_parser = text::seconds_in)]
+    ban_for: Option<i64>,
+    /// The fleet's NATS server, such as nats://10.0.0.9:4222. It makes `watch` a worker, which takes no LOG
+    #[arg(long, value_name = "URL", help_heading = "A fleet")]
+    nats: Option<String>,
+    /// For `watch`: which share of the fleet's partitions to prefer, such as 1/2. Workers need none
+    #[arg(long, value_name = "N/OF", help_heading = "A fleet")]
+    worker: Option<String>,
+    #[command(flatten)]
+    input: InputFlags,
+    #[command(flatten)]
+    detection: DetectorFlags,
+    /// Set for the command `proxy`.
+    #[arg(skip)]
+    proxy: Option<ProxyFlags>,
+}
+
+#[derive(Clone, clap::Args)]
+#[command(mut_arg("logs", |logs| logs.hide(true)), mut_arg("from_start", |flag| flag.hide(true)), mut_arg("gate", |flag| flag.hide(true)))]
+pub struct ProxyArgs {
+    #[command(flatten)]
+    flags: ProxyFlags,
+    #[command(flatten)]
+    watch: Args,
+}
+
+#[derive(Clone, Default, clap::Args)]
+struct ProxyFlags {
+    /// Take requests on this address or port, such as 127.0.0.1:8080
+    #[arg(long, value_name = "ADDRESS")]
+    from: Option<String>,
+    /// The application, such as http://127.0.0.1:3000 or unix:/run/app.sock
+    #[arg(long, value_name = "URL")]
+    to: Option<String>,
+    /// Read this access log once at the start, to know your visitors and what each route costs
+    #[arg(long, value_name = "LOG")]
+    learn: Option<PathBuf>,
+    /// Append each request to this file, in a format that `scan` reads
+    #[arg(long, value_name = "FILE")]
+    access_log: Option<PathBuf>,
+    /// Let every request by, and report what would have been done
+    #[arg(long)]
+    observe: bool,
+}
+
+impl From<ProxyArgs> for Args {
+    fn from(ProxyArgs { flags, watch }: ProxyArgs) -> Self {
+        Self { proxy: Some(flags), ..watch }
+    }
+}
+
+impl ProxyFlags {
+    /// These, with `section` where they are silent.
+    fn or(self, section: Proxy) -> Proxy {
+        Proxy {
+            from: self.from.or(section.from),
+            to: self.to.or(section.to),
+            learn: self.learn.or(section.learn),
+            access_log: self.access_log.or(section.access_log),
+            observe: self.observe || section.observe,
+            ..section
+        }
+    }
+}
+
+pub fn run(args: Args, role: Role) -> Result<()> {
+    crate::daemon::run(&|| args.load(role), role, args.from_start)
+}
+
+impl Args {
+    /// The same flags, as the command `proxy` would take them with none of its own.
+    pub fn for_proxy(self) -> Self {
+        Self { proxy: self.proxy.or(Some(ProxyFlags::default())), ..self }
+    }
+
+    /// Whether they point to no set-up at all.
+    pub fn names_nothing(&self) -> bool {
+        self.logs.is_empty() && self.config.is_none() && self.state.is_none() && self.nats.is_none()
+    }
+
+    pub fn load(&self, role: Role) -> Result<LoadedConfig> {
+        let file = self.config.iter().flat_map(std::fs::read).flatten().collect();
+        let config = self.clone().into_config(role)?;
+        LoadedConfig::new(config, file)
+    }
+
+    fn into_config(self, role: Role) -> Result<Config> {
+        let mut config = self.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
+        ensure!(
+            self.proxy.is_none() || self.logs.is_empty(),
+            "the proxy follows no log. To read one's past, give --learn LOG"
+        );
+        config.logs = if self.logs.is_empty() { config.logs } else { self.logs };
+        config.state = self.state.or(config.state);
+        config.listen = self.listen.or(config.listen);
+        config.events = self.events.or(config.events);
+        config.nftables = config.nftables.or(self.nftables.then(Nftables::default));
+        config.gate = config.gate.or(self.gate.then(Gate::default));
+        config.bans.duration = self.ban_for.map_or(config.bans.duration, |seconds| TimeSpan { seconds });
+        config.input = self.input.or(config.input);
+        config.detection = self.detection.or(config.detection);
+        if self.nats.is_some() || self.worker.is_some() || role == Role::Ship {
+            let fleet = config.fleet.get_or_insert_default();
+            fleet.url = self.nats.unwrap_or(fleet.url.clone());
+            fleet.worker = self.worker.unwrap_or(fleet.worker.clone());
+        }
+        if let Some(flags) = self.proxy {
+            return proxy_config(config, flags);
+        }
+        // One file can serve both commands. The package's service runs `watch`, whichever its config is for.
+        if config.proxy.is_some() && !config.has_input() && config.fleet.is_none() {
+            return proxy_config(config, ProxyFlags::default());
+        }
+        let is_for_proxy = config.proxy.take().is_some();
+        config.check()?;
+        let has_input = config.has_input();
+        if role == Role::Watch && config.fleet.is_some() {
+            ensure!(!has_input, "a worker takes its requests from NATS: give logs to `botbuster ship`");
+        } else {
+            ensure!(has_input || !is_for_proxy, "this config has [proxy] and no log: run it with `botbuster proxy`");
+            ensure!(has_input, "name a log to follow, here or in --config");
+        }
+        Ok(config)
+    }
+}
+
+fn proxy_config(mut config: Config, flags: ProxyFlags) -> Result<Config> {
+    // The same requests would be counted twice.
+    (config.logs, config.syslog) = Default::default();
+    config.gate.get_or_insert_default();
+    config.proxy = Some(flags.or(config.proxy.take().unwrap_or_default()));
+    if config.is_observing() {
+        (config.nftables, config.file, config.crowdsec) = Default::default();
+    }
+    config.check().map(|()| config)
+}

@@ -1,0 +1,29 @@
+//! A config that has been checked, and what it was made from.
+
+use std::time::SystemTime;
+
+use anyhow::Result;
+
+use super::Config;
+
+/// A checked config.
+pub struct LoadedConfig {
+    pub config: Config,
+    /// The config file, the ranges that it led to, and when the ASN database was written. While they stay the same,
+    /// a reload has nothing to do.
+    pub sources: (Vec<u8>, Vec<Vec<String>>, Option<SystemTime>),
+}
+
+impl LoadedConfig {
+    /// `file` is the text that `config` was read from.
+    pub fn new(config: Config, file: Vec<u8>) -> Result<Self> {
+        let exempt = config.detection.exempt(&config.input.options()?)?;
+        let others = [Some(config.syslog()?.senders), config.gate()?.map(|gate| gate.servers)].into_iter().flatten();
+        let others = others.map(|ranges| ranges.iter().map(|range| range.to_string()).collect());
+        let of_rules = config.rules()?.into_iter();
+        let of_rules = of_rules.map(|rule| rule.selector.networks().iter().map(|range| range.to_string()).collect());
+        let ranges = [exempt.allowed, exempt.proxies].into_iter().chain(others).chain(of_rules).collect();
+        let written = config.detection.asn_db.as_ref().and_then(|path| path.metadata().ok()?.modified().ok());
+        Ok(Self { config, sources: (file, ranges, written) })
+    }
+}

@@ -1,0 +1,249 @@
+//! The two steps that the proxy and the gate's protocol share: decide, and admit.
+
+use std::sync::Arc;
+
+use botbuster_access::{
+    Budget, Charge, Decision, Exemption, Facts, Listing, Load, Priority, Reason, Ruling, Site, TokenBucket, Visitor,
+    WaiverRequest, claims_to_be_search_engine, decide,
+};
+use botbuster_core::governor;
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::lists::{Lists, Settled};
+use super::outcomes::refer;
+use super::{Gate, Shard};
+use crate::admission::{Application, Permit};
+use crate::clock::seconds;
+use crate::visit::Visit;
+use crate::visitors::{Ticket, Use};
+
+/// A browser that cannot solve its challenge is let by for this many seconds.
+const WAIVER_S: i64 = 1800;
+
+/// A ruling, with what else the governor ranks by.
+#[derive(Clone, Copy)]
+pub struct Decided {
+    pub ruling: Ruling,
+    has_pass: bool,
+}
+
+impl Gate {
+    /// Gathers the facts, has them decided, and takes from the budgets what the request costs.
+    pub(crate) fn decide(&self, visit: &Visit, application: Option<&Arc<Application>>) -> Decided {
+        let (lists, now) = (&*self.lists.read(), seconds());
+        let exemption = lists.exemptions.exemption(&visit.client);
+        // Matching the rules is the costly part, and is done before the visitor's shard is locked.
+        let mut facts = self.listed_facts(visit, lists, exemption, application, now as i64);
+        let shard = &mut *self.shards.of(&visit.client);
+        self.add_remembered_facts(&mut facts, visit, exemption, shard, now);
+
+        let own_budget = shard.visitors.get(&visit.client).map(|record| record.own_budget).unwrap_or_default();
+        let bucket = |budget| match budget {
+            Budget::Own => own_budget,
+            shared => self.budgets.lock().get(&shared).copied().unwrap_or_default(),
+        };
+        let (ruling, charges) = decide(&facts, &|charge| bucket(charge.budget).has_room(charge.cost, charge.rate, now));
+        for Charge { budget, rate, cost } in charges {
+            let take = |bucket: &mut TokenBucket| bucket.take(cost, rate, now);
+            match budget {
+                Budget::Own => take(&mut shard.visitors.get_or_add(&visit.client).own_budget),
+                shared => take(self.budgets.lock().entry(shared).or_default()),
+            }
+        }
+        if ruling.decision == Decision::Waive && facts.waiver_request == Some(WaiverRequest::New) {
+            let record = shard.visitors.get_or_add(&visit.client);
+            (record.has_passed, record.waived_until) = (true, now as i64 + WAIVER_S);
+        } else if ruling.is_admitted() && visit.is_page {
+            shard.visitors.get_or_add(&visit.client).first_page.get_or_insert(now as i64);
+        }
+        Decided { ruling, has_pass: facts.visitor.has_pass }
+    }
+
+    fn listed_facts<'a>(
+        &self,
+        visit: &Visit,
+        lists: &'a Lists,
+        exemption: Option<Exemption>,
+        application: Option<&Arc<Application>>,
+        now: i64,
+    ) -> Facts<'a> {
+        let mut rules = lists.rules.matching(visit);
+        rules.retain(|rule| {
+            (lists.is_followed || rule.is_in_force(now)) && !exemption.is_some_and(|it| rule.spares(it))
+        });
+        let listing = match (exemption, lists.bans.get(&visit.client)) {
+            (Some(Exemption::Allowed), _) => Some(Listing::Allowlist),
+            (_, Some(Settled::SearchEngine)) => Some(Listing::SearchEngine),
+            (_, Some(Settled::Pardoned)) => Some(Listing::Pardon),
+            _ => None,
+        };
+        let load = match application {
+            None => Load::Ungoverned,
+            Some(application) if application.is_strained() => Load::Strained,
+            Some(_) => Load::Calm,
+        };
+        let visitor = Visitor {
+            listing,
+            ban: lists.ban(&visit.client, now),
+            is_suspect: lists.suspects.get(&visit.client).is_some_and(|&until| until > now),
+            has_pass: listing == Some(Listing::Pardon),
+            ..Visitor::default()
+        };
+        Facts {
+            rules,
+            is_open_path: visit.is_among(&self.settings().open_paths),
+            can_be_challenged: visit.can_be_challenged(),
+            is_asset: visit.is_asset(),
+            waiver_request: None,
+            visitor,
+            site: Site { load, incident: lists.incident },
+        }
+    }
+
+    fn add_remembered_facts(
+        &self,
+        facts: &mut Facts<'_>,
+        visit: &Visit,
+        exemption: Option<Exemption>,
+        shard: &mut Shard,
+        now: f64,
+    ) {
+        let is_banned = facts.visitor.ban.is_some();
+        let is_inside = matches!(exemption, Some(Exemption::Proxy | Exemption::Private));
+        if is_inside
+            && !is_banned
+            && facts.site.load != Load::Ungoverned
+            && shard.visitors.get_or_add(&visit.client).health_checks.is_one(visit, now)
+        {
+            facts.visitor.listing = Some(Listing::HealthCheck);
+        }
+        facts.waiver_request =
+            visit.waived_challenge().map(|challenge| self.waiver_request(&challenge, visit, shard, now as i64));
+
+        let hold = facts.hold();
+        if hold.is_some() {
+            facts.visitor.first_seen = self.first_seen.get(&visit.client);
+            facts.visitor.first_page = shard.visitors.get(&visit.client).and_then(|record| record.first_page);
+        }
+        // Checking a pass takes several hashes, and spends its budget. So it is done only where a pass can matter.
+        let needs_pass = (hold.is_some() || facts.site.load == Load::Strained)
+            && !is_banned
+            && !facts.is_open_path
+            && facts.visitor.listing.is_none()
+            && facts.waiver_request.is_none();
+        let in_doubt = facts.site.incident.in_doubt;
+        let pass = (needs_pass || in_doubt.is_some()).then(|| self.pass_in_cookies(visit, now as i64)).flatten();
+        if let Some(pass) = pass {
+            self.passes.lock().follow(pass, visit, hold.is_some_and(|hold| hold.rule().is_some()), now);
+        }
+        if needs_pass {
+            let pass = pass.or_else(|| self.pass_of_address(visit, shard, now as i64));
+            facts.visitor.has_pass = pass.is_some_and(|pass| self.spend_pass(pass, visit, in_doubt, shard, now));
+            // The claim spares nobody. It only starts the look-up that can.
+            if !facts.visitor.has_pass && claims_to_be_search_engine(visit.agent()) {
+                refer(&mut shard.referrals.claimants, (visit.client.clone(), visit.address));
+            }
+        }
+    }
+
+    fn waiver_request(&self, challenge: &str, visit: &Visit, shard: &Shard, now: i64) -> WaiverRequest {
+        let signer = self.signer.load();
+        let ticket = signer.ticket(challenge, visit.agent(), now);
+        let is_its_own = ticket.is_some_and(|ticket| ticket.holder == signer.holder(&visit.client));
+        let has_one = shard.visitors.get(&visit.client).is_some_and(|record| record.waived_until > now);
+        if is_its_own && !has_one { WaiverRequest::New } else { WaiverRequest::Void }
+    }
+
+    fn pass_in_cookies(&self, visit: &Visit, now: i64) -> Option<Ticket> {
+        let check = |cookie: &String| self.signer.load().pass(cookie, visit.agent(), self.settings().difficulty, now);
+        visit.cookies.iter().find_map(check)
+    }
+
+    /// Stands for a pass where the address has a waiver, or sends a form from another site, which brings no cookie.
+    fn pass_of_address(&self, visit: &Visit, shard: &Shard, now: i64) -> Option<Ticket> {
+        let record = shard.visitors.get(&visit.client)?;
+        let lacks_cookie = visit.is_page && visit.has_form() && record.has_passed;
+        let until = Some(record.waived_until).filter(|&until| until > now).or(lacks_cookie.then_some(0))?;
+        let id = xxh3_128(format!("{} {until}", visit.client).as_bytes());
+        Some(Ticket { id, holder: self.signer.load().holder(&visit.client), issued: until - WAIVER_S })
+    }
+
+    /// Returns whether `pass` is good for one more request.
+    fn spend_pass(&self, pass: Ticket, visit: &Visit, in_doubt: Option<u32>, shard: &mut Shard, now: f64) -> bool {
+        let holder = self.signer.load().holder(&visit.client);
+        let used = self.passes.lock().spend(pass, holder, visit, in_doubt, now);
+        shard.counts.passed += u64::from(used == Use::First);
+        if used != Use::Refused {
+            shard.visitors.get_or_add(&visit.client).has_passed = true;
+            shard.outcomes.pass(&visit.client);
+        }
+        used != Use::Refused
+    }
+
+    /// Waits up to `longest_wait` seconds for room in the application, if the request was admitted and there is a
+    /// governor. Returns the final ruling, which it has counted.
+    pub(crate) async fn admit(
+        &self,
+        visit: &Visit,
+        decided: Decided,
+        application: Option<&Arc<Application>>,
+        longest_wait: f64,
+    ) -> (Ruling, Option<Permit>) {
+        let (mut ruling, mut permit) = (decided.ruling, None);
+        if let Some((application, mut request)) = application.zip(decided.for_governor(visit)) {
+            request.longest_wait = longest_wait;
+            match application.admit(&request).await {
+                Ok(granted) => permit = Some(granted),
+                Err(governor::Decision::Challenge) => ruling = ruling.overruled(Decision::Challenge),
+                Err(_) => ruling = ruling.overruled(Decision::Shed),
+            }
+        }
+        self.count(visit, ruling);
+        if ruling.decision == Decision::Challenge && ruling.reason != Reason::Strain {
+            self.count_towards_ban(visit);
+        }
+        (ruling, permit)
+    }
+
+    /// In place of [`Self::admit`], for a request that is let by whatever was decided.
+    pub(crate) fn observe(
+        &self,
+        visit: &Visit,
+        decided: Decided,
+        application: Option<&Arc<Application>>,
+    ) -> Option<Permit> {
+        self.count(visit, decided.ruling);
+        application?.observe(&decided.for_governor(visit)?)
+    }
+
+    fn count(&self, visit: &Visit, ruling: Ruling) {
+        let mut shard = self.shards.of(&visit.client);
+        shard.counts.add(ruling, 1);
+        if !ruling.is_admitted() {
+            shard.outcomes.turn_away(&visit.client, ruling);
+        }
+    }
+
+    /// A challenge that may not have been seen earns no ban: another site, or a tab's script, could have made a
+    /// visitor's browser ask for it.
+    fn count_towards_ban(&self, visit: &Visit) {
+        let has_carriers = self.lists.read().incident.has_carriers;
+        let shard = &mut *self.shards.of(&visit.client);
+        let record = shard.visitors.get_or_add(&visit.client);
+        shard.challenged += usize::from(!std::mem::replace(&mut record.was_challenged, true));
+        if visit.is_surely_seen && record.count_challenge(seconds() as i64) && !has_carriers {
+            refer(&mut shard.referrals.ignorers, visit.client.clone());
+        }
+    }
+}
+
+impl Decided {
+    /// `None` unless it was admitted.
+    fn for_governor(self, visit: &Visit) -> Option<governor::Request<'_>> {
+        let Decision::Admit(priority) = self.ruling.decision else { return None };
+        let mut request = governor::Request::new(visit.client.clone(), visit.method(), visit.normalized());
+        request.is_page = visit.can_be_challenged() && !matches!(priority, Priority::OpenPath | Priority::SearchEngine);
+        (request.has_pass, request.standing) = (self.has_pass, priority);
+        Some(request)
+    }
+}

@@ -1,0 +1,158 @@
+//! The gate: gathers the facts of a request, has it decided, and asks the governor for room.
+//!
+//! It works from memory alone. Whoever owns it keeps its [`Lists`] up to date, and acts on its [`Referrals`].
+
+mod judge;
+mod lists;
+mod outcomes;
+mod rules;
+
+use std::sync::Arc;
+
+use ahash::AHashMap;
+use arc_swap::{ArcSwap, Guard};
+use botbuster_access::{Budget, ExemptRanges, Exemptions, Rule, TokenBucket};
+use botbuster_core::PatternError;
+use botbuster_logs::Networks;
+use parking_lot::{Mutex, RwLock};
+
+use crate::clock::seconds;
+use crate::shards::Shards;
+use crate::visitors::{DEFAULT_DIFFICULTY, FirstSeen, Passes, Signer, Visitors};
+use crate::words::Words;
+pub use lists::{BanList, Lists, Settled};
+pub use outcomes::{Counts, Outcomes, Referrals};
+use rules::Rules;
+
+pub struct Settings {
+    /// Web servers, besides those on loopback, that may ask the gate about a request.
+    pub servers: Networks,
+    /// Proxies that are passed over in X-Forwarded-For.
+    pub trusted_proxies: Networks,
+    pub open_paths: Vec<String>,
+    pub words: Words,
+    pub contact: Option<String>,
+    /// The zero bits of each puzzle.
+    pub difficulty: u32,
+    /// A pass holds for this domain and all hosts below it.
+    pub cookie_domain: Option<String>,
+    pub has_governor: bool,
+    pub ipv6_prefix: u8,
+    /// These hold until the lists are first filled.
+    pub exempt: ExemptRanges,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let (servers, trusted_proxies, words, contact, cookie_domain, exempt) = Default::default();
+        Self {
+            servers,
+            trusted_proxies,
+            open_paths: vec!["/robots.txt".into(), "/.well-known/".into()],
+            words,
+            contact,
+            difficulty: DEFAULT_DIFFICULTY,
+            cookie_domain,
+            has_governor: true,
+            ipv6_prefix: botbuster_access::IPV6_PREFIX,
+            exempt,
+        }
+    }
+}
+
+/// Whoever needs several of its locks takes them in the order of these fields.
+pub struct Gate {
+    /// Requests only read these, and so look them up side by side.
+    pub lists: RwLock<Lists>,
+    shards: Shards<Shard>,
+    passes: Mutex<Passes>,
+    /// The budgets that clients share.
+    budgets: Mutex<AHashMap<Budget, TokenBucket>>,
+    settings: ArcSwap<Settings>,
+    pub(crate) signer: ArcSwap<Signer>,
+    /// Whoever reads the log fills this in.
+    pub first_seen: Arc<FirstSeen>,
+}
+
+/// Of the clients of one shard. Most requests need no other lock, and so wait for no other request.
+#[derive(Default)]
+struct Shard {
+    visitors: Visitors,
+    counts: Counts,
+    outcomes: Outcomes,
+    referrals: Referrals,
+    /// How many have been challenged for the first time, since the present doubt began.
+    challenged: usize,
+}
+
+impl Gate {
+    /// It knows no bans yet, and signs challenges with a key of its own.
+    pub fn new(settings: Settings) -> Result<Self, getrandom::Error> {
+        let (shards, passes, budgets, first_seen) = Default::default();
+        let (lists, signer) = (Lists::new(Exemptions::new(&settings.exempt)), Signer::new(&Signer::random_key()?));
+        let (settings, signer) = (ArcSwap::from_pointee(settings), ArcSwap::from_pointee(signer));
+        Ok(Self { lists: RwLock::new(lists), shards, passes, budgets, settings, signer, first_seen })
+    }
+
+    pub fn settings(&self) -> Guard<Arc<Settings>> {
+        self.settings.load()
+    }
+
+    pub fn configure(&self, settings: Settings) {
+        self.settings.store(Arc::new(settings));
+    }
+
+    pub fn set_key(&self, key: &[u8; 64]) {
+        self.signer.store(Arc::new(Signer::new(key)));
+    }
+
+    pub fn rules(&self) -> Vec<Rule> {
+        self.lists.read().rules.all.clone()
+    }
+
+    pub fn set_rules(&self, rules: Vec<Rule>) -> Result<(), PatternError> {
+        if self.lists.read().rules.all != rules {
+            let rules = Rules::new(rules)?;
+            let is_in_force = |id| rules.all.iter().any(|rule| rule.id == id);
+            self.budgets.lock().retain(|budget, _| budget.rule().is_none_or(is_in_force));
+            self.lists.write().rules = rules;
+        }
+        Ok(())
+    }
+
+    pub fn counts(&self) -> Counts {
+        let mut all = Counts::default();
+        for shard in self.shards.each() {
+            all.passed += shard.counts.passed;
+            shard.counts.rulings.iter().for_each(|&(ruling, requests)| all.add(ruling, requests));
+        }
+        all
+    }
+
+    pub fn take_outcomes(&self) -> Vec<Outcomes> {
+        self.shards.each().map(|mut shard| std::mem::take(&mut shard.outcomes)).collect()
+    }
+
+    pub fn take_referrals(&self) -> Referrals {
+        let mut all = Referrals::default();
+        for mut shard in self.shards.each() {
+            all.ignorers.append(&mut shard.referrals.ignorers);
+            all.claimants.append(&mut shard.referrals.claimants);
+        }
+        all
+    }
+
+    pub fn set_incident(&self, incident: botbuster_access::Incident) {
+        let before = std::mem::replace(&mut self.lists.write().incident, incident);
+        if before.in_doubt != incident.in_doubt {
+            self.shards.each().for_each(|mut shard| shard.challenged = 0);
+        }
+    }
+
+    /// The incident in doubt, if most of those who were challenged for it have behaved as visitors do.
+    pub fn proven_crowd(&self) -> Option<u32> {
+        let incident = self.lists.read().incident.in_doubt?;
+        let challenged = self.shards.each().map(|shard| shard.challenged).sum();
+        self.passes.lock().show_a_crowd(incident, challenged, seconds()).then_some(incident)
+    }
+}

@@ -1,0 +1,31 @@
+//! The way of a live request. Internal to `botbuster`: its interface may change at any time.
+//!
+//! Begin with `pipeline.rs`, which has each step that the proxy takes, and with `botbuster_access::decide`, which says
+//! who gets what. `forward_auth` is a second entrance to the same steps, for a web server that forwards by itself.
+//!
+//! Nothing here knows a flag, a config file or a database, and none of it needs a socket: see [`listen::serve_one`].
+
+mod access_log;
+pub mod admission;
+mod clock;
+pub mod forward_auth;
+pub mod gate;
+mod http;
+mod identify;
+pub mod listen;
+mod pages;
+mod pipeline;
+mod record;
+mod shards;
+pub mod upstream;
+mod visit;
+pub mod visitors;
+mod words;
+
+pub use http::{Body, BoxError, Response};
+pub use pages::ANSWER_HEADER;
+pub use pipeline::{Proxy, ProxySettings};
+pub use record::Recorder;
+pub use shards::Shards;
+pub use visit::CONTINUE_PARAMETER;
+pub use words::Words;

@@ -1,0 +1,4 @@
+//! The whole pipeline, with no process and no socket. The clock is Tokio's, so a time-out takes no time.
+
+mod forwarding;
+mod site;
