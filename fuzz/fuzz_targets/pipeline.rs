@@ -51,7 +51,7 @@ static PROXY: LazyLock<Arc<Proxy>> = LazyLock::new(|| {
     }])
     .unwrap();
     let site = |hosts| Site { hosts, upstream: Upstream::InMemory(sender.clone()) };
-    let proxy = Proxy::new(Arc::new(gate), JUDGED.clone());
+    let proxy = Proxy::new(Arc::new(gate), Arc::default(), JUDGED.clone());
     proxy.apply(ProxySettings { sites: vec![site(vec!["b".into()]), site(Vec::new())], ..Default::default() }, None);
     tokio::spawn(async move {
         while let Some(stream) = connections.recv().await {

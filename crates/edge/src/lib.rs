@@ -7,6 +7,7 @@
 
 mod access_log;
 pub mod admission;
+pub mod cache;
 mod clock;
 pub mod forward_auth;
 pub mod gate;

@@ -39,6 +39,7 @@ pub struct RequestRecord {
     /// Where the proxy serves one site, the detector is not told the host, so that made-up hosts mean nothing.
     pub tells_host: bool,
     pub ruling: Option<Ruling>,
+    is_from_cache: bool,
     pub status: u16,
     pub bytes: u64,
     pub application_time: Option<Duration>,
@@ -46,15 +47,31 @@ pub struct RequestRecord {
 
 impl RequestRecord {
     pub fn new(visit: Visit, sinks: Arc<Sinks>) -> Self {
-        let (is_untrusted_forward, tells_host, ruling, bytes, application_time) = Default::default();
+        let (is_untrusted_forward, tells_host, ruling, is_from_cache, bytes, application_time) = Default::default();
         let (began, status) = (Instant::now(), CLIENT_CLOSED);
-        Self { sinks, began, visit, is_untrusted_forward, tells_host, ruling, status, bytes, application_time }
+        Self {
+            sinks,
+            began,
+            visit,
+            is_untrusted_forward,
+            tells_host,
+            ruling,
+            is_from_cache,
+            status,
+            bytes,
+            application_time,
+        }
     }
 
     /// Notes a response of our own, and gives it back.
     pub fn responded(mut self, response: Response) -> Response {
         (self.status, self.bytes) = (response.status().as_u16(), response.body().size_hint().lower());
         response
+    }
+
+    pub fn responded_from_cache(mut self, response: Response) -> Response {
+        self.is_from_cache = true;
+        self.responded(response)
     }
 
     /// Combined, with the host in front as in Apache's `vhost_combined`, and the times behind as nginx's manual labels them.
@@ -75,9 +92,10 @@ impl RequestRecord {
         let application = self.application_time.map_or("-".into(), |time| format!("{:.3}", time.as_secs_f64()));
         write!(line, " rt={:.3} urt=\"{application}\"", self.began.elapsed().as_secs_f64())?;
         match self.ruling {
-            Some(Ruling { decision, reason }) => writeln!(line, " decision={} reason={reason}", decision.name())?,
-            None => writeln!(line, " decision=- reason=-")?,
+            Some(Ruling { decision, reason }) => write!(line, " decision={} reason={reason}", decision.name())?,
+            None => write!(line, " decision=- reason=-")?,
         }
+        writeln!(line, " cache={}", if self.is_from_cache { "hit" } else { "-" })?;
         Ok(line)
     }
 }

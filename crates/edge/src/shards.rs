@@ -32,7 +32,7 @@ impl<T> Shards<T> {
         self.all[PLACE.with(|place| *place)].0.lock()
     }
 
-    pub fn of(&self, key: &impl Hash) -> MutexGuard<'_, T> {
+    pub fn of(&self, key: &(impl Hash + ?Sized)) -> MutexGuard<'_, T> {
         self.all[self.hasher.hash_one(key) as usize % SHARDS].0.lock()
     }
 

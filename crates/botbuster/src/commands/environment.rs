@@ -6,7 +6,7 @@ const PREFIX: &str = "BOTBUSTER_";
 /// These take any of their flags so.
 const SERVICES: [&str; 3] = ["proxy", "watch", "ship"];
 /// These take only `--state`, so that they find a service's state inside its container.
-const CONTROLS: [&str; 2] = ["bans", "holds"];
+const CONTROLS: [&str; 3] = ["bans", "holds", "cache"];
 
 /// An empty variable counts as not set, since a compose file passes on those that it has no value for so.
 pub fn with_own_variables(command: Command) -> Command {

@@ -3,6 +3,8 @@
 #[cfg(feature = "full")]
 mod bans;
 #[cfg(feature = "full")]
+mod cache;
+#[cfg(feature = "full")]
 mod check_config;
 #[cfg(feature = "full")]
 mod doctor;
@@ -33,8 +35,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 #[cfg(not(feature = "full"))]
 use self::{
-    left_out as bans, left_out as check_config, left_out as doctor, left_out as experiment, left_out as holds,
-    left_out as manuals, left_out as setup, left_out as watch,
+    left_out as bans, left_out as cache, left_out as check_config, left_out as doctor, left_out as experiment,
+    left_out as holds, left_out as manuals, left_out as setup, left_out as watch,
 };
 #[cfg(feature = "full")]
 use crate::state::Role;
@@ -66,6 +68,8 @@ enum Command {
     Bans(bans::Args),
     /// List the suspects and rules of `watch`, or overrule them
     Holds(holds::Args),
+    /// List or purge the proxy's copies of pages, or say which paths may be copied
+    Cache(cache::Args),
     /// Show each request of a log as it was understood, as JSON lines
     Parse(parse::Args),
     /// Write a labelled log with a modelled botnet. Never sends traffic
@@ -118,6 +122,8 @@ impl Cli {
             Command::Bans(args) => bans::run(&args),
             #[cfg(feature = "full")]
             Command::Holds(args) => holds::run(args),
+            #[cfg(feature = "full")]
+            Command::Cache(args) => cache::run(args),
             #[cfg(feature = "full")]
             Command::Experiment(args) => experiment::run(&args),
             #[cfg(feature = "full")]

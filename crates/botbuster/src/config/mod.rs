@@ -1,5 +1,6 @@
 //! The TOML file of `watch` and `proxy`. `packaging/botbuster.toml` describes each key.
 
+mod cache;
 mod gate;
 mod loaded;
 mod proxy;
@@ -47,6 +48,7 @@ pub struct Config {
     pub crowdsec: Option<Crowdsec>,
     pub gate: Option<Gate>,
     pub proxy: Option<Proxy>,
+    cache: cache::Cache,
     pub webhook: Option<Webhook>,
     pub fleet: Option<Fleet>,
     rule: Vec<toml::Table>,
@@ -175,6 +177,7 @@ impl Config {
         self.listen.as_deref().filter(|&listen| listen != "off").map(socket).transpose()?;
         self.gate()?;
         self.rules()?;
+        self.cache.settings()?;
         self.proxy.iter().try_for_each(|proxy| proxy.check(self.web()?.map(|web| web.address)))?;
         self.file.iter().try_for_each(|file| file.contents().map(drop))?;
         self.fleet.iter().try_for_each(Fleet::check)?;
@@ -247,6 +250,12 @@ impl Config {
 
     pub fn state_folder(&self) -> PathBuf {
         self.state.clone().unwrap_or(DEFAULT_STATE.into())
+    }
+
+    /// `None` unless this is a proxy that serves copies.
+    pub fn cache(&self) -> Result<Option<botbuster_edge::cache::Settings>> {
+        Ok(Some(self.cache.settings()?)
+            .filter(|cache| cache.is_enabled && self.proxy.is_some() && !self.is_observing()))
     }
 
     pub fn has_governor(&self) -> bool {

@@ -16,6 +16,7 @@ use botbuster_edge::listen::{self, Listener, Threads};
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
+use super::cache_sync::KeptCache;
 use super::gate_sync;
 use super::monitor::Monitors;
 use crate::config::Config;
@@ -37,6 +38,7 @@ pub struct Front {
     /// The gate's way to see requests end, and the proxy's.
     pub ledger: Arc<Ledger>,
     pub journal: Arc<Journal>,
+    pub cache: Arc<KeptCache>,
     pub proxy: Option<Arc<Proxy>>,
     pub web: Arc<web::Server>,
     web_listener: Option<Listener>,
@@ -53,12 +55,25 @@ impl Front {
             tuning.quick_s = LOGGED_QUICK_S;
         }
         let (governors, ledger) = (Arc::new(Governors::new(tuning, threads.first().clone())), Arc::default());
-        let (gate, monitors, journal, proxy, web, web_listener, proxy_listener) = Default::default();
-        Ok(Self { gate, governors, monitors, ledger, journal, proxy, web, web_listener, proxy_listener, threads })
+        let (gate, monitors, journal, cache, proxy, web, web_listener, proxy_listener) = Default::default();
+        Ok(Self {
+            gate,
+            governors,
+            monitors,
+            ledger,
+            journal,
+            cache,
+            proxy,
+            web,
+            web_listener,
+            proxy_listener,
+            threads,
+        })
     }
 
     /// Comes before the other parts start, as they fill the gate with the bans.
     pub fn configure_gate(&mut self, config: &Config) -> Result<()> {
+        self.cache.configure(config.cache()?);
         match (config.gate()?, &self.gate) {
             (Some(settings), Some(gate)) => gate.configure(settings),
             (Some(settings), None) => {
@@ -79,7 +94,9 @@ impl Front {
             self.governors.keep_only(|_| false);
         }
         if let Some((section, gate)) = config.proxy.as_ref().zip(self.gate.clone()) {
-            let proxy = self.proxy.get_or_insert_with(|| Arc::new(Proxy::new(gate, self.journal.clone())));
+            let proxy = self
+                .proxy
+                .get_or_insert_with(|| Arc::new(Proxy::new(gate, self.cache.cache.clone(), self.journal.clone())));
             proxy.apply(section.settings()?, config.has_governor().then_some(&self.governors));
             let settings = listen::Settings { address: section.address()?, max_connections: section.max_connections };
             if let Some(listener) = listen(&mut self.proxy_listener, settings, proxy, &self.threads)? {

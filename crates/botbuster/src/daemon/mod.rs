@@ -3,6 +3,7 @@
 //! The front takes requests for as long as the process runs. A reload stops every other part cleanly and starts it
 //! again, so each setting can change and none needs code of its own.
 
+mod cache_sync;
 mod enforcements;
 mod front;
 mod gate_sync;

@@ -105,6 +105,9 @@ impl Parts {
                 config.bans.duration.seconds,
             )?);
         }
+        if config.cache()?.is_some() {
+            threads.running.push(front.cache.clone().follow(store.reopen()?, service.clone()));
+        }
         if config.has_governor() {
             let (has_webhook, is_observed) = (config.webhook.is_some(), config.is_observing());
             threads.running.push(keeper::keep(

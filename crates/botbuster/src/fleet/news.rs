@@ -21,7 +21,7 @@ use super::Fleet;
 use super::connection::persist;
 use super::streams::{self, Reader};
 use crate::incident::{Caller, Incident};
-use crate::state::{GATE_KEY, Service, Store, Suspicion};
+use crate::state::{CacheOrder, GATE_KEY, Service, Store, Suspicion};
 use crate::text::{now, warn_once};
 
 const NAME: &str = "sharing suspects and rules through NATS";
@@ -58,6 +58,8 @@ enum Value {
     Suspects { node: u64, suspects: Vec<(String, u32, i64, i64)> },
     #[serde(rename = "key/1")]
     GateKey { key: String },
+    #[serde(rename = "cache-order/1")]
+    CacheOrder { order: CacheOrder },
 }
 
 impl From<detector::Rule> for Value {
@@ -145,6 +147,10 @@ impl Sharer {
         values.extend(
             self.store.lifted_rules()?.into_iter().map(|rule| (format!("lifted.{rule}"), Value::Lifted { rule })),
         );
+        for order in self.store.cache_orders()? {
+            let key = format!("cache-order.{:x}", xxh3_64(&serde_json::to_vec(&order.subject())?));
+            values.push((key, Value::CacheOrder { order }));
+        }
         for (key, value) in values {
             let json = serde_json::to_vec(&value)?;
             if self.shared.get(&key) != Some(&fingerprint(&value)?) {
@@ -217,6 +223,7 @@ impl Sharer {
                 }
                 stored => stored?,
             },
+            Value::CacheOrder { order } => store.put_cache_order(order)?,
             Value::Adopted { rule } => store.note_adoption(rule)?,
             Value::Lifted { rule } => store.bar_rule(rule)?,
             Value::Suspects { node, suspects } if node != self.node => {
@@ -278,6 +285,7 @@ fn fingerprint(value: &Value) -> Result<u64> {
         }
         Value::Rule { rule } | Value::TraitRule { rule } => xxh3_64(&serde_json::to_vec(&(rule.until, rule.when))?),
         Value::OwnRule { rule } => xxh3_64(&serde_json::to_vec(&(rule.since, rule.until))?),
+        Value::CacheOrder { order } => order.at.unsigned_abs(),
         _ => 0,
     })
 }

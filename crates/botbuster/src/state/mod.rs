@@ -11,8 +11,9 @@ mod store;
 pub use explain::explain;
 pub use present::Present;
 pub use rate_limits::rate_limits;
-pub use service::{GateCounts, Role, Service, Status};
+pub use service::{CacheAdvice, CacheStatus, GateCounts, Role, Service, Status};
 pub use store::{
-    BOTNET_REASON, Entry, FIRST_OWN_RULE, GATE_KEY, Note, SEARCH_ENGINE_REASON, Sampled, Slice, State, Store,
-    SuspectsVersion, Suspicion, Treated, Treatment, ignoring_reason, range, with_damage_advice,
+    BOTNET_REASON, CacheAction, CacheOrder, CacheView, Entry, FIRST_OWN_RULE, GATE_KEY, Note, SEARCH_ENGINE_REASON,
+    Sampled, Slice, State, Store, SuspectsVersion, Suspicion, Treated, Treatment, check_prefix, ignoring_reason, range,
+    with_damage_advice,
 };

@@ -16,6 +16,7 @@ use tracing::{info, warn};
 
 use super::Present;
 use super::fleet::{Duty, FleetView};
+use super::store::CacheView;
 use crate::incident::{ApplicationStatus, Incident, IncidentExt, Series};
 
 /// It is behind when a line has waited this long.
@@ -56,6 +57,22 @@ pub struct GateCounts {
     pub refused: u64,
 }
 
+/// Of the proxy's cache.
+pub struct CacheStatus {
+    pub view: CacheView,
+    pub counts: botbuster_edge::cache::Counts,
+    pub advice: Vec<CacheAdvice>,
+    /// The public paths that are not from the config.
+    pub made_public: Vec<String>,
+}
+
+/// Pages that copies would have served in the latest load, had their headers allowed it.
+#[derive(Clone)]
+pub struct CacheAdvice {
+    pub prefix: String,
+    pub sentence: String,
+}
+
 #[derive(Clone, Default)]
 pub struct Status {
     pub role: Role,
@@ -82,6 +99,7 @@ pub struct Status {
     /// The latest incident that the operator or the gate has called a crowd.
     pub called_a_crowd: Option<u32>,
     pub gate: Option<GateCounts>,
+    pub cache: Option<Arc<CacheStatus>>,
     /// The requests that have had each kind of decision and reason.
     pub rulings: Vec<(Ruling, u64)>,
     /// Those that have a governor.

@@ -114,6 +114,15 @@ pub fn json(value: &impl serde::Serialize) -> String {
     text.chars().map(|c| if is_control(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() }).collect()
 }
 
+/// `512 B`, `30 KiB`, `1.5 MiB`.
+pub fn size(bytes: usize) -> String {
+    match bytes {
+        ..1024 => format!("{bytes} B"),
+        1024..0x10_0000 => format!("{} KiB", bytes >> 10),
+        _ => format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20)),
+    }
+}
+
 /// Seconds since 1970 by this machine's clock.
 pub fn now() -> i64 {
     Timestamp::now().as_second()

@@ -8,6 +8,7 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use botbuster_access::Ruling;
 use botbuster_core::detector::Verdict;
+use botbuster_edge::cache::Obstacle;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
@@ -16,8 +17,8 @@ use prometheus_client::registry::Registry;
 use super::Shared;
 use crate::incident::{ApplicationStatus, Condition};
 use crate::render::{json, words};
-use crate::state::Status;
 use crate::state::fleet::Lost;
+use crate::state::{CacheStatus, Status};
 
 pub async fn health(State(site): Shared) -> impl IntoResponse {
     let problems = site.service.status().problems();
@@ -83,6 +84,7 @@ pub fn render(status: Status, lost: Lost) -> Response {
         decisions.get_or_create(&[("decision", decision.name()), ("reason", reason.name())]).inc_by(*requests);
     }
     registry.register("decisions", "What was decided on each request, and why", decisions);
+    status.cache.iter().for_each(|cache| register_cache(&mut registry, cache));
     register_applications(&mut registry, &status.applications);
     let [errors, repairs] = <[Family<[(&str, String); 1], Counter>; 2]>::default();
     for (name, health) in status.enforcers {
@@ -95,15 +97,30 @@ pub fn render(status: Status, lost: Lost) -> Response {
     let mut text = String::new();
     _ = prometheus_client::encoding::text::encode(&mut text, &registry);
     // That is OpenMetrics. The older format, which every scraper reads, names a counter in full in its comments.
-    for name in counters.map(|(name, ..)| name).into_iter().chain([
-        "enforcer_errors",
-        "enforcer_repairs",
-        "governed_requests",
-        "decisions",
-    ]) {
-        text = text.replace(&format!(" botbuster_{name} "), &format!(" botbuster_{name}_total "));
+    let names = Vec::from_iter(
+        text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter")).map(String::from),
+    );
+    for name in names {
+        text = text.replace(&format!(" {name} "), &format!(" {name}_total "));
     }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
+}
+
+fn register_cache(registry: &mut Registry, CacheStatus { view, counts, .. }: &CacheStatus) {
+    let [hits, misses] = <[Family<[(&str, &str); 1], Counter>; 2]>::default();
+    hits.get_or_create(&[("occasion", "load")]).inc_by(counts.hits_under_load);
+    hits.get_or_create(&[("occasion", "outage")]).inc_by(counts.hits_in_outage);
+    for obstacle in Obstacle::ALL.map(Some).into_iter().chain([None]) {
+        let count = counts.misses.get(&obstacle).copied().unwrap_or(0);
+        misses.get_or_create(&[("why", obstacle.map_or("no_copy_yet", Obstacle::name))]).inc_by(count);
+    }
+    registry.register("cache_hits", "Requests that a copy has answered", hits);
+    registry.register("cache_misses", "Requests to read that had no copy while the application lacked room", misses);
+    registry.register("cache_fetches", "Requests that the cache has sent itself", ConstCounter::new(counts.fetches));
+    let saved = ConstCounter::new(counts.saved.as_secs_f64());
+    registry.register("cache_saved_seconds", "The application's time that hits under load would have taken", saved);
+    registry.register("cache_pages", "Pages that have a copy", ConstGauge::new(view.pages as f64));
+    registry.register("cache_bytes", "The memory that the cache takes", ConstGauge::new(view.bytes as f64));
 }
 
 fn register_applications(registry: &mut Registry, applications: &[ApplicationStatus]) {

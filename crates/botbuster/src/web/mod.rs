@@ -1,6 +1,7 @@
 //! The HTTP side of `watch`.
 
 mod api;
+mod cache;
 mod crowdsec;
 mod dashboard;
 mod guard;
@@ -87,6 +88,7 @@ pub fn routes(settings: Settings, folder: &Path, store: Store, service: Arc<Serv
         .route("/health", get(metrics::health))
         .nest("/api/v1", api::routes())
         .merge(rules::routes())
+        .merge(cache::routes())
         .route("/api/v2/incidents", get(api::incidents))
         .route("/api/v2/incidents/{id}/crowd", post(api::call_crowd))
         .route("/api/v2/incidents/{id}/bans", delete(api::lift_bans))

@@ -48,7 +48,7 @@ use demand::Demand;
 use lane::Lane;
 use past::Past;
 use report::RecentAnswers;
-pub use report::{BusyRoute, Counts, Report};
+pub use report::{BusyRoute, Counts, Occupancy, Report};
 use request::LONGEST_S;
 pub use request::{Decision, Outcome, Request, Standing, Ticket};
 use routes::Routes;

@@ -64,6 +64,20 @@ pub struct Report {
     pub routes: Vec<BusyRoute>,
 }
 
+/// How full the application is at one moment.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Occupancy {
+    /// The workers that the requests in flight fill.
+    pub busy: f64,
+    /// How many the application is thought to have.
+    pub limit: f64,
+    /// Whether its latest answers took no longer than usual.
+    pub is_prompt: bool,
+    /// The seconds that a request has waited now, at most.
+    pub longest_wait: f64,
+}
+
 /// What a [`Report`] says of recent answers.
 #[derive(Default)]
 pub(super) struct RecentAnswers {
@@ -101,6 +115,23 @@ impl RecentAnswers {
 }
 
 impl Governor {
+    /// Whether a request would go in at once. It is quick enough to ask for each request.
+    pub fn has_room(&self) -> bool {
+        let is_queueing = !self.working.queue.is_empty() || !self.quick.queue.is_empty();
+        !is_queueing && self.working.flights.weight() + 1.0 <= self.working.limit.workers.max(1.0)
+    }
+
+    /// It looks through the requests that wait.
+    pub fn occupancy(&self, now: f64) -> Occupancy {
+        let waiting = self.working.queue.iter().chain(self.quick.queue.iter());
+        Occupancy {
+            busy: self.working.flights.weight(),
+            limit: self.working.limit.workers,
+            is_prompt: self.working.limit.is_prompt,
+            longest_wait: waiting.map(|one| now - one.arrived).fold(0.0, f64::max),
+        }
+    }
+
     /// How things stand. It looks through every route, so ask about once a second.
     pub fn report(&self, now: f64) -> Report {
         let mut times: Vec<_> = self.routes.times(now).filter(|&(.., time)| time >= self.tuning.quick_s).collect();

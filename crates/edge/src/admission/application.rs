@@ -1,13 +1,16 @@
 //! One application's governor, and the requests that wait for its decision.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ahash::AHashMap;
 use botbuster_core::governor::{Decision, Governor, Outcome, Request, Ticket};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::pressure::{Pressure, PressureGauge};
 
 const TICK: Duration = Duration::from_millis(25);
 
@@ -27,6 +30,9 @@ pub struct Application {
     inner: Mutex<Inner>,
     began: Instant,
     is_strained: AtomicBool,
+    gauge: RwLock<PressureGauge>,
+    /// What the cache has saved since the last tick.
+    saved_micros: AtomicU64,
 }
 
 /// Lets one request into the application. Dropping it makes room for the next, and teaches the governor nothing.
@@ -55,13 +61,33 @@ impl Drop for Permit {
 impl Application {
     pub(super) fn start(name: &str, governor: Governor, runtime: &tokio::runtime::Handle) -> Arc<Self> {
         let inner = Mutex::new(Inner { governor, waiters: AHashMap::new() });
-        let application = Arc::new(Self { name: name.into(), inner, began: Instant::now(), is_strained: false.into() });
+        let application = Arc::new(Self {
+            name: name.into(),
+            inner,
+            began: Instant::now(),
+            is_strained: false.into(),
+            gauge: RwLock::default(),
+            saved_micros: 0.into(),
+        });
         runtime.spawn(keep_time(Arc::downgrade(&application)));
         application
     }
 
     pub fn is_strained(&self) -> bool {
         self.is_strained.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn pressure(&self) -> Pressure {
+        self.gauge.read().pressure
+    }
+
+    pub(crate) fn has_room(&self) -> bool {
+        self.inner.lock().governor.has_room()
+    }
+
+    /// Counts a request that the cache has answered, and that would have taken `time`.
+    pub(crate) fn note_saved(&self, time: Duration) {
+        self.saved_micros.fetch_add(time.as_micros() as u64, Ordering::Relaxed);
     }
 
     /// Waits for a permit. The error is a challenge or a refusal.
@@ -129,6 +155,8 @@ async fn keep_time(application: Weak<Application>) {
         let advance = |governor: &mut Governor, now| {
             governor.advance(now);
             application.is_strained.store(governor.is_strained(), Ordering::Relaxed);
+            let saved_s = application.saved_micros.swap(0, Ordering::Relaxed) as f64 / 1e6;
+            application.gauge.write().update(governor.occupancy(now), saved_s, now);
         };
         // If the clock stopped, those who wait would never hear.
         _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| application.with(advance)));

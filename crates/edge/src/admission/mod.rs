@@ -2,6 +2,7 @@
 
 mod application;
 mod outcome;
+mod pressure;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use parking_lot::Mutex;
 
 pub use application::{Application, Permit};
 pub use outcome::{LogOutcomes, learn, outcome};
+pub(crate) use pressure::Pressure;
 
 /// Past this many, further names share the application that has none.
 pub const MAX_APPLICATIONS: usize = 256;

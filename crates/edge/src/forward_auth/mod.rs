@@ -70,6 +70,7 @@ impl ForwardAuth {
         let application = is_governed.then(|| self.governors.application(site));
         let decided = gate.decide(&visit, application.as_ref());
         let (ruling, mut permit) = gate.admit(&visit, decided, application.as_ref(), longest_wait).await;
+        gate.count(&visit, ruling);
         // A WebSocket's line comes only when it closes.
         if headers.contains_key(SEC_WEBSOCKET_KEY) {
             finish(&mut permit, Outcome::Abandoned);

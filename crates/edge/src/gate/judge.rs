@@ -181,7 +181,7 @@ impl Gate {
     }
 
     /// Waits up to `longest_wait` seconds for room in the application, if the request was admitted and there is a
-    /// governor. Returns the final ruling, which it has counted.
+    /// governor. Returns the ruling, which the governor may have changed.
     pub(crate) async fn admit(
         &self,
         visit: &Visit,
@@ -198,25 +198,30 @@ impl Gate {
                 Err(_) => ruling = ruling.overruled(Decision::Shed),
             }
         }
-        self.count(visit, ruling);
-        if ruling.decision == Decision::Challenge && ruling.reason != Reason::Strain {
-            self.count_towards_ban(visit);
-        }
         (ruling, permit)
     }
 
-    /// In place of [`Self::admit`], for a request that is let by whatever was decided.
+    /// In place of [`Self::admit`] and [`Self::count`], for a request that is let by whatever was decided.
     pub(crate) fn observe(
         &self,
         visit: &Visit,
         decided: Decided,
         application: Option<&Arc<Application>>,
     ) -> Option<Permit> {
-        self.count(visit, decided.ruling);
+        // Nobody sees its challenges, so none counts towards a ban.
+        self.tally(visit, decided.ruling);
         application?.observe(&decided.for_governor(visit)?)
     }
 
-    fn count(&self, visit: &Visit, ruling: Ruling) {
+    /// Counts the final ruling on a request.
+    pub(crate) fn count(&self, visit: &Visit, ruling: Ruling) {
+        self.tally(visit, ruling);
+        if ruling.decision == Decision::Challenge && ruling.reason != Reason::Strain {
+            self.count_towards_ban(visit);
+        }
+    }
+
+    fn tally(&self, visit: &Visit, ruling: Ruling) {
         let mut shard = self.shards.of(&visit.client);
         shard.counts.add(ruling, 1);
         if !ruling.is_admitted() {

@@ -20,6 +20,7 @@ use crate::clock::seconds;
 use crate::shards::Shards;
 use crate::visitors::{DEFAULT_DIFFICULTY, FirstSeen, Passes, Signer, Visitors};
 use crate::words::Words;
+pub(crate) use judge::Decided;
 pub use lists::{BanList, Lists, Settled};
 pub use outcomes::{Counts, Outcomes, Referrals};
 use rules::Rules;

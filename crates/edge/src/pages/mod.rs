@@ -64,7 +64,12 @@ enum Kind<'a> {
         challenge: String,
         back: &'a str,
     },
-    Busy,
+    /// It asks the visitor to try again, and does so by itself unless there is a form.
+    Busy {
+        message: &'a str,
+    },
+    /// The application failed over a form, which must not be sent again unasked.
+    FormInDoubt,
     Blocked {
         why: &'a str,
         until: String,
@@ -79,7 +84,7 @@ enum Kind<'a> {
 
 impl Kind<'_> {
     fn has_script(&self) -> bool {
-        matches!(self, Self::Challenge { .. } | Self::Busy)
+        matches!(self, Self::Challenge { .. } | Self::Busy { .. })
     }
 }
 
@@ -101,7 +106,7 @@ pub fn turn_away(gate: &Gate, visit: &Visit, ruling: Ruling) -> Response {
     let words = &settings.words;
     let page = |status, title, kind| page(&settings, visit, status, title, kind);
     let busy = |status| {
-        let mut response = page(status, &words.busy_title, Kind::Busy);
+        let mut response = page(status, &words.busy_title, Kind::Busy { message: &words.busy_message });
         response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static(RETRY_AFTER_S));
         response
     };
@@ -125,12 +130,29 @@ pub fn turn_away(gate: &Gate, visit: &Visit, ruling: Ruling) -> Response {
             page(StatusCode::FORBIDDEN, &words.title, Kind::Challenge { challenge, back })
         }
     };
+    response.headers_mut().insert(ANSWER_HEADER, HeaderValue::from_static(answer_name(ruling)));
+    with_safe_headers(response)
+}
+
+/// The response for a request that the application has failed, and that has no copy.
+pub fn outage(settings: &Settings, visit: &Visit, failure: Failure) -> Response {
+    let (words, status) = (&settings.words, failure.response().status());
+    let kind = match failure {
+        Failure::BadResponse | Failure::Timeout if visit.has_form() => Kind::FormInDoubt,
+        Failure::BadResponse | Failure::Timeout | Failure::Unreachable => Kind::Busy { message: &words.down_message },
+        _ => return failure.response(),
+    };
+    let mut response = page(settings, visit, status, &words.down_title, kind);
+    response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static(RETRY_AFTER_S));
+    with_safe_headers(response)
+}
+
+fn with_safe_headers(mut response: Response) -> Response {
     for (name, value) in [
         (header::CACHE_CONTROL, const { HeaderValue::from_static("no-store") }),
         (header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY.clone()),
         (header::X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") }),
         (ROBOTS_HEADER, const { HeaderValue::from_static("noindex") }),
-        (ANSWER_HEADER, HeaderValue::from_static(answer_name(ruling))),
     ] {
         response.headers_mut().insert(name, value);
     }
@@ -172,7 +194,8 @@ fn page(settings: &Settings, visit: &Visit, status: StatusCode, title: &str, kin
             )
         }
         Kind::Denied { address } => format!("{}\n{} {address}", words.denied_message, words.your_address),
-        Kind::Busy => words.busy_message.clone(),
+        Kind::Busy { message } => message.into(),
+        Kind::FormInDoubt => words.form_maybe_received.clone(),
         Kind::Challenge { .. } => words.message.clone(),
         Kind::LetIn => words.form_let_in.clone(),
     };

@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 
 use hyper::HeaderMap;
-use hyper::header::{AUTHORIZATION, CONNECTION, HOST, HeaderName, HeaderValue, UPGRADE};
+use hyper::header::{
+    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, HOST, HeaderName, HeaderValue, TRANSFER_ENCODING, UPGRADE,
+};
 
 use crate::http::HeadersExt;
 use crate::http::names::{FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, REAL_IP};
@@ -44,12 +46,21 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
 }
 
 /// Removes the headers that `Connection` names. Nobody can so take away the host, the length or the upgrade.
-pub fn remove_named_by_connection(headers: &mut HeaderMap) {
+fn remove_named_by_connection(headers: &mut HeaderMap) {
     let named = headers.items(CONNECTION).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive")).take(MAX_NAMED);
     let is_removable =
         |name: &HeaderName| !is_hop_by_hop(name.as_str()) && !matches!(name.as_str(), "host" | "content-length");
     let named = Vec::from_iter(named.filter_map(|name| HeaderName::from_bytes(name).ok()).filter(is_removable));
     named.into_iter().for_each(|name| _ = headers.remove(name));
+}
+
+/// Removes from a response what speaks of its connection. Returns whether that can carry another: a response that names
+/// both a length and chunks may have meant either, so nothing after it is believed.
+pub fn clean_response(headers: &mut HeaderMap) -> bool {
+    let is_ambiguous = headers.contains_key(TRANSFER_ENCODING) && headers.remove(CONTENT_LENGTH).is_some();
+    remove_named_by_connection(headers);
+    remove_hop_by_hop(headers);
+    !is_ambiguous
 }
 
 /// Tells the application who sent a request, and drops what its peer may not say of that.

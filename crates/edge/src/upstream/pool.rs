@@ -1,18 +1,16 @@
 //! Keep-alive connections to one application.
 
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ahash::AHashMap;
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tracing::warn;
 
 use super::address::Upstream;
 use super::link::Link;
-use crate::pages::Failure;
 use crate::shards::Shards;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -21,6 +19,9 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 /// A browser sends the next step of a sign-in at once, so this is for its way there and back.
 const SIGN_IN_TIMEOUT: Duration = Duration::from_secs(5);
+/// Requests wait for an application that has been away for less than this. People give up on a page at about that time.
+const RESTART_TIME: Duration = Duration::from_secs(10);
+const KNOCK_EVERY: Duration = Duration::from_millis(100);
 const MAX_IDLE: usize = 1024;
 
 /// The number of a client's connection, and its address. A front server sends many clients over one connection.
@@ -32,14 +33,15 @@ pub struct Pool {
     idle: Shards<Vec<(Box<Link>, Instant)>>,
     /// Those that are halfway through signing in, as with NTLM. Only their owner's next step may go over them.
     signing_in: Mutex<AHashMap<Owner, (Box<Link>, Instant)>>,
-    is_unreachable: AtomicBool,
+    unreachable_since: Mutex<Option<Instant>>,
+    knocking: tokio::sync::Mutex<()>,
 }
 
 impl Pool {
     /// Needs a Tokio context, in which the idle connections are closed.
     pub fn start(upstream: Upstream) -> Arc<Self> {
-        let (idle, signing_in, is_unreachable) = Default::default();
-        let pool = Arc::new(Self { upstream, idle, signing_in, is_unreachable });
+        let (idle, signing_in, unreachable_since, knocking) = Default::default();
+        let pool = Arc::new(Self { upstream, idle, signing_in, unreachable_since, knocking });
         tokio::spawn(close_idle(Arc::downgrade(&pool)));
         pool
     }
@@ -76,14 +78,34 @@ impl Pool {
     }
 
     /// Says why it fails, once for each time that the application goes away.
-    pub async fn connect(&self) -> Result<Box<Link>, Failure> {
+    pub async fn connect(&self) -> Option<Box<Link>> {
         let connect = async { Link::new(self.upstream.connect().await?).await };
         let connected = timeout(CONNECT_TIMEOUT, connect).await.unwrap_or_else(|late| Err(late.into()));
-        let was_unreachable = self.is_unreachable.swap(connected.is_err(), Ordering::Relaxed);
-        if !was_unreachable && let Err(error) = &connected {
-            warn!("cannot connect to {}: {error}", self.upstream);
+        let mut unreachable_since = self.unreachable_since.lock();
+        match &connected {
+            Ok(_) => *unreachable_since = None,
+            Err(error) if unreachable_since.is_none() => {
+                *unreachable_since = Some(Instant::now());
+                warn!("cannot connect to {}: {error}", self.upstream);
+            }
+            Err(_) => {}
         }
-        connected.map_err(|_| Failure::Unreachable)
+        connected.ok()
+    }
+
+    /// Waits for an application that has just gone away. Returns whether it is back in time for a request that was first `asked` then.
+    pub async fn wait_through_restart(&self, asked: Instant) -> bool {
+        let Some(since) = *self.unreachable_since.lock() else { return asked.elapsed() < RESTART_TIME };
+        let deadline = since.min(asked) + RESTART_TIME;
+        let wait = async {
+            // However many requests wait, one of them knocks.
+            let _turn = self.knocking.lock().await;
+            while self.unreachable_since.lock().is_some() {
+                sleep(KNOCK_EVERY).await;
+                self.connect().await;
+            }
+        };
+        Instant::now() < deadline && timeout_at(deadline, wait).await.is_ok()
     }
 }
 

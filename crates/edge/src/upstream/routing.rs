@@ -38,6 +38,8 @@ pub struct Routing {
     places: AHashMap<Vec<u8>, usize>,
     pub is_observing: bool,
     pub has_several_hosts: bool,
+    /// The hosts and the address of each application, which tell whether a reload has changed any.
+    pub(crate) sites: Vec<(Vec<String>, String)>,
 }
 
 impl Routing {
@@ -54,9 +56,10 @@ impl Routing {
             pool: Pool::start(site.upstream),
             governor: governors.map(|governors| governors.application(name)),
         };
+        let known = sites.iter().map(|site| site.hosts.clone()).zip(names.clone()).collect();
         let has_several_hosts = have_several_hosts(&sites);
         let routes = sites.into_iter().zip(&names).map(route).collect();
-        Self { routes, places, is_observing, has_several_hosts }
+        Self { routes, places, is_observing, has_several_hosts, sites: known }
     }
 
     /// The one that names `host` itself, or else the longest pattern for it, or else no host. Give the bare host.

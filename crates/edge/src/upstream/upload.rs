@@ -27,6 +27,7 @@ const PAUSE_TIMEOUT: Duration = Duration::from_secs(60);
 const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
 pub const BROKEN_BODY: Failure = Failure::BadRequest("The request's body is broken, or came too slowly.");
 
+#[derive(Default)]
 pub struct Upload {
     /// What has been read, and not yet sent.
     start: Bytes,

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use botbuster_edge::admission::Governors;
+use botbuster_edge::cache::Cache;
 use botbuster_edge::gate::{Gate, Settings};
 use botbuster_edge::upstream::{self, Upstream};
 use botbuster_edge::{Proxy, ProxySettings, Recorder, listen};
@@ -26,18 +28,26 @@ impl Recorder for Records {
 }
 
 pub struct Site {
+    pub cache: Arc<Cache>,
     pub records: Arc<Records>,
-    proxy: Arc<Proxy>,
-    connections: UnboundedReceiver<DuplexStream>,
+    pub proxy: Arc<Proxy>,
+    pub connections: UnboundedReceiver<DuplexStream>,
 }
 
 impl Site {
+    /// With no governor.
     pub fn start() -> Self {
+        Self::start_with(None)
+    }
+
+    pub fn start_with(governors: Option<&Governors>) -> Self {
+        let cache = Arc::new(Cache::default());
         let (records, (sender, connections)) = (Arc::new(Records::default()), unbounded_channel());
-        let proxy = Arc::new(Proxy::new(Arc::new(Gate::new(Settings::default()).unwrap()), records.clone()));
+        let proxy =
+            Arc::new(Proxy::new(Arc::new(Gate::new(Settings::default()).unwrap()), cache.clone(), records.clone()));
         let sites = vec![upstream::Site { hosts: Vec::new(), upstream: Upstream::InMemory(sender) }];
-        proxy.apply(ProxySettings { sites, ..ProxySettings::default() }, None);
-        Self { records, proxy, connections }
+        proxy.apply(ProxySettings { sites, ..ProxySettings::default() }, governors);
+        Self { cache, records, proxy, connections }
     }
 
     /// A new connection from `peer`, on which `text` has been sent.

@@ -2,6 +2,7 @@
 //! other's changes: each has a connection of its own.
 
 mod bans;
+mod cache;
 mod clock;
 mod damage;
 mod holds;
@@ -28,6 +29,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use bans::{BOTNET_REASON, Entry, SEARCH_ENGINE_REASON, State, ignoring_reason, range};
+pub use cache::{CacheAction, CacheOrder, CacheView, check_prefix};
 pub use damage::with_damage_advice;
 pub use holds::{SuspectsVersion, Suspicion};
 pub use notes::Note;

@@ -13,7 +13,7 @@ use super::caveats;
 use crate::incident::Caller;
 use crate::policy::rules::{Adoption, Draft, Preview, TraitTexts};
 use crate::render::words::{self, rule_sentence};
-use crate::state::{self, Status, Store};
+use crate::state::{self, CacheAction, Status, Store};
 use crate::text::{counted, duration, seconds_in};
 
 /// What a button or a form sends. A field that was left empty is left out.
@@ -39,6 +39,9 @@ enum Change {
     AddRule(Box<RuleForm>),
     AdoptRule(AdoptionForm),
     LiftRule { rule: String },
+    PurgeCache { prefix: Option<String> },
+    MakePublic { prefix: String },
+    MakePrivate { prefix: String },
 }
 
 #[derive(Deserialize)]
@@ -157,6 +160,9 @@ fn make(store: &Store, status: &Status, change: &Change) -> Result<String> {
             store.call_crowd(number(incident)?, Caller::Operator)?;
             format!("Incident {incident} counts as a crowd, and what the detector held for it is let go.")
         }
+        Change::PurgeCache { prefix } => store.order_cache(CacheAction::Purge, prefix.as_deref().unwrap_or("/"))?.1,
+        Change::MakePublic { prefix } => store.order_cache(CacheAction::Public, prefix)?.1,
+        Change::MakePrivate { prefix } => store.order_cache(CacheAction::Private, prefix)?.1,
         Change::AddRule(form) => saved("Added", store.add_rule(&form.draft()?)?)?,
         Change::AdoptRule(form) => saved("Adopted", store.adopt_rule(number(&form.rule)?, &form.adoption()?)?)?,
         Change::LiftRule { rule } => {
@@ -169,7 +175,11 @@ fn make(store: &Store, status: &Status, change: &Change) -> Result<String> {
 /// `None` for a change that touches one address for a day at most.
 fn question(store: &Store, status: &Status, change: &Change) -> Result<Option<Question>> {
     let (title, lines) = match change {
-        Change::LetGo { .. } => return Ok(None),
+        Change::LetGo { .. } | Change::MakePublic { .. } | Change::MakePrivate { .. } => return Ok(None),
+        Change::PurgeCache { prefix } => (
+            format!("Purge the copies under {}?", prefix.as_deref().unwrap_or("/")),
+            vec!["While the application is down, they cannot be fetched again.".into()],
+        ),
         Change::Unban { client } => {
             let client = store.resolve(client)?;
             if !store.is_many_clients(&client)? {

@@ -6,6 +6,7 @@ use anyhow::Result;
 use askama::Template;
 use botbuster_core::detector::Verdict;
 
+use super::cache::CachePart;
 use super::questions::{self, Reply};
 use super::rules::{RulesPart, rules, rules_for_everyone};
 use super::strain::ApplicationPart;
@@ -13,7 +14,7 @@ use crate::incident::{Condition, Incident, IncidentExt};
 use crate::render::pages::{self, Chart, Facts, StoryPart, TakersPart};
 use crate::render::words;
 use crate::state::fleet::FleetView;
-use crate::state::{GateCounts, Role, Status, Store};
+use crate::state::{CacheAdvice, GateCounts, Role, Status, Store};
 use crate::text::{grouped, moment, rate};
 use crate::web::Site;
 
@@ -35,6 +36,8 @@ pub struct Live {
     takers: Option<TakersPart>,
     shares_of_requests: bool,
     applications: Vec<ApplicationPart>,
+    cache: Option<CachePart>,
+    cache_advice: Vec<CacheAdvice>,
     facts: Facts,
     chart: Option<Chart>,
     incidents: Vec<OpenIncident>,
@@ -101,6 +104,8 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         takers: takers.map(|takers| TakersPart { takers }),
         shares_of_requests,
         applications: status.applications.iter().map(ApplicationPart::from).collect(),
+        cache: status.cache.as_deref().map(CachePart::from),
+        cache_advice: status.cache.iter().flat_map(|cache| cache.advice.clone()).collect(),
         facts: detector_facts(&status),
         chart: chart(&status, store)?,
         incidents: present.into_iter().chain(others.take(OTHER_STORIES)).map(told).collect(),

@@ -1,6 +1,7 @@
 //! The dashboard. Its routes serve its own script, and are no part of the API.
 
 mod actions;
+mod cache;
 mod caveats;
 mod history;
 mod incident;

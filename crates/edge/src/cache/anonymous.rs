@@ -1,0 +1,126 @@
+//! Which requests a copy may answer: those that carry nothing by which an application could know their sender.
+//!
+//! Headers and cookies are listed by what is harmless, so whatever is not known here goes to the application.
+
+use hyper::HeaderMap;
+use hyper::header::COOKIE;
+
+use super::settings::Settings;
+use crate::http::HeadersExt;
+use crate::visit::PASS_COOKIE;
+
+/// What browsers, crawlers, web servers and CDNs add to any request.
+fn is_ordinary_header(name: &str) -> bool {
+    const PREFIXES: [&str; 6] = ["sec-fetch-", "sec-ch-", "x-b3-", "x-datadog-", "cloudfront-", "x-envoy-"];
+    let is_listed = matches!(
+        name,
+        "host"
+            | "user-agent"
+            | "accept"
+            | "accept-encoding"
+            | "accept-language"
+            | "accept-charset"
+            | "cookie"
+            | "referer"
+            | "connection"
+            | "keep-alive"
+            | "te"
+            | "cache-control"
+            | "pragma"
+            | "priority"
+            | "dnt"
+            | "sec-gpc"
+            | "from"
+            | "upgrade-insecure-requests"
+            | "if-none-match"
+            | "if-modified-since"
+            | "origin"
+            | "save-data"
+            | "purpose"
+            | "sec-purpose"
+            | "x-moz"
+            | "alt-used"
+            | "content-length"
+            | "via"
+            | "forwarded"
+            | "x-real-ip"
+            | "x-forwarded-for"
+            | "x-forwarded-host"
+            | "x-forwarded-proto"
+            | "x-forwarded-port"
+            | "x-forwarded-prefix"
+            | "x-forwarded-protocol"
+            | "x-forwarded-scheme"
+            | "x-forwarded-ssl"
+            | "x-forwarded-server"
+            | "x-original-forwarded-for"
+            | "x-scheme"
+            | "x-request-id"
+            | "x-request-start"
+            | "x-correlation-id"
+            | "traceparent"
+            | "tracestate"
+            | "x-amzn-trace-id"
+            | "x-amz-cf-id"
+            | "x-cloud-trace-context"
+            | "x-varnish"
+            | "cdn-loop"
+            | "true-client-ip"
+            | "fastly-client-ip"
+            | "cf-connecting-ip"
+            | "cf-ipcountry"
+            | "cf-ray"
+            | "cf-visitor"
+    );
+    is_listed || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+}
+
+/// Those of analytics, of CDNs and balancers, and our own. No application reads them.
+fn is_ordinary_cookie(name: &str) -> bool {
+    const PREFIXES: [&str; 8] = ["_ga_", "_gat_", "_gac_", "_gcl_", "__utm", "_pk_", "_hjSession", "AWSALB"];
+    const NAMES: [&str; 16] = [
+        PASS_COOKIE,
+        "_ga",
+        "_gid",
+        "_gat",
+        "__gads",
+        "__gpi",
+        "__eoi",
+        "_fbp",
+        "_fbc",
+        "_clck",
+        "_clsk",
+        "_uetsid",
+        "_uetvid",
+        "__cf_bm",
+        "_cfuvid",
+        "cf_clearance",
+    ];
+    NAMES.contains(&name) || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+}
+
+pub fn is_harmless_header(name: &str, settings: &Settings) -> bool {
+    is_ordinary_header(name) || settings.ignore_headers.iter().any(|ignored| ignored.eq_ignore_ascii_case(name))
+}
+
+/// The name of a header that may say who sends the request, or that asks for something else than the page.
+pub fn telling_header<'a>(headers: &'a HeaderMap, settings: &Settings) -> Option<&'a str> {
+    // A browser within an app names the app here, and a script that wants a fragment of the page says so.
+    let is_an_apps = |name: &str| name == "x-requested-with" && headers.last(name).contains(&b'.');
+    headers.keys().map(|name| name.as_str()).find(|name| !is_harmless_header(name, settings) && !is_an_apps(name))
+}
+
+/// The cookies that may be a session, each as `name=value`.
+pub fn session_cookies<'a>(headers: &'a HeaderMap, settings: &Settings) -> impl Iterator<Item = &'a [u8]> {
+    let pairs = headers.lines(COOKIE).flat_map(|line| line.split(|&byte| byte == b';')).map(<[u8]>::trim_ascii);
+    pairs.filter(|pair| !pair.is_empty() && may_be_session(pair, settings))
+}
+
+pub fn may_be_session(pair: &[u8], settings: &Settings) -> bool {
+    let is_harmless = |name| is_ordinary_cookie(name) || settings.ignore_cookies.iter().any(|ignored| ignored == name);
+    !str::from_utf8(cookie_name(pair)).is_ok_and(is_harmless)
+}
+
+pub fn cookie_name(pair: &[u8]) -> &[u8] {
+    pair.split(|&byte| byte == b'=').next().unwrap_or_default()
+}
