@@ -7,10 +7,12 @@ use botbuster_access::{
 use botbuster_core::detector::When;
 use botbuster_core::{Client, Selector};
 
+type Case = (&'static str, Decision, &'static str);
+
 /// Each row of the manual: its first cell, and then cases with the decision and the reason that they get.
 /// A case is words for what is so. Unless it says otherwise, the application has a governor and every budget has room.
 #[rustfmt::skip]
-const TABLE: &[(&str, &[(&str, Decision, &str)])] = &[
+const TABLE: &[(&str, &[Case])] = &[
     ("Asks to be let in without the check", &[
         ("waiver suspect deny", Waive, "waiver"),
         ("waiver spent", Limit, "waiver"),
@@ -91,7 +93,7 @@ fn rule(word: &str) -> Option<Rule> {
         _ => return None,
     };
     let networks = Vec::from_iter((id == 1).then(|| Client::from("192.0.2.1")));
-    let selector = Selector::default().within(networks.into());
+    let selector = Selector::default().within(networks);
     Some(Rule { id, name: None, selector, action, when, budget: Some(1), since: ONSET, until: None, origin })
 }
 

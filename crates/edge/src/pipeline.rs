@@ -8,10 +8,10 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use botbuster_access::Ruling;
 use botbuster_core::Trait;
+use hyper::Request;
 use hyper::body::{Body, Incoming};
 use hyper::http::request::Parts;
 use hyper::server::conn::http1;
-use hyper::{HeaderMap, Request};
 use tokio::time::Instant;
 
 use crate::access_log::AccessLog;
@@ -29,7 +29,7 @@ use crate::visit::Visit;
 
 impl Service for Proxy {
     async fn respond(self: Arc<Self>, request: Request<Incoming>, connection: Arc<Connection>) -> Response {
-        let ((mut head, body), gate, routing) = (request.into_parts(), &self.gate, self.routing());
+        let ((mut head, body), gate, routing) = (request.into_parts(), &self.gate, self.routing.load());
 
         // Identify: who sent it, and where does it go? The record is written when it is dropped, however the request ends.
         let is_trusted = identify::is_trusted_proxy(connection.peer_ip(), &gate.settings());
@@ -58,7 +58,7 @@ impl Service for Proxy {
 
         // Cache, or admit: take a copy, or wait until the application has room.
         let mut lookup = self.cache.look_up(&head, !upload.is_end_stream(), &record.visit, decided.ruling, route);
-        let (ruling, turn) = self.take_turn(&head.headers, &record.visit, decided, route, lookup.as_mut()).await;
+        let (ruling, turn) = self.take_turn(&record.visit, decided, route, lookup.as_mut()).await;
         gate.count(&record.visit, ruling);
         record.ruling = Some(ruling);
         let permit = match turn {
@@ -97,7 +97,6 @@ impl Proxy {
     /// A request that a copy answers takes no place in the queue, and is never turned away for load.
     async fn take_turn(
         &self,
-        headers: &HeaderMap,
         visit: &Visit,
         decided: Decided,
         route: &Route,
@@ -109,18 +108,18 @@ impl Proxy {
             return (ruling, Turn::Application(permit));
         };
         let hit = |copy| (decided.ruling, Turn::Copy(copy));
-        if let Some(copy) = lookup.under_load(headers).await {
+        if let Some(copy) = lookup.under_load().await {
             return hit(copy);
         }
         let (mut ruling, mut permit) = tokio::select! {
             biased;
             admitted = admit() => admitted,
-            copy = lookup.while_queued(headers) => return hit(copy),
+            copy = lookup.while_queued() => return hit(copy),
         };
         let had_permit = permit.is_some();
         let copy = match ruling.is_admitted() {
-            true => lookup.in_place_of_request(headers, &mut permit).await,
-            false => lookup.instead_of_failure(headers),
+            true => lookup.in_place_of_request(&mut permit).await,
+            false => lookup.instead_of_failure(),
         };
         if let Some(copy) = copy {
             return hit(copy);
@@ -145,11 +144,10 @@ impl Proxy {
     ) -> Response {
         let (asked, began) = (decided.and_then(|_| self.cache.remember(&head)), Instant::now());
         let patience = lookup.as_ref().and_then(Lookup::patience);
-        let headers = patience.map(|_| head.headers.clone());
         loop {
             let reply;
             (exchange, reply) = exchange.send(head, upload, patience).await;
-            let mut copy = || lookup.as_mut()?.instead_of_failure(headers.as_ref()?);
+            let mut copy = || lookup.as_mut()?.instead_of_failure();
             let failure = match reply {
                 Reply::Response(response, link) => {
                     let (status, visit) = (response.status(), &exchange.record.visit);

@@ -20,14 +20,17 @@ const ASSET_EXTENSIONS: [&str; 12] =
     [".css", ".js", ".mjs", ".png", ".jpg", ".jpeg", ".gif", ".webp", ".avif", ".svg", ".ico", ".woff2"];
 /// Libraries that fetch HTML for a script add one of these.
 const SCRIPT_HEADERS: [&str; 4] = ["x-requested-with", "hx-request", "turbo-frame", "x-turbo-request-id"];
+/// Enough for the texts of most requests.
+const USUAL_TEXT_BYTES: usize = 320;
 /// Values of the cookie that are tried.
 const MAX_COOKIES: usize = 4;
 
 pub struct Visit {
     pub address: IpAddr,
     pub client: Client,
-    /// The text of each trait, or `None` if a web server has not told it.
-    texts: [Option<Box<[u8]>>; Trait::ALL.len()],
+    /// The texts of its traits, one after the other, and where each is. It is `None` if a web server has not told it.
+    texts: Vec<u8>,
+    places: [Option<(u32, u32)>; Trait::ALL.len()],
     /// The target as the server will route it, if that is not how it was sent.
     normalized: Option<Vec<u8>>,
     /// A browser is opening a page, and so can show a challenge.
@@ -50,7 +53,8 @@ impl Visit {
         let mut visit = Self {
             address,
             client: Client::address(address, ipv6_prefix),
-            texts: Default::default(),
+            texts: Vec::with_capacity(USUAL_TEXT_BYTES),
+            places: Default::default(),
             normalized: if let Cow::Owned(other) = target::normalized(&target) { Some(other) } else { None },
             is_page,
             is_surely_seen: is_page && site != b"cross-site" && is_in_a_tab(),
@@ -65,15 +69,17 @@ impl Visit {
     }
 
     pub fn tell(&mut self, part: Trait, text: &[u8]) {
-        self.texts[part as usize] = Some(text.into());
+        let start = self.texts.len() as u32;
+        self.texts.extend_from_slice(text);
+        self.places[part as usize] = Some((start, self.texts.len() as u32));
     }
 
     pub fn is_told(&self, part: Trait) -> bool {
-        self.texts[part as usize].is_some()
+        self.places[part as usize].is_some()
     }
 
     pub fn text(&self, part: Trait) -> &[u8] {
-        self.texts[part as usize].as_deref().unwrap_or_default()
+        self.places[part as usize].map_or(&[], |(start, end)| &self.texts[start as usize..end as usize])
     }
 
     pub fn method(&self) -> &[u8] {

@@ -120,9 +120,10 @@ impl Application {
         }
         let text = format!("The app got {head}{} bytes: {:.100}", body.len(), String::from_utf8_lossy(&body));
         let fields = "Content-Type: text/plain\r\nConnection: X-Private\r\nX-Private: 1\r\nKeep-Alive: timeout=5";
+        let private = if target.ends_with("?private") { "Cache-Control: private\r\n" } else { "" };
         let sent = if head.starts_with("HEAD") { "" } else { &text };
         stream.get_mut().write_all(
-            format!("HTTP/1.1 200 OK\r\n{fields}\r\nContent-Length: {}\r\n\r\n{sent}", text.len()).as_bytes(),
+            format!("HTTP/1.1 200 OK\r\n{private}{fields}\r\nContent-Length: {}\r\n\r\n{sent}", text.len()).as_bytes(),
         )
     }
 

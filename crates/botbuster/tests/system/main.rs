@@ -1,6 +1,8 @@
 //! The real binary with real servers and firewalls. A missing program fails its tests.
 
+mod applications;
 mod browser;
+mod cache;
 #[path = "../common/mod.rs"]
 mod common;
 mod dashboard;

@@ -16,9 +16,9 @@ use crate::in_isolation;
 
 const MANUAL: &str = include_str!("../../../../docs/proxy.md");
 const SITE_PORT: u16 = 8000;
-const APP_PORT: u16 = 3000;
+pub const APP_PORT: u16 = 3000;
 /// A connection to this address also comes from it, and it is not loopback.
-const VISITOR: &str = "198.18.0.1";
+pub const VISITOR: &str = "198.18.0.1";
 
 /// A connection from [`VISITOR`].
 fn visitor(port: u16) -> Client {
@@ -71,7 +71,7 @@ fn try_behind(language: &str, server: fn(&Folder, &str) -> Background) {
     });
 }
 
-fn nginx(folder: &Folder, port: u16, lines: &str) -> Background {
+pub fn nginx(folder: &Folder, port: u16, lines: &str) -> Background {
     let server = format!("server {{ listen {port} backlog=4096; {lines} }}");
     folder.write("nginx.conf", format!("daemon off; master_process off; pid nginx.pid; events {{}} http {{ access_log off; fastcgi_temp_path temp; {server} }}"));
     folder.spawn("nginx -e server.log -p $PWD -c nginx.conf")

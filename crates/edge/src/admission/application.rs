@@ -1,12 +1,12 @@
 //! One application's governor, and the requests that wait for its decision.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ahash::AHashMap;
 use botbuster_core::governor::{Decision, Governor, Outcome, Request, Ticket};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
@@ -30,7 +30,8 @@ pub struct Application {
     inner: Mutex<Inner>,
     began: Instant,
     is_strained: AtomicBool,
-    gauge: RwLock<PressureGauge>,
+    /// A [`Pressure`], which requests read with no lock.
+    pressure: AtomicU8,
     /// What the cache has saved since the last tick.
     saved_micros: AtomicU64,
 }
@@ -66,7 +67,7 @@ impl Application {
             inner,
             began: Instant::now(),
             is_strained: false.into(),
-            gauge: RwLock::default(),
+            pressure: 0.into(),
             saved_micros: 0.into(),
         });
         runtime.spawn(keep_time(Arc::downgrade(&application)));
@@ -78,7 +79,7 @@ impl Application {
     }
 
     pub(crate) fn pressure(&self) -> Pressure {
-        self.gauge.read().pressure
+        Pressure::ALL[usize::from(self.pressure.load(Ordering::Relaxed))]
     }
 
     pub(crate) fn has_room(&self) -> bool {
@@ -151,12 +152,14 @@ impl Application {
 }
 
 async fn keep_time(application: Weak<Application>) {
+    let mut gauge = PressureGauge::default();
     while let Some(application) = application.upgrade() {
         let advance = |governor: &mut Governor, now| {
             governor.advance(now);
             application.is_strained.store(governor.is_strained(), Ordering::Relaxed);
             let saved_s = application.saved_micros.swap(0, Ordering::Relaxed) as f64 / 1e6;
-            application.gauge.write().update(governor.occupancy(now), saved_s, now);
+            gauge.update(governor.occupancy(now), saved_s, now);
+            application.pressure.store(gauge.pressure as u8, Ordering::Relaxed);
         };
         // If the clock stopped, those who wait would never hear.
         _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| application.with(advance)));

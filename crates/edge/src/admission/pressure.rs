@@ -24,6 +24,10 @@ pub enum Pressure {
     Overloaded,
 }
 
+impl Pressure {
+    pub const ALL: [Self; 3] = [Self::None, Self::Tight, Self::Overloaded];
+}
+
 #[derive(Default)]
 pub struct PressureGauge {
     pub pressure: Pressure,

@@ -26,6 +26,21 @@ pub enum Occasion {
     Outage,
 }
 
+/// All that a copy's response depends on of the request's own headers.
+pub struct Conditions {
+    if_none_match: Option<HeaderValue>,
+    if_modified_since: Option<HeaderValue>,
+    has_origin: bool,
+}
+
+impl Conditions {
+    pub fn of(request: &HeaderMap) -> Self {
+        let [if_none_match, if_modified_since] =
+            [IF_NONE_MATCH, IF_MODIFIED_SINCE].map(|name| request.get(name).cloned());
+        Self { if_none_match, if_modified_since, has_origin: request.contains_key(ORIGIN) }
+    }
+}
+
 pub struct Copy {
     /// When its fetch began.
     pub fetched: Instant,
@@ -89,11 +104,11 @@ impl Copy {
     }
 
     /// A script of another site needs the application's own word on whether it may read the response.
-    pub fn suits(&self, request: &HeaderMap) -> bool {
-        !self.varies_by_origin || !request.contains_key(ORIGIN)
+    pub fn suits(&self, request: &Conditions) -> bool {
+        !self.varies_by_origin || !request.has_origin
     }
 
-    pub fn respond(&self, request: &HeaderMap, occasion: Occasion) -> Response {
+    pub fn respond(&self, request: &Conditions, occasion: Occasion) -> Response {
         let is_unchanged = self.status == StatusCode::OK && self.is_known_to(request);
         let body = if is_unchanged {
             Body::default()
@@ -116,14 +131,15 @@ impl Copy {
     }
 
     /// Whether a conditional request says that its client has this already (RFC 9110, section 13.2.2).
-    fn is_known_to(&self, request: &HeaderMap) -> bool {
+    fn is_known_to(&self, request: &Conditions) -> bool {
         fn opaque(tag: &[u8]) -> &[u8] {
             tag.strip_prefix(b"W/").unwrap_or(tag)
         }
-        if request.contains_key(IF_NONE_MATCH) {
+        if let Some(tags) = &request.if_none_match {
             let own = opaque(self.headers.last(ETAG));
-            return request.items(IF_NONE_MATCH).any(|tag| tag == b"*" || (!own.is_empty() && opaque(tag) == own));
+            let mut tags = tags.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
+            return tags.any(|tag| tag == b"*" || (!own.is_empty() && opaque(tag) == own));
         }
-        request.get(IF_MODIFIED_SINCE).is_some_and(|time| Some(time) == self.headers.get(LAST_MODIFIED))
+        request.if_modified_since.as_ref().is_some_and(|time| Some(time) == self.headers.get(LAST_MODIFIED))
     }
 }

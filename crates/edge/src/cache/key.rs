@@ -51,17 +51,23 @@ const TRACKING: [&str; 17] = [
 pub struct Key(Bytes);
 
 impl Key {
-    /// `None` if it would be too long.
+    /// `None` if it would be too long, or in doubt.
     pub fn of(target: &[u8], headers: &HeaderMap) -> Option<Self> {
         let accept = normal_accept(headers.last(ACCEPT))?;
         let mut text = Vec::with_capacity(target.len() + 160);
         push_without_tracking(&mut text, target);
-        for name in &ORIGIN_HEADERS {
-            text.push(b'\n');
-            for (number, line) in headers.lines(name).enumerate() {
-                text.extend_from_slice(if number == 0 { b"" } else { b", " });
-                text.extend_from_slice(line);
+        // One pass over the headers is quicker than a look-up for each name.
+        let mut origin = [None; ORIGIN_HEADERS.len()];
+        for (name, value) in headers {
+            let place = ORIGIN_HEADERS.iter().position(|known| known == name);
+            // Applications differ on which of two lines counts.
+            if place.is_some_and(|place| origin[place].replace(value.as_bytes()).is_some()) {
+                return None;
             }
+        }
+        for value in origin {
+            text.push(b'\n');
+            text.extend_from_slice(value.unwrap_or_default());
         }
         text.push(b'\n');
         text.extend_from_slice(accept);

@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use botbuster_access::{Priority, target};
 use botbuster_core::{Client, governor};
-use hyper::HeaderMap;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::Cache;
-use super::copy::{Copy, Occasion};
+use super::copy::{Conditions, Copy, Occasion};
 use super::copyable::Obstacle;
 use super::fetch::Fetch;
 use super::key::{Key, Variant};
@@ -37,6 +36,7 @@ pub struct Lookup<'a> {
     pub(super) route: &'a Route,
     pub(super) key: Key,
     pub(super) variant: Variant,
+    pub(super) conditions: Conditions,
     pub(super) client: Client,
     pub(super) priority: Priority,
     pub(super) is_public: bool,
@@ -77,7 +77,7 @@ impl Lookup<'_> {
     }
 
     /// Before the governor is asked: a copy, if the application has no room for this request.
-    pub async fn under_load(&mut self, request: &HeaderMap) -> Option<Response> {
+    pub async fn under_load(&mut self) -> Option<Response> {
         let lacks_room = match self.pressure() {
             Pressure::None => false,
             Pressure::Tight => self.route.governor.as_ref().is_some_and(|application| !application.has_room()),
@@ -86,21 +86,21 @@ impl Lookup<'_> {
         if !lacks_room {
             return None;
         }
-        match self.fresh(request) {
-            None if self.seen.as_ref()?.fetch.is_some() => Box::pin(self.after_fetch(request)).await,
+        match self.fresh() {
+            None if self.seen.as_ref()?.fetch.is_some() => Box::pin(self.after_fetch()).await,
             hit => hit,
         }
     }
 
     /// Ends with a copy that has come while the request waits in the governor's queue.
-    pub async fn while_queued(&mut self, request: &HeaderMap) -> Response {
+    pub async fn while_queued(&mut self) -> Response {
         let began = Instant::now();
         loop {
             sleep(QUEUE_POLL).await;
             if self.pressure() != Pressure::None {
                 self.look_again();
                 let is_overdue = began.elapsed() >= QUEUE_PATIENCE;
-                if let Some(hit) = self.fresh(request).or_else(|| is_overdue.then(|| self.stale(request)).flatten()) {
+                if let Some(hit) = self.fresh().or_else(|| is_overdue.then(|| self.stale()).flatten()) {
                     return hit;
                 }
             }
@@ -109,7 +109,7 @@ impl Lookup<'_> {
 
     /// Once the request has its `permit`: if the page is due for a copy, the permit goes to a fetch, which then answers
     /// all who wait. So a fetch takes just the place that a request would have, and is no way past the governor.
-    pub async fn in_place_of_request(&mut self, request: &HeaderMap, permit: &mut Option<Permit>) -> Option<Response> {
+    pub async fn in_place_of_request(&mut self, permit: &mut Option<Permit>) -> Option<Response> {
         if self.pressure() == Pressure::None {
             return None;
         }
@@ -127,16 +127,16 @@ impl Lookup<'_> {
             None => drop(permit),
         }
         self.look_again();
-        Box::pin(self.after_fetch(request)).await
+        Box::pin(self.after_fetch()).await
     }
 
-    async fn after_fetch(&mut self, request: &HeaderMap) -> Option<Response> {
+    async fn after_fetch(&mut self) -> Option<Response> {
         let (ended, patience) = (self.seen.as_ref()?.fetch.clone(), self.patience().unwrap_or(Duration::MAX));
         if let Some(ended) = ended {
             _ = timeout(patience, ended.cancelled()).await;
         }
         self.look_again();
-        self.fresh(request).or_else(|| self.stale(request))
+        self.fresh().or_else(|| self.stale())
     }
 
     /// How long the application is waited for, if there is a copy to fall back on.
@@ -145,9 +145,9 @@ impl Lookup<'_> {
         seen.copy.as_ref().filter(|copy| copy.fetched.elapsed() <= max_age).map(|_| HUNG_TIME + HUNG_TIMES * seen.cost)
     }
 
-    fn fresh(&self, request: &HeaderMap) -> Option<Response> {
+    fn fresh(&self) -> Option<Response> {
         let age = self.seen.as_ref()?.copy.as_ref()?.fetched.elapsed();
-        let hit = (age <= MAX_AGE).then(|| self.serve(request, Occasion::Load))??;
+        let hit = (age <= MAX_AGE).then(|| self.serve(Occasion::Load))??;
         if age > REFRESH_AGE {
             self.refresh();
         }
@@ -155,18 +155,19 @@ impl Lookup<'_> {
     }
 
     /// For a request that the application has failed, or has no room for: any copy that is not too old for an outage.
-    pub fn instead_of_failure(&mut self, request: &HeaderMap) -> Option<Response> {
+    pub fn instead_of_failure(&mut self) -> Option<Response> {
         self.look_again();
-        self.stale(request)
+        self.stale()
     }
 
-    fn stale(&self, request: &HeaderMap) -> Option<Response> {
-        self.patience().and_then(|_| self.serve(request, Occasion::Outage))
+    fn stale(&self) -> Option<Response> {
+        self.patience().and_then(|_| self.serve(Occasion::Outage))
     }
 
-    fn serve(&self, request: &HeaderMap, occasion: Occasion) -> Option<Response> {
+    fn serve(&self, occasion: Occasion) -> Option<Response> {
         let seen = self.seen.as_ref()?;
-        let response = seen.copy.as_ref().filter(|copy| copy.suits(request))?.respond(request, occasion);
+        let response =
+            seen.copy.as_ref().filter(|copy| copy.suits(&self.conditions))?.respond(&self.conditions, occasion);
         self.cache.store.with_page(&self.key, |page| page.hits += 1);
         self.cache.counts.of_this_thread().add_hit(occasion, seen.cost);
         self.route.governor.iter().for_each(|application| application.note_saved(seen.cost));

@@ -23,7 +23,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use botbuster_access::{Decision, Ruling, target};
 use botbuster_core::Trait;
-use hyper::header::{HOST, LOCATION, SET_COOKIE};
+use hyper::header::{HOST, HeaderValue, LOCATION, SET_COOKIE};
 use hyper::http::request::Parts;
 use hyper::{HeaderMap, Method, StatusCode};
 
@@ -33,6 +33,7 @@ use crate::shards::Shards;
 use crate::upstream::{Route, Routing};
 use crate::visit::Visit;
 use anonymous::{cookie_name, may_be_session, session_cookies, telling_header};
+use copy::Conditions;
 pub use copyable::Obstacle;
 use guests::Guests;
 use key::{Key, Variant};
@@ -55,7 +56,7 @@ pub struct Cache {
 
 /// What the cache must remember of a request, to learn from its response.
 pub(crate) struct Asked {
-    host: Box<[u8]>,
+    host: Option<HeaderValue>,
     is_write: bool,
     /// A script's report on a visit, which changes nothing that its sender would look for.
     is_beacon: bool,
@@ -119,7 +120,17 @@ impl Cache {
         let (key, variant, is_public) =
             (Key::of(visit.target(), headers)?, Variant::of(headers), settings.is_public(visit.target()));
         let seen = self.store.ask(&key, variant, client, settings.max_bytes, |page| Seen::of(page, variant, is_public));
-        Some(Lookup { cache: self, route, key, variant, client: client.clone(), priority, is_public, seen })
+        Some(Lookup {
+            cache: self,
+            route,
+            key,
+            variant,
+            conditions: Conditions::of(headers),
+            client: client.clone(),
+            priority,
+            is_public,
+            seen,
+        })
     }
 
     /// Call it before the request is forwarded. `None` if the cache is off.
@@ -127,7 +138,7 @@ impl Cache {
         let (settings, is_write) = (self.settings.load(), !request.method.is_safe());
         let sessions = session_cookies(&request.headers, &settings).filter(|_| !settings.public.is_empty());
         settings.is_enabled.then(|| Asked {
-            host: request.headers.last(HOST).into(),
+            host: request.headers.get(HOST).cloned(),
             is_write,
             is_beacon: is_write && request.headers.last("sec-fetch-mode") == b"no-cors",
             sessions: sessions.map(Box::from).collect(),
@@ -144,15 +155,16 @@ impl Cache {
         headers: &HeaderMap,
         time: Duration,
     ) {
+        let host = asked.host.as_ref().map_or(&[][..], HeaderValue::as_bytes);
         let is_accepted_write = asked.is_write && status.as_u16() < 400;
         if is_accepted_write || matches!(status.as_u16(), 401 | 403 | 404 | 410 | 451) {
-            self.store.drop_target(&asked.host, visit.target());
+            self.store.drop_target(host, visit.target());
         }
         if is_accepted_write && !asked.is_beacon {
             // A form is mostly sent to one address, and redirects to the page that it has changed.
             let changed =
                 target::without_origin(headers.last(LOCATION).split(|&byte| byte == b'#').next().unwrap_or_default());
-            self.store.drop_target(&asked.host, &changed);
+            self.store.drop_target(host, &changed);
             self.guests.note_author(&visit.client);
         }
         // A login is a form, or else a redirect from another site, and may leave the cookie as it is.
@@ -169,6 +181,9 @@ impl Cache {
             given
                 .filter(|cookie| may_be_session(cookie, &settings))
                 .for_each(|cookie| self.guests.give(&visit.client, cookie));
+        }
+        if lookup.seen.as_ref().is_some_and(|seen| seen.copy.is_some()) {
+            return;
         }
         // Another status may be for this visitor alone, and must not keep a page from being copied for the others.
         let (vary, obstacle) = copyable::examine(status, headers, &settings);

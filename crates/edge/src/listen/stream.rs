@@ -9,6 +9,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::connections::Connection;
 
+const JOINED_BYTES: usize = 1460;
+
 pub struct Watched<S> {
     pub stream: S,
     pub connection: Arc<Connection>,
@@ -36,6 +38,12 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        // The kernel has less to do for a plain write, which is worth a small copy.
+        let (mut joined, length) = ([0; JOINED_BYTES], parts.iter().map(|part| part.len()).sum::<usize>());
+        if length <= JOINED_BYTES {
+            io::Write::write_vectored(&mut &mut joined[..], parts)?;
+            return self.poll_write(cx, &joined[..length]);
+        }
         let poll = Pin::new(&mut self.stream).poll_write_vectored(cx, parts);
         self.connection.note_write(poll.is_pending());
         poll

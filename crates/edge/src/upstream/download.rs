@@ -42,7 +42,9 @@ pub struct Download {
     has_flushed: bool,
     is_event_stream: bool,
     status: u16,
-    timing: Arc<Mutex<Timing>>,
+    /// The permit moves to `timing` if the body does not come at once.
+    permit: Option<Permit>,
+    timing: Option<Arc<Mutex<Timing>>>,
     record: RequestRecord,
     began: Instant,
 }
@@ -70,7 +72,6 @@ impl Download {
             record.application_time = Some(began.elapsed());
             finish(&mut permit, Outcome::Unknown);
         }
-        let is_governed = permit.is_some();
         let mut download = Self {
             body,
             link: Some(link),
@@ -80,7 +81,8 @@ impl Download {
             has_flushed: false,
             is_event_stream,
             status: head.status.as_u16(),
-            timing: Arc::new(Mutex::new(Timing { permit, waited: Duration::ZERO, waiting_since: None })),
+            permit,
+            timing: None,
             record,
             began,
         };
@@ -88,9 +90,11 @@ impl Download {
         download.read_ahead(&mut Context::from_waker(Waker::noop()));
         if let Some(link) = &mut download.link {
             link.restart_timeout();
-            if is_governed {
-                download.timing.lock().waiting_since = Some(Instant::now());
-                tokio::spawn(watch_for_slow_client(Arc::downgrade(&download.timing)));
+            if let permit @ Some(_) = download.permit.take() {
+                let timing = Timing { permit, waited: Duration::ZERO, waiting_since: Some(Instant::now()) };
+                tokio::spawn(watch_for_slow_client(Arc::downgrade(
+                    download.timing.insert(Arc::new(Mutex::new(timing))),
+                )));
             }
         }
         download
@@ -124,17 +128,20 @@ impl Download {
         if let Some((link, Reuse { pool, owner })) = self.link.take().zip(self.reuse.take()) {
             pool.put(link, owner);
         }
-        finish(&mut self.timing.lock().permit, outcome(self.status, time.as_secs_f64()));
+        self.finish(outcome(self.status, time.as_secs_f64()));
     }
 
     fn fail(&mut self, error: BoxError) {
         (self.link, self.error) = (None, Some(error));
-        finish(&mut self.timing.lock().permit, Outcome::Error);
+        self.finish(Outcome::Error);
+    }
+
+    fn finish(&mut self, outcome: Outcome) {
+        finish(&mut self.permit.take().or_else(|| self.timing.take()?.lock().permit.take()), outcome);
     }
 
     fn note_client(&self, is_awaited: bool) {
-        let mut timing = self.timing.lock();
-        if timing.permit.is_some() {
+        if let Some(mut timing) = self.timing.as_ref().map(|timing| timing.lock()) {
             let before = std::mem::replace(&mut timing.waiting_since, is_awaited.then(Instant::now));
             timing.waited += before.map_or(Duration::ZERO, |since| since.elapsed());
         }
@@ -185,7 +192,7 @@ impl Body for Download {
 
 impl Drop for Download {
     fn drop(&mut self) {
-        finish(&mut self.timing.lock().permit, Outcome::Abandoned);
+        self.finish(Outcome::Abandoned);
     }
 }
 

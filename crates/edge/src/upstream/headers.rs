@@ -32,6 +32,9 @@ fn is_hop_by_hop(name: &str) -> bool {
 }
 
 fn says_who_sent(name: &str) -> bool {
+    if !name.starts_with(['f', 'x']) {
+        return false;
+    }
     let plain = || name.bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
     plain().eq(*b"forwarded") || plain().eq(*b"x-real-ip") || plain().take(b"x-forwarded-".len()).eq(*b"x-forwarded-")
 }
@@ -75,6 +78,7 @@ pub fn name_sender(headers: &mut HeaderMap, client: IpAddr, is_from_trusted_prox
         headers.insert(HOST, HeaderValue::from_static("localhost"));
     }
     let (Ok(client), host) = (HeaderValue::try_from(client.to_string()), headers[HOST].clone()) else { return };
+    headers.reserve(4);
     // A trusted proxy's own headers stay as they are, so that the application counts its proxies as it did before.
     headers.entry(FORWARDED_FOR).or_insert_with(|| client.clone());
     headers.entry(FORWARDED_HOST).or_insert(host);

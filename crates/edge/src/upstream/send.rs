@@ -31,10 +31,17 @@ pub async fn send(pool: Arc<Pool>, mut head: Parts, upload: Upload, owner: Optio
     // again after that, so it takes only a connection that has been reused before.
     let is_safe = head.method.is_safe();
     match upload.try_clone().and_then(|copy| Some((pool.take()?, copy))) {
-        Some((link, copy)) if is_safe || link.responses > 1 => match send_over(link, head.clone(), copy).await {
-            Err(SendError::Failed(Failure::BadResponse)) if is_safe => {}
-            sent => return sent,
-        },
+        Some((link, _)) if !is_safe && link.responses > 1 => return send_over(link, head, upload).await,
+        Some((link, copy)) if is_safe => {
+            // The case of its headers is not copied, since that costs much and a second try is rare.
+            let extensions = std::mem::take(&mut head.extensions);
+            let mut first = head.clone();
+            first.extensions = extensions;
+            match send_over(link, first, copy).await {
+                Err(SendError::Failed(Failure::BadResponse)) => {}
+                sent => return sent,
+            }
+        }
         // No other form could take this one's connection either, and in some servers an idle one holds a worker.
         _ if !is_safe && owner.is_none() => _ = head.headers.entry(CONNECTION).or_insert(CLOSE),
         _ => {}

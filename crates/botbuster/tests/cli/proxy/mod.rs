@@ -1,5 +1,6 @@
 //! `botbuster proxy`, before an application on loopback.
 
+mod cache;
 mod http;
 mod rules;
 mod running;

@@ -76,6 +76,7 @@ fn a_dead_application_gets_a_clear_502_and_is_no_flood() {
     for host in 1..200 {
         let answer = get(port, &format!("192.0.2.{host}"), "/", crate::common::client::PAGE);
         assert!(answer.status == 502 && answer.body.contains("cannot be reached"), "{}", answer.body);
+        assert!(answer.body.contains("try again by itself") && answer.head.contains("Retry-After: "));
     }
     until("the dashboard", || proxy.page("/").contains("<h1>The application is failing."));
     assert!(!folder.read("state.err").contains("under strain"));

@@ -1,5 +1,6 @@
 //! Shippers and workers on real NATS servers.
 
+mod cache;
 mod connections;
 mod failures;
 mod findings;
