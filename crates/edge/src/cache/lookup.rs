@@ -25,6 +25,8 @@ const REFRESH_AGE: Duration = Duration::from_secs(20);
 const REFRESH_PAUSE: Duration = Duration::from_secs(1);
 /// A request that waits in the governor's queue looks for a copy this often.
 const QUEUE_POLL: Duration = Duration::from_millis(100);
+/// In a burst it takes one only after this long, which is still before anyone is challenged.
+const BURST_WAIT: Duration = Duration::from_millis(300);
 /// After this long in the queue, the application counts as unable to make a newer copy.
 const QUEUE_PATIENCE: Duration = Duration::from_millis(1200);
 /// The application counts as hung when a response has taken this long, and this many times its usual time more.
@@ -79,7 +81,7 @@ impl Lookup<'_> {
     /// Before the governor is asked: a copy, if the application has no room for this request.
     pub async fn under_load(&mut self) -> Option<Response> {
         let lacks_room = match self.pressure() {
-            Pressure::None => false,
+            Pressure::None | Pressure::Bursts => false,
             Pressure::Tight => self.route.governor.as_ref().is_some_and(|application| !application.has_room()),
             Pressure::Overloaded => true,
         };
@@ -97,7 +99,8 @@ impl Lookup<'_> {
         let began = Instant::now();
         loop {
             sleep(QUEUE_POLL).await;
-            if self.pressure() != Pressure::None {
+            let pressure = self.pressure();
+            if pressure != Pressure::None && (pressure != Pressure::Bursts || began.elapsed() >= BURST_WAIT) {
                 self.look_again();
                 let is_overdue = began.elapsed() >= QUEUE_PATIENCE;
                 if let Some(hit) = self.fresh().or_else(|| is_overdue.then(|| self.stale()).flatten()) {
