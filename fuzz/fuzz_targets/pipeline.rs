@@ -22,8 +22,7 @@ struct Requests(Mutex<Vec<[Vec<u8>; 3]>>);
 
 impl Recorder for Requests {
     fn record(&self, request: &botbuster_logs::Request<'_>, _: bool) {
-        let host = if request.host.is_empty() { b"localhost" } else { request.host };
-        self.0.lock().unwrap().push([request.method, request.target, host].map(Vec::from));
+        self.0.lock().unwrap().push([request.method, request.target, request.host].map(Vec::from));
     }
 }
 
@@ -75,7 +74,7 @@ async fn application(mut stream: BufReader<DuplexStream>) -> Option<()> {
         };
         let (sent, [host]) = (request.path.unwrap().as_bytes(), &values("host")[..]) else { panic!("not one host") };
         assert!(!target::normalized(sent).starts_with(b"/admin") && (sent.starts_with(b"/") || sent == b"*"));
-        let host = Some(target::bare_host(host)).filter(|host| !host.is_empty()).unwrap_or(b"localhost".into());
+        let host = target::bare_host(host);
         READ.0.lock().unwrap().push([request.method.unwrap().as_bytes(), sent, &host].map(Vec::from));
         match (&values("content-length")[..], &values("transfer-encoding")[..]) {
             ([], []) => {}

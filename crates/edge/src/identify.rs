@@ -74,8 +74,11 @@ fn settle_destination(request: &mut Parts) -> Result<(), Failure> {
     if !request.uri.path_and_query().is_some_and(|target| target.as_str().starts_with('/')) && !is_for_the_server() {
         return Err(Failure::BadRequest("The request's target must be a path."));
     }
+    if request.headers.last(HOST).is_empty() {
+        request.headers.insert(HOST, HeaderValue::from_static("localhost"));
+    }
     let host = request.headers.last(HOST);
-    if host.is_empty() || (!host.contains(&b'@') && Authority::try_from(host).is_ok()) { Ok(()) } else { Err(BAD_HOST) }
+    if !host.contains(&b'@') && Authority::try_from(host).is_ok() { Ok(()) } else { Err(BAD_HOST) }
 }
 
 /// hyper has refused most of what two readers could take differently. It lets these by.

@@ -63,6 +63,11 @@ impl Obstacle {
     }
 }
 
+/// Whether a response says that its page is gone, or is no longer for everyone.
+pub fn is_withdrawal(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 401 | 403 | 404 | 410 | 451)
+}
+
 /// What a response depends on, and what stands in the way of a copy. An obstacle that never yields comes first.
 pub fn examine(status: StatusCode, headers: &HeaderMap, settings: &Settings) -> (Vary, Option<Obstacle>) {
     let (vary, is_vary_known) = vary(headers, settings);

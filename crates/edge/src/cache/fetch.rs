@@ -11,9 +11,9 @@ use tokio::time::{Instant, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::copy::Copy;
-use super::copyable::{Obstacle, examine};
+use super::copyable::{Obstacle, examine, is_withdrawal};
 use super::key::{Key, ORIGIN_HEADERS, Variant};
-use super::store::{Page, Sighting};
+use super::page::{Page, Sighting};
 use super::{Cache, assets};
 use crate::admission::Permit;
 use crate::http::HeadersExt;
@@ -30,7 +30,7 @@ const NAMED_HOPS: usize = 4;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(15);
 /// After a fetch that the application failed, and after one that could not be copied, the next waits this long.
 const AFTER_FAILURE: Duration = Duration::from_secs(2);
-const AFTER_OBSTACLE: Duration = Duration::from_secs(30);
+pub const AFTER_OBSTACLE: Duration = Duration::from_secs(30);
 
 /// One that has been announced in its page, so that other requests wait for it.
 pub struct Fetch {
@@ -43,7 +43,7 @@ pub struct Fetch {
 impl Fetch {
     /// `None` if the same is under way already.
     pub fn announce(key: &Key, page: &mut Page, variant: Variant) -> Option<Self> {
-        let (variant, ended) = (variant.as_far_as(page.sighting?.vary), CancellationToken::new());
+        let (variant, ended) = (page.own(variant), CancellationToken::new());
         page.fetches.retain(|_, ended| !ended.is_cancelled());
         (!page.fetches.contains_key(&variant)).then_some(())?;
         page.fetches.insert(variant, ended.clone());
@@ -81,14 +81,23 @@ impl Fetch {
             has_room.then(|| Arc::new(Copy::new(head.status, &head.headers, body, began, &cache.store.bytes)))
         });
         let popularity = cache.store.with_page(&self.key, |page| {
+            let vary_before = page.sighting.map(|before| before.vary).unwrap_or_default();
+            let has_others = page.copies().count() > usize::from(page.copy(self.variant).is_some());
+            // What one language is given must not cost the others their copies.
+            if !is_allowed && has_others && !is_withdrawal(head.status) && obstacle != Some(Obstacle::Private) {
+                page.keep(self.variant, None, began);
+                return 0.0;
+            }
             // Copies that were sorted by other headers may be wrong for these.
-            if !is_allowed || page.sighting.is_some_and(|before| before.vary != vary) {
-                page.copies.clear();
+            if !is_allowed || vary_before != vary {
+                page.forget_copies();
             }
             page.sighting = Some(Sighting { vary, obstacle, cost });
-            page.next_try = if copy.is_some() { began } else { Instant::now() + AFTER_OBSTACLE };
-            let is_current = page.dropped.is_none_or(|dropped| dropped < began);
-            page.copies.extend(copy.clone().filter(|_| is_current).map(|copy| (self.variant.as_far_as(vary), copy)));
+            if copy.is_some() {
+                page.keep(self.variant, copy.clone(), began);
+            } else {
+                page.next_try = Instant::now() + AFTER_OBSTACLE;
+            }
             page.popularity(began)
         });
         if let Some((copy, popularity)) = copy.zip(popularity) {

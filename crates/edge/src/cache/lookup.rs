@@ -11,9 +11,9 @@ use tokio_util::sync::CancellationToken;
 use super::Cache;
 use super::copy::{Conditions, Copy, Occasion};
 use super::copyable::Obstacle;
-use super::fetch::Fetch;
+use super::fetch::{AFTER_OBSTACLE, Fetch};
 use super::key::{Key, Variant};
-use super::store::Page;
+use super::page::Page;
 use crate::admission::{Permit, Pressure};
 use crate::http::Response;
 use crate::upstream::Route;
@@ -52,17 +52,28 @@ pub(super) struct Seen {
     fetch: Option<CancellationToken>,
     pub obstacle: Option<Obstacle>,
     cost: Duration,
+    /// The page has been changed since its copy was made.
+    pub is_outdated: bool,
 }
 
 impl Seen {
     pub fn of(page: &Page, variant: Variant, is_public: bool) -> Self {
         let Some(sighting) = page.sighting else {
-            return Self { copy: None, fetch: None, obstacle: Some(Obstacle::Rare), cost: Duration::ZERO };
+            return Self {
+                copy: None,
+                fetch: None,
+                obstacle: Some(Obstacle::Rare),
+                cost: Duration::ZERO,
+                is_outdated: false,
+            };
         };
         let obstacle = sighting.obstacle.filter(|obstacle| !(is_public && obstacle.yields_to_public()));
+        let obstacle = obstacle.or(page.has_refused(variant, AFTER_OBSTACLE).then_some(Obstacle::Status));
+        let copy = page.copy(variant).filter(|_| obstacle.is_none());
         Self {
-            copy: page.copy(variant).filter(|_| obstacle.is_none()).cloned(),
-            fetch: page.fetches.get(&variant.as_far_as(sighting.vary)).filter(|ended| !ended.is_cancelled()).cloned(),
+            copy: copy.cloned(),
+            is_outdated: copy.is_some_and(|copy| page.has_changed_since(copy)),
+            fetch: page.fetches.get(&page.own(variant)).filter(|ended| !ended.is_cancelled()).cloned(),
             obstacle,
             cost: sighting.cost,
         }
@@ -151,7 +162,7 @@ impl Lookup<'_> {
     fn fresh(&self) -> Option<Response> {
         let age = self.seen.as_ref()?.copy.as_ref()?.fetched.elapsed();
         let hit = (age <= MAX_AGE).then(|| self.serve(Occasion::Load))??;
-        if age > REFRESH_AGE {
+        if age > REFRESH_AGE || self.seen.as_ref()?.is_outdated {
             self.refresh();
         }
         Some(hit)

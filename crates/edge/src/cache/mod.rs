@@ -12,6 +12,7 @@ mod fetch;
 mod guests;
 mod key;
 mod lookup;
+mod page;
 mod report;
 mod settings;
 mod store;
@@ -39,9 +40,10 @@ use guests::Guests;
 use key::{Key, Variant};
 pub(crate) use lookup::Lookup;
 use lookup::Seen;
+use page::Sighting;
 pub use report::{Counts, Forbidden, Listed};
 pub use settings::{Settings, is_under};
-use store::{Sighting, Store};
+use store::Store;
 
 /// A response that takes longer than this is a long poll, whose copy would be stale at once.
 const LONG_POLL: Duration = Duration::from_secs(10);
@@ -157,14 +159,14 @@ impl Cache {
     ) {
         let host = asked.host.as_ref().map_or(&[][..], HeaderValue::as_bytes);
         let is_accepted_write = asked.is_write && status.as_u16() < 400;
-        if is_accepted_write || matches!(status.as_u16(), 401 | 403 | 404 | 410 | 451) {
-            self.store.drop_target(host, visit.target());
+        if is_accepted_write || copyable::is_withdrawal(status) {
+            self.store.note_change(host, visit.target());
         }
         if is_accepted_write && !asked.is_beacon {
             // A form is mostly sent to one address, and redirects to the page that it has changed.
             let changed =
                 target::without_origin(headers.last(LOCATION).split(|&byte| byte == b'#').next().unwrap_or_default());
-            self.store.drop_target(host, &changed);
+            self.store.note_change(host, &changed);
             self.guests.note_author(&visit.client);
         }
         // A login is a form, or else a redirect from another site, and may leave the cookie as it is.

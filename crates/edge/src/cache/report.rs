@@ -100,8 +100,8 @@ impl Cache {
     pub fn list(&self, most: usize) -> (Vec<Listed>, usize) {
         let (mut pages, now, wall_clock) = (Vec::new(), tokio::time::Instant::now(), crate::clock::seconds());
         self.store.each_page(|key, page| {
-            if let Some(newest) = page.copies.values().map(|copy| copy.fetched).max() {
-                let bytes = page.copies.values().map(|copy| copy.body.len()).sum();
+            if let Some(newest) = page.copies().map(|copy| copy.fetched).max() {
+                let bytes = page.copies().map(|copy| copy.body.len()).sum();
                 pages.push((page.popularity(now), key.clone(), bytes, newest, page.hits));
             }
         });

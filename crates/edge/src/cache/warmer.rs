@@ -49,10 +49,11 @@ fn most_needed(cache: &Cache) -> Vec<Key> {
     let (settings, now, mut due) = (cache.settings.load(), Instant::now(), Vec::new());
     let renewal_age = RENEWAL_AGE.min(settings.outage_max_age / 2);
     cache.store.each_page(|key, page| {
-        let Seen { copy, obstacle, .. } = Seen::of(page, page.last_variant, settings.is_public(key.target()));
+        let Seen { copy, obstacle, is_outdated, .. } =
+            Seen::of(page, page.last_variant, settings.is_public(key.target()));
         let is_due =
             copy.as_ref().is_none_or(|copy| now - copy.fetched > renewal_age && page.last_asked > copy.fetched);
-        if is_due && obstacle.is_none() && page.next_try <= now {
+        if (is_due || is_outdated) && obstacle.is_none() && page.next_try <= now {
             due.push((copy.is_none(), page.popularity(now), key.clone()));
         }
     });

@@ -74,10 +74,9 @@ pub fn name_sender(headers: &mut HeaderMap, client: IpAddr, is_from_trusted_prox
     }
     // Gateways such as CGI read an underscore as a dash, and no proxy writes these so.
     remove_if(headers, |name| says_who_sent(name) && (!is_from_trusted_proxy || name.contains('_')));
-    if headers.last(HOST).is_empty() {
-        headers.insert(HOST, HeaderValue::from_static("localhost"));
-    }
-    let (Ok(client), host) = (HeaderValue::try_from(client.to_string()), headers[HOST].clone()) else { return };
+    let (Ok(client), Some(host)) = (HeaderValue::try_from(client.to_string()), headers.get(HOST).cloned()) else {
+        return;
+    };
     headers.reserve(4);
     // A trusted proxy's own headers stay as they are, so that the application counts its proxies as it did before.
     headers.entry(FORWARDED_FOR).or_insert_with(|| client.clone());

@@ -197,3 +197,24 @@ async fn a_crawl_that_asks_for_each_page_often_enough_pushes_no_wanted_page_out(
     stage.is_down.store(true, Relaxed);
     assert!(stage.fetches().len() > 100 && is_hit(&stage.stranger("/wanted", BROWSER).await));
 }
+
+#[tokio::test(start_paused = true)]
+async fn neither_writes_nor_made_up_languages_take_a_page_from_its_readers() {
+    let stage = Stage::start(Settings::default(), |request| match header(request, "accept-language") {
+        Some(language) if language.ends_with('a') => page(302, "Vary: Accept-Language\r\n", ""),
+        _ => page(200, "Vary: Accept-Language\r\n", &"a".repeat(10_000)),
+    })
+    .await;
+    let rush = stage.rush(60, |_| "/famous".into());
+    sleep(seconds(3)).await;
+    for number in 0..500_u32 {
+        let language = String::from_iter([number / 26, number % 26].map(|place| char::from(b'a' + place as u8)));
+        let (stage, method) = (stage.clone(), if number % 2 == 0 { "GET" } else { "POST" });
+        let (client, headers) =
+            (format!("2001:db8:f:{number}::1"), format!("{BROWSER}Accept-Language: {language}\r\n"));
+        tokio::spawn(async move { stage.ask(&client, method, "/famous", &headers).await });
+        sleep(Duration::from_millis(100)).await;
+    }
+    let served = rush.await.unwrap().iter().filter(|response| response.starts_with("HTTP/1.1 200")).count();
+    assert!(served >= 5940 && stage.cache.bytes() < 400_000, "{served} served, {} bytes", stage.cache.bytes());
+}
