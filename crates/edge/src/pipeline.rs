@@ -119,7 +119,7 @@ impl Proxy {
         let had_permit = permit.is_some();
         let copy = match ruling.is_admitted() {
             true => lookup.in_place_of_request(&mut permit).await,
-            false => lookup.instead_of_failure(),
+            false => lookup.instead_of_refusal().await,
         };
         if let Some(copy) = copy {
             return hit(copy);

@@ -18,8 +18,10 @@ const PUBLISH_EVERY: Duration = Duration::from_secs(1);
 /// So many pages are listed, each with so many characters of its target.
 const LISTED: usize = 500;
 const TARGET_CHARACTERS: usize = 200;
-/// A load is over when no request has lacked room for this long. Its advice stands until the next begins.
+/// A load is over when no request has lacked room for this long.
 const LOAD_GAP: Duration = Duration::from_secs(60);
+/// Its advice is shown for this long. After that, the log and the notes have it.
+const ADVICE_TIME: Duration = Duration::from_secs(3600);
 /// Advice is given for a prefix that had this many of a load's requests, and this share of them.
 const ADVICE_REQUESTS: u64 = 30;
 const ADVICE_SHARE: f64 = 0.1;
@@ -103,7 +105,7 @@ impl KeptCache {
         let public = memory.settings().public;
         memory.load.update(counts.under_load(), self.cache.take_forbidden());
         let advice = memory.load.advice(&public);
-        let state = shell_word(store.folder().as_os_str());
+        let state = shell_word(std::path::absolute(store.folder()).unwrap_or_default().as_os_str());
         let with_command = |CacheAdvice { prefix, sentence }: &CacheAdvice| {
             format!("{sentence} If so, run: botbuster cache --state {state} public {}", shell_word(prefix.as_ref()))
         };
@@ -168,7 +170,7 @@ impl Load {
                 .strip_suffix('$')
                 .map_or(format!("{} or more under {prefix}", counted(*pages, "page")), String::from);
             let sentence = format!(
-                "{} of the {} requests to read that met a full application were for {pages}, whose headers forbid a copy. \
+                "Under load, {} of {} GET requests were for {pages}, whose headers forbid a copy. \
                  The cache can serve them if they are the same for every anonymous visitor.",
                 percent(share),
                 grouped(all),
@@ -176,6 +178,7 @@ impl Load {
             let is_worth_it = *requests >= ADVICE_REQUESTS && share >= ADVICE_SHARE && !is_public;
             is_worth_it.then(|| CacheAdvice { prefix: prefix.clone(), sentence })
         };
-        self.forbidden.values().filter_map(advise).collect()
+        let is_recent = self.last_seen.is_some_and(|seen| seen.elapsed() < ADVICE_TIME);
+        self.forbidden.values().filter(|_| is_recent).filter_map(advise).collect()
     }
 }

@@ -314,3 +314,10 @@ fn an_own_rule_of_version_1_opens() {
     assert!(own_rule_key(&rule).unwrap().starts_with("own-rule.1000000001."));
     assert_eq!(serde_json::to_string(&Value::OwnRule { rule }).unwrap(), line);
 }
+
+#[test]
+fn an_order_to_the_cache_of_version_1_opens() {
+    let line = include_str!("../../tests/fixtures/cache-1.jsonl").lines().next_back().unwrap();
+    let Ok(Value::CacheOrder { order }) = serde_json::from_str(line) else { panic!("it is not a cache-order/1") };
+    assert_eq!(serde_json::to_string(&Value::CacheOrder { order }).unwrap(), line);
+}

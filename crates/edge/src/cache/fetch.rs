@@ -92,7 +92,7 @@ impl Fetch {
             if !is_allowed || vary_before != vary {
                 page.forget_copies();
             }
-            page.sighting = Some(Sighting { vary, obstacle, cost });
+            page.sighting = Some(Sighting { vary, obstacle, cost }.after(page.sighting));
             if copy.is_some() {
                 page.keep(self.variant, copy.clone(), began);
             } else {

@@ -168,7 +168,17 @@ impl Lookup<'_> {
         Some(hit)
     }
 
-    /// For a request that the application has failed, or has no room for: any copy that is not too old for an outage.
+    /// For a request that the governor has turned away. If its page is about to get a copy, it waits for that.
+    pub async fn instead_of_refusal(&mut self) -> Option<Response> {
+        self.look_again();
+        self.seen.as_ref().filter(|seen| seen.obstacle.is_none())?;
+        match self.fresh() {
+            None => Box::pin(timeout(QUEUE_PATIENCE, self.while_queued())).await.ok().or_else(|| self.stale()),
+            hit => hit,
+        }
+    }
+
+    /// For a request that the application has failed: any copy that is not too old for an outage.
     pub fn instead_of_failure(&mut self) -> Option<Response> {
         self.look_again();
         self.stale()

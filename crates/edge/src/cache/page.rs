@@ -17,6 +17,7 @@ use super::key::{Key, Variant, Vary};
 pub const PAGE_BYTES: usize = 4 << 10;
 /// A request counts towards a page's popularity for about this many seconds.
 const POPULARITY_SPAN_S: f64 = 600.0;
+const COST_RISE: f64 = 1.05;
 /// An attacker can make up any number of languages. Past this many variants, the least wanted goes.
 const MAX_VARIANTS: usize = 32;
 /// Most applications answer a POST to any page, so anyone can "change" one. Past this rate, its copies stay while they
@@ -30,6 +31,14 @@ pub struct Sighting {
     pub obstacle: Option<Obstacle>,
     /// The application's time for one response.
     pub cost: Duration,
+}
+
+impl Sighting {
+    /// A time under load includes a wait in the application, so the cost rises only slowly from what was seen `before`.
+    pub fn after(self, before: Option<Self>) -> Self {
+        let most = before.map(|before| before.cost.mul_f64(COST_RISE)).filter(|most| !most.is_zero());
+        Self { cost: self.cost.min(most.unwrap_or(self.cost)), ..self }
+    }
 }
 
 struct Kept {

@@ -109,14 +109,14 @@ impl Store {
         let shard = &mut *self.shards.of(key.target());
         match shard.pages.get_mut(key) {
             Some(page) if page.copies().next().is_none() => {
-                (page.sighting, page.is_only_named) = (Some(sighting), false)
+                (page.sighting, page.is_only_named) = (Some(sighting.after(page.sighting)), false)
             }
             Some(_) => {}
             None => shard
                 .candidates
                 .peek_mut(&self.hasher.hash_one(key))
                 .into_iter()
-                .for_each(|it| it.sighting = Some(sighting)),
+                .for_each(|it| it.sighting = Some(sighting.after(it.sighting))),
         }
     }
 

@@ -124,3 +124,18 @@ impl Store {
         self.remember(VIEW, view)
     }
 }
+
+#[test]
+fn the_orders_and_the_view_of_version_1_open_and_an_older_order_changes_nothing() {
+    let (folder, mut lines) =
+        (tempfile::tempdir().unwrap(), include_str!("../../../tests/fixtures/cache-1.jsonl").lines());
+    let store = Store::create(folder.path()).unwrap();
+    ["cache_orders/1", "cache_view/1"]
+        .iter()
+        .for_each(|key| store.set_bytes(key, lines.next().unwrap().as_bytes()).unwrap());
+    assert_eq!(store.recall::<CacheView>(VIEW).unwrap().unwrap().listed[0].target, "/wiki/Tea");
+    store.put_cache_order(CacheOrder { action: CacheAction::Private, prefix: "/wiki/".into(), at: 1 }).unwrap();
+    let orders = store.cache_orders().unwrap();
+    let orders = Vec::from_iter(orders.iter().map(|order| (order.action, &order.prefix[..])));
+    assert_eq!(orders, [(CacheAction::Purge, "/about"), (CacheAction::Public, "/wiki/")]);
+}

@@ -151,6 +151,9 @@ pub fn what_is_asked(tasks: Vec<String>) -> Reply {
 pub fn tasks(status: &Status, is_flooded: bool) -> Vec<String> {
     let mut tasks: Vec<String> = status.problems().iter().map(|problem| format!("Problem: {problem}.")).collect();
     tasks.extend(status.refused_config.iter().map(|why| format!("Mend the config, and reload: {why}.")));
+    if status.cache.as_ref().is_some_and(|cache| !cache.advice.is_empty()) {
+        tasks.push("Say whether the cache may copy the pages that are named below.".into());
+    }
     let has = |condition| status.applications.iter().any(|one| one.condition == condition);
     let is_unanswered = status.incident.as_ref().is_some_and(|incident| !incident.has_answer());
     let task = if has(Condition::Failing) {

@@ -43,7 +43,7 @@ fn copies_are_listed_and_purged_by_the_command_and_the_api() {
 fn it_says_what_would_have_helped_and_one_command_applies_that() {
     let site = Site::start("", "--access-log access.log");
     let _rush = Swarm::start(site.port, 60, PAGE, |_| "/work/100?private".into());
-    until("the advice", || site.folder.read("state.err").contains("run: botbuster cache --state state public /work/"));
+    until("the advice", || site.folder.read("state.err").contains("/state public /work/\n"));
     assert_has(&site.proxy.page("/"), r#"data-change="make-public" data-prefix="/work/""#);
     assert!(!site.folder.read("access.log").contains("cache=hit"));
     site.cache("public /work/");
