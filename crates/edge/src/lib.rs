@@ -1,6 +1,6 @@
 //! The way of a live request. Internal to `botbuster`: its interface may change at any time.
 //!
-//! Begin with `pipeline.rs`, which has each step that the proxy takes, and with `botbuster_access::decide`, which says
+//! Begin with `pipeline/mod.rs`, which has each step that the proxy takes, and with `botbuster_access::decide`, which says
 //! who gets what. `forward_auth` is a second entrance to the same steps, for a web server that forwards by itself.
 //!
 //! Nothing here knows a flag, a config file or a database, and none of it needs a socket: see [`listen::serve_one`].
