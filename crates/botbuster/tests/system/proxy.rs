@@ -171,7 +171,7 @@ fn with_a_pass_and_no_room_a_browser_is_told_so_and_tries_again_by_itself() {
         // Allowed addresses never wait, so they can take all the room.
         let (browser, (proxy, port)) =
             (Browser::start(&folder), folder.proxy("--from 0.0.0.0:8080 --to 3000 --allow 2001:db8:f::/48"));
-        let crowd = Swarm::start(port, 20, "", |_| "/work/200".into());
+        let crowd = Swarm::start(port, 20, "", |number| format!("/work/200?{number}"));
         until("a full application", || proxy.page("/").contains("<h1>The application is "));
         browser.open(&format!("http://{VISITOR}:{port}/work/10"));
         browser.wait_to_show("This page will try again by itself");

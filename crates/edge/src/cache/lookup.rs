@@ -20,7 +20,7 @@ use crate::upstream::Route;
 
 /// Under load a copy is served up to this age. A request for one that is older than the second has it fetched anew.
 const MAX_AGE: Duration = Duration::from_secs(30);
-const REFRESH_AGE: Duration = Duration::from_secs(20);
+const REFRESH_AGE: Duration = Duration::from_secs(26);
 /// A refresh that the governor does not let in is tried again after this long.
 const REFRESH_PAUSE: Duration = Duration::from_secs(1);
 /// A request that waits in the governor's queue looks for a copy this often.

@@ -111,8 +111,9 @@ impl Cache {
         let obstacle = (telling_header(headers, &settings).map(|name| (Obstacle::Header, name.as_bytes())))
             .or_else(|| session().map(|cookie| (Obstacle::Cookie, cookie_name(cookie))))
             .or_else(|| self.guests.is_author(client).then_some((Obstacle::Author, &[][..])));
+        let is_under_load = route.governor.as_ref().is_some_and(|application| application.pressure() != Pressure::None);
         if let Some((obstacle, name)) = obstacle {
-            if route.governor.as_ref().is_some_and(|application| application.pressure() != Pressure::None) {
+            if is_under_load {
                 let mut counts = self.counts.of_this_thread();
                 counts.add_miss(Some(obstacle));
                 (!name.is_empty()).then(|| counts.add_name(obstacle, name));
@@ -121,7 +122,9 @@ impl Cache {
         }
         let (key, variant, is_public) =
             (Key::of(visit.target(), headers)?, Variant::of(headers), settings.is_public(visit.target()));
-        let seen = self.store.ask(&key, variant, client, settings.max_bytes, |page| Seen::of(page, variant, is_public));
+        let seen = self
+            .store
+            .ask(&key, variant, client, is_under_load, settings.max_bytes, |page| Seen::of(page, variant, is_public));
         Some(Lookup {
             cache: self,
             route,

@@ -24,6 +24,24 @@ const MAX_VARIANTS: usize = 32;
 /// are fetched anew.
 const DROPS: Rate = Rate { per_second: 0.1, burst: 3.0 };
 
+/// Hashes of the first clients that have asked for a page. None of them is 0.
+#[derive(Clone, Copy, Default)]
+pub struct Askers([u32; 3]);
+
+impl Askers {
+    pub const ENOUGH: Self = Self([1; 3]);
+
+    pub fn add(&mut self, client: u32) {
+        self.0.iter_mut().find(|known| [0, client].contains(known)).into_iter().for_each(|place| *place = client);
+    }
+
+    /// A one-time link is opened by its owner, and often by a scanner of mail before that, so a fetch of our own needs
+    /// three. Under load two are enough: the fetch then takes the place of a request that would have been sent anyway.
+    pub fn are_enough(self, is_under_load: bool) -> bool {
+        self.0[if is_under_load { 1 } else { 2 }] != 0
+    }
+}
+
 /// What the application's responses to anonymous requests have shown of a page.
 #[derive(Clone, Copy)]
 pub struct Sighting {
@@ -55,6 +73,7 @@ pub struct Page {
     pub is_only_named: bool,
     /// The fetches that are under way. Each token is cancelled at its end.
     pub fetches: BTreeMap<Variant, CancellationToken>,
+    pub askers: Askers,
     pub last_variant: Variant,
     pub last_asked: Instant,
     /// No fetch is tried before this, after one that failed or that still waits for its turn.
@@ -84,6 +103,7 @@ impl Page {
             sighting,
             is_only_named: false,
             fetches: BTreeMap::new(),
+            askers: Askers::default(),
             last_variant: Variant::default(),
             last_asked: now,
             next_try: now,
@@ -114,6 +134,7 @@ impl Page {
     pub fn count_request(&mut self, client: u32, variant: Variant, now: Instant) {
         let is_other_client = std::mem::replace(&mut self.last_client, client) != client;
         (self.popularity, self.last_asked) = (self.popularity(now) + f64::from(is_other_client), now);
+        self.askers.add(client);
         self.last_variant = variant;
         if let Some(kept) = self.variants.get_mut(&self.own(variant)) {
             kept.asked += 1;

@@ -16,11 +16,9 @@ use lru::LruCache;
 use tokio::time::Instant;
 
 use super::key::{Key, Variant, Vary};
-use super::page::{PAGE_BYTES, Page, Sighting};
+use super::page::{Askers, PAGE_BYTES, Page, Sighting};
 use crate::shards::{SHARDS, Shards};
 
-/// A one-time link is opened by its owner, and often by a scanner of mail before that.
-const CLIENTS_NEEDED: usize = 3;
 /// Pages that too few have asked for, in each shard.
 const CANDIDATES: NonZeroUsize = NonZeroUsize::new(65_536 / SHARDS).unwrap();
 /// Eviction leaves this share of the memory taken, so that it is seldom needed.
@@ -28,7 +26,7 @@ const SHARE_AFTER_EVICTION: f64 = 0.9;
 
 #[derive(Default)]
 struct Candidate {
-    clients: [u32; CLIENTS_NEEDED - 1],
+    askers: Askers,
     sighting: Option<Sighting>,
 }
 
@@ -63,6 +61,7 @@ impl Store {
         key: &Key,
         variant: Variant,
         client: &Client,
+        is_under_load: bool,
         max_bytes: usize,
         look: impl FnOnce(&mut Page) -> T,
     ) -> Option<T> {
@@ -73,13 +72,12 @@ impl Store {
             Some(page) => page,
             None => {
                 let candidate = shard.candidates.get_or_insert_mut(self.hasher.hash_one(key), Candidate::default);
-                if let Some(place) = candidate.clients.iter_mut().find(|known| [0, client].contains(known)) {
-                    *place = client;
+                candidate.askers.add(client);
+                if !candidate.askers.are_enough(is_under_load) || !self.has_room(max_bytes) {
                     return None;
                 }
-                let page = self
-                    .has_room(max_bytes)
-                    .then(|| Page::new(key, candidate.sighting, (CLIENTS_NEEDED - 1) as f64, &self.bytes))?;
+                let mut page = Page::new(key, candidate.sighting, 1.0, &self.bytes);
+                page.askers = candidate.askers;
                 shard.candidates.pop(&self.hasher.hash_one(key));
                 shard.pages.entry(key.clone()).or_insert(page)
             }
@@ -94,7 +92,7 @@ impl Store {
         if self.has_room(max_bytes) && !shard.pages.contains_key(&key) {
             let unseen = Sighting { vary: Vary::default(), obstacle: None, cost: Duration::ZERO };
             let mut page = Page::new(&key, Some(unseen), 0.0, &self.bytes);
-            page.is_only_named = true;
+            (page.is_only_named, page.askers) = (true, Askers::ENOUGH);
             shard.pages.insert(key.clone(), page);
         }
         shard.pages.get_mut(&key).into_iter().for_each(|page| page.raise_popularity(popularity, Instant::now()));

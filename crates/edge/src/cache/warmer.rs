@@ -53,7 +53,7 @@ fn most_needed(cache: &Cache) -> Vec<Key> {
             Seen::of(page, page.last_variant, settings.is_public(key.target()));
         let is_due =
             copy.as_ref().is_none_or(|copy| now - copy.fetched > renewal_age && page.last_asked > copy.fetched);
-        if (is_due || is_outdated) && obstacle.is_none() && page.next_try <= now {
+        if (is_due || is_outdated) && obstacle.is_none() && page.askers.are_enough(false) && page.next_try <= now {
             due.push((copy.is_none(), page.popularity(now), key.clone()));
         }
     });
