@@ -13,6 +13,8 @@ use crate::gate::prepare;
 use crate::in_isolation;
 use crate::proxy::VISITOR;
 
+/// Each of these tests fills the machine.
+static ONE_AT_A_TIME: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 const RUSH: Duration = Duration::from_secs(40);
 const IN_TIME: Duration = Duration::from_secs(2);
 
@@ -66,6 +68,7 @@ fn start_proxy(folder: &Folder, public: &str) -> Watch {
 
 #[test]
 fn a_rush_on_mediawiki_is_served_while_an_editor_saves_and_the_article_outlives_php() {
+    let _turn = ONE_AT_A_TIME.lock();
     in_isolation(|| {
         let (folder, site) = (Folder::new(), site());
         prepare(&folder);
@@ -106,6 +109,7 @@ fn a_rush_on_mediawiki_is_served_while_an_editor_saves_and_the_article_outlives_
 
 #[test]
 fn a_rush_on_gitea_is_served_though_each_guest_gets_a_session() {
+    let _turn = ONE_AT_A_TIME.lock();
     in_isolation(|| {
         let folder = Folder::new();
         prepare(&folder);
