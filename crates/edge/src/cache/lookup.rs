@@ -81,17 +81,13 @@ impl Seen {
 }
 
 impl Lookup<'_> {
-    fn pressure(&self) -> Pressure {
-        self.route.governor.as_ref().map_or(Pressure::None, |application| application.pressure())
-    }
-
     fn look_again(&mut self) {
         self.seen = self.cache.store.with_page(&self.key, |page| Seen::of(page, self.variant, self.is_public));
     }
 
     /// Before the governor is asked: a copy, if the application has no room for this request.
     pub async fn under_load(&mut self) -> Option<Response> {
-        let lacks_room = match self.pressure() {
+        let lacks_room = match self.route.pressure() {
             Pressure::None | Pressure::Bursts => false,
             Pressure::Tight => self.route.governor.as_ref().is_some_and(|application| !application.has_room()),
             Pressure::Overloaded => true,
@@ -110,7 +106,7 @@ impl Lookup<'_> {
         let began = Instant::now();
         loop {
             sleep(QUEUE_POLL).await;
-            let pressure = self.pressure();
+            let pressure = self.route.pressure();
             if pressure != Pressure::None && (pressure != Pressure::Bursts || began.elapsed() >= BURST_WAIT) {
                 self.look_again();
                 let is_overdue = began.elapsed() >= QUEUE_PATIENCE;
@@ -124,7 +120,7 @@ impl Lookup<'_> {
     /// Once the request has its `permit`: if the page is due for a copy, the permit goes to a fetch, which then answers
     /// all who wait. So a fetch takes just the place that a request would have, and is no way past the governor.
     pub async fn in_place_of_request(&mut self, permit: &mut Option<Permit>) -> Option<Response> {
-        if self.pressure() == Pressure::None {
+        if self.route.pressure() == Pressure::None {
             return None;
         }
         self.look_again();
@@ -218,7 +214,7 @@ impl Lookup<'_> {
 
     /// Counts a request that no copy has answered, if one was needed.
     pub fn count_miss(&self) {
-        if self.pressure() == Pressure::None {
+        if self.route.pressure() == Pressure::None {
             return;
         }
         let obstacle = self.seen.as_ref().map_or(Some(Obstacle::Rare), |seen| seen.obstacle);

@@ -23,7 +23,6 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use botbuster_access::{Decision, Ruling, target};
-use botbuster_core::Trait;
 use hyper::header::{HOST, HeaderValue, LOCATION, SET_COOKIE};
 use hyper::http::request::Parts;
 use hyper::{HeaderMap, Method, StatusCode};
@@ -66,10 +65,6 @@ pub(crate) struct Asked {
 }
 
 impl Cache {
-    pub fn settings(&self) -> Arc<Settings> {
-        self.settings.load_full()
-    }
-
     pub fn configure(&self, settings: Settings) {
         let (public, is_enabled) = (settings.public.clone(), settings.is_enabled);
         let before = self.settings.swap(Arc::new(settings));
@@ -111,7 +106,7 @@ impl Cache {
         let obstacle = (telling_header(headers, &settings).map(|name| (Obstacle::Header, name.as_bytes())))
             .or_else(|| session().map(|cookie| (Obstacle::Cookie, cookie_name(cookie))))
             .or_else(|| self.guests.is_author(client).then_some((Obstacle::Author, &[][..])));
-        let is_under_load = route.governor.as_ref().is_some_and(|application| application.pressure() != Pressure::None);
+        let is_under_load = route.pressure() != Pressure::None;
         if let Some((obstacle, name)) = obstacle {
             if is_under_load {
                 let mut counts = self.counts.of_this_thread();
@@ -192,7 +187,7 @@ impl Cache {
         }
         // Another status may be for this visitor alone, and must not keep a page from being copied for the others.
         let (vary, obstacle) = copyable::examine(status, headers, &settings);
-        if obstacle != Some(Obstacle::Status) && visit.text(Trait::Method) == b"GET" {
+        if obstacle != Some(Obstacle::Status) && visit.method() == b"GET" {
             let obstacle = if time > LONG_POLL { Some(Obstacle::Stream) } else { obstacle };
             self.store.sight(&lookup.key, Sighting { vary, obstacle, cost: time });
         }

@@ -7,7 +7,7 @@ use botbuster_access::target::bare_host;
 
 use super::address::Upstream;
 use super::pool::Pool;
-use crate::admission::{Application, Governors};
+use crate::admission::{Application, Governors, Pressure};
 
 const ALL_OTHERS: &[u8] = b"*";
 const MAX_NAME_BYTES: usize = 253;
@@ -29,6 +29,13 @@ pub fn have_several_hosts(sites: &[Site]) -> bool {
 pub(crate) struct Route {
     pub pool: Arc<Pool>,
     pub governor: Option<Arc<Application>>,
+}
+
+impl Route {
+    /// With no governor, nothing can tell that the application lacks room.
+    pub fn pressure(&self) -> Pressure {
+        self.governor.as_ref().map_or(Pressure::None, |application| application.pressure())
+    }
 }
 
 #[derive(Default)]
