@@ -28,10 +28,15 @@ pub fn is_trusted_proxy(peer: IpAddr, settings: &Settings) -> bool {
 ///
 /// Afterwards the request has its host in one Host header, and a bare path for its target. So the application cannot
 /// read another host or path than the one that is judged.
-pub fn proxied(request: &mut Parts, peer: IpAddr, settings: &Settings) -> (Visit, Result<(), Failure>) {
+pub fn proxied(
+    request: &mut Parts,
+    peer: IpAddr,
+    is_trusted: bool,
+    settings: &Settings,
+) -> (Visit, Result<(), Failure>) {
     let host = settle_destination(request);
     let forwarded = || forwarded_client(request.headers.lines(FORWARDED_FOR), &settings.trusted_proxies);
-    let address = is_trusted_proxy(peer, settings).then(forwarded).flatten().unwrap_or(peer);
+    let address = is_trusted.then(forwarded).flatten().unwrap_or(peer);
     let (method, target) = (request.method.as_str(), request.uri.path_and_query().map_or("", PathAndQuery::as_str));
     let mut visit = Visit::new(address, settings.ipv6_prefix, method.as_bytes(), target.as_bytes(), &request.headers);
     visit.tell(Trait::Host, &bare_host(if host.is_ok() { request.headers.last(HOST) } else { b"" }));

@@ -19,8 +19,8 @@ pub enum Failure {
 }
 
 impl Failure {
-    pub fn response(self) -> Response {
-        let (status, text) = match self {
+    pub fn status_and_text(self) -> (StatusCode, &'static str) {
+        match self {
             Self::BadRequest(what) => (StatusCode::BAD_REQUEST, what),
             Self::Connect => (StatusCode::METHOD_NOT_ALLOWED, "This server opens no tunnels."),
             Self::UnknownCoding => {
@@ -39,7 +39,11 @@ impl Failure {
             Self::TooManyTunnels => {
                 (StatusCode::SERVICE_UNAVAILABLE, "This site has too many open connections. Please try again later.")
             }
-        };
+        }
+    }
+
+    pub fn response(self) -> Response {
+        let (status, text) = self.status_and_text();
         let mut response = response(status, TEXT, format!("{status}\n{text}\n"));
         response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         response

@@ -136,7 +136,7 @@ pub fn turn_away(gate: &Gate, visit: &Visit, ruling: Ruling) -> Response {
 
 /// The response for a request that the application has failed, and that has no copy.
 pub fn outage(settings: &Settings, visit: &Visit, failure: Failure) -> Response {
-    let (words, status) = (&settings.words, failure.response().status());
+    let (words, (status, _)) = (&settings.words, failure.status_and_text());
     let kind = match failure {
         Failure::BadResponse | Failure::Timeout if visit.has_form() => Kind::FormInDoubt,
         Failure::BadResponse | Failure::Timeout | Failure::Unreachable => Kind::Busy { message: &words.down_message },

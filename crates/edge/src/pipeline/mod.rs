@@ -33,7 +33,7 @@ impl Service for Proxy {
 
         // Identify: who sent it, and where does it go? The record is written when it is dropped, however the request ends.
         let is_trusted = identify::is_trusted_proxy(connection.peer_ip(), &gate.settings());
-        let (visit, is_sound) = identify::proxied(&mut head, connection.peer_ip(), &gate.settings());
+        let (visit, is_sound) = identify::proxied(&mut head, connection.peer_ip(), is_trusted, &gate.settings());
         let mut record = RequestRecord::new(visit, self.sinks.clone());
         record.is_untrusted_forward = !is_trusted && head.headers.contains_key(FORWARDED_FOR);
         let mut upload = Upload::new(&head, body, &connection);
