@@ -73,8 +73,17 @@ impl Browser {
         format!("element/{}", found.as_object().unwrap().values().next().unwrap().as_str().unwrap())
     }
 
+    /// As a person does: with the element in the middle of the window, and once nothing covers it or redraws it.
     pub fn click(&self, selector: &str) {
-        self.command(&format!("{}/click", self.element(selector)), json!({}));
+        until(&format!("a click on {selector}"), || {
+            self.evaluate(&format!("document.querySelector({selector:?}).scrollIntoView({{ block: 'center' }})"));
+            let (status, answer) =
+                http("POST", &format!("{}/{}/click", self.session, self.element(selector)), &[], "{}");
+            let has_missed =
+                ["element click intercepted", "stale element reference"].iter().any(|it| answer.contains(it));
+            assert!(status == 200 || has_missed, "{selector}: {answer}");
+            status == 200
+        });
     }
 
     pub fn double_click(&self, selector: &str) {
