@@ -88,8 +88,8 @@ fn for_hold(hold: Hold<'_>, facts: &Facts<'_>, bill: &mut Bill<'_>) -> Ruling {
     let (firmness, has_pass) = (hold.firmness(), facts.visitor.has_pass);
     let is_governed = facts.site.load != Load::Ungoverned;
     let admit = Admit(match (firmness, hold) {
-        // Whoever is within the budget of the operator's own rule is as good as anyone.
-        (Firmness::Operator(_), _) => Priority::Ordinary,
+        // Whoever has passed the operator's own rule is as good as anyone. What is only within its budget is not.
+        (Firmness::Operator(_), _) if has_pass => Priority::Ordinary,
         (_, Hold::Rule(_)) => Priority::Matched,
         (_, Hold::Suspect) => Priority::Suspect,
     });
@@ -102,6 +102,7 @@ fn for_hold(hold: Hold<'_>, facts: &Facts<'_>, bill: &mut Bill<'_>) -> Ruling {
         Firmness::Verdict if is_governed => admit,
         Firmness::Verdict if has_pass => within(charge_newcomer(hold, facts, bill)),
         _ if has_pass => admit,
+        _ if matches!(hold, Hold::Rule(Rule { budget: Some(0), .. })) => Deny,
         _ => within(charge_unchallenged(hold, facts, bill)),
     };
     decision.because(hold.reason())

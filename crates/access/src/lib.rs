@@ -5,6 +5,7 @@
 
 mod budget;
 mod client;
+mod conditions;
 mod decide;
 mod exemptions;
 mod facts;
@@ -16,6 +17,7 @@ pub mod target;
 
 pub use budget::{Budget, Charge, Rate, TokenBucket};
 pub use client::{IPV6_PREFIX, WHOLE_ADDRESS, banned_client, client, for_detector, is_bannable, is_masked, network};
+pub use conditions::Conditions;
 pub use decide::decide;
 pub use exemptions::{CLOUDFLARE, ExemptRanges, Exemption, Exemptions, built_in_networks};
 pub use facts::{Facts, Hold, Incident, Listing, Load, Site, Visitor, WaiverRequest, came_before};

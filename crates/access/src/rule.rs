@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::budget::Rate;
 use crate::client::is_bannable;
+use crate::conditions::Conditions;
 use crate::exemptions::Exemption;
 
 /// What the detector holds may send this many times its calm rate.
@@ -49,9 +50,13 @@ pub struct Rule {
     pub id: u32,
     pub name: Option<String>,
     pub selector: Selector,
+    /// A rule that has any is stored and sent apart from the others, so that no reader can pass over them.
+    #[serde(default, skip_serializing_if = "Conditions::is_empty")]
+    pub conditions: Conditions,
     pub action: Action,
     pub when: When,
     /// Requests a second, for all clients together. A denial has none, and an allowance for networks need not.
+    /// A challenge with 0 refuses whatever cannot solve it.
     pub budget: Option<u32>,
     /// By the machine's clock. With no `until`, it stays until it is lifted.
     pub since: i64,
@@ -77,8 +82,8 @@ impl Rule {
 
     /// Whether they differ at most in their numbers and their times.
     pub fn has_terms_of(&self, other: &Self) -> bool {
-        (&self.name, &self.selector, self.action, self.when, self.budget)
-            == (&other.name, &other.selector, other.action, other.when, other.budget)
+        (&self.name, &self.selector, &self.conditions, self.action, self.when, self.budget)
+            == (&other.name, &other.selector, &other.conditions, other.action, other.when, other.budget)
     }
 
     /// Whether anyone can send a request that it matches. A range as wide as a continent is as good as none.
@@ -119,6 +124,7 @@ impl From<&detector::Rule> for Rule {
             id: rule.id,
             name: None,
             selector: rule.selector(),
+            conditions: Conditions::default(),
             action: Action::Challenge,
             when: rule.when,
             budget: Some(budget as u32),

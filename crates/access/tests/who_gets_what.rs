@@ -65,9 +65,11 @@ const TABLE: &[(&str, &[Case])] = &[
     ]),
     ("Is held by a rule of your own", &[
         ("challenge page pass spent", Admit(Priority::Ordinary), "rule_4"),
-        ("challenge", Admit(Priority::Ordinary), "rule_4"),
+        ("challenge", Admit(Priority::Matched), "rule_4"),
+        ("strict-challenge earlier", Deny, "rule_4"),
+        ("strict-challenge pass", Admit(Priority::Ordinary), "rule_4"),
         ("challenge spent", Limit, "rule_4"),
-        ("challenge spent earlier", Admit(Priority::Ordinary), "rule_4"),
+        ("challenge spent earlier", Admit(Priority::Matched), "rule_4"),
         ("adopted spent earlier", Limit, "rule_8"),
     ]),
     ("Would go by, and matches a limit", &[
@@ -86,6 +88,7 @@ fn rule(word: &str) -> Option<Rule> {
         "deny" => (3, Action::Deny, Origin::Config, When::Always),
         "deny-under-strain" => (3, Action::Deny, Origin::Config, When::Strain),
         "challenge" => (4, Action::Challenge, Origin::Hand, When::Always),
+        "strict-challenge" => (4, Action::Challenge, Origin::Hand, When::Always),
         "limit" => (5, Action::Limit, Origin::Hand, When::Always),
         "found" => (6, Action::Challenge, Origin::Detector, When::Always),
         "scraper" => (7, Action::Challenge, Origin::Detector, When::Strain),
@@ -94,7 +97,8 @@ fn rule(word: &str) -> Option<Rule> {
     };
     let networks = Vec::from_iter((id == 1).then(|| Client::from("192.0.2.1")));
     let selector = Selector::default().within(networks);
-    Some(Rule { id, name: None, selector, action, when, budget: Some(1), since: ONSET, until: None, origin })
+    let (conditions, budget) = (Default::default(), Some((word != "strict-challenge").into()));
+    Some(Rule { id, name: None, selector, conditions, action, when, budget, since: ONSET, until: None, origin })
 }
 
 fn facts<'a>(case: &str, rules: &'a [Rule]) -> Facts<'a> {

@@ -62,3 +62,14 @@ pub mod names {
     pub const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
     pub const REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
 }
+
+/// Each of a request's cookies, as `name=value`.
+pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let pairs = headers.lines(hyper::header::COOKIE).flat_map(|line| line.split(|&byte| byte == b';'));
+    pairs.map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
+}
+
+/// A cookie's name and its value.
+pub fn split_cookie(pair: &[u8]) -> (&[u8], &[u8]) {
+    pair.iter().position(|&byte| byte == b'=').map_or((pair, b""), |end| (&pair[..end], &pair[end + 1..]))
+}

@@ -14,6 +14,7 @@ pub mod gate;
 mod http;
 mod identify;
 pub mod listen;
+pub mod logins;
 mod pages;
 mod pipeline;
 mod record;

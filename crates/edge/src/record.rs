@@ -39,6 +39,8 @@ pub struct RequestRecord {
     /// Where the proxy serves one site, the detector is not told the host, so that made-up hosts mean nothing.
     pub tells_host: bool,
     pub ruling: Option<Ruling>,
+    /// It repeats a request that we have refused, so the detector does not hear of it.
+    pub is_retry: bool,
     is_from_cache: bool,
     pub status: u16,
     pub bytes: u64,
@@ -47,7 +49,8 @@ pub struct RequestRecord {
 
 impl RequestRecord {
     pub fn new(visit: Visit, sinks: Arc<Sinks>) -> Self {
-        let (is_untrusted_forward, tells_host, ruling, is_from_cache, bytes, application_time) = Default::default();
+        let (is_untrusted_forward, tells_host, ruling, is_retry, is_from_cache, bytes, application_time) =
+            Default::default();
         let (began, status) = (Instant::now(), CLIENT_CLOSED);
         Self {
             sinks,
@@ -56,6 +59,7 @@ impl RequestRecord {
             is_untrusted_forward,
             tells_host,
             ruling,
+            is_retry,
             is_from_cache,
             status,
             bytes,
@@ -123,7 +127,9 @@ impl Drop for RequestRecord {
             response_micros: self.application_time.map(|time| time.as_micros().try_into().unwrap_or(u32::MAX)),
             ..Request::new(now.as_microsecond(), Peer::Address(visit.address), visit.method(), visit.target())
         };
-        self.sinks.recorder.record(&request, self.is_untrusted_forward);
+        if !self.is_retry {
+            self.sinks.recorder.record(&request, self.is_untrusted_forward);
+        }
         if self.sinks.access_log.is_on()
             && let Ok(line) = self.line(&request, now)
         {

@@ -4,11 +4,13 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 
 use botbuster_access::{claims_to_be_search_engine, target};
+use botbuster_core::governor::Credential;
 use botbuster_core::{Client, Trait};
 use hyper::HeaderMap;
-use hyper::header::{ACCEPT, ACCEPT_ENCODING, COOKIE, REFERER, UPGRADE_INSECURE_REQUESTS, USER_AGENT};
+use hyper::header::{ACCEPT, ACCEPT_ENCODING, REFERER, UPGRADE_INSECURE_REQUESTS, USER_AGENT};
 
-use crate::http::HeadersExt;
+use crate::http::{HeadersExt, cookies};
+use crate::logins::Shown;
 
 pub const PASS_COOKIE: &str = "botbuster";
 /// A request with this parameter asks to be let by without solving. The gate answers it, so the site never sees it.
@@ -40,13 +42,16 @@ pub struct Visit {
     pub is_same_site: bool,
     /// The values of the gate's cookie. A neighbouring site can add one.
     pub cookies: Vec<String>,
+    /// Its sessions and tokens. It is `None` at the gate, which never sees the responses that show what those are worth.
+    pub shown: Option<Shown>,
+    /// Its body is too large or too slow to be read before it is sent on.
+    pub is_upload: bool,
 }
 
 impl Visit {
     /// It has the traits that the arguments give. [`Self::tell`] adds the others.
     pub fn new(address: IpAddr, ipv6_prefix: u8, method: &[u8], target: &[u8], headers: &HeaderMap) -> Self {
-        let pairs = headers.lines(COOKIE).flat_map(|line| line.split(|&byte| byte == b';'));
-        let own = |pair| Some(str::from_utf8(pair).ok()?.trim().strip_prefix(PASS_COOKIE)?.strip_prefix('=')?.into());
+        let own = |pair| Some(str::from_utf8(pair).ok()?.strip_prefix(PASS_COOKIE)?.strip_prefix('=')?.into());
         let (target, is_page) = (target::without_origin(target), is_page(headers));
         let site = if is_page { headers.last("sec-fetch-site") } else { b"" };
         let is_in_a_tab = || headers.last("sec-fetch-dest") == b"document" && !headers.contains_key("sec-purpose");
@@ -59,7 +64,9 @@ impl Visit {
             is_page,
             is_surely_seen: is_page && site != b"cross-site" && is_in_a_tab(),
             is_same_site: matches!(site, b"same-origin" | b"same-site"),
-            cookies: pairs.filter_map(own).take(MAX_COOKIES).collect(),
+            cookies: cookies(headers).filter_map(own).take(MAX_COOKIES).collect(),
+            shown: None,
+            is_upload: false,
         };
         visit.tell(Trait::Method, method);
         visit.tell(Trait::Target, &target);
@@ -101,6 +108,10 @@ impl Visit {
 
     pub fn path(&self) -> &[u8] {
         target::split(self.normalized()).0
+    }
+
+    pub fn credential(&self) -> Option<Credential> {
+        self.shown.as_ref()?.credential
     }
 
     pub fn has_form(&self) -> bool {

@@ -81,6 +81,15 @@ struct Traits {
     /// Only those from this address or CIDR range, or from those in this file. It can be repeated
     #[arg(long = "network", value_name = "RANGE")]
     networks: Vec<String>,
+    /// Only those with a cookie of this name. It may end in *, and begin with ! for those without one
+    #[arg(long, value_name = "NAME")]
+    cookie: Option<String>,
+    /// Only those with this header, or with "Name: text" one that contains the text. It may begin with ! too
+    #[arg(long, value_name = "NAME")]
+    header: Option<String>,
+    /// Only those of visitors who have logged in, or who have not. Only the proxy can tell
+    #[arg(long, value_name = "true|false", hide_possible_values = true)]
+    logged_in: Option<bool>,
     /// Take the path and the other texts as regular expressions
     #[arg(long)]
     patterns: bool,
@@ -102,7 +111,7 @@ struct Effect {
 #[derive(clap::Args)]
 struct Terms {
     /// Requests a second for all clients together: those that are allowed [default: 10, or any number from networks],
-    /// that a limit lets by, or that cannot take a challenge, such as apps and feeds [default: 20]
+    /// that a limit lets by, or that cannot take a challenge, such as apps and feeds [default: 20, and 0 refuses them]
     #[arg(long, value_name = "N")]
     budget: Option<u32>,
     /// Only show what it would have matched
@@ -158,9 +167,9 @@ fn checked_time(time: &str) -> Result<String, String> {
 
 impl Traits {
     fn into_draft(self) -> Result<Draft> {
-        let Self { texts, networks, patterns } = self;
+        let Self { texts, networks, cookie, header, logged_in, patterns } = self;
         let networks = (!networks.is_empty()).then(|| networks::listed(&networks, "--network")).transpose()?;
-        let draft = Draft { networks, ..Draft::default() };
+        let draft = Draft { networks, cookie, header, logged_in, ..Draft::default() };
         Ok(match patterns {
             true => Draft { patterns: texts, ..draft },
             false => Draft { texts, ..draft },
@@ -259,7 +268,7 @@ fn list(store: &Store) -> Result<String> {
     let left = |until: i64| duration(until - now());
     for rule in &rules {
         let end = rule.until.map_or("stays".into(), |until| format!("{} left", left(until)));
-        lines.push(format!("{:24} {end:>12}  {}", rule.title(), words::selector_words(&rule.selector)));
+        lines.push(format!("{:24} {end:>12}  {}", rule.title(), words::rule_requests(rule)));
         let effect = words::rule_effect(rule);
         let mut remarks = Vec::from_iter(found.iter().filter(|one| one.id == rule.id).flat_map(words::rule_remarks));
         remarks.push(match rule.origin {

@@ -125,6 +125,7 @@ impl Front {
     pub fn report(&self, service: &Service) {
         let listeners = self.web_listener.iter().chain(&self.proxy_listener);
         service.set_problem("taking connections", listeners.filter_map(Listener::problem).next());
+        service.status().connections = self.proxy_listener.as_ref().map(Listener::counts);
         service.set_problem("the access log", self.proxy.as_ref().and_then(|proxy| proxy.access_log_problem()));
     }
 

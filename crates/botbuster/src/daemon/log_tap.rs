@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use botbuster_edge::admission::{self, Governors, LogOutcomes};
 use botbuster_edge::forward_auth::Ledger;
+use botbuster_logs::Request;
 
 use crate::feed::Input;
 use crate::state::Service;
@@ -41,8 +42,8 @@ pub fn tap(
         let mut is_open = true;
         while is_open {
             match inputs.recv_timeout(POLL) {
-                Ok(input) => {
-                    tap.see(&input);
+                Ok(mut input) => {
+                    tap.see(&mut input);
                     requests += input.len() + 1;
                     waiting.push_back(input);
                 }
@@ -72,23 +73,21 @@ pub fn tap(
 }
 
 impl Tap {
-    fn see(&mut self, input: &Input) {
+    /// A request that only repeats one which the gate has refused is taken out, so that it makes nobody a suspect.
+    fn see(&mut self, input: &mut Input) {
+        let client = |line: &Request<'_>| botbuster_access::client(line.client, self.ipv6_prefix);
+        if !input.is_past {
+            return input.cut_out(|line| self.ledger.see(&client(line), line));
+        }
+        let Some(governors) = &self.governors else { return };
         // Servers that have not asked yet will begin from the one with no name.
-        let learners = self.governors.as_ref().filter(|_| input.is_past).map(|governors| {
-            governors.application("");
-            governors.all()
-        });
+        governors.application("");
+        let learners = governors.all();
         for line in input.requests() {
-            let client = botbuster_access::client(line.client, self.ipv6_prefix);
-            if input.is_past {
-                self.past_outcomes.note(line.status);
-                learners
-                    .iter()
-                    .flatten()
-                    .for_each(|application| admission::learn(application, &client, &line, &self.past_outcomes));
-            } else {
-                self.ledger.see(&client, &line);
-            }
+            self.past_outcomes.note(line.status);
+            learners
+                .iter()
+                .for_each(|application| admission::learn(application, &client(&line), &line, &self.past_outcomes));
         }
     }
 

@@ -10,6 +10,7 @@ mod gate_sync;
 mod keeper;
 mod learn;
 mod log_tap;
+mod logins;
 mod monitor;
 mod panics;
 mod parts;

@@ -103,7 +103,7 @@ impl Monitor {
         (strain.known, strain.new) =
             (Fates::between(before.known, report.known), Fates::between(before.new, report.new));
         if !was_strained || strain.turned_away() != so_far {
-            strain.routes = report.routes.clone();
+            (strain.routes, strain.causes) = (report.routes.clone(), report.causes.clone());
         }
         let times = report.recent_seconds.zip(report.usual_seconds);
         strain.slowest = times.into_iter().chain(strain.slowest).max_by(|one, other| one.0.total_cmp(&other.0));

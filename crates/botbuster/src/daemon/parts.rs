@@ -18,7 +18,7 @@ use tracing::{info, warn};
 use super::enforcements::enforcements;
 use super::front::Front;
 use super::learn::Past;
-use super::{gate_sync, keeper, log_tap};
+use super::{gate_sync, keeper, log_tap, logins};
 use crate::config::Config;
 use crate::engine::{Engine, EventFile, StoreWriter, search_engines};
 use crate::feed::screen::{self, Screen};
@@ -105,6 +105,9 @@ impl Parts {
                 config.bans.duration.seconds,
             )?);
         }
+        if let Some(gate) = front.gate.clone().filter(|_| config.proxy.is_some()) {
+            threads.running.push(logins::keep(gate, store.reopen()?, service.clone())?);
+        }
         if config.cache()?.is_some() {
             threads.running.push(front.cache.clone().follow(store.reopen()?, service.clone()));
         }
@@ -160,7 +163,9 @@ impl Parts {
             threads.running.push(enforce::spawn(enforcer, store.reopen()?, service.clone()));
         }
         if let Some(fleet) = &config.fleet {
-            threads.running.extend(fleet::join(fleet, &store, &service)?);
+            let governors = config.has_governor().then(|| front.governors.clone());
+            let visitors = front.gate.clone().map(|gate| fleet::Visitors { gate, governors });
+            threads.running.extend(fleet::join(fleet, &store, visitors, &service)?);
         }
         if as_worker.is_none() || !config.enforcer_names().is_empty() {
             info!("{}", service.status().mode());

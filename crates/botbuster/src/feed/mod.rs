@@ -48,6 +48,17 @@ impl Input {
         self.parcel.iter().flat_map(|(batch, range)| range.clone().map(|index| batch.get(index)))
     }
 
+    pub fn cut_out(&mut self, mut is_unwanted: impl FnMut(&Request<'_>) -> bool) {
+        for (batch, range) in std::mem::take(&mut self.parcel) {
+            let mut start = range.start;
+            let unwanted = range.clone().filter(|&index| is_unwanted(&batch.get(index)));
+            for end in unwanted.chain([range.end]) {
+                self.parcel.extend((start < end).then(|| (batch.clone(), start..end)));
+                start = end + 1;
+            }
+        }
+    }
+
     /// Requests that need no parsing.
     pub fn of(batch: Batch, tally: Tally) -> Self {
         let (lines, all) = (batch.len() as u64, 0..batch.len());

@@ -11,6 +11,7 @@ mod plan;
 mod sequencer;
 pub mod shipper;
 mod streams;
+mod visitors;
 mod wire;
 
 use std::path::PathBuf;
@@ -22,6 +23,7 @@ use serde::Deserialize;
 
 use crate::state::{Service, Store};
 pub use members::probe;
+pub use visitors::Visitors;
 
 /// This node's number, which is made once and kept in the state.
 const NODE: &str = "node/1";
@@ -111,14 +113,21 @@ impl Fleet {
 }
 
 /// Starts what every node runs. The threads end once `service` is closed and all is shared, or NATS is away.
-pub fn join(fleet: &Fleet, store: &Store, service: &Arc<Service>) -> Result<Vec<JoinHandle<()>>> {
+pub fn join(
+    fleet: &Fleet,
+    store: &Store,
+    visitors: Option<Visitors>,
+    service: &Arc<Service>,
+) -> Result<Vec<JoinHandle<()>>> {
     let node = store.recall(NODE)?.map_or_else(getrandom::u64, Ok)?;
     store.remember(NODE, &node)?;
     let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
     let name = format!("{}:{}", host.trim(), std::path::absolute(store.folder())?.display());
-    Ok(vec![
+    let mut threads = vec![
         mirror::start(fleet, store.reopen()?, service.clone()),
         news::start(fleet, node, store.reopen()?, service.clone()),
         leases::start(fleet, node, name, service.clone())?,
-    ])
+    ];
+    threads.extend(visitors.map(|visitors| visitors::start(fleet, node, visitors, service.clone())));
+    Ok(threads)
 }

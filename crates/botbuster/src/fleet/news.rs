@@ -49,6 +49,9 @@ enum Value {
     /// A rule with an action, which may be to allow. Older nodes cannot read this, and so cannot hold by it.
     #[serde(rename = "own-rule/1")]
     OwnRule { rule: Rule },
+    /// The same with conditions, which a node that knows only `own-rule/1` would pass over.
+    #[serde(rename = "own-rule/2")]
+    ConditionalRule { rule: Rule },
     #[serde(rename = "adopted/1")]
     Adopted { rule: u32 },
     #[serde(rename = "lifted/1")]
@@ -139,7 +142,11 @@ impl Sharer {
         // Both kinds have one key, so that a rule that changes its kind replaces itself.
         values.extend(self.store.rules_as_given()?.into_iter().map(|rule| (format!("rule.{}", rule.id), rule.into())));
         for rule in self.store.added_rules()? {
-            values.push((own_rule_key(&rule)?, Value::OwnRule { rule }));
+            let key = own_rule_key(&rule)?;
+            values.push((
+                key,
+                if rule.conditions.is_empty() { Value::OwnRule { rule } } else { Value::ConditionalRule { rule } },
+            ));
         }
         values.extend(
             self.store.adopted_rules()?.into_iter().map(|rule| (format!("adopted.{rule}"), Value::Adopted { rule })),
@@ -216,13 +223,15 @@ impl Sharer {
                     store.put_rule(&rule)?;
                 }
             }
-            Value::OwnRule { rule } if rule.origin != Origin::Config => match store.put_own_rule(rule) {
-                // One rule that does not fit must not stop all other news.
-                Err(error) if error.is::<PatternError>() => {
-                    warn_once(format!("a rule of the fleet is left out: {error:#}"))
+            Value::OwnRule { rule } | Value::ConditionalRule { rule } if rule.origin != Origin::Config => {
+                match store.put_own_rule(rule) {
+                    // One rule that does not fit must not stop all other news.
+                    Err(error) if error.is::<PatternError>() => {
+                        warn_once(format!("a rule of the fleet is left out: {error:#}"))
+                    }
+                    stored => stored?,
                 }
-                stored => stored?,
-            },
+            }
             Value::CacheOrder { order } => store.put_cache_order(order)?,
             Value::Adopted { rule } => store.note_adoption(rule)?,
             Value::Lifted { rule } => store.bar_rule(rule)?,
@@ -245,7 +254,7 @@ impl Sharer {
                 .iter()
                 .filter(|key| key.len() == 64)
                 .try_for_each(|key| store.set_bytes(GATE_KEY, key))?,
-            Value::Crowd { .. } | Value::Suspects { .. } | Value::OwnRule { .. } => {}
+            Value::Crowd { .. } | Value::Suspects { .. } | Value::OwnRule { .. } | Value::ConditionalRule { .. } => {}
         }
         Ok(())
     }
@@ -258,7 +267,10 @@ impl Sharer {
 
 /// Two nodes may give two rules one number at the same moment. With a key each, neither is lost.
 fn own_rule_key(rule: &Rule) -> Result<String> {
-    let terms = serde_json::to_vec(&(&rule.name, &rule.selector, rule.action, rule.when, rule.budget))?;
+    let mut terms = serde_json::to_vec(&(&rule.name, &rule.selector, rule.action, rule.when, rule.budget))?;
+    if !rule.conditions.is_empty() {
+        terms.extend(serde_json::to_vec(&rule.conditions)?);
+    }
     Ok(format!("own-rule.{}.{:x}", rule.id, xxh3_64(&terms)))
 }
 
@@ -284,7 +296,9 @@ fn fingerprint(value: &Value) -> Result<u64> {
             xxh3_64(&serde_json::to_vec(&(state, &incident.botnets, counts, announced))?)
         }
         Value::Rule { rule } | Value::TraitRule { rule } => xxh3_64(&serde_json::to_vec(&(rule.until, rule.when))?),
-        Value::OwnRule { rule } => xxh3_64(&serde_json::to_vec(&(rule.since, rule.until))?),
+        Value::OwnRule { rule } | Value::ConditionalRule { rule } => {
+            xxh3_64(&serde_json::to_vec(&(rule.since, rule.until))?)
+        }
         Value::CacheOrder { order } => order.at.unsigned_abs(),
         _ => 0,
     })

@@ -39,7 +39,9 @@ pub const NEWS: Bucket = Bucket { kind: "news", max_age_s: 400 * DAY_S, megabyte
 pub const SUSPECTS: Bucket = Bucket { kind: "suspects", max_age_s: HOUR_S, megabytes: 128 };
 /// A node that joins later than this after a ban was made does not hear of it.
 pub const BANS: Bucket = Bucket { kind: "bans", max_age_s: 31 * DAY_S, megabytes: 1024 };
-const BUCKETS: [Bucket; 5] = [LEASES, ALLOWLIST, NEWS, SUSPECTS, BANS];
+/// Each node keeps what it has heard, so this is only for one that was away or is new.
+pub const VISITORS: Bucket = Bucket { kind: "visitors", max_age_s: 7 * DAY_S, megabytes: 64 };
+const BUCKETS: [Bucket; 6] = [LEASES, ALLOWLIST, NEWS, VISITORS, SUSPECTS, BANS];
 
 /// The stream of requests and then the buckets', made if need be. Small ones go first, in case room is short.
 pub async fn open_all(fleet: &Fleet, nats: &Context) -> Result<Vec<Stream>> {

@@ -102,7 +102,7 @@ fn why(reason: Reason, rules: &[Rule]) -> String {
         Reason::Ban(_) => "it was banned".into(),
         Reason::Suspect => "it was a suspect".into(),
         Reason::Rule(id) => match rules.iter().find(|rule| rule.id == id) {
-            Some(rule) => format!("of {}, {}", rule.title(), words::condition(&rule.selector)),
+            Some(rule) => format!("of {}, {}", rule.title(), words::rule_condition(rule)),
             None => format!("of rule {id}"),
         },
         Reason::Waiver => "too many had asked to be let in without the check".into(),

@@ -67,6 +67,8 @@ pub struct Strain {
     pub new: Fates,
     /// The routes that took the time, when requests were last turned away.
     pub routes: Vec<BusyRoute>,
+    /// The routes whose demand had grown by then.
+    pub causes: Vec<BusyRoute>,
 }
 
 impl Strain {

@@ -35,6 +35,7 @@ pub fn application(status: &ApplicationStatus) -> Value {
             "earlier_visitors": strain.known,
             "newcomers": strain.new,
             "routes": Value::from_iter(strain.routes.iter().map(route)),
+            "causes": Value::from_iter(strain.causes.iter().map(route)),
         })
     });
     json!({

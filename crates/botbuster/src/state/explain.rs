@@ -119,7 +119,8 @@ fn rules_of(store: &Store, client: &Client) -> Result<Vec<String>> {
         let is_within = networks.is_empty() || networks.iter().any(|range| holds(range, client));
         is_within && !exemption.is_some_and(|why| rule.spares(why))
     });
-    let (whole, partial): (Vec<_>, Vec<_>) = rules.iter().partition(|rule| words::is_for_any_request(&rule.selector));
+    let (whole, partial): (Vec<_>, Vec<_>) =
+        rules.iter().partition(|rule| words::is_for_any_request(&rule.selector) && rule.conditions.is_empty());
     let told = |rule: &&Rule| format!("All its requests fall under {}, {}.", rule.title(), words::rule_sentence(rule));
     let titles: Vec<String> = partial.into_iter().map(Rule::title).collect();
     let others = (!titles.is_empty()).then(|| format!("Depending on what it sends, {} may apply.", listed(&titles)));

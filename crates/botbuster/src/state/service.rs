@@ -102,6 +102,8 @@ pub struct Status {
     pub cache: Option<Arc<CacheStatus>>,
     /// The requests that have had each kind of decision and reason.
     pub rulings: Vec<(Ruling, u64)>,
+    /// Of the proxy.
+    pub connections: Option<botbuster_edge::listen::ConnectionCounts>,
     /// Those that have a governor.
     pub applications: Vec<ApplicationStatus>,
     /// It is a proxy that lets everything by.

@@ -9,6 +9,7 @@ use axum::response::{IntoResponse, Response};
 use botbuster_access::Ruling;
 use botbuster_core::detector::Verdict;
 use botbuster_edge::cache::Obstacle;
+use botbuster_edge::listen::ConnectionCounts;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
@@ -85,6 +86,7 @@ pub fn render(status: Status, lost: Lost) -> Response {
     }
     registry.register("decisions", "What was decided on each request, and why", decisions);
     status.cache.iter().for_each(|cache| register_cache(&mut registry, cache));
+    status.connections.iter().for_each(|counts| register_connections(&mut registry, counts));
     register_applications(&mut registry, &status.applications);
     let [errors, repairs] = <[Family<[(&str, String); 1], Counter>; 2]>::default();
     for (name, health) in status.enforcers {
@@ -104,6 +106,15 @@ pub fn render(status: Status, lost: Lost) -> Response {
         text = text.replace(&format!(" {name} "), &format!(" {name}_total "));
     }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
+}
+
+fn register_connections(registry: &mut Registry, counts: &ConnectionCounts) {
+    let closed = Family::<[(&str, &str); 1], Counter>::default();
+    for (why, count) in [("room", counts.for_room), ("share", counts.for_share), ("ban", counts.for_ban)] {
+        closed.get_or_create(&[("why", why)]).inc_by(count);
+    }
+    registry.register("connections", "The proxy's open connections", ConstGauge::new(counts.open as f64));
+    registry.register("connections_closed", "Connections that the proxy has refused or closed early", closed);
 }
 
 fn register_cache(registry: &mut Registry, CacheStatus { view, counts, .. }: &CacheStatus) {

@@ -107,7 +107,7 @@ async fn lift(State(site): Shared, Path(id): Path<u32>) -> Answer {
 }
 
 fn public(rule: &Rule) -> Value {
-    json!({
+    let mut public = json!({
         "id": (rule.id != 0).then_some(rule.id),
         "name": rule.name,
         "origin": rule.origin,
@@ -116,7 +116,11 @@ fn public(rule: &Rule) -> Value {
         "budget": rule.budget,
         "until": rule.until.map(timestamp),
         "match": rule.selector,
-    })
+    });
+    if !rule.conditions.is_empty() {
+        public["conditions"] = json!(rule.conditions);
+    }
+    public
 }
 
 fn outcome(preview: &Preview, saved: Option<Rule>) -> Value {

@@ -73,7 +73,7 @@ impl Service for Server {
             warn_once("a web server asks the gate, which is off and lets everyone by: turn it on with --gate".into());
             return ForwardAuth::let_by();
         };
-        gate.respond(&head, connection.peer_ip()).await
+        gate.respond(&head, &connection).await
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! It answers most targets with the request's head and body. These do more:
 //! `/work/MS` and `/search/MS` hold a worker, `/events` and `/socket` stream, `/big` is 64 MiB, `/full` refuses a
-//! body, `/part` is a range, `/moved` redirects, and after `/last` it hangs up on the connection's next request.
+//! body, `/part` is a range, `/moved` redirects, `/login` gives a session, and after `/last` it hangs up on the connection's next request.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
@@ -83,6 +83,10 @@ impl Application {
                         format!("HTTP/1.1 302 Go\r\nLocation: http://{host}{to}\r\nContent-Length: 0\r\n\r\n")
                             .as_bytes(),
                     )?
+                }
+                "/login" => {
+                    let session = format!("Set-Cookie: session={:020}", self.saw("/login"));
+                    write!(out, "HTTP/1.1 303 Go\r\nLocation: /\r\n{session}\r\nContent-Length: 0\r\n\r\n")?
                 }
                 "/events" => {
                     out.write_all(b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\ndata: first\n\n")?;

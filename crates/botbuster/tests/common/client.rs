@@ -97,3 +97,9 @@ impl Drop for Swarm {
         self.thread.take().map(JoinHandle::join);
     }
 }
+
+/// Logs in to the tests' application, and gives the header with its session.
+pub fn log_in(port: u16, address: &str) -> String {
+    let answer = Client::connect(port).send(request(address, "/login", "").replace("GET", "POST")).answer();
+    format!("Cookie: {}\r\n", super::application::header(&answer.head, "set-cookie").unwrap())
+}

@@ -6,6 +6,8 @@ use crate::common::Folder;
 use crate::common::watch::{Background, until};
 use crate::proxy::{APP_PORT, VISITOR, nginx};
 
+/// A test that floods one of these fills the machine.
+pub static ONE_AT_A_TIME: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 pub const PASSWORD: &str = "correct-horse-battery";
 
 /// Where a browser finds the proxy.

@@ -3,7 +3,7 @@
 use std::thread::{JoinHandle, sleep, spawn};
 use std::time::{Duration, Instant};
 
-use crate::applications::{PASSWORD, gitea, mediawiki, site};
+use crate::applications::{ONE_AT_A_TIME, PASSWORD, gitea, mediawiki, site};
 use crate::browser::Browser;
 use crate::common::application::header;
 use crate::common::client::{Answer, Client, PAGE};
@@ -13,8 +13,6 @@ use crate::gate::prepare;
 use crate::in_isolation;
 use crate::proxy::VISITOR;
 
-/// Each of these tests fills the machine.
-static ONE_AT_A_TIME: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 const RUSH: Duration = Duration::from_secs(40);
 const IN_TIME: Duration = Duration::from_secs(2);
 

@@ -14,6 +14,8 @@ use crate::in_isolation;
 const VISITOR: &str = "192.0.2.1";
 /// Any faster, and the visitor would take more than a share of so small an application.
 const PACE: Duration = Duration::from_secs(1);
+/// No header may get a flood past the governor.
+const AS_A_WEBSOCKET: &str = "Accept: text/html\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n";
 /// Clients are named in X-Forwarded-For, as by a load balancer on loopback.
 const WATCH: &str = "access.log --gate --listen 8377 --trusted-proxy 127.0.0.1";
 
@@ -52,7 +54,7 @@ fn keeps_the_application_up(server: impl FnOnce(&Folder) -> Background) {
                 metrics.lines().any(|line| line.contains("\"earlier\",fate=\"served\"") && !line.ends_with(" 0"));
             get(SITE_PORT, VISITOR, "/work/20", PAGE).status == 200 && is_known
         });
-        let _flood = Swarm::start(SITE_PORT, 50, PAGE, |number| format!("/search/200?q={number}"));
+        let _flood = Swarm::start(SITE_PORT, 50, AS_A_WEBSOCKET, |number| format!("/search/200?q={number}"));
         until("the strain", || watch.page("/").contains("<h1>Under strain"));
         for _ in 0..15 {
             assert_eq!(get(SITE_PORT, VISITOR, "/work/20", PAGE).status, 200);

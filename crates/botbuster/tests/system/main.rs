@@ -7,6 +7,7 @@ mod cache;
 mod common;
 mod dashboard;
 mod fleet;
+mod forge;
 mod gate;
 mod gate_governor;
 mod gate_holding;

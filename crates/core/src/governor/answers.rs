@@ -2,6 +2,8 @@
 
 use super::Tuning;
 
+/// Answers are prompt while they take at most this many times as long as usual.
+const PROMPT_STRETCH: f64 = 1.1;
 /// So many answers are enough for a verdict. A quiet site's are judged after a second.
 const ENOUGH: u32 = 8;
 const QUIET_S: f64 = 1.0;
@@ -49,6 +51,7 @@ pub enum Pace {
     Refusing,
 }
 
+#[derive(Clone, Copy)]
 pub struct Verdict {
     pub pace: Pace,
     /// How many times as long as expected the answers took, and how many seconds longer.
@@ -62,6 +65,13 @@ pub struct Verdict {
     /// When the first of the requests began.
     pub began: f64,
     pub began_at_floor: bool,
+}
+
+impl Verdict {
+    /// Whether the answers were quicker than expected, by more than prompt ones may be slower.
+    pub fn is_early(&self) -> bool {
+        self.stretch * PROMPT_STRETCH < 1.0
+    }
 }
 
 #[derive(Default)]
@@ -125,7 +135,7 @@ impl Answers {
         let pace = if self.refused >= FEWEST && f64::from(self.refused) >= REFUSING_SHARE * count {
             Pace::Refusing
         } else if delay <= tuning.jitter_s
-            || log_stretch <= error.max(tuning.prompt_stretch.ln()).min(tuning.late_stretch.ln())
+            || log_stretch <= error.max(PROMPT_STRETCH.ln()).min(tuning.late_stretch.ln())
         {
             Pace::Prompt
         } else if is_glaring

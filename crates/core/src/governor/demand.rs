@@ -6,15 +6,15 @@ use std::sync::Arc;
 
 use super::Tuning;
 use super::fading::Fading;
+use super::growth::{Growth, SPAN_S};
 use super::request::Standing;
 use super::table::{Recent, recent};
 
 /// The busiest routes of newcomers that are followed.
 const ROUTES_CAP: usize = 1024;
-/// Demand is averaged over this many seconds: enough to hold several requests of a quiet route.
-const SPAN_S: f64 = 5.0;
-/// The front's own demand must be seen sooner, as nothing else holds it back.
-const FRONT_SPAN_S: f64 = 1.0;
+/// The front's own demand must be seen sooner, as nothing else holds it back. So must a route's that could fill the
+/// application by itself, or its first seconds would go before everyone else's.
+const SHORT_SPAN_S: f64 = 1.0;
 /// A route with less than this share of the busiest one's demand is no cause, as far as such routes fit in this many
 /// times the room. Otherwise a site's own feed would stand with a flood of a hundred times its size.
 const DWARFED_SHARE: f64 = 0.05;
@@ -25,8 +25,9 @@ const SHARE_RISE: f64 = 1.02;
 
 /// The routes that one group of newcomers asks for.
 struct RouteDemand {
-    each: Recent<Arc<str>, Fading>,
-    /// A route with this much demand is a cause.
+    /// Over the usual span, and over the short one.
+    each: Recent<Arc<str>, (Fading, Fading)>,
+    /// A route with this much demand beyond its usual is a cause.
     cause_level: f64,
 }
 
@@ -35,24 +36,35 @@ impl RouteDemand {
         Self { each: recent(ROUTES_CAP), cause_level: f64::INFINITY }
     }
 
-    /// Fills `room` with the least busy routes. Those that do not fit are the cause.
-    fn review(&mut self, room: f64, now: f64) {
-        let mut rates: Vec<f64> = self.each.iter().map(|(_, demand)| demand.rate(SPAN_S, now)).collect();
-        rates.sort_unstable_by(f64::total_cmp);
+    /// Fills `room` with the routes whose demand has grown least. Those that do not fit are the cause.
+    fn review(&mut self, room: f64, growth: &Growth, now: f64) {
+        let with_excess = |(route, (demand, _)): (&Arc<str>, &(Fading, Fading))| {
+            let rate = demand.rate(SPAN_S, now);
+            (rate, excess(rate, growth.usual(route)))
+        };
+        let mut routes: Vec<(f64, f64)> = self.each.iter().map(with_excess).collect();
+        routes.sort_unstable_by(|(_, excess), (_, other)| excess.total_cmp(other));
         let first_over = |mut room: f64| {
-            let overflows = |rate: &&f64| {
-                room -= *rate;
+            let overflows = |(rate, _): &&(f64, f64)| {
+                room -= rate;
                 room < 0.0
             };
-            rates.iter().find(overflows).copied().unwrap_or(f64::INFINITY)
+            routes.iter().find(overflows).map_or(f64::INFINITY, |&(_, excess)| excess)
         };
-        let dwarfed = (DWARFED_SHARE * rates.last().unwrap_or(&0.0)).min(first_over(DWARFED_ROOMS * room));
-        // The level lies a little under that route's demand, which fades until the next review.
+        let greatest = routes.last().map_or(0.0, |&(_, excess)| excess);
+        let dwarfed = (DWARFED_SHARE * greatest).min(first_over(DWARFED_ROOMS * room));
+        // The level lies a little under that route's excess, which fades until the next review.
         self.cause_level = 0.9 * first_over(room).max(dwarfed);
     }
 }
 
+/// What is asked of a route beyond the `usual`. Among routes that have not grown, the least busy still comes first.
+fn excess(rate: f64, usual: f64) -> f64 {
+    (rate - usual).max(DWARFED_SHARE * rate)
+}
+
 pub struct Demand {
+    pub growth: Growth,
     /// Apart, so that a swarm that cannot pass does not make a cause of the pages that people read.
     without_pass: RouteDemand,
     with_pass: RouteDemand,
@@ -64,6 +76,9 @@ pub struct Demand {
     pub share: f64,
     /// The usage above which having come before counts for nothing. It falls while those who did are too many.
     pub front_share: f64,
+    /// Those who came before ask for more than their part.
+    pub is_front_crowded: bool,
+    workers: f64,
 }
 
 impl Demand {
@@ -71,6 +86,7 @@ impl Demand {
         let (without_pass, with_pass) = (RouteDemand::new(), RouteDemand::new());
         let (front, steady_front, search_engines, open_paths) = Default::default();
         Self {
+            growth: Growth::new(),
             without_pass,
             with_pass,
             front,
@@ -79,20 +95,24 @@ impl Demand {
             open_paths,
             share: f64::MAX,
             front_share: f64::MAX,
+            is_front_crowded: false,
+            workers: f64::MAX,
         }
     }
 
     /// Counts a newcomer's request for `work` seconds. Returns whether its route was a cause already.
     pub fn add_newcomer(&mut self, route: &Arc<str>, has_pass: bool, work: f64, now: f64) -> bool {
         let group = if has_pass { &mut self.with_pass } else { &mut self.without_pass };
-        let demand = group.each.get_or_insert_mut_ref(route, Fading::default);
-        let is_cause = demand.rate(SPAN_S, now) >= group.cause_level;
+        let (demand, burst) = group.each.get_or_insert_mut_ref(route, Default::default);
+        let is_cause = excess(demand.rate(SPAN_S, now), self.growth.usual(route)) >= group.cause_level
+            || burst.rate(SHORT_SPAN_S, now) >= self.workers;
+        burst.add(work, SHORT_SPAN_S, now);
         demand.add(work, SPAN_S, now);
         is_cause
     }
 
     pub fn add_front(&mut self, work: f64, now: f64) {
-        self.front.add(work, FRONT_SPAN_S, now);
+        self.front.add(work, SHORT_SPAN_S, now);
         self.steady_front.add(work, SPAN_S, now);
     }
 
@@ -114,10 +134,11 @@ impl Demand {
     pub fn review(&mut self, workers: f64, page: f64, is_queueing: bool, now: f64, tuning: &Tuning) {
         let left = tuning.front_share * workers - self.steady_front.rate(SPAN_S, now);
         let room = left.max(tuning.bystander_share * workers);
-        self.without_pass.review(room, now);
-        self.with_pass.review(room, now);
+        self.without_pass.review(room, &self.growth, now);
+        self.with_pass.review(room, &self.growth, now);
         self.share = (tuning.client_share * workers * tuning.usage_s).max(tuning.share_pages * page);
-        let is_crowded = is_queueing && self.front.rate(FRONT_SPAN_S, now) > tuning.front_share * workers;
+        let is_crowded = is_queueing && self.front.rate(SHORT_SPAN_S, now) > tuning.front_share * workers;
+        (self.is_front_crowded, self.workers) = (is_crowded, workers);
         let factor = if is_crowded { SHARE_FALL } else { SHARE_RISE };
         self.front_share = (self.front_share * factor).min(self.share).max(page / 2.0);
     }

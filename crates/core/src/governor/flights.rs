@@ -18,6 +18,8 @@ const IDLE_COUNT: u32 = 16;
 const IDLE_GROWTH_PARTS: u32 = 4;
 const CAREFUL_IDLE_GROWTH_PARTS: u32 = 16;
 const IDLE_S: f64 = 10.0;
+/// How long it is remembered that such a proof was wrong.
+const MISLED_S: f64 = 300.0;
 
 pub struct Flight {
     pub client: Client,
@@ -33,6 +35,7 @@ pub struct Flight {
     /// How many were in flight when it began, itself included.
     pub company: f64,
     pub began_at_floor: bool,
+    pub could_be_poll: bool,
     /// When it is taken to end, if nobody will say.
     pub ends_at: f64,
 }
@@ -54,6 +57,8 @@ struct Overtaken {
     /// How many there may then be with no place, and until when.
     allowed: u32,
     until: f64,
+    /// When they last became markedly more, and how many.
+    grown: (f64, u32),
 }
 
 #[derive(Default)]
@@ -65,6 +70,8 @@ pub struct Flights {
     overtaken_by_route: AHashMap<Arc<str>, Overtaken>,
     /// How many of those may be holding a worker all the same.
     pub doubtful: f64,
+    /// Until then no route is found idle, since one that was turned out to hold workers.
+    misled_until: f64,
 }
 
 impl Flights {
@@ -139,12 +146,27 @@ impl Flights {
     pub fn find_idle_routes(&mut self, is_paused: bool, long_ago: f64, now: f64) -> f64 {
         let (mut found, parts) = (0.0, if is_paused { CAREFUL_IDLE_GROWTH_PARTS } else { IDLE_GROWTH_PARTS });
         for (name, route) in &mut self.overtaken_by_route {
-            if route.count >= IDLE_COUNT && route.since <= long_ago && &name[..] != OTHERS {
-                found += if route.is_idle { 0.0 } else { route.count.into() };
+            if route.count >= IDLE_COUNT
+                && route.since <= long_ago
+                && &name[..] != OTHERS
+                && (route.is_idle || now >= self.misled_until)
+            {
+                if route.count > route.grown.1 + route.grown.1 / CAREFUL_IDLE_GROWTH_PARTS {
+                    found += f64::from(route.count - route.grown.1);
+                    route.grown = (now, route.count);
+                }
                 (route.is_idle, route.until, route.allowed) = (true, now + IDLE_S, route.count + route.count / parts);
             }
         }
         found
+    }
+
+    /// Takes the proof back from the routes that were still growing when others became late.
+    pub fn doubt_growing_routes(&mut self, now: f64) {
+        for route in self.overtaken_by_route.values_mut().filter(|route| route.is_idle && now - route.grown.0 < IDLE_S)
+        {
+            (route.is_idle, route.allowed, self.misled_until) = (false, 0, now + MISLED_S);
+        }
     }
 
     pub fn is_idle(&self, route: &str) -> bool {

@@ -5,9 +5,9 @@
 use super::Tuning;
 use super::answers::{Answer, Answers};
 use super::calibration::Calibration;
+use super::capacity::{Capacity, Situation};
 use super::fading::Fading;
 use super::flights::{Flight, Flights};
-use super::limit::{Limit, Situation};
 use super::queue::{Candidate, Queue};
 use super::rank::Class;
 use super::request::Ticket;
@@ -24,23 +24,33 @@ const HIT_SHARE: f64 = 0.25;
 const PROBE_S: f64 = 1.0;
 /// The same when those in flight are ordinary requests, which may have been lost.
 const LOST_S: f64 = 10.0;
-/// The demand is averaged over this many seconds.
+/// The demand is averaged over this many seconds, and the latest demand over this many.
 const DEMAND_SPAN_S: f64 = 4.0;
+const LATEST_SPAN_S: f64 = 1.0;
+/// The work that is done is averaged over this many.
+const DONE_SPAN_S: f64 = 2.0;
 /// A route that was never measured may cost anything, so it counts this many times in the demand.
 const UNMEASURED_TIMES: f64 = 4.0;
 /// A request that has waited this share of its time is about to be let in, room or not.
 const NEARLY: f64 = 0.75;
+/// A few seconds' demand may be this many times the capacity by chance, and its queue this many seconds long.
+const KEEPS_UP: f64 = 1.2;
+const SHORT_QUEUE_S: f64 = 1.5;
 /// A queue's length is compared with what it was this many seconds ago.
 const TREND_S: f64 = 0.25;
 
 pub struct Lane {
-    pub limit: Limit,
+    pub capacity: Capacity,
     pub flights: Flights,
     pub queue: Queue,
     pub answers: Answers,
     pub calibration: Calibration,
     /// The seconds that recent requests would take, at their usual cost.
     demand: Fading,
+    /// The same over a shorter time, which sees sooner that a flood has stopped.
+    latest_demand: Fading,
+    /// The same for recent answers.
+    done: Fading,
     /// Workers that are taken by requests of the other lane, which were thought to need none.
     pub hidden_demand: f64,
     /// When the latest request that was answered promptly began. A worker was free then.
@@ -57,15 +67,17 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub fn new(tuning: &Tuning) -> Self {
+    pub fn new() -> Self {
         let never = f64::NEG_INFINITY;
         Self {
-            limit: Limit::new(tuning.first_limit),
+            capacity: Capacity::new(),
             flights: Flights::default(),
             queue: Queue::default(),
             answers: Answers::default(),
             calibration: Calibration::default(),
             demand: Fading::default(),
+            latest_demand: Fading::default(),
+            done: Fading::default(),
             hidden_demand: 0.0,
             prompt_began: never,
             reviewed_prompt: never,
@@ -80,7 +92,7 @@ impl Lane {
 
     /// The seconds that a request should take if it does not queue.
     pub fn expected(&self, estimate: &Estimate, tuning: &Tuning) -> f64 {
-        self.limit.slowness.apply(estimate.seconds(tuning))
+        self.capacity.slowness.apply(estimate.seconds(tuning))
     }
 
     fn weight(&self, estimate: &Estimate, tuning: &Tuning) -> f64 {
@@ -89,16 +101,29 @@ impl Lane {
 
     /// Overtaken requests count again after late answers, which they may have caused.
     fn doubtful(&self, now: f64) -> f64 {
-        if self.limit.is_paused(now) { self.flights.doubtful } else { 0.0 }
+        if self.capacity.limit.is_paused(now) { self.flights.doubtful } else { 0.0 }
     }
 
     pub fn note_demand(&mut self, work: f64, is_measured: bool, now: f64) {
-        self.demand.add(if is_measured { work } else { UNMEASURED_TIMES * work }, DEMAND_SPAN_S, now);
+        let work = if is_measured { work } else { UNMEASURED_TIMES * work };
+        self.demand.add(work, DEMAND_SPAN_S, now);
+        self.latest_demand.add(work, LATEST_SPAN_S, now);
     }
 
     /// Whether `candidate` is one more long poll among many, beside which the application is doing well.
     pub fn needs_no_place(&self, candidate: &Candidate) -> bool {
         !candidate.estimate.is_quick() && self.flights.may_add_idle(&candidate.estimate.route)
+    }
+
+    /// Whether `candidate`, which is not in this lane's queue, can go in at once.
+    pub fn is_turn_of(&self, candidate: &Candidate, now: f64, tuning: &Tuning) -> bool {
+        self.queue.is_next(candidate) && self.has_room(candidate, now, tuning)
+    }
+
+    pub fn join_queue(&mut self, now: f64) -> &mut Queue {
+        self.queueing_since.get_or_insert(now);
+        self.last_queued = now;
+        &mut self.queue
     }
 
     pub fn has_room(&self, candidate: &Candidate, now: f64, tuning: &Tuning) -> bool {
@@ -108,7 +133,7 @@ impl Lane {
             return self.calibration.vouches_for(now) && now - self.last_back_admitted >= PROBE_S;
         }
         let filled = self.flights.weight() + self.doubtful(now) + self.weight(&candidate.estimate, tuning);
-        filled <= class.room(self.limit.workers, tuning) || self.may_probe(class, now)
+        filled <= class.room(self.capacity.limit.workers, tuning) || self.may_probe(class, now)
     }
 
     /// Whether a request goes in past the limit, to see whether the application answers: those in flight may all be
@@ -116,7 +141,7 @@ impl Lane {
     fn may_probe(&self, class: Class, now: f64) -> bool {
         let (quiet, mut flights) = (now - self.last_admitted, self.flights.iter());
         let (oldest, newest) = (flights.next(), flights.next_back());
-        let may_be_polls = !self.limit.is_paused(now) && newest.or(oldest).is_none_or(Flight::may_be_long);
+        let may_be_polls = !self.capacity.limit.is_paused(now) && newest.or(oldest).is_none_or(Flight::may_be_long);
         let backing_off = oldest.filter(|_| class.is_back()).map_or(0.0, |oldest| self.last_admitted - oldest.began);
         quiet >= if may_be_polls { PROBE_S + backing_off } else { LOST_S }
     }
@@ -126,7 +151,7 @@ impl Lane {
         if candidate.rank.class.is_back() {
             self.last_back_admitted = now;
         }
-        let Candidate { ticket, client, names, estimate, work, .. } = candidate;
+        let Candidate { ticket, client, names, estimate, work, could_be_poll, .. } = candidate;
         let expected = self.expected(&estimate, tuning);
         let may_be_long = !estimate.is_measured || estimate.cost.seconds() >= tuning.long_s;
         let flight = Flight {
@@ -134,8 +159,9 @@ impl Lane {
             began: now,
             overdue_at: if may_be_long { now } else { now + OVERDUE_TIMES * expected + OVERDUE_S },
             company: self.flights.counted() + self.doubtful(now) + 1.0,
-            began_at_floor: self.limit.is_at_floor(),
+            began_at_floor: self.capacity.is_at_floor(),
             ends_at: f64::INFINITY,
+            could_be_poll,
             client,
             work,
             names,
@@ -151,7 +177,7 @@ impl Lane {
 
     /// Returns whether `ticket` keeps its place for now.
     pub fn abandon(&mut self, ticket: Ticket, tuning: &Tuning) -> bool {
-        let slowness = self.limit.slowness;
+        let slowness = self.capacity.slowness;
         self.flights.abandon(ticket, |flight| tuning.late_stretch * slowness.apply(flight.estimate.seconds(tuning)))
     }
 
@@ -176,6 +202,7 @@ impl Lane {
             let usual = flight.estimate.seconds(tuning);
             let answer = Answer { seconds, expected, usual, spread, company, began_at_floor: flight.began_at_floor };
             self.answers.add(&answer, now, tuning);
+            self.done.add(usual.min(seconds), DONE_SPAN_S, now);
             self.last_judged = now;
             if is_prompt && (is_quick || seconds >= HIT_SHARE * usual) {
                 self.prompt_began = self.prompt_began.max(flight.began);
@@ -187,9 +214,15 @@ impl Lane {
     pub fn adjust_limit(&mut self, is_strained: bool, now: f64, tuning: &Tuning) {
         if let Some(verdict) = self.answers.take_verdict(now, tuning).filter(|_| !self.calibration.is_under_way()) {
             let demand = self.demand.rate(DEMAND_SPAN_S, now) + self.hidden_demand;
-            self.limit.heed(
-                &verdict,
-                Situation { is_queueing: !self.queue.is_empty(), is_strained, demand, now },
+            self.capacity.heed(
+                verdict,
+                Situation {
+                    is_queueing: !self.queue.is_empty(),
+                    is_strained,
+                    demand,
+                    done: self.done.rate(DONE_SPAN_S, now),
+                    now,
+                },
                 tuning,
             );
         }
@@ -197,13 +230,13 @@ impl Lane {
 
     /// Costs that were measured only under strain may be too high. Then an answer that seems prompt shows no free worker.
     pub fn knows_promptness(&self, is_strained: bool) -> bool {
-        !is_strained || self.limit.knows_calm()
+        !is_strained || self.capacity.usual.is_known()
     }
 
     /// Keeps up what is too costly to keep up with each request.
     pub fn review(&mut self, is_strained: bool, now: f64, tuning: &Tuning) {
         // On shared cores a lucky answer can be prompt while the others are not, and then it shows nothing.
-        let (is_prompt, prompt_began) = (self.limit.is_prompt, self.prompt_began);
+        let (is_prompt, prompt_began) = (self.capacity.is_prompt(), self.prompt_began);
         let is_sure = self.knows_promptness(is_strained);
         self.flights.overtake(|flight| {
             if !is_sure && flight.estimate.is_measured {
@@ -213,8 +246,8 @@ impl Lane {
             is_overdue && ((is_prompt && !is_strained) || flight.began + tuning.long_s <= prompt_began)
         });
         if std::mem::replace(&mut self.reviewed_prompt, prompt_began) < prompt_began {
-            let idle = self.flights.find_idle_routes(self.limit.is_paused(now), now - tuning.long_s, now);
-            self.limit.discount(idle, tuning);
+            let idle = self.flights.find_idle_routes(self.capacity.limit.is_paused(now), now - tuning.long_s, now);
+            self.capacity.discount(idle);
         }
         self.flights.review(now, |age| weight_of(age, tuning));
         let (measured, length, _) = self.trend;
@@ -231,7 +264,7 @@ impl Lane {
 
     /// Whether far more is in flight than the governor would have let in, as exempt requests can be.
     pub fn is_overrun(&self, tuning: &Tuning) -> bool {
-        self.flights.weight() > 2.0 * Class::Front.room(self.limit.workers, tuning)
+        self.flights.weight() > 2.0 * Class::Front.room(self.capacity.limit.workers, tuning)
     }
 
     /// Whether requests have been joining the queue for longer than a burst lasts.
@@ -239,18 +272,26 @@ impl Lane {
         self.queueing_since.is_some_and(|since| self.last_queued >= since + tuning.standing_s)
     }
 
+    /// Whether on average the application can do what is asked of it, so that a queue is chance and will drain.
+    pub fn keeps_up(&self, now: f64) -> bool {
+        let is_short = self.queue.len() as f64 * self.capacity.latest.map_or(0.0, |(verdict, _)| verdict.usual)
+            <= SHORT_QUEUE_S * self.capacity.limit.workers;
+        let demand = self.demand.rate(DEMAND_SPAN_S, now).min(self.latest_demand.rate(LATEST_SPAN_S, now));
+        is_short && demand + self.hidden_demand <= KEEPS_UP * self.capacity.work_per_second()
+    }
+
     /// Whether the queue is overload, and not a burst that will drain or a limit that is still too low.
     pub fn queue_stands(&self, now: f64, tuning: &Tuning) -> bool {
         let (_, _, has_shrunk) = self.trend;
-        if self.limit.is_rising(now) || self.queue.is_empty() {
+        if self.capacity.is_rising(now) || self.queue.is_empty() || (self.keeps_up(now) && !self.is_overrun(tuning)) {
             return false;
         }
         // Where nobody can wait long, the queue stays short, and stands in the application instead.
         let wait = self.queue.iter().map(|one| one.longest_wait).fold(tuning.standing_s, f64::min);
         let work: f64 = self.queue.iter().map(|one| self.expected(&one.estimate, tuning).min(tuning.long_s)).sum();
         let has_waited = self.queue.iter().any(|one| now - one.arrived >= NEARLY * wait);
-        (self.keeps_coming(tuning) && has_waited && !has_shrunk && work >= wait * self.limit.workers)
-            || (self.is_overrun(tuning) && self.limit.is_paused(now))
+        (self.keeps_coming(tuning) && has_waited && !has_shrunk && work >= wait * self.capacity.limit.workers)
+            || (self.is_overrun(tuning) && self.capacity.limit.is_paused(now))
     }
 }
 

@@ -20,12 +20,15 @@
 //! ```
 
 mod answers;
+mod bulkhead;
 mod calibration;
+mod capacity;
 mod clients;
 mod cost;
 mod demand;
 mod fading;
 mod flights;
+mod growth;
 mod lane;
 mod limit;
 mod past;
@@ -36,13 +39,18 @@ mod report;
 mod request;
 mod route_name;
 mod routes;
+mod slow;
 mod slowness;
 mod snapshot;
 mod table;
 mod tuning;
+mod usual;
 mod waiting;
+mod waiting_room;
 mod weighing;
+mod words;
 
+use bulkhead::Bulkhead;
 use clients::Clients;
 use demand::Demand;
 use lane::Lane;
@@ -50,10 +58,13 @@ use past::Past;
 use report::RecentAnswers;
 pub use report::{BusyRoute, Counts, Occupancy, Report};
 use request::LONGEST_S;
-pub use request::{Decision, Outcome, Request, Standing, Ticket};
+pub use request::{Credential, Decision, Outcome, Request, Standing, Ticket};
 use routes::Routes;
 pub use snapshot::RestoreError;
 pub use tuning::Tuning;
+use waiting_room::WaitingRoom;
+
+use crate::Client;
 
 /// The demand is reviewed this often, in seconds.
 const REVIEW_S: f64 = 0.1;
@@ -70,6 +81,9 @@ pub struct Governor {
     working: Lane,
     /// For routes that were measured to need none.
     quick: Lane,
+    /// Requests that take seconds wait here, and are in the working lane once they are in flight.
+    bulkhead: Bulkhead,
+    waiting_room: WaitingRoom,
     /// While there is strain, when it will be over if nobody else is turned away.
     strained_until: Option<f64>,
     /// When the last strain began.
@@ -90,8 +104,10 @@ impl Governor {
             routes: Routes::new(),
             clients: Clients::new(),
             demand: Demand::new(),
-            working: Lane::new(&tuning),
-            quick: Lane::new(&tuning),
+            working: Lane::new(),
+            quick: Lane::new(),
+            bulkhead: Bulkhead::new(),
+            waiting_room: WaitingRoom::default(),
             strained_until: None,
             onset: f64::NEG_INFINITY,
             decisions: Vec::new(),
@@ -110,18 +126,18 @@ impl Governor {
         let candidate = self.rank(request, now);
         let (ticket, is_quick, is_strained) = (candidate.ticket, candidate.estimate.is_quick(), self.is_strained());
         let lane = self.lane(is_quick);
-        let is_next = lane.queue.first().is_none_or(|first| candidate.rank < first.rank);
+        let is_slow = self.needs_bulkhead(&candidate, now);
+        let is_past_bulkhead =
+            !is_slow || (self.bulkhead.queue.is_next(&candidate) && self.bulkhead.has_room(&candidate));
         let never_waits = request.standing == Standing::Exempt || lane.needs_no_place(&candidate);
-        if never_waits || (is_next && lane.has_room(&candidate, now, &self.tuning)) {
+        if never_waits || (is_past_bulkhead && lane.is_turn_of(&candidate, now, &self.tuning)) {
             self.admit(candidate, now);
             return (ticket, Decision::Admit);
         }
-        let lane = self.lane_mut(is_quick);
-        lane.queueing_since.get_or_insert(now);
-        lane.last_queued = now;
-        lane.queue.push(candidate, is_strained);
-        if lane.queue.len() > queue::CAP
-            && let Some(last) = lane.queue.pop_last()
+        let queue = if is_slow { &mut self.bulkhead.queue } else { self.lane_mut(is_quick).join_queue(now) };
+        queue.push(candidate, is_strained);
+        if queue.len() > queue::CAP
+            && let Some(last) = queue.pop_last()
         {
             self.turn_away(last, now);
         }
@@ -130,6 +146,7 @@ impl Governor {
 
     /// Takes the end of a request that was admitted, or of one whose client left while it waited.
     pub fn finish(&mut self, ticket: Ticket, outcome: Outcome, now: f64) {
+        self.bulkhead.queue.remove(ticket);
         for is_quick in [false, true] {
             let lane = if is_quick { &mut self.quick } else { &mut self.working };
             if outcome == Outcome::Abandoned && lane.abandon(ticket, &self.tuning) {
@@ -156,7 +173,7 @@ impl Governor {
     /// Lets time pass. Those who wait get their decisions no more punctually than this is called.
     pub fn advance(&mut self, now: f64) {
         self.strained_until = self.strained_until.filter(|&until| now < until);
-        if now - self.working.last_judged >= ONLY_QUICK_S && !self.working.limit.is_paused(now) {
+        if now - self.working.last_judged >= ONLY_QUICK_S && !self.working.capacity.limit.is_paused(now) {
             self.working.prompt_began = self.working.prompt_began.max(self.quick.prompt_began);
         }
         for is_quick in [false, true] {
@@ -169,16 +186,24 @@ impl Governor {
             if !self.is_strained() && self.lane(is_quick).queue_stands(now, &self.tuning) {
                 self.note_strain(now);
             }
-            self.end_waits(is_quick, now);
         }
+        self.end_waits(now);
         if now - self.reviewed >= REVIEW_S {
-            for flight in self.working.flights.iter().filter(|flight| !flight.estimate.is_measured) {
+            for flight in self.working.flights.begun_before(now).filter(|flight| !flight.estimate.is_measured) {
                 self.routes.presume(&flight.names, now - flight.began);
             }
             self.find_hidden_work(now);
+            self.review_bulkhead(now);
+            self.review_waiting_room(now);
             self.calibrate(now);
             let is_queueing = !self.working.queue.is_empty();
-            self.demand.review(self.working.limit.capacity(), self.page_seconds(), is_queueing, now, &self.tuning);
+            self.demand.review(
+                self.working.capacity.work_per_second(),
+                self.page_seconds(),
+                is_queueing,
+                now,
+                &self.tuning,
+            );
             self.reviewed = now;
         }
     }
@@ -186,6 +211,24 @@ impl Governor {
     /// What has been decided since the last call, for requests that were told to wait.
     pub fn take_decisions(&mut self) -> Vec<(Ticket, Decision)> {
         std::mem::take(&mut self.decisions)
+    }
+
+    /// Takes a page that was served without the application, as from a cache. Its assets and fetches then follow it.
+    pub fn note_served(&mut self, request: &Request<'_>, now: f64) {
+        let (client, _) = self.clients.identify(request, !self.is_strained(), now, &self.tuning);
+        self.clients.activity(&client).served = Some(now);
+    }
+
+    /// Those who have come to count as having come before since the last call, for the other governors of the same site.
+    /// The first call gives all.
+    pub fn take_new_visitors(&mut self, now: f64) -> Vec<Client> {
+        // A strain that is only just beginning would still take the latest back.
+        self.clients.take_untold(now - self.tuning.margin_s - self.tuning.wait_s)
+    }
+
+    /// Takes what another governor has given with [`Self::take_new_visitors`].
+    pub fn add_visitors(&mut self, clients: &[Client]) {
+        clients.iter().for_each(|client| self.clients.adopt(client));
     }
 
     /// Whether requests are being turned away, or were a few seconds ago.

@@ -46,12 +46,13 @@ impl Governor {
         );
         self.routes.loosen(&names);
         if !is_quick && seconds < tuning.long_s {
+            self.demand.growth.add_calm(&self.routes.estimate(&names).route, seconds, at);
             past.work.add(seconds, LOAD_SPAN_S, at);
             let span = at - *past.began.get_or_insert(at);
             if span >= LEAST_SPAN_S {
                 // The sum has had only `span` seconds to build up.
                 let load = past.work.rate(LOAD_SPAN_S, at) / (1.0 - (-span / LOAD_SPAN_S).exp());
-                self.working.limit.recall(1.0 + load, tuning);
+                self.working.capacity.recall(1.0 + load);
             }
         }
     }

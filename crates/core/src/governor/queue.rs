@@ -16,6 +16,7 @@ pub const CAP: usize = 4096;
 /// A request that has been ranked.
 pub struct Candidate {
     pub ticket: Ticket,
+    /// Whom it is charged to.
     pub client: Client,
     pub names: RouteNames,
     pub estimate: Estimate,
@@ -23,9 +24,17 @@ pub struct Candidate {
     pub work: f64,
     pub rank: Rank,
     pub came_before: bool,
+    pub is_page: bool,
     pub can_be_challenged: bool,
+    pub has_just_solved: bool,
+    /// Its client has been served before.
+    pub is_visiting: bool,
+    /// For how many seconds its client has been refused.
+    pub waited: f64,
     /// It is a form that must not be lost.
     pub must_be_kept: bool,
+    /// It is neither a page nor a download, so if it takes long it may be holding no worker.
+    pub could_be_poll: bool,
     pub arrived: f64,
     pub longest_wait: f64,
 }
@@ -51,14 +60,19 @@ impl Queue {
         self.waiting.values().next()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Candidate> {
+    /// Whether `candidate` would go before all that wait.
+    pub fn is_next(&self, candidate: &Candidate) -> bool {
+        self.first().is_none_or(|first| candidate.rank < first.rank)
+    }
+
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Candidate> {
         self.waiting.values()
     }
 
     /// Under strain the newest of a rank goes first: not all can be served, and its sender is surely still there.
     pub fn push(&mut self, candidate: Candidate, is_strained: bool) {
         let number = candidate.ticket.0 as i64;
-        let is_newest_first = is_strained && candidate.rank.class != Class::Front;
+        let is_newest_first = is_strained && candidate.rank.class != Class::Front && !candidate.has_just_solved;
         let place = (candidate.rank, if is_newest_first { -number } else { number });
         self.places.insert(candidate.ticket, place);
         self.waiting.insert(place, candidate);

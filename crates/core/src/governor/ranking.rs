@@ -2,29 +2,38 @@
 
 use super::Governor;
 use super::queue::Candidate;
-use super::rank::{Rank, Sender};
+use super::rank::{Class, Rank, Sender};
 use super::request::{Request, Ticket};
-use super::route_name::RouteNames;
+use super::route_name::{RouteNames, UPLOAD};
 use super::routes::Estimate;
 
 impl Governor {
     /// Ranks `request`, and charges it to its client and its group.
     pub(super) fn rank(&mut self, request: &Request<'_>, now: f64) -> Candidate {
-        let names = RouteNames::of(request.method, request.target);
+        let names = RouteNames::of(if request.is_upload { UPLOAD.as_bytes() } else { request.method }, request.target);
         let mut estimate = self.routes.estimate(&names);
         if estimate.cost.seconds() >= self.tuning.long_s {
             estimate.route = self.working.flights.idle_route_among(&names).unwrap_or(estimate.route);
         }
-        let (work, page, tuning) = (self.work(&estimate), self.page_seconds(), &self.tuning);
-        let came_before = self.clients.meet(&request.client, self.strained_until.is_none(), now, tuning);
-        let activity = self.clients.activity(&request.client);
+        // However quick its like were, a slow client can make this one long. It is not charged for that.
+        estimate.is_measured &= !request.is_upload;
+        let (page, tuning) = (self.page_seconds(), &self.tuning);
+        let work = if request.is_upload && estimate.cost.worked == 0 { page } else { self.work(&estimate) };
+        let (client, came_before) = self.clients.identify(request, self.strained_until.is_none(), now, tuning);
+        let activity = self.clients.activity(&client);
         let usage = activity.usage.sum(tuning.usage_s, now);
         // The page that was challenged has been charged already.
         let is_return = request.has_pass && std::mem::take(&mut activity.was_challenged);
-        activity.usage.add(if is_return { 0.0 } else { work }, tuning.usage_s, now);
+        let returns_as_bystander = is_return && activity.was_bystander;
+        // So has one that was refused, and whose busy page now asks again.
+        let is_retry = request.is_page && activity.retry_is_free.take().is_some_and(|from| now >= from);
+        activity.usage.add(if is_return || is_retry { 0.0 } else { work }, tuning.usage_s, now);
         let sender = Sender {
             came_before,
-            was_let_in: activity.admitted.is_some(),
+            was_let_in: activity.first_admitted.is_some(),
+            was_served: activity.served.is_some(),
+            has_just_solved: is_return,
+            waited: activity.refused_since.map_or(0.0, |since| now - since),
             was_let_in_early: activity.first_admitted.is_some_and(|first| first < self.onset),
             is_loading_a_page: activity.is_loading_a_page(now),
             was_challenged: activity.was_challenged,
@@ -34,29 +43,40 @@ impl Governor {
         };
         // A group is charged the mean, since what its requests really took comes too late to matter.
         let mean_work = if estimate.is_quick() { work } else { work * f64::from(1.0 - estimate.cost.quick_share) };
-        let reserved = tuning.reserved_share * self.working.limit.capacity();
+        let reserved = tuning.reserved_share * self.working.capacity.work_per_second();
         let rank = if sender.has_a_place(request) {
             self.demand.add_front(mean_work, now);
-            Rank::FRONT
+            Rank::in_front(request, &sender, self.demand.is_front_crowded)
         } else if self.demand.take_reserved(request.standing, mean_work, reserved, now) {
             Rank::FRONT
         } else {
-            Rank::behind(request, &sender, self.demand.add_newcomer(&estimate.route, request.has_pass, mean_work, now))
+            let is_cause = self.demand.add_newcomer(&estimate.route, request.has_pass, mean_work, now);
+            Rank::behind(request, &sender, is_cause && !returns_as_bystander)
         };
+        if is_return {
+            self.waiting_room.note_solved(now);
+        }
         if !is_return {
+            let is_calm = !self.is_strained() && self.working.queue.is_empty();
+            self.demand.growth.add(&estimate.route, mean_work, is_calm, now);
             self.lane_mut(estimate.is_quick()).note_demand(mean_work, estimate.is_measured, now);
         }
         self.tickets += 1;
         let must_be_kept = request.is_form() && (came_before || sender.was_let_in) && !sender.is_over_share;
         Candidate {
             ticket: Ticket(self.tickets),
-            client: request.client.clone(),
+            client,
+            could_be_poll: request.is_upload || (!request.is_page && !names.is_download),
             names,
             estimate,
             work,
             rank,
             came_before,
-            can_be_challenged: request.is_page && !request.has_pass,
+            is_page: request.is_page,
+            can_be_challenged: request.is_page && !request.has_pass && rank.class != Class::Member,
+            has_just_solved: is_return,
+            is_visiting: came_before || sender.was_let_in,
+            waited: sender.waited,
             must_be_kept,
             arrived: now,
             longest_wait: request.longest_wait,

@@ -1,7 +1,6 @@
 //! How the application and its visitors are doing.
 
 use super::Governor;
-use super::cost::Cost;
 use super::fading::Fading;
 
 const BUSY_ROUTES: usize = 5;
@@ -60,8 +59,10 @@ pub struct Report {
     pub known: Counts,
     /// The requests of all others.
     pub new: Counts,
-    /// The busiest first.
+    /// The routes that took the application's time, the busiest first.
     pub routes: Vec<BusyRoute>,
+    /// The routes whose demand has grown since calm times, served or not, each with its share of all that growth.
+    pub causes: Vec<BusyRoute>,
 }
 
 /// How full the application is at one moment.
@@ -118,7 +119,7 @@ impl Governor {
     /// Whether a request would go in at once. It is quick enough to ask for each request.
     pub fn has_room(&self) -> bool {
         let is_queueing = !self.working.queue.is_empty() || !self.quick.queue.is_empty();
-        !is_queueing && self.working.flights.weight() + 1.0 <= self.working.limit.workers.max(1.0)
+        !is_queueing && self.working.flights.weight() + 1.0 <= self.working.capacity.limit.workers.max(1.0)
     }
 
     /// It looks through the requests that wait.
@@ -126,35 +127,38 @@ impl Governor {
         let waiting = self.working.queue.iter().chain(self.quick.queue.iter());
         Occupancy {
             busy: self.working.flights.weight(),
-            limit: self.working.limit.workers,
-            is_prompt: self.working.limit.is_prompt,
+            limit: self.working.capacity.limit.workers,
+            is_prompt: self.working.capacity.is_prompt(),
             longest_wait: waiting.map(|one| now - one.arrived).fold(0.0, f64::max),
         }
     }
 
     /// How things stand. It looks through every route, so ask about once a second.
     pub fn report(&self, now: f64) -> Report {
-        let mut times: Vec<_> = self.routes.times(now).filter(|&(.., time)| time >= self.tuning.quick_s).collect();
-        times.sort_unstable_by(|(name, _, time), (other_name, _, other)| {
-            other.total_cmp(time).then(name.cmp(other_name))
-        });
-        let all: f64 = times.iter().map(|(.., time)| time).sum();
-        let busy = |&(name, cost, time): &(&str, Cost, f64)| BusyRoute {
-            name: name.into(),
-            share: time / all,
-            seconds: if cost.is_quick() { self.tuning.quick_s } else { cost.seconds() },
-        };
         let lanes = [&self.working, &self.quick];
         Report {
             is_strained: self.is_strained(),
-            limit: self.working.limit.workers,
+            limit: self.working.capacity.limit.workers,
             in_flight: lanes.iter().map(|lane| lane.flights.len()).sum(),
-            waiting: lanes.iter().map(|lane| lane.queue.len()).sum(),
+            waiting: lanes.iter().map(|lane| lane.queue.len()).sum::<usize>() + self.bulkhead.queue.len(),
             stalled_seconds: self.working.stalled_seconds(1, now).max(self.quick.stalled_seconds(STALLED_FILES, now)),
             known: self.known,
             new: self.new,
-            routes: times.iter().take(BUSY_ROUTES).map(busy).collect(),
+            routes: self.busiest(self.routes.times(now).filter(|&(_, time)| time >= self.tuning.quick_s).collect()),
+            causes: self.busiest(self.demand.growth.excesses(now).collect()),
             ..self.recent.report(now)
         }
+    }
+
+    fn busiest(&self, mut amounts: Vec<(&str, f64)>) -> Vec<BusyRoute> {
+        amounts
+            .sort_unstable_by(|(name, amount), (other_name, other)| other.total_cmp(amount).then(name.cmp(other_name)));
+        let all: f64 = amounts.iter().map(|(_, amount)| amount).sum();
+        let busy = |&(name, amount): &(&str, f64)| {
+            let cost = self.routes.cost_of(name);
+            let seconds = if cost.is_quick() { self.tuning.quick_s } else { cost.seconds() };
+            BusyRoute { name: name.into(), share: amount / all, seconds }
+        };
+        amounts.iter().take(BUSY_ROUTES).map(busy).collect()
     }
 }

@@ -16,6 +16,11 @@ pub struct Request<'a> {
     pub is_page: bool,
     /// Its sender has passed a challenge.
     pub has_pass: bool,
+    /// Its body is still coming, so the application's time for it may be the client's. Ask again before the last of it
+    /// is sent, with this set to `false`.
+    pub is_upload: bool,
+    /// What shows who its sender is, at any address.
+    pub credential: Option<Credential>,
     /// What is known of it from elsewhere.
     pub standing: Standing,
     /// The seconds after which it must have its decision.
@@ -26,13 +31,33 @@ impl<'a> Request<'a> {
     /// An ordinary request that is no page, has no pass, and can wait.
     pub fn new(client: Client, method: &'a [u8], target: &'a [u8]) -> Self {
         let (standing, longest_wait) = (Standing::Ordinary, f64::INFINITY);
-        Self { client, method, target, is_page: false, has_pass: false, standing, longest_wait }
+        Self {
+            client,
+            method,
+            target,
+            is_page: false,
+            has_pass: false,
+            is_upload: false,
+            credential: None,
+            standing,
+            longest_wait,
+        }
     }
 
     /// Whether it carries something that its sender would lose.
     pub(super) fn is_form(&self) -> bool {
         !matches!(self.method, b"GET" | b"HEAD" | b"OPTIONS")
     }
+}
+
+/// A keyed hash of a secret that only one visitor has, and that is known not to be made up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Credential {
+    /// The session or token of someone who has logged in. It goes before anonymous newcomers, and has a share of its own.
+    Login(u64),
+    /// A pass or another token. It has the standing and the share of the address that first showed it.
+    Token(u64),
 }
 
 /// What the caller knows of a request. The governor knows nothing of detectors or allowlists.

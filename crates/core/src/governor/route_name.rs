@@ -4,17 +4,55 @@
 const PART_LENGTH: usize = 24;
 const ENDING_LENGTH: usize = 5;
 const QUERY_KEYS: usize = 4;
-const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
+/// Words are looked for in so many parts of a path.
+const DEEPEST_WORD: usize = 12;
+const DOWNLOADS: [&str; 12] =
+    [".gz", ".tgz", ".xz", ".bz#", ".zst", ".tar", ".zip", ".#z", ".pdf", ".csv", ".xlsx", ".epub"];
+const METHODS: [&str; 8] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", UPLOAD];
+/// Stands for the method of a request whose body is still coming, so that its time teaches nothing of the others.
+pub const UPLOAD: &str = "UPLOAD";
 
-/// A target's route at three depths. For `GET /git/snapshot/v1.tar.gz?h=main`:
+/// A target's route at several depths. For `GET /team/app/archive/v1.tar.gz?h=main`:
 #[derive(Clone, Debug, PartialEq)]
 pub struct RouteNames {
-    /// `GET /git/**`
+    /// `GET /team/**`
     pub section: String,
-    /// `GET /git/*.gz?h`
+    /// `GET /team/*.gz?h`
     pub kind: String,
-    /// `GET /git/snapshot/*.gz?h`, where the path is that deep.
+    /// `GET /team/app/*.gz?h`, where the path is that deep.
     pub detail: Option<String>,
+    /// `GET /team/app/archive/*.gz?h`, where it is deeper still.
+    pub third: Option<String>,
+    /// Each word that may tell its cost wherever it stands: `archive`, `h=main` and `app`.
+    pub words: Vec<Word>,
+    /// It ends as a file to download does.
+    pub is_download: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Word {
+    /// With the number of folders before it.
+    Folder(usize, String),
+    Parameter(String),
+}
+
+impl Word {
+    /// The name of the route of those requests of `wider` that have this word. `wider` is a method, or an earlier word's route.
+    pub fn route_within(&self, wider: &str) -> String {
+        match self {
+            Self::Folder(depth, word) => {
+                let start = wider.strip_suffix("/**").unwrap_or(wider);
+                let skipped = "/*".repeat(depth.saturating_sub(start.matches('/').count()));
+                [start, if start.contains(' ') { "" } else { " " }, &skipped, "/", word, "/**"].concat()
+            }
+            Self::Parameter(pair) if wider.contains('?') => [wider, "&", pair].concat(),
+            Self::Parameter(pair) => [wider, if wider.contains(' ') { "?" } else { " /**?" }, pair].concat(),
+        }
+    }
+
+    pub fn depth(&self) -> Option<usize> {
+        if let Self::Folder(depth, _) = self { Some(*depth) } else { None }
+    }
 }
 
 impl RouteNames {
@@ -22,26 +60,60 @@ impl RouteNames {
         let mut halves = target.splitn(2, |&byte| byte == b'?');
         let (path, query) = (halves.next().unwrap_or_default(), halves.next().unwrap_or_default());
         let mut segments = path.split(|&byte| byte == b'/').filter(|segment| !segment.is_empty());
-        let (first, second, last) = (segments.next(), segments.next(), segments.next_back());
-
         let method = METHODS.into_iter().find(|known| known.as_bytes() == method).unwrap_or("OTHER");
+        let words = words(segments.clone(), query);
+        let ending = ending(segments.clone().next_back().unwrap_or_default());
+        let is_download = DOWNLOADS.contains(&&ending[..]);
+        let (first, second, third, fourth) = (segments.next(), segments.next(), segments.next(), segments.next());
+
         let mut start = [method, " /"].concat();
         push_part(&mut start, first.unwrap_or_default());
-        let keys = query_keys(query);
-        let section = [&start, "/**"].concat();
-        let Some(second) = second else { return Self { section, kind: start + &keys, detail: None } };
+        let (section, keys) = ([&start, "/**"].concat(), query_keys(query));
+        let Some(second) = second else {
+            return Self { section, kind: start + &keys, detail: None, third: None, words, is_download };
+        };
 
-        let rest = ["/*", &ending(last.unwrap_or(second)), &keys].concat();
+        let rest = ["/*", &ending, &keys].concat();
         let kind = [&start[..], &rest].concat();
         start.push('/');
         push_part(&mut start, second);
-        Self { section, kind, detail: Some(start + if last.is_some() { &rest } else { &keys }) }
+        let detail = [&start[..], if third.is_some() { &rest } else { &keys }].concat();
+        let third =
+            third.and_then(as_word).filter(|_| fourth.is_some()).map(|word| [&start, "/", word, &rest].concat());
+        Self { section, kind, detail: Some(detail), third, words, is_download }
     }
 
-    /// The deepest first.
-    pub fn each(&self) -> impl Iterator<Item = &str> {
-        self.detail.as_deref().into_iter().chain([&self.kind[..], &self.section[..]])
+    pub fn method(&self) -> &str {
+        self.section.split(' ').next().unwrap_or_default()
     }
+
+    /// The deepest first, and none of its words.
+    pub fn each(&self) -> impl Iterator<Item = &str> {
+        [self.third.as_deref(), self.detail.as_deref()].into_iter().flatten().chain([&self.kind[..], &self.section[..]])
+    }
+}
+
+/// Whether a route's `name` is that of a [`Word`]. No other has a star for its first folder.
+pub fn is_word(name: &str) -> bool {
+    name.split_once(' ').is_some_and(|(_, target)| target.starts_with("/*"))
+}
+
+/// `part` if it could be a name that the application's author chose. Numbers, hashes and files are not.
+fn as_word(part: &[u8]) -> Option<&str> {
+    let is_plain = part.iter().all(|byte| byte.is_ascii_alphabetic() || b"-_:".contains(byte));
+    str::from_utf8(part).ok().filter(|_| is_plain && (1..=PART_LENGTH).contains(&part.len()))
+}
+
+/// The path from its third part on, the values of the query, and last the second part, which is often a project's name.
+fn words<'a>(segments: impl Iterator<Item = &'a [u8]>, query: &[u8]) -> Vec<Word> {
+    let folder = |(depth, segment)| Some(Word::Folder(depth, as_word(segment)?.into()));
+    let mut folders = segments.take(DEEPEST_WORD).enumerate();
+    let second = folders.nth(1).and_then(folder);
+    let parameters = query.split(|&byte| byte == b'&').take(QUERY_KEYS).filter_map(|pair| {
+        let (key, value) = pair.split_at(pair.iter().position(|&byte| byte == b'=')?);
+        Some(Word::Parameter([as_word(key)?, "=", as_word(&value[1..])?].concat()))
+    });
+    folders.filter_map(folder).chain(parameters).chain(second).collect()
 }
 
 /// Adds `part` as plain text, with `#` for each number: `/item/17` costs what `/item/18` does.
@@ -85,28 +157,41 @@ mod tests {
 
     use super::*;
 
-    fn names(target: &str) -> Vec<String> {
-        RouteNames::of(b"GET", target.as_bytes()).each().map(String::from).collect()
+    fn names(method: &[u8], target: &str) -> Vec<String> {
+        let names = RouteNames::of(method, target.as_bytes());
+        names.each().map(String::from).chain(names.words.iter().map(|word| word.route_within(names.method()))).collect()
     }
 
     #[test]
-    fn a_route_is_its_folders_its_ending_and_the_keys_of_its_query() {
-        let snapshot = ["GET /git/snapshot/*.gz?h", "GET /git/*.gz?h", "GET /git/**"];
-        assert_eq!(names("/git/snapshot/v1.tar.gz?h=main"), snapshot);
+    fn a_route_is_its_folders_its_ending_and_the_keys_of_its_query_or_one_of_its_words() {
+        let names = |target| names(b"GET", target);
+        let folders = ["GET /team/app/archive/*.gz?h", "GET /team/app/*.gz?h", "GET /team/*.gz?h", "GET /team/**"];
+        let words = ["GET /*/*/archive/**", "GET /**?h=main", "GET /*/app/**"];
+        assert_eq!(names("/team/app/archive/v1.tar.gz?h=main"), [&folders[..], &words].concat());
         assert_eq!(names("/item/17"), ["GET /item/#", "GET /item/*", "GET /item/**"]);
         assert_eq!(names("/find?q=x.css&page=2"), ["GET /find?page&q", "GET /find/**"]);
         assert_eq!(names("/app.js?v=1"), ["GET /app.js?v", "GET /app.js/**"]);
         assert_eq!(names("/"), ["GET /", "GET //**"]);
     }
 
+    #[test]
+    fn a_word_narrows_the_route_of_an_earlier_one() {
+        let words = RouteNames::of(b"GET", b"/team/1/app/1/blame?style=split&all=yes").words;
+        let route = words.iter().fold("GET".into(), |wider: String, word| word.route_within(&wider));
+        assert_eq!(route, "GET /*/*/app/*/blame/**?style=split&all=yes");
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..Default::default() })]
 
         #[test]
-        fn any_target_has_short_plain_names(method: Vec<u8>, target in r"([/?&=.]|\PC{0,40}){0,30}") {
-            for name in RouteNames::of(&method, target.as_bytes()).each() {
+        fn any_target_has_few_short_plain_names(method: Vec<u8>, target in r"([/?&=.*]|[a-z]{1,9}|\PC{0,40}){0,60}") {
+            let (all, folders) = (names(&method, &target), RouteNames::of(&method, target.as_bytes()).each().count());
+            prop_assert!(all.len() < 20);
+            for (place, name) in all.iter().enumerate() {
                 prop_assert!(name.len() < 200 && name.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic()));
                 prop_assert!(!name.contains(['<', '"', '\\']));
+                prop_assert_eq!(is_word(name), place >= folders);
             }
         }
     }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::Tuning;
 use super::cost::{Cost, Timing};
 use super::fading::Fading;
-use super::route_name::RouteNames;
+use super::route_name::{RouteNames, Word, is_word};
 use super::table::Segmented;
+use super::words::WordTrials;
 
 /// Routes that are remembered: so many new ones, and so many trusted ones.
 const CAP: usize = 4096;
@@ -19,6 +20,14 @@ struct Route {
     name: Arc<str>,
     cost: Cost,
     time: Fading,
+    /// A word at this depth has told some of its requests from the rest, so the other words there are routes too.
+    splits_at: Option<usize>,
+}
+
+impl Route {
+    fn estimate(&self) -> Estimate {
+        Estimate { route: self.name.clone(), cost: self.cost, is_measured: true }
+    }
 }
 
 /// What a request is expected to cost.
@@ -42,8 +51,18 @@ impl Estimate {
     }
 }
 
+/// The route that a request's words give it, and the words that may yet give a better one.
+struct ByWords<'a> {
+    estimate: Option<Estimate>,
+    /// One of these would take the route's place.
+    earlier: &'a [Word],
+    /// One of these would narrow it.
+    later: &'a [Word],
+}
+
 pub struct Routes {
     table: Segmented<Arc<str>, Route>,
+    trials: WordTrials,
     /// The cost of all requests together.
     pub site: Cost,
     others: Arc<str>,
@@ -51,14 +70,47 @@ pub struct Routes {
 
 impl Routes {
     pub fn new() -> Self {
-        Self { table: Segmented::new(CAP), site: Cost::default(), others: OTHERS.into() }
+        Self { table: Segmented::new(CAP), trials: WordTrials::new(), site: Cost::default(), others: OTHERS.into() }
     }
 
     pub fn estimate(&mut self, names: &RouteNames) -> Estimate {
-        let mut find = |name: &str| self.table.get(name).map(|route| (route.name.clone(), route.cost));
-        if let Some((route, cost)) = names.detail.as_deref().and_then(&mut find).filter(|(_, cost)| cost.is_trusted()) {
-            return Estimate { route, cost, is_measured: true };
+        let by_folders = self.trusted(names.third.as_deref()).unwrap_or_else(|| self.by_two_folders(names));
+        // A picture is a picture, whatever its folders are called.
+        if by_folders.is_quick() { by_folders } else { self.by_words(names).estimate.unwrap_or(by_folders) }
+    }
+
+    fn trusted(&mut self, name: Option<&str>) -> Option<Estimate> {
+        let route = self.table.get(name?).filter(|route| route.cost.is_trusted())?;
+        Some(route.estimate())
+    }
+
+    fn by_words<'a>(&mut self, names: &'a RouteNames) -> ByWords<'a> {
+        let mut found = ByWords { estimate: None, earlier: &names.words, later: &[] };
+        let Some((place, first)) = self.first_route(&names.words, names.method()) else { return found };
+        (found.earlier, found.later) = (&names.words[..place], &names.words[place + 1..]);
+        // The second folder stands before the others in a path, and so cannot narrow them.
+        if let [others @ .., Word::Folder(1, _)] = found.later {
+            found.later = others;
         }
+        // A third word would break a flood up into routes that each look harmless.
+        match self.first_route(found.later, &first.route) {
+            Some((_, second)) => ByWords { estimate: Some(second), later: &[], ..found },
+            None => ByWords { estimate: Some(first), ..found },
+        }
+    }
+
+    /// The first of `words` that has a route within `wider`, and its place.
+    fn first_route(&mut self, words: &[Word], wider: &str) -> Option<(usize, Estimate)> {
+        let route =
+            |(place, word): (usize, &Word)| Some((place, self.table.get(&word.route_within(wider)[..])?.estimate()));
+        words.iter().enumerate().find_map(route)
+    }
+
+    fn by_two_folders(&mut self, names: &RouteNames) -> Estimate {
+        if let Some(estimate) = self.trusted(names.detail.as_deref()) {
+            return estimate;
+        }
+        let mut find = |name: &str| self.table.get(name).map(|route| (route.name.clone(), route.cost));
         if let Some((route, cost)) = find(&names.kind).filter(|(_, cost)| cost.answers > 0) {
             return Estimate { route, cost, is_measured: true };
         }
@@ -86,7 +138,8 @@ impl Routes {
         if timing.own_seconds < tuning.long_s {
             self.site.learn(timing, tuning);
         }
-        for name in names.each() {
+        let is_apart = self.learn_words(names, timing, tuning);
+        for name in names.each().filter(|&name| !is_apart || names.third.as_deref() == Some(name)) {
             let Some(route) = self.table.get(name) else {
                 let mut cost = Cost::default();
                 cost.learn(timing, tuning);
@@ -100,18 +153,50 @@ impl Routes {
         }
     }
 
+    /// Returns whether one of its words is a route. Its folders then stand only for their other requests.
+    fn learn_words(&mut self, names: &RouteNames, timing: &Timing, tuning: &Tuning) -> bool {
+        if names.words.is_empty() {
+            return false;
+        }
+        let folders = self.by_two_folders(names);
+        if folders.is_quick() || self.trusted(names.third.as_deref()).is_some_and(|third| third.is_quick()) {
+            return false;
+        }
+        let ByWords { estimate, earlier, later } = self.by_words(names);
+        if let Some(route) = estimate.as_ref().and_then(|estimate| self.table.get(&estimate.route)) {
+            route.cost.learn(timing, tuning);
+        }
+        let present = estimate.as_ref().unwrap_or(&folders);
+        let splits_at = self.table.get(&folders.route).and_then(|route| route.splits_at).filter(|_| estimate.is_none());
+        let has_second_folder = names.detail.as_deref() == Some(&folders.route);
+        let earlier = earlier.iter().filter(|word| !has_second_folder || word.depth() != Some(1));
+        let earlier = earlier.map(|word| (word.route_within(names.method()), word.depth()));
+        let tried =
+            Vec::from_iter(earlier.chain(later.iter().map(|word| (word.route_within(&present.route), word.depth()))));
+        for (name, depth) in &tried {
+            let Some(cost) = self.trials.learn(name, *depth, timing, present, splits_at, tuning) else { continue };
+            self.put(name, cost);
+            self.table.get(&present.route).into_iter().for_each(|route| route.splits_at = *depth);
+            // What the other words have shown so far may have been this one's doing.
+            tried.iter().for_each(|(name, _)| self.trials.begin_again(name));
+            return true;
+        }
+        estimate.is_some()
+    }
+
     /// Adds a route that is not in the table.
     pub fn put(&mut self, name: &str, cost: Cost) {
         let name: Arc<str> = name.into();
-        self.table.insert(name.clone(), Route { name: name.clone(), cost, time: Fading::default() });
-        if cost.is_trusted() {
+        self.table.insert(name.clone(), Route { name: name.clone(), cost, time: Fading::default(), splits_at: None });
+        if cost.is_trusted() || is_word(&name) {
             self.table.keep(&name);
         }
     }
 
     pub fn loosen(&mut self, names: &RouteNames) {
         self.site.loosen();
-        for name in names.each() {
+        let by_words = self.by_words(names).estimate;
+        for name in names.each().chain(by_words.iter().map(|estimate| &estimate.route[..])) {
             self.table.get(name).into_iter().for_each(|route| route.cost.loosen());
         }
     }
@@ -132,12 +217,16 @@ impl Routes {
         }
     }
 
+    pub fn cost_of(&self, route: &str) -> Cost {
+        self.table.peek(route).map_or(self.site, |route| route.cost)
+    }
+
     pub fn costs(&self) -> impl Iterator<Item = (&str, Cost)> {
         self.table.iter().map(|(name, route, _)| (&name[..], route.cost))
     }
 
-    /// Each route's name and cost, and the application's seconds that it has taken of late.
-    pub fn times(&self, now: f64) -> impl Iterator<Item = (&str, Cost, f64)> {
-        self.table.iter().map(move |(name, route, _)| (&name[..], route.cost, route.time.sum(TIME_SPAN_S, now)))
+    /// Each route's name, and the application's seconds that it has taken of late.
+    pub fn times(&self, now: f64) -> impl Iterator<Item = (&str, f64)> {
+        self.table.iter().map(move |(name, route, _)| (&name[..], route.time.sum(TIME_SPAN_S, now)))
     }
 }

@@ -64,8 +64,8 @@ impl Governor {
             routes: self.routes.costs().map(|(name, cost)| (name.into(), cost.into())).collect(),
             site: self.routes.site.into(),
             // The places that were given for a passing slowness must not outlast it.
-            lanes: [&self.working.limit, &self.quick.limit]
-                .map(|limit| ((limit.workers / limit.slowness.times).max(1.0), limit.usual)),
+            lanes: [&self.working.capacity, &self.quick.capacity]
+                .map(|capacity| (capacity.work_per_second().max(1.0), capacity.usual.company)),
         };
         move || {
             stored.visitors =
@@ -99,9 +99,9 @@ fn open(V1 { visitors, routes, site, lanes }: V1, tuning: Tuning) -> Option<Gove
         [workers, usual].iter().all(|count| (1.0..MOST_WORKERS).contains(count)).then_some(())?;
         // One that never saw a calm load must still measure its routes, if it meets a flood.
         if usual > 1.0 {
-            lane.limit.recall(usual, &governor.tuning);
+            lane.capacity.recall(usual);
         }
-        lane.limit.workers = workers;
+        lane.capacity.limit.workers = workers;
     }
     Some(governor)
 }

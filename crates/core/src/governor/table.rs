@@ -36,6 +36,14 @@ impl<K: Hash + Eq, V> Segmented<K, V> {
         self.kept.get_mut(key).or_else(|| self.new.get_mut(key))
     }
 
+    /// It does not count as a use.
+    pub fn peek<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<&V>
+    where
+        K: Borrow<Q>,
+    {
+        self.kept.peek(key).or_else(|| self.new.peek(key))
+    }
+
     /// `key` must not be in the table.
     pub fn insert(&mut self, key: K, value: V) {
         self.new.put(key, value);

@@ -5,8 +5,6 @@
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Tuning {
-    /// Workers that an application is taken to have until it shows more or fewer. Small ones have two to five.
-    pub(super) first_limit: f64,
     /// An answer that takes less than this needed no worker: it was a file, or came from a cache. Raise it
     /// where times are measured coarsely.
     pub quick_s: f64,
@@ -14,42 +12,11 @@ pub struct Tuning {
     pub(super) unnoticed_s: f64,
     /// A request that takes longer than this may be a long poll or a download, and hold no worker.
     pub(super) long_s: f64,
-    /// Answers are prompt while they take at most this many times as long as usual.
-    pub(super) prompt_stretch: f64,
-    /// They are late above this. Between the two, the limit is right: all workers are busy, and few requests queue.
+    /// Answers are late if they take more than this many times as long as usual. Just below it the limit is right: all
+    /// workers are busy, and few requests queue.
     pub(super) late_stretch: f64,
     /// A delay of less than this is the network's or the scheduler's, whatever its ratio to the usual time.
     pub(super) jitter_s: f64,
-    /// While the application has never been late, the limit goes to this many times what it has just carried.
-    pub(super) bold_growth: f64,
-    /// The same, when it has been late within `caution_s`.
-    pub(super) careful_growth: f64,
-    /// Longer than the gap between a flood's pulses.
-    pub(super) caution_s: f64,
-    /// After late answers the limit does not rise for this many times their delay, so tries cost visitors a tenth of the time.
-    pub(super) pause_per_delay: f64,
-    /// One verdict cuts the limit to no less than this share of what was in flight, as one costly request can skew it.
-    pub(super) deepest_cut: f64,
-    /// The cut for answers that may have been late by chance. A few prompt ones undo it.
-    pub(super) likely_cut: f64,
-    /// The cut for an application that refuses requests, which does not say by how much the limit is too high.
-    pub(super) refusal_cut: f64,
-    /// Such a refusal harms a visitor as much as a delay of this many seconds.
-    pub(super) refusal_delay_s: f64,
-    /// While requests wait, a prompt verdict raises the limit by at least this many workers, so that a small one can grow.
-    pub(super) least_step: f64,
-    /// The limit is tried again after this long at the latest, as the application may have been given more workers.
-    pub(super) longest_pause_s: f64,
-    /// A demand of up to this many times the usual load is ordinary: a few seconds of a small site vary by half.
-    pub(super) ordinary: f64,
-    /// So is this many workers more, which is one costly page.
-    pub(super) ordinary_slack: f64,
-    /// Late answers under an ordinary demand are the application's own slowness for this long. A queue would keep growing.
-    pub(super) first_answers_s: f64,
-    /// A cut has not helped if the load fell to this share of itself, and the answers were as late.
-    pub(super) lighter: f64,
-    /// Under strain, an accepted slowness fades over this long: a queue could be hiding that it is over.
-    pub(super) slowness_span_s: f64,
     /// The room of those who came before, in limits. With no room above the limit they would wait for the flood's answers.
     pub(super) front_room: f64,
     /// The room of newcomers who are not the cause, in limits.
@@ -86,28 +53,11 @@ pub struct Tuning {
 impl Default for Tuning {
     fn default() -> Self {
         Self {
-            first_limit: 4.0,
             quick_s: 0.005,
             unnoticed_s: 0.1,
             long_s: 2.0,
-            prompt_stretch: 1.1,
             late_stretch: 1.25,
             jitter_s: 0.02,
-            bold_growth: 1.5,
-            careful_growth: 1.1,
-            caution_s: 45.0,
-            pause_per_delay: 10.0,
-            deepest_cut: 0.5,
-            likely_cut: 0.92,
-            refusal_cut: 0.7,
-            refusal_delay_s: 2.0,
-            least_step: 0.25,
-            longest_pause_s: 60.0,
-            ordinary: 1.6,
-            ordinary_slack: 0.3,
-            first_answers_s: 3.0,
-            lighter: 0.6,
-            slowness_span_s: 30.0,
             front_room: 1.5,
             middle_room: 1.2,
             standing_s: 0.6,

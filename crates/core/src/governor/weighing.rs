@@ -17,7 +17,7 @@ impl Governor {
             self.routes.add_time(&flight.estimate.route, seconds, now);
         }
         if is_quick && seconds >= QUEUED_S && !self.working.queue.is_empty() {
-            self.working.limit.cut(self.working.flights.weight() / 2.0, seconds, now, tuning);
+            self.working.capacity.cut(self.working.flights.weight() / 2.0, seconds, now);
         }
         let lane = if is_quick { &mut self.quick } else { &mut self.working };
         if !is_quick && seconds < tuning.quick_s {
@@ -29,17 +29,21 @@ impl Governor {
         let mut is_own_time = was_overtaken;
         if !was_overtaken {
             let company = lane.judge(flight, seconds, is_success, now, tuning);
-            is_own_time = lane.limit.is_light(company)
+            is_own_time = lane.capacity.usual.is_light(company)
                 || lane.calibration.vouches_for(flight.began)
                 || (!is_strained && lane.queue.is_empty() && !lane.is_overrun(tuning));
             if flight.estimate.is_measured && seconds >= tuning.quick_s {
+                if !is_quick && !flight.may_be_long() && flight.estimate.cost.is_trusted() {
+                    self.bulkhead.note_other(seconds, lane.expected(&flight.estimate, tuning), now);
+                }
                 self.recent.time(seconds, flight.estimate.seconds(tuning), now);
             }
         }
-        let unqueued = if is_own_time { seconds } else { lane.limit.without_queue(seconds) };
-        let own_seconds = if seconds < tuning.quick_s { Some(seconds) } else { lane.limit.slowness.remove(unqueued) };
+        let unqueued = if is_own_time { seconds } else { lane.capacity.without_queue(seconds) };
+        let own_seconds =
+            if seconds < tuning.quick_s { Some(seconds) } else { lane.capacity.slowness.remove(unqueued) };
         if let Some(own_seconds) = own_seconds.filter(|_| is_success) {
-            let is_strained = is_strained || self.working.limit.is_paused(now);
+            let is_strained = is_strained || self.working.capacity.limit.is_paused(now);
             self.routes.learn(
                 &flight.names,
                 &Timing { seconds, own_seconds, is_certain: is_own_time, is_strained },
@@ -50,15 +54,16 @@ impl Governor {
 
     pub(super) fn calibrate(&mut self, now: f64) {
         let (is_strained, lane) = (self.is_strained(), &mut self.working);
-        let (is_overloaded, oldest) =
-            (is_strained && lane.limit.is_careful(now, &self.tuning), lane.flights.iter().next());
-        let next =
-            lane.calibration.next(lane.limit.knows_calm(), is_overloaded, oldest.map(|flight| flight.began), now);
+        let (is_overloaded, oldest) = (is_strained && lane.capacity.limit.is_careful(now), lane.flights.iter().next());
+        let next = lane.calibration.next(
+            lane.capacity.usual.is_known(),
+            is_overloaded,
+            oldest.map(|flight| flight.began),
+            now,
+        );
         match (std::mem::replace(&mut lane.calibration, next), next) {
             (Calibration::Draining { .. }, Calibration::Measuring { .. }) => self.routes.forget_times(),
-            (Calibration::Measuring { .. }, Calibration::Done) => {
-                lane.limit.restart(lane.flights.counted(), now, &self.tuning)
-            }
+            (Calibration::Measuring { .. }, Calibration::Done) => lane.capacity.restart(lane.flights.counted(), now),
             _ => {}
         }
     }
@@ -66,7 +71,9 @@ impl Governor {
     /// Looks for requests that came in as quick, and are holding workers.
     pub(super) fn find_hidden_work(&mut self, now: f64) {
         self.working.hidden_demand = self.quick.flights.begun_before(now - self.tuning.unnoticed_s).count() as f64;
-        if self.working.limit.is_paused(now) && self.working.hidden_demand >= self.working.limit.workers / 2.0 {
+        if self.working.capacity.limit.is_paused(now)
+            && self.working.hidden_demand >= self.working.capacity.limit.workers / 2.0
+        {
             self.quick
                 .flights
                 .begun_before(now - QUEUED_S)

@@ -185,3 +185,105 @@ fn all_of_it_stops_when_the_flood_does() {
         assert_eq!(played.score(ONSET + 33.0).challenged, 0.0);
     }
 }
+
+/// Moves every page to `place(word, rest)`, where the word is `cheap` or, for a search, `costly`.
+fn move_pages(scene: &mut Scene, [cheap, costly]: [&str; 2], place: fn(&mut Scene, &str) -> String) {
+    for number in 0..scene.views.len() {
+        if scene.actors[scene.views[number].actor].role != Role::App {
+            let word = if scene.views[number].target.starts_with("/search") { costly } else { cheap };
+            scene.views[number].target = place(scene, word);
+        }
+    }
+}
+
+/// Browsers that solve challenges crawl the costly pages, which only a word deep in the target tells from the others.
+#[track_caller]
+fn is_told_apart(words: [&str; 2], place: fn(&mut Scene, &str) -> String, cause: &str) {
+    let flood = |scene: &mut Scene| {
+        scene.swarm(Actor { solves: true, ..BOT }, search_rate(scene, 3.0), FLOOD, Scene::search);
+        move_pages(scene, words, place);
+    };
+    is_withstood(0.96, 0.12, flood);
+    let mut scene = Scene::new(1);
+    flood(&mut scene);
+    assert_eq!(play(scene).cause, cause);
+}
+
+#[test]
+fn costly_pages_deep_in_one_repository() {
+    is_told_apart(["src", "blame"], |scene, word| format!("/team/app/{word}/{}", scene.word()), "GET /*/*/blame/**");
+}
+
+#[test]
+fn costly_pages_in_a_thousand_repositories() {
+    let place = |scene: &mut Scene, word: &str| {
+        let owner = &scene.word()[..2];
+        format!("/{owner}/{owner}-tools/{word}/branch/main/{}", scene.word())
+    };
+    is_told_apart(["src", "blame"], place, "GET /*/*/blame/**");
+}
+
+#[test]
+fn costly_pages_that_differ_in_the_value_of_a_parameter() {
+    let place = |scene: &mut Scene, word: &str| format!("/index.php?title={}&action={word}", scene.word());
+    is_told_apart(["view", "history"], place, "GET /**?action=history");
+}
+
+fn slow_requests(scene: &mut Scene, actor: Actor, target: fn(&mut Scene) -> String) {
+    let (first, seconds) = (scene.views.len(), scene.between(5.0, 12.0));
+    let rate = scene.between(2.0, 4.0) * scene.workers as f64 / seconds;
+    scene.swarm(actor, rate, FLOOD, Scene::page);
+    for number in first..scene.views.len() {
+        (scene.views[number].target, scene.views[number].work) = (target(scene), seconds);
+    }
+}
+
+#[test]
+fn archives_never_hold_all_the_workers() {
+    let program = Actor { is_browser: false, ..BOT };
+    is_withstood(0.97, 0.05, |scene| slow_requests(scene, program, |scene| format!("/dl/{}.tar.gz", scene.word())));
+}
+
+#[test]
+fn slow_requests_that_could_be_long_polls_hold_them_once() {
+    let program = Actor { is_browser: false, ..BOT };
+    let score =
+        mean_score(ONSET + 20.0, |scene| slow_requests(scene, program, |scene| format!("/export?id={}", scene.word())));
+    assert!(score.known.min(score.new) >= 0.97, "{score:.3?}");
+}
+
+#[test]
+fn hundreds_of_bots_that_came_before() {
+    is_withstood(0.96, 0.5, |scene| {
+        let (rate, size, first) = (3.0 * scene.capacity(), scene.between(200.0, 600.0), scene.actors.len());
+        scene.botnet(BOT, size as usize, rate, FLOOD, Scene::page);
+        for bot in first..scene.actors.len() {
+            let at = scene.between(1.0, 60.0);
+            scene.view(bot, at, |_| ("/static/a.png".into(), 0.0, 0.0));
+        }
+    });
+}
+
+#[test]
+fn nobody_solves_a_challenge_for_nothing_and_those_who_wait_get_in() {
+    for seed in 0..4 {
+        let mut scene = Scene::new(seed);
+        scene.swarm(Actor { solves: true, ..BOT }, 4.0 * scene.capacity(), FLOOD, Scene::page);
+        // People whose busy page tries again every few seconds.
+        let first = scene.views.len();
+        for at in scene.times(0.5, ONSET + 5.0..END - 30.0) {
+            let person = scene.actor(PERSON);
+            (0..5).for_each(|retry| _ = scene.view(person, at + 6.0 * f64::from(retry), Scene::page));
+        }
+        let played = play(scene);
+        // In the first seconds it is not yet known that the flood solves its challenges.
+        let later = played.fates.iter().zip(&played.scene.views).filter(|(_, view)| view.at >= ONSET + 5.0);
+        let solved = Vec::from_iter(later.map(|(fate, _)| fate).filter(|fate| fate.was_challenged));
+        let refused = solved.iter().filter(|fate| fate.ended.is_none()).count();
+        println!("seed {seed}: {refused} of {} who solved a challenge were refused", solved.len());
+        assert!(solved.len() > 100 && refused * 20 <= solved.len(), "{seed}: {refused} of {}", solved.len());
+        let people = played.fates[first..].chunks(5);
+        let kept_out = people.clone().filter(|tries| tries.iter().all(|fate| fate.ended.is_none())).count();
+        assert!(kept_out * 20 <= people.len(), "{seed}: {kept_out} of {}", people.len());
+    }
+}

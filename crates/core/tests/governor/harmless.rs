@@ -1,7 +1,7 @@
 //! When nobody attacks, the governor is unseen.
 
 use crate::play::{mean_score, play};
-use crate::scene::{APP, END, ONSET, Scene};
+use crate::scene::{APP, END, ONSET, PERSON, Scene};
 
 #[track_caller]
 fn is_untouched_from(from: f64, event: impl Fn(&mut Scene)) {
@@ -94,5 +94,23 @@ fn a_large_busy_site_at_the_first_start() {
     is_untouched_from(ONSET, |scene| {
         (scene.workers, scene.start) = (scene.workers + 100, ONSET);
         scene.visitors(0.5, ONSET - 60.0..END);
+    });
+}
+
+#[test]
+fn visitors_fill_nine_tenths_of_the_application() {
+    let score =
+        mean_score(ONSET, |scene| scene.swarm(PERSON, (0.9 - scene.usual) * scene.capacity(), ONSET..END, Scene::page));
+    assert!(score.known.min(score.new) >= 0.97 && score.challenged <= 0.015, "{score:.3?}");
+}
+
+#[test]
+fn a_site_whose_reports_always_take_seconds() {
+    is_untouched_from(ONSET, |scene| {
+        scene.workers += 24;
+        scene.views.retain(|view| view.actor % 4 == 0);
+        scene.swarm(PERSON, 2.0, 0.0..END, |scene| {
+            (format!("/report/{}.pdf", scene.word()), scene.between(3.0, 5.0), 0.0)
+        });
     });
 }

@@ -3,6 +3,7 @@
 mod application;
 mod floods;
 mod harmless;
+mod people;
 mod play;
 mod scene;
 mod state;

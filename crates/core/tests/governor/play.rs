@@ -30,6 +30,8 @@ pub struct Played {
     pub governor: Governor,
     /// When it was last under strain.
     pub last_strain: f64,
+    /// The route that it named as the cause at the end of the event.
+    pub cause: String,
 }
 
 pub fn client(actor: usize) -> Client {
@@ -52,7 +54,8 @@ pub fn play(scene: Scene) -> Played {
         due.entry((view.at / STEP_S) as u64).or_default().push(number);
     }
     let (application, fates) = (Application::new(scene.kind, scene.workers), vec![Fate::default(); scene.views.len()]);
-    let played = Played { scene, fates, governor: Governor::new(Tuning::default()), last_strain: 0.0 };
+    let played =
+        Played { scene, fates, governor: Governor::new(Tuning::default()), last_strain: 0.0, cause: String::new() };
     let mut stage = Stage { played, application, due, views: BTreeMap::new(), passes: BTreeSet::new(), step: 0 };
     while stage.now() < END + 30.0 {
         stage.step();
@@ -73,6 +76,10 @@ impl Stage {
             if self.played.governor.is_strained() {
                 self.played.last_strain = now;
             }
+        }
+        if self.step == (END / STEP_S) as u64 {
+            self.played.cause =
+                self.played.governor.report(now).causes.first().map(|it| it.name.clone()).unwrap_or_default();
         }
         self.application.run(STEP_S).into_iter().for_each(|job| self.answer(&job));
         self.played.governor.take_decisions().into_iter().for_each(|(ticket, decision)| self.obey(ticket, decision));

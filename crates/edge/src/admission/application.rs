@@ -1,6 +1,6 @@
 //! One application's governor, and the requests that wait for its decision.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -34,6 +34,7 @@ pub struct Application {
     pressure: AtomicU8,
     /// What the cache has saved since the last tick.
     saved_micros: AtomicU64,
+    waiting: AtomicUsize,
 }
 
 /// Lets one request into the application. Dropping it makes room for the next, and teaches the governor nothing.
@@ -69,6 +70,7 @@ impl Application {
             is_strained: false.into(),
             pressure: 0.into(),
             saved_micros: 0.into(),
+            waiting: 0.into(),
         });
         runtime.spawn(keep_time(Arc::downgrade(&application)));
         application
@@ -89,6 +91,13 @@ impl Application {
     /// Counts a request that the cache has answered, and that would have taken `time`.
     pub(crate) fn note_saved(&self, time: Duration) {
         self.saved_micros.fetch_add(time.as_micros() as u64, Ordering::Relaxed);
+    }
+
+    /// Each request that waits holds a connection. Call this before another joins them, and the last in the order makes room.
+    pub(crate) fn keep_waiting_within(&self, most: usize) {
+        if self.waiting.load(Ordering::Relaxed) >= most {
+            self.with(|governor, now| governor.turn_away_last(now));
+        }
     }
 
     /// Waits for a permit. The error is a challenge or a refusal.
@@ -147,6 +156,7 @@ impl Application {
                 None => {}
             }
         }
+        self.waiting.store(inner.waiters.len(), Ordering::Relaxed);
         result
     }
 }

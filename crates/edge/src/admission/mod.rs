@@ -1,16 +1,19 @@
 //! The governors at work: one for each application, with a clock, and requests that wait for their turn.
 
 mod application;
+mod handover;
 mod outcome;
 mod pressure;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use botbuster_core::Client;
 use botbuster_core::governor::{Governor, Outcome, RestoreError, Tuning};
 use parking_lot::Mutex;
 
 pub use application::{Application, Permit};
+pub(crate) use handover::Handover;
 pub use outcome::{LogOutcomes, learn, outcome};
 pub(crate) use pressure::Pressure;
 
@@ -57,6 +60,20 @@ impl Governors {
 
     pub fn all(&self) -> Vec<Arc<Application>> {
         self.applications.lock().values().cloned().collect()
+    }
+
+    /// Those who have come to count as having come before, for the rest of a fleet.
+    pub fn take_new_visitors(&self) -> Vec<Client> {
+        self.all().iter().flat_map(|application| application.with(Governor::take_new_visitors)).collect()
+    }
+
+    /// Takes the earlier visitors of another node. Nodes may name their applications differently, so all hear of all.
+    pub fn add_visitors(&self, clients: &[Client]) {
+        // A gate that has not been asked yet has none, and those that it gets will begin from this one.
+        if self.applications.lock().is_empty() {
+            self.application("");
+        }
+        self.all().iter().for_each(|application| application.with(|governor, _| governor.add_visitors(clients)));
     }
 
     pub fn keep_only(&self, is_wanted: impl Fn(&str) -> bool) {

@@ -3,14 +3,13 @@
 //! Headers and cookies are listed by what is harmless, so whatever is not known here goes to the application.
 
 use hyper::HeaderMap;
-use hyper::header::COOKIE;
 
 use super::settings::Settings;
-use crate::http::HeadersExt;
+use crate::http::{HeadersExt, cookies, split_cookie};
 use crate::visit::PASS_COOKIE;
 
 /// What browsers, crawlers, web servers and CDNs add to any request.
-fn is_ordinary_header(name: &str) -> bool {
+pub fn is_ordinary_header(name: &str) -> bool {
     const PREFIXES: [&str; 6] = ["sec-fetch-", "sec-ch-", "x-b3-", "x-datadog-", "cloudfront-", "x-envoy-"];
     let is_listed = matches!(
         name,
@@ -76,7 +75,7 @@ fn is_ordinary_header(name: &str) -> bool {
 }
 
 /// Those of analytics, of CDNs and balancers, and our own. No application reads them.
-fn is_ordinary_cookie(name: &str) -> bool {
+pub fn is_ordinary_cookie(name: &str) -> bool {
     const PREFIXES: [&str; 8] = ["_ga_", "_gat_", "_gac_", "_gcl_", "__utm", "_pk_", "_hjSession", "AWSALB"];
     const NAMES: [&str; 16] = [
         PASS_COOKIE,
@@ -112,15 +111,10 @@ pub fn telling_header<'a>(headers: &'a HeaderMap, settings: &Settings) -> Option
 
 /// The cookies that may be a session, each as `name=value`.
 pub fn session_cookies<'a>(headers: &'a HeaderMap, settings: &Settings) -> impl Iterator<Item = &'a [u8]> {
-    let pairs = headers.lines(COOKIE).flat_map(|line| line.split(|&byte| byte == b';')).map(<[u8]>::trim_ascii);
-    pairs.filter(|pair| !pair.is_empty() && may_be_session(pair, settings))
+    cookies(headers).filter(|pair| may_be_session(pair, settings))
 }
 
 pub fn may_be_session(pair: &[u8], settings: &Settings) -> bool {
     let is_harmless = |name| is_ordinary_cookie(name) || settings.ignore_cookies.iter().any(|ignored| ignored == name);
-    !str::from_utf8(cookie_name(pair)).is_ok_and(is_harmless)
-}
-
-pub fn cookie_name(pair: &[u8]) -> &[u8] {
-    pair.split(|&byte| byte == b'=').next().unwrap_or_default()
+    !str::from_utf8(split_cookie(pair).0).is_ok_and(is_harmless)
 }

@@ -28,11 +28,12 @@ use hyper::http::request::Parts;
 use hyper::{HeaderMap, Method, StatusCode};
 
 use crate::admission::Pressure;
-use crate::http::HeadersExt;
+use crate::http::{HeadersExt, split_cookie};
 use crate::shards::Shards;
 use crate::upstream::{Route, Routing};
 use crate::visit::Visit;
-use anonymous::{cookie_name, may_be_session, session_cookies, telling_header};
+pub(crate) use anonymous::{is_ordinary_cookie, is_ordinary_header};
+use anonymous::{may_be_session, session_cookies, telling_header};
 use copy::Conditions;
 pub use copyable::Obstacle;
 use guests::Guests;
@@ -104,7 +105,7 @@ impl Cache {
         }
         let session = || session_cookies(headers, &settings).find(|cookie| !self.guests.was_given(client, cookie));
         let obstacle = (telling_header(headers, &settings).map(|name| (Obstacle::Header, name.as_bytes())))
-            .or_else(|| session().map(|cookie| (Obstacle::Cookie, cookie_name(cookie))))
+            .or_else(|| session().map(|cookie| (Obstacle::Cookie, split_cookie(cookie).0)))
             .or_else(|| self.guests.is_author(client).then_some((Obstacle::Author, &[][..])));
         let is_under_load = route.pressure() != Pressure::None;
         if let Some((obstacle, name)) = obstacle {

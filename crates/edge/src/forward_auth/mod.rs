@@ -14,17 +14,17 @@ use std::net::IpAddr;
 use std::sync::{Arc, Once};
 
 use botbuster_access::{Decision, Reason, Ruling};
-use botbuster_core::governor::Outcome;
 use hyper::StatusCode;
-use hyper::header::{HeaderValue, SEC_WEBSOCKET_KEY};
+use hyper::header::HeaderValue;
 use hyper::http::request::Parts;
 use tracing::warn;
 
-use crate::admission::{Governors, finish};
+use crate::admission::Governors;
 use crate::clock::seconds;
 use crate::gate::Gate;
 use crate::http::{HeadersExt, Response, empty_response};
 use crate::identify;
+use crate::listen::Connection;
 use crate::pages::{self, ANSWER_HEADER, answer_name};
 use crate::visit::Visit;
 pub use ledger::Ledger;
@@ -54,7 +54,8 @@ impl ForwardAuth {
         empty_response(StatusCode::NO_CONTENT)
     }
 
-    pub async fn respond(&self, request: &Parts, peer: IpAddr) -> Response {
+    pub async fn respond(&self, request: &Parts, connection: &Connection) -> Response {
+        let peer = connection.peer_ip();
         let (gate, route, headers) = (&self.gate, request.uri.path(), &request.headers);
         let is_web_server = self.is_web_server(peer);
         let visit = identify::forwarded(headers, peer, is_web_server, &gate.settings());
@@ -68,14 +69,11 @@ impl ForwardAuth {
 
         let is_governed = gate.settings().has_governor && self.ledger.will_see(site, &visit);
         let application = is_governed.then(|| self.governors.application(site));
-        let decided = gate.decide(&visit, application.as_ref());
-        let (ruling, mut permit) = gate.admit(&visit, decided, application.as_ref(), longest_wait).await;
+        let decided = gate.decide(&visit, headers, application.as_ref());
+        application.iter().for_each(|application| application.keep_waiting_within(connection.most_waiting()));
+        let (ruling, permit) = gate.admit(&visit, decided, application.as_ref(), longest_wait).await;
         gate.count(&visit, ruling);
-        // A WebSocket's line comes only when it closes.
-        if headers.contains_key(SEC_WEBSOCKET_KEY) {
-            finish(&mut permit, Outcome::Abandoned);
-        }
-        self.ledger.enter(site, &visit, !ruling.is_admitted(), permit);
+        self.ledger.enter(site, &visit, !ruling.is_admitted(), decided.is_retry, permit);
 
         match route {
             _ if ruling.is_admitted() => Self::let_by(),

@@ -6,7 +6,8 @@ use botbuster_access::{
     Budget, Charge, Decision, Exemption, Facts, Listing, Load, Priority, Reason, Ruling, Site, TokenBucket, Visitor,
     WaiverRequest, claims_to_be_search_engine, decide,
 };
-use botbuster_core::governor;
+use botbuster_core::governor::{self, Credential};
+use hyper::HeaderMap;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::lists::{Lists, Settled};
@@ -25,17 +26,22 @@ const WAIVER_S: i64 = 1800;
 pub struct Decided {
     pub ruling: Ruling,
     has_pass: bool,
+    credential: Option<Credential>,
+    /// It repeats a request that we have refused.
+    pub is_retry: bool,
 }
 
 impl Gate {
     /// Gathers the facts, has them decided, and takes from the budgets what the request costs.
-    pub(crate) fn decide(&self, visit: &Visit, application: Option<&Arc<Application>>) -> Decided {
+    pub(crate) fn decide(&self, visit: &Visit, headers: &HeaderMap, application: Option<&Arc<Application>>) -> Decided {
         let (lists, now) = (&*self.lists.read(), seconds());
         let exemption = lists.exemptions.exemption(&visit.client);
         // Matching the rules is the costly part, and is done before the visitor's shard is locked.
-        let mut facts = self.listed_facts(visit, lists, exemption, application, now as i64);
+        let mut facts = self.listed_facts(visit, headers, lists, exemption, application, now as i64);
         let shard = &mut *self.shards.of(&visit.client);
-        self.add_remembered_facts(&mut facts, visit, exemption, shard, now);
+        let pass = self.add_remembered_facts(&mut facts, visit, exemption, shard, now);
+        let record = shard.visitors.get_mut(&visit.client);
+        let is_retry = record.is_some_and(|record| record.refusals.take_retry(visit, record.first_page.is_some(), now));
 
         let own_budget = shard.visitors.get(&visit.client).map(|record| record.own_budget).unwrap_or_default();
         let bucket = |budget| match budget {
@@ -56,18 +62,20 @@ impl Gate {
         } else if ruling.is_admitted() && visit.is_page {
             shard.visitors.get_or_add(&visit.client).first_page.get_or_insert(now as i64);
         }
-        Decided { ruling, has_pass: facts.visitor.has_pass }
+        let credential = visit.credential().or(pass.map(|pass| Credential::Token(pass.id as u64)));
+        Decided { ruling, has_pass: facts.visitor.has_pass, credential, is_retry }
     }
 
     fn listed_facts<'a>(
         &self,
         visit: &Visit,
+        headers: &HeaderMap,
         lists: &'a Lists,
         exemption: Option<Exemption>,
         application: Option<&Arc<Application>>,
         now: i64,
     ) -> Facts<'a> {
-        let mut rules = lists.rules.matching(visit);
+        let mut rules = lists.rules.matching(visit, headers);
         rules.retain(|rule| {
             (lists.is_followed || rule.is_in_force(now)) && !exemption.is_some_and(|it| rule.spares(it))
         });
@@ -100,6 +108,7 @@ impl Gate {
         }
     }
 
+    /// Returns the pass that it has spent, if any.
     fn add_remembered_facts(
         &self,
         facts: &mut Facts<'_>,
@@ -107,7 +116,7 @@ impl Gate {
         exemption: Option<Exemption>,
         shard: &mut Shard,
         now: f64,
-    ) {
+    ) -> Option<Ticket> {
         let is_banned = facts.visitor.ban.is_some();
         let is_inside = matches!(exemption, Some(Exemption::Proxy | Exemption::Private));
         if is_inside
@@ -144,6 +153,7 @@ impl Gate {
                 refer(&mut shard.referrals.claimants, (visit.client.clone(), visit.address));
             }
         }
+        pass.filter(|_| needs_pass && facts.visitor.has_pass)
     }
 
     fn waiver_request(&self, challenge: &str, visit: &Visit, shard: &Shard, now: i64) -> WaiverRequest {
@@ -219,6 +229,14 @@ impl Gate {
         if ruling.decision == Decision::Challenge && ruling.reason != Reason::Strain {
             self.count_towards_ban(visit);
         }
+        if matches!(ruling.decision, Decision::Shed | Decision::Limit) {
+            self.expect_retry(visit);
+        }
+    }
+
+    /// Notes a request whose response asks for it to be sent again.
+    pub(crate) fn expect_retry(&self, visit: &Visit) {
+        self.shards.of(&visit.client).visitors.get_or_add(&visit.client).refusals.add(visit, seconds());
     }
 
     fn tally(&self, visit: &Visit, ruling: Ruling) {
@@ -244,11 +262,12 @@ impl Gate {
 
 impl Decided {
     /// `None` unless it was admitted.
-    fn for_governor(self, visit: &Visit) -> Option<governor::Request<'_>> {
+    pub fn for_governor(self, visit: &Visit) -> Option<governor::Request<'_>> {
         let Decision::Admit(priority) = self.ruling.decision else { return None };
         let mut request = governor::Request::new(visit.client.clone(), visit.method(), visit.normalized());
         request.is_page = visit.can_be_challenged() && !matches!(priority, Priority::OpenPath | Priority::SearchEngine);
         (request.has_pass, request.standing) = (self.has_pass, priority);
+        (request.credential, request.is_upload) = (self.credential, visit.is_upload);
         Some(request)
     }
 }

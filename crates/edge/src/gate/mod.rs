@@ -17,6 +17,7 @@ use botbuster_logs::Networks;
 use parking_lot::{Mutex, RwLock};
 
 use crate::clock::seconds;
+use crate::logins::Logins;
 use crate::shards::Shards;
 use crate::visitors::{DEFAULT_DIFFICULTY, FirstSeen, Passes, Signer, Visitors};
 use crate::words::Words;
@@ -71,6 +72,7 @@ pub struct Gate {
     budgets: Mutex<AHashMap<Budget, TokenBucket>>,
     settings: ArcSwap<Settings>,
     pub(crate) signer: ArcSwap<Signer>,
+    pub logins: Logins,
     /// Whoever reads the log fills this in.
     pub first_seen: Arc<FirstSeen>,
 }
@@ -89,10 +91,10 @@ struct Shard {
 impl Gate {
     /// It knows no bans yet, and signs challenges with a key of its own.
     pub fn new(settings: Settings) -> Result<Self, getrandom::Error> {
-        let (shards, passes, budgets, first_seen) = Default::default();
+        let (shards, passes, budgets, logins, first_seen) = Default::default();
         let (lists, signer) = (Lists::new(Exemptions::new(&settings.exempt)), Signer::new(&Signer::random_key()?));
         let (settings, signer) = (ArcSwap::from_pointee(settings), ArcSwap::from_pointee(signer));
-        Ok(Self { lists: RwLock::new(lists), shards, passes, budgets, settings, signer, first_seen })
+        Ok(Self { lists: RwLock::new(lists), shards, passes, budgets, settings, signer, logins, first_seen })
     }
 
     pub fn settings(&self) -> Guard<Arc<Settings>> {

@@ -2,10 +2,13 @@
 
 use std::sync::Once;
 
-use botbuster_access::{Matcher, Rule, WHOLE_ADDRESS};
+use botbuster_access::{Conditions, Matcher, Rule, WHOLE_ADDRESS};
+use botbuster_core::governor::Credential;
 use botbuster_core::{Client, PatternError, Request, Trait};
+use hyper::HeaderMap;
 use tracing::warn;
 
+use crate::http::{cookies, split_cookie};
 use crate::visit::Visit;
 
 #[derive(Default)]
@@ -20,7 +23,7 @@ impl Rules {
     }
 
     /// A rule that needs a trait which the web server has not told is left out.
-    pub fn matching(&self, visit: &Visit) -> Vec<&Rule> {
+    pub fn matching(&self, visit: &Visit, headers: &HeaderMap) -> Vec<&Rule> {
         if self.all.is_empty() {
             return Vec::new();
         }
@@ -31,8 +34,30 @@ impl Rules {
             warn_of_untold(part);
             rules.retain(|rule| rule.selector.pattern(part).is_none());
         }
+        rules.retain(|rule| meets(&rule.conditions, visit, headers));
         rules
     }
+}
+
+fn meets(Conditions { cookie, header, logged_in }: &Conditions, visit: &Visit, headers: &HeaderMap) -> bool {
+    static WARNING: Once = Once::new();
+    if logged_in.is_some() && visit.shown.is_none() {
+        WARNING.call_once(|| {
+            warn!("only the proxy can see who logs in, so rules with logged_in are left out: match a cookie instead")
+        });
+        return false;
+    }
+    let has_cookie = |name: &str| cookies(headers).any(|pair| Conditions::is_named(split_cookie(pair).0, name));
+    let has_header = |header: &str| {
+        let (name, text) = Conditions::split_header(header);
+        headers.get_all(name).iter().any(|value| String::from_utf8_lossy(value.as_bytes()).contains(text))
+    };
+    let holds = |condition: &Option<String>, has: &dyn Fn(&str) -> bool| {
+        condition.as_deref().map(Conditions::read).is_none_or(|(is_wanted, what)| has(what) == is_wanted)
+    };
+    holds(cookie, &has_cookie)
+        && holds(header, &has_header)
+        && logged_in.is_none_or(|is_wanted| matches!(visit.credential(), Some(Credential::Login(_))) == is_wanted)
 }
 
 fn warn_of_untold(part: Trait) {

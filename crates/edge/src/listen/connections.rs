@@ -1,156 +1,79 @@
-//! What each open connection is doing, and which of them are closed for being slow or to make room.
+//! The connections of one listener: its caps, and the closing of those that are slow, banned or in the way.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ahash::AHashMap;
+use botbuster_core::Client;
 use parking_lot::Mutex;
-use tokio::runtime::Handle;
-use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 
-/// Seconds for a request's headers, from the connection's start or their first byte.
-const HEADERS_TIMEOUT_S: u32 = 15;
-/// Seconds between two requests. nginx and most balancers keep a connection for 60, and it should be they who close it.
-const IDLE_TIMEOUT_S: u32 = 65;
-/// Seconds in which a client takes nothing of what is sent to it.
-const SEND_TIMEOUT_S: u32 = 60;
+use super::connection::{Connection, Phase, Sight};
+use super::eviction::{Need, Turn, turn};
+use super::serve::Service;
+use super::shares::Shares;
+
+/// One client may hold one part in so many. Of the default cap that is six each for nearly 700 browsers in a school.
+const CLIENT_PART: usize = 4;
+/// It may always hold this many, however low the cap.
+const LEAST_SHARE: usize = 32;
+/// Tunnels never end by themselves, so they get one part in so many.
+const TUNNELS_PART: usize = 2;
+/// Large headers that may be unfinished at once. With their buffers they take about 64 MiB.
+const LARGE_HEADERS: usize = 512;
 /// When it is full, one connection in so many is closed, so that the search for them is seldom made.
 const EVICTED_PART: usize = 16;
 /// A refusal stays a problem for this many seconds.
-const REFUSING_S: u32 = 30;
+const PROBLEM_S: u32 = 30;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Phase {
-    /// It is new, or has begun to send a request's headers.
-    Headers,
-    Idle,
-    /// The request's body is awaited.
-    Upload,
-    Responding,
-    /// It carries another protocol, for good.
-    Tunnel,
-    /// The client has hung up, and the application is still at work.
-    Orphaned,
-    /// It has had its last response, and what it still sends is thrown away.
-    Lingering,
+/// Totals since the listener began, and what is open now.
+#[derive(Clone, Copy, Default)]
+pub struct ConnectionCounts {
+    pub open: usize,
+    /// Refused or closed: because all were taken, because their client had too many, and because it was banned.
+    pub for_room: u64,
+    pub for_share: u64,
+    pub for_ban: u64,
 }
 
-/// A client's connection. It counts against the listener's cap until the last reference to it is dropped.
-pub struct Connection {
-    pub peer: SocketAddr,
-    /// No other connection of its listener has had this.
-    pub number: u64,
-    /// Cancelled when the listener takes no more requests.
-    pub(super) stopping: CancellationToken,
-    all: Arc<Connections>,
-    state: Mutex<State>,
+#[derive(Default)]
+struct Trouble {
+    counts: ConnectionCounts,
+    /// When each kind of search last found nothing to close. While it refuses, one a second is enough.
+    failed_searches: [Option<u32>; 4],
+    last_refusal: Option<u32>,
+    /// The client that last held too many, how many, and when.
+    greedy: Option<(Client, usize, u32)>,
 }
 
-struct State {
-    phase: Phase,
-    since: u32,
-    /// Since when the client has taken nothing.
-    blocked_since: Option<u32>,
-    task: Option<AbortHandle>,
-}
-
-impl Connection {
-    pub fn peer_ip(&self) -> IpAddr {
-        self.peer.ip().to_canonical()
-    }
-
-    /// Runs `task`, which owns the socket from now on. The connection is closed by aborting it.
-    pub(crate) fn spawn(&self, runtime: &Handle, task: impl Future<Output = ()> + Send + 'static) {
-        let mut state = self.state.lock();
-        state.task = Some(runtime.spawn(task).abort_handle());
-    }
-
-    pub fn enter(&self, phase: Phase) {
-        let mut state = self.state.lock();
-        if !matches!(state.phase, Phase::Tunnel | Phase::Orphaned) {
-            (state.phase, state.since) = (phase, self.all.now());
-        }
-    }
-
-    /// Returns whether there is room for one more tunnel. They never end by themselves, so they get half of the cap.
-    pub(crate) fn become_tunnel(&self) -> bool {
-        let has_room = self.all.tunnels.load(Relaxed) < self.all.cap() / 2;
-        if has_room {
-            self.all.tunnels.fetch_add(1, Relaxed);
-            self.state.lock().phase = Phase::Tunnel;
-        }
-        has_room
-    }
-
-    pub(super) fn note_read(&self) {
-        let mut state = self.state.lock();
-        if state.phase == Phase::Idle {
-            (state.phase, state.since) = (Phase::Headers, self.all.now());
-        }
-    }
-
-    pub(super) fn note_write(&self, is_blocked: bool) {
-        let (mut state, now) = (self.state.lock(), self.all.now());
-        state.blocked_since = is_blocked.then(|| state.blocked_since.unwrap_or(now));
-        // The end of a response may be written long after its body was taken, and idleness begins only then.
-        if state.phase == Phase::Idle && !is_blocked {
-            state.since = now;
-        }
-    }
-
-    fn close(&self) {
-        let task = self.state.lock().task.take();
-        task.inspect(|task| task.abort());
-    }
-
-    /// Since when it has waited for its client, and the seconds that it may. `None` if it waits for us.
-    fn wait(&self) -> Option<(u32, u32)> {
-        let state = self.state.lock();
-        match (state.blocked_since, state.phase) {
-            (_, Phase::Orphaned) | (None, Phase::Responding | Phase::Tunnel) => None,
-            (Some(since), _) => Some((since, SEND_TIMEOUT_S)),
-            (None, Phase::Headers) => Some((state.since, HEADERS_TIMEOUT_S)),
-            (None, Phase::Idle) => Some((state.since, IDLE_TIMEOUT_S)),
-            // Whoever reads the body has a time-out for it.
-            (None, Phase::Upload | Phase::Lingering) => Some((state.since, u32::MAX)),
-        }
-    }
-}
-
-impl Drop for Connection {
-    fn drop(&mut self) {
-        self.all.open.lock().remove(&self.number);
-        self.all.tunnels.fetch_sub(usize::from(self.state.get_mut().phase == Phase::Tunnel), Relaxed);
-    }
-}
-
-/// Those of one listener.
 #[derive(Default)]
 pub struct Connections {
     cap: AtomicUsize,
     open: Mutex<AHashMap<u64, Weak<Connection>>>,
     numbers: AtomicU64,
+    pub(super) shares: Shares,
     tunnels: AtomicUsize,
+    large_headers: AtomicUsize,
     /// Whole seconds, which cost a connection nothing to read.
     clock: AtomicU32,
-    last_refusal: Mutex<Option<u32>>,
+    trouble: Mutex<Trouble>,
     pub(super) stopping: CancellationToken,
 }
 
 impl Connections {
-    /// Needs a Tokio context, in which the slow connections are looked for.
-    pub fn start(cap: usize) -> Arc<Self> {
+    /// Needs a Tokio context, in which the slow and the banned are looked for.
+    pub fn start(cap: usize, service: &Arc<impl Service>) -> Arc<Self> {
         let connections = Arc::new(Self { cap: cap.into(), ..Self::default() });
-        tokio::spawn(close_slow_connections(Arc::downgrade(&connections)));
+        tokio::spawn(keep_watch(Arc::downgrade(&connections), Arc::downgrade(service)));
         connections
     }
 
     /// A copy of the table, since dropping a connection needs its lock.
-    fn all(&self) -> Vec<Arc<Connection>> {
-        self.open.lock().values().filter_map(Weak::upgrade).collect()
+    fn all(&self) -> Vec<(Sight, Arc<Connection>)> {
+        let all = Vec::from_iter(self.open.lock().values().filter_map(Weak::upgrade));
+        all.into_iter().map(|one| (one.sight(), one)).collect()
     }
 
     pub fn cap(&self) -> usize {
@@ -161,57 +84,152 @@ impl Connections {
         self.cap.store(cap, Relaxed);
     }
 
-    fn now(&self) -> u32 {
+    pub(super) fn now(&self) -> u32 {
         self.clock.load(Relaxed)
     }
 
-    /// `None` if every connection is busy.
-    pub fn add(self: &Arc<Self>, peer: SocketAddr) -> Option<Arc<Connection>> {
+    /// `client` is `None` for a peer that speaks for others. Gives `None` if there is no room.
+    pub fn add(self: &Arc<Self>, peer: SocketAddr, client: Option<Client>) -> Option<Arc<Connection>> {
+        if let Some(client) = &client {
+            if self.shares.held(client) >= self.share() {
+                self.close_some(Need::Share, |sight| sight.holder.as_ref() == Some(client) && sight.wait.is_some());
+            }
+            self.take_share(client).then_some(())?;
+        }
+        let connection = Arc::new(Connection::new(self, peer, self.numbers.fetch_add(1, Relaxed), client));
         let is_full = || self.open.lock().len() >= self.cap();
-        // While it refuses, one search a second is enough.
-        if is_full() && *self.last_refusal.lock() != Some(self.now()) {
+        if is_full() {
             self.make_room();
         }
         if is_full() {
-            *self.last_refusal.lock() = Some(self.now());
+            let trouble = &mut *self.trouble.lock();
+            (trouble.last_refusal, trouble.counts.for_room) = (Some(self.now()), trouble.counts.for_room + 1);
             return None;
         }
-        let connection = Arc::new(Connection {
-            peer,
-            number: self.numbers.fetch_add(1, Relaxed),
-            stopping: self.stopping.child_token(),
-            all: self.clone(),
-            state: Mutex::new(State { phase: Phase::Headers, since: self.now(), blocked_since: None, task: None }),
-        });
         self.open.lock().insert(connection.number, Arc::downgrade(&connection));
         Some(connection)
     }
 
-    /// Closes some of the connections that have waited longest for their clients.
+    pub(super) fn remove(&self, number: u64) {
+        self.open.lock().remove(&number);
+    }
+
+    fn share(&self) -> usize {
+        (self.cap() / CLIENT_PART).max(LEAST_SHARE)
+    }
+
+    pub(super) fn take_share(&self, client: &Client) -> bool {
+        let has_room = self.shares.take(client, self.share());
+        if !has_room {
+            self.note_greedy(client, self.share(), 1);
+        }
+        has_room
+    }
+
+    fn note_greedy(&self, client: &Client, held: usize, closed: u64) {
+        let trouble = &mut *self.trouble.lock();
+        (trouble.greedy, trouble.counts.for_share) =
+            (Some((client.clone(), held, self.now())), trouble.counts.for_share + closed);
+    }
+
+    pub(super) fn take_tunnel(&self, client: Option<&Client>) -> bool {
+        let is_full = || self.tunnels.load(Relaxed) >= self.cap() / TUNNELS_PART;
+        if let Some(client) = client.filter(|_| is_full()) {
+            self.close_some(Need::Tunnel(self.shares.held(client)), |_| true);
+        }
+        let has_room = !is_full();
+        self.tunnels.fetch_add(has_room.into(), Relaxed);
+        has_room
+    }
+
+    pub(super) fn release_tunnel(&self) {
+        self.tunnels.fetch_sub(1, Relaxed);
+    }
+
+    pub(super) fn take_large_headers(&self) {
+        if self.large_headers.fetch_add(1, Relaxed) >= LARGE_HEADERS {
+            self.close_some(Need::Headers, |_| true);
+        }
+    }
+
+    pub(super) fn release_large_headers(&self) {
+        self.large_headers.fetch_sub(1, Relaxed);
+    }
+
     pub fn make_room(&self) {
-        let mut waiting = Vec::from_iter(self.all().into_iter().filter_map(|one| Some((one.wait()?.0, one))));
-        waiting.sort_unstable_by_key(|(since, connection)| (*since, connection.number));
-        for (_, connection) in waiting.into_iter().take(self.cap().div_ceil(EVICTED_PART)) {
-            self.open.lock().remove(&connection.number);
+        self.close_some(Need::Connection, |_| true);
+    }
+
+    /// Closes those whose turn it is, of the connections that `may_go`.
+    fn close_some(&self, need: Need, may_go: impl Fn(&Sight) -> bool) {
+        let (now, cap) = (self.now(), self.cap());
+        let kind = match need {
+            Need::Connection => 0,
+            Need::Share => 1,
+            Need::Tunnel(_) => 2,
+            Need::Headers => 3,
+        };
+        if self.trouble.lock().failed_searches[kind] == Some(now) {
+            return;
+        }
+        let with_turn = |(sight, one): (Sight, Arc<Connection>)| {
+            let held = sight.holder.as_ref().map_or(0, |holder| self.shares.held(holder));
+            Some((turn(&sight, held, cap, need, now).filter(|_| may_go(&sight))?, sight, one))
+        };
+        let mut going = Vec::from_iter(self.all().into_iter().filter_map(with_turn));
+        going.sort_unstable_by_key(|(turn, sight, one)| {
+            (*turn, sight.wait.map_or(sight.since, |(since, _)| since), one.number)
+        });
+        let has_others = going.first().is_some_and(|(turn, ..)| *turn != Turn::Fresh);
+        going.retain(|(turn, ..)| *turn != Turn::Fresh || !has_others);
+        going.truncate(if need == Need::Headers { LARGE_HEADERS / CLIENT_PART } else { cap.div_ceil(EVICTED_PART) });
+        if going.is_empty() {
+            self.trouble.lock().failed_searches[kind] = Some(now);
+        }
+        for (turn, sight, connection) in going.into_iter().rev() {
+            match (turn, &sight.holder) {
+                (Turn::Heavy(held, _), Some(holder)) => self.note_greedy(holder, held.0, 1),
+                _ => self.trouble.lock().counts.for_room += 1,
+            }
+            self.remove(connection.number);
             connection.close();
         }
     }
 
     pub fn is_busy(&self) -> bool {
-        self.all().iter().any(|one| matches!(one.state.lock().phase, Phase::Idle | Phase::Upload | Phase::Responding))
+        self.all().iter().any(|(sight, _)| matches!(sight.phase, Phase::Idle | Phase::Upload | Phase::Responding))
     }
 
     pub fn is_refusing(&self) -> bool {
-        self.last_refusal.lock().is_some_and(|refused| self.now() - refused < REFUSING_S)
+        self.trouble.lock().last_refusal.is_some_and(|refused| self.now() - refused < PROBLEM_S)
+    }
+
+    /// The client that has lost connections of late for holding too many, and how many it held.
+    pub fn greedy(&self) -> Option<(Client, usize)> {
+        let (client, held, at) = self.trouble.lock().greedy.clone()?;
+        (self.now() - at < PROBLEM_S).then_some((client, held))
+    }
+
+    pub fn counts(&self) -> ConnectionCounts {
+        let open = self.open.lock().len();
+        ConnectionCounts { open, ..self.trouble.lock().counts }
     }
 }
 
-async fn close_slow_connections(connections: Weak<Connections>) {
+async fn keep_watch(connections: Weak<Connections>, service: Weak<impl Service>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
-        let Some(connections) = connections.upgrade() else { return };
+        let Some((connections, service)) = connections.upgrade().zip(service.upgrade()) else { return };
         let now = connections.clock.fetch_add(1, Relaxed) + 1;
-        let is_late = |one: &&Arc<Connection>| one.wait().is_some_and(|(since, most)| now.saturating_sub(since) > most);
-        connections.all().iter().filter(is_late).for_each(|one| one.close());
+        for (sight, connection) in connections.all() {
+            // A response that has only just begun may be the page that tells of the ban.
+            let is_lasting = sight.phase == Phase::Tunnel
+                || (sight.phase == Phase::Responding && now.saturating_sub(sight.since) > 1);
+            let is_banned = is_lasting && sight.holder.is_some_and(|holder| service.is_banned(&holder));
+            connections.trouble.lock().counts.for_ban += u64::from(is_banned);
+            if is_banned || sight.wait.is_some_and(|(since, most)| now.saturating_sub(since) > most) {
+                connection.close();
+            }
+        }
     }
 }

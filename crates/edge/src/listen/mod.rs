@@ -1,7 +1,10 @@
 //! A listener that holds under a flood: a long backlog, time-outs, and a cap on connections.
 
+mod connection;
 mod connections;
+mod eviction;
 mod serve;
+mod shares;
 mod stream;
 mod threads;
 
@@ -16,8 +19,9 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
+pub use connection::{Connection, Phase};
+pub use connections::ConnectionCounts;
 use connections::Connections;
-pub use connections::{Connection, Phase};
 pub use serve::Service;
 use serve::serve;
 pub use threads::Threads;
@@ -51,7 +55,8 @@ impl Listener {
         socket.set_reuseaddr(true)?;
         socket.bind(settings.address)?;
         let listener = socket.listen(BACKLOG)?;
-        let (connections, address) = (Connections::start(cap(settings.max_connections)), listener.local_addr()?);
+        let (connections, address) =
+            (Connections::start(cap(settings.max_connections), &service), listener.local_addr()?);
         let accepting = tokio::spawn(accept(listener, connections.clone(), service, threads.clone())).abort_handle();
         Ok(Self { settings, address, connections, accepting })
     }
@@ -76,9 +81,18 @@ impl Listener {
     pub fn problem(&self) -> Option<String> {
         let (address, cap) = (self.address, self.connections.cap());
         let cure = if cap < self.settings.max_connections { "the hard limit on open files" } else { "max_connections" };
-        self.connections
-            .is_refusing()
-            .then(|| format!("{address} refuses connections, since all {cap} are busy. Raise {cure}"))
+        let greedy = self.connections.greedy().map(|(client, held)| {
+            format!(
+                "{client} held {held} of the {cap} connections to {address}, and has lost some. Ban it with \
+                 `botbuster bans add {client}`, or if it is a proxy of yours, give it to --trusted-proxy"
+            )
+        });
+        let full = || format!("{address} refuses connections, since all {cap} are busy. Raise {cure}");
+        greedy.or_else(|| self.connections.is_refusing().then(full))
+    }
+
+    pub fn counts(&self) -> ConnectionCounts {
+        self.connections.counts()
     }
 }
 
@@ -107,7 +121,7 @@ async fn accept(listener: TcpListener, connections: Arc<Connections>, service: A
         };
         match listener.accept().await.and_then(moved) {
             Ok((stream, address)) => {
-                if let Some(connection) = connections.add(address) {
+                if let Some(connection) = connections.add(address, service.client_at(address.ip().to_canonical())) {
                     _ = stream.set_nodelay(true);
                     connection.spawn(thread, serve(stream, connection.clone(), service.clone()));
                 }
@@ -127,7 +141,7 @@ pub fn serve_one(
     peer: SocketAddr,
     service: Arc<impl Service>,
 ) {
-    if let Some(connection) = Connections::start(usize::MAX).add(peer) {
+    if let Some(connection) = Connections::start(usize::MAX, &service).add(peer, service.client_at(peer.ip())) {
         connection.spawn(&Handle::current(), serve(stream, connection.clone(), service));
     }
 }

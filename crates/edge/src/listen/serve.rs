@@ -1,11 +1,13 @@
 //! Speaks HTTP on one connection, through hyper.
 
 use std::convert::Infallible;
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use botbuster_core::Client;
 use bytes::Bytes;
 use hyper::body::{Frame, Incoming, SizeHint};
 use hyper::header::CONNECTION;
@@ -16,7 +18,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::connections::{Connection, Phase};
+use super::connection::{Connection, Phase};
 use super::stream::Watched;
 use crate::http::{Body, BoxError, Response};
 
@@ -29,6 +31,16 @@ const BUFFER_BYTES: usize = 128 << 10;
 pub trait Service: Send + Sync + 'static {
     /// Sets its limits on headers, and how strictly they are read.
     fn configure(builder: &mut http1::Builder);
+
+    /// The client whose share a connection from `peer` counts against. `None` if it has no share, or speaks for others.
+    fn client_at(&self, _peer: IpAddr) -> Option<Client> {
+        None
+    }
+
+    /// The streams and tunnels of a banned client are closed.
+    fn is_banned(&self, _client: &Client) -> bool {
+        false
+    }
 
     /// The future is dropped if the client hangs up.
     fn respond(

@@ -16,6 +16,7 @@ pub enum Failure {
     BadResponse,
     Timeout,
     TooManyTunnels,
+    TooManyConnections,
 }
 
 impl Failure {
@@ -36,6 +37,10 @@ impl Failure {
             Self::Timeout => {
                 (StatusCode::GATEWAY_TIMEOUT, "This site's application did not answer in time. Please try again later.")
             }
+            Self::TooManyConnections => (
+                StatusCode::TOO_MANY_REQUESTS,
+                "Your address has too many open connections to this site. Please close some.",
+            ),
             Self::TooManyTunnels => {
                 (StatusCode::SERVICE_UNAVAILABLE, "This site has too many open connections. Please try again later.")
             }

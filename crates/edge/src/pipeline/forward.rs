@@ -1,5 +1,6 @@
 //! Sends a request on. If the application fails, a copy stands in for it, or else a page that says so.
 
+use botbuster_access::{Decision, Reason};
 use hyper::http::request::Parts;
 use tokio::time::Instant;
 
@@ -24,6 +25,10 @@ impl Proxy {
     ) -> Response {
         let (asked, began) = (decided.and_then(|_| self.cache.remember(&head)), Instant::now());
         let patience = lookup.as_ref().and_then(Lookup::patience);
+        let visit = &exchange.record.visit;
+        if let Some((application, decided)) = route.governor.as_ref().zip(decided).filter(|_| visit.is_upload) {
+            exchange.admit_again_after(&mut upload, application, decided);
+        }
         loop {
             let reply;
             (exchange, reply) = exchange.send(head, upload, patience).await;
@@ -38,9 +43,18 @@ impl Proxy {
                     asked.inspect(|asked| {
                         self.cache.learn(asked, lookup.as_ref(), visit, status, response.headers(), time)
                     });
+                    if let Some(shown) = &visit.shown {
+                        self.gate.logins.learn(shown, visit, status, response.headers(), &self.gate.signer.load());
+                    }
                     return exchange.relay(response, link);
                 }
                 _ if let Some(copy) = copy() => return exchange.record.responded_from_cache(copy),
+                Reply::Shed => {
+                    let (visit, ruling) = (&exchange.record.visit, Decision::Shed.because(Reason::Strain));
+                    let page = pages::turn_away(&self.gate, visit, ruling);
+                    exchange.record.ruling = Some(ruling);
+                    return exchange.respond_with(page);
+                }
                 Reply::Failed(failure) => failure,
                 Reply::Unsent(request) => match decided {
                     Some(decided) if Box::pin(route.pool.wait_through_restart(began)).await => {
@@ -57,6 +71,7 @@ impl Proxy {
                     _ => Failure::Unreachable,
                 },
             };
+            self.gate.expect_retry(&exchange.record.visit);
             let page = pages::outage(&self.gate.settings(), &exchange.record.visit, failure);
             return exchange.respond_with(page);
         }

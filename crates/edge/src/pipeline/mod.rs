@@ -5,11 +5,13 @@
 mod forward;
 mod turn;
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use botbuster_core::Trait;
+use botbuster_access::{Decision, Exemption, Priority};
+use botbuster_core::{Client, Trait};
 use hyper::Request;
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
@@ -17,14 +19,17 @@ use hyper::server::conn::http1;
 use crate::access_log::AccessLog;
 use crate::admission::Governors;
 use crate::cache::Cache;
-use crate::gate::Gate;
+use crate::clock::seconds;
+use crate::gate::{Decided, Gate};
 use crate::http::Response;
 use crate::http::names::FORWARDED_FOR;
 use crate::identify;
 use crate::listen::{Connection, Service};
+use crate::logins::has_password;
 use crate::pages::{self, Failure};
 use crate::record::{Recorder, RequestRecord, Sinks};
 use crate::upstream::{self, Exchange, MAX_HEADER_BYTES, MAX_HEADERS, Routing, Site, Upload};
+use crate::visit::Visit;
 use turn::Turn;
 
 impl Service for Proxy {
@@ -38,17 +43,21 @@ impl Service for Proxy {
         record.is_untrusted_forward = !is_trusted && head.headers.contains_key(FORWARDED_FOR);
         let mut upload = Upload::new(&head, body, &connection);
         let route = is_sound.and_then(|()| routing.route(record.visit.text(Trait::Host)).ok_or(Failure::UnknownHost));
-        let route = if route.is_ok() { upload.read_if_small().await.and(route) } else { route };
         let route = match route {
             Ok(route) => route,
             Err(failure) => return record.responded(upload.refuse(failure.response())),
         };
         record.tells_host = routing.has_several_hosts;
         upstream::name_sender(&mut head.headers, record.visit.address, is_trusted);
+        let scope = if routing.has_several_hosts { record.visit.text(Trait::Host) } else { b"" };
+        record.visit.shown = Some(gate.logins.recognize(&head.headers, scope, &gate.signer.load()));
 
         // Decide: what do the bans, the rules and its pass say?
-        let decided = gate.decide(&record.visit, route.governor.as_ref());
-        record.ruling = Some(decided.ruling);
+        let decided = gate.decide(&record.visit, &head.headers, route.governor.as_ref());
+        (record.ruling, record.is_retry) = (Some(decided.ruling), decided.is_retry);
+        if let Err(failure) = self.receive(&mut record.visit, decided, &mut upload, &connection).await {
+            return record.responded(upload.refuse(failure.response()));
+        }
         if routing.is_observing {
             let permit = gate.observe(&record.visit, decided, route.governor.as_ref());
             let exchange = Exchange::new(route.pool.clone(), connection, permit, record);
@@ -56,6 +65,7 @@ impl Service for Proxy {
         }
 
         // Cache, or admit: take a copy, or wait until the application has room.
+        route.governor.iter().for_each(|application| application.keep_waiting_within(connection.most_waiting()));
         let mut lookup = self.cache.look_up(&head, !upload.is_end_stream(), &record.visit, decided.ruling, route);
         let (ruling, turn) = self.take_turn(&record.visit, decided, route, lookup.as_mut()).await;
         gate.count(&record.visit, ruling);
@@ -72,6 +82,18 @@ impl Service for Proxy {
         // Forward: the permit and the record go with the response, to its end.
         let exchange = Exchange::new(route.pool.clone(), connection, permit, record);
         self.forward(head, upload, lookup, exchange, route, Some(decided)).await
+    }
+
+    fn client_at(&self, peer: IpAddr) -> Option<Client> {
+        let settings = self.gate.settings();
+        let client = Client::address(peer, settings.ipv6_prefix);
+        let is_allowed = self.gate.lists.read().exemptions.exemption(&client) == Some(Exemption::Allowed);
+        (!identify::is_trusted_proxy(peer, &settings) && !is_allowed && !self.routing.load().is_observing)
+            .then_some(client)
+    }
+
+    fn is_banned(&self, client: &Client) -> bool {
+        self.gate.lists.read().ban(client, seconds() as i64).is_some()
     }
 
     fn configure(builder: &mut http1::Builder) {
@@ -100,6 +122,29 @@ impl Proxy {
     pub fn new(gate: Arc<Gate>, cache: Arc<Cache>, recorder: Arc<dyn Recorder>) -> Self {
         let sinks = Arc::new(Sinks { recorder, access_log: AccessLog::start() });
         Self { gate, cache, sinks, routing: ArcSwap::default() }
+    }
+
+    /// Counts the connection as its client's, and reads a body of ordinary size.
+    async fn receive(
+        &self,
+        visit: &mut Visit,
+        decided: Decided,
+        upload: &mut Upload,
+        connection: &Connection,
+    ) -> Result<(), Failure> {
+        let is_observing = self.routing.load().is_observing;
+        // A web server that names no client would be one client with everybody's connections.
+        let is_exempt = decided.ruling.decision == Decision::Admit(Priority::Exempt)
+            || is_observing
+            || (visit.address == connection.peer_ip()
+                && identify::is_trusted_proxy(visit.address, &self.gate.settings()));
+        if !connection.serve((!is_exempt).then_some(&visit.client)) {
+            return Err(Failure::TooManyConnections);
+        }
+        upload.read_if_ordinary(decided.ruling.is_admitted() || is_observing).await?;
+        visit.is_upload = !upload.is_whole();
+        visit.shown.iter_mut().for_each(|shown| shown.has_password = has_password(upload.start()));
+        Ok(())
     }
 
     /// Needs a Tokio context. Requests that are under way end as they began.

@@ -30,7 +30,14 @@ impl Proxy {
             let (ruling, permit) = admit().await;
             return (ruling, Turn::Application(permit));
         };
-        let hit = |copy| (decided.ruling, Turn::Copy(copy));
+        let hit = |copy| {
+            if let Some((application, request)) =
+                route.governor.as_ref().filter(|_| visit.is_page).zip(decided.for_governor(visit))
+            {
+                application.with(|governor, now| governor.note_served(&request, now));
+            }
+            (decided.ruling, Turn::Copy(copy))
+        };
         if let Some(copy) = lookup.under_load().await {
             return hit(copy);
         }

@@ -11,6 +11,7 @@ use hyper::header::CONNECTION;
 use hyper::http::request::Parts;
 use hyper::upgrade::OnUpgrade;
 use hyper::{StatusCode, Version};
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
 
@@ -20,7 +21,8 @@ use super::pool::{Owner, Pool};
 use super::send::{CLOSE, SendError, Sent, send};
 use super::upload::{BROKEN_BODY, Upload};
 use super::{headers, tunnel};
-use crate::admission::{Permit, finish, outcome};
+use crate::admission::{Application, Handover, Permit, finish, outcome};
+use crate::gate::Decided;
 use crate::http::Response;
 use crate::listen::{Connection, Phase};
 use crate::pages::Failure;
@@ -34,6 +36,8 @@ pub enum Reply {
     Response(hyper::Response<Incoming>, Box<Link>),
     /// The application could not be reached, and has had none of the request. It can be sent again.
     Unsent(Box<(Parts, Upload)>),
+    /// There was no room for the work on its upload, whose end the application has not had.
+    Shed,
     Failed(Failure),
 }
 
@@ -41,6 +45,8 @@ pub struct Exchange {
     pool: Arc<Pool>,
     connection: Arc<Connection>,
     permit: Option<Permit>,
+    /// It has the permit while a streamed request is sent.
+    handover: Option<Arc<Mutex<Handover>>>,
     pub record: RequestRecord,
     pub began: Instant,
     /// The client's side of a tunnel, if it has asked for one.
@@ -59,6 +65,7 @@ impl Exchange {
             pool,
             connection,
             permit,
+            handover: None,
             record,
             began: Instant::now(),
             upgrade,
@@ -69,12 +76,28 @@ impl Exchange {
         }
     }
 
+    /// Has the work that follows a streamed `upload` admitted by itself.
+    pub fn admit_again_after(&mut self, upload: &mut Upload, application: &Arc<Application>, decided: Decided) {
+        if let Some(request) = decided.for_governor(&self.record.visit) {
+            upload.end_only_after(Handover::renew(
+                self.handover.insert(Arc::default()).clone(),
+                application.clone(),
+                &request,
+            ));
+        }
+    }
+
+    fn take_permit_back(&mut self) {
+        if let Some(permit) = self.handover.as_ref().and_then(|handover| handover.lock().permit.take()) {
+            (self.began, self.permit) = (permit.began, Some(permit));
+        }
+    }
+
     /// With `patience`, it fails after that long, and the application's work is followed to its end by another task.
     pub async fn send(mut self, mut head: Parts, upload: Upload, patience: Option<Duration>) -> (Self, Reply) {
         self.is_streamed = !upload.is_whole();
-        if self.is_streamed {
-            // A slow upload says nothing about the application's load, so it gives no latency sample.
-            finish(&mut self.permit, Outcome::Abandoned);
+        if let Some(handover) = &self.handover {
+            handover.lock().permit = self.permit.take();
         }
         let protocol = headers::upgrade(&head.headers);
         self.upgrade = head.extensions.get::<OnUpgrade>().filter(|_| protocol.is_some()).cloned();
@@ -95,6 +118,7 @@ impl Exchange {
         let sending = Box::pin(send(self.pool.clone(), head, upload, self.owner));
         let (mut exchange, sent) = Pending(Some((self, sending))).wait(patience).await;
         let reply = match sent {
+            Err(_) if exchange.handover.as_ref().is_some_and(|handover| handover.lock().is_refused) => Reply::Shed,
             Ok((response, _)) if response.status().is_informational() && exchange.upgrade.is_none() => {
                 Reply::Failed(Failure::BadResponse)
             }
@@ -102,9 +126,10 @@ impl Exchange {
             Err(SendError::Unsent(request)) => Reply::Unsent(request),
             Err(SendError::Failed(failure)) => Reply::Failed(failure),
         };
-        if !matches!(reply, Reply::Failed(BROKEN_BODY)) {
-            finish(&mut exchange.permit, Outcome::Failed(exchange.began.elapsed().as_secs_f64()));
-        }
+        // The application may be at work on a request whose client has broken it off.
+        let is_broken_off = matches!(reply, Reply::Failed(BROKEN_BODY));
+        let failed = Outcome::Failed(exchange.began.elapsed().as_secs_f64());
+        finish(&mut exchange.permit, if is_broken_off { Outcome::Abandoned } else { failed });
         (exchange, reply)
     }
 
@@ -161,6 +186,7 @@ impl<F: Future<Output = Sent> + Send + 'static> Pending<F> {
             None => Some(sending.await),
         };
         let (mut exchange, sending) = self.0.take().expect("it is waited for once");
+        exchange.take_permit_back();
         let sent = sent.unwrap_or_else(|| {
             tokio::spawn(follow(sending, exchange.permit.take(), None, exchange.began));
             Err(SendError::Failed(Failure::Timeout))
@@ -172,9 +198,10 @@ impl<F: Future<Output = Sent> + Send + 'static> Pending<F> {
 impl<F: Future<Output = Sent> + Send + 'static> Drop for Pending<F> {
     fn drop(&mut self) {
         // A future that has panicked must not be polled again.
-        if let Some((exchange, sending)) = self.0.take().filter(|_| !std::thread::panicking())
+        if let Some((mut exchange, sending)) = self.0.take().filter(|_| !std::thread::panicking())
             && let Ok(runtime) = Handle::try_current()
         {
+            exchange.take_permit_back();
             exchange.connection.enter(Phase::Orphaned);
             runtime.spawn(async move {
                 // It keeps counting against the listener's cap.
@@ -204,7 +231,8 @@ async fn follow(
             }
         }
         // It may be a long poll whose client has gone, and the application has not failed at that.
-        Err(_) | Ok(Err(SendError::Failed(Failure::Timeout | Failure::BadRequest(_)))) => Outcome::Unknown,
+        Err(_) | Ok(Err(SendError::Failed(Failure::Timeout))) => Outcome::Unknown,
+        Ok(Err(SendError::Failed(Failure::BadRequest(_)))) => Outcome::Abandoned,
         Ok(Err(_)) => Outcome::Failed(began.elapsed().as_secs_f64()),
     };
     finish(&mut permit, ended);

@@ -1,9 +1,9 @@
-//! A request's body. A small one is read before the application hears of the request, and any other is streamed.
+//! A request's body. One of ordinary size is read before the application hears of the request, and any other is streamed.
 
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -18,9 +18,14 @@ use crate::http::{BoxError, HeadersExt, Response};
 use crate::listen::{Connection, Phase};
 use crate::pages::Failure;
 
-/// A body is small if it comes whole within this many bytes and this time.
-const SMALL_BYTES: usize = 64 << 10;
-const SMALL_TIME: Duration = Duration::from_secs(1);
+/// A body of up to this many bytes is read first. That holds forms, most calls of an API, and a small picture.
+const ORDINARY_BYTES: usize = 1 << 20;
+/// One that has not come whole after this long is streamed. With no length it may be a stream, and gets less time.
+const READING_TIME: Duration = Duration::from_secs(20);
+const UNSIZED_READING_TIME: Duration = Duration::from_secs(1);
+/// All bodies that have been read, and not yet sent, may have so many bytes. Past that, only a small one is read.
+const ALL_BYTES: usize = 64 << 20;
+const SMALL_BYTES: usize = 16 << 10;
 /// The longest pause within a body.
 const PAUSE_TIMEOUT: Duration = Duration::from_secs(60);
 /// An application that does not answer `Expect` gets the body after this long, as from any client.
@@ -43,6 +48,38 @@ struct Rest {
     is_wanted: Option<Arc<AtomicBool>>,
     /// Runs while we wait, for the application's word or for the client.
     timer: Option<Pin<Box<Sleep>>>,
+    may_end: Option<Pin<Box<dyn Future<Output = bool> + Send>>>,
+    /// The last that was read, while `may_end` is awaited.
+    last: Option<Option<Bytes>>,
+}
+
+/// Bytes that count against [`ALL_BYTES`] until they are dropped.
+#[derive(Default)]
+struct Buffered(Vec<u8>);
+
+static BUFFERED: AtomicUsize = AtomicUsize::new(0);
+
+impl Buffered {
+    fn may_grow(&self) -> bool {
+        self.0.len() <= SMALL_BYTES || BUFFERED.load(Ordering::Relaxed) < ALL_BYTES
+    }
+
+    fn add(&mut self, piece: &[u8]) {
+        BUFFERED.fetch_add(piece.len(), Ordering::Relaxed);
+        self.0.extend_from_slice(piece);
+    }
+}
+
+impl AsRef<[u8]> for Buffered {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for Buffered {
+    fn drop(&mut self) {
+        BUFFERED.fetch_sub(self.0.len(), Ordering::Relaxed);
+    }
 }
 
 impl Upload {
@@ -55,6 +92,8 @@ impl Upload {
                 connection: connection.clone(),
                 is_wanted: awaits_continue.then(Arc::default),
                 timer: None,
+                may_end: None,
+                last: None,
             })
         });
         Self { start: Bytes::new(), rest }
@@ -64,22 +103,43 @@ impl Upload {
         self.rest.is_none()
     }
 
-    /// So a client that is slow to send a form holds no worker of the application.
-    pub async fn read_if_small(&mut self) -> Result<(), Failure> {
-        let Some(rest) = self.rest.as_mut().filter(|rest| rest.is_wanted.is_none()) else { return Ok(()) };
-        let mut start = Vec::new();
+    /// So a client that is slow to send a form holds no worker of the application. Of a request that will be refused, only
+    /// a small body is read, so that its connection can carry another.
+    pub async fn read_if_ordinary(&mut self, is_admitted: bool) -> Result<(), Failure> {
+        let Some(rest) = self.rest.as_mut() else { return Ok(()) };
+        let (most, length) = (if is_admitted { ORDINARY_BYTES } else { SMALL_BYTES }, rest.body.size_hint().exact());
+        if length.is_some_and(|length| length > most as u64)
+            || (rest.is_wanted.is_some() && !(is_admitted && length.is_some()))
+        {
+            return Ok(());
+        }
+        rest.is_wanted = None;
+        let mut start = Buffered::default();
         let read = async {
-            while start.len() <= SMALL_BYTES {
+            while start.0.len() <= most && start.may_grow() {
                 let Some(piece) = poll_fn(|cx| rest.poll_data(cx)).await else { return Ok(true) };
-                start.extend_from_slice(&piece.map_err(|_| BROKEN_BODY)?);
+                start.add(&piece.map_err(|_| BROKEN_BODY)?);
             }
             Ok(rest.body.is_end_stream())
         };
-        let is_whole = Box::pin(timeout(SMALL_TIME, read)).await.unwrap_or(Ok(false))?;
+        let time = if is_admitted && length.is_some() { READING_TIME } else { UNSIZED_READING_TIME };
+        let is_whole = Box::pin(timeout(time, read)).await.unwrap_or(Ok(false))?;
         rest.connection.enter(Phase::Responding);
         self.rest.take_if(|_| is_whole);
-        self.start = start.into();
+        self.start = Bytes::from_owner(start);
         Ok(())
+    }
+
+    /// What has been read of it.
+    pub fn start(&self) -> &[u8] {
+        &self.start
+    }
+
+    /// The end of a streamed body is held back until `may_end` says so. If it says no, the application never gets it.
+    pub fn end_only_after(&mut self, may_end: impl Future<Output = bool> + Send + 'static) {
+        if let Some(rest) = &mut self.rest {
+            rest.may_end = Some(Box::pin(may_end));
+        }
     }
 
     /// Gives up the body for `response`. If the client is still sending it, the connection can carry no other request.
@@ -123,6 +183,23 @@ impl Rest {
         self.timer.get_or_insert_with(|| Box::pin(sleep(time))).as_mut().poll(cx).is_ready()
     }
 
+    fn poll_to_send(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, BoxError>>> {
+        if self.last.is_none() {
+            match ready!(self.poll_data(cx)).transpose()? {
+                Some(piece) if !self.body.is_end_stream() => return Poll::Ready(Some(Ok(piece))),
+                last => self.last = Some(last),
+            }
+        }
+        if let Some(may_end) = &mut self.may_end {
+            let may_end = ready!(may_end.as_mut().poll(cx));
+            self.may_end = None;
+            if !may_end {
+                return Poll::Ready(Some(Err("the application has no room".into())));
+            }
+        }
+        Poll::Ready(self.last.replace(None).flatten().map(Ok))
+    }
+
     /// Trailers end the body and are dropped, since an application may take them for headers that were never judged.
     fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, BoxError>>> {
         if let Some(is_wanted) = &self.is_wanted {
@@ -158,7 +235,7 @@ impl Body for Upload {
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let piece = match (std::mem::take(&mut self.start), &mut self.rest) {
             (start, _) if !start.is_empty() => Some(Ok(start)),
-            (_, Some(rest)) => ready!(rest.poll_data(cx)),
+            (_, Some(rest)) => ready!(rest.poll_to_send(cx)),
             (_, None) => None,
         };
         Poll::Ready(piece.map(|piece| piece.map(Frame::data)))

@@ -5,6 +5,7 @@ mod health_checks;
 mod pass;
 mod passes;
 mod record;
+mod retries;
 
 use std::num::NonZeroUsize;
 
@@ -34,6 +35,10 @@ impl Default for Visitors {
 impl Visitors {
     pub fn get(&self, client: &Client) -> Option<&VisitorRecord> {
         self.0.peek(client)
+    }
+
+    pub fn get_mut(&mut self, client: &Client) -> Option<&mut VisitorRecord> {
+        self.0.peek_mut(client)
     }
 
     pub fn get_or_add(&mut self, client: &Client) -> &mut VisitorRecord {

@@ -53,6 +53,11 @@ impl Signer {
         self.sign(&[b"holder ", client.to_string().as_bytes()]) as u32
     }
 
+    /// Stands for a session or a token of the site `scope`, and tells nothing of it.
+    pub fn secret(&self, scope: &[u8], secret: &[u8]) -> u64 {
+        self.sign(&[b"secret ", scope, b" ", secret]) as u64
+    }
+
     fn id(&self, issued: i64, holder: u32, agent: &[u8]) -> u128 {
         self.sign(&[b"ticket ", &issued.to_be_bytes(), &holder.to_be_bytes(), agent])
     }

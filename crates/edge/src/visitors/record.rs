@@ -4,6 +4,7 @@ use botbuster_access::TokenBucket;
 use botbuster_core::detector::Conduct;
 
 use super::health_checks::HealthChecks;
+use super::retries::Refusals;
 
 /// Challenges count towards a ban for this many seconds.
 const WITHIN_S: u64 = 600;
@@ -23,6 +24,7 @@ pub struct VisitorRecord {
     pub waived_until: i64,
     pub was_challenged: bool,
     pub health_checks: HealthChecks,
+    pub refusals: Refusals,
     /// The challenges that it has seen since a time, and the time of the last that counted.
     challenges: u16,
     challenges_since: i64,

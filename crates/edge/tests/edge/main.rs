@@ -4,4 +4,5 @@ mod application;
 mod cache;
 mod forwarding;
 mod leaks;
+mod logins;
 mod site;

@@ -29,6 +29,7 @@ impl Recorder for Records {
 
 pub struct Site {
     pub cache: Arc<Cache>,
+    pub gate: Arc<Gate>,
     pub records: Arc<Records>,
     pub proxy: Arc<Proxy>,
     pub connections: UnboundedReceiver<DuplexStream>,
@@ -43,11 +44,11 @@ impl Site {
     pub fn start_with(governors: Option<&Governors>) -> Self {
         let cache = Arc::new(Cache::default());
         let (records, (sender, connections)) = (Arc::new(Records::default()), unbounded_channel());
-        let proxy =
-            Arc::new(Proxy::new(Arc::new(Gate::new(Settings::default()).unwrap()), cache.clone(), records.clone()));
+        let gate = Arc::new(Gate::new(Settings::default()).unwrap());
+        let proxy = Arc::new(Proxy::new(gate.clone(), cache.clone(), records.clone()));
         let sites = vec![upstream::Site { hosts: Vec::new(), upstream: Upstream::InMemory(sender) }];
         proxy.apply(ProxySettings { sites, ..ProxySettings::default() }, governors);
-        Self { cache, records, proxy, connections }
+        Self { cache, gate, records, proxy, connections }
     }
 
     /// A new connection from `peer`, on which `text` has been sent.

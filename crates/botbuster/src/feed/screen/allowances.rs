@@ -1,10 +1,10 @@
 //! Finds the logged requests that were within an allowance. It spends each budget again, by the log's clock.
 
 use anyhow::Result;
-use botbuster_access::{LogMatcher, Rule, WHOLE_ADDRESS};
-use botbuster_logs::{Parcel, Request};
+use botbuster_access::{LogMatcher, Rule, TokenBucket, WHOLE_ADDRESS};
+use botbuster_logs::Request;
 
-use botbuster_access::TokenBucket;
+use crate::feed::Input;
 
 #[derive(Default)]
 pub struct Allowances {
@@ -18,18 +18,10 @@ impl Allowances {
         Ok(Self { rules: rules.iter().map(|rule| (rule.clone(), TokenBucket::default())).collect(), matcher })
     }
 
-    /// Cuts the requests that are within an allowance out of `parcel`.
-    pub fn take_out(&mut self, parcel: &mut Parcel) {
-        if self.rules.is_empty() {
-            return;
-        }
-        for (batch, range) in std::mem::take(parcel) {
-            let mut start = range.start;
-            let allowed = range.clone().filter(|&index| self.allows(&batch.get(index)));
-            for end in allowed.chain([range.end]) {
-                parcel.extend((start < end).then(|| (batch.clone(), start..end)));
-                start = end + 1;
-            }
+    /// Cuts the requests that are within an allowance out of `input`.
+    pub fn take_out(&mut self, input: &mut Input) {
+        if !self.rules.is_empty() {
+            input.cut_out(|request| self.allows(request));
         }
     }
 

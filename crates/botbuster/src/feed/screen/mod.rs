@@ -49,7 +49,7 @@ impl Screen {
 
     pub fn pass(&self, mut input: Input) -> Input {
         locked(&self.sample).note(&input);
-        locked(&self.allowances).take_out(&mut input.parcel);
+        locked(&self.allowances).take_out(&mut input);
         input
     }
 }
@@ -84,7 +84,8 @@ impl Keeper {
 
     fn copy_allowances(&mut self) -> Result<()> {
         let mut rules = self.store.own_rules()?;
-        rules.retain(|rule| rule.action == Action::Allow && !self.settings.is_worker);
+        // A log does not show whether a request met a rule's conditions.
+        rules.retain(|rule| rule.action == Action::Allow && rule.conditions.is_empty() && !self.settings.is_worker);
         if rules != self.copied {
             let allowances = Allowances::new(&rules)?;
             (*locked(&self.screen.allowances), self.copied) = (allowances, rules);

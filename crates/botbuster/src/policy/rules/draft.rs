@@ -1,7 +1,7 @@
 //! A rule as the operator writes it: in the config, on the command line or to the API.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use botbuster_access::{Action, Origin, Rule, target};
+use botbuster_access::{Action, Conditions, Origin, Rule, target};
 use botbuster_core::detector::When;
 use botbuster_core::{Client, Comparison, Selector, SelectorSet, Trait};
 use botbuster_logs::Networks;
@@ -35,6 +35,10 @@ pub struct Draft {
     pub until: Option<String>,
     /// Addresses and CIDR ranges.
     pub networks: Option<Vec<String>>,
+    /// See [`Conditions`].
+    pub cookie: Option<String>,
+    pub header: Option<String>,
+    pub logged_in: Option<bool>,
     /// Regular expressions, each in place of a literal text.
     #[serde(default)]
     pub patterns: TraitTexts,
@@ -61,7 +65,27 @@ impl Draft {
     pub fn check(&self, origin: Origin, now: i64) -> Result<Rule> {
         let Self { action, when, budget, .. } = *self;
         let (name, selector, until) = (self.name.clone(), self.selector()?, self.end(now)?);
-        completed(Rule { id: 0, name, selector, action, when, budget, since: now, until, origin })
+        let conditions = self.conditions()?;
+        completed(Rule { id: 0, name, selector, conditions, action, when, budget, since: now, until, origin })
+    }
+
+    fn conditions(&self) -> Result<Conditions> {
+        let is_name = |name: &str| {
+            !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.*".contains(&byte))
+        };
+        let is_fit = |text: &String| text.len() <= MAX_TEXT_BYTES && printable(text) == *text;
+        let is_cookie = |cookie: &String| is_fit(cookie) && is_name(Conditions::read(cookie).1);
+        let is_header =
+            |header: &String| is_fit(header) && is_name(Conditions::split_header(Conditions::read(header).1).0);
+        ensure!(
+            self.cookie.as_ref().is_none_or(is_cookie),
+            "cookie: give a cookie's name alone, such as session or wordpress_*"
+        );
+        ensure!(
+            self.header.as_ref().is_none_or(is_header),
+            "header: give a header's name, or a name and a text as in X-Api-Version: 2"
+        );
+        Ok(Conditions { cookie: self.cookie.clone(), header: self.header.clone(), logged_in: self.logged_in })
     }
 
     fn end(&self, now: i64) -> Result<Option<i64>> {
@@ -91,8 +115,11 @@ impl Draft {
             selector = selector.with(part, pattern);
         }
         let selector = selector.within(self.networks.as_deref().map(ranges).transpose()?.unwrap_or_default());
-        ensure!(selector != Selector::default(), "a rule needs something to match by. For every request, give path /");
-        Ok(selector)
+        if selector != Selector::default() {
+            return Ok(selector);
+        }
+        ensure!(!self.conditions()?.is_empty(), "a rule needs something to match by. For every request, give path /");
+        Ok(selector.with(Trait::Target, "^/".into()))
     }
 }
 

@@ -35,7 +35,9 @@ impl<'de> Deserialize<'de> for TraitTexts {
         for (key, value) in BTreeMap::<String, serde_json::Value>::deserialize(deserializer)? {
             let Some(&part) = Trait::ALL.iter().find(|part| part.rule_key() == key) else {
                 let known = Vec::from_iter(Trait::ALL.iter().map(|part| part.rule_key())).join(", ");
-                return Err(D::Error::custom(format!("unknown field `{key}`: a rule matches by {known} and networks")));
+                return Err(D::Error::custom(format!(
+                    "unknown field `{key}`: a rule matches by {known}, networks, cookie, header and logged_in"
+                )));
             };
             let text = Option::<String>::deserialize(value).map_err(|why| D::Error::custom(format!("{key}: {why}")))?;
             texts.extend(text.map(|text| (part, text)));

@@ -40,7 +40,7 @@ impl Obstacle {
             Origin::Config => false,
         };
         match overlap.filter(|&exemption| rule.action != Action::Allow && rule.spares(exemption)) {
-            _ if !can_be_written(&rule.selector) => Some(Self::UnfitPart),
+            _ if !can_be_written(&rule.selector) || !rule.conditions.is_empty() => Some(Self::UnfitPart),
             Some(exemption) => Some(Self::Overlaps(exemption)),
             None if rule.action == Action::Challenge && !is_for_a_flood => Some(Self::NeedsChallenge),
             None => (rule.when != When::Always).then_some(Self::OnlyUnderStrain),

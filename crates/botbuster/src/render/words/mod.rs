@@ -29,8 +29,8 @@ pub use involvement::involvement;
 pub use opening::Opening;
 pub use proxy::{carriers_advice, proxy_advice};
 pub use rule::{rule_cost, rule_end, rule_patterns, rule_remarks, rule_trial, rule_words};
-pub use selector::{condition, is_for_any_request, is_for_everyone, selector_words};
-pub use site_rule::{preview_words, rule_effect, rule_sentence};
+pub use selector::{is_for_any_request, is_for_everyone, selector_words};
+pub use site_rule::{preview_words, rule_condition, rule_effect, rule_requests, rule_sentence};
 pub use story::Story;
 pub use verdict::{
     BESIDE_TROUBLE, announcement, headline, headline_at, held, kind, meaning, one_line, verdict, without_incident,

@@ -1,11 +1,11 @@
 //! What a rule of the operator does, and what it would have matched.
 
-use botbuster_access::{Action, Rule};
+use botbuster_access::{Action, Conditions, Rule};
 use botbuster_core::detector::When;
 
-use super::condition;
+use super::selector::{condition, is_for_everyone, selector_words};
 use crate::policy::rules::Preview;
-use crate::text::{counted, grouped, moment, percent};
+use crate::text::{counted, grouped, listed, moment, percent};
 
 /// `allow up to 10 requests a second, under strain`.
 pub fn rule_effect(rule: &Rule) -> String {
@@ -13,6 +13,7 @@ pub fn rule_effect(rule: &Rule) -> String {
     let action = match (rule.action, budget) {
         (Action::Allow, Some(budget)) => format!("allow up to {budget}"),
         (Action::Allow, None) => "allow".into(),
+        (Action::Challenge, _) if rule.budget == Some(0) => "challenge, and refuse what is no browser".into(),
         (Action::Challenge, Some(budget)) => format!("challenge, with {budget} for what is no browser"),
         (Action::Challenge, None) => "challenge".into(),
         (Action::Limit, budget) => format!("limit to {}", budget.unwrap_or_default()),
@@ -21,10 +22,29 @@ pub fn rule_effect(rule: &Rule) -> String {
     if rule.when == When::Always { action } else { format!("{action}, under strain") }
 }
 
+/// `path begins with /diff and the visitor is not logged in`.
+pub fn rule_requests(Rule { selector, conditions, .. }: &Rule) -> String {
+    let has = |what: &str, condition: &String| {
+        let (is_wanted, name) = Conditions::read(condition);
+        format!("it has {} {what} {name}", if is_wanted { "the" } else { "no" })
+    };
+    let mut parts =
+        Vec::from_iter((conditions.is_empty() || !is_for_everyone(selector)).then(|| selector_words(selector)));
+    parts.extend(conditions.cookie.as_ref().map(|cookie| has("cookie", cookie)));
+    parts.extend(conditions.header.as_ref().map(|header| has("header", header)));
+    parts.extend(conditions.logged_in.map(|is| format!("the visitor is {}logged in", if is { "" } else { "not " })));
+    listed(&parts)
+}
+
+/// `where path begins with /search`, or `for everyone`.
+pub fn rule_condition(rule: &Rule) -> String {
+    if rule.conditions.is_empty() { condition(&rule.selector) } else { format!("where {}", rule_requests(rule)) }
+}
+
 /// All of it but its number and its name, with no full stop.
 pub fn rule_sentence(rule: &Rule) -> String {
     let end = rule.until.map(|until| format!(", until {}", moment(until)));
-    format!("{}: {}{}", condition(&rule.selector), rule_effect(rule), end.unwrap_or_default())
+    format!("{}: {}{}", rule_condition(rule), rule_effect(rule), end.unwrap_or_default())
 }
 
 /// Its figures as sentences. The examples are apart.
@@ -57,5 +77,7 @@ pub fn preview_words(preview: &Preview) -> Vec<String> {
     }
     let missing = preview.missing.iter().map(|part| part.name());
     sentences.extend(missing.map(|part| format!("No request's {part} is known, so these figures may be far off.")));
+    let unseen = "Cookies, headers and logins are not recorded, so it was tried without those, and will match less.";
+    sentences.extend((!preview.rule.conditions.is_empty()).then(|| unseen.into()));
     sentences
 }

@@ -67,12 +67,16 @@ pub fn slowest(strain: &Strain) -> Option<String> {
     Some(format!("At their slowest, answers took {}, where they usually take {}.", seconds(slowest), seconds(usual)))
 }
 
+/// The routes whose demand has grown. Those that took the most time may only be the ones that were let in.
+pub fn cause(strain: &Strain) -> Option<String> {
+    let routes = strain.causes.iter().take(NAMED_ROUTES).filter(|route| route.share >= NAMED_SHARE);
+    let routes: Vec<String> = routes.map(|route| format!("{} ({})", route.name, percent(route.share))).collect();
+    (!routes.is_empty()).then(|| format!("The extra demand was for {}.", listed(&routes)))
+}
+
 fn account(status: &ApplicationStatus) -> String {
     let Some(strain) = &status.strain else { return String::new() };
-    let routes = strain.routes.iter().take(NAMED_ROUTES).filter(|route| route.share >= NAMED_SHARE);
-    let routes: Vec<String> = routes.map(|route| format!("{} ({})", route.name, percent(route.share))).collect();
-    let routes = (!routes.is_empty()).then(|| format!("The time went to {}.", listed(&routes)));
-    slowest(strain).into_iter().chain([fates(status, strain)]).chain(routes).collect::<Vec<_>>().join(" ")
+    slowest(strain).into_iter().chain([fates(status, strain)]).chain(cause(strain)).collect::<Vec<_>>().join(" ")
 }
 
 fn fates(status: &ApplicationStatus, strain: &Strain) -> String {

@@ -10,8 +10,11 @@ use super::Store;
 use crate::render::words::rule_sentence;
 use crate::text::now;
 
-const ADDED: &str = "own_rules/1";
-const OF_CONFIG: &str = "config_rules/1";
+/// The keys of a list of rules. Those with conditions have the second: a reader that knows none would match too much.
+type Keys = [&'static str; 2];
+
+const ADDED: Keys = ["own_rules/1", "own_conditional_rules/1"];
+const OF_CONFIG: Keys = ["config_rules/1", "config_conditional_rules/1"];
 const ARE_APPLIED: &str = "rules_are_applied/1";
 /// The operator's rules are numbered from here, far above the detector's.
 pub const FIRST_OWN_RULE: u32 = 1_000_000_001;
@@ -27,14 +30,29 @@ impl Store {
         self.in_force(ADDED)
     }
 
-    fn in_force(&self, key: &str) -> Result<Vec<Rule>> {
-        let mut rules: Vec<Rule> = self.recall(key)?.unwrap_or_default();
+    fn in_force(&self, keys: Keys) -> Result<Vec<Rule>> {
+        let mut rules = self.stored_rules(keys)?;
         rules.retain(|rule| rule.is_in_force(now()));
         Ok(rules)
     }
 
+    fn stored_rules(&self, [plain, conditional]: Keys) -> Result<Vec<Rule>> {
+        let mut rules: Vec<Rule> = self.recall(plain)?.unwrap_or_default();
+        let others: Vec<(usize, Rule)> = self.recall(conditional)?.unwrap_or_default();
+        others.into_iter().for_each(|(place, rule)| rules.insert(place.min(rules.len()), rule));
+        Ok(rules)
+    }
+
+    fn store_rules(&self, [plain, conditional]: Keys, rules: &[Rule]) -> Result<()> {
+        self.remember(plain, &Vec::from_iter(rules.iter().filter(|rule| rule.conditions.is_empty())))?;
+        self.remember(
+            conditional,
+            &Vec::from_iter(rules.iter().enumerate().filter(|(_, rule)| !rule.conditions.is_empty())),
+        )
+    }
+
     pub(super) fn set_added_rules(&self, rules: &[Rule]) -> Result<()> {
-        self.remember(ADDED, &rules)
+        self.store_rules(ADDED, rules)
     }
 
     /// Stores a rule that was added here or on another node. In whatever order two nodes hear of two rules, they end
@@ -58,7 +76,7 @@ impl Store {
 
     /// Takes the rules of the config that is now in use, and notes how they differ from the last one's.
     pub fn set_config_rules(&self, mut rules: Vec<Rule>) -> Result<()> {
-        let before: Vec<Rule> = self.recall(OF_CONFIG)?.unwrap_or_default();
+        let before = self.stored_rules(OF_CONFIG)?;
         let name = |rule: &Rule| rule.name.clone().unwrap_or_default();
         for gone in before.iter().filter(|old| rules.iter().all(|rule| rule.name != old.name)) {
             self.note_change(&format!("Removed the rule {} from the config.", name(gone)))?;
@@ -72,7 +90,7 @@ impl Store {
             }
         }
         check_together(&[rules.clone(), self.added_rules()?].concat())?;
-        self.remember(OF_CONFIG, &rules)
+        self.store_rules(OF_CONFIG, &rules)
     }
 
     pub fn set_rules_are_applied(&self, are_applied: bool) -> Result<()> {
@@ -86,7 +104,7 @@ impl Store {
 
     /// Follows a jump of the clock. The config gives its ends as dates, which stay.
     pub(super) fn move_own_rules(&self, seconds: i64) -> Result<()> {
-        let mut rules: Vec<Rule> = self.recall(ADDED)?.unwrap_or_default();
+        let mut rules = self.stored_rules(ADDED)?;
         rules.iter_mut().for_each(|rule| rule.until = rule.until.map(|until| until + seconds));
         self.set_added_rules(&rules)
     }

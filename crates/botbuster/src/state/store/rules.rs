@@ -186,5 +186,6 @@ fn as_hold(rule: &Rule, draft: &Draft) -> Option<detector::Rule> {
     // Their readers are promised patterns of plain characters.
     let is_literal = draft.patterns.is_empty();
     let is_brief_challenge = rule.action == Action::Challenge && rule.until.is_some() && rule.name.is_none();
-    Some(rule.to_hold()).filter(|hold| is_brief_challenge && is_literal && hold.is_plain())
+    Some(rule.to_hold())
+        .filter(|hold| is_brief_challenge && is_literal && rule.conditions.is_empty() && hold.is_plain())
 }

@@ -53,6 +53,9 @@ struct RuleForm {
     budget: Option<String>,
     duration: Option<String>,
     networks: Option<String>,
+    cookie: Option<String>,
+    header: Option<String>,
+    logged_in: Option<String>,
     /// If it is given, the texts are regular expressions.
     patterns: Option<String>,
     /// Among these is the text for each trait.
@@ -116,6 +119,9 @@ impl RuleForm {
             until: None,
             texts,
             networks: self.networks.as_ref().map(ranges),
+            cookie: self.cookie.clone(),
+            header: self.header.clone(),
+            logged_in: self.logged_in.as_ref().map(|answer| answer == "yes"),
             patterns,
         })
     }

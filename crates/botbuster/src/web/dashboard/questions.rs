@@ -124,9 +124,9 @@ pub fn who_takes_the_time(status: &Status) -> Reply {
         Some(Behaviour::People) => "Mostly people",
         Some(_) => "Perhaps bots",
     };
-    let line = match (strained.and_then(|one| one.report.routes.first()), largest) {
+    let line = match (strained.and_then(|one| one.report.causes.first()), largest) {
         (Some(route), _) if !short.starts_with("Mostly") => {
-            format!("{} of it goes to {}.", percent(route.share), route.name)
+            format!("{} of the extra demand is for {}.", percent(route.share), route.name)
         }
         (_, None) => "There have been too few requests to tell.".into(),
         (_, Some(largest)) if largest.behaviour != Behaviour::People => {

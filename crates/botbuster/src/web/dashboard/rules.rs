@@ -47,7 +47,7 @@ pub fn rules(status: &Status, store: &Store) -> Result<RulesPart> {
                 Origin::Adopted => "adopted by you",
                 Origin::Detector => "found by the detector",
             },
-            requests: words::selector_words(&rule.selector),
+            requests: words::rule_requests(&rule),
             effect: words::rule_effect(rule),
             end: rule.until.map_or("until it is lifted".into(), |until| format!("until {}", moment(until))),
             remarks: as_found.flat_map(|it| words::rule_words(it).into_iter().chain([words::rule_trial(it)])).collect(),
@@ -72,7 +72,8 @@ pub fn rules(status: &Status, store: &Store) -> Result<RulesPart> {
 pub fn rules_for_everyone(status: &Status, store: &Store) -> Result<Vec<String>> {
     let mut lines = Vec::new();
     for rule in store.rules_in_force()? {
-        let holds_all = rule.action != Action::Allow && words::is_for_everyone(&rule.selector);
+        let holds_all =
+            rule.action != Action::Allow && words::is_for_everyone(&rule.selector) && rule.conditions.is_empty();
         if holds_all && caveats::of_a_rule(&rule, status, store)?.is_none() {
             lines.push(format!("In force: {}, {}.", rule.title(), words::rule_sentence(&rule)));
         }

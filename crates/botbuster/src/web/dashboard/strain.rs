@@ -15,6 +15,7 @@ pub struct ApplicationPart {
     /// Of the present strain, or the last.
     strain_title: Option<String>,
     slowest: Option<String>,
+    cause: Option<String>,
     fates: Vec<(&'static str, [String; 3])>,
     /// Each with its share of the time, and its usual time.
     routes: Vec<[String; 3]>,
@@ -51,6 +52,7 @@ impl From<&ApplicationStatus> for ApplicationPart {
                     moment(strain.began)
                 ),
             }),
+            cause: strain.and_then(words::cause),
             slowest: strain.and_then(words::slowest),
             fates: strain
                 .iter()

@@ -45,20 +45,23 @@ fn it_streams_both_ways() {
         assert!(listener.0.read_line(&mut line).unwrap() > 0);
     }
     let mut sender = site.client();
-    sender.send(format!("{POST}Content-Length: 4\r\n\r\nab"));
+    sender.send(format!("{POST}Transfer-Encoding: chunked\r\n\r\n2\r\nab\r\n"));
     until("the upload's start", || site.application.saw("POST /form") == 1);
-    assert_has(&sender.send("cd").answer().body, "4 bytes: abcd");
+    assert_has(&sender.send("2\r\ncd\r\n0\r\n\r\n").answer().body, "4 bytes: abcd");
 }
 
 #[test]
-fn the_application_says_whether_a_body_is_wanted() {
+fn the_application_says_whether_a_large_body_is_wanted() {
     let site = Site::start("", "");
-    let expecting =
-        |target| format!("PUT {target} HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 2\r\n\r\n");
-    assert_eq!(site.ask(&expecting("/full")).status, 413);
-    let mut client = site.client();
-    assert_has(&client.send(expecting("/file")).head(), "100 Continue");
-    assert_has(&client.send("ab").answer().body, "2 bytes: ab");
+    let expecting = |target, length| {
+        format!("PUT {target} HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: {length}\r\n\r\n")
+    };
+    assert_eq!(site.ask(&expecting("/full", 2_000_000)).status, 413);
+    for length in [2, 2_000_000] {
+        let mut client = site.client();
+        assert_has(&client.send(expecting("/file", length)).head(), "100 Continue");
+        assert_has(&client.send("a".repeat(length)).answer().body, &format!("{length} bytes: aa"));
+    }
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! `botbuster proxy`, before an application on loopback.
 
 mod cache;
+mod connections;
 mod http;
 mod rules;
 mod running;

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{Site, VISITOR};
-use crate::common::client::{PAGE, Swarm, get};
+use crate::common::client::{PAGE, Swarm, get, log_in};
 use crate::common::gate::solve;
 use crate::common::watch::until;
 use crate::common::{Folder, assert_has};
@@ -197,4 +197,32 @@ fn the_configs_rules_hold_with_a_damaged_state() {
     folder.ok("mkdir state; echo secret > state/token; head -c 20000 /dev/zero | tr '\\0' x > state/botbuster.db");
     let site = Site::start_in(folder, "[[rule]]\nname = 'a'\naction = 'deny'\nhost = 'Site.test'\npath = '/a'", "");
     assert_eq!(["/a", "/b"].map(|target| site.status(VISITOR, target, "")), [403, 200]);
+}
+
+#[test]
+fn one_rule_challenges_diffs_unless_logged_in_and_a_login_outlasts_a_restart() {
+    let site = Site::start(
+        "[[rule]]\nname = 'diffs'\naction = 'challenge'\npath = '/diff'\nlogged_in = false\nbudget = 0",
+        "",
+    );
+    let (session, made_up) = (log_in(site.port, VISITOR), "Cookie: session=12345678901234567890\r\n");
+    let site = site.restart();
+    assert_eq!([&session[..], made_up, ""].map(|cookie| site.status(PROVIDER, "/diff", cookie)), [200, 403, 403]);
+    assert_has(&get(site.port, PROVIDER, "/diff", PAGE).body, "data-challenge");
+    assert_has(&site.holds(""), "path begins with /diff and the visitor is not logged in");
+    let secret = session.trim().rsplit('=').next().unwrap();
+    assert_eq!(site.folder.ok(&format!("cat state/botbuster.db* | grep -ac {secret} || true")).trim(), "0");
+}
+
+#[test]
+fn a_rule_matches_a_cookies_name_or_a_header_or_the_lack_of_one() {
+    let site = Site::start("", "");
+    assert_has(&site.holds("add-rule /a --cookie 'wp_*' --action deny"), "and it has the cookie wp_*: deny");
+    assert_has(&site.holds("add-rule /b --header '!X-Api: v2' --action deny"), "and it has no header X-Api: v2");
+    site.holds("add-rule --header X-Scraper --action deny");
+    until("the rules", || site.status(VISITOR, "/", "x-scraper:\r\n") == 403);
+    let statuses = |path, headers: [&str; 3]| headers.map(|line| site.status(VISITOR, path, &format!("{line}\r\n")));
+    assert_eq!(statuses("/a", ["Cookie: a=1; wp_user=2", "Cookie: a=wp_user", "Cookie: my_wp_=1"]), [403, 200, 200]);
+    assert_eq!(statuses("/b", ["x-api: v2.1", "X-Api: v1", "X-Other: v2"]), [200, 403, 403]);
+    assert_has(&site.folder.ok("botbuster holds --state state add-rule --cookie a=1 2>&1 || true"), "name alone");
 }

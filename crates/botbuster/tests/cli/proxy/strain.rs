@@ -1,5 +1,8 @@
 //! The governor in the proxy. These assert what is decided, and never how long it took.
 
+use std::io::Write;
+use std::time::Duration;
+
 use super::{Site, VISITOR};
 use crate::common::application::Application;
 use crate::common::client::{PAGE, Swarm, get, request};
@@ -62,6 +65,7 @@ fn under_a_flood_visitors_are_served_and_the_operator_is_told_until_it_is_over()
     assert_has(&site.proxy.page("/"), "GET /search/#?q");
     assert_has(&site.proxy.page("/metrics"), "condition=\"strained\"} 1");
     assert_has(&site.folder.read("state.err"), "is under strain");
+    assert_has(&site.proxy.page("/"), "The extra demand was for GET /search/");
     drop(flood);
     until("the end", || site.folder.read("state.err").contains("no longer under strain") && receiver.saw("/hook") >= 2);
     assert_eq!(get(site.port, "192.0.2.4", "/search/200?q=a", PAGE).status, 200);
@@ -85,7 +89,7 @@ fn the_work_of_clients_that_hang_up_still_counts() {
     for _ in 0..20 {
         let mut clients: Vec<_> = (0..10).map(|_| site.client()).collect();
         clients.iter_mut().for_each(|client| _ = client.send(request("192.0.2.9", "/search/60000", "")));
-        std::thread::sleep(std::time::Duration::from_millis(50));
+        std::thread::sleep(Duration::from_millis(50));
     }
     assert!((1..40).contains(&site.application.saw("/search")), "{}", site.application.saw("/search"));
 }
@@ -95,17 +99,69 @@ fn slow_senders_and_readers_hold_no_place() {
     let site = Site::start("", "");
     let mut slow = Vec::new();
     for number in 0..30 {
-        let upload = format!(
-            "POST /form HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: 192.0.2.{number}\r\nContent-Length: 9\r\n\r\na"
-        );
-        slow.push_mut(site.client()).send(upload);
+        let start = |length| {
+            format!(
+                "POST /form HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: 192.0.2.{number}\r\nContent-Length: {length}\r\n\r\na"
+            )
+        };
+        slow.push_mut(site.client()).send(start(9));
+        slow.push_mut(site.client()).send(start(9_000_000));
         slow.push_mut(site.client()).send(request(&format!("198.51.100.{number}"), "/big", "")).head();
+        assert_eq!(get(site.port, &format!("203.0.113.{number}"), "/work/20", PAGE).status, 200);
+        std::thread::sleep(Duration::from_millis(100));
     }
-    until("all of them", || site.application.saw("/form") == 30);
-    until("no place taken", || {
-        site.proxy.page("/metrics").lines().any(|line| line.contains("in_flight{") && line.ends_with(" 0.0"))
+    until("the large uploads, and no small one", || site.application.saw("/form") == 30);
+    assert_eq!((get(site.port, VISITOR, "/work/20", PAGE).status, &condition(&site)[..]), (200, "well"));
+}
+
+/// Sixty costly requests come at once, each as `start` and later its `rest`. The application must get only a few at a time.
+#[track_caller]
+fn is_no_way_past(start: &str, rest: &str) {
+    let site = Site::start("", "");
+    for number in 0..6 {
+        let form = format!("POST /search/200 HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: 192.0.2.{number}\r\n\r\n");
+        assert_eq!(site.ask(&form).status, 200);
+    }
+    std::thread::scope(|scope| {
+        for number in 0..60 {
+            let mut client = site.client();
+            client.send(format!(
+                "POST /search/200 HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: 198.51.100.{number}\r\n{start}"
+            ));
+            scope.spawn(move || {
+                std::thread::sleep(Duration::from_secs(3));
+                _ = client.0.get_mut().write_all(rest.as_bytes());
+                while client.try_answer().is_ok_and(|answer| answer.status == 100) {}
+            });
+        }
     });
-    assert_eq!((get(site.port, "203.0.113.1", "/work/20", PAGE).status, &condition(&site)[..]), (200, "well"));
+    assert!(site.application.most_waiting() < 25, "{}", site.application.most_waiting());
+}
+
+#[test]
+fn no_header_and_no_body_gets_a_flood_past_the_governor() {
+    is_no_way_past("Expect: 100-continue\r\nContent-Length: 1\r\n\r\n", "a");
+    is_no_way_past("Content-Length: 200000\r\n\r\n", &"a".repeat(200_000));
+    is_no_way_past("Content-Length: 2000000\r\n\r\n", &"a".repeat(2_000_000));
+    is_no_way_past("Transfer-Encoding: chunked\r\n\r\n1\r\na\r\n", "0\r\n\r\n");
+}
+
+#[test]
+fn the_detector_never_hears_of_a_retry_that_a_refusal_has_asked_for() {
+    let site = Site::start("[[rule]]\nname = 'few'\naction = 'limit'\npath = '/few'\nbudget = 1", "");
+    let (mut sent, requests) = (0, || site.proxy.get("/api/v1/status")["lines"].as_u64());
+    let mut ask = |address, headers| {
+        sent += 1;
+        get(site.port, address, "/few", headers).status
+    };
+    for _ in 0..3 {
+        // A program that does not wait as it is told to is no visitor.
+        until("a refusal", || ask("192.0.2.9", "") == 429 && ask(VISITOR, PAGE) == 429);
+        std::thread::sleep(Duration::from_millis(1200));
+    }
+    until("all but two", || requests() == Some(sent - 2));
+    std::thread::sleep(Duration::from_secs(1));
+    assert_eq!(requests(), Some(sent - 2));
 }
 
 #[test]

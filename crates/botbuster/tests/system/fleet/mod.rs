@@ -5,6 +5,7 @@ mod connections;
 mod failures;
 mod findings;
 mod upgrade;
+mod visitors;
 
 use std::collections::BTreeSet;
 

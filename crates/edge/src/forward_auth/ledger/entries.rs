@@ -16,6 +16,7 @@ const ENTRY_TIME: Duration = Duration::from_secs(3600);
 pub struct Entry {
     pub at: Instant,
     pub kind: Kind,
+    pub is_retry: bool,
     pub permit: Option<Permit>,
 }
 

@@ -1,0 +1,33 @@
+//! What a rule can ask of a live request, and no log shows.
+
+use serde::{Deserialize, Serialize};
+
+/// A request must meet each that is given. A text that begins with `!` asks for the opposite.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Conditions {
+    /// The name of a cookie that it has. With `*` at the end, how that name begins.
+    pub cookie: Option<String>,
+    /// The name of a header that it has, or `Name: text` for one that contains the text.
+    pub header: Option<String>,
+    pub logged_in: Option<bool>,
+}
+
+impl Conditions {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Whether a request must have what `condition` names, and what that is.
+    pub fn read(condition: &str) -> (bool, &str) {
+        condition.strip_prefix('!').map_or((true, condition), |what| (false, what))
+    }
+
+    pub fn is_named(cookie: &[u8], name: &str) -> bool {
+        name.strip_suffix('*').map_or(cookie == name.as_bytes(), |start| cookie.starts_with(start.as_bytes()))
+    }
+
+    /// The name, and the text, which may be empty.
+    pub fn split_header(header: &str) -> (&str, &str) {
+        header.split_once(':').map_or((header, ""), |(name, text)| (name, text.trim()))
+    }
+}
