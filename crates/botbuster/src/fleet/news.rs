@@ -335,3 +335,11 @@ fn an_order_to_the_cache_of_version_1_opens() {
     let Ok(Value::CacheOrder { order }) = serde_json::from_str(line) else { panic!("it is not a cache-order/1") };
     assert_eq!(serde_json::to_string(&Value::CacheOrder { order }).unwrap(), line);
 }
+
+#[test]
+fn an_own_rule_of_version_2_opens_with_its_conditions() {
+    let line = include_str!("../../tests/fixtures/news-4.jsonl").trim();
+    let Ok(Value::ConditionalRule { rule }) = serde_json::from_str(line) else { panic!("it is not an own-rule/2") };
+    assert_eq!(rule.conditions.cookie.as_deref(), Some("wp_*"));
+    assert_eq!(serde_json::to_string(&Value::ConditionalRule { rule }).unwrap(), line);
+}

@@ -115,9 +115,12 @@ impl Sharer {
 
 #[test]
 fn visitors_of_version_1_open() {
-    let line = include_str!("../../tests/fixtures/visitors-1.json").trim();
-    let value @ Value::Visitors { .. } = serde_json::from_str(line).unwrap();
-    assert_eq!(serde_json::to_string(&value).unwrap(), line);
-    let Value::Visitors { clients, logins, .. } = value;
-    assert!(!clients.is_empty() && !logins.is_empty());
+    let mut counts = Vec::new();
+    for line in include_str!("../../tests/fixtures/visitors-1.jsonl").lines() {
+        let value: Value = serde_json::from_str(line).unwrap();
+        assert_eq!(serde_json::to_string(&value).unwrap(), line);
+        let Value::Visitors { clients, logins, .. } = value;
+        counts.push((clients.len(), logins.len()));
+    }
+    assert_eq!(counts, [(0, 1), (1, 0)]);
 }

@@ -4,6 +4,7 @@
 //! So all slow requests share a few places. They get one more each time that quicker answers have stayed prompt, and
 //! lose half when those become late.
 
+use super::delay::{Delay, QUIET_S};
 use super::queue::{Candidate, Queue};
 use super::rank::Class;
 
@@ -19,13 +20,6 @@ const STRAINED_GROWTH_S: f64 = 8.0;
 const PAUSE_PER_LATE_S: f64 = 40.0;
 /// For this many seconds it is remembered that slow requests have held others up.
 const MEMORY_S: f64 = 300.0;
-/// Others are late when their usual time is added to their answers, within these bounds in seconds. They are prompt
-/// below this share of it.
-const LATE_S: (f64, f64) = (0.1, 0.4);
-const PROMPT_SHARE: f64 = 0.25;
-/// That is an average over about this many answers, which counts for this many seconds.
-const ANSWERS: f64 = 4.0;
-const QUIET_S: f64 = 2.0;
 /// Slow requests that are too many explain late answers for at most this many seconds.
 const DRAIN_S: f64 = 20.0;
 /// Their usual number is an average over this many calm seconds.
@@ -44,24 +38,11 @@ pub struct Bulkhead {
     calm_s: f64,
     reviewed: f64,
     grown: f64,
-    others: Others,
+    /// Of the quicker requests.
+    pub others: Delay,
     /// From when until when others were last late beside unusually many slow requests.
     hit: (f64, f64),
     is_overfull: bool,
-}
-
-/// The latest answers to quicker requests.
-#[derive(Default)]
-struct Others {
-    delay: f64,
-    expected: f64,
-    /// When the last of them began, and ended.
-    began: f64,
-    ended: f64,
-}
-
-fn lateness(expected: f64) -> f64 {
-    expected.clamp(LATE_S.0, LATE_S.1)
 }
 
 impl Bulkhead {
@@ -71,21 +52,9 @@ impl Bulkhead {
         Self { queue, held, places: 1.0, usual, calm_s, reviewed, grown, others, hit, is_overfull }
     }
 
-    pub fn note_other(&mut self, seconds: f64, expected: f64, now: f64) {
-        let others = &mut self.others;
-        // One freak must not count as a queue.
-        others.delay += ((seconds - expected).min(2.0 * lateness(expected)) - others.delay) / ANSWERS;
-        others.expected += (expected - others.expected) / ANSWERS;
-        (others.began, others.ended) = (now - seconds, now);
-    }
-
     /// Until then, requests that could be long polls are given the benefit of the doubt.
     pub fn was_hit(&self, now: f64) -> bool {
         now - self.hit.1 < MEMORY_S
-    }
-
-    pub fn are_others_late(&self, now: f64) -> bool {
-        now - self.others.ended < QUIET_S && self.others.delay >= lateness(self.others.expected)
     }
 
     /// Whether late answers are the slow requests' doing, and so say nothing of the limit.
@@ -106,10 +75,8 @@ impl Bulkhead {
     /// `is_stalled` if a quicker request is long overdue, or has long been waiting.
     pub fn review(&mut self, slow: f64, limit: f64, is_stalled: bool, is_strained: bool, now: f64) {
         let elapsed = (now - std::mem::replace(&mut self.reviewed, now)).clamp(0.0, GROWTH_S);
-        let (others, is_quiet) = (&self.others, now - self.others.ended >= QUIET_S);
-        let is_late = is_stalled || self.are_others_late(now);
-        let is_prompt =
-            !is_late && (is_quiet || (others.delay <= PROMPT_SHARE * others.expected && others.began >= self.grown));
+        let (others, is_late) = (&self.others, is_stalled || self.others.is_late(now));
+        let is_prompt = others.is_quiet(now) || (others.is_prompt() && others.began >= self.grown);
         let is_paused = now - self.hit.1 < (PAUSE_PER_LATE_S * (self.hit.1 - self.hit.0 + GROWTH_S)).min(MEMORY_S);
         self.is_overfull &= is_late;
         if is_late && slow > self.usual_peak().max(1.0) {

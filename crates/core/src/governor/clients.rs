@@ -25,8 +25,6 @@ pub struct Activity {
     /// When the first was sent to a worker.
     pub first_admitted: Option<f64>,
     pub was_challenged: bool,
-    /// Its route was not the cause when it was last challenged, so it must not be taken for that when it returns.
-    pub was_bystander: bool,
     /// When it was first refused a page, if it has had none since.
     pub refused_since: Option<f64>,
     /// From this time on, its next page is the busy page's own retry.

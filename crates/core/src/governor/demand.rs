@@ -19,6 +19,9 @@ const SHORT_SPAN_S: f64 = 1.0;
 /// times the room. Otherwise a site's own feed would stand with a flood of a hundred times its size.
 const DWARFED_SHARE: f64 = 0.05;
 const DWARFED_ROOMS: f64 = 2.0;
+/// A flood that solves challenges would go before the visitors on its lesser routes. So a route with this share of the
+/// busiest one's growth is then a cause too, room or not.
+const KINDRED_SHARE: f64 = 0.15;
 /// At each review, the front's share for one client falls or rises by these factors.
 const SHARE_FALL: f64 = 0.7;
 const SHARE_RISE: f64 = 1.02;
@@ -37,7 +40,7 @@ impl RouteDemand {
     }
 
     /// Fills `room` with the routes whose demand has grown least. Those that do not fit are the cause.
-    fn review(&mut self, room: f64, growth: &Growth, now: f64) {
+    fn review(&mut self, room: f64, growth: &Growth, is_solving: bool, now: f64) {
         let with_excess = |(route, (demand, _)): (&Arc<str>, &(Fading, Fading))| {
             let rate = demand.rate(SPAN_S, now);
             (rate, excess(rate, growth.usual(route)))
@@ -53,8 +56,10 @@ impl RouteDemand {
         };
         let greatest = routes.last().map_or(0.0, |&(_, excess)| excess);
         let dwarfed = (DWARFED_SHARE * greatest).min(first_over(DWARFED_ROOMS * room));
+        let level = first_over(room).max(dwarfed);
+        let level = if is_solving && level.is_finite() { level.min(KINDRED_SHARE * greatest) } else { level };
         // The level lies a little under that route's excess, which fades until the next review.
-        self.cause_level = 0.9 * first_over(room).max(dwarfed);
+        self.cause_level = 0.9 * level;
     }
 }
 
@@ -130,12 +135,13 @@ impl Demand {
         is_left
     }
 
-    /// `workers` is the application's capacity, and `page` the seconds of an ordinary page.
-    pub fn review(&mut self, workers: f64, page: f64, is_queueing: bool, now: f64, tuning: &Tuning) {
+    /// `workers` is the application's capacity, and `page` the seconds of an ordinary page. The flood `is_solving` if most
+    /// challenges come back solved.
+    pub fn review(&mut self, workers: f64, page: f64, is_queueing: bool, is_solving: bool, now: f64, tuning: &Tuning) {
         let left = tuning.front_share * workers - self.steady_front.rate(SPAN_S, now);
         let room = left.max(tuning.bystander_share * workers);
-        self.without_pass.review(room, &self.growth, now);
-        self.with_pass.review(room, &self.growth, now);
+        self.without_pass.review(room, &self.growth, is_solving, now);
+        self.with_pass.review(room, &self.growth, is_solving, now);
         self.share = (tuning.client_share * workers * tuning.usage_s).max(tuning.share_pages * page);
         let is_crowded = is_queueing && self.front.rate(SHORT_SPAN_S, now) > tuning.front_share * workers;
         (self.is_front_crowded, self.workers) = (is_crowded, workers);

@@ -3,9 +3,10 @@
 //! There are two lanes, so that a page's files never wait behind requests that need a worker.
 
 use super::Tuning;
-use super::answers::{Answer, Answers};
+use super::answers::{Answer, Answers, Pace};
 use super::calibration::Calibration;
 use super::capacity::{Capacity, Situation};
+use super::delay::Delay;
 use super::fading::Fading;
 use super::flights::{Flight, Flights};
 use super::queue::{Candidate, Queue};
@@ -30,12 +31,14 @@ const LATEST_SPAN_S: f64 = 1.0;
 /// The work that is done is averaged over this many.
 const DONE_SPAN_S: f64 = 2.0;
 /// A route that was never measured may cost anything, so it counts this many times in the demand.
-const UNMEASURED_TIMES: f64 = 4.0;
+pub const UNMEASURED_TIMES: f64 = 4.0;
 /// A request that has waited this share of its time is about to be let in, room or not.
 const NEARLY: f64 = 0.75;
 /// A few seconds' demand may be this many times the capacity by chance, and its queue this many seconds long.
 const KEEPS_UP: f64 = 1.2;
 const SHORT_QUEUE_S: f64 = 1.5;
+/// The cut for late answers of familiar routes.
+const FAMILIAR_CUT: f64 = 0.75;
 /// A queue's length is compared with what it was this many seconds ago.
 const TREND_S: f64 = 0.25;
 
@@ -44,6 +47,9 @@ pub struct Lane {
     pub flights: Flights,
     pub queue: Queue,
     pub answers: Answers,
+    /// Of the routes that were measured in calm times, and when they last cut the limit.
+    pub familiar: Delay,
+    familiar_cut: f64,
     pub calibration: Calibration,
     /// The seconds that recent requests would take, at their usual cost.
     demand: Fading,
@@ -74,6 +80,8 @@ impl Lane {
             flights: Flights::default(),
             queue: Queue::default(),
             answers: Answers::default(),
+            familiar: Delay::default(),
+            familiar_cut: never,
             calibration: Calibration::default(),
             demand: Fading::default(),
             latest_demand: Fading::default(),
@@ -212,8 +220,22 @@ impl Lane {
     }
 
     pub fn adjust_limit(&mut self, is_strained: bool, now: f64, tuning: &Tuning) {
-        if let Some(verdict) = self.answers.take_verdict(now, tuning).filter(|_| !self.calibration.is_under_way()) {
+        // A route that came with the flood was measured beside it, so its answers seem prompt in a crowded application.
+        // They are also the most. The few of the familiar routes know better.
+        let is_crowded = is_strained && self.familiar.is_late(now);
+        if let Some(mut verdict) = self.answers.take_verdict(now, tuning).filter(|_| !self.calibration.is_under_way()) {
             let demand = self.demand.rate(DEMAND_SPAN_S, now) + self.hidden_demand;
+            if is_crowded && verdict.pace == Pace::Prompt && !self.capacity.usual.covers(demand) {
+                verdict.pace = Pace::Full;
+                if self.familiar.began > self.familiar_cut {
+                    self.familiar_cut = now;
+                    self.capacity.cut(
+                        FAMILIAR_CUT * self.capacity.limit.workers.min(verdict.company),
+                        self.familiar.seconds,
+                        now,
+                    );
+                }
+            }
             self.capacity.heed(
                 verdict,
                 Situation {

@@ -25,6 +25,7 @@ mod calibration;
 mod capacity;
 mod clients;
 mod cost;
+mod delay;
 mod demand;
 mod fading;
 mod flights;
@@ -197,13 +198,9 @@ impl Governor {
             self.review_waiting_room(now);
             self.calibrate(now);
             let is_queueing = !self.working.queue.is_empty();
-            self.demand.review(
-                self.working.capacity.work_per_second(),
-                self.page_seconds(),
-                is_queueing,
-                now,
-                &self.tuning,
-            );
+            let (workers, is_solving) =
+                (self.working.capacity.work_per_second(), self.waiting_room.are_most_solved(now));
+            self.demand.review(workers, self.page_seconds(), is_queueing, is_solving, now, &self.tuning);
             self.reviewed = now;
         }
     }

@@ -1,6 +1,7 @@
 //! Finds what is known of a request and its sender, gives it its rank, and charges it.
 
 use super::Governor;
+use super::lane::UNMEASURED_TIMES;
 use super::queue::Candidate;
 use super::rank::{Class, Rank, Sender};
 use super::request::{Request, Ticket};
@@ -24,7 +25,6 @@ impl Governor {
         let usage = activity.usage.sum(tuning.usage_s, now);
         // The page that was challenged has been charged already.
         let is_return = request.has_pass && std::mem::take(&mut activity.was_challenged);
-        let returns_as_bystander = is_return && activity.was_bystander;
         // So has one that was refused, and whose busy page now asks again.
         let is_retry = request.is_page && activity.retry_is_free.take().is_some_and(|from| now >= from);
         activity.usage.add(if is_return || is_retry { 0.0 } else { work }, tuning.usage_s, now);
@@ -50,8 +50,14 @@ impl Governor {
         } else if self.demand.take_reserved(request.standing, mean_work, reserved, now) {
             Rank::FRONT
         } else {
-            let is_cause = self.demand.add_newcomer(&estimate.route, request.has_pass, mean_work, now);
-            Rank::behind(request, &sender, is_cause && !returns_as_bystander)
+            // A route that the calm times did not show may cost anything.
+            let feared_work = if estimate.is_measured || !self.working.capacity.usual.is_known() {
+                mean_work
+            } else {
+                UNMEASURED_TIMES * mean_work
+            };
+            let is_cause = self.demand.add_newcomer(&estimate.route, request.has_pass, feared_work, now);
+            Rank::behind(request, &sender, is_cause)
         };
         if is_return {
             self.waiting_room.note_solved(now);

@@ -37,7 +37,7 @@ impl Governor {
         let has_waited = self.working.queue.first().is_some_and(|first| now - first.arrived >= WAITED_S);
         let is_crowded_out = has_waited && held == slow && self.working.capacity.limit.is_paused(now);
         self.bulkhead.review(slow, limit, stalled > 0.0 || is_crowded_out, self.is_strained(), now);
-        if stalled > 0.0 || self.bulkhead.are_others_late(now) {
+        if stalled > 0.0 || self.bulkhead.others.is_late(now) {
             self.working.flights.doubt_growing_routes(now);
         }
     }

@@ -21,12 +21,9 @@ impl Governor {
     }
 
     pub(super) fn review_waiting_room(&mut self, now: f64) {
-        let longest_wait = |is_back| {
-            let solvers =
-                self.working.queue.iter().filter(|one| one.has_just_solved && one.rank.class.is_back() == is_back);
-            solvers.map(|one| now - one.arrived).fold(0.0, f64::max)
-        };
-        self.waiting_room.review(self.working.capacity.work_per_second(), [false, true].map(longest_wait), now);
+        let solvers = self.working.queue.iter().filter(|one| one.has_just_solved);
+        let wait = solvers.map(|one| now - one.arrived).fold(0.0, f64::max);
+        self.waiting_room.review(self.working.capacity.work_per_second(), wait, now);
     }
 
     pub(super) fn admit(&mut self, candidate: Candidate, now: f64) {
@@ -121,8 +118,7 @@ impl Governor {
         if candidate.can_be_challenged && self.is_invited(&candidate, now) {
             self.waiting_room.note_challenge(candidate.work, now);
             self.counts(&candidate).challenged += 1;
-            let activity = self.clients.activity(&candidate.client);
-            (activity.was_challenged, activity.was_bystander) = (true, !candidate.rank.class.is_back());
+            self.clients.activity(&candidate.client).was_challenged = true;
             self.decisions.push((candidate.ticket, Decision::Challenge));
         } else {
             self.counts(&candidate).shed += 1;
@@ -136,8 +132,9 @@ impl Governor {
     }
 
     fn is_invited(&mut self, candidate: &Candidate, now: f64) -> bool {
-        let is_invited =
-            candidate.is_visiting || self.waiting_room.invites(candidate.rank.class.is_back(), candidate.waited, now);
+        let is_invited = candidate.is_visiting
+            || !candidate.rank.class.is_back()
+            || self.waiting_room.invites(candidate.waited, now);
         if !is_invited {
             // Its route is no less the cause among those with a pass, only because it has been kept from getting one.
             let work = candidate.work * self.waiting_room.solved_share(now);

@@ -9,6 +9,8 @@ use super::fading::Fading;
 const SOLVING_S: f64 = 1.0;
 /// The share of the challenges that are solved is that of about this many seconds.
 const SPAN_S: f64 = 5.0;
+/// Fewer solved challenges than this are the visitors' own.
+const FEWEST_SOLVED: f64 = 5.0;
 /// The longer those who have solved one must wait, the fewer are invited, and none when that is this many seconds.
 const FULL_WAIT_S: f64 = 1.5;
 /// Then all are invited again only after this many, or each time a new crowd would solve one in vain.
@@ -30,17 +32,12 @@ pub struct WaitingRoom {
     least_wait: f64,
     /// Since the last review, someone has been refused who had waited that long.
     has_refused: bool,
-    /// Even those whose route is not the cause are kept waiting after their challenge.
-    is_full: bool,
     reviewed: f64,
 }
 
 impl WaitingRoom {
-    /// Whether to challenge someone who was first refused `waited` seconds ago.
-    pub fn invites(&mut self, is_at_the_back: bool, waited: f64, now: f64) -> bool {
-        if !is_at_the_back && !self.is_full {
-            return true;
-        }
+    /// Whether to challenge someone at the back who was first refused `waited` seconds ago.
+    pub fn invites(&mut self, waited: f64, now: f64) -> bool {
         if waited < self.least_wait {
             return false;
         }
@@ -55,6 +52,10 @@ impl WaitingRoom {
         ((self.solved.sum(SPAN_S, now) + 1.0) / (self.challenged.sum(SPAN_S, now) + 1.0)).min(1.0)
     }
 
+    pub fn are_most_solved(&self, now: f64) -> bool {
+        self.solved.sum(SPAN_S, now) >= FEWEST_SOLVED.max(self.challenged.sum(SPAN_S, now) / 2.0)
+    }
+
     pub fn note_challenge(&mut self, work: f64, now: f64) {
         self.promised.add(work * self.solved_share(now), SOLVING_S, now);
         self.challenged.add(1.0, SPAN_S, now);
@@ -64,11 +65,10 @@ impl WaitingRoom {
         self.solved.add(1.0, SPAN_S, now);
     }
 
-    /// The waits are the longest of those who have solved a challenge, and are waiting now.
-    pub fn review(&mut self, workers: f64, [wait_ahead, wait_at_the_back]: [f64; 2], now: f64) {
-        self.is_full = wait_ahead >= FULL_WAIT_S / 2.0;
+    /// `solver_wait` is the longest that someone who has solved a challenge is waiting now.
+    pub fn review(&mut self, workers: f64, solver_wait: f64, now: f64) {
         let elapsed = (now - std::mem::replace(&mut self.reviewed, now)).clamp(0.0, EASING_S);
-        let needed = (wait_ahead.max(wait_at_the_back) / FULL_WAIT_S).min(1.0);
+        let needed = (solver_wait / FULL_WAIT_S).min(1.0);
         self.withheld = needed.max(self.withheld - elapsed / REOPENING_S);
         self.room = workers * (1.0 - self.withheld);
         if std::mem::take(&mut self.has_refused) {

@@ -34,7 +34,11 @@ impl Governor {
                 || (!is_strained && lane.queue.is_empty() && !lane.is_overrun(tuning));
             if flight.estimate.is_measured && seconds >= tuning.quick_s {
                 if !is_quick && !flight.may_be_long() && flight.estimate.cost.is_trusted() {
-                    self.bulkhead.note_other(seconds, lane.expected(&flight.estimate, tuning), now);
+                    let expected = lane.expected(&flight.estimate, tuning);
+                    self.bulkhead.others.add(seconds, expected, now);
+                    if self.demand.growth.usual(&flight.estimate.route) > 0.0 {
+                        lane.familiar.add(seconds, expected, now);
+                    }
                 }
                 self.recent.time(seconds, flight.estimate.seconds(tuning), now);
             }

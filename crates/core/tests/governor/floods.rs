@@ -287,3 +287,14 @@ fn nobody_solves_a_challenge_for_nothing_and_those_who_wait_get_in() {
         assert!(kept_out * 20 <= people.len(), "{seed}: {kept_out} of {}", people.len());
     }
 }
+
+#[test]
+fn browsers_that_solve_challenges_on_several_costly_routes() {
+    is_withstood(0.98, 0.08, |scene| {
+        for (times, route) in [(1.8, "blame"), (0.7, "diff"), (0.5, "log")] {
+            let first = scene.views.len();
+            scene.swarm(Actor { solves: true, ..BOT }, search_rate(scene, times), FLOOD, Scene::search);
+            scene.views[first..].iter_mut().for_each(|view| view.target = view.target.replace("search", route));
+        }
+    });
+}

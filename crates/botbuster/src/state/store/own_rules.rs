@@ -114,3 +114,17 @@ impl Store {
 fn check_together(rules: &[Rule]) -> Result<()> {
     Matcher::new(rules).map(drop).context("the patterns of your rules are too large together")
 }
+
+#[test]
+fn rules_with_conditions_and_logins_of_version_1_open() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::create(folder.path()).unwrap();
+    let lines = include_str!("../../../tests/fixtures/logins-and-conditions-1.tsv").lines();
+    lines
+        .filter_map(|line| line.split_once('\t'))
+        .for_each(|(key, json)| store.set_bytes(key, json.as_bytes()).unwrap());
+    let rules = store.own_rules().unwrap();
+    let conditional = Vec::from_iter(rules.iter().map(|rule| (rule.id, !rule.conditions.is_empty())));
+    assert_eq!(conditional, [(2_000_000_001, true), (1_000_000_001, false), (1_000_000_002, true)]);
+    assert_eq!(store.recall::<Vec<botbuster_edge::logins::Login>>("logins/1").unwrap().unwrap()[0].2, 1_800_806_467);
+}
