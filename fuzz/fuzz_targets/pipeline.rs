@@ -41,6 +41,7 @@ static PROXY: LazyLock<Arc<Proxy>> = LazyLock::new(|| {
         id: 1,
         name,
         selector,
+        conditions: Default::default(),
         action: Action::Deny,
         when,
         budget,

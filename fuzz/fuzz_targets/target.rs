@@ -10,7 +10,18 @@ static RULES: LazyLock<Matcher> = LazyLock::new(|| {
     let rule = |action| {
         let (id, name, when, budget, since, until) = Default::default();
         let selector = [(Trait::Target, "^/a/".into())].into_iter().collect();
-        Rule { id, name, selector, action, when, budget, since, until, origin: Origin::Config }
+        Rule {
+            id,
+            name,
+            selector,
+            conditions: Default::default(),
+            action,
+            when,
+            budget,
+            since,
+            until,
+            origin: Origin::Config,
+        }
     };
     Matcher::new(&[rule(Action::Deny), rule(Action::Allow)]).unwrap()
 });

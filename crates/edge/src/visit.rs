@@ -10,7 +10,7 @@ use hyper::HeaderMap;
 use hyper::header::{ACCEPT, ACCEPT_ENCODING, REFERER, UPGRADE_INSECURE_REQUESTS, USER_AGENT};
 
 use crate::http::{HeadersExt, cookies};
-use crate::logins::Shown;
+use crate::shown::Shown;
 
 pub const PASS_COOKIE: &str = "botbuster";
 /// A request with this parameter asks to be let by without solving. The gate answers it, so the site never sees it.

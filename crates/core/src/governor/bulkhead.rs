@@ -52,7 +52,7 @@ impl Bulkhead {
         Self { queue, held, places: 1.0, usual, calm_s, reviewed, grown, others, hit, is_overfull }
     }
 
-    /// Until then, requests that could be long polls are given the benefit of the doubt.
+    /// Whether slow requests have held others up of late. If not, those that could be long polls need no place here.
     pub fn was_hit(&self, now: f64) -> bool {
         now - self.hit.1 < MEMORY_S
     }

@@ -19,6 +19,8 @@ const LIKELY_CUT: f64 = 0.92;
 /// refusal harms a visitor as much as a delay of `REFUSAL_DELAY_S`.
 const REFUSAL_CUT: f64 = 0.7;
 const REFUSAL_DELAY_S: f64 = 2.0;
+/// In calm times, what is asked for is at most this many times what is done.
+const ASKED_PER_DONE: f64 = 2.0;
 /// A limit that is not used fades over this many seconds, as the routes that showed it may be the cheapest.
 const UNUSED_SPAN_S: f64 = 600.0;
 /// A limit that rose by this factor within this many seconds is still looking for its level.
@@ -96,7 +98,8 @@ impl Capacity {
             Pace::Prompt => {
                 self.recover(&verdict);
                 if !is_queueing && !is_strained {
-                    self.note_calm(verdict.company, demand, elapsed.min(QUIET_S));
+                    // Requests that take no worker, such as streams, must not make a later flood seem ordinary.
+                    self.note_calm(verdict.company, demand.min(ASKED_PER_DONE * done), elapsed.min(QUIET_S));
                 }
                 self.rise(carried, is_queueing, now);
             }

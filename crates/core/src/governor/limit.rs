@@ -1,7 +1,7 @@
 //! The limit: how many requests the application gets at once.
 //!
 //! With `n` requests in flight, and answers that take `s` times as long as usual, the application has *carried*
-//! `c = n / s` of them at full speed. After each few answers:
+//! `c = n / s` of them at full speed, or the work that it finishes in a second if that is more. After each few answers:
 //!
 //! ```text
 //! late                        limit = min(limit, c), and no rise for 10 times the delay that it cost

@@ -61,8 +61,7 @@ impl Governor {
         };
         if is_return {
             self.waiting_room.note_solved(now);
-        }
-        if !is_return {
+        } else {
             let is_calm = !self.is_strained() && self.working.queue.is_empty();
             self.demand.growth.add(&estimate.route, mean_work, is_calm, now);
             self.lane_mut(estimate.is_quick()).note_demand(mean_work, estimate.is_measured, now);

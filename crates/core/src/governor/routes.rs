@@ -7,7 +7,7 @@ use super::cost::{Cost, Timing};
 use super::fading::Fading;
 use super::route_name::{RouteNames, Word, is_word};
 use super::table::Segmented;
-use super::words::WordTrials;
+use super::words::{Wider, WordTrials};
 
 /// Routes that are remembered: so many new ones, and so many trusted ones.
 const CAP: usize = 4096;
@@ -168,13 +168,14 @@ impl Routes {
         }
         let present = estimate.as_ref().unwrap_or(&folders);
         let splits_at = self.table.get(&folders.route).and_then(|route| route.splits_at).filter(|_| estimate.is_none());
+        let wider = Wider { cost: present.cost, is_known: present.is_measured && present.cost.is_trusted(), splits_at };
         let has_second_folder = names.detail.as_deref() == Some(&folders.route);
         let earlier = earlier.iter().filter(|word| !has_second_folder || word.depth() != Some(1));
         let earlier = earlier.map(|word| (word.route_within(names.method()), word.depth()));
         let tried =
             Vec::from_iter(earlier.chain(later.iter().map(|word| (word.route_within(&present.route), word.depth()))));
         for (name, depth) in &tried {
-            let Some(cost) = self.trials.learn(name, *depth, timing, present, splits_at, tuning) else { continue };
+            let Some(cost) = self.trials.learn(name, *depth, timing, &wider, tuning) else { continue };
             self.put(name, cost);
             self.table.get(&present.route).into_iter().for_each(|route| route.splits_at = *depth);
             // What the other words have shown so far may have been this one's doing.

@@ -34,6 +34,8 @@ impl Governor {
         let activity = self.clients.activity(&candidate.client);
         (activity.served, activity.first_admitted) = (Some(now), activity.first_admitted.or(Some(now)));
         activity.refused_since.take_if(|_| candidate.is_page);
+        // In calm times nobody is asked for a pass, so a challenge that was solved too late must not count as ignored.
+        activity.was_challenged &= self.strained_until.is_some();
         self.bulkhead.held += f64::from(self.needs_bulkhead(&candidate, now));
         self.routes.meet(&candidate.names);
         self.working.admit(candidate, now, &self.tuning);

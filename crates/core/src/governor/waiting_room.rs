@@ -13,7 +13,7 @@ const SPAN_S: f64 = 5.0;
 const FEWEST_SOLVED: f64 = 5.0;
 /// The longer those who have solved one must wait, the fewer are invited, and none when that is this many seconds.
 const FULL_WAIT_S: f64 = 1.5;
-/// Then all are invited again only after this many, or each time a new crowd would solve one in vain.
+/// The invitations take this many seconds to return in full. If they came back at once, a new crowd would solve in vain.
 const REOPENING_S: f64 = 10.0;
 /// While challenges go unused, the wait that earns one halves in this many seconds, and it falls by as many.
 const EASING_S: f64 = 1.0;
@@ -24,9 +24,8 @@ pub struct WaitingRoom {
     solved: Fading,
     /// The application's seconds that those who were just challenged are likely to come back for.
     promised: Fading,
-    /// The workers that are left for them.
+    /// The workers that are left for them, and the share of all workers that is held back.
     room: f64,
-    /// The share of the workers that is not.
     withheld: f64,
     /// The seconds for which someone must have waited to be challenged.
     least_wait: f64,

@@ -6,7 +6,6 @@
 
 use super::Tuning;
 use super::cost::{Cost, Timing};
-use super::routes::Estimate;
 use super::table::Segmented;
 
 /// Words on trial: so many that came once or twice, and so many that came more often.
@@ -30,6 +29,14 @@ struct Trial {
     unknown_share: f32,
 }
 
+/// The route that a request has so far.
+pub struct Wider {
+    pub cost: Cost,
+    pub is_known: bool,
+    /// Another word at this depth has been found telling for it.
+    pub splits_at: Option<usize>,
+}
+
 pub struct WordTrials(Segmented<String, Trial>);
 
 impl WordTrials {
@@ -41,18 +48,16 @@ impl WordTrials {
         self.0.get(word).into_iter().for_each(|trial| *trial = Trial::default());
     }
 
-    /// Takes an answer to a request that has `word` at `depth`, and whose route is `wider` so far. Another word at
-    /// `splits_at` has been found telling for that route. Gives the word's cost if it is to be a route.
+    /// Takes an answer to a request that has `word` at `depth`. Gives the word's cost if it is to be a route.
     pub fn learn(
         &mut self,
         word: &str,
         depth: Option<usize>,
         timing: &Timing,
-        wider: &Estimate,
-        splits_at: Option<usize>,
+        wider: &Wider,
         tuning: &Tuning,
     ) -> Option<Cost> {
-        let (expected, is_known) = (wider.cost, wider.is_measured && wider.cost.is_trusted());
+        let Wider { cost: expected, is_known, splits_at } = *wider;
         if self.0.get(word).is_none() {
             self.0.insert(word.into(), Trial::default());
         }

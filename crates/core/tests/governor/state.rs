@@ -95,3 +95,31 @@ proptest! {
         prop_assert!(Governor::restore(&governor.snapshot(now), Tuning::default()).is_ok());
     }
 }
+
+#[test]
+fn streams_in_calm_times_do_not_make_a_later_flood_seem_ordinary() {
+    let (mut governor, mut busy_until, mut ends) = (Governor::new(Tuning::default()), 0.0_f64, Vec::new());
+    let mut most_in_flight = 0;
+    for step in 0..4000 {
+        let now = step as f64 / 100.0;
+        let mut decisions = governor.take_decisions();
+        if now < 20.0 {
+            let (ticket, _) = governor.arrive(&Request::new(client(1), b"GET", b"/events"), now);
+            governor.finish(ticket, Outcome::Unknown, now);
+        }
+        // One worker makes ten pages a second. It is asked for two, and then for fifty.
+        if step % if now < 20.0 { 50 } else { 2 } == 0 {
+            decisions.push(governor.arrive(&Request::new(client(step), b"GET", b"/page"), now));
+        }
+        for (ticket, _) in decisions.into_iter().filter(|&(_, decision)| decision == Decision::Admit) {
+            busy_until = busy_until.max(now) + 0.1;
+            ends.push((ticket, now, busy_until));
+        }
+        for (ticket, began, end) in ends.extract_if(.., |(.., end)| *end <= now) {
+            governor.finish(ticket, Outcome::Answered(end - began), now);
+        }
+        governor.advance(now);
+        most_in_flight = most_in_flight.max(ends.len());
+    }
+    assert!(most_in_flight < 15, "{most_in_flight}");
+}

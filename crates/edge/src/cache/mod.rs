@@ -32,7 +32,6 @@ use crate::http::{HeadersExt, split_cookie};
 use crate::shards::Shards;
 use crate::upstream::{Route, Routing};
 use crate::visit::Visit;
-pub(crate) use anonymous::{is_ordinary_cookie, is_ordinary_header};
 use anonymous::{may_be_session, session_cookies, telling_header};
 use copy::Conditions;
 pub use copyable::Obstacle;

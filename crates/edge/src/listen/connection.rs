@@ -9,8 +9,6 @@ use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 
-use super::connections::Connections;
-
 /// Seconds for a request's headers, from the connection's start or their first byte.
 const HEADERS_TIMEOUT_S: u32 = 15;
 /// Seconds between two requests. nginx and most balancers keep a connection for 60, and it should be they who close it.
@@ -36,6 +34,20 @@ pub enum Phase {
     Lingering,
 }
 
+/// What a connection counts against. Each `take` may close others to make room, and says whether there is any.
+pub(super) trait Table: Send + Sync {
+    /// Whole seconds.
+    fn now(&self) -> u32;
+    fn cap(&self) -> usize;
+    fn take_share(&self, client: &Client) -> bool;
+    fn release_share(&self, client: &Client);
+    fn take_tunnel(&self, client: Option<&Client>) -> bool;
+    fn release_tunnel(&self);
+    fn take_large_headers(&self);
+    fn release_large_headers(&self);
+    fn remove(&self, number: u64);
+}
+
 /// A client's connection. It counts against the listener's cap until the last reference to it is dropped.
 pub struct Connection {
     pub peer: SocketAddr,
@@ -43,7 +55,7 @@ pub struct Connection {
     pub number: u64,
     /// Cancelled when the listener takes no more requests.
     pub(super) stopping: CancellationToken,
-    all: Arc<Connections>,
+    all: Arc<dyn Table>,
     is_shared: bool,
     state: Mutex<State>,
 }
@@ -72,17 +84,16 @@ pub(super) struct Sight {
 
 impl Connection {
     /// `holder` must have been counted. With none, the connection may carry the requests of many clients in turn.
-    pub(super) fn new(all: &Arc<Connections>, peer: SocketAddr, number: u64, holder: Option<Client>) -> Self {
+    pub(super) fn new(
+        all: Arc<dyn Table>,
+        stopping: CancellationToken,
+        peer: SocketAddr,
+        number: u64,
+        holder: Option<Client>,
+    ) -> Self {
         let (is_shared, since) = (holder.is_none(), all.now());
         let state = State { phase: Phase::Headers, since, blocked_since: None, task: None, holder, header_bytes: 0 };
-        Self {
-            peer,
-            number,
-            stopping: all.stopping.child_token(),
-            all: all.clone(),
-            is_shared,
-            state: Mutex::new(state),
-        }
+        Self { peer, number, stopping, all, is_shared, state: Mutex::new(state) }
     }
 
     /// Counts it against `client`, whose request it now carries. Returns whether that is within the client's share.
@@ -91,7 +102,7 @@ impl Connection {
         if state.holder.as_ref() == client {
             return true;
         }
-        state.holder.take().inspect(|holder| self.all.shares.release(holder));
+        state.holder.take().inspect(|holder| self.all.release_share(holder));
         state.holder = client.filter(|client| self.all.take_share(client)).cloned();
         state.holder.is_some() == client.is_some()
     }
@@ -119,7 +130,7 @@ impl Connection {
             state
                 .holder
                 .take_if(|_| self.is_shared && phase == Phase::Idle)
-                .inspect(|holder| self.all.shares.release(holder));
+                .inspect(|holder| self.all.release_share(holder));
         }
     }
 
@@ -167,7 +178,7 @@ impl Connection {
         let mut state = self.state.lock();
         // Its task ends a little later, and the room is needed now.
         self.end_headers(&mut state);
-        state.holder.take().inspect(|holder| self.all.shares.release(holder));
+        state.holder.take().inspect(|holder| self.all.release_share(holder));
         if std::mem::replace(&mut state.phase, Phase::Orphaned) == Phase::Tunnel {
             self.all.release_tunnel();
         }

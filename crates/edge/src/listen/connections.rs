@@ -10,7 +10,7 @@ use botbuster_core::Client;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use super::connection::{Connection, Phase, Sight};
+use super::connection::{Connection, Phase, Sight, Table};
 use super::eviction::{Need, Turn, turn};
 use super::serve::Service;
 use super::shares::Shares;
@@ -53,7 +53,7 @@ pub struct Connections {
     cap: AtomicUsize,
     open: Mutex<AHashMap<u64, Weak<Connection>>>,
     numbers: AtomicU64,
-    pub(super) shares: Shares,
+    shares: Shares,
     tunnels: AtomicUsize,
     large_headers: AtomicUsize,
     /// Whole seconds, which cost a connection nothing to read.
@@ -76,16 +76,8 @@ impl Connections {
         all.into_iter().map(|one| (one.sight(), one)).collect()
     }
 
-    pub fn cap(&self) -> usize {
-        self.cap.load(Relaxed)
-    }
-
     pub fn set_cap(&self, cap: usize) {
         self.cap.store(cap, Relaxed);
-    }
-
-    pub(super) fn now(&self) -> u32 {
-        self.clock.load(Relaxed)
     }
 
     /// `client` is `None` for a peer that speaks for others. Gives `None` if there is no room.
@@ -96,7 +88,13 @@ impl Connections {
             }
             self.take_share(client).then_some(())?;
         }
-        let connection = Arc::new(Connection::new(self, peer, self.numbers.fetch_add(1, Relaxed), client));
+        let connection = Arc::new(Connection::new(
+            self.clone(),
+            self.stopping.child_token(),
+            peer,
+            self.numbers.fetch_add(1, Relaxed),
+            client,
+        ));
         let is_full = || self.open.lock().len() >= self.cap();
         if is_full() {
             self.make_room();
@@ -110,50 +108,14 @@ impl Connections {
         Some(connection)
     }
 
-    pub(super) fn remove(&self, number: u64) {
-        self.open.lock().remove(&number);
-    }
-
     fn share(&self) -> usize {
         (self.cap() / CLIENT_PART).max(LEAST_SHARE)
-    }
-
-    pub(super) fn take_share(&self, client: &Client) -> bool {
-        let has_room = self.shares.take(client, self.share());
-        if !has_room {
-            self.note_greedy(client, self.share(), 1);
-        }
-        has_room
     }
 
     fn note_greedy(&self, client: &Client, held: usize, closed: u64) {
         let trouble = &mut *self.trouble.lock();
         (trouble.greedy, trouble.counts.for_share) =
             (Some((client.clone(), held, self.now())), trouble.counts.for_share + closed);
-    }
-
-    pub(super) fn take_tunnel(&self, client: Option<&Client>) -> bool {
-        let is_full = || self.tunnels.load(Relaxed) >= self.cap() / TUNNELS_PART;
-        if let Some(client) = client.filter(|_| is_full()) {
-            self.close_some(Need::Tunnel(self.shares.held(client)), |_| true);
-        }
-        let has_room = !is_full();
-        self.tunnels.fetch_add(has_room.into(), Relaxed);
-        has_room
-    }
-
-    pub(super) fn release_tunnel(&self) {
-        self.tunnels.fetch_sub(1, Relaxed);
-    }
-
-    pub(super) fn take_large_headers(&self) {
-        if self.large_headers.fetch_add(1, Relaxed) >= LARGE_HEADERS {
-            self.close_some(Need::Headers, |_| true);
-        }
-    }
-
-    pub(super) fn release_large_headers(&self) {
-        self.large_headers.fetch_sub(1, Relaxed);
     }
 
     pub fn make_room(&self) {
@@ -216,11 +178,64 @@ impl Connections {
     }
 }
 
+impl Table for Connections {
+    fn cap(&self) -> usize {
+        self.cap.load(Relaxed)
+    }
+
+    fn now(&self) -> u32 {
+        self.clock.load(Relaxed)
+    }
+
+    fn remove(&self, number: u64) {
+        self.open.lock().remove(&number);
+    }
+
+    fn take_share(&self, client: &Client) -> bool {
+        let has_room = self.shares.take(client, self.share());
+        if !has_room {
+            self.note_greedy(client, self.share(), 1);
+        }
+        has_room
+    }
+
+    fn take_tunnel(&self, client: Option<&Client>) -> bool {
+        let is_full = || self.tunnels.load(Relaxed) >= self.cap() / TUNNELS_PART;
+        if let Some(client) = client.filter(|_| is_full()) {
+            self.close_some(Need::Tunnel(self.shares.held(client)), |_| true);
+        }
+        let has_room = !is_full();
+        self.tunnels.fetch_add(has_room.into(), Relaxed);
+        has_room
+    }
+
+    fn release_tunnel(&self) {
+        self.tunnels.fetch_sub(1, Relaxed);
+    }
+
+    fn take_large_headers(&self) {
+        if self.large_headers.fetch_add(1, Relaxed) >= LARGE_HEADERS {
+            self.close_some(Need::Headers, |_| true);
+        }
+    }
+
+    fn release_large_headers(&self) {
+        self.large_headers.fetch_sub(1, Relaxed);
+    }
+
+    fn release_share(&self, client: &Client) {
+        self.shares.release(client);
+    }
+}
+
 async fn keep_watch(connections: Weak<Connections>, service: Weak<impl Service>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
         let Some((connections, service)) = connections.upgrade().zip(service.upgrade()) else { return };
         let now = connections.clock.fetch_add(1, Relaxed) + 1;
+        if connections.greedy().is_some_and(|(client, _)| service.is_banned(&client)) {
+            connections.trouble.lock().greedy = None;
+        }
         for (sight, connection) in connections.all() {
             // A response that has only just begun may be the page that tells of the ban.
             let is_lasting = sight.phase == Phase::Tunnel

@@ -19,6 +19,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
+use connection::Table;
 pub use connection::{Connection, Phase};
 pub use connections::ConnectionCounts;
 use connections::Connections;
@@ -83,8 +84,8 @@ impl Listener {
         let cure = if cap < self.settings.max_connections { "the hard limit on open files" } else { "max_connections" };
         let greedy = self.connections.greedy().map(|(client, held)| {
             format!(
-                "{client} held {held} of the {cap} connections to {address}, and has lost some. Ban it with \
-                 `botbuster bans add {client}`, or if it is a proxy of yours, give it to --trusted-proxy"
+                "{client} held {held} of the {cap} connections to {address}, and has lost some. Ban it, or if it is \
+                 a proxy of yours, give it to --trusted-proxy"
             )
         });
         let full = || format!("{address} refuses connections, since all {cap} are busy. Raise {cure}");

@@ -17,9 +17,10 @@ use hyper::{HeaderMap, StatusCode};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::cache::is_ordinary_header;
 use crate::clock::seconds;
 use crate::http::{HeadersExt, cookies, split_cookie};
+use crate::ordinary::is_ordinary_header;
+use crate::shown::{Cookie, Shown};
 use crate::visit::Visit;
 use crate::visitors::Signer;
 pub use members::{Login, Members};
@@ -34,27 +35,6 @@ const RENEWALS: u8 = 3;
 const GUEST_COOKIES_CAP: usize = 200_000;
 /// Of each of the other tables.
 const CAP: usize = 20_000;
-
-/// What a request showed, until its response comes.
-#[derive(Default)]
-pub struct Shown {
-    /// Whose cookies these are: the host, where the proxy serves several.
-    scope: Box<[u8]>,
-    cookies: Vec<Cookie>,
-    token: Option<u64>,
-    /// It has nothing by which the application could know its sender.
-    is_bare: bool,
-    /// Its body has a field for a password.
-    pub has_password: bool,
-    pub credential: Option<Credential>,
-}
-
-/// Hashes of its name, and of its name with its value.
-#[derive(Clone, Copy)]
-struct Cookie {
-    name: u64,
-    pair: u64,
-}
 
 /// What the application does with the cookies of a name that is not only for those who log in.
 #[derive(Clone, Copy, PartialEq)]
@@ -132,8 +112,7 @@ impl Logins {
             self.learn_of_token(shown, visit, status, signer);
         }
         if let Some(Credential::Login(member)) = shown.credential
-            && signs::is_logout(visit)
-            && status.as_u16() < 400
+            && signs::is_logout(visit, status, headers)
         {
             let own = shown.cookies.iter().filter(|cookie| self.members.get(cookie.pair) == Some(member));
             return own.for_each(|cookie| self.members.remove(cookie.pair));

@@ -2,11 +2,11 @@
 
 use botbuster_access::target::bare_host;
 use botbuster_core::Trait;
-use hyper::header::{CONTENT_TYPE, LOCATION};
+use hyper::header::{CONTENT_TYPE, LOCATION, SET_COOKIE};
 use hyper::{HeaderMap, StatusCode};
 
-use crate::cache::is_ordinary_cookie;
 use crate::http::HeadersExt;
+use crate::ordinary::is_ordinary_cookie;
 use crate::visit::Visit;
 
 /// The shortest sessions in common use have 64 bits, in hexadecimal.
@@ -38,8 +38,10 @@ pub fn is_login_attempt(visit: &Visit, has_password: bool) -> bool {
     has_password || (has_any(visit.path(), &LOGIN_WORDS) && brings_proof())
 }
 
-pub fn is_logout(visit: &Visit) -> bool {
-    has_any(visit.target(), &LOGOUT_WORDS)
+/// A page that is only about logging out changes nothing.
+pub fn is_logout(visit: &Visit, status: StatusCode, headers: &HeaderMap) -> bool {
+    let has_acted = visit.has_form() || headers.contains_key(LOCATION) || headers.contains_key(SET_COOKIE);
+    has_acted && status.as_u16() < 400 && has_any(visit.target(), &LOGOUT_WORDS)
 }
 
 /// Whether this is how a login that has worked is answered. One that has failed shows its form again, or leads back to it.

@@ -60,6 +60,7 @@ async fn a_session_counts_from_its_login_to_its_logout_at_any_address() {
     assert!(site.is_member(&with(MEMBER)).await);
     assert!(!site.is_member(&with(GUEST)).await && !site.is_member(&with(OTHER)).await && !site.is_member("").await);
     site.play(&get("/", &with(MEMBER)), 200, &gives(OTHER)).await;
+    site.play(&get("/search?q=logout", &with(OTHER)), 200, "").await;
     assert!(site.is_member(&with(OTHER)).await, "a renewed session is the same member's");
     site.play(&get("/user/logout", &with(OTHER)), 302, "Location: /\r\n").await;
     assert!(!site.is_member(&with(OTHER)).await);

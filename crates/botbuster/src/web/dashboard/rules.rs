@@ -47,7 +47,7 @@ pub fn rules(status: &Status, store: &Store) -> Result<RulesPart> {
                 Origin::Adopted => "adopted by you",
                 Origin::Detector => "found by the detector",
             },
-            requests: words::rule_requests(&rule),
+            requests: words::rule_requests(rule),
             effect: words::rule_effect(rule),
             end: rule.until.map_or("until it is lifted".into(), |until| format!("until {}", moment(until))),
             remarks: as_found.flat_map(|it| words::rule_words(it).into_iter().chain([words::rule_trial(it)])).collect(),

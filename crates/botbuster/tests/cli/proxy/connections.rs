@@ -38,6 +38,7 @@ fn one_address_gets_a_share_of_the_streams_is_named_and_loses_them_with_a_ban() 
     site.folder.ok(&format!("botbuster bans --state state add {GREEDY}"));
     assert!(streams.into_iter().all(is_closed));
     until("the count", || site.closed_for("ban") == 40);
+    until("health", || !site.proxy.page("/health").contains(GREEDY));
     drop(own);
 }
 
