@@ -21,7 +21,14 @@ impl Governor {
     }
 
     pub(super) fn needs_bulkhead(&self, candidate: &Candidate, now: f64) -> bool {
+        // Where answers are read from a log, one that has fallen behind makes every request seem slow. A request that
+        // cannot wait would then be refused on a healthy site.
+        let may_be_the_log = candidate.longest_wait.is_finite()
+            && !candidate.names.is_download
+            && !self.is_strained()
+            && self.bulkhead.others.is_quiet(now);
         (!candidate.could_be_poll || self.bulkhead.was_hit(now))
+            && !may_be_the_log
             && self.takes_seconds(&candidate.estimate, &candidate.names, 0.0)
     }
 

@@ -14,10 +14,15 @@ fn who_came_before_and_who_logged_in_at_one_proxy_are_known_to_another() {
         let (_nats, _worker) = (nats(&folder, ""), worker(&folder, 0, NATS));
         let [_first, second] = [8080, 8081]
             .map(|port| folder.start("proxy", &format!("proxy{port}"), &format!("{NATS} --from {port} --to 3000")));
-        let session = log_in(8080, "192.0.2.1");
         folder.ok("botbuster holds --state work0 add-rule /members --logged-in false --action deny");
-        let status = |cookie| get(8081, "192.0.2.2", "/members", cookie).status;
-        until("the rule and the login", || [status(""), status(&session)] == [403, 200]);
+        let status = |cookie: &str| get(8081, "192.0.2.2", "/members", cookie).status;
+        until("the rule", || status("") == 403);
+        // The first logins may come before both have the fleet's key.
+        until("a login", || {
+            let session = log_in(8080, "192.0.2.1");
+            std::thread::sleep(std::time::Duration::from_secs(1));
+            status(&session) == 200
+        });
 
         // Under strain nobody begins to count as having come before, so only the fleet can have told of this one.
         let _flood = Swarm::start(8081, 50, "", |number| format!("/search/200?q={number}"));
