@@ -69,6 +69,12 @@ pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     pairs.map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
 }
 
+/// Each cookie that a response sets, as `name=value`.
+pub fn given_cookies(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let pairs = headers.lines(hyper::header::SET_COOKIE).filter_map(|line| line.split(|&byte| byte == b';').next());
+    pairs.map(<[u8]>::trim_ascii)
+}
+
 /// A cookie's name and its value.
 pub fn split_cookie(pair: &[u8]) -> (&[u8], &[u8]) {
     pair.iter().position(|&byte| byte == b'=').map_or((pair, b""), |end| (&pair[..end], &pair[end + 1..]))

@@ -21,6 +21,7 @@ mod pipeline;
 mod record;
 mod shards;
 mod shown;
+mod table;
 pub mod upstream;
 mod visit;
 pub mod visitors;

@@ -1,6 +1,5 @@
 //! Who is anonymous in spite of a cookie, and who is not in spite of having none.
 
-use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use ahash::RandomState;
@@ -9,9 +8,10 @@ use lru::LruCache;
 use tokio::time::Instant;
 
 use crate::shards::{SHARDS, Shards};
+use crate::table::table;
 
 /// In each shard. Whoever is forgotten as a guest only goes to the application.
-const CAP: NonZeroUsize = NonZeroUsize::new(200_000 / SHARDS).unwrap();
+const CAP: usize = 200_000 / SHARDS;
 /// An author goes past the cache for this long, which is twice the age of a copy that is served under load.
 const AUTHOR_TIME: Duration = Duration::from_secs(60);
 
@@ -24,12 +24,7 @@ struct Shard {
 
 impl Default for Shard {
     fn default() -> Self {
-        // They grow as they are used, since most sites need neither.
-        let (mut guest_cookies, mut authors) =
-            (LruCache::unbounded_with_hasher(RandomState::new()), LruCache::unbounded_with_hasher(RandomState::new()));
-        guest_cookies.resize(CAP);
-        authors.resize(CAP);
-        Self { guest_cookies, authors }
+        Self { guest_cookies: table(CAP), authors: table(CAP) }
     }
 }
 

@@ -23,12 +23,12 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use botbuster_access::{Decision, Ruling, target};
-use hyper::header::{HOST, HeaderValue, LOCATION, SET_COOKIE};
+use hyper::header::{HOST, HeaderValue, LOCATION};
 use hyper::http::request::Parts;
 use hyper::{HeaderMap, Method, StatusCode};
 
 use crate::admission::Pressure;
-use crate::http::{HeadersExt, split_cookie};
+use crate::http::{HeadersExt, given_cookies, split_cookie};
 use crate::shards::Shards;
 use crate::upstream::{Route, Routing};
 use crate::visit::Visit;
@@ -174,11 +174,7 @@ impl Cache {
         let Some(lookup) = lookup else { return };
         let settings = self.settings.load();
         if lookup.is_public && status == StatusCode::OK {
-            let given = headers
-                .lines(SET_COOKIE)
-                .filter_map(|line| line.split(|&byte| byte == b';').next())
-                .map(<[u8]>::trim_ascii);
-            given
+            given_cookies(headers)
                 .filter(|cookie| may_be_session(cookie, &settings))
                 .for_each(|cookie| self.guests.give(&visit.client, cookie));
         }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::seconds;
 use crate::shards::{SHARDS, Shards};
+use crate::table::table;
 
 /// Past this many, the one that was used least lately goes.
 const CAP: usize = 100_000;
@@ -25,7 +26,7 @@ struct Shard(LruCache<u64, Login, RandomState>);
 
 impl Default for Shard {
     fn default() -> Self {
-        Self(super::table(CAP / SHARDS))
+        Self(table(CAP / SHARDS))
     }
 }
 

@@ -6,8 +6,6 @@
 mod members;
 mod signs;
 
-use std::num::NonZeroUsize;
-
 use ahash::RandomState;
 use botbuster_access::{Rate, TokenBucket};
 use botbuster_core::Client;
@@ -18,9 +16,10 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use crate::clock::seconds;
-use crate::http::{HeadersExt, cookies, split_cookie};
+use crate::http::{cookies, given_cookies, split_cookie};
 use crate::ordinary::is_ordinary_header;
 use crate::shown::{Cookie, Shown};
+use crate::table::table;
 use crate::visit::Visit;
 use crate::visitors::Signer;
 pub use members::{Login, Members};
@@ -53,13 +52,6 @@ struct Observed {
     /// Tokens that were not refused, which may only mean that nothing looked at them.
     tokens: LruCache<u64, (), RandomState>,
     grants: LruCache<Client, TokenBucket, RandomState>,
-}
-
-/// It takes memory only as it fills.
-fn table<K: std::hash::Hash + Eq, V>(cap: usize) -> LruCache<K, V, RandomState> {
-    let mut table = LruCache::unbounded_with_hasher(RandomState::new());
-    table.resize(NonZeroUsize::new(cap).unwrap_or(NonZeroUsize::MIN));
-    table
 }
 
 pub struct Logins {
@@ -146,8 +138,7 @@ impl Logins {
         let is_attempt = signs::is_login_attempt(visit, shown.has_password);
         let is_login = is_attempt && signs::is_welcome(visit, status, headers);
         let (observed, mut new_member) = (&mut *self.observed.lock(), None);
-        let pairs = headers.lines(SET_COOKIE).filter_map(|line| line.split(|&byte| byte == b';').next());
-        for pair in pairs.map(<[u8]>::trim_ascii).take(MAX_COOKIES) {
+        for pair in given_cookies(headers).take(MAX_COOKIES) {
             let name = name_hash(split_cookie(pair).0, &shown.scope);
             let old = shown.cookies.iter().find(|cookie| cookie.name == name).map(|cookie| cookie.pair);
             let new = Cookie::of(pair, &shown.scope, signer).map(|cookie| cookie.pair);
