@@ -1,6 +1,7 @@
 //! Who counts as one client.
 
-use botbuster_core::{Client, detector};
+use botbuster_core::{Client, Outcome, detector};
+use botbuster_logs::handling::{self, Handling};
 use botbuster_logs::{Peer, Request};
 use ipnet::{IpNet, Ipv4Net};
 
@@ -26,6 +27,16 @@ pub fn for_detector<'a>(request: &Request<'a>, ipv6_prefix: u8) -> detector::Req
     (seen.referer, seen.protocol) = (request.referer, request.protocol);
     seen.log = if request.host.is_empty() { request.log } else { b"" };
     seen.seconds = request.response_micros.map(|micros| micros as f32 / 1e6);
+    if let Some(Handling { outcome, has_pass, met_strain, .. }) = request.handling {
+        (seen.has_pass, seen.met_strain) = (has_pass, met_strain);
+        seen.outcome = Some(match outcome {
+            handling::Outcome::Served => Outcome::Served,
+            handling::Outcome::Cached => Outcome::Cached,
+            handling::Outcome::Challenged => Outcome::Challenged,
+            handling::Outcome::Refused => Outcome::Refused,
+            handling::Outcome::Failed => Outcome::Failed,
+        });
+    }
     seen
 }
 

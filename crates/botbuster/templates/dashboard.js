@@ -54,6 +54,7 @@ async function draw(id, path) {
 async function refresh() {
   const heard = await Promise.all(PARTS.map(([id, path]) => draw(id, path))).catch(() => null);
   if (heard) lastHeard = new Date();
+  if (heard && lookedUp) await drawAnswer(lookedUp).catch(() => null);
   element("lost").hidden = heard !== null;
   element("lost").textContent = `The connection to botbuster is lost. This page is as of ${lastHeard.toISOString().slice(11, 19)} UTC.`;
   PARTS.forEach(([id]) => element(id).classList.toggle("stale", heard === null));
@@ -66,13 +67,18 @@ async function keepRefreshing() {
 }
 
 /** @param {string} client */
+async function drawAnswer(client) {
+  const html = await textOf(await request(`/parts/client?address=${encodeURIComponent(client)}`));
+  if (lookedUp === client) update(element("answer"), new DOMParser().parseFromString(html, "text/html").body);
+}
+
+/** @param {string} client */
 async function lookUp(client) {
   lookedUp = client;
   element("client").value = client;
   element("answer").replaceChildren();
   try {
-    const html = await textOf(await request(`/parts/client?address=${encodeURIComponent(client)}`));
-    if (lookedUp === client) element("answer").innerHTML = html;
+    await drawAnswer(client);
   } catch (error) {
     if (lookedUp === client) element("answer").textContent = `That did not work: ${/** @type {Error} */ (error).message}.`;
   }
@@ -122,6 +128,7 @@ async function send(order) {
 async function change(order) {
   if (isChanging) return;
   isChanging = true;
+  const part = /** @type {HTMLElement | null | undefined} */ (document.activeElement?.closest("main > div[id], main"));
   say("");
   try {
     let outcome = await send(order);
@@ -129,7 +136,12 @@ async function change(order) {
       element("question").innerHTML = outcome.question;
       outcome = (await agrees("asking")) ? await send({ ...order, confirmed: true }) : null;
     }
-    await Promise.all([refresh(), lookedUp && lookUp(lookedUp)]);
+    await refresh();
+    // The button may be gone with what it changed, and the keyboard must not start over at the page's top.
+    if (document.activeElement === document.body && part?.isConnected) {
+      part.tabIndex = -1;
+      part.focus({ preventScroll: true });
+    }
     say(outcome?.done ?? "Nothing was changed.");
   } catch (error) {
     // With no answer, the change may have been made all the same.

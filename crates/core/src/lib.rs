@@ -34,4 +34,4 @@ pub mod paper;
 mod request;
 
 pub use client::Client;
-pub use request::{Comparison, PatternError, Request, Selector, SelectorSet, Trait};
+pub use request::{Comparison, Outcome, PatternError, Request, Selector, SelectorSet, Trait};

@@ -1,17 +1,19 @@
-//! What is noted of each request when it ends: for the detector, and in the access log.
+//! What is noted of each request when it ends: for the history and the detector, and in the access log.
 
 use std::io::Write;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use botbuster_access::Ruling;
 use botbuster_access::target::as_logged;
+use botbuster_access::{Reason, Ruling};
 use botbuster_core::Trait;
+use botbuster_logs::handling::{Group, Handling, Outcome};
 use botbuster_logs::{Peer, Request};
 use hyper::body::Body;
 use jiff::Timestamp;
 
 use crate::access_log::AccessLog;
+use crate::gate::outcome_of_refusal;
 use crate::http::Response;
 use crate::visit::Visit;
 
@@ -39,9 +41,9 @@ pub struct RequestRecord {
     /// Where the proxy serves one site, the detector is not told the host, so that made-up hosts mean nothing.
     pub tells_host: bool,
     pub ruling: Option<Ruling>,
-    /// It repeats a request that we have refused, so the detector does not hear of it.
-    pub is_retry: bool,
-    is_from_cache: bool,
+    pub handling: Handling,
+    /// The application has been given it, so its status says how it ended.
+    pub is_forwarded: bool,
     pub status: u16,
     pub bytes: u64,
     pub application_time: Option<Duration>,
@@ -49,8 +51,9 @@ pub struct RequestRecord {
 
 impl RequestRecord {
     pub fn new(visit: Visit, sinks: Arc<Sinks>) -> Self {
-        let (is_untrusted_forward, tells_host, ruling, is_retry, is_from_cache, bytes, application_time) =
-            Default::default();
+        let (is_untrusted_forward, tells_host, ruling, is_forwarded, bytes, application_time) = Default::default();
+        // One that ends before it is decided on is malformed.
+        let handling = Handling { group: Group::Unwanted, ..Handling::new(Outcome::Refused) };
         let (began, status) = (Instant::now(), CLIENT_CLOSED);
         Self {
             sinks,
@@ -59,8 +62,8 @@ impl RequestRecord {
             is_untrusted_forward,
             tells_host,
             ruling,
-            is_retry,
-            is_from_cache,
+            handling,
+            is_forwarded,
             status,
             bytes,
             application_time,
@@ -74,8 +77,14 @@ impl RequestRecord {
     }
 
     pub fn responded_from_cache(mut self, response: Response) -> Response {
-        self.is_from_cache = true;
+        (self.handling.outcome, self.is_forwarded) = (Outcome::Cached, false);
         self.responded(response)
+    }
+
+    /// Notes that `ruling` keeps it from the application.
+    pub fn turn_away(&mut self, ruling: Ruling) {
+        (self.ruling, self.handling.outcome, self.is_forwarded) = (Some(ruling), outcome_of_refusal(ruling), false);
+        self.handling.met_strain |= ruling.reason == Reason::Strain;
     }
 
     /// Combined, with the host in front as in Apache's `vhost_combined`, and the times behind as nginx's manual labels them.
@@ -99,7 +108,8 @@ impl RequestRecord {
             Some(Ruling { decision, reason }) => write!(line, " decision={} reason={reason}", decision.name())?,
             None => write!(line, " decision=- reason=-")?,
         }
-        writeln!(line, " cache={}", if self.is_from_cache { "hit" } else { "-" })?;
+        let cache = if self.handling.outcome == Outcome::Cached { "hit" } else { "-" };
+        writeln!(line, " cache={cache} {}", self.handling)?;
         Ok(line)
     }
 }
@@ -117,6 +127,9 @@ fn escape(line: &mut Vec<u8>, text: &[u8]) -> std::io::Result<()> {
 
 impl Drop for RequestRecord {
     fn drop(&mut self) {
+        if self.is_forwarded {
+            self.handling.outcome = Outcome::of_application(self.status, Some(self.began.elapsed().as_secs_f64()));
+        }
         let (now, visit) = (Timestamp::now(), &self.visit);
         let request = Request {
             host: if self.tells_host { visit.text(Trait::Host) } else { b"" },
@@ -124,12 +137,11 @@ impl Drop for RequestRecord {
             referer: as_logged(visit.text(Trait::Referer)),
             protocol: visit.text(Trait::Protocol),
             status: self.status,
+            handling: Some(self.handling),
             response_micros: self.application_time.map(|time| time.as_micros().try_into().unwrap_or(u32::MAX)),
             ..Request::new(now.as_microsecond(), Peer::Address(visit.address), visit.method(), visit.target())
         };
-        if !self.is_retry {
-            self.sinks.recorder.record(&request, self.is_untrusted_forward);
-        }
+        self.sinks.recorder.record(&request, self.is_untrusted_forward);
         if self.sinks.access_log.is_on()
             && let Ok(line) = self.line(&request, now)
         {

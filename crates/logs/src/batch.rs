@@ -2,7 +2,10 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::Arc;
+
+use crate::handling::{Handling, Outcome};
 
 /// Ends the name that stands for a masked address. No host name has it.
 pub(crate) const MASK_MARK: &str = "(masked)";
@@ -41,6 +44,8 @@ pub struct Request<'a> {
     pub status: u16,
     /// How long the answer took: the upstream's time if the log has it, or else the server's own. At most 71 minutes.
     pub response_micros: Option<u32>,
+    /// `None` unless our own proxy or gate has handled it.
+    pub handling: Option<Handling>,
 }
 
 impl<'a> Request<'a> {
@@ -48,12 +53,26 @@ impl<'a> Request<'a> {
     #[inline]
     pub fn new(micros: i64, client: Peer<'a>, method: &'a [u8], target: &'a [u8]) -> Self {
         let [host, agent, referer, protocol, log] = [&b""[..]; 5];
-        Self { micros, client, method, target, host, agent, referer, protocol, log, status: 0, response_micros: None }
+        let (status, response_micros, handling) = Default::default();
+        Self { micros, client, method, target, host, agent, referer, protocol, log, status, response_micros, handling }
     }
 
     #[inline]
     pub fn seconds(&self) -> i64 {
         self.micros.div_euclid(1_000_000)
+    }
+
+    /// `None` if the log has no status.
+    pub fn outcome(&self) -> Option<Outcome> {
+        self.handling
+            .map(|handling| handling.outcome)
+            .or_else(|| Outcome::of_status(self.status, self.response_seconds()))
+    }
+
+    /// Whether it only repeats a request that we have refused. The detector is not shown those.
+    #[inline]
+    pub fn is_retry(&self) -> bool {
+        self.handling.is_some_and(|handling| handling.is_retry)
     }
 
     pub fn response_seconds(&self) -> Option<f64> {
@@ -70,6 +89,7 @@ struct Entry {
     address: Option<IpAddr>,
     status: u16,
     response_micros: Option<u32>,
+    handling: Option<Handling>,
     /// Its place in [`PROTOCOLS`].
     protocol: u8,
     /// Where its name, method, target, host, agent and referer begin in the text, and where they end.
@@ -114,18 +134,18 @@ impl Batch {
             }
             *bound = self.text.len() as u32;
         }
-        let &Request { micros, status, response_micros, .. } = request;
+        let &Request { micros, status, response_micros, handling, .. } = request;
         let protocol = match request.protocol {
             // Against a constant, it is compared in one step.
             usual if usual == PROTOCOLS[1] => 1,
             other => PROTOCOLS.iter().position(|&known| known == other).unwrap_or(0) as u8,
         };
-        self.entries.push(Entry { micros, address, status, response_micros, protocol, bounds });
+        self.entries.push(Entry { micros, address, status, response_micros, handling, protocol, bounds });
     }
 
     #[inline(always)]
     pub fn get(&self, index: usize) -> Request<'_> {
-        let &Entry { micros, address, status, response_micros, protocol, bounds } = &self.entries[index];
+        let &Entry { micros, address, status, response_micros, handling, protocol, bounds } = &self.entries[index];
         let part = |n: usize| &self.text[bounds[n] as usize..bounds[n + 1] as usize];
         let client = address.map_or_else(|| Peer::Name(str::from_utf8(part(0)).unwrap_or_default()), Peer::Address);
         Request {
@@ -140,11 +160,22 @@ impl Batch {
             log: self.log.as_deref().unwrap_or_default().as_bytes(),
             status,
             response_micros,
+            handling,
         }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Request<'_>> {
         (0..self.len()).map(|index| self.get(index))
+    }
+
+    /// A copy of the requests at `places`, each as `change` leaves it.
+    pub fn changed(&self, places: Range<usize>, mut change: impl FnMut(&mut Request<'_>)) -> Self {
+        let mut copy = Self { log: self.log.clone(), ..Self::default() };
+        for mut request in places.map(|place| self.get(place)) {
+            change(&mut request);
+            copy.push(&request);
+        }
+        copy
     }
 
     pub(crate) fn shrink(&mut self) {

@@ -4,6 +4,8 @@ use std::borrow::Cow;
 
 use memchr::{memchr, memchr2, memmem, memrchr};
 
+use crate::handling::Handling;
+
 pub type Text<'a> = Cow<'a, [u8]>;
 /// Why a line was skipped.
 pub type Reason = &'static str;
@@ -33,6 +35,7 @@ pub struct Fields<'a> {
     pub protocol: Text<'a>,
     pub status: Text<'a>,
     pub response_micros: Option<u32>,
+    pub handling: Option<Handling>,
 }
 
 impl Fields<'_> {

@@ -12,6 +12,7 @@ mod duration;
 mod fields;
 mod follow;
 mod formats;
+pub mod handling;
 mod infer;
 mod layout;
 mod line;

@@ -95,6 +95,7 @@ impl LineReader<'_> {
             log: b"",
             status,
             response_micros: fields.response_micros,
+            handling: fields.handling,
         });
         Ok(())
     }

@@ -394,6 +394,7 @@ impl<T: Copy> ByRole<T> {
             protocol: of(Role::Protocol),
             status: of(Role::Status),
             response_micros: self.response_micros(&text),
+            handling: None,
         }
     }
 }

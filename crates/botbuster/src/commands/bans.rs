@@ -4,7 +4,6 @@ use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use botbuster_access::network;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Subcommand, ValueEnum};
 use tracing::warn;
@@ -79,10 +78,8 @@ fn formats() -> impl TypedValueParser<Value = Output> {
 
 pub fn run(args: &Args) -> Result<()> {
     let begins = matches!(args.command, Some(Command::Add { .. } | Command::Allow { .. }));
-    if begins && Store::open(&args.state).is_err() {
-        warn!("{} holds no state yet, so this has no effect until watch is run with it", args.state.display());
-    }
     let store = if begins { Store::create(&args.state) } else { Store::open(&args.state) }?;
+    let is_an_order = begins && !matches!(&args.command, Some(Command::Allow { ranges }) if ranges.is_empty());
     let mut out = BufWriter::new(std::io::stdout().lock());
     let for_each = |names: &[String], change: &dyn Fn(&str) -> Result<String>| {
         store.change(|| names.iter().map(|name| change(name)).collect::<Result<Vec<_>>>())
@@ -96,7 +93,9 @@ pub fn run(args: &Args) -> Result<()> {
         Some(Command::Remove { incident: Some(id), .. }) => {
             vec![format!("Lifted {} of incident {id}.", counted(store.change(|| store.pardon_incident(*id))?, "ban"))]
         }
-        Some(Command::Remove { clients, .. }) => for_each(clients, &|name| remove(&store, name))?,
+        Some(Command::Remove { clients, .. }) => {
+            for_each(clients, &|name| Ok(store.unban_and_tell(&store.resolve(name)?)?.1))?
+        }
         Some(Command::Allow { ranges }) if ranges.is_empty() => store.allowlist()?,
         Some(Command::Allow { ranges }) => for_each(ranges, &|range| {
             let (wider, lifted) = (store.bans_around(range)?, counted(store.allow(range)?, "ban"));
@@ -113,19 +112,13 @@ pub fn run(args: &Args) -> Result<()> {
         })?,
     };
     said.iter().try_for_each(|line| writeln!(out, "{line}"))?;
+    if is_an_order && !store.is_in_use() {
+        warn!(
+            "no watch or proxy runs on the state in {}, so this has no effect until one does. If one runs, give its --state",
+            args.state.display()
+        );
+    }
     Ok(out.flush()?)
-}
-
-fn remove(store: &Store, name: &str) -> Result<String> {
-    let client = store.resolve(name)?;
-    let is_lifted = store.unban_by_hand(&client)?;
-    let others = network(&client).map(|range| store.overlapping(range)).transpose()?.unwrap_or_default();
-    Ok(match (is_lifted, others.first()) {
-        (true, None) => format!("Lifted the ban of {client}."),
-        (true, Some(other)) => format!("Lifted the ban of {client}. That of {} stands.", other.client),
-        (false, Some(other)) => format!("{client} has no ban of its own, but {} has.", other.client),
-        (false, None) => format!("{client} is not banned."),
-    })
 }
 
 fn limit(store: &Store, server: Server, mut out: impl Write) -> Result<()> {

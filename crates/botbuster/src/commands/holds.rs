@@ -230,7 +230,11 @@ fn carry_out(command: Command, store: &Store) -> Result<String> {
 
 fn add(draft: &Draft, terms: &Terms, store: &Store) -> Result<String> {
     let preview = store.preview_rule(draft)?;
+    let known = store.rules_in_force()?;
     let added = (!terms.dry_run).then(|| store.change(|| store.add_rule(draft))).transpose()?;
+    if let Some(twin) = added.as_ref().filter(|rule| known.contains(rule)) {
+        return Ok(words::rule_stands_already(twin));
+    }
     Ok(outcome("Added", added, &preview, store))
 }
 

@@ -21,6 +21,7 @@ use super::gate_sync;
 use super::monitor::Monitors;
 use crate::config::Config;
 use crate::feed::Journal;
+use crate::history::Totals;
 use crate::state::Service;
 use crate::web;
 
@@ -38,6 +39,7 @@ pub struct Front {
     /// The gate's way to see requests end, and the proxy's.
     pub ledger: Arc<Ledger>,
     pub journal: Arc<Journal>,
+    pub totals: Arc<Mutex<Totals>>,
     pub cache: Arc<KeptCache>,
     pub proxy: Option<Arc<Proxy>>,
     pub web: Arc<web::Server>,
@@ -55,13 +57,14 @@ impl Front {
             tuning.quick_s = LOGGED_QUICK_S;
         }
         let (governors, ledger) = (Arc::new(Governors::new(tuning, threads.first().clone())), Arc::default());
-        let (gate, monitors, journal, cache, proxy, web, web_listener, proxy_listener) = Default::default();
+        let (gate, monitors, journal, totals, cache, proxy, web, web_listener, proxy_listener) = Default::default();
         Ok(Self {
             gate,
             governors,
             monitors,
             ledger,
             journal,
+            totals,
             cache,
             proxy,
             web,

@@ -12,9 +12,9 @@ use botbuster_core::Client;
 use botbuster_core::detector::Verdict;
 use botbuster_edge::gate::{BanList, Counts, Gate, Settled};
 use botbuster_edge::visitors::Signer;
-use tracing::info;
 
-use crate::incident::{Caller, Incident, IncidentExt};
+use crate::incident::{Incident, IncidentExt};
+use crate::state::site_status::SiteStatus;
 use crate::state::{
     Entry, GATE_KEY, GateCounts, SEARCH_ENGINE_REASON, Service, State, Store, SuspectsVersion, ignoring_reason,
 };
@@ -25,8 +25,6 @@ const POLL: Duration = Duration::from_millis(200);
 const BATCH: i64 = 2000;
 /// A challenge counts as ignored if it has not been passed after this long.
 const ANSWER_TIME: Duration = Duration::from_secs(30);
-/// The passes are looked through for a crowd this often.
-const CROWD_EVERY: Duration = Duration::from_secs(5);
 
 struct Sync {
     gate: Arc<Gate>,
@@ -38,7 +36,6 @@ struct Sync {
     /// The challenges that had been given at each recent time.
     given: VecDeque<(Instant, u64)>,
     ignored: u64,
-    sought_crowd: Instant,
 }
 
 /// What the gate has of the store. Each is `None` until it has been copied once.
@@ -53,7 +50,7 @@ struct Copied {
 /// Keeps `gate` in step with `store` until `service` stops. It returns once the gate knows the bans.
 pub fn follow(gate: Arc<Gate>, store: Store, service: Arc<Service>, ban_seconds: i64) -> Result<JoinHandle<()>> {
     let (copied, given, ignored) = Default::default();
-    let mut sync = Sync { gate, store, service, ban_seconds, copied, given, ignored, sought_crowd: Instant::now() };
+    let mut sync = Sync { gate, store, service, ban_seconds, copied, given, ignored };
     sync.step()?;
     Ok(std::thread::spawn(move || {
         while !sync.service.is_stopping() {
@@ -166,14 +163,13 @@ impl Sync {
         self.publish();
         let referrals = self.gate.take_referrals();
         self.service.ask_about(referrals.claimants);
-        self.ban_ignorers(&referrals.ignorers)?;
-        self.let_crowd_go()
+        self.ban_ignorers(&referrals.ignorers)
     }
 
     /// Trades news with the rest of the daemon.
     fn publish(&mut self) {
         // A lasting scraper may have begun weeks ago, and its onset would make newcomers of all visitors.
-        let incident = self.service.status().incident.clone().filter(|incident| !incident.is_no_emergency());
+        let incident = self.service.status().incident().cloned().filter(|incident| !incident.is_no_emergency());
         self.gate.set_incident(incident.as_deref().map(situation).unwrap_or_default());
         let all = self.gate.counts();
         let mut counts = gate_counts(&all);
@@ -191,24 +187,17 @@ impl Sync {
             return Ok(());
         }
         let (exemptions, reason) = (self.store.exemptions()?, ignoring_reason());
+        let incident = SiteStatus::of(&self.service.status()).incident.map(|(incident, _)| incident.id);
         self.store.change(|| {
+            let mut banned = 0;
             for client in clients.iter().filter(|client| exemptions.exemption(client).is_none()) {
                 if self.store.entry(client)?.is_none_or(|entry| entry.until <= now()) {
                     self.store.ban(client, self.ban_seconds, &reason)?;
+                    banned += 1;
                 }
             }
-            Ok(())
+            if banned > 0 { self.store.note_ignorers(banned, incident) } else { Ok(()) }
         })
-    }
-
-    fn let_crowd_go(&mut self) -> Result<()> {
-        if self.sought_crowd.elapsed() < CROWD_EVERY {
-            return Ok(());
-        }
-        self.sought_crowd = Instant::now();
-        let Some(incident) = self.gate.proven_crowd() else { return Ok(()) };
-        info!(label = "incident", "Incident {incident} is a crowd: most passed the challenge, then browsed and left.");
-        self.store.change(|| self.store.call_crowd(incident, Caller::Gate))
     }
 }
 

@@ -11,9 +11,10 @@ use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::monitor::{Monitors, News};
-use crate::incident::ApplicationStatus;
+use crate::history::Totals;
+use crate::incident::{ApplicationStatus, Governed};
 use crate::render::{json, words};
-use crate::state::{Service, Store};
+use crate::state::{Service, Store, site_status};
 use crate::text::now;
 
 /// The application's name follows this in the store.
@@ -25,44 +26,39 @@ const SAVE_RATE: u64 = 50_000;
 const MIN_SAVE_S: u64 = 5;
 const MAX_SAVE_S: u64 = 120;
 
-struct Keeper {
-    governors: Arc<Governors>,
-    monitors: Arc<Mutex<Monitors>>,
-    store: Store,
-    service: Arc<Service>,
-    has_webhook: bool,
-    is_observed: bool,
-}
-
-/// Returns once the snapshots are read. The thread saves them a last time when `service` stops.
-pub fn keep(
-    governors: Arc<Governors>,
-    monitors: Arc<Mutex<Monitors>>,
-    store: Store,
-    service: Arc<Service>,
-    has_webhook: bool,
-    is_observed: bool,
-) -> Result<JoinHandle<()>> {
-    let keeper = Keeper { governors, monitors, store, service, has_webhook, is_observed };
-    keeper.restore()?;
-    Ok(std::thread::spawn(move || {
-        let (mut next_report, mut next_save) = (Instant::now(), Instant::now() + Duration::from_secs(MIN_SAVE_S));
-        while !keeper.service.is_stopping() {
-            if Instant::now() >= next_report {
-                next_report = Instant::now() + REPORT_EVERY;
-                keeper.publish();
-            }
-            if Instant::now() >= next_save {
-                next_save =
-                    Instant::now() + Duration::from_secs((keeper.save() / SAVE_RATE).clamp(MIN_SAVE_S, MAX_SAVE_S));
-            }
-            std::thread::sleep(POLL);
-        }
-        keeper.save();
-    }))
+pub struct Keeper {
+    pub governors: Arc<Governors>,
+    pub monitors: Arc<Mutex<Monitors>>,
+    pub totals: Arc<Mutex<Totals>>,
+    pub store: Store,
+    pub service: Arc<Service>,
+    pub has_webhook: bool,
+    pub is_observed: bool,
 }
 
 impl Keeper {
+    /// Returns once the snapshots are read. The thread saves them a last time when the service stops.
+    pub fn start(self) -> Result<JoinHandle<()>> {
+        self.restore()?;
+        Ok(std::thread::spawn(move || self.run()))
+    }
+
+    fn run(&self) {
+        let (mut next_report, mut next_save) = (Instant::now(), Instant::now() + Duration::from_secs(MIN_SAVE_S));
+        while !self.service.is_stopping() {
+            if Instant::now() >= next_report {
+                next_report = Instant::now() + REPORT_EVERY;
+                self.publish();
+            }
+            if Instant::now() >= next_save {
+                let pause_s = (self.save() / SAVE_RATE).clamp(MIN_SAVE_S, MAX_SAVE_S);
+                next_save = Instant::now() + Duration::from_secs(pause_s);
+            }
+            std::thread::sleep(POLL);
+        }
+        self.save();
+    }
+
     fn restore(&self) -> Result<()> {
         for (name, snapshot) in self.store.bytes_below(KEY)? {
             match self.governors.restore(name, &snapshot) {
@@ -90,12 +86,13 @@ impl Keeper {
         for application in self.governors.all() {
             let (report, mut monitors) = (application.with(|governor, now| governor.report(now)), self.monitors.lock());
             let monitor = monitors.of(&application);
-            let news = monitor.update(report, now());
-            let status = ApplicationStatus {
-                name: application.name.clone(),
-                is_observed: self.is_observed,
-                ..monitor.status.clone()
+            (monitor.status.name, monitor.status.is_observed) = (application.name.clone(), self.is_observed);
+            let requests = match self.is_observed {
+                true => Governed::as_decided(&report),
+                false => self.totals.lock().governed.get(&application.number).copied().unwrap_or_default(),
             };
+            let news = monitor.update(report, requests, now());
+            let status = monitor.status.clone();
             all_news.extend(news.into_iter().map(|news| (news, status.clone())));
             // The one with no name may only hold a log's past, for the others to begin from.
             if !status.name.is_empty() || status.report.known.served + status.report.new.served > 0 {
@@ -117,7 +114,8 @@ impl Keeper {
         if let Err(error) = self.store.note(None, &text) {
             warn!("that cannot be noted: {error:#}");
         }
-        let call = serde_json::json!({ "event": event, "text": text, "incident": null, "application": json::application(status) });
+        let (application, site) = (json::application(status), site_status::public(&self.service.status()));
+        let call = serde_json::json!({ "event": event, "text": text, "incident": null, "application": application, "site": site });
         if self.has_webhook
             && let Err(error) = self.store.queue_call(&call)
         {

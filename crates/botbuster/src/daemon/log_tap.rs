@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use botbuster_edge::admission::{self, Governors, LogOutcomes};
 use botbuster_edge::forward_auth::Ledger;
 use botbuster_logs::Request;
+use botbuster_logs::handling::{Handling, Outcome};
 
 use crate::feed::Input;
 use crate::state::Service;
@@ -73,11 +74,16 @@ pub fn tap(
 }
 
 impl Tap {
-    /// A request that only repeats one which the gate has refused is taken out, so that it makes nobody a suspect.
+    /// Adds to each line what the gate did with its request.
     fn see(&mut self, input: &mut Input) {
         let client = |line: &Request<'_>| botbuster_access::client(line.client, self.ipv6_prefix);
         if !input.is_past {
-            return input.cut_out(|line| self.ledger.see(&client(line), line));
+            return input.change(|line| {
+                line.handling = self.ledger.see(&client(line), line);
+                // The time that it waited at the gate is none of the application's.
+                let is_turned_away = |one: Handling| matches!(one.outcome, Outcome::Challenged | Outcome::Refused);
+                line.response_micros.take_if(|_| line.handling.is_some_and(is_turned_away));
+            });
         }
         let Some(governors) = &self.governors else { return };
         // Servers that have not asked yet will begin from the one with no name.

@@ -21,15 +21,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Error, Result};
-use tracing::{info, warn};
-
-use crate::config::LoadedConfig;
-use crate::state::{Role, Status, with_damage_advice};
-use crate::text;
-use crate::web::Dashboard;
 use front::Front;
 use parts::Parts;
 use signals::Signals;
+use tracing::{info, warn};
+
+use crate::config::LoadedConfig;
+use crate::state::{Role, Status, Store, with_damage_advice};
+use crate::web::Dashboard;
+use crate::{history, text};
 
 /// The proxy tries its failed parts again after this long.
 const RETRY_TIME: Duration = Duration::from_secs(5);
@@ -75,7 +75,14 @@ pub fn run(load: Load<'_>, role: Role, from_start: bool) -> Result<()> {
         bans_held: None,
     };
     let ended = process.run();
+    let (journal, has_run) = (process.front.journal.clone(), process.bans_held.is_some());
     process.front.close();
+    if has_run && ended.is_ok() {
+        let keep = |store: Store| history::keep_last(journal.take().0.requests(), &store).and_then(|()| store.close());
+        if let Err(error) = Store::open(&process.loaded.config.state_folder()).and_then(keep) {
+            warn!("the last requests are missing from the history: {error:#}");
+        }
+    }
     ended
 }
 
@@ -177,6 +184,7 @@ impl Process<'_> {
             // A state that cannot be written may still be read.
             self.bans_held =
                 self.bans_held.or_else(|| gate_sync::copy_once(gate, &self.loaded.config.state_folder()).ok());
+            status.present.totals = self.front.totals.lock().outcomes;
             let counts = gate.counts();
             status.gate = Some(gate_sync::gate_counts(&counts));
             (status.rulings, status.bans) = (counts.rulings, self.bans_held.unwrap_or(0));

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use botbuster_core::governor::Report;
 use botbuster_edge::admission::Application;
 
-use crate::incident::{ApplicationStatus, Condition, Fates, Strain};
+use crate::incident::{ApplicationStatus, Condition, Governed, Strain};
 
 /// It is failing when this share of the recent requests failed, and about this many. One broken page is no outage.
 const FAILING_SHARE: f64 = 0.3;
@@ -49,24 +49,28 @@ impl Monitors {
 #[derive(Default)]
 pub struct Monitor {
     pub status: ApplicationStatus,
-    /// The last reports from before the strain.
-    before: Vec<Report>,
+    /// The totals at the last reports from before the strain.
+    before: Vec<Governed>,
     /// When it was last seen failing, and slow.
     failing: Option<i64>,
     slow: Option<i64>,
 }
 
 impl Monitor {
-    pub fn update(&mut self, report: Report, now: i64) -> Vec<News> {
+    /// `requests` are all that have come to its governor so far.
+    pub fn update(&mut self, report: Report, requests: Governed, now: i64) -> Vec<News> {
+        self.status.requests = requests;
         let mut news: Vec<News> = self.follow_strain(&report, now).into_iter().collect();
         let (was_failing, settled) = (self.failing.is_some(), |since: &i64| now - since < SETTLING_S);
         let requests = report.recent_answers + report.recent_failures;
         // Failures fade when nobody asks, and that is no recovery.
         let share = report.recent_failures / requests.max(f64::MIN_POSITIVE);
-        let is_failing = (share >= FAILING_SHARE && (report.recent_failures >= FAILURES || was_failing))
+        let fails = (share >= FAILING_SHARE && (report.recent_failures >= FAILURES || was_failing))
             || share >= DEAD_SHARE
             || (was_failing && report.recent_answers == 0.0)
             || report.stalled_seconds >= STALLED_S;
+        // An application that a flood is let loose on is overloaded, and not broken.
+        let is_failing = fails && !(self.status.is_observed && report.is_strained && !was_failing);
         self.failing = is_failing.then_some(now).or(self.failing.filter(settled));
         let times = report.recent_seconds.zip(report.usual_seconds);
         let is_slow = times.is_some_and(|(recent, usual)| recent >= (SLOW_TIMES * usual).max(usual + SLOW_S));
@@ -89,26 +93,25 @@ impl Monitor {
     fn follow_strain(&mut self, report: &Report, now: i64) -> Option<News> {
         let was_strained = self.status.report.is_strained;
         if !report.is_strained {
-            self.before.push(report.clone());
+            self.before.push(self.status.requests);
             self.before.drain(..self.before.len().saturating_sub(EARLY_REPORTS));
             let strain = self.status.strain.as_mut().filter(|_| was_strained)?;
             strain.ended = Some(now);
-            return (strain.turned_away() > 0).then_some(News::StrainEnded);
+            return (strain.requests.turned_away() > 0).then_some(News::StrainEnded);
         }
         if !was_strained {
             self.status.strain = Some(Strain { began: now, ..Strain::default() });
         }
-        let (strain, before) = (self.status.strain.as_mut()?, self.before.first().cloned().unwrap_or_default());
-        let so_far = strain.turned_away();
-        (strain.known, strain.new) =
-            (Fates::between(before.known, report.known), Fates::between(before.new, report.new));
-        if !was_strained || strain.turned_away() != so_far {
+        let (strain, before) = (self.status.strain.as_mut()?, self.before.first().copied().unwrap_or_default());
+        let so_far = strain.requests.turned_away();
+        strain.requests = self.status.requests.since(before);
+        if !was_strained || strain.requests.turned_away() != so_far {
             (strain.routes, strain.causes) = (report.routes.clone(), report.causes.clone());
         }
         let times = report.recent_seconds.zip(report.usual_seconds);
         strain.slowest = times.into_iter().chain(strain.slowest).max_by(|one, other| one.0.total_cmp(&other.0));
         // It is told once somebody has been turned away, so that there is something to tell.
-        (so_far == 0 && strain.turned_away() > 0).then_some(News::StrainBegan)
+        (so_far == 0 && strain.requests.turned_away() > 0).then_some(News::StrainBegan)
     }
 }
 
@@ -125,11 +128,11 @@ mod tests {
     #[test]
     fn a_dead_application_is_failing_until_it_has_answered_again() {
         let mut monitor = Monitor::default();
-        assert_eq!(monitor.update(report(50.0, 3.0), 0), []);
-        assert_eq!(monitor.update(report(5.0, 5.0), 1), [News::Failing]);
-        assert_eq!(monitor.update(report(1e-9, 1e-9), 100), []);
-        assert_eq!(monitor.update(report(0.0, 0.0), 9000), []);
-        assert_eq!(monitor.update(report(1.0, 0.0), 9010), [News::Recovered]);
+        assert_eq!(monitor.update(report(50.0, 3.0), Governed::default(), 0), []);
+        assert_eq!(monitor.update(report(5.0, 5.0), Governed::default(), 1), [News::Failing]);
+        assert_eq!(monitor.update(report(1e-9, 1e-9), Governed::default(), 100), []);
+        assert_eq!(monitor.update(report(0.0, 0.0), Governed::default(), 9000), []);
+        assert_eq!(monitor.update(report(1.0, 0.0), Governed::default(), 9010), [News::Recovered]);
         assert_eq!(monitor.status.condition, Condition::Well);
     }
 }

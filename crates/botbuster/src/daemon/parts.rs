@@ -17,15 +17,16 @@ use tracing::{info, warn};
 
 use super::enforcements::enforcements;
 use super::front::Front;
+use super::keeper::Keeper;
 use super::learn::Past;
-use super::{gate_sync, keeper, log_tap, logins};
+use super::{gate_sync, log_tap, logins};
 use crate::config::Config;
 use crate::engine::{Engine, EventFile, StoreWriter, search_engines};
 use crate::feed::screen::{self, Screen};
 use crate::feed::{self, Input};
 use crate::fleet::shipper::Shipper;
 use crate::health::{self, Inputs, Lookout};
-use crate::history::History;
+use crate::history::{self, History};
 use crate::state::{Role, Service, Store};
 use crate::text::counted;
 use crate::web::{self, Dashboard};
@@ -96,6 +97,13 @@ impl Parts {
         service.status().fleet = config.fleet.as_ref().map(|_| Default::default());
         service.status().holds_suspects = config.gate.is_some() || config.file.iter().any(|it| it.rate_limit.is_some());
         service.status().is_observing = config.is_observing();
+        // The metrics are served again before the engine has counted anything.
+        let held = (store.count_in_force()?, store.count_suspects()?, store.rules_in_force()?.len() as u64);
+        {
+            let mut status = service.status();
+            (status.bans, status.suspects, status.rules) = held;
+            status.present.totals = front.totals.lock().outcomes;
+        }
         let mut threads = Threads { service: service.clone(), web: front.web.clone(), running: Vec::new() };
         if let Some(gate) = &front.gate {
             threads.running.push(gate_sync::follow(
@@ -113,14 +121,11 @@ impl Parts {
         }
         if config.has_governor() {
             let (has_webhook, is_observed) = (config.webhook.is_some(), config.is_observing());
-            threads.running.push(keeper::keep(
-                front.governors.clone(),
-                front.monitors.clone(),
-                store.reopen()?,
-                service.clone(),
-                has_webhook,
-                is_observed,
-            )?);
+            let (governors, monitors, totals) = (front.governors.clone(), front.monitors.clone(), front.totals.clone());
+            let (store, service) = (store.reopen()?, service.clone());
+            threads
+                .running
+                .push(Keeper { governors, monitors, totals, store, service, has_webhook, is_observed }.start()?);
         }
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(4).build()?;
         {
@@ -170,8 +175,13 @@ impl Parts {
         if as_worker.is_none() || !config.enforcer_names().is_empty() {
             info!("{}", service.status().mode());
         }
-        let gate = front.gate.clone().filter(|_| !config.is_observing());
-        let (history, keeping) = History::start(store.reopen()?, service.clone(), gate, ipv6_prefix);
+        let settings = history::Settings {
+            gate: front.gate.clone().filter(|_| !config.is_observing()),
+            ipv6_prefix,
+            is_proxy: config.proxy.is_some(),
+            has_webhook: config.webhook.is_some(),
+        };
+        let (history, keeping) = History::start(settings, front.totals.clone(), store.reopen()?, service.clone())?;
         threads.running.push(keeping);
         let settings = screen::Settings { ipv6_prefix, is_worker: as_worker.is_some() };
         let (screen, screening) = Screen::start(settings, store.reopen()?, service.clone())?;

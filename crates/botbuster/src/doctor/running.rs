@@ -10,6 +10,7 @@ use botbuster_edge::upstream::Upstream;
 
 use super::{Finding, Report};
 use crate::config::Config;
+use crate::state::site_status::SiteState;
 use crate::state::{Store, with_damage_advice};
 use crate::text::counted;
 
@@ -27,7 +28,7 @@ pub fn check_state(config: &Config, report: &mut Report) -> bool {
             return Ok(format!("it will be begun in {}", folder.display()));
         }
         let store = Store::open(&folder)?;
-        is_running = store.lock().is_err();
+        is_running = store.is_in_use();
         store.check_whole()?;
         if let Some(snapshot) = store.bytes("detector")? {
             let restored = Detector::restore(&snapshot, config.detection.settings());
@@ -51,7 +52,10 @@ pub fn check_listeners(config: &Config, is_running: bool, report: &mut Report) -
     }
     if is_running {
         let Some(address) = address else { return Ok(()) };
-        report.add("watch", health(config, address));
+        let answer = health(config, address);
+        let site = answer.as_ref().ok().and_then(|answer| site_status(&answer["site"]));
+        report.add("watch", answer.map(|_| "it runs, and is healthy".to_string()));
+        site.into_iter().for_each(|finding| report.add("status", finding));
         if config.gate.is_some() && config.proxy.is_none() {
             report.add("gate", gate(config, address));
         }
@@ -105,13 +109,21 @@ fn ask(config: &Config, mut address: SocketAddr, path: &str) -> Result<(u16, Str
     Ok((answer.status().as_u16(), answer.body_mut().read_to_string()?))
 }
 
-fn health(config: &Config, address: SocketAddr) -> Result<String> {
+/// The first screen's headline. An older `watch` gives none.
+fn site_status(site: &serde_json::Value) -> Option<Finding> {
+    let (state, headline) = (site["state"].as_str()?, site["headline"].as_str()?.trim_end_matches('.').to_string());
+    let is_harm = SiteState::ALL.iter().any(|one| one.name() == state && one.harms_visitors());
+    Some(if is_harm { Finding::Doubt(headline) } else { Finding::Ok(headline) })
+}
+
+/// The answer of `/health`, if botbuster itself has no problem.
+fn health(config: &Config, address: SocketAddr) -> Result<serde_json::Value> {
     let (status, body) = ask(config, address, "/health")?;
     let answer: serde_json::Value =
         serde_json::from_str(&body).with_context(|| format!("something else answers on {address}, with {status}"))?;
     let problems = answer["problems"].as_array().into_iter().flatten().filter_map(|problem| problem.as_str());
     match problems.collect::<Vec<_>>().join(". ") {
-        _ if status == 200 => Ok("it runs, and is healthy".into()),
+        _ if status == 200 => Ok(answer),
         none if none.is_empty() => bail!("it answers {status} on {address}"),
         problems => bail!("{problems}"),
     }

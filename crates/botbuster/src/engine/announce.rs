@@ -6,10 +6,11 @@ use tracing::info;
 
 use crate::incident::{Botnet, Incident, IncidentExt};
 use crate::render::{json, words};
-use crate::state::Store;
+use crate::state::{Service, Store, site_status};
 
 pub struct Announcer<'a> {
     pub store: &'a Store,
+    pub service: &'a Service,
     pub has_webhook: bool,
 }
 
@@ -32,7 +33,8 @@ impl Announcer<'_> {
             None if is_new_scraper => "scraper_found",
             _ => return Ok(()),
         };
-        self.say(event, words::announcement(incident), json::incident(incident))
+        let recorded = self.store.recorded(incident.clone())?;
+        self.say(event, words::announcement(&recorded.incident), recorded.public())
     }
 
     /// These events were named when every incident was one botnet.
@@ -50,7 +52,8 @@ impl Announcer<'_> {
     fn say(&self, event: &str, text: String, incident: Value) -> Result<()> {
         info!(label = "incident", "{text}");
         if self.has_webhook {
-            self.store.queue_call(&json!({ "event": event, "text": text, "incident": incident }))?;
+            let site = site_status::public(&self.service.status());
+            self.store.queue_call(&json!({ "event": event, "text": text, "incident": incident, "site": site }))?;
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! Runs the detector on the feeds' requests, and keeps its time.
 
+use std::cmp::Reverse;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
@@ -56,6 +57,7 @@ pub struct Engine {
     botnets: Reported,
     wants_events: bool,
     was_behind: bool,
+    called_a_crowd: Option<u32>,
 }
 
 /// The numbers of the incidents, or of the botnets, when they were last reported.
@@ -108,6 +110,7 @@ impl Engine {
             botnets: Reported::default(),
             wants_events,
             was_behind: false,
+            called_a_crowd: None,
         }
     }
 
@@ -177,7 +180,12 @@ impl Engine {
 
     fn heed_crowd_call(&mut self) {
         let called = self.service.status().called_a_crowd;
-        if called.is_some_and(|incident| self.detector.call_crowd(incident)) {
+        let is_changed = match (std::mem::replace(&mut self.called_a_crowd, called), called) {
+            (_, Some(incident)) => self.detector.call_crowd(incident),
+            (Some(incident), None) => self.detector.take_back_crowd(incident),
+            (None, None) => false,
+        };
+        if is_changed {
             self.pass_decisions(Vec::new(), false);
             self.unsaved = true;
         }
@@ -239,8 +247,8 @@ impl Engine {
         }
     }
 
-    /// Sends the incidents and botnets that may have changed. Returns the gravest present incident.
-    fn pass_news(&mut self) -> Option<Incident> {
+    /// Sends the incidents and botnets that may have changed. Returns the open incidents, the gravest first.
+    fn pass_news(&mut self) -> Vec<Arc<Incident>> {
         let (incidents, botnets) = (self.detector.incidents(), self.detector.botnets());
         let changed: Vec<Incident> =
             incidents.iter().filter(|one| self.incidents.may_have_changed(one.id)).cloned().collect();
@@ -253,7 +261,8 @@ impl Engine {
             (self.unsaved, self.next_checkpoint) = (true, Instant::now());
             self.dormant.retain(|_, ban| self.botnets.open.contains(&ban.botnet));
         }
-        let present = changed.iter().filter(|incident| !incident.ended).max_by_key(|one| one.gravity()).cloned();
+        let mut present = Vec::from_iter(changed.iter().rev().filter(|one| !one.ended).cloned().map(Arc::new));
+        present.sort_by_key(|incident| Reverse(incident.gravity()));
         if !changed.is_empty() {
             self.send(Job::Incidents(changed));
         }
@@ -264,7 +273,7 @@ impl Engine {
     }
 
     fn report(&mut self) {
-        let incident = self.pass_news().map(Arc::new);
+        let incidents = self.pass_news();
         if Instant::now() >= self.next_accounts {
             let accounts = Arc::new(self.detector.recent_accounts());
             (self.service.status().accounts, self.next_accounts) = (accounts, Instant::now() + ACCOUNTS_EVERY);
@@ -279,7 +288,7 @@ impl Engine {
         (status.now, status.clients, status.shed) = (now, self.detector.clients() as u64, self.detector.shed());
         status.botnets = self.botnets.open.len() as u64;
         if status.fleet.is_none() {
-            status.incident = incident;
+            status.incidents = incidents;
         }
         match (std::mem::replace(&mut self.was_behind, status.is_behind()), status.is_behind()) {
             (false, true) => warn!("{}", status.lag_warning()),

@@ -95,7 +95,7 @@ impl StoreWriter {
         }
     }
 
-    /// A node shows the fleet's incident, whatever its own detector has seen.
+    /// A node shows the fleet's incidents, whatever its own detector has seen.
     fn follow_fleet(&self, share: &Share) -> Result<()> {
         let (open, now) = (self.store.open_incidents()?, self.service.status().now);
         for ended in open.iter().filter_map(|incident| share.abandoned(incident, now)) {
@@ -103,7 +103,7 @@ impl StoreWriter {
                 self.store.release(ended.id).and_then(|()| self.write(Job::Incidents(vec![ended.clone()])))
             })?;
         }
-        self.service.status().incident = open.into_iter().next().map(Arc::new);
+        self.service.status().incidents = open.into_iter().map(Arc::new).collect();
         Ok(())
     }
 
@@ -122,7 +122,7 @@ impl StoreWriter {
     }
 
     fn write(&self, job: Job) -> Result<()> {
-        let announcer = Announcer { store: &self.store, has_webhook: self.webhook };
+        let announcer = Announcer { store: &self.store, service: &self.service, has_webhook: self.webhook };
         match job {
             Job::Holds { decisions, is_past } => self.hold(decisions, is_past),
             Job::Events(decisions) => self.write_events(&decisions),

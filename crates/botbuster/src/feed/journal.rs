@@ -73,7 +73,7 @@ impl Journal {
     }
 
     /// All threads' requests in order of time, and whether any were dropped.
-    fn take(&self) -> (Input, bool) {
+    pub fn take(&self) -> (Input, bool) {
         let all: Vec<Pending> = self.pending.each().map(|mut pending| std::mem::take(&mut *pending)).collect();
         self.steps.fetch_sub(all.iter().map(Pending::steps).sum(), Ordering::Relaxed);
         let mut order: Vec<(i64, &Batch, usize)> = Vec::new();

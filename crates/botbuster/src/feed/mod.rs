@@ -59,6 +59,13 @@ impl Input {
         }
     }
 
+    /// Lets `change` add to each request what its line does not say.
+    pub fn change(&mut self, mut change: impl FnMut(&mut Request<'_>)) {
+        for (batch, range) in &mut self.parcel {
+            (*batch, *range) = (Arc::new(batch.changed(range.clone(), &mut change)), 0..range.len());
+        }
+    }
+
     /// Requests that need no parsing.
     pub fn of(batch: Batch, tally: Tally) -> Self {
         let (lines, all) = (batch.len() as u64, 0..batch.len());

@@ -181,6 +181,7 @@ pub struct Reader {
     delivered: u64,
     /// Whether more messages waited behind the last.
     pub is_behind: bool,
+    was_unanswered: bool,
 }
 
 impl Reader {
@@ -197,7 +198,12 @@ impl Reader {
             num_replicas: 1,
             ..Default::default()
         };
-        Ok(Self { consumer: stream.create_consumer(config).await?, delivered: 0, is_behind: true })
+        Ok(Self {
+            consumer: stream.create_consumer(config).await?,
+            delivered: 0,
+            is_behind: true,
+            was_unanswered: false,
+        })
     }
 
     /// Up to `most` messages, or what has come within `wait`.
@@ -205,9 +211,18 @@ impl Reader {
         let mut batch =
             self.consumer.batch().max_messages(most).expires(wait).messages().await?.map_err(anyhow::Error::from_boxed);
         let (mut messages, mut pending) = (Vec::new(), 0);
-        while let Some(message) =
-            tokio::time::timeout(PATIENCE, batch.next()).await.context("the stream does not answer")?
-        {
+        let was_unanswered = std::mem::take(&mut self.was_unanswered);
+        loop {
+            let message = match tokio::time::timeout(PATIENCE, batch.next()).await {
+                Ok(Some(message)) => message,
+                Ok(None) => break,
+                // NATS 2.9 now and then lets a pull expire with no word.
+                Err(_) if !was_unanswered => {
+                    self.was_unanswered = true;
+                    break;
+                }
+                Err(_) => bail!("the stream does not answer"),
+            };
             let message = message?;
             let info = message.info().map_err(anyhow::Error::from_boxed)?;
             self.delivered += 1;
@@ -221,7 +236,8 @@ impl Reader {
                 published,
             });
         }
-        self.is_behind = pending > 0 && messages.len() == most;
+        // With no answer, nothing shows that it has caught up.
+        self.is_behind = (self.was_unanswered && self.is_behind) || (pending > 0 && messages.len() == most);
         Ok(messages)
     }
 }

@@ -1,10 +1,12 @@
 //! A batch of requests in a NATS message: one byte of version, then zstd over postcard.
 //!
-//! The requests' details follow in a skippable frame of zstd. A worker that knows nothing of them passes over it.
+//! The requests' details follow in a skippable frame of zstd, and how the gate handled them in another. A worker that
+//! knows nothing of a frame passes over it.
 
 use std::net::IpAddr;
 
 use anyhow::{Context, Result, anyhow, bail};
+use botbuster_logs::handling::{Handling, Outcome};
 use botbuster_logs::{Batch, Peer, Request};
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +18,12 @@ const MAX_TARGET: usize = 8192;
 const MAX_TEXT: usize = 255;
 /// Opens the frame with version 1 of the details. zstd has 16 such numbers, so another version can take the next.
 const DETAILS_FRAME: [u8; 4] = 0x184D_2A50_u32.to_le_bytes();
+/// Opens the frame with version 1 of the handling, which is one byte for each request.
+const HANDLING_FRAME: [u8; 4] = 0x184D_2A58_u32.to_le_bytes();
+/// In that byte, the lowest three bits are 0 or else one more than the outcome's place in [`Outcome::ALL`].
+const OUTCOME_BITS: u8 = 0b111;
+const HAS_PASS: u8 = 1 << 3;
+const MET_STRAIN: u8 = 1 << 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Head {
@@ -54,6 +62,7 @@ struct Details<'a> {
 pub struct Body {
     lines: Vec<u8>,
     details: Vec<u8>,
+    handling: Vec<u8>,
 }
 
 impl Body {
@@ -74,30 +83,52 @@ pub fn append(body: &mut Body, request: &Request<'_>) -> Result<()> {
     postcard::to_io(&Line { micros: request.micros, address, name, status: request.status, texts }, &mut body.lines)?;
     let [referer, protocol] = [request.referer, request.protocol].map(|text| &text[..text.len().min(MAX_TEXT)]);
     postcard::to_io(&Details { response_micros: request.response_micros, referer, protocol }, &mut body.details)?;
+    body.handling.push(request.handling.map_or(0, |Handling { outcome, has_pass, met_strain, .. }| {
+        (outcome as u8 + 1) | (u8::from(has_pass) * HAS_PASS) | (u8::from(met_strain) * MET_STRAIN)
+    }));
     Ok(())
+}
+
+fn handling_in(byte: u8) -> Option<Handling> {
+    let &outcome = Outcome::ALL.get(usize::from(byte & OUTCOME_BITS).checked_sub(1)?)?;
+    Some(Handling { has_pass: byte & HAS_PASS > 0, met_strain: byte & MET_STRAIN > 0, ..Handling::new(outcome) })
 }
 
 pub fn seal(head: Head, body: &Body) -> Result<Vec<u8>> {
     let lines = zstd::bulk::compress(&[&postcard::to_stdvec(&head)?[..], &body.lines].concat(), 1)?;
-    let details = zstd::bulk::compress(&body.details, 1)?;
-    Ok([&[VERSION][..], &lines, &DETAILS_FRAME, &u32::try_from(details.len())?.to_le_bytes(), &details].concat())
+    let mut message = [&[VERSION][..], &lines].concat();
+    for (frame, bytes) in [(DETAILS_FRAME, &body.details), (HANDLING_FRAME, &body.handling)] {
+        let packed = zstd::bulk::compress(bytes, 1)?;
+        message.extend([&frame[..], &u32::try_from(packed.len())?.to_le_bytes(), &packed].concat());
+    }
+    Ok(message)
 }
 
-/// The details that follow the lines in `packed`. An older shipper sends none.
-fn details_in(packed: &[u8]) -> Result<Vec<u8>> {
+/// What the frame that opens with `wanted` holds, of those that follow the lines in `packed`. An older shipper sends none.
+fn frame_in(packed: &[u8], wanted: [u8; 4]) -> Result<Vec<u8>> {
     let lines = zstd::zstd_safe::find_frame_compressed_size(packed).map_err(|_| anyhow!("it is damaged"))?;
-    let Some(frame) = packed[lines..].strip_prefix(&DETAILS_FRAME) else { return Ok(Vec::new()) };
-    Ok(zstd::bulk::decompress(frame.get(size_of::<u32>()..).context("it is cut short")?, MAX_UNPACKED)?)
+    let mut rest = &packed[lines..];
+    while let Some((&opening, after)) = rest.split_first_chunk() {
+        let (&length, after) = after.split_first_chunk().context("it is cut short")?;
+        let (frame, after) = after.split_at_checked(u32::from_le_bytes(length) as usize).context("it is cut short")?;
+        if opening == wanted {
+            return Ok(zstd::bulk::decompress(frame, MAX_UNPACKED)?);
+        }
+        rest = after;
+    }
+    Ok(Vec::new())
 }
 
 pub fn open(message: &[u8]) -> Result<(Head, Batch)> {
-    let (bytes, details) = match message.split_first() {
-        Some((&VERSION, packed)) => (zstd::bulk::decompress(packed, MAX_UNPACKED)?, details_in(packed)?),
+    let packed = match message.split_first() {
+        Some((&VERSION, packed)) => packed,
         other => bail!(
             "it has version {}: upgrade the workers before the shippers",
             other.map_or(0, |(version, _)| *version)
         ),
     };
+    let (bytes, details) = (zstd::bulk::decompress(packed, MAX_UNPACKED)?, frame_in(packed, DETAILS_FRAME)?);
+    let mut handlings = frame_in(packed, HANDLING_FRAME)?.into_iter().map(handling_in);
     let ((head, mut rest), mut batch) = (postcard::take_from_bytes(&bytes)?, Batch::default());
     let mut details = &details[..];
     while !rest.is_empty() {
@@ -107,7 +138,8 @@ pub fn open(message: &[u8]) -> Result<(Head, Batch)> {
         let (Details { response_micros, referer, protocol }, later_details) =
             if details.is_empty() { Default::default() } else { postcard::take_from_bytes(details)? };
         let request = Request::new(micros, client, method, target);
-        batch.push(&Request { host, agent, status, response_micros, referer, protocol, ..request });
+        let handling = handlings.next().flatten();
+        batch.push(&Request { host, agent, status, response_micros, referer, protocol, handling, ..request });
         (rest, details) = (after, later_details);
     }
     Ok((head, batch))
@@ -139,9 +171,23 @@ mod tests {
         let mut body = Body::default();
         append(&mut body, &detailed).unwrap();
         let message = seal(HEAD, &body).unwrap();
-        assert_eq!(details_in(&message[1..]).unwrap(), DETAILS);
+        assert_eq!(frame_in(&message[1..], DETAILS_FRAME).unwrap(), DETAILS);
         assert_eq!(open(&message).unwrap().1.get(0), detailed);
         // This is all that an older worker does to unpack it.
         assert_eq!(zstd::bulk::decompress(&message[1..], MAX_UNPACKED).unwrap(), LINES);
+    }
+
+    #[test]
+    fn handling_of_version_1_arrives_and_an_older_worker_passes_over_it() {
+        let handling = Handling { has_pass: true, met_strain: true, ..Handling::new(Outcome::Refused) };
+        let handled = Request { handling: Some(handling), ..request() };
+        let mut body = Body::default();
+        [request(), handled].iter().for_each(|request| append(&mut body, request).unwrap());
+        let message = seal(HEAD, &body).unwrap();
+        assert_eq!(frame_in(&message[1..], HANDLING_FRAME).unwrap(), [0, 0b11100]);
+        assert_eq!(Vec::from_iter(open(&message).unwrap().1.iter()), [request(), handled]);
+        // A worker that knows only the details unpacks all that follows their frame's length.
+        let lines = zstd::zstd_safe::find_frame_compressed_size(&message[1..]).unwrap();
+        assert_eq!(zstd::bulk::decompress(&message[1 + lines + 8..], MAX_UNPACKED).unwrap(), body.details);
     }
 }

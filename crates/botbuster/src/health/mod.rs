@@ -63,7 +63,7 @@ impl Inputs {
     }
 
     pub fn next(&mut self, patience: Duration) -> Result<Input, RecvTimeoutError> {
-        let input = self.receiver.recv_timeout(patience).inspect(|input| self.history.see(input));
+        let input = self.receiver.recv_timeout(patience).inspect(|input| self.history.see(input, now()));
         let input = input.map(|input| self.screen.pass(input));
         if let Some(lookout) = &mut self.lookout {
             input.iter().for_each(|input| lookout.see(input));
@@ -74,7 +74,12 @@ impl Inputs {
 
     /// What is waiting, for whoever is about to stop: lines from syslog or a pipe cannot be read again.
     pub fn last_words(self) -> Vec<Input> {
-        self.receiver.try_iter().take(Self::QUEUE).map(|input| self.screen.pass(input)).collect()
+        self.receiver
+            .try_iter()
+            .take(Self::QUEUE)
+            .inspect(|input| self.history.see(input, now()))
+            .map(|input| self.screen.pass(input))
+            .collect()
     }
 }
 
@@ -141,7 +146,7 @@ impl Lookout {
             self.service.status().bans_seen_refused = served.refused;
         }
         if self.judged_senders.elapsed() >= SENDERS_EVERY && self.senders.has_enough() {
-            let incident = self.service.status().incident.clone();
+            let incident = self.service.status().incident().cloned();
             // A few bots with many user agents look like proxies. The detector knows which were here in calm times.
             let may_be_bots = incident.is_some_and(|incident| incident.carriers.is_empty());
             let proxies = std::mem::take(&mut self.senders).proxies(&self.store.exemptions()?, may_be_bots);

@@ -2,20 +2,24 @@
 
 use std::collections::VecDeque;
 
-use crate::incident::{Fates, Load};
-use crate::state::Present;
+use botbuster_logs::handling::Group;
+
+use crate::incident::{ByGroup, Load};
+use crate::state::{Present, Stretch};
 
 const KEPT_S: i64 = 300;
 const MINUTE_S: i64 = 60;
 /// The present rate is the mean of at least this many seconds, and at most that many.
 const SHORTEST_S: i64 = 5;
 const LONGEST_S: i64 = 120;
+/// With fewer requests than this, one more failure would change the answer.
+const TELLING_REQUESTS: u64 = 20;
 
 #[derive(Default)]
 pub struct Second {
     at: i64,
     pub load: Load,
-    pub visitors: Fates,
+    pub groups: ByGroup,
     /// The first and the last of its lines' own times.
     span: Option<(i64, i64)>,
 }
@@ -57,12 +61,25 @@ impl Pulse {
         let window = (2 * buffered).clamp(SHORTEST_S, LONGEST_S);
         let requests: u64 = last(window).map(|second| second.load.requests).sum();
         let rate = (now - self.began > window).then_some(requests as f64 / window as f64);
-        let mut present = Present { rate, ..Present::default() };
-        for second in last(MINUTE_S) {
-            present.minute += second.load;
-            present.visitors += second.visitors;
+        let stretch = |is_enough: &dyn Fn(&Stretch) -> bool| {
+            let mut stretch = Stretch::default();
+            for second in last(MINUTE_S).rev() {
+                if now - second.at > window && is_enough(&stretch) {
+                    return Stretch { seconds: stretch.seconds.max(window), ..stretch };
+                }
+                stretch.seconds = now - second.at;
+                stretch.load += second.load;
+                stretch.groups += second.groups;
+            }
+            Stretch { seconds: MINUTE_S, ..stretch }
+        };
+        Present {
+            rate,
+            latest: stretch(&|so_far| so_far.load.requests >= TELLING_REQUESTS),
+            of_earlier_visitors: stretch(&|so_far| so_far.groups[Group::EarlierVisitors].all() >= TELLING_REQUESTS),
+            minute: stretch(&|_| false),
+            ..Present::default()
         }
-        present
     }
 }
 
@@ -75,7 +92,9 @@ mod tests {
         let mut pulse = Pulse::new(0);
         let at = |now: i64| {
             let written = (now - flush + 1..=now).filter(|_| now % flush == 0 && (1..=200).contains(&now));
-            written.for_each(|time| (0..100).for_each(|_| pulse.second(now).add(time, Load::of_one(200, None))));
+            written.for_each(|time| {
+                (0..100).for_each(|_| pulse.second(now).add(time, Load { requests: 1, ..Load::default() }))
+            });
             pulse.present(now).rate
         };
         (0..400).map(at).collect()

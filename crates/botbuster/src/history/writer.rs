@@ -1,17 +1,18 @@
-//! Takes the gate's outcomes, publishes the present, and writes the history to the store.
+//! Takes the gate's refusals, publishes the present, and writes the history to the store.
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use botbuster_access::{Decision, Reason, Rule};
 use botbuster_core::Client;
-use botbuster_edge::gate::Outcomes;
+use botbuster_edge::gate::Refusals;
 
+use super::History;
+use super::changes::Changes;
 use super::people::Count;
-use super::{History, Memory};
-use crate::incident::Fate;
+use crate::incident::IncidentExt;
 use crate::render::words;
-use crate::state::{Store, Treated, Treatment};
+use crate::state::{Present, Store, Treated, Treatment};
 use crate::text::now;
 
 const POLL: Duration = Duration::from_millis(50);
@@ -24,11 +25,15 @@ const OPEN_LOADS: usize = 12;
 
 pub fn run(history: &History, store: &Store) {
     let (mut next_write, mut next_prune) = (Instant::now(), Instant::now());
+    let mut changes = Changes::default();
     loop {
         let is_last = history.service.is_closed();
         if is_last || Instant::now() >= next_write {
             next_write = Instant::now() + WRITE_EVERY;
-            let mut written = write(history, store);
+            let mut written = write(history, store, now()).and_then(|()| {
+                let status = history.service.status().clone();
+                changes.follow(&status, now(), store, history.settings.has_webhook)
+            });
             if Instant::now() >= next_prune {
                 next_prune = Instant::now() + PRUNE_EVERY;
                 written = written.and_then(|()| store.change(|| store.prune_loads()));
@@ -43,11 +48,12 @@ pub fn run(history: &History, store: &Store) {
     }
 }
 
-fn write(history: &History, store: &Store) -> Result<()> {
-    let outcomes = history.gate.as_ref().map(|gate| gate.take_outcomes()).unwrap_or_default();
-    let treatments = take(history, outcomes);
-    let present = history.memory().pulse.present(now());
-    history.service.status().present = present;
+pub(super) fn write(history: &History, store: &Store, now: i64) -> Result<()> {
+    let refusals = history.settings.gate.as_ref().map(|gate| gate.take_refusals()).unwrap_or_default();
+    let treatments = treatments(history, refusals, now);
+    let present = history.memory().pulse.present(now);
+    let totals = history.totals.lock().outcomes;
+    history.service.status().present = Present { totals, ..present };
     let loads = {
         let loads = &mut history.memory().loads;
         let all = loads.clone();
@@ -63,33 +69,24 @@ fn write(history: &History, store: &Store) -> Result<()> {
             treatment.why = why(reason, &rules);
             store.add_treatment(&client, treatment)?;
         }
-        if history.gate.is_some() { write_turnouts(history, store) } else { Ok(()) }
+        if history.settings.gate.is_some() { write_turnouts(history, store) } else { Ok(()) }
     })
 }
 
-/// Counts `outcomes`, and returns those that are to be stored.
-fn take(history: &History, outcomes: Vec<Outcomes>) -> Vec<(Client, Treatment, Reason)> {
-    let (now, first_seen, trouble_began) =
-        (now(), &history.service.first_seen, history.service.status().trouble_began());
-    let Memory { pulse, people, .. } = &mut *history.memory();
-    let visitors = &mut pulse.second(now).visitors;
-    outcomes.iter().flat_map(|some| &some.passed).for_each(|client| people.note(client, Fate::Passed, now, first_seen));
+/// Those of `refusals` that are to be stored.
+fn treatments(history: &History, refusals: Vec<Refusals>, now: i64) -> Vec<(Client, Treatment, Reason)> {
+    let (first_seen, trouble_began) = (&history.service.first_seen, history.service.status().trouble_began());
     let (mut of_visitors, mut of_others) = (Vec::new(), Vec::new());
-    for ((client, decision), (reason, requests)) in outcomes.into_iter().flat_map(|some| some.turned_away) {
-        let (kind, fate) = match decision {
+    for ((client, decision), (reason, requests)) in refusals.into_iter().flat_map(|some| some.turned_away) {
+        let kind = match decision {
             Decision::Waive | Decision::Admit(_) => continue,
-            Decision::Challenge => (Treated::Challenged, Fate::Challenged),
-            Decision::Limit => (Treated::Limited, Fate::TurnedAway),
-            Decision::Shed => (Treated::Shed, Fate::TurnedAway),
-            Decision::Deny => (Treated::Refused, Fate::TurnedAway),
+            Decision::Challenge => Treated::Challenged,
+            Decision::Limit => Treated::Limited,
+            Decision::Shed => Treated::Shed,
+            Decision::Deny => Treated::Refused,
         };
-        people.note(&client, fate, now, first_seen);
         // A banned bot keeps on for hours, and would pass for an earlier visitor once its incident is closed.
         let is_earlier = first_seen.came_before(&client, trouble_began) && !matches!(reason, Reason::Ban(_));
-        if is_earlier {
-            *if fate == Fate::Challenged { &mut visitors.challenged } else { &mut visitors.shed } +=
-                u64::from(requests);
-        }
         let treatment = Treatment { kind, since: now, until: now, requests, incident: None, why: String::new() };
         if is_earlier { &mut of_visitors } else { &mut of_others }.push((client, treatment, reason));
     }
@@ -119,11 +116,17 @@ fn write_turnouts(history: &History, store: &Store) -> Result<()> {
             // One that is stored was counted before a restart, and who was counted is forgotten.
             let mut turnout = record.turnout.unwrap_or_default();
             turnout.is_rough = record.turnout.is_some();
-            let count = Count { incident: incident.id, since: record.since, onset: incident.onset, turnout };
+            let count = Count::new(incident.id, incident.period().start, turnout);
             history.memory().people.begin(count, &history.service.first_seen);
         }
     }
-    let turnouts: Vec<_> = history.memory().people.counts.iter().map(|count| (count.incident, count.turnout)).collect();
+    let counted: Vec<u32> = history.memory().people.counts.iter().map(|count| count.incident).collect();
+    for id in counted {
+        let end = store.incident(id)?.map_or(0, |incident| incident.period().end);
+        let turnout =
+            history.memory().people.counts.iter_mut().find(|count| count.incident == id).map(|it| it.until(end));
+        store.change_record(id, |record| record.turnout = turnout)?;
+    }
     history.memory().people.counts.retain(|count| open.iter().any(|incident| incident.id == count.incident));
-    turnouts.into_iter().try_for_each(|(id, turnout)| store.change_record(id, |record| record.turnout = Some(turnout)))
+    Ok(())
 }

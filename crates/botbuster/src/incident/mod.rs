@@ -8,14 +8,16 @@ mod record;
 mod series;
 mod strain;
 
-use botbuster_core::detector::{Finding, Verdict, When};
+use std::ops::Range;
+
+use botbuster_core::detector::{Accounts, Behaviour, Finding, Leaning, Sender, Verdict, When};
 
 pub use botbuster_core::detector::{Botnet, Cohort, Incident};
 pub use evidence::{Evidence, WeighedRequest};
-pub use load::{LOAD_S, Load};
+pub use load::{ByGroup, LOAD_S, Load, Outcomes};
 pub use record::{Caller, Fate, Held, Record, Turnout};
 pub use series::Series;
-pub use strain::{ApplicationStatus, Condition, Fates, Strain};
+pub use strain::{ApplicationStatus, Condition, Governed, Strain};
 
 /// What the binary asks of an [`Incident`] to choose its words, and whom to wake.
 pub trait IncidentExt {
@@ -25,6 +27,18 @@ pub trait IncidentExt {
 
     /// Whether the detector is waiting to see what the newcomers do. Most crowds begin so.
     fn is_undecided(&self) -> bool;
+
+    /// Whether it is of machines that each fetch some files once, and nobody is held.
+    fn is_a_job(&self) -> bool;
+
+    /// Whether it is called a crowd only for want of anything against it.
+    fn is_only_harmless(&self) -> bool;
+
+    /// For how many seconds its scrapers or its strain must have been silent to count as stopped.
+    fn silence_s(&self) -> i64;
+
+    /// The whole [`LOAD_S`] seconds that its requests fall in.
+    fn period(&self) -> Range<i64>;
 
     /// Whether it is worth waking someone for.
     fn is_alarming(&self) -> bool;
@@ -52,13 +66,35 @@ impl IncidentExt for Incident {
     }
 
     fn is_undecided(&self) -> bool {
+        // Its cohorts may all pass for people while a scraper among them is being watched.
+        let seem_people = !self.cohorts.is_empty() && self.cohorts.iter().all(|one| one.verdict == Verdict::Crowd);
         self.verdict == Verdict::Doubt
             && !self.has_answer()
-            && (self.has(Finding::TooEarly) || self.has(Finding::Entrance))
+            && (self.is_only_strain || seem_people || self.has(Finding::TooEarly) || self.has(Finding::Entrance))
+    }
+
+    fn is_a_job(&self) -> bool {
+        self.verdict < Verdict::Attack && !self.has_answer() && self.has(Finding::OnceEach)
+    }
+
+    fn is_only_harmless(&self) -> bool {
+        let mut findings = self.cohorts.iter().flat_map(|cohort| &cohort.findings);
+        self.verdict == Verdict::Crowd && !findings.any(|finding| finding.leaning() == Leaning::People)
+    }
+
+    fn silence_s(&self) -> i64 {
+        /// Only a sample of the requests is seen, so the silence must be as long as this many of them would take.
+        const REQUESTS: f64 = 30.0;
+        ((REQUESTS / self.peak_rate) as i64).clamp(5, 60) + 1
+    }
+
+    fn period(&self) -> Range<i64> {
+        let round_down = |time: i64| time - time.rem_euclid(LOAD_S);
+        round_down(self.onset)..round_down(self.last_seen.max(self.onset + 1) + LOAD_S - 1)
     }
 
     fn is_alarming(&self) -> bool {
-        self.verdict > Verdict::Crowd && !self.is_undecided() && !self.is_no_emergency()
+        self.verdict > Verdict::Crowd && !self.is_undecided() && !self.is_no_emergency() && !self.is_a_job()
     }
 
     fn is_scraping(&self) -> bool {
@@ -77,9 +113,19 @@ impl IncidentExt for Incident {
     }
 
     fn gravity(&self) -> (bool, Verdict, bool, bool, u64) {
-        let may_be_urgent = self.verdict > Verdict::Crowd && !self.is_no_emergency();
+        let may_be_urgent = self.verdict > Verdict::Crowd && !self.is_no_emergency() && !self.is_only_strain;
         (may_be_urgent, self.verdict, !self.ended, self.has_answer(), self.requests)
     }
+}
+
+/// The largest sender, if it behaves as bots do and takes about as much of the server's time as everyone else.
+pub fn leading_bots(accounts: &Accounts) -> Option<&Sender> {
+    const SHARE: f64 = 0.45;
+    /// So few requests are a visit or two.
+    const FEW_REQUESTS: u64 = 100;
+    let leads = |sender: &&Sender| sender.share >= SHARE && sender.requests >= FEW_REQUESTS;
+    // Those that are banned already have no findings.
+    accounts.senders.first().filter(leads).filter(|it| it.behaviour == Behaviour::Bots && !it.findings.is_empty())
 }
 
 #[cfg(test)]

@@ -11,9 +11,16 @@ pub struct Record {
     pub until: Option<i64>,
     /// The most that was ever held. The detector forgets its holds when it takes them back.
     pub held: Held,
+    /// Clients that were banned meanwhile for ignoring challenges, of which the detector does not hear.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub ignorers: u64,
     pub called_a_crowd: Option<Caller>,
     /// `None` if no gate saw it.
     pub turnout: Option<Turnout>,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -39,11 +46,12 @@ impl Held {
 #[serde(rename_all = "snake_case")]
 pub enum Caller {
     Operator,
+    /// Only the records of earlier releases have this.
     Gate,
     Fleet,
 }
 
-/// What became of a request at the gate.
+/// What a client met at the gate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
     Served,
@@ -65,4 +73,12 @@ pub struct Turnout {
     pub new: [u64; Fate::ALL.len()],
     /// Some were forgotten meanwhile, and count again if they came back.
     pub is_rough: bool,
+}
+
+impl std::ops::AddAssign for Turnout {
+    fn add_assign(&mut self, other: Self) {
+        let counts = self.earlier.iter_mut().chain(&mut self.new);
+        counts.zip(other.earlier.into_iter().chain(other.new)).for_each(|(own, more)| *own += more);
+        self.is_rough |= other.is_rough;
+    }
 }

@@ -2,6 +2,8 @@
 
 use botbuster_core::governor::{BusyRoute, Counts, Report};
 
+use super::Outcomes;
+
 /// From the best to the worst.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Condition {
@@ -28,30 +30,27 @@ impl Condition {
     }
 }
 
-/// What became of one group's requests during a strain.
-#[derive(Clone, Copy, Debug, Default, serde::Serialize)]
-pub struct Fates {
-    pub served: u64,
-    pub challenged: u64,
-    pub shed: u64,
+/// What became of the requests that came to one governor.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Governed {
+    /// Of those who came before any strain, and of the others.
+    pub known: Outcomes,
+    pub new: Outcomes,
 }
 
-impl Fates {
-    pub fn between(before: Counts, after: Counts) -> Self {
-        let (served, challenged) = (after.served - before.served, after.challenged - before.challenged);
-        Self { served, challenged, shed: after.shed - before.shed }
+impl Governed {
+    /// What a governor that only observes would have done.
+    pub fn as_decided(report: &Report) -> Self {
+        let outcomes = |counts: Counts| [counts.served, 0, counts.challenged, counts.shed, 0].into();
+        Self { known: outcomes(report.known), new: outcomes(report.new) }
     }
 
-    pub fn all(self) -> u64 {
-        self.served + self.challenged + self.shed
+    pub fn since(self, earlier: Self) -> Self {
+        Self { known: self.known.since(earlier.known), new: self.new.since(earlier.new) }
     }
-}
 
-impl std::ops::AddAssign for Fates {
-    fn add_assign(&mut self, other: Self) {
-        self.served += other.served;
-        self.challenged += other.challenged;
-        self.shed += other.shed;
+    pub fn turned_away(self) -> u64 {
+        self.known.turned_away() + self.new.turned_away()
     }
 }
 
@@ -62,19 +61,11 @@ pub struct Strain {
     pub ended: Option<i64>,
     /// The mean seconds of its answers at their slowest, and what those answers usually take.
     pub slowest: Option<(f64, f64)>,
-    /// Of those who came before it, and of the others.
-    pub known: Fates,
-    pub new: Fates,
+    pub requests: Governed,
     /// The routes that took the time, when requests were last turned away.
     pub routes: Vec<BusyRoute>,
     /// The routes whose demand had grown by then.
     pub causes: Vec<BusyRoute>,
-}
-
-impl Strain {
-    pub fn turned_away(&self) -> u64 {
-        self.known.challenged + self.known.shed + self.new.challenged + self.new.shed
-    }
 }
 
 #[derive(Clone, Default)]
@@ -85,6 +76,8 @@ pub struct ApplicationStatus {
     pub is_observed: bool,
     pub condition: Condition,
     pub report: Report,
+    /// Since the process began.
+    pub requests: Governed,
     /// The present one, or else the last.
     pub strain: Option<Strain>,
 }

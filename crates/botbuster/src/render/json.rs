@@ -2,11 +2,12 @@
 
 use botbuster_core::detector::{Accounts, Sender, Service};
 use botbuster_core::governor::BusyRoute;
+use botbuster_logs::handling::Outcome;
 use serde_json::{Value, json};
 
 use super::events::PublicRule;
 use super::words;
-use crate::incident::{ApplicationStatus, Botnet, Cohort, Incident, IncidentExt};
+use crate::incident::{ApplicationStatus, Botnet, Cohort, Incident, IncidentExt, Outcomes};
 use crate::text::timestamp;
 
 pub fn botnet(botnet: &Botnet) -> Value {
@@ -32,8 +33,8 @@ pub fn application(status: &ApplicationStatus) -> Value {
             "began": timestamp(strain.began),
             "ended": strain.ended.map(timestamp),
             "slowest_seconds": strain.slowest.map(|(slowest, _)| slowest),
-            "earlier_visitors": strain.known,
-            "newcomers": strain.new,
+            "earlier_visitors": fates(strain.requests.known),
+            "newcomers": fates(strain.requests.new),
             "routes": Value::from_iter(strain.routes.iter().map(route)),
             "causes": Value::from_iter(strain.causes.iter().map(route)),
         })
@@ -48,9 +49,25 @@ pub fn application(status: &ApplicationStatus) -> Value {
     })
 }
 
-pub fn incident(incident: &Incident) -> Value {
+pub fn outcomes(outcomes: Outcomes) -> Value {
+    Value::from_iter(Outcome::ALL.map(|outcome| (outcome.name(), outcomes[outcome])))
+}
+
+/// What a governor refuses, it sheds.
+pub fn fate_name(outcome: Outcome) -> &'static str {
+    if outcome == Outcome::Refused { "shed" } else { outcome.name() }
+}
+
+fn fates(outcomes: Outcomes) -> Value {
+    Value::from_iter(Outcome::ALL.map(|outcome| (fate_name(outcome), outcomes[outcome])))
+}
+
+/// `recorded` are the outcomes of the requests of its time, if they are stored.
+pub fn incident(incident: &Incident, recorded: Option<Outcomes>) -> Value {
     json!({
         "id": incident.id,
+        "kind": words::kind(incident),
+        "outcomes": recorded.map(outcomes),
         "verdict": incident.verdict,
         "onset": timestamp(incident.onset),
         "noticed": timestamp(incident.noticed),

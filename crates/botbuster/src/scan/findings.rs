@@ -8,7 +8,7 @@ use super::ban_list::{BanList, MAX_BANS};
 use super::holds::MAX_SUSPECTS;
 use super::paper;
 use super::totals::LogTotals;
-use crate::incident::{Botnet, Incident, IncidentExt, Series};
+use crate::incident::{Botnet, Incident, IncidentExt, Series, leading_bots};
 use crate::input::{MASKED, Reading};
 use crate::render::rate_limit::{Obstacle, RateLimits};
 use crate::render::words::{self, Opening, Takers};
@@ -41,6 +41,8 @@ pub struct Findings {
     /// The first and last second of the log.
     pub span: Option<(i64, i64)>,
     pub shed: u64,
+    /// Requests that only repeat one which the proxy had refused. Like the live detector, a scan leaves them out.
+    pub retries: u64,
     pub is_paper: bool,
     /// The largest set that the published algorithm found in one window.
     pub largest_set: Option<paper::Set>,
@@ -55,6 +57,8 @@ impl Findings {
             if gravest.is_scraping() && self.span.is_some_and(|(first, _)| gravest.onset < first + FIRST_LOOK_S) {
                 opening.details.push("The scraping may have begun long before the log does.".into());
             }
+            let bots = leading_bots(&self.accounts).filter(|_| gravest.is_undecided() && !gravest.ended);
+            opening.details.extend(bots.into_iter().flat_map(words::too_early));
             return opening;
         }
         if let Some(trouble) = trouble {
@@ -67,6 +71,8 @@ impl Findings {
             Opening::of_paper(self.ban_list.clients().len() as u64)
         } else if is_partial {
             Opening::of_partial_log()
+        } else if let Some(bots) = leading_bots(&self.accounts).filter(|_| last - first < LEARNING_S) {
+            Opening::of_suspected_scraper(bots, last - first + 1)
         } else if last - first < LEARNING_S {
             Opening::of_short_log(last - first + 1)
         } else {
@@ -179,8 +185,11 @@ impl Findings {
         if let Some((first, last)) = span {
             text += &format!(", {} to {}", moment(*first), moment(*last));
         }
-        if reading.requests > totals.requests {
-            text += &format!("; --since and --until left out {}", grouped(reading.requests - totals.requests));
+        if let outside @ 1.. = reading.requests.saturating_sub(totals.requests + self.retries) {
+            text += &format!("; --since and --until left out {}", grouped(outside));
+        }
+        if self.retries > 0 {
+            text += &format!("; left out {} that the proxy had asked for", counted(self.retries, "repeat"));
         }
         if reading.skipped > 0 {
             text += &format!("; skipped {}", counted(reading.skipped, "unreadable line"));

@@ -170,6 +170,7 @@ fn find(
         }
         bans.into_iter().try_for_each(|ban| admit(ban, &mut ban_list, &mut records))
     };
+    let mut retries = 0;
     let reading = input::read_chunks(&scan.logs, &options, |requests| {
         let mut within = Vec::with_capacity(requests.len());
         let prefix = scan.detection.ipv6_prefix();
@@ -178,6 +179,8 @@ fn find(
                 .iter()
                 .filter(|request| period.contains(&request.seconds()))
                 .inspect(|request| see(request))
+                .inspect(|request| retries += u64::from(request.is_retry()))
+                .filter(|request| !request.is_retry())
                 .map(|request| botbuster_access::for_detector(request, prefix)),
         );
         step(Some(within))
@@ -205,6 +208,7 @@ fn find(
         traffic: Series::whole(detector.traffic()),
         hosts: detector.traffic_by_host().into_iter().map(|(host, timeline)| (host, Series::whole(timeline))).collect(),
         shed: detector.shed(),
+        retries,
         is_paper: windows.is_some(),
         largest_set: windows.and_then(|windows| windows.largest),
     })

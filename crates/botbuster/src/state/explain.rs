@@ -85,7 +85,7 @@ fn explain_client(store: &Store, client: &Client, entry: Option<&Entry>) -> Resu
     (explanation.banned, explanation.is_suspect) = (is_banned, suspicion.is_some());
     if let Some(evidence) = entry.and_then(Entry::evidence).filter(|_| suspicion.is_none()) {
         // In a fleet the number may be another worker's, and mean some other botnet here.
-        let is_in_fleet = store.bytes("fleet_mirror")?.is_some();
+        let is_in_fleet = store.is_in_a_fleet()?;
         let botnet = store.botnet(evidence.group)?.filter(|_| !is_in_fleet);
         return Ok(explanation.with_evidence(evidence, botnet.as_ref()));
     }

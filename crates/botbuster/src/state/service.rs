@@ -94,9 +94,9 @@ pub struct Status {
     pub rules: u64,
     /// Who has taken the server's time in the last few minutes.
     pub accounts: Arc<Accounts>,
-    /// The gravest of the present ones.
-    pub incident: Option<Arc<Incident>>,
-    /// The latest incident that the operator or the gate has called a crowd.
+    /// Those that have not ended, the gravest first.
+    pub incidents: Vec<Arc<Incident>>,
+    /// The latest incident that the operator has called a crowd.
     pub called_a_crowd: Option<u32>,
     pub gate: Option<GateCounts>,
     pub cache: Option<Arc<CacheStatus>>,
@@ -208,6 +208,11 @@ impl Status {
         self.backlog_bytes = backlog_bytes;
     }
 
+    /// The gravest of the open incidents that have a verdict.
+    pub fn incident(&self) -> Option<&Arc<Incident>> {
+        self.incidents.iter().find(|incident| !incident.is_only_strain)
+    }
+
     /// What acts on the bans, here or elsewhere in the fleet.
     pub fn enforcers(&self) -> Vec<String> {
         let nodes = self.fleet.iter().flat_map(|fleet| &fleet.nodes);
@@ -238,8 +243,7 @@ impl Status {
 
     /// When the present incident or strain began, or else the log's present. Whoever came before is an earlier visitor.
     pub fn trouble_began(&self) -> Option<i64> {
-        let onset =
-            self.incident.as_ref().filter(|incident| !incident.is_no_emergency()).map(|incident| incident.onset);
+        let onset = self.incident().filter(|incident| !incident.is_no_emergency()).map(|incident| incident.onset);
         let strains = self.applications.iter().filter_map(|application| application.strain.as_ref());
         strains.filter(|strain| strain.ended.is_none()).map(|strain| strain.began).chain(onset).chain(self.now).min()
     }

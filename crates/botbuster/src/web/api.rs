@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 use super::{Refusal, Shared, Site};
 use crate::incident::{Caller, IncidentExt};
 use crate::render;
+use crate::state::site_status::{self, SiteStatus};
 use crate::state::{Entry, Suspicion};
 use crate::text::{now, seconds_in, timestamp};
 
@@ -35,7 +36,10 @@ pub fn routes() -> Router<Arc<Site>> {
 
 async fn status(State(site): Shared) -> Json<Value> {
     let status = site.service.status();
+    let of_site = SiteStatus::of(&status);
+    let incident = of_site.judged_incident();
     Json(json!({
+        "site": site_status::public(&status),
         "version": env!("CARGO_PKG_VERSION"),
         "enforcing": !status.enforcers().is_empty(),
         "gate": status.gate.is_some(),
@@ -48,9 +52,9 @@ async fn status(State(site): Shared) -> Json<Value> {
         "bans": status.bans,
         "suspects": status.suspects,
         "rules": status.rules,
-        "verdict": status.incident.as_ref().map(|incident| incident.verdict),
-        "incident": status.incident.as_ref().map(|incident| incident.id),
-        "swarm": status.incident.as_ref().is_some_and(|incident| incident.is_swarm()),
+        "verdict": incident.map(|incident| incident.verdict),
+        "incident": incident.map(|incident| incident.id),
+        "swarm": incident.is_some_and(|incident| incident.is_swarm()),
         "accounts": render::json::accounts(&status.accounts),
         "problems": status.problems(),
         "applications": Value::from_iter(status.applications.iter().map(crate::render::json::application)),
@@ -73,8 +77,11 @@ async fn botnets(State(site): Shared) -> Answer {
 }
 
 pub async fn incidents(State(site): Shared) -> Answer {
-    let incidents = site.with_store(|_, store| store.incidents(INCIDENTS_GIVEN, INCIDENTS_GIVEN)).await?;
-    Ok(Json(incidents.iter().map(render::json::incident).collect()))
+    let public = site.with_store(|_, store| {
+        let incidents = store.incidents(INCIDENTS_GIVEN, INCIDENTS_GIVEN)?;
+        incidents.into_iter().map(|incident| Ok(store.recorded(incident)?.public())).collect()
+    });
+    Ok(Json(public.await?))
 }
 
 #[derive(Deserialize)]

@@ -10,29 +10,36 @@ use botbuster_access::Ruling;
 use botbuster_core::detector::Verdict;
 use botbuster_edge::cache::Obstacle;
 use botbuster_edge::listen::ConnectionCounts;
+use botbuster_logs::handling::Outcome;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
+use serde_json::Value;
 
 use super::Shared;
 use crate::incident::{ApplicationStatus, Condition};
 use crate::render::{json, words};
 use crate::state::fleet::Lost;
+use crate::state::site_status::{self, SiteState, SiteStatus};
 use crate::state::{CacheStatus, Status};
 
 pub async fn health(State(site): Shared) -> impl IntoResponse {
-    let problems = site.service.status().problems();
+    let status = site.service.status().clone();
+    health_of(&status)
+}
+
+pub fn health_of(status: &Status) -> (StatusCode, Json<Value>) {
     // A failing application is no fault of ours, and restarting botbuster would not mend it.
-    let applications: Vec<_> = site.service.status().applications.iter().map(json::application).collect();
-    let (code, status) =
+    let (problems, site) = (status.problems(), SiteStatus::of(status));
+    let (code, word) =
         if problems.is_empty() { (StatusCode::OK, "ok") } else { (StatusCode::SERVICE_UNAVAILABLE, "failing") };
-    let mut answer = serde_json::json!({ "status": status, "problems": problems });
-    if !applications.is_empty() {
-        answer["applications"] = applications.into();
+    let mut answer = serde_json::json!({ "status": word, "problems": problems, "site": site_status::public(status) });
+    if !status.applications.is_empty() {
+        answer["applications"] = status.applications.iter().map(json::application).collect();
     }
-    if let Some(trouble) = site.service.status().trouble() {
-        answer["trouble"] = words::trouble(&trouble).into();
+    if matches!(site.state, SiteState::Struggling | SiteState::Failing) {
+        answer["trouble"] = status.trouble().map_or(site.headline, |trouble| words::trouble(&trouble)).into();
     }
     (code, Json(answer))
 }
@@ -74,9 +81,18 @@ pub fn render(status: Status, lost: Lost) -> Response {
         ("incidents", "Botnets that are attacking now", status.botnets as f64),
     ];
     gauges.into_iter().for_each(|(name, help, value)| registry.register(name, help, ConstGauge::new(value)));
-    let (verdicts, present) = (Family::<[(&str, &str); 1], Gauge>::default(), status.incident.as_ref());
+    let ([verdicts, states], site) = (<[Family<[(&str, &str); 1], Gauge>; 2]>::default(), SiteStatus::of(&status));
+    for state in SiteState::ALL {
+        states.get_or_create(&[("state", state.name())]).set((state == site.state).into());
+    }
+    registry.register("site_state", "1 for the site's present state, as on the first screen", states);
+    let outcomes = Family::<[(&str, &str); 1], Counter>::default();
+    for outcome in Outcome::ALL {
+        outcomes.get_or_create(&[("outcome", outcome.name())]).inc_by(status.present.totals[outcome]);
+    }
+    registry.register("requests", "How each request ended", outcomes);
     for verdict in [Verdict::Attack, Verdict::Doubt, Verdict::Crowd] {
-        let holds = present.is_some_and(|incident| incident.verdict == verdict);
+        let holds = site.judged_incident().is_some_and(|incident| incident.verdict == verdict);
         verdicts.get_or_create(&[("verdict", words::verdict(verdict))]).set(holds.into());
     }
     registry.register("verdict", "1 for the verdict on the present incident", verdicts);
@@ -139,7 +155,7 @@ fn register_applications(registry: &mut Registry, applications: &[ApplicationSta
     let requests = Family::<Labels, Counter>::default();
     let [conditions, seconds, usual, limit, in_flight, waiting, routes] =
         <[Family<Labels, Gauge<f64, AtomicU64>>; 7]>::default();
-    for ApplicationStatus { name, condition, report, .. } in applications {
+    for ApplicationStatus { name, condition, report, requests: governed, .. } in applications {
         let labels = |more: &[(&'static str, &str)]| -> Labels {
             // The library escapes nothing.
             let plain = |value: &str| {
@@ -150,8 +166,8 @@ fn register_applications(registry: &mut Registry, applications: &[ApplicationSta
         for one in Condition::ALL {
             conditions.get_or_create(&labels(&[("condition", one.name())])).set(f64::from(one == *condition));
         }
-        for (group, counts) in [("earlier", report.known), ("new", report.new)] {
-            for (fate, count) in [("served", counts.served), ("challenged", counts.challenged), ("shed", counts.shed)] {
+        for (group, counts) in [("earlier", governed.known), ("new", governed.new)] {
+            for (fate, count) in Outcome::ALL.map(|outcome| (json::fate_name(outcome), counts[outcome])) {
                 requests.get_or_create(&labels(&[("visitors", group), ("fate", fate)])).inc_by(count);
             }
         }
@@ -171,7 +187,7 @@ fn register_applications(registry: &mut Registry, applications: &[ApplicationSta
     }
     registry.register(
         "governed_requests",
-        "What the governor did with the requests of earlier visitors and of new ones",
+        "What became of the requests of earlier visitors and of new ones that came to the governor",
         requests,
     );
     for (name, help, family) in [

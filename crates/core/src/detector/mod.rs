@@ -140,7 +140,10 @@ impl Detector {
     /// The present incidents and up to 256 that have ended, in order.
     pub fn incidents(&self) -> Vec<Incident> {
         let site = &self.stream.site;
-        let open = site.incidents.iter().map(|incident| incident.report(&site.traffic.hosts, false));
+        let open = site
+            .incidents
+            .iter()
+            .map(|incident| incident.report(&site.traffic, self.stream.clock.now().unwrap_or(0), false));
         let mut all: Vec<Incident> = site.ledger.incidents.iter().cloned().chain(open).collect();
         all.sort_by_key(|incident| incident.id);
         all
@@ -171,12 +174,9 @@ impl Detector {
         self.stream.site.accountant.of_whole_log(self.stream.site.accounts_inputs(self.stream.clock.now().unwrap_or(0)))
     }
 
-    /// The same for the last few minutes.
+    /// The same for the last few minutes, or for the time since an incident's load stopped.
     pub fn recent_accounts(&self) -> Accounts {
-        self.stream
-            .site
-            .accountant
-            .of_last_minutes(self.stream.site.accounts_inputs(self.stream.clock.now().unwrap_or(0)))
+        self.stream.site.recent_accounts(self.stream.clock.now().unwrap_or(0))
     }
 
     /// Lets senders and rules be described by who owns their addresses. A snapshot does not hold this.
@@ -215,6 +215,12 @@ impl Detector {
     /// whether that changed anything.
     pub fn call_crowd(&mut self, incident: u32) -> bool {
         self.stream.site.call_crowd(incident, self.stream.clock.now().unwrap_or(0))
+    }
+
+    /// Undoes [`Self::call_crowd`]. The incident is judged afresh, and its scrapers get their rules back. Returns whether
+    /// that changed anything.
+    pub fn take_back_crowd(&mut self, incident: u32) -> bool {
+        self.stream.site.take_back_crowd(incident, self.stream.clock.now().unwrap_or(0))
     }
 
     /// Judges `client` on the present window, which takes a fit of the models and changes nothing.

@@ -43,7 +43,7 @@ impl Stream {
         }
         let text = self.site.traffic.samples.draw(request, is_new, self.site.settings.seed);
         if is_believed {
-            self.site.record(request, event, text, self.is_late(event.time));
+            self.site.record(request, event, text, is_new, self.is_late(event.time));
         } else {
             self.clock.hold(event.time, Line { client: request.client.clone(), event, text });
             self.release_held(false);
@@ -80,10 +80,12 @@ impl Stream {
                     agent: text.get(Trait::Agent),
                     target: text.get(Trait::Target),
                     status: text.status,
+                    outcome: text.outcome,
                     ..request
                 };
             }
-            self.site.record(&request, Event { time, ..line.event }, text, self.is_late(time));
+            let is_new = text.as_ref().is_some_and(|text| text.is_new);
+            self.site.record(&request, Event { time, ..line.event }, text, is_new, self.is_late(time));
         }
     }
 

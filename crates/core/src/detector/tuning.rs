@@ -51,6 +51,22 @@ thresholds! {
         /// A log may have begun in mid-attack while it is this young and has this rate.
         cold_start_s: u32 = 360,
         cold_start_rate: f32 = 15.0,
+        /// A surge is another incident if the first one's load has been gone for this long, which is two looks. A load is
+        /// gone if under this share of it is left, since the visitors are at most a third of it.
+        gone_s: u32 = 20,
+        same_load_share: f32 = 0.5,
+        /// A strain that nothing explains is over when the governor has had room for this long.
+        strain_quiet_s: u32 = 60,
+    }
+    /// Which bursts on a machine that is nearly idle are no incident.
+    burst: Burst {
+        /// Such a machine usually has under this rate, which is a visit every minute or two.
+        idle_rate: f32 = 0.2,
+        /// They come from at most this many addresses: a developer, a small team, a scanner.
+        addresses: usize = 8,
+        /// Five minutes hold fewer requests than this, which are ten a second, and keep one worker busy for at most half of the time.
+        requests: f64 = 3000.0,
+        working_s: f64 = 150.0,
     }
     /// How clients are sorted into cohorts.
     cohort: Cohort {
@@ -77,6 +93,11 @@ thresholds! {
         calm_requests: usize = 10,
         /// Nor is one whose requests have less than this weight on average: it is not sending the flood.
         unlike_weight: f32 = -1.5,
+        /// It repeats itself if it asks again for this many of the targets that are followed, or for most of them. A job
+        /// may fetch an index or a token again and again.
+        repeated_targets: usize = 3,
+        /// It makes its targets up if this share is new. Of three machines at one job, each is first to a third.
+        made_up_share: f32 = 0.5,
     }
     /// Which members of a cohort can be named as suspects.
     suspects: Suspects {
@@ -113,6 +134,12 @@ thresholds! {
         page_targets: usize = 4,
         /// Random waits vary by as much as their mean. A timer's, with its jitter, vary by under this share of it.
         timer_variation: f32 = 0.42,
+        /// A loop has from this many steps to this many. People go to and fro between two, such as a list and its items.
+        fewest_steps: usize = 3,
+        most_steps: usize = 12,
+        /// It is gone through this many times, and this share of its steps have the same path as in the round before.
+        rounds: usize = 3,
+        same_step_share: f32 = 0.6,
     }
     /// Whether the log's addresses are those of clients or of proxies.
     addresses: Addresses {
@@ -183,6 +210,25 @@ thresholds! {
         browse_on_errors: f32 = 3.0,
         /// Visitors take fewer different steps than they would in no order, by this many errors.
         ordered_errors: f32 = 1.5,
+    }
+    /// What the challenges of a proxy or a gate show.
+    challenges: Challenges {
+        /// A browser has solved one within this long, also on an old phone.
+        answer_s: u32 = 30,
+        /// This many are ignored, by this share of those who were challenged. Of people, a few have no script or give up.
+        ignored: f32 = 100.0,
+        ignoring_share: f32 = 0.8,
+        /// Those send this share of their cohort's load. Any crowd has link previews in its wake.
+        load_share: f32 = 0.25,
+        /// A crowd has this many who passed, who are this share of the challenged.
+        passed: f32 = 30.0,
+        passing_share: f32 = 0.5,
+        /// This share of those read for this long, and then go on to the rest of the site.
+        browsing_share: f32 = 0.25,
+        reading_s: u32 = 3,
+        /// And this share of those have then been silent for this long.
+        leaving_share: f32 = 0.25,
+        left_s: u32 = 60,
     }
     /// The paper's test: do a group's members repeat one another as often as they repeat themselves?
     repeats: Repeats {
@@ -298,6 +344,10 @@ thresholds! {
         parts_share: f64 = 0.2,
         /// A crawler finds something new with this share of its requests. People's interests overlap more.
         novel_share: f64 = 0.8,
+        /// Browsers stray if this share of their pages is new. A reference site's long tail comes to under half.
+        stray_share: f64 = 0.6,
+        /// Their pages are costly if each takes this many times as long as a visitor's. A personal link does not.
+        costly_times: f64 = 2.0,
         /// Its lack of parts counts if this share of its requests is for pages whose parts others fetch.
         same_pages_share: f64 = 0.3,
         /// Or if each of its addresses has this many sampled requests, which is more than a cache explains.
@@ -312,10 +362,12 @@ thresholds! {
         few_targets_share: f64 = 0.9,
         few_targets: usize = 5,
         /// A new one is watched for this long, by when a fast flood has been banned. In distress this long must do.
-        wait_s: u32 = 60,
+        wait_s: u32 = 50,
         urgent_wait_s: u32 = 30,
         /// One that the log begins with is no emergency, and over this long a few chance visits do not add up to one.
         lasting_wait_s: u32 = 300,
+        /// They do not add up to this many pages either, so one that has cost as much need not wait for so long.
+        sure_pages: f64 = 480.0,
     }
     /// Which rules are worth giving.
     rules: Rules {

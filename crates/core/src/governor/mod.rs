@@ -216,6 +216,11 @@ impl Governor {
         self.clients.activity(&client).served = Some(now);
     }
 
+    /// Whether the sender of `request` counts as an earlier visitor.
+    pub fn came_before(&mut self, request: &Request<'_>, now: f64) -> bool {
+        self.clients.identify(request, !self.is_strained(), now, &self.tuning).1
+    }
+
     /// Those who have come to count as having come before since the last call, for the other governors of the same site.
     /// The first call gives all.
     pub fn take_new_visitors(&mut self, now: f64) -> Vec<Client> {

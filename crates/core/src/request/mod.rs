@@ -5,6 +5,7 @@ mod selector;
 mod traits;
 
 use memchr::memchr;
+use serde::{Deserialize, Serialize};
 
 use crate::Client;
 pub(crate) use selector::Matcher;
@@ -37,6 +38,29 @@ pub struct Request<'a> {
     pub seconds: Option<f32>,
     /// The response's status; 0 if the log has none. A flood is one whatever the server answers.
     pub status: u16,
+    /// What became of it, if a proxy or a gate before the application says so.
+    pub outcome: Option<Outcome>,
+    /// It showed that proxy or gate a solved challenge.
+    pub has_pass: bool,
+    /// That proxy or gate had more requests at the time than the application could work on.
+    pub met_strain: bool,
+}
+
+/// How a request ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Outcome {
+    /// The application answered it.
+    Served,
+    /// A cache answered it in the application's place.
+    Cached,
+    /// Its client was asked to solve a challenge first.
+    Challenged,
+    /// It was kept from the application, for want of room or by a ban or a rule.
+    Refused,
+    /// The application gave an error, or no answer in time.
+    Failed,
 }
 
 impl<'a> Request<'a> {
@@ -55,6 +79,9 @@ impl<'a> Request<'a> {
             log: b"",
             seconds: None,
             status: 0,
+            outcome: None,
+            has_pass: false,
+            met_strain: false,
         }
     }
 

@@ -1,6 +1,6 @@
 //! One application's governor, and the requests that wait for its decision.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -27,6 +27,8 @@ struct Inner {
 
 pub struct Application {
     pub name: String,
+    /// Stands for it in the record of a request.
+    pub number: u16,
     inner: Mutex<Inner>,
     began: Instant,
     is_strained: AtomicBool,
@@ -63,8 +65,10 @@ impl Drop for Permit {
 impl Application {
     pub(super) fn start(name: &str, governor: Governor, runtime: &tokio::runtime::Handle) -> Arc<Self> {
         let inner = Mutex::new(Inner { governor, waiters: AHashMap::new() });
+        static STARTED: AtomicU16 = AtomicU16::new(0);
         let application = Arc::new(Self {
             name: name.into(),
+            number: STARTED.fetch_add(1, Ordering::Relaxed),
             inner,
             began: Instant::now(),
             is_strained: false.into(),

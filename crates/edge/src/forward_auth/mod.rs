@@ -21,7 +21,7 @@ use tracing::warn;
 
 use crate::admission::Governors;
 use crate::clock::seconds;
-use crate::gate::Gate;
+use crate::gate::{Gate, outcome_of_refusal};
 use crate::http::{HeadersExt, Response, empty_response};
 use crate::identify;
 use crate::listen::Connection;
@@ -71,9 +71,12 @@ impl ForwardAuth {
         let application = is_governed.then(|| self.governors.application(site));
         let decided = gate.decide(&visit, headers, application.as_ref());
         application.iter().for_each(|application| application.keep_waiting_within(connection.most_waiting()));
+        let mut handling = decided.handling(&visit, application.as_ref());
         let (ruling, permit) = gate.admit(&visit, decided, application.as_ref(), longest_wait).await;
         gate.count(&visit, ruling);
-        self.ledger.enter(site, &visit, !ruling.is_admitted(), decided.is_retry, permit);
+        handling.outcome = outcome_of_refusal(ruling);
+        handling.met_strain |= ruling.reason == Reason::Strain;
+        self.ledger.enter(site, &visit, !ruling.is_admitted(), handling, permit);
 
         match route {
             _ if ruling.is_admitted() => Self::let_by(),

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use botbuster_access::{
-    Budget, Charge, Decision, Exemption, Facts, Listing, Load, Priority, Reason, Ruling, Site, TokenBucket, Visitor,
-    WaiverRequest, claims_to_be_search_engine, decide,
+    Action, Budget, Charge, Decision, Exemption, Facts, Listing, Load, Origin, Priority, Reason, Ruling, Site,
+    TokenBucket, Visitor, WaiverRequest, claims_to_be_search_engine, decide,
 };
 use botbuster_core::governor::{self, Credential};
+use botbuster_logs::handling::{Group, Handling, Outcome};
 use hyper::HeaderMap;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::lists::{Lists, Settled};
-use super::outcomes::refer;
+use super::tallies::refer;
 use super::{Gate, Shard};
 use crate::admission::{Application, Permit};
 use crate::clock::seconds;
@@ -28,7 +29,10 @@ pub struct Decided {
     has_pass: bool,
     credential: Option<Credential>,
     /// It repeats a request that we have refused.
-    pub is_retry: bool,
+    is_retry: bool,
+    /// It has a pass, whether or not it needed one.
+    shows_pass: bool,
+    group: Group,
 }
 
 impl Gate {
@@ -62,8 +66,11 @@ impl Gate {
         } else if ruling.is_admitted() && visit.is_page {
             shard.visitors.get_or_add(&visit.client).first_page.get_or_insert(now as i64);
         }
-        let credential = visit.credential().or(pass.map(|pass| Credential::Token(pass.id as u64)));
-        Decided { ruling, has_pass: facts.visitor.has_pass, credential, is_retry }
+        let (has_pass, group) = (facts.visitor.has_pass, group(ruling, &facts));
+        let spent = pass.filter(|_| has_pass && facts.visitor.listing.is_none());
+        let credential = visit.credential().or(spent.map(|pass| Credential::Token(pass.id as u64)));
+        let shows_pass = pass.is_some() || ruling.decision == Decision::Waive;
+        Decided { ruling, has_pass, credential, is_retry, shows_pass, group }
     }
 
     fn listed_facts<'a>(
@@ -79,8 +86,11 @@ impl Gate {
         rules.retain(|rule| {
             (lists.is_followed || rule.is_in_force(now)) && !exemption.is_some_and(|it| rule.spares(it))
         });
+        let ban = lists.ban(&visit.client, now);
         let listing = match (exemption, lists.bans.get(&visit.client)) {
             (Some(Exemption::Allowed), _) => Some(Listing::Allowlist),
+            // The ban of its whole range stands, as it does in a firewall.
+            _ if ban.is_some() => None,
             (_, Some(Settled::SearchEngine)) => Some(Listing::SearchEngine),
             (_, Some(Settled::Pardoned)) => Some(Listing::Pardon),
             _ => None,
@@ -92,7 +102,7 @@ impl Gate {
         };
         let visitor = Visitor {
             listing,
-            ban: lists.ban(&visit.client, now),
+            ban,
             is_suspect: lists.suspects.get(&visit.client).is_some_and(|&until| until > now),
             has_pass: listing == Some(Listing::Pardon),
             ..Visitor::default()
@@ -108,7 +118,7 @@ impl Gate {
         }
     }
 
-    /// Returns the pass that it has spent, if any.
+    /// Returns the pass that it shows, if that was looked for.
     fn add_remembered_facts(
         &self,
         facts: &mut Facts<'_>,
@@ -140,20 +150,22 @@ impl Gate {
             && !facts.is_open_path
             && facts.visitor.listing.is_none()
             && facts.waiver_request.is_none();
-        let in_doubt = facts.site.incident.in_doubt;
-        let pass = (needs_pass || in_doubt.is_some()).then(|| self.pass_in_cookies(visit, now as i64)).flatten();
-        if let Some(pass) = pass {
-            self.passes.lock().follow(pass, visit, hold.is_some_and(|hold| hold.rule().is_some()), now);
+        // The detector must also hear of one who comes back with a solution when there is room again.
+        let owes_answer =
+            shard.visitors.get(&visit.client).is_some_and(|record| record.was_challenged && !record.has_passed);
+        let pass = (needs_pass || owes_answer).then(|| self.pass_in_cookies(visit, now as i64)).flatten();
+        if pass.is_some() && !needs_pass {
+            shard.visitors.get_or_add(&visit.client).was_challenged = false;
         }
         if needs_pass {
             let pass = pass.or_else(|| self.pass_of_address(visit, shard, now as i64));
-            facts.visitor.has_pass = pass.is_some_and(|pass| self.spend_pass(pass, visit, in_doubt, shard, now));
+            facts.visitor.has_pass = pass.is_some_and(|pass| self.spend_pass(pass, visit, shard, now));
             // The claim spares nobody. It only starts the look-up that can.
             if !facts.visitor.has_pass && claims_to_be_search_engine(visit.agent()) {
                 refer(&mut shard.referrals.claimants, (visit.client.clone(), visit.address));
             }
         }
-        pass.filter(|_| needs_pass && facts.visitor.has_pass)
+        pass
     }
 
     fn waiver_request(&self, challenge: &str, visit: &Visit, shard: &Shard, now: i64) -> WaiverRequest {
@@ -179,13 +191,12 @@ impl Gate {
     }
 
     /// Returns whether `pass` is good for one more request.
-    fn spend_pass(&self, pass: Ticket, visit: &Visit, in_doubt: Option<u32>, shard: &mut Shard, now: f64) -> bool {
+    fn spend_pass(&self, pass: Ticket, visit: &Visit, shard: &mut Shard, now: f64) -> bool {
         let holder = self.signer.load().holder(&visit.client);
-        let used = self.passes.lock().spend(pass, holder, visit, in_doubt, now);
+        let used = self.passes.lock().spend(pass, holder, now);
         shard.counts.passed += u64::from(used == Use::First);
         if used != Use::Refused {
             shard.visitors.get_or_add(&visit.client).has_passed = true;
-            shard.outcomes.pass(&visit.client);
         }
         used != Use::Refused
     }
@@ -226,8 +237,8 @@ impl Gate {
     /// Counts the final ruling on a request.
     pub(crate) fn count(&self, visit: &Visit, ruling: Ruling) {
         self.tally(visit, ruling);
-        if ruling.decision == Decision::Challenge && ruling.reason != Reason::Strain {
-            self.count_towards_ban(visit);
+        if ruling.decision == Decision::Challenge {
+            self.note_challenge(visit, ruling.reason);
         }
         if matches!(ruling.decision, Decision::Shed | Decision::Limit) {
             self.expect_retry(visit);
@@ -243,24 +254,62 @@ impl Gate {
         let mut shard = self.shards.of(&visit.client);
         shard.counts.add(ruling, 1);
         if !ruling.is_admitted() {
-            shard.outcomes.turn_away(&visit.client, ruling);
+            shard.refusals.add(&visit.client, ruling);
         }
     }
 
     /// A challenge that may not have been seen earns no ban: another site, or a tab's script, could have made a
-    /// visitor's browser ask for it.
-    fn count_towards_ban(&self, visit: &Visit) {
+    /// visitor's browser ask for it. Nor does one that was only for want of room.
+    fn note_challenge(&self, visit: &Visit, reason: Reason) {
         let has_carriers = self.lists.read().incident.has_carriers;
         let shard = &mut *self.shards.of(&visit.client);
         let record = shard.visitors.get_or_add(&visit.client);
-        shard.challenged += usize::from(!std::mem::replace(&mut record.was_challenged, true));
-        if visit.is_surely_seen && record.count_challenge(seconds() as i64) && !has_carriers {
+        record.was_challenged = true;
+        if reason != Reason::Strain && visit.is_surely_seen && record.count_challenge(seconds() as i64) && !has_carriers
+        {
             refer(&mut shard.referrals.ignorers, visit.client.clone());
         }
     }
 }
 
+fn group(ruling: Ruling, facts: &Facts<'_>) -> Group {
+    match ruling.reason {
+        Reason::Rule(id) => match facts.rules.iter().find(|rule| rule.id == id) {
+            Some(rule) if rule.action == Action::Allow => Group::Newcomers,
+            Some(rule) if rule.origin != Origin::Detector => Group::UnderOwnRules,
+            _ => Group::Unwanted,
+        },
+        Reason::Ban(_) | Reason::Suspect => Group::Unwanted,
+        _ => Group::Newcomers,
+    }
+}
+
+/// The outcome of a request that `ruling` keeps from the application.
+pub(crate) fn outcome_of_refusal(ruling: Ruling) -> Outcome {
+    match ruling.decision {
+        // A waiver is the second half of a challenge.
+        Decision::Challenge | Decision::Waive => Outcome::Challenged,
+        _ => Outcome::Refused,
+    }
+}
+
 impl Decided {
+    /// What is known of its handling so far. Until it gets to the application or a copy, it counts as refused.
+    pub fn handling(self, visit: &Visit, application: Option<&Arc<Application>>) -> Handling {
+        let governed = application.zip(self.for_governor(visit)).map(|(application, request)| {
+            (application.number, application.with(|governor, now| governor.came_before(&request, now)))
+        });
+        let is_earlier = self.group == Group::Newcomers && governed.is_some_and(|(_, came_before)| came_before);
+        Handling {
+            outcome: Outcome::Refused,
+            has_pass: self.shows_pass,
+            is_retry: self.is_retry,
+            met_strain: application.is_some_and(|application| application.is_strained()),
+            group: if is_earlier { Group::EarlierVisitors } else { self.group },
+            governed,
+        }
+    }
+
     /// `None` unless it was admitted.
     pub fn for_governor(self, visit: &Visit) -> Option<governor::Request<'_>> {
         let Decision::Admit(priority) = self.ruling.decision else { return None };

@@ -4,8 +4,8 @@
 
 mod judge;
 mod lists;
-mod outcomes;
 mod rules;
+mod tallies;
 
 use std::sync::Arc;
 
@@ -16,15 +16,14 @@ use botbuster_core::PatternError;
 use botbuster_logs::Networks;
 use parking_lot::{Mutex, RwLock};
 
-use crate::clock::seconds;
 use crate::logins::Logins;
 use crate::shards::Shards;
 use crate::visitors::{DEFAULT_DIFFICULTY, FirstSeen, Passes, Signer, Visitors};
 use crate::words::Words;
-pub(crate) use judge::Decided;
+pub(crate) use judge::{Decided, outcome_of_refusal};
 pub use lists::{BanList, Lists, Settled};
-pub use outcomes::{Counts, Outcomes, Referrals};
 use rules::Rules;
+pub use tallies::{Counts, Referrals, Refusals};
 
 pub struct Settings {
     /// Web servers, besides those on loopback, that may ask the gate about a request.
@@ -82,10 +81,8 @@ pub struct Gate {
 struct Shard {
     visitors: Visitors,
     counts: Counts,
-    outcomes: Outcomes,
+    refusals: Refusals,
     referrals: Referrals,
-    /// How many have been challenged for the first time, since the present doubt began.
-    challenged: usize,
 }
 
 impl Gate {
@@ -132,8 +129,8 @@ impl Gate {
         all
     }
 
-    pub fn take_outcomes(&self) -> Vec<Outcomes> {
-        self.shards.each().map(|mut shard| std::mem::take(&mut shard.outcomes)).collect()
+    pub fn take_refusals(&self) -> Vec<Refusals> {
+        self.shards.each().map(|mut shard| std::mem::take(&mut shard.refusals)).collect()
     }
 
     pub fn take_referrals(&self) -> Referrals {
@@ -146,16 +143,6 @@ impl Gate {
     }
 
     pub fn set_incident(&self, incident: botbuster_access::Incident) {
-        let before = std::mem::replace(&mut self.lists.write().incident, incident);
-        if before.in_doubt != incident.in_doubt {
-            self.shards.each().for_each(|mut shard| shard.challenged = 0);
-        }
-    }
-
-    /// The incident in doubt, if most of those who were challenged for it have behaved as visitors do.
-    pub fn proven_crowd(&self) -> Option<u32> {
-        let incident = self.lists.read().incident.in_doubt?;
-        let challenged = self.shards.each().map(|shard| shard.challenged).sum();
-        self.passes.lock().show_a_crowd(incident, challenged, seconds()).then_some(incident)
+        self.lists.write().incident = incident;
     }
 }

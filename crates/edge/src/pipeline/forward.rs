@@ -52,7 +52,7 @@ impl Proxy {
                 Reply::Shed => {
                     let (visit, ruling) = (&exchange.record.visit, Decision::Shed.because(Reason::Strain));
                     let page = pages::turn_away(&self.gate, visit, ruling);
-                    exchange.record.ruling = Some(ruling);
+                    exchange.record.turn_away(ruling);
                     return exchange.respond_with(page);
                 }
                 Reply::Failed(failure) => failure,

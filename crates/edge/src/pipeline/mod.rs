@@ -54,10 +54,11 @@ impl Service for Proxy {
 
         // Decide: what do the bans, the rules and its pass say?
         let decided = gate.decide(&record.visit, &head.headers, route.governor.as_ref());
-        (record.ruling, record.is_retry) = (Some(decided.ruling), decided.is_retry);
+        record.ruling = Some(decided.ruling);
         if let Err(failure) = self.receive(&mut record.visit, decided, &mut upload, &connection).await {
             return record.responded(upload.refuse(failure.response()));
         }
+        record.handling = decided.handling(&record.visit, route.governor.as_ref());
         if routing.is_observing {
             let permit = gate.observe(&record.visit, decided, route.governor.as_ref());
             let exchange = Exchange::new(route.pool.clone(), connection, permit, record);
@@ -75,6 +76,7 @@ impl Service for Proxy {
             Turn::Application(permit) if ruling.is_admitted() => permit,
             Turn::Application(_) => {
                 let page = pages::turn_away(gate, &record.visit, ruling);
+                record.turn_away(ruling);
                 return record.responded(upload.refuse(page));
             }
         };

@@ -58,7 +58,13 @@ pub struct Exchange {
 }
 
 impl Exchange {
-    pub fn new(pool: Arc<Pool>, connection: Arc<Connection>, permit: Option<Permit>, record: RequestRecord) -> Self {
+    pub fn new(
+        pool: Arc<Pool>,
+        connection: Arc<Connection>,
+        permit: Option<Permit>,
+        mut record: RequestRecord,
+    ) -> Self {
+        record.is_forwarded = true;
         let (upgrade, owner, may_reuse, is_streamed) = Default::default();
         let is_http_10 = record.visit.text(botbuster_core::Trait::Protocol) == b"HTTP/1.0";
         Self {

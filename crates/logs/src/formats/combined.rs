@@ -5,6 +5,7 @@ use memchr::{memchr_iter, memrchr};
 use super::tail;
 use crate::addresses::{address, is_upstream, peer};
 use crate::fields::{Fields, MISMATCH, Reason, after, before, quoted, split, unescape};
+use crate::handling::Handling;
 
 /// What stands first on a line. It is settled once for a file, so that no client can change it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,6 +42,10 @@ pub fn parse(line: &[u8], front: Front) -> Result<Fields<'_>, Reason> {
     {
         (fields.referer, fields.agent) = (unescape(referer), unescape(agent));
         fields.response_micros = tail::response_micros(extra);
+        if let Some((handling, is_timed)) = Handling::in_tail(extra) {
+            // The time that a request waited at our proxy is none of the application's.
+            (fields.handling, fields.response_micros) = (Some(handling), fields.response_micros.filter(|_| is_timed));
+        }
         if front != Front::ForwardedFor {
             fields.forwarded_for = forwarded_behind(extra.trim_ascii_start()).into();
         }

@@ -10,6 +10,7 @@ use super::combined::forwarded_behind;
 use super::tail;
 use crate::addresses::address;
 use crate::fields::{present, status};
+use crate::handling::Handling;
 
 const TIME_LENGTH: usize = "02/Mar/2026:12:00:00 +0000".len();
 const PROTOCOL_LENGTH: usize = " HTTP/1.1".len();
@@ -53,12 +54,13 @@ pub fn parse(line: &[u8]) -> Option<Usual<'_>> {
     Some(Usual { client, time, method, target, status, agent, referer, protocol, response_micros })
 }
 
-/// The response time, if any, in what follows the agent. `None` if a forwarded address may stand there too.
+/// The response time, if any, in what follows the agent. `None` if a forwarded address may stand there too, or our
+/// proxy's notes do.
 #[inline(never)]
 fn timed(extra: &[u8]) -> Option<Option<u32>> {
     let is_header_first = extra.starts_with(b" \"") && !extra.starts_with(b" \"-\"");
     let is_direct = !is_header_first && present(forwarded_behind(extra.trim_ascii_start())).is_empty();
-    is_direct.then(|| tail::response_micros(extra))
+    (is_direct && Handling::in_tail(extra).is_none()).then(|| tail::response_micros(extra))
 }
 
 /// The text before the next quote, and after it. `None` if an escape comes first.

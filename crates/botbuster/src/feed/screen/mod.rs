@@ -1,5 +1,6 @@
 //! What the operator's rules need of the requests on their way to the detector. It keeps a sample of them to try new
 //! rules on, and takes out those within an allowance, so that they never count against their client.
+//! It also takes out those that only repeat a request which we have refused.
 //!
 //! A thread of its own reads and writes the store, so that the detector never waits for it.
 
@@ -49,6 +50,7 @@ impl Screen {
 
     pub fn pass(&self, mut input: Input) -> Input {
         locked(&self.sample).note(&input);
+        input.cut_out(|request| request.is_retry());
         locked(&self.allowances).take_out(&mut input);
         input
     }

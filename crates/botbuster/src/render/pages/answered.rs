@@ -2,8 +2,11 @@
 
 use std::ops::Range;
 
+use botbuster_logs::handling::Outcome;
+
 use super::chart::{Axis, Chart, steps};
 use crate::incident::{LOAD_S, Load};
+use crate::render::words::outcomes::title;
 use crate::text::timestamp;
 
 const MAX_COLUMNS: i64 = 240;
@@ -41,11 +44,13 @@ impl Answered {
         let rate = |count: u64| count as f64 / self.width as f64;
         let most = self.columns.iter().map(|load| load.requests).max().unwrap_or(0);
         let mut chart = self.chart("requests a second", rate(most));
-        let layers: [Layer; 4] = [
-            ("Answered", "visitors", |load| load.answered),
-            ("Failed or given up", "b0", |load| load.failed),
-            ("Challenged or refused", "b3", |load| load.refused),
-            ("No status in the log", "b5", |load| load.requests - load.answered - load.failed - load.refused),
+        let layers: [Layer; 6] = [
+            (title(Outcome::Served), "visitors", |load| load.outcomes[Outcome::Served]),
+            (title(Outcome::Cached), "calm", |load| load.outcomes[Outcome::Cached]),
+            (title(Outcome::Failed), "b0", |load| load.outcomes[Outcome::Failed]),
+            (title(Outcome::Challenged), "b3", |load| load.outcomes[Outcome::Challenged]),
+            (title(Outcome::Refused), "b1", |load| load.outcomes[Outcome::Refused]),
+            ("No status in the log", "b5", |load| load.requests.saturating_sub(load.outcomes.all())),
         ];
         let tops = |heights: &[f64]| Vec::from_iter(steps(self.start as f64, self.width as f64, heights));
         let mut floor = vec![0.0; self.columns.len()];

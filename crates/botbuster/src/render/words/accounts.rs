@@ -80,10 +80,14 @@ pub fn trouble(trouble: &Trouble) -> String {
     format!("{} {}", trouble_headline(trouble), trouble_at_worst(trouble))
 }
 
-pub fn trouble_headline(trouble: &Trouble) -> String {
+pub fn is_slowness(trouble: &Trouble) -> bool {
     let Service { failed_share, median_seconds, .. } = trouble.worst;
     let is_slow = failed_share < FAILING_SHARE && median_seconds.is_some_and(|median| median >= SLOW_S);
-    let how = if is_slow || failed_share < NOTABLE_FAILURES { "slow" } else { "failing" };
+    is_slow || failed_share < NOTABLE_FAILURES
+}
+
+pub fn trouble_headline(trouble: &Trouble) -> String {
+    let how = if is_slowness(trouble) { "slow" } else { "failing" };
     let since = moment(trouble.since);
     match trouble.is_ongoing {
         true => format!("The site has been {how} since {since}."),

@@ -9,6 +9,7 @@ pub mod chat;
 mod evidence;
 mod involvement;
 mod opening;
+pub mod outcomes;
 mod proxy;
 mod robots;
 mod rule;
@@ -18,7 +19,7 @@ mod story;
 pub mod strain;
 mod verdict;
 
-pub use accounts::{TIMED_FORMATS, Takers, trouble, trouble_at_worst, trouble_headline};
+pub use accounts::{TIMED_FORMATS, Takers, is_slowness, trouble, trouble_headline};
 pub use answer::{
     NGINX_BANS, NGINX_LIMITS, ban_cost, if_it_succeeds, into_nginx, out_of_nginx, suspects_cost, suspects_limit,
     without_answer,
@@ -30,8 +31,9 @@ pub use opening::Opening;
 pub use proxy::{carriers_advice, proxy_advice};
 pub use rule::{rule_cost, rule_end, rule_patterns, rule_remarks, rule_trial, rule_words};
 pub use selector::{is_for_any_request, is_for_everyone, selector_words};
-pub use site_rule::{preview_words, rule_condition, rule_effect, rule_requests, rule_sentence};
+pub use site_rule::{preview_words, rule_condition, rule_effect, rule_requests, rule_sentence, rule_stands_already};
 pub use story::Story;
 pub use verdict::{
-    BESIDE_TROUBLE, announcement, headline, headline_at, held, kind, meaning, one_line, verdict, without_incident,
+    BESIDE_TROUBLE, announcement, headline, headline_at, headline_in_the_past, held, kind, meaning, one_line,
+    too_early, verdict, without_incident,
 };

@@ -1,9 +1,9 @@
 //! The first lines of a summary or a report.
 
-use botbuster_core::detector::Trouble;
+use botbuster_core::detector::{Sender, Trouble};
 
 use super::accounts::{trouble, trouble_at_worst, trouble_headline};
-use super::verdict::{BESIDE_TROUBLE, headline_at, meaning};
+use super::verdict::{BESIDE_TROUBLE, headline_at, meaning, too_early};
 use crate::incident::{Incident, IncidentExt};
 use crate::text::{counted, duration};
 
@@ -55,6 +55,13 @@ impl Opening {
         let length = duration(seconds);
         let why = format!("It covers {length}, with no calm past to compare its load with. Add an earlier log.");
         Self::new("No flood found, but the log is too short to be sure.", &[&why])
+    }
+
+    /// For a short log in which bots take most of the time.
+    pub fn of_suspected_scraper(sender: &Sender, seconds: i64) -> Self {
+        let [headline, rule] = too_early(sender);
+        let why = format!("The log covers {}, so nobody is held yet. Scan again in a minute.", duration(seconds));
+        Self { headline, details: vec![why, rule] }
     }
 
     pub fn of_calm_log() -> Self {

@@ -81,3 +81,8 @@ pub fn preview_words(preview: &Preview) -> Vec<String> {
     sentences.extend((!preview.rule.conditions.is_empty()).then(|| unseen.into()));
     sentences
 }
+
+/// In place of "Added", for a rule whose twin lasts at least as long.
+pub fn rule_stands_already(twin: &Rule) -> String {
+    format!("Nothing was added, since {} does that already. It is a rule {}.", twin.title(), rule_sentence(twin))
+}

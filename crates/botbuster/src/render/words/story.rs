@@ -82,6 +82,10 @@ fn load(incident: &Incident) -> String {
         Some(usual) => format!(", where {} is usual", rate(usual)),
         None => String::new(),
     };
+    // The detector does not count the requests of a strain, and a scan has no other record of them.
+    if incident.requests == 0 {
+        return "The application had no room for all requests.".into();
+    }
     let (peak, all) = (rate(incident.peak_rate), counted(incident.requests, "request"));
     format!("Up to {peak} requests a second{place}{comparison}; {all} in all.")
 }
@@ -109,7 +113,9 @@ fn worth_telling(incident: &Incident) -> impl Iterator<Item = &Cohort> {
 fn senders(cohort: &Cohort, incident: &Incident) -> Senders {
     let taken_for = match cohort.verdict {
         Verdict::Attack => "They are bots",
+        Verdict::Doubt | Verdict::Crowd if cohort.findings.contains(&Finding::OnceEach) => "They seem to be at a job",
         Verdict::Doubt => "They may be bots",
+        Verdict::Crowd if incident.is_only_harmless() => "They are left alone",
         Verdict::Crowd => "They seem to be people",
     };
     let addresses = match cohort.clients {
@@ -148,11 +154,12 @@ fn scraper(sender: &Sender) -> Senders {
 
 fn caveats(incident: &Incident) -> Vec<String> {
     // A scraper is compared with the present visitors, and needs no calm time.
-    let no_calm = (incident.usual_rate.is_none() && incident.scrapers.is_empty()).then(|| {
-        "The log shows no calm time before this, so the usual load is unknown, and so is what a rule would touch: \
+    let no_calm =
+        (incident.usual_rate.is_none() && incident.scrapers.is_empty() && !incident.is_only_strain).then(|| {
+            "The log shows no calm time before this, so the usual load is unknown, and so is what a rule would touch: \
          none is given. An earlier log would show both."
-            .into()
-    });
+                .into()
+        });
     let is_carried = incident.verdict > Verdict::Crowd || incident.has(Finding::CarriesVisitors);
     no_calm.into_iter().chain(carriers_advice(&incident.carriers).filter(|_| is_carried)).collect()
 }

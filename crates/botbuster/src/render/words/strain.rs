@@ -1,11 +1,14 @@
 //! How an application is doing, and what its governor does about it.
 
-use crate::incident::{ApplicationStatus, Condition, Fates, Strain};
-use crate::text::{counted, duration, grouped, listed, percent};
+use super::outcomes;
+use crate::incident::{ApplicationStatus, Strain};
+use crate::text::{duration, listed, percent};
 
 /// Routes that take less than this share of the time are not named in a sentence.
 const NAMED_SHARE: f64 = 0.1;
 const NAMED_ROUTES: usize = 3;
+/// A smaller share of failures is not why an application counts as failing.
+const TOLD_FAILURES: f64 = 0.3;
 
 /// `80 ms`, `1.4 s`.
 pub fn seconds(seconds: f64) -> String {
@@ -16,26 +19,10 @@ pub fn title(status: &ApplicationStatus) -> String {
     ["The application ", &status.name].concat().trim_end().into()
 }
 
-/// `None` if the application is well.
-pub fn headline(status: &ApplicationStatus) -> Option<&'static str> {
-    match status.condition {
-        Condition::Well => None,
-        Condition::Slow => Some("The application is slow, and nobody is being turned away."),
-        Condition::Strained if status.is_observed => Some("Under strain, and only observing: nobody is protected."),
-        Condition::Strained => Some("Under strain: your own visitors are being served first."),
-        Condition::Failing => Some("The application is failing."),
-    }
-}
-
-/// The state of things in a sentence or two.
-pub fn present(status: &ApplicationStatus) -> String {
-    let times = status.report.recent_seconds.zip(status.report.usual_seconds);
-    let speed = times.map(|(now, usual)| format!("Answers take {}, and usually {}.", seconds(now), seconds(usual)));
-    match (status.condition, &status.strain) {
-        (Condition::Failing, _) => failing(status),
-        (Condition::Strained, Some(strain)) => fates(status, strain),
-        _ => speed.unwrap_or_default(),
-    }
+/// `None` if the governor has not seen enough.
+pub fn speed(status: &ApplicationStatus) -> Option<String> {
+    let (now, usual) = status.report.recent_seconds.zip(status.report.usual_seconds)?;
+    Some(format!("Answers take {}, and usually {}.", seconds(now), seconds(usual)))
 }
 
 pub fn began(status: &ApplicationStatus) -> String {
@@ -52,8 +39,8 @@ pub fn failing(status: &ApplicationStatus) -> String {
     let share = report.recent_failures / (report.recent_failures + report.recent_answers);
     let sign = match report.stalled_seconds {
         1.0.. => format!("a request is {:.0} s overdue, and no later one was answered in time", report.stalled_seconds),
-        _ if share.is_nan() => "its last requests failed".into(),
-        _ => format!("{} of its latest requests failed", percent(share)),
+        _ if share >= TOLD_FAILURES => format!("{} of its latest requests failed", percent(share)),
+        _ => "its requests have failed, or had no answer in time".into(),
     };
     format!("{} is failing: {sign}. Check that it runs, and read its own log.", title(status))
 }
@@ -80,17 +67,8 @@ fn account(status: &ApplicationStatus) -> String {
 }
 
 fn fates(status: &ApplicationStatus, strain: &Strain) -> String {
-    let group = |who: &str, fates: Fates| {
-        let [served, challenged, shed] = [fates.served, fates.challenged, fates.shed].map(grouped);
-        let were = match fates.served {
-            _ if status.is_observed => "would have been",
-            1 => "was",
-            _ => "were",
-        };
-        let all = counted(fates.all(), "request");
-        (fates.all() > 0)
-            .then(|| format!("Of {all} from {who}, {served} {were} served, {challenged} challenged and {shed} shed."))
-    };
-    let groups = [group("earlier visitors", strain.known), group("newcomers", strain.new)];
-    groups.into_iter().flatten().collect::<Vec<_>>().join(" ")
+    let would = if status.is_observed { ", had the proxy acted" } else { "" };
+    let groups = [("earlier visitors", strain.requests.known), ("newcomers", strain.requests.new)];
+    let told = groups.into_iter().filter(|(_, requests)| requests.all() > 0);
+    Vec::from_iter(told.map(|(who, requests)| outcomes::sentence(requests, &format!("from {who}{would}")))).join(" ")
 }

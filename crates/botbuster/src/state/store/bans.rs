@@ -1,5 +1,8 @@
 //! Bans, pardons and the allowlist.
 
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+
 use anyhow::{Context, Result, bail, ensure};
 use botbuster_access::{BanCause, ExemptRanges, Exemptions, IPV6_PREFIX, banned_client, is_bannable, network};
 use botbuster_core::Client;
@@ -188,6 +191,10 @@ impl Store {
 
     /// The same, for a range of any width.
     pub fn resolve_any(&self, text: &str) -> Result<Client> {
+        // Logs and browsers write an address with its port, or in brackets.
+        let bare = text.parse::<SocketAddr>().map(|socket| socket.ip().to_string());
+        let text =
+            bare.as_deref().unwrap_or(text.strip_prefix('[').and_then(|it| it.strip_suffix(']')).unwrap_or(text));
         let exact = banned_client(text);
         match exact.network() {
             None if self.entry(&exact)?.is_some() => Ok(exact),
@@ -306,14 +313,21 @@ impl Store {
         Ok(query.query_row((client.to_string(), now()), |row| row.get(0)).optional()?)
     }
 
-    /// Who is banned as a member of a botnet of incident `id`, or else of the botnet `id`.
+    /// Who is banned as a member of a botnet of incident `id`, or for ignoring challenges during it, or else of the
+    /// botnet `id`.
     pub fn banned_in(&self, id: u32) -> Result<Vec<Client>> {
         let botnets = match self.incident(id)? {
             Some(incident) => [incident.botnets, vec![id]].concat(),
             None => vec![self.botnet(id)?.with_context(|| format!("there is no incident {id}"))?.id],
         };
+        let with_ignorers = self.record(id)?.filter(|record| record.ignorers > 0);
+        let during = with_ignorers.map(|record| record.since..=record.until.unwrap_or(i64::MAX));
         self.select("state IN (0, 1)", [], |entry| {
-            entry.evidence().is_some_and(|evidence| botnets.contains(&evidence.group)).then_some(entry.client)
+            let has_ignored = |during: &RangeInclusive<i64>| {
+                entry.cause() == BanCause::IgnoredChallenges && during.contains(&entry.since)
+            };
+            let is_member = entry.evidence().is_some_and(|evidence| botnets.contains(&evidence.group));
+            (is_member || during.as_ref().is_some_and(has_ignored)).then_some(entry.client)
         })
     }
 

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use super::Store;
 use crate::incident::{Botnet, Incident, IncidentExt};
 
-/// Of botnets, of crowds and of other incidents each, so that crowds never push an attack out.
+/// Of botnets, of crowds with strains, and of other incidents each, so that crowds never push an attack out.
 const KEPT: u32 = 1000;
 
 /// What was stored of an incident before its latest news.
@@ -55,7 +55,7 @@ impl Store {
 
     pub fn put_incident(&self, incident: &Incident, announced: Option<Verdict>) -> Result<()> {
         self.follow_incident(incident)?;
-        let is_crowd = incident.verdict == Verdict::Crowd;
+        let is_crowd = incident.verdict == Verdict::Crowd || incident.is_only_strain;
         let (announced, json) = (serde_json::to_string(&announced)?, serde_json::to_string(incident)?);
         let row = (incident.id, incident.ended, is_crowd, announced, json);
         self.sql.execute("REPLACE INTO incidents VALUES (?, ?, ?, ?, ?)", row)?;
@@ -84,8 +84,9 @@ impl Store {
         Ok(open)
     }
 
+    /// The gravest that has a verdict.
     pub fn present_incident(&self) -> Result<Option<Incident>> {
-        Ok(self.open_incidents()?.into_iter().next())
+        Ok(self.open_incidents()?.into_iter().find(|incident| !incident.is_only_strain))
     }
 
     /// The highest number that an incident or a botnet has.

@@ -35,14 +35,16 @@ pub use holds::{SuspectsVersion, Suspicion};
 pub use notes::Note;
 pub use own_rules::FIRST_OWN_RULE;
 pub use recent::{Sampled, Slice};
+pub use records::Recorded;
 pub use treatments::{Treated, Treatment};
 
 /// Each takes the schema to its next version. A new state goes through them all, so none is ever changed.
-const MIGRATIONS: [&str; 4] = [
+const MIGRATIONS: [&str; 5] = [
     include_str!("version-1.sql"),
     include_str!("version-2.sql"),
     include_str!("version-3.sql"),
     include_str!("version-4.sql"),
+    include_str!("version-5.sql"),
 ];
 const VERSION: u32 = MIGRATIONS.len() as u32;
 /// The key that signs the gate's challenges.
@@ -149,6 +151,11 @@ impl Store {
             }
             Err(TryLockError::Error(error)) => Err(error).context("cannot lock the state"),
         }
+    }
+
+    /// Whether a `watch` or a proxy runs on this state now.
+    pub fn is_in_use(&self) -> bool {
+        self.lock().is_err()
     }
 
     /// Makes all of the changes in `work`, or none.

@@ -20,6 +20,19 @@ impl Store {
         self.note_change(&done).map(|()| done)
     }
 
+    /// Lifts the ban of `client`, if it has one of its own. Returns whether it had, and a sentence on what still holds.
+    pub fn unban_and_tell(&self, client: &Client) -> Result<(bool, String)> {
+        let is_lifted = self.unban_by_hand(client)?;
+        let others = network(client).map(|range| self.overlapping(range)).transpose()?.unwrap_or_default();
+        let sentence = match (is_lifted, others.first()) {
+            (true, None) => format!("Lifted the ban of {client}."),
+            (true, Some(other)) => format!("Lifted the ban of {client}. That of {} stands.", other.client),
+            (false, Some(other)) => format!("{client} has no ban of its own, but {} has.", other.client),
+            (false, None) => format!("{client} is not banned."),
+        };
+        Ok((is_lifted, sentence))
+    }
+
     /// Returns whether it had a ban of its own.
     pub fn unban_by_hand(&self, client: &Client) -> Result<bool> {
         let was_banned = self.pardon(client, REMOVED_BY_HAND)?;
@@ -73,18 +86,41 @@ impl Store {
     pub fn call_crowd(&self, id: u32, caller: Caller) -> Result<()> {
         let incident = self.incident(id)?.with_context(|| format!("there is no incident {id}"))?;
         ensure!(!incident.ended, "incident {id} has ended");
+        ensure!(!incident.is_only_strain, "incident {id} has no verdict yet, and holds nobody");
         if self.called_a_crowd()? != Some(id) {
             let (suspects, rules, _) = self.holds_of(id)?;
             let lifted = format!("which lifted {} and {}", counted(suspects, "suspect"), counted(rules, "rule"));
             match caller {
                 Caller::Operator => self.note_change_in(id, &format!("Called it a crowd, {lifted}.")),
-                Caller::Gate => self.note(Some(id), &format!("The challenges showed a crowd, {lifted}.")),
-                Caller::Fleet => self.note(Some(id), &format!("Another node called it a crowd, {lifted}.")),
+                Caller::Fleet | Caller::Gate => {
+                    self.note(Some(id), &format!("Another node called it a crowd, {lifted}."))
+                }
             }?;
             self.change_record(id, |record| record.called_a_crowd = Some(caller))?;
         }
         self.release(id)?;
         self.remember(CALLED_A_CROWD, &id)
+    }
+
+    /// Undoes the latest [`Self::call_crowd`]. The engine then tells the detector.
+    pub fn take_back_crowd(&self, id: u32) -> Result<()> {
+        ensure!(
+            self.can_take_back_crowd(id)?,
+            "only the open incident that you last called a crowd can be judged again"
+        );
+        self.note_change_in(id, "Took back that it is a crowd.")?;
+        self.change_record(id, |record| record.called_a_crowd = None)?;
+        self.sql.execute("DELETE FROM memory WHERE key = ?", [CALLED_A_CROWD])?;
+        Ok(())
+    }
+
+    /// In a fleet the other nodes would tell of it again.
+    pub fn can_take_back_crowd(&self, id: u32) -> Result<bool> {
+        Ok(self.called_a_crowd()? == Some(id) && !self.known_incident(id)?.ended && !self.is_in_a_fleet()?)
+    }
+
+    pub fn is_in_a_fleet(&self) -> Result<bool> {
+        Ok(self.bytes("fleet_mirror")?.is_some())
     }
 
     /// A new detector numbers its incidents, botnets and rules from 1, so nothing may still speak of the old ones.

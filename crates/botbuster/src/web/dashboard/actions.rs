@@ -36,6 +36,7 @@ enum Change {
     Allow { client: String },
     Disallow { client: String },
     CallCrowd { incident: String },
+    TakeBackCrowd { incident: String },
     AddRule(Box<RuleForm>),
     AdoptRule(AdoptionForm),
     LiftRule { rule: String },
@@ -146,8 +147,9 @@ fn make(store: &Store, status: &Status, change: &Change) -> Result<String> {
         }
         Change::Unban { client } => {
             let client = store.resolve(client)?;
-            ensure!(store.unban_by_hand(&client)?, "{client} has no ban of its own");
-            format!("Lifted the ban of {client}.")
+            let (is_lifted, sentence) = store.unban_and_tell(&client)?;
+            ensure!(is_lifted, "{client} has no ban of its own");
+            sentence
         }
         Change::UnbanIncident { incident } => {
             format!("Lifted {} of incident {incident}.", counted(store.pardon_incident(number(incident)?)?, "ban"))
@@ -166,10 +168,17 @@ fn make(store: &Store, status: &Status, change: &Change) -> Result<String> {
             store.call_crowd(number(incident)?, Caller::Operator)?;
             format!("Incident {incident} counts as a crowd, and what the detector held for it is let go.")
         }
+        Change::TakeBackCrowd { incident } => {
+            store.take_back_crowd(number(incident)?)?;
+            format!("The detector judges incident {incident} again.")
+        }
         Change::PurgeCache { prefix } => store.order_cache(CacheAction::Purge, prefix.as_deref().unwrap_or("/"))?.1,
         Change::MakePublic { prefix } => store.order_cache(CacheAction::Public, prefix)?.1,
         Change::MakePrivate { prefix } => store.order_cache(CacheAction::Private, prefix)?.1,
-        Change::AddRule(form) => saved("Added", store.add_rule(&form.draft()?)?)?,
+        Change::AddRule(form) => match (store.rules_in_force()?, store.add_rule(&form.draft()?)?) {
+            (known, twin) if known.contains(&twin) => words::rule_stands_already(&twin),
+            (_, rule) => saved("Added", rule)?,
+        },
         Change::AdoptRule(form) => saved("Adopted", store.adopt_rule(number(&form.rule)?, &form.adoption()?)?)?,
         Change::LiftRule { rule } => {
             ensure!(store.lift_rule(number(rule)?)?, "no rule {rule} is in force");
@@ -181,7 +190,8 @@ fn make(store: &Store, status: &Status, change: &Change) -> Result<String> {
 /// `None` for a change that touches one address for a day at most.
 fn question(store: &Store, status: &Status, change: &Change) -> Result<Option<Question>> {
     let (title, lines) = match change {
-        Change::LetGo { .. } | Change::MakePublic { .. } | Change::MakePrivate { .. } => return Ok(None),
+        Change::LetGo { .. } | Change::TakeBackCrowd { .. } => return Ok(None),
+        Change::MakePublic { .. } | Change::MakePrivate { .. } => return Ok(None),
         Change::PurgeCache { prefix } => (
             format!("Purge the copies under {}?", prefix.as_deref().unwrap_or("/")),
             vec!["While the application is down, they cannot be fetched again.".into()],
@@ -216,7 +226,8 @@ fn question(store: &Store, status: &Status, change: &Change) -> Result<Option<Qu
         Change::CallCrowd { incident } => {
             let (suspects, rules, adopted) = store.holds_of(number(incident)?)?;
             let (suspects, rules) = (counted(suspects, "suspect"), counted(rules, "rule"));
-            let line = format!("That lifts {suspects} and {rules}, and cannot be undone. Its bans stand.");
+            let undo = if store.is_in_a_fleet()? { "A fleet cannot undo that." } else { "Its page can undo that." };
+            let line = format!("That lifts {suspects} and {rules}. {undo} Its bans stand.");
             let kept =
                 (adopted > 0).then(|| format!("It does not lift the {} that you adopted.", counted(adopted, "rule")));
             (format!("Call incident {incident} a crowd?"), [line].into_iter().chain(kept).collect())

@@ -8,11 +8,11 @@ use botbuster_core::detector::Verdict;
 
 use crate::incident::{Botnet, Caller, Held, Incident, Record};
 use crate::render::words;
-use crate::state::{Entry, Note, Store, Suspicion};
+use crate::state::{Entry, Note, Recorded, Status, Store, Suspicion, site_status};
 use crate::text::{self, counted};
 
 const INCIDENTS_SHOWN: u32 = 20;
-const CROWDS_SHOWN: u32 = 5;
+const CROWDS_SHOWN: u32 = 10;
 const CLIENTS_SHOWN: u32 = 10;
 const NOTES_SHOWN: u32 = 15;
 const ALLOWANCES_SHOWN: usize = 200;
@@ -34,14 +34,14 @@ struct Row {
     id: u32,
     kind: &'static str,
     onset: i64,
-    /// How long it lasted, once it has ended.
+    /// How long it lasted, once its load has stopped.
     seconds: Option<i64>,
     answer: String,
 }
 
-pub fn history(store: &Store) -> Result<History> {
+pub fn history(store: &Store, status: &Status) -> Result<History> {
     Ok(History {
-        incidents: incidents(store)?,
+        incidents: incidents(store, status)?,
         notes: store.latest_notes(NOTES_SHOWN)?,
         bans: store.page(0, CLIENTS_SHOWN)?,
         suspects: store.suspects(0, CLIENTS_SHOWN)?,
@@ -50,15 +50,17 @@ pub fn history(store: &Store) -> Result<History> {
     })
 }
 
-fn incidents(store: &Store) -> Result<Vec<Row>> {
+fn incidents(store: &Store, status: &Status) -> Result<Vec<Row>> {
     let (incidents, mut rows) = (store.incidents(INCIDENTS_SHOWN, CROWDS_SHOWN)?, Vec::new());
     for incident in &incidents {
+        let Recorded { incident, record, .. } = &store.recorded(incident.clone())?;
+        let is_over = incident.ended || site_status::has_stopped(status, incident);
         rows.push(Row {
             id: incident.id,
             kind: words::kind(incident),
             onset: incident.onset,
-            seconds: incident.ended.then_some(incident.last_seen - incident.onset),
-            answer: answer(incident, store.record(incident.id)?.as_ref()),
+            seconds: is_over.then_some((incident.last_seen - incident.onset).max(1)),
+            answer: answer(incident, record.as_ref()),
         });
     }
     // A state of version 1 has botnets that belong to no incident.

@@ -5,13 +5,14 @@ use std::ops::Range;
 use anyhow::Result;
 use askama::Template;
 use botbuster_core::detector::Verdict;
+use botbuster_logs::handling::Outcome;
 
 use super::history::answer;
-use crate::incident::{Fate, Incident, LOAD_S, Load, Series, Turnout};
+use crate::incident::{Fate, Incident, IncidentExt, LOAD_S, Load, Series, Turnout};
 use crate::render::pages::{self, Answered, BotnetPart, Chart, Facts, StoryPart};
 use crate::render::words;
-use crate::state::{Note, Store};
-use crate::text::{self, grouped, percent};
+use crate::state::{Note, Recorded, Status, Store, site_status};
+use crate::text::{self, grouped};
 
 const BOTNETS_SHOWN: usize = 12;
 const NOTES_SHOWN: u32 = 300;
@@ -31,6 +32,8 @@ struct Summary {
     headline: String,
     answer: String,
     is_alarming: bool,
+    may_be_a_crowd: bool,
+    may_be_doubted_again: bool,
     has_bans: bool,
     story: StoryPart,
     /// `None` if its load is not stored.
@@ -40,38 +43,47 @@ struct Summary {
 }
 
 struct LoadPart {
+    /// The time that the facts are of.
+    counted: Range<i64>,
     facts: Facts,
     answers: Chart,
     times: Option<Chart>,
     senders: Option<Chart>,
 }
 
-/// `id` is an incident's number, or a botnet's. `now` is the log's time.
-pub fn page(store: &Store, id: u32, now: Option<i64>) -> Result<Option<IncidentPage>> {
+/// `id` is an incident's number, or a botnet's.
+pub fn page(store: &Store, id: u32, status: &Status) -> Result<Option<IncidentPage>> {
     let (incident, mut botnets) = (store.incident(id)?, Vec::new());
     for &botnet in incident.as_ref().map_or(&[id][..], |incident| &incident.botnets).iter().take(BOTNETS_SHOWN) {
         botnets.extend(store.botnet(botnet)?.as_ref().map(BotnetPart::from));
     }
-    let summary = incident.map(|incident| summary(store, incident, now)).transpose()?;
+    let summary = incident.map(|incident| summary(store, incident, status)).transpose()?;
     Ok((summary.is_some() || !botnets.is_empty()).then_some(IncidentPage { id, summary, botnets }))
 }
 
-fn summary(store: &Store, incident: Incident, now: Option<i64>) -> Result<Summary> {
-    let record = store.record(incident.id)?;
-    let loads = store.loads(incident.onset - MARGIN_S..incident.last_seen + MARGIN_S)?;
+fn summary(store: &Store, incident: Incident, status: &Status) -> Result<Summary> {
+    let Recorded { incident, load, record } = store.recorded(incident)?;
+    let (period, id) = (incident.period(), incident.id);
+    let (before, _) = store.load_in(period.start - MARGIN_S..period.start)?;
+    let loads = store.loads(period.start - MARGIN_S..period.end + MARGIN_S)?;
+    let is_over = incident.ended || site_status::has_stopped(status, &incident);
+    let is_judged = !incident.ended && incident.verdict > Verdict::Crowd && !incident.is_only_strain;
     Ok(Summary {
-        headline: words::headline_at(&incident, now.unwrap_or(incident.last_seen)),
-        has_bans: !store.banned_in(incident.id)?.is_empty(),
+        headline: if is_over { words::headline_in_the_past(&incident) } else { words::headline(&incident) },
+        has_bans: !store.banned_in(id)?.is_empty(),
         answer: answer(&incident, record.as_ref()),
-        is_alarming: !incident.ended && incident.verdict > Verdict::Crowd,
+        is_alarming: !is_over && incident.is_alarming(),
+        may_be_a_crowd: is_judged,
+        may_be_doubted_again: store.can_take_back_crowd(id)?,
         story: StoryPart::from(&incident),
         turnout: record.and_then(|record| record.turnout),
-        notes: store.notes_of(incident.id, NOTES_SHOWN)?,
-        load: load_part(incident, &loads),
+        notes: store.notes_of(id, NOTES_SHOWN)?,
+        load: load.and_then(|during| load_part(incident, &loads, facts(before, during))),
     })
 }
 
-fn load_part(incident: Incident, loads: &[(i64, Load)]) -> Option<LoadPart> {
+fn load_part(incident: Incident, loads: &[(i64, Load)], facts: Facts) -> Option<LoadPart> {
+    let counted = incident.period();
     // The last load may not be full, and would look like a drop.
     let period = loads.first()?.0..loads.last()?.0.max(loads.first()?.0 + LOAD_S);
     let answered = Answered::new(loads, &period);
@@ -84,25 +96,20 @@ fn load_part(incident: Incident, loads: &[(i64, Load)]) -> Option<LoadPart> {
         chart
     };
     let (answers, times) = (marked(answered.load_chart()), answered.time_chart().map(marked));
-    let facts =
-        facts(loads, incident.onset - incident.onset.rem_euclid(LOAD_S)..incident.last_seen.max(incident.onset + 1));
     let all = Series { width: LOAD_S, buckets: loads.iter().map(|&(start, load)| (start, load.requests)).collect() };
     let senders = (!incident.cohorts.is_empty()).then(|| pages::by_cohort(&all, &[incident], &[], period));
-    Some(LoadPart { facts, answers, times, senders })
+    Some(LoadPart { counted, facts, answers, times, senders })
 }
 
-fn facts(loads: &[(i64, Load)], period: Range<i64>) -> Facts {
-    let (mut before, mut during) = (Load::default(), Load::default());
-    for &(start, load) in loads.iter().filter(|&&(start, _)| start < period.end) {
-        *if start < period.start { &mut before } else { &mut during } += load;
+fn facts(before: Load, during: Load) -> Facts {
+    let mut tiles = vec![("Requests to all hosts", grouped(during.requests))];
+    for outcome in Outcome::ALL {
+        // A web server's own log, and the record of an earlier release, do not tell these two apart.
+        let may_be_challenges = outcome == Outcome::Refused && during.outcomes[Outcome::Challenged] == 0;
+        let name = if may_be_challenges { "Challenged or refused" } else { words::outcomes::title(outcome) };
+        let is_shown = during.outcomes[outcome] > 0 || matches!(outcome, Outcome::Served | Outcome::Failed);
+        tiles.extend(is_shown.then(|| (name, grouped(during.outcomes[outcome]))));
     }
-    let share = |count: u64| percent(count as f64 / during.requests.max(1) as f64);
-    let mut tiles = vec![
-        ("Requests to all hosts", grouped(during.requests)),
-        ("Answered", share(during.answered)),
-        ("Challenged or refused", share(during.refused)),
-        ("Failed or given up", share(during.failed)),
-    ];
     for (name, load) in [("Answers took", during), ("Just before, they took", before)] {
         tiles.extend(load.mean_seconds().map(|mean| (name, words::strain::seconds(mean))));
     }
@@ -113,7 +120,7 @@ fn fate_name(fate: Fate) -> &'static str {
     match fate {
         Fate::Served => "Served",
         Fate::Challenged => "Challenged",
-        Fate::Passed => "Let by with a pass",
+        Fate::Passed => "Seen to solve a challenge",
         Fate::TurnedAway => "Shed, limited or refused",
     }
 }

@@ -5,17 +5,20 @@ use std::cmp::Reverse;
 use anyhow::Result;
 use askama::Template;
 use botbuster_core::detector::Verdict;
+use botbuster_logs::handling::Group;
 
 use super::cache::CachePart;
+use super::outcomes::OutcomesTable;
 use super::questions::{self, Reply};
 use super::rules::{RulesPart, rules, rules_for_everyone};
 use super::strain::ApplicationPart;
-use crate::incident::{Condition, Incident, IncidentExt};
+use crate::incident::{Incident, IncidentExt};
 use crate::render::pages::{self, Chart, Facts, StoryPart, TakersPart};
 use crate::render::words;
 use crate::state::fleet::FleetView;
-use crate::state::{CacheAdvice, GateCounts, Role, Status, Store};
-use crate::text::{grouped, moment, rate};
+use crate::state::site_status::SiteStatus;
+use crate::state::{CacheAdvice, GateCounts, Recorded, Status, Store};
+use crate::text::{grouped, rate};
 use crate::web::Site;
 
 /// Enough of each to cover the chart's half hour.
@@ -27,14 +30,17 @@ const OTHER_STORIES: usize = 4;
 #[template(path = "live.html")]
 pub struct Live {
     is_alarming: bool,
+    state: &'static str,
     headline: String,
     /// The lines below the headline.
     meaning: Vec<String>,
     replies: [Reply; 3],
+    last_minute: Option<OutcomesTable>,
     protection: String,
     rules: RulesPart,
     takers: Option<TakersPart>,
-    shares_of_requests: bool,
+    /// Some requests never got to the application, and so took none of its time.
+    has_turned_away: bool,
     applications: Vec<ApplicationPart>,
     cache: Option<CachePart>,
     cache_advice: Vec<CacheAdvice>,
@@ -53,77 +59,59 @@ struct OpenIncident {
 
 pub fn live(site: &Site, store: &Store) -> Result<Live> {
     let status = site.service.status().clone();
-    let (present, open) = (status.incident.as_deref(), store.open_incidents()?);
+    let (site, open) = (SiteStatus::of(&status), store.open_incidents()?);
+    let present = site.incident.as_ref().map(|(incident, _)| &**incident);
     let others = open.iter().filter(|other| present.is_none_or(|present| present.id != other.id));
-    let stopped = present.filter(|one| one.is_alarming()).and_then(|one| questions::flood_has_stopped(&status, one));
-    let is_flooded = stopped.is_none() && (present.is_some_and(Incident::is_alarming) || status.botnets > 0);
-    let mut lines = trouble(&status);
-    let is_unwell = !lines.is_empty();
-    match (present, stopped) {
-        (Some(Incident { id, onset, .. }), Some(stopped)) => {
-            let began = moment(*onset);
-            lines.extend([
-                stopped,
-                format!("Incident {id} began at {began}. Its holds stay for now, in case it comes back."),
-            ]);
-        }
-        (Some(incident), _) if is_unwell && incident.is_no_emergency() => lines.push(words::BESIDE_TROUBLE.into()),
-        // Its meaning is that nobody is held, and the governor may be turning requests away.
-        (Some(incident), _) if is_unwell && incident.is_undecided() => lines.push(words::headline(incident)),
-        (Some(incident), _) => lines.extend([words::headline(incident), words::meaning(incident).into()]),
-        (None, _) if !is_unwell || status.botnets > 0 => lines.push(without_incident(&status).into()),
-        (None, _) => {}
-    }
-    lines.extend(rules_for_everyone(&status, store)?);
     let learning = " It is still learning the site’s normal traffic, and until then is slower to ban.";
     let mut takers = words::Takers::new(&status.accounts, open.iter().flat_map(|incident| &incident.scrapers));
     if let Some(largest) = takers.as_mut().and_then(|takers| takers.senders.first_mut())
-        && questions::may_hide_bots(&status)
+        && questions::may_hide_bots(&status, &site)
     {
         largest.behaviour = "unclear";
     }
-    // The log has times, but most requests were turned away before they took any.
-    let are_times_few = status.present.minute.timed > 0;
-    let shares_of_requests = takers.iter_mut().any(|takers| takers.no_times.take_if(|_| are_times_few).is_some());
-    let told = |incident: &Incident| OpenIncident {
-        id: incident.id,
-        may_be_a_crowd: incident.verdict > Verdict::Crowd,
-        story: incident.into(),
+    // The log has times, though too few of the requests were given to the application.
+    let has_times = status.present.minute.load.timed > 0 || status.connections.is_some();
+    takers.iter_mut().for_each(|takers| _ = takers.no_times.take_if(|_| has_times));
+    let told = |incident: &Incident| {
+        let Recorded { incident, .. } = store.recorded(incident.clone())?;
+        let may_be_a_crowd = incident.verdict > Verdict::Crowd && !incident.is_only_strain;
+        anyhow::Ok(OpenIncident { id: incident.id, may_be_a_crowd, story: (&incident).into() })
     };
     Ok(Live {
-        is_alarming: is_flooded || is_unwell || !status.problems().is_empty(),
-        headline: lines.remove(0),
-        meaning: lines,
+        is_alarming: site.is_flooded || site.visitors.is_pressing || !status.problems().is_empty(),
+        state: site.state.name(),
+        headline: site.headline.clone(),
+        meaning: [site.details.clone(), rules_for_everyone(&status, store)?].concat(),
         replies: [
-            questions::are_visitors_served(&status),
-            questions::who_takes_the_time(&status),
-            questions::what_is_asked(questions::tasks(&status, is_flooded)),
+            questions::are_visitors_served(&site),
+            questions::who_takes_the_time(&status, &site),
+            questions::what_is_asked(questions::tasks(&status, &site)),
         ],
+        last_minute: last_minute(&status),
         protection: questions::protection(&status) + if status.learning { learning } else { "" },
         rules: rules(&status, store)?,
         takers: takers.map(|takers| TakersPart { takers }),
-        shares_of_requests,
+        has_turned_away: status.gate.is_some() && status.present.minute.load.outcomes.turned_away() > 0,
         applications: status.applications.iter().map(ApplicationPart::from).collect(),
         cache: status.cache.as_deref().map(CachePart::from),
         cache_advice: status.cache.iter().flat_map(|cache| cache.advice.clone()).collect(),
         facts: detector_facts(&status),
         chart: chart(&status, store)?,
-        incidents: present.into_iter().chain(others.take(OTHER_STORIES)).map(told).collect(),
+        incidents: present.into_iter().chain(others.take(OTHER_STORIES)).map(told).collect::<Result<_>>()?,
         fleet: status.fleet.clone(),
         gate: status.gate.map(gate_facts),
     })
 }
 
-/// How the visitors fare comes before who sends the load. The figures are in the replies.
-fn trouble(status: &Status) -> Vec<String> {
-    let unwell = status.applications.iter().filter(|one| one.condition != Condition::Well);
-    let worst = unwell.max_by_key(|one| one.condition).and_then(words::strain::headline).map(String::from);
-    let in_the_log = status.trouble().map(|one| [words::trouble_headline(&one), words::trouble_at_worst(&one)]);
-    worst.into_iter().chain(in_the_log.into_iter().flatten()).collect()
+/// `None` if no gate tells the groups apart.
+fn last_minute(status: &Status) -> Option<OutcomesTable> {
+    let groups = status.present.minute.groups;
+    let rows = Group::ALL.map(|group| (words::outcomes::group(group), groups[group]));
+    (status.gate.is_some() && groups.everyone().all() > 0).then(|| OutcomesTable::new(&rows))
 }
 
 fn detector_facts(status: &Status) -> Facts {
-    let state = match (status.learning && status.incident.is_none(), status.enforcers().is_empty()) {
+    let state = match (status.learning && status.incident().is_none(), status.enforcers().is_empty()) {
         _ if !status.problems().is_empty() => "Failing",
         (true, _) => "Learning",
         (false, true) if status.holds_suspects && !status.is_observing => "Limiting",
@@ -152,15 +140,6 @@ fn gate_facts(counts: GateCounts) -> Facts {
         ("Banned or denied", counts.refused),
     ];
     Facts { tiles: tiles.map(|(name, count)| (name, grouped(count))).into() }
-}
-
-fn without_incident(status: &Status) -> &'static str {
-    match status.now {
-        _ if !status.faults.is_empty() => "The site is not protected.",
-        _ if status.role == Role::Ship => "This server ships its requests, and the workers have told of no incident.",
-        None => "Waiting for the first requests.",
-        Some(_) => words::without_incident(status.botnets > 0, status.learning || !status.problems().is_empty()),
-    }
 }
 
 fn chart(status: &Status, store: &Store) -> Result<Option<Chart>> {

@@ -6,6 +6,7 @@ mod caveats;
 mod history;
 mod incident;
 mod live;
+mod outcomes;
 mod questions;
 mod rules;
 mod strain;
@@ -33,7 +34,7 @@ pub fn routes() -> Router<Arc<Site>> {
     Router::new()
         .route("/", get(|site| draw(site, |site, store| Ok(Dashboard { live: live(site, store)? }))))
         .route("/parts/live", get(|site| draw(site, live)))
-        .route("/parts/history", get(|site| draw(site, |_, store| history::history(store))))
+        .route("/parts/history", get(|site| draw(site, history)))
         .route(
             "/parts/client",
             get(|site, Query(LookUp { address })| draw(site, move |site, store| look_up(site, store, address.trim()))),
@@ -51,6 +52,11 @@ async fn draw<T: Template>(
     site.with_store(|site, store| Ok(Html(make(site, store)?.render()?))).await
 }
 
+fn history(site: &Site, store: &Store) -> Result<history::History> {
+    let status = site.service.status().clone();
+    history::history(store, &status)
+}
+
 fn look_up(site: &Site, store: &Store, address: &str) -> Result<Explanation> {
     let mut explanation = state::explain(store, address)?;
     explanation.caveat = caveats::of_a_ban(&site.service.status()).filter(|_| explanation.banned);
@@ -59,8 +65,8 @@ fn look_up(site: &Site, store: &Store, address: &str) -> Result<Explanation> {
 
 async fn incident(State(site): Shared, Path(id): Path<String>) -> Result<(StatusCode, Html<String>), Refusal> {
     site.with_store(move |site, store| {
-        let now = site.service.status().now;
-        Ok(match id.parse().ok().map(|id| incident::page(store, id, now)).transpose()?.flatten() {
+        let status = site.service.status().clone();
+        Ok(match id.parse().ok().map(|id| incident::page(store, id, &status)).transpose()?.flatten() {
             Some(page) => (StatusCode::OK, Html(page.render()?)),
             None => (StatusCode::NOT_FOUND, Html(NoIncident.render()?)),
         })

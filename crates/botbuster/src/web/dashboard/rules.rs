@@ -31,6 +31,7 @@ struct Row {
     /// What keeps it from taking effect.
     caveat: Option<String>,
     can_be_adopted: bool,
+    is_adopted: bool,
     can_be_lifted: bool,
 }
 
@@ -52,7 +53,8 @@ pub fn rules(status: &Status, store: &Store) -> Result<RulesPart> {
             end: rule.until.map_or("until it is lifted".into(), |until| format!("until {}", moment(until))),
             remarks: as_found.flat_map(|it| words::rule_words(it).into_iter().chain([words::rule_trial(it)])).collect(),
             caveat: caveats::of_a_rule(rule, status, store)?,
-            can_be_adopted: rule.origin == Origin::Detector,
+            can_be_adopted: matches!(rule.origin, Origin::Detector | Origin::Adopted),
+            is_adopted: rule.origin == Origin::Adopted,
             can_be_lifted: rule.origin != Origin::Config,
         })
     };

@@ -2,7 +2,8 @@
 
 use askama::Template;
 
-use crate::incident::{ApplicationStatus, Condition, Fates};
+use super::outcomes::OutcomesTable;
+use crate::incident::{ApplicationStatus, Condition, Governed};
 use crate::render::pages::Facts;
 use crate::render::words::strain as words;
 use crate::text::{counted, duration, grouped, moment, now, percent};
@@ -16,7 +17,7 @@ pub struct ApplicationPart {
     strain_title: Option<String>,
     slowest: Option<String>,
     cause: Option<String>,
-    fates: Vec<(&'static str, [String; 3])>,
+    requests: Option<OutcomesTable>,
     /// Each with its share of the time, and its usual time.
     routes: Vec<[String; 3]>,
 }
@@ -26,7 +27,7 @@ impl From<&ApplicationStatus> for ApplicationPart {
         let (report, strain) = (&status.report, status.strain.as_ref());
         let seconds = |seconds: Option<f64>| seconds.map_or("–".into(), words::seconds);
         let state = match status.condition {
-            Condition::Well => "Well",
+            Condition::Well => "Keeping up",
             Condition::Slow => "Slow",
             Condition::Strained => "Under strain",
             Condition::Failing => "Failing",
@@ -38,7 +39,7 @@ impl From<&ApplicationStatus> for ApplicationPart {
             ("At work", counted(report.in_flight as u64, "request")),
             ("Waiting", grouped(report.waiting as u64)),
         ];
-        let row = |who, fates: Fates| (who, [fates.served, fates.challenged, fates.shed].map(grouped));
+        let table = |Governed { known, new }| OutcomesTable::new(&[("Earlier visitors", known), ("Newcomers", new)]);
         let routes = strain.map_or(&report.routes, |strain| &strain.routes);
         let observed = if status.is_observed { ": what would have been done" } else { "" };
         Self {
@@ -54,10 +55,7 @@ impl From<&ApplicationStatus> for ApplicationPart {
             }),
             cause: strain.and_then(words::cause),
             slowest: strain.and_then(words::slowest),
-            fates: strain
-                .iter()
-                .flat_map(|strain| [row("Earlier visitors", strain.known), row("Newcomers", strain.new)])
-                .collect(),
+            requests: strain.map(|strain| table(strain.requests)),
             routes: routes
                 .iter()
                 .map(|route| [route.name.clone(), percent(route.share), words::seconds(route.seconds)])

@@ -12,10 +12,11 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::evidence::Finding;
 use super::policy::senders::{self, SenderFindings};
 use super::report::{Accounts, Sender};
 use super::rules::{self, Choice, Owners, agents};
-use super::surge::distress::{self, Distress};
+use super::surge::{Load, distress};
 use super::terms::Behaviour;
 use super::traffic::samples::ClientContext;
 use super::traffic::{SLOT_S, Sample, Samples, Traffic, WINDOW_S};
@@ -23,7 +24,7 @@ use super::tuning::Tuning;
 use crate::request::Matcher;
 use crate::{Client, Selector, Trait};
 use history::History;
-use pulse::Pulse;
+use pulse::{Pulse, WARM_UP_S};
 use search::{Search, Visitors};
 
 /// A report has at most this many senders with rules, each with at least this share.
@@ -32,6 +33,10 @@ const REPORTED_SHARE: f64 = 0.04;
 /// Scrapers that are remembered, and that one search may find.
 const MAX_KNOWN: usize = 16;
 const FOUND_AT_ONCE: usize = 3;
+/// Fewer samples than this show no shares.
+const TELLING: usize = 30;
+/// A sender that is watched has been looked at again within this many seconds.
+const WATCH_S: u32 = 30;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Accountant {
@@ -41,6 +46,9 @@ pub struct Accountant {
     known: VecDeque<(Selector, Sender)>,
     /// Those that the operator has called a crowd.
     pardoned: VecDeque<Selector>,
+    /// When the policy last had a sender watched that may prove to be a scraper.
+    #[serde(default)]
+    watched: Option<u32>,
     #[serde(skip)]
     agents: agents::Seen,
 }
@@ -61,15 +69,15 @@ pub struct Found<'a> {
 #[derive(Clone, Copy)]
 pub struct Inputs<'a> {
     pub traffic: &'a Traffic,
-    pub distress: &'a Distress,
+    pub load: &'a Load,
     pub owners: Option<&'a Owners>,
     pub tuning: &'static Tuning,
     pub now: u32,
 }
 
 impl Accountant {
-    /// Notes the context of the samples whose pages have had the time to load. `is_explained` is asked of each that is no
-    /// browser's.
+    /// Notes the context of the samples whose pages have had the time to load. `is_explained` is asked of each that may
+    /// be a scraper's.
     pub fn note_samples(&mut self, traffic: &mut Traffic, until: u32, mut is_explained: impl FnMut(&Sample) -> bool) {
         let Traffic { samples, roster, .. } = traffic;
         let first = samples.recent.iter().rposition(|sample| sample.context.is_some()).map_or(0, |last| last + 1);
@@ -84,7 +92,9 @@ impl Accountant {
             let is_crawler = self.agents.is_crawler(sample.text.get(Trait::Agent));
             sample.context = Some(ClientContext { is_crawler, ..context });
             self.history.offer(sample);
-            if !sample.is_a_browsers() && !is_explained(sample) {
+            let may_be_a_scrapers =
+                !sample.is_a_browsers() || (sample.is_a_stray_browsers() && !sample.event.is_part());
+            if may_be_a_scrapers && !is_explained(sample) {
                 self.pulse.add(sample.event.time, sample.text.weight.into(), sample.cost());
             }
         }
@@ -106,13 +116,15 @@ impl Accountant {
         in_force: &[(&Matcher, f64)],
         is_held: impl Fn(&Client) -> bool,
     ) -> Vec<Found<'a>> {
-        let Inputs { traffic, distress, owners, tuning, now } = inputs;
+        let Inputs { traffic, load, owners, tuning, now } = inputs;
+        let distress = &load.distress;
         let began = traffic.began.unwrap_or(now);
         let Some(seconds) =
             self.pulse.due(began, now.saturating_sub(SLOT_S), distress.level > 0.0, tuning.senders.min_rate)
         else {
             return Vec::new();
         };
+        let is_small_burst = load.is_small_burst(&traffic.samples, now, tuning);
         let pardoned: Vec<Matcher> = self.pardoned.iter().filter_map(|selector| selector.compile().ok()).collect();
         let is_free = |sample: &&Sample| {
             !in_force.iter().map(|&(rule, _)| rule).chain(&pardoned).any(|rule| rules::matches(rule, sample))
@@ -144,13 +156,17 @@ impl Accountant {
             let samples: Vec<&Sample> = evidence.iter().copied().filter(is_timely).collect();
             (search.describe(choice.words.clone(), &samples, &evidence), choice, samples)
         };
-        let senders: Vec<_> =
-            search.rules(FOUND_AT_ONCE, tuning.senders.rival_share).into_iter().map(describe).collect();
+        let mut choices = search.rules(FOUND_AT_ONCE, tuning.senders.rival_share);
+        let is_unclaimed = |sample: &&Sample| !choices.iter().any(|choice| rules::matches(&choice.matcher, sample));
+        choices.extend(search.rule_for_browsers(&Vec::from_iter(search.samples.iter().copied().filter(is_unclaimed))));
+        let senders: Vec<_> = choices.into_iter().map(describe).collect();
         let is_rival = |sender: &Sender| {
             sender.behaviour == Behaviour::Bots && !sender.crawler.as_deref().is_some_and(agents::is_search_engine)
         };
         let bots_share = |sender: &Sender| if is_rival(sender) { sender.share } else { 0.0 };
         let all_bots: f64 = senders.iter().map(|(sender, ..)| bots_share(sender)).sum();
+        // What is there as soon as it can be seen was there from the log's start.
+        let onset = if seconds.start <= began + WARM_UP_S + SLOT_S { began } else { seconds.start };
         let mut found = Vec::new();
         for (sender, choice, samples) in senders {
             let requests = sender.requests as f64;
@@ -163,8 +179,9 @@ impl Accountant {
                     trouble.since.abs_diff(seconds.start.into()) <= tuning.senders.coincident_s.into()
                 }),
                 is_new: seconds.start > began + WINDOW_S / 2,
+                is_small_burst,
                 is_by_route: choice.selector.pattern(Trait::Target).is_some(),
-                age_s: now - seconds.start,
+                age_s: now - onset,
                 may_be_search_engine: search::may_be_search_engine(&sender, &samples),
                 only_reads: rules::share(&samples, |_, one| matches!(one.text.get(Trait::Method), b"GET" | b"HEAD"))
                     > 0.5,
@@ -176,6 +193,16 @@ impl Accountant {
 
     pub fn search_again_soon(&mut self) {
         self.pulse.search_again_soon();
+    }
+
+    pub fn watch(&mut self, now: u32) {
+        self.watched = Some(now);
+        self.search_again_soon();
+    }
+
+    /// Whether the latest search found bots that take most of the time, and have no rule yet.
+    pub fn is_watching(&self, now: u32) -> bool {
+        self.watched.is_some_and(|watched| now.abs_diff(watched) <= WATCH_S)
     }
 
     /// Notes a sender that has been given a rule. Returns whether it was known.
@@ -193,20 +220,28 @@ impl Accountant {
         self.pardoned.drain(..self.pardoned.len().saturating_sub(MAX_KNOWN));
     }
 
+    pub fn take_pardon_back(&mut self, selector: &Selector, sender: &Sender) {
+        self.pardoned.retain(|pardoned| pardoned != selector);
+        self.remember(selector, sender);
+    }
+
     pub fn of_whole_log(&self, inputs: Inputs<'_>) -> Accounts {
         let samples = self.history.samples();
         self.divide(samples.iter().collect(), &Visitors::among(samples.iter()), 0, inputs)
     }
 
-    pub fn of_last_minutes(&self, inputs: Inputs<'_>) -> Accounts {
+    /// A flood that has `stopped` is left out, once there is enough to tell of the time since.
+    pub fn of_last_minutes(&self, stopped: Option<u32>, inputs: Inputs<'_>) -> Accounts {
         let (all, since) = (inputs.traffic.samples.all(), inputs.now.saturating_sub(WINDOW_S));
-        let samples = all.clone().filter(|sample| sample.context.is_some() && sample.event.time >= since).collect();
-        self.divide(samples, &Visitors::among(all), since, inputs)
+        let after = |time| Vec::from_iter(all.clone().filter(|one| one.context.is_some() && one.event.time >= time));
+        let samples = stopped.map(|stopped| after(since.max(stopped + 1))).filter(|samples| samples.len() >= TELLING);
+        self.divide(samples.unwrap_or_else(|| after(since)), &Visitors::among(all.clone()), since, inputs)
     }
 
     fn divide(&self, mut left: Vec<&Sample>, visitors: &Visitors<'_>, since: u32, inputs: Inputs<'_>) -> Accounts {
-        let Inputs { distress, owners, tuning, now, .. } = inputs;
-        let has_times = rules::share(&left, |_, sample| sample.text.seconds.is_some()) > 0.5;
+        let Inputs { load, owners, tuning, now, .. } = inputs;
+        let is_timed = |sample: &Sample| sample.text.seconds.is_some() || sample.text.was_kept_from_the_application();
+        let has_times = rules::share(&left, |_, sample| is_timed(sample)) > 0.5;
         let (total, budget) = (left.iter().map(|sample| sample.cost()).sum(), tuning.senders.healthy_budget_share);
         let mut search = Search { samples: left.clone(), total, visitors, budget, owners, tuning };
         let (mut senders, mut people) = (Vec::new(), Vec::new());
@@ -216,7 +251,8 @@ impl Accountant {
         senders.push(Sender { behaviour: Behaviour::Bots, findings: Vec::new(), ..sender });
         for (selector, known) in &self.known {
             let Ok(matcher) = selector.compile() else { continue };
-            let samples = take_matching(&matcher, &mut left, REPORTED_SHARE * total);
+            let samples =
+                take_matching(&matcher, known.findings.contains(&Finding::Stray), &mut left, REPORTED_SHARE * total);
             let Sender { share, requests, .. } = search.describe(String::new(), &samples, &[]);
             senders.push(Sender { share, requests, ..known.clone() });
         }
@@ -228,7 +264,10 @@ impl Accountant {
         search.samples = left.clone();
         let mut groups: Vec<(String, Vec<&Sample>)> = Vec::new();
         for choice in search.rules(REPORTED, REPORTED_SHARE) {
-            groups.push((choice.words, take_matching(&choice.matcher, &mut left, 0.0)));
+            groups.push((choice.words, take_matching(&choice.matcher, false, &mut left, 0.0)));
+        }
+        if let Some(choice) = search.rule_for_browsers(&left) {
+            groups.push((choice.words, take_matching(&choice.matcher, true, &mut left, 0.0)));
         }
         let (browsers, others) = left.into_iter().partition(|sample| sample.is_a_browsers());
         groups.extend([("Browsers that load whole pages".into(), browsers), ("All other requests".into(), others)]);
@@ -244,15 +283,22 @@ impl Accountant {
             has_times,
             senders,
             visitors: (!people.is_empty()).then_some(service),
-            trouble: distress.trouble(since, now),
+            trouble: load.distress.trouble(since, now),
         }
     }
 }
 
-/// Takes the requests that match out of `left`, if they cost at least `least`. Visitors that a rule matches stay visitors.
-fn take_matching<'a>(matcher: &Matcher, left: &mut Vec<&'a Sample>, least: f64) -> Vec<&'a Sample> {
+/// Takes the requests that match out of `left`, if they cost at least `least`. Visitors that a rule matches stay visitors:
+/// all browsers, or if the rule `is_for_browsers`, those that read known pages.
+fn take_matching<'a>(
+    matcher: &Matcher,
+    is_for_browsers: bool,
+    left: &mut Vec<&'a Sample>,
+    least: f64,
+) -> Vec<&'a Sample> {
+    let is_a_visitors = |one: &Sample| if is_for_browsers { one.is_a_readers() } else { one.is_a_browsers() };
     let (taken, rest): (Vec<&Sample>, Vec<&Sample>) =
-        left.iter().partition(|one| !one.is_a_browsers() && rules::matches(matcher, one));
+        left.iter().partition(|one| !is_a_visitors(one) && rules::matches(matcher, one));
     if taken.iter().map(|sample| sample.cost()).sum::<f64>() < least {
         return Vec::new();
     }

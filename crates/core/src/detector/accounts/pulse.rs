@@ -15,9 +15,9 @@ const BURST_TIMES: f64 = 1.5;
 const MIN_GAP_S: u32 = 20;
 const MAX_GAP_S: u32 = 640;
 /// In a log's first seconds, no request follows another yet.
-const WARM_UP_S: u32 = 40;
+pub const WARM_UP_S: u32 = 40;
 
-/// The requests that nothing explains: neither a visitor's browser nor a known scraper.
+/// The requests that nothing explains: neither a browser among the known pages nor a known scraper.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Pulse {
     /// The start, the requests and the cost of each slot of the last five minutes that had any.

@@ -22,18 +22,21 @@ pub struct Visitors<'a> {
     pub browsers: Vec<&'a Sample>,
     /// What a rule must spare: the same, or else the requests that are part of a visit.
     pub spared: Vec<&'a Sample>,
+    /// What a rule for browsers must spare: the requests of those that go from one known page to another.
+    readers: Vec<&'a Sample>,
 }
 
 impl<'a> Visitors<'a> {
     pub fn among(samples: impl Iterator<Item = &'a Sample> + Clone) -> Self {
         let browsers: Vec<&Sample> = samples.clone().filter(|sample| sample.is_a_browsers()).collect();
+        let readers = browsers.iter().copied().filter(|sample| sample.is_a_readers()).collect();
         if browsers.iter().map(|sample| &sample.client).collect::<AHashSet<_>>().len() >= MIN_BROWSERS {
-            return Self { spared: browsers.clone(), browsers };
+            return Self { spared: browsers.clone(), browsers, readers };
         }
         let is_in_a_visit = |sample: &&Sample| {
             sample.context.is_some_and(|context| context.follows && !context.stays && !context.is_crawler)
         };
-        Self { browsers: Vec::new(), spared: samples.filter(is_in_a_visit).collect() }
+        Self { browsers: Vec::new(), spared: samples.filter(is_in_a_visit).collect(), readers }
     }
 }
 
@@ -71,9 +74,24 @@ impl Search<'_> {
         chosen
     }
 
+    /// The rule for browsers that are driven by a program, if those among `left` that stray take much of the time.
+    pub fn rule_for_browsers(&self, left: &[&Sample]) -> Option<Choice> {
+        let least = self.tuning.senders.rival_share;
+        let pages = || left.iter().copied().filter(|sample| sample.is_a_browsers() && !sample.event.is_part());
+        if pages().filter(|page| page.is_a_stray_browsers()).map(Sample::cost).sum::<f64>() < least * self.total {
+            return None;
+        }
+        // Now and then such a program comes upon a page that another of its browsers has had.
+        let wanted = pages().filter(|page| !page.is_a_readers()).map(|page| (page, page.cost())).collect();
+        let (total, spared, budget, owners) = (self.total, self.visitors.readers.clone(), self.budget, self.owners);
+        let material = Material { wanted, total, spared, budget, may_name_networks: true, owners };
+        rules::choose(&material, 1, least, &self.tuning.rules).pop()
+    }
+
     /// What a visitor's page costs among these requests.
     pub fn page_cost(&self) -> Option<f64> {
-        let pages = || self.samples.iter().filter(|sample| sample.is_a_browsers() && !sample.event.is_part());
+        let is_a_visitors = |sample: &Sample| sample.is_a_browsers() && !sample.is_a_stray_browsers();
+        let pages = || self.samples.iter().filter(|sample| is_a_visitors(sample) && !sample.event.is_part());
         let requests: f64 = pages().map(|sample| f64::from(sample.text.weight)).sum();
         (requests > 0.0).then(|| pages().map(|sample| sample.cost()).sum::<f64>() / requests)
     }

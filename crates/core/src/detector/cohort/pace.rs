@@ -29,6 +29,15 @@ fn is_scrolling(record: &Record) -> bool {
     alike >= record.events.len() * 9 / 10 && different_targets(record) == record.events.len()
 }
 
+/// Whether it may be at a job that has an end: it has asked for each thing once, and has not made them up.
+pub fn is_at_a_job(record: &Record, tuning: &tuning::Pace) -> bool {
+    record.repetition.as_ref().is_none_or(|repetition| {
+        let (repeated, followed) = repetition.repeated();
+        let repeats_itself = repeated >= tuning.repeated_targets || 2 * repeated > followed;
+        !repeats_itself && repetition.made_up_share() < tuning.made_up_share
+    })
+}
+
 /// Whether it mostly asks for what it has just been given, or refused.
 pub fn insists(record: &Record) -> bool {
     record.pace.refused > record.pace.total / 2 || different_targets(record) <= record.events.len() / 4
@@ -38,7 +47,8 @@ fn different_targets(record: &Record) -> usize {
     record.events.iter().map(|event| event.target).collect::<AHashSet<_>>().len()
 }
 
-/// Whether a client is surely part of a fast flood: it keeps up the pace, came with the flood, and asks for the same.
+/// Whether a client is surely part of a fast flood: it keeps up the pace with no end in sight, came with the flood, and
+/// asks for the same.
 pub fn is_sure_member(
     client: &Client,
     record: &Record,
@@ -47,7 +57,7 @@ pub fn is_sure_member(
     period: &Period,
     tuning: &tuning::Pace,
 ) -> bool {
-    if !(keeps_up(record, tuning) && period.includes(record)) {
+    if !(keeps_up(record, tuning) && period.includes(record)) || is_at_a_job(record, tuning) {
         return false;
     }
     let events = record.events_since(period.calm_until);

@@ -28,6 +28,8 @@ const MIN_TAIL_REQUESTS: f32 = 50.0;
 /// It thins with this power of the number of requests (Heaps's law). A small site has less of one than this.
 const TAIL_DECAY: f32 = 0.4;
 const MIN_TAIL: f32 = 0.05;
+/// Each step of a loop is taken at least this share as often as the commonest, allowing for the chance in a sample.
+const EVEN_SHARE: f32 = 0.7;
 /// Fewer members than this show no entrance.
 const ENTRANCE_MEMBERS: u32 = 10;
 
@@ -169,4 +171,33 @@ pub fn refetch_parts<'a>(trails: impl Iterator<Item = &'a [Event]>, tuning: &tun
         (all, different) = (all + parts().count(), different + parts().collect::<AHashSet<_>>().len());
     }
     (all - different) as f32 > tuning.refetched_share * all as f32
+}
+
+/// Whether most of the requests are from clients that take the same few steps round after round, as through a shop's funnel.
+pub fn go_in_loops<'a>(trails: impl Iterator<Item = &'a [Event]>, tuning: &tuning::Shape) -> bool {
+    let is_loop_of = |trail: &[Event], steps: usize| {
+        let pairs = || trail.iter().zip(&trail[steps..]);
+        let same = || pairs().filter(|(earlier, later)| earlier.path == later.path).map(|(step, _)| step);
+        same().count() as f32 >= tuning.same_step_share * pairs().count() as f32
+            && same().filter(|step| !step.is_part()).map(|step| step.path).collect::<AHashSet<_>>().len()
+                >= tuning.fewest_steps
+    };
+    let (mut looping, mut all) = (0, 0);
+    for trail in trails {
+        let mut lengths = tuning.fewest_steps..=tuning.most_steps.min(trail.len() / tuning.rounds.max(1));
+        looping += if lengths.any(|steps| is_loop_of(trail, steps)) { trail.len() } else { 0 };
+        all += trail.len();
+    }
+    2 * looping > all
+}
+
+/// The same for requests that are in no order: a few pages take most of them, and each as many as the next.
+pub fn have_even_steps<'a>(trails: impl Iterator<Item = &'a [Event]>, tuning: &tuning::Shape) -> bool {
+    let events: Vec<Event> = trails.flatten().copied().collect();
+    let pages: Vec<Event> = events.iter().copied().filter(|event| !event.is_part()).collect();
+    let counts = counts(std::iter::once(&pages[..]), |event| event.path);
+    let most = counts.last().copied().unwrap_or(0) as f32;
+    let steps = || counts.iter().filter(|&&count| count as f32 >= EVEN_SHARE * most);
+    (tuning.fewest_steps..=tuning.most_steps).contains(&steps().count())
+        && steps().sum::<u32>() as f32 >= tuning.same_step_share * events.len() as f32
 }

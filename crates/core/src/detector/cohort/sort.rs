@@ -138,10 +138,12 @@ fn asks_as_visitors_do(
         oldest.is_some_and(|oldest| (period.onset..oldest.time).contains(&sample.event.time))
     };
     let earlier = traffic.samples.recent.iter().filter(is_earlier).map(|sample| std::slice::from_ref(&sample.event));
-    let trails = fast.iter().map(|member| member.events).chain(earlier);
+    let trails = fast.iter().map(|member| member.events).chain(earlier.clone());
     let others = everyone.iter().filter(|member| !is_fast(member.record, &tuning.pace)).map(|member| member.events);
     let is_like_visitors = shape::keeps_staples(fast, calm, &tuning.shape) == Some(true)
         || shape::has_favourites(trails.clone(), &tuning.shape);
     is_like_visitors
+        && !shape::go_in_loops(fast.iter().map(|member| member.events), &tuning.shape)
+        && !shape::have_even_steps(earlier, &tuning.shape)
         && !shape::lack_the_tail(trails, calm.events().chain(others.filter(|_| calm.is_empty())), &tuning.shape)
 }

@@ -6,8 +6,11 @@
 
 mod browse_on;
 mod carriers;
+mod challenges;
 mod company;
 mod entrance;
+mod job;
+mod loops;
 mod pace;
 mod pages;
 mod presence;
@@ -80,7 +83,7 @@ findings! {
     } by browse_on,
     /// They open a page once before they repeat anything, as a browser or an app does.
     PerhapsPeople: Entrance by entrance,
-    /// They ask for what visitors always ask for, in about the same proportions.
+    /// They ask for what visitors did before the load rose, in about the same proportions.
     People: UsualMix by usual_mix,
     /// The same addresses seem to carry your visitors, as a CDN's or a phone network's do, so they are never banned.
     Neither: CarriesVisitors by carriers,
@@ -109,6 +112,20 @@ findings! {
         /// The share of their requests that continue a visit, beyond what chance explains.
         share: f64,
     },
+    /// They have favourites, as any site's visitors do. The past is too short to say if those are the usual ones.
+    People: Favourites,
+    /// Each asks for each thing only once, as installers, updaters and mirrors do, so none is banned.
+    Neither: OnceEach by job,
+    /// They take the same few steps, round after round.
+    Bots: Loop by loops,
+    /// They were challenged, and next to none answered, which a person's browser does by itself.
+    Bots: IgnoreChallenges by challenges,
+    /// They solved their challenges, went on to the rest of the site, and then left.
+    People: PassAndBrowse,
+    /// Most of their pages are ones that nobody else has asked for.
+    Bots: Stray,
+    /// Each of their pages takes the server at least twice as long as a visitor's.
+    Neither: Costly,
 }
 
 /// Which way a [`Finding`] points.
@@ -147,6 +164,8 @@ struct Subject<'a> {
     has_entrance: bool,
     /// They load a few pages with their parts over and over, as no person's browser does.
     replays_pages: bool,
+    /// See [`shape::go_in_loops`].
+    go_in_loops: bool,
     /// What the checks before this one have found.
     found: Vec<Finding>,
 }
@@ -157,7 +176,8 @@ pub fn gather(cohort: &Cohort<'_>, background: Background<'_>) -> Vec<Finding> {
     // Only the calm will do to compare with: the present clients outside a cohort were sorted there for being unlike it.
     let replays_pages = shape::refetch_parts(cohort.trails(), tuning)
         && shape::lack_the_tail(cohort.trails(), background.calm.events(), tuning);
-    let mut subject = Subject { cohort, background, has_entrance, replays_pages, found: Vec::new() };
+    let go_in_loops = shape::go_in_loops(cohort.trails(), tuning);
+    let mut subject = Subject { cohort, background, has_entrance, replays_pages, go_in_loops, found: Vec::new() };
     for check in CHECKS {
         let finding = check(&subject);
         subject.found.extend(finding);
@@ -171,7 +191,7 @@ pub fn worth_reporting(found: &[Finding], has_script: bool) -> Vec<Finding> {
     let has = |test: fn(&Finding) -> bool| found.iter().any(test);
     // Many people stand behind a proxy's address, so when it comes and goes says nothing.
     let is_proxied = found.contains(&CarriesVisitors);
-    let is_explained = is_proxied || has(|one| matches!(one, UsualMix | BrowseOn { .. }));
+    let is_explained = is_proxied || has(|one| matches!(one, UsualMix | Favourites | BrowseOn { .. } | PassAndBrowse));
     let is_worthwhile = |finding: &Finding| match finding {
         Leave { .. } => !is_proxied && !has_script,
         Stay | NoneLeave | Brief | ComeOnce => !is_explained,
@@ -183,8 +203,8 @@ pub fn worth_reporting(found: &[Finding], has_script: bool) -> Vec<Finding> {
     let mut reported: Vec<Finding> = found.iter().filter(|one| is_worthwhile(one)).map(plain).collect();
     reported.sort_by_key(|finding| match finding {
         CarriesVisitors => 0,
-        Pace { .. } | Dictionary { .. } | PrivateDictionaries | Walk | Replay => 1,
-        UsualMix => 2,
+        Pace { .. } | Dictionary { .. } | PrivateDictionaries | Walk | Replay | IgnoreChallenges => 1,
+        UsualMix | Favourites | OnceEach => 2,
         BrowseOn { .. } => 3,
         _ => 4,
     });

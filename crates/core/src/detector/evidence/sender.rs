@@ -3,11 +3,11 @@
 use ahash::AHashSet;
 
 use super::Finding;
-use crate::Trait;
 use crate::detector::rules::{agents, heaviest, share};
 use crate::detector::traffic::Sample;
 use crate::detector::traffic::samples::ClientContext;
 use crate::detector::tuning::{self, Tuning};
+use crate::{Outcome, Trait};
 
 /// Fewer clients than this that began at one page show no entrance.
 const ENTRANCE_CLIENTS: usize = 10;
@@ -15,8 +15,8 @@ const ENTRANCE_CLIENTS: usize = 10;
 /// `others` are all other requests of the same time. `visitors` are requests of clients that fetch the parts of pages,
 /// and may be none.
 pub fn gather(samples: &[&Sample], others: &[&Sample], visitors: &[&Sample], tuning: &Tuning) -> Vec<Finding> {
-    let (entrance_share, browse_on_share, tuning) =
-        (tuning.shape.entrance_share, tuning.people.browse_on_share, &tuning.senders);
+    let (entrance_share, browse_on_share, challenges, tuning) =
+        (tuning.shape.entrance_share, tuning.people.browse_on_share, &tuning.challenges, &tuning.senders);
     let with = |test: fn(ClientContext) -> bool| share(samples, |_, sample| sample.context.is_some_and(test));
     let claims_a_browser = share(samples, |_, sample| agents::is_browser(sample.text.get(Trait::Agent))) > 0.5;
     let loads_pages = with(|context| context.has_parts) >= tuning.parts_share;
@@ -47,21 +47,45 @@ pub fn gather(samples: &[&Sample], others: &[&Sample], visitors: &[&Sample], tun
         () => Some(Finding::ComeOnce),
     };
     // Some of those whom a link brings go on to the rest of the site.
+    let other_pages = others.iter().filter(|sample| !sample.event.is_part());
     let going_on: AHashSet<_> =
-        others.iter().map(|sample| &sample.client).filter(|client| clients.contains(client)).collect();
+        other_pages.map(|sample| &sample.client).filter(|client| clients.contains(client)).collect();
     let going_on = going_on.len() as f64 / clients.len().max(1) as f64;
+    let strays = loads_pages && with(|context| context.strays) >= tuning.stray_share;
+    let is_costly = page_seconds(samples).zip(page_seconds(others));
+    let is_costly = is_costly.is_some_and(|(own, usual)| own >= tuning.costly_times * usual);
     let findings = [
+        ignore_challenges(samples, challenges).then_some(Finding::IgnoreChallenges),
+        strays.then_some(Finding::Stray),
+        (strays && is_costly).then_some(Finding::Costly),
         (!are_busy && going_on >= browse_on_share.into()).then_some(Finding::BrowseOn { share: going_on }),
         (entrance(samples) >= entrance_share.into()).then_some(Finding::Entrance),
         (with(|context| context.is_crawler) > 0.5).then_some(Finding::NamesItself),
         loads_pages.then_some(Finding::LoadsPages),
         (lacks_parts && (never_repeats || claims_a_browser)).then_some(Finding::NoParts),
-        never_repeats.then_some(Finding::NeverRepeats),
+        (never_repeats && !strays).then_some(Finding::NeverRepeats),
         has_few_targets(samples, tuning).then_some(Finding::FewTargets),
         reads_on.then_some(Finding::ReadOn { share: reading }),
         presence,
     ];
     findings.into_iter().flatten().collect()
+}
+
+/// What one of the pages takes on average, if the log has times.
+fn page_seconds(samples: &[&Sample]) -> Option<f64> {
+    let timed = || samples.iter().filter(|sample| !sample.event.is_part() && sample.text.seconds.is_some());
+    let requests: f64 = timed().map(|sample| f64::from(sample.text.weight)).sum();
+    (requests > 0.0).then(|| timed().map(|sample| sample.cost()).sum::<f64>() / requests)
+}
+
+fn ignore_challenges(samples: &[&Sample], tuning: &tuning::Challenges) -> bool {
+    let is_challenged = |sample: &&Sample| sample.text.outcome == Some(Outcome::Challenged);
+    let challenged: Vec<&Sample> = samples.iter().copied().filter(is_challenged).collect();
+    let ignoring = share(&challenged, |_, sample| sample.context.is_some_and(|context| context.ignores_challenges));
+    let challenges: f64 = challenged.iter().map(|sample| f64::from(sample.text.weight)).sum();
+    ignoring * challenges >= tuning.ignored.into()
+        && ignoring >= tuning.ignoring_share.into()
+        && share(samples, |_, sample| is_challenged(&sample)) >= tuning.load_share.into()
 }
 
 fn has_few_targets(samples: &[&Sample], tuning: &tuning::Senders) -> bool {

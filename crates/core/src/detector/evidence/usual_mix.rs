@@ -11,14 +11,19 @@ use crate::detector::tuning;
 /// Order is looked for in the clients that send this share of the load, so that bystanders cannot lend it.
 const HEAVY_SHARE: f32 = 0.7;
 
-pub fn find(&Subject { cohort, background, replays_pages, .. }: &Subject<'_>) -> Option<Finding> {
+pub fn find(&Subject { cohort, background, replays_pages, go_in_loops, .. }: &Subject<'_>) -> Option<Finding> {
     // A script that draws as visitors do has the usual mix too. It counts only if the addresses may be proxies.
     if cohort.script.is_some() && background.addresses == Addresses::OfClients && !background.calm.is_empty() {
         return None;
     }
     let tuning = &background.tuning.shape;
     let has_favourites = || shape::has_favourites(cohort.trails(), tuning) && shape::is_shared(cohort.trails(), tuning);
-    let is_like_calm = match shape::keeps_staples(background.everyone, background.calm, tuning) {
+    let keeps_staples = shape::keeps_staples(background.everyone, background.calm, tuning);
+    let is_like_calm = match keeps_staples {
+        // A list of pages that is loaded over and over has favourites too, in their parts. A proxy fetches those anew.
+        None if background.addresses == Addresses::OfClients => {
+            has_favourites() && !shape::refetch_parts(cohort.trails(), tuning)
+        }
         None => has_favourites(),
         // Beside a heavier cohort, the staples lose their share whoever the rest are.
         Some(is_kept) if cohort.kind == CohortKind::Ordinary => is_kept || has_favourites(),
@@ -32,7 +37,8 @@ pub fn find(&Subject { cohort, background, replays_pages, .. }: &Subject<'_>) ->
                 .into_iter()
                 .any(|members| is_ordered(members, background.calm, &background.tuning.people))
     };
-    (cohort.kind != CohortKind::Fast && !replays_pages && is_like_calm && is_in_order()).then_some(Finding::UsualMix)
+    let is_found = cohort.kind != CohortKind::Fast && !replays_pages && !go_in_loops && is_like_calm && is_in_order();
+    is_found.then_some(if keeps_staples.is_some() { Finding::UsualMix } else { Finding::Favourites })
 }
 
 /// Whether those of `members` that send most of their load take the steps that others take.

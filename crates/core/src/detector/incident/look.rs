@@ -13,8 +13,14 @@ use crate::detector::terms::{CohortKind, Sign, Verdict};
 
 impl OpenIncident {
     /// Runs stages 2 to 5, with the `groups` of `search` that are its own.
-    /// Returns `false` if the incident was only presumed, and nothing shows that there is one.
-    pub fn look(&mut self, search: Option<&Search>, groups: &[usize], site: &mut Context<'_>) -> bool {
+    /// Returns `false` if the incident `is_presumed`, and nothing shows that there is one.
+    pub fn look(
+        &mut self,
+        search: Option<&Search>,
+        groups: &[usize],
+        is_presumed: bool,
+        site: &mut Context<'_>,
+    ) -> bool {
         let (period, traffic, tuning, now) = (self.episode.period(), &*site.traffic, site.tuning, site.now);
         let Population { sorter, everyone, cohorts: sorted } =
             cohort::sort(traffic, &self.calm, &period, self.bans.of_suspects(), tuning);
@@ -43,6 +49,7 @@ impl OpenIncident {
             cohorts: cohorts.iter().map(|cohort| examine(cohort, &cohorts, background)).collect(),
             addresses,
             is_partial: false,
+            is_presumed,
             rate: cohort::rate(&everyone),
             scripts_are_active: search.is_some_and(|search| search.is_sending(groups)),
             ..self.state(site)
@@ -54,6 +61,10 @@ impl OpenIncident {
         self.episode.surge.onset = ruling.onset.unwrap_or(self.episode.surge.onset);
         if ruling.goes_on {
             self.episode.note_high(site.load, now);
+            // Where the load shows it, that dates its end better.
+            if !self.episode.has_surged {
+                self.episode.note_busy(traffic, now);
+            }
         }
         self.senders.note_carriers(if addresses == Addresses::OfProxies { &everyone } else { &[] });
         self.senders.cohorts.retain(|kind, _| self.belief.cohorts.contains_key(kind));
@@ -84,7 +95,7 @@ impl OpenIncident {
         let (orders, samples) = scene.orders(&ruling.measures);
         self.senders.note_agents(&samples);
         self.senders.share_load(&samples, &traffic.timeline, period.usual);
-        if self.id == 0 {
+        if is_presumed {
             self.open(site);
         }
         if is_news {
@@ -114,7 +125,7 @@ impl OpenIncident {
             cohorts: Vec::new(),
             addresses: self.belief.addresses,
             is_partial: true,
-            is_presumed: self.id == 0,
+            is_presumed: false,
             has_usual_load: self.episode.surge.usual.is_some(),
             rate: self.episode.rate,
             last_high: self.episode.last_high,
@@ -125,6 +136,9 @@ impl OpenIncident {
                 || !self.scrapers.is_empty(),
             first_ban: self.bans.botnets.iter().map(|botnet| botnet.first_ban).min(),
             bans_suspects: site.settings.ban_suspects,
+            is_distressed: site.load.distress.level > 0.0,
+            has_calm: !self.calm.is_empty(),
+            may_have_scraper: site.may_have_scraper,
         }
     }
 

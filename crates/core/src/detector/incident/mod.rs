@@ -19,8 +19,9 @@ use super::cohort::Calm;
 use super::policy::Belief;
 use super::report::{Cohort, Decision, Incident, Revision, Weighed};
 use super::rules::Owners;
-use super::surge::{Load, Surge};
-use super::traffic::{Event, Hosts, Names, Scope, Traffic};
+use super::surge::{Load, Span, Surge};
+use super::terms::Verdict;
+use super::traffic::{Event, Names, Samples, Scope, Traffic};
 use super::tuning::Tuning;
 use bans::Bans;
 use episode::Episode;
@@ -56,6 +57,8 @@ pub struct Context<'a> {
     pub ledger: &'a mut Ledger,
     pub owners: Option<&'a Owners>,
     pub settings: &'a Settings,
+    /// See [`super::accounts::Accountant::is_watching`].
+    pub may_have_scraper: bool,
     pub tuning: &'static Tuning,
 }
 
@@ -78,23 +81,46 @@ impl OpenIncident {
 
     /// The incident of a scraper that came with no surge.
     pub fn of_scraper(scraper: &Scraper, site: &mut Context<'_>) -> Self {
-        let surge = Surge { scope: Scope::Whole, onset: scraper.onset, usual: None, scale: 0 };
+        let surge = Surge::new(Scope::Whole, scraper.onset, None, 0);
+        Self::with_no_surge(surge, site)
+    }
+
+    /// The incident of a governor's strain that nothing explains yet. It has no verdict, and is not announced.
+    pub fn of_strain(strain: Span, site: &mut Context<'_>) -> Self {
+        Self::with_no_surge(Surge::new(Scope::Whole, strain.first, None, 0), site)
+    }
+
+    fn with_no_surge(surge: Surge, site: &mut Context<'_>) -> Self {
         let mut incident = Self { id: site.ledger.next_number(), ..Self::presume(surge, false, site) };
-        (incident.episode.is_over, incident.episode.requests, incident.episode.peak_rate) = (true, 0, 0.0);
+        let episode = &mut incident.episode;
+        (episode.is_over, episode.requests, episode.peak_rate, episode.last_high) = (true, 0, 0.0, episode.surge.onset);
         incident
     }
 
-    /// Its first look announces it.
+    pub fn is_only_strain(&self) -> bool {
+        self.episode.strain.is_some() && self.episode.is_over && self.episode.looked == 0
+    }
+
+    /// When its surge or one of its scrapers was last seen.
+    pub fn last_load(&self, samples: &Samples, now: u32) -> u32 {
+        let scrapers = self.scrapers.iter().map(|scraper| scraper.last_seen_by(samples, now));
+        scrapers.fold(self.episode.last_busy().0, u32::max)
+    }
+
+    /// Its first look announces it. It keeps the number that it has from a strain.
     pub fn open(&mut self, site: &mut Context<'_>) {
-        self.id = site.ledger.next_number();
+        if self.id == 0 {
+            self.id = site.ledger.next_number();
+        }
         self.bans.incident = self.id;
         self.unlearn(site);
     }
 
-    /// Gives the incident of a scraper the surge that it has brought.
+    /// Gives the incident of a scraper or a strain the surge that came with it.
     pub fn begin_surge(&mut self, surge: Surge, site: &mut Context<'_>) {
         let Self { episode, calm, .. } = Self::presume(surge, true, site);
-        self.episode = Episode { noticed: self.episode.noticed, looked: self.episode.looked, ..episode };
+        let Episode { noticed, looked, strain, .. } = std::mem::replace(&mut self.episode, episode);
+        (self.episode.noticed, self.episode.looked, self.episode.strain) = (noticed, looked, strain);
         (self.calm, self.bans.incident) = (calm, self.id);
         self.unlearn(site);
     }
@@ -120,11 +146,13 @@ impl OpenIncident {
     }
 
     pub fn close(self, at: u32, site: &mut Context<'_>) {
-        self.announce(at, true, site.ledger);
-        site.ledger.add_incident(self.report(&site.traffic.hosts, true));
+        if !self.is_only_strain() {
+            self.announce(at, true, site.ledger);
+        }
+        site.ledger.add_incident(self.report(site.traffic, site.now, true));
     }
 
-    pub fn report(&self, hosts: &Hosts, ended: bool) -> Incident {
+    pub fn report(&self, traffic: &Traffic, now: u32, ended: bool) -> Incident {
         let Self { episode, belief, senders, .. } = self;
         let cohort = |(&kind, known): (_, &senders::Description)| {
             let (&(judgement, ref findings), known) = (belief.cohorts.get(&kind)?, known.clone());
@@ -137,21 +165,26 @@ impl OpenIncident {
         cohorts.sort_by_cached_key(|cohort| std::cmp::Reverse(requests(cohort)));
         let least = REPORTED_SHARE * cohorts.first().map_or(0, requests) as f32;
         cohorts.retain(|cohort| cohort.verdict >= belief.verdict || requests(cohort) as f32 >= least);
+        // A scraper's addresses may have been taken for people before it was found.
+        let (scraped, all) = (self.scrapers.iter().map(|one| one.sender.requests).sum::<u64>(), episode.last_busy().1);
+        cohorts.retain(|cohort| cohort.verdict > Verdict::Crowd || 2 * scraped <= all || belief.is_overruled);
         let hit = if let Scope::Hosts(hit) = &episode.surge.scope { &hit[..] } else { &[] };
-        let rules = self.holds.rules.iter().chain(self.scrapers.iter().map(|scraper| &scraper.rule));
+        let rules =
+            self.holds.rules.iter().chain(self.scrapers.iter().filter(|one| !one.is_pardoned).map(|one| &one.rule));
         let (rules, trait_rules) = rules.cloned().partition(|rule| rule.is_plain());
         let scrapers = || self.scrapers.iter();
+        let strain = episode.strain.unwrap_or(Span { first: u32::MAX, last: 0 });
         Incident {
             id: self.id,
             verdict: belief.verdict,
-            onset: episode.surge.onset.into(),
+            onset: episode.surge.onset.min(strain.first).into(),
             noticed: episode.noticed.into(),
-            last_seen: scrapers().map(|scraper| scraper.last_seen).fold(episode.last_high, u32::max).into(),
+            last_seen: self.last_load(&traffic.samples, now).max(strain.last).into(),
             ended,
-            hosts: hit.iter().filter_map(|&host| hosts.name(host)).collect(),
+            hosts: hit.iter().filter_map(|&host| traffic.hosts.name(host)).collect(),
             usual_rate: episode.surge.usual.map(f64::from),
             peak_rate: scrapers().map(|scraper| scraper.peak_rate).fold(episode.peak_rate.into(), f64::max),
-            requests: episode.requests.max(scrapers().map(|scraper| scraper.sender.requests).sum()),
+            requests: all.max(scraped),
             cohorts,
             botnets: self.bans.numbers.clone(),
             bans: self.bans.count,
@@ -161,6 +194,7 @@ impl OpenIncident {
             trait_rules,
             scrapers: scrapers().map(|scraper| scraper.sender.clone()).collect(),
             carriers: senders.carriers.clone(),
+            is_only_strain: self.is_only_strain(),
         }
     }
 }

@@ -80,6 +80,8 @@ pub fn is_certain(cohort: &CohortFindings, tuning: &Tuning) -> bool {
     let has_entrance = cohort.has(Finding::Entrance);
     let surely_stay = cohort.has(Finding::NoneLeave) && !has_entrance;
     match cohort.script {
+        // However fast and alike they are, they will be done.
+        None if cohort.has(Finding::OnceEach) => false,
         // A game can poll as fast, so those that opened a page first must be seen to stay.
         None if has_entrance => has_pace && cohort.has(Finding::Stay),
         None => has_pace && !leave,

@@ -30,6 +30,12 @@ pub struct Findings {
     pub first_ban: Option<u32>,
     /// The operator wants suspects banned.
     pub bans_suspects: bool,
+    /// The site fails, is slow, or sheds requests.
+    pub is_distressed: bool,
+    /// There is calm traffic to compare with.
+    pub has_calm: bool,
+    /// Bots seem to take most of the server's time, and are being watched before they get a rule.
+    pub may_have_scraper: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -116,6 +122,12 @@ impl Belief {
         (self.is_overruled, self.verdict) = (true, Verdict::Crowd);
         let crowd = Judgement { verdict: Verdict::Crowd, action: Action::Nothing };
         self.cohorts.values_mut().for_each(|(judgement, _)| *judgement = crowd);
+    }
+
+    /// The operator has taken that word back.
+    pub fn doubt_again(&mut self) {
+        (self.is_overruled, self.verdict) = (false, Verdict::Doubt);
+        self.cohorts.values_mut().for_each(|(judgement, _)| judgement.verdict = Verdict::Doubt);
     }
 }
 

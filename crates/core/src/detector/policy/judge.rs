@@ -13,7 +13,7 @@ use crate::detector::tuning::Tuning;
 pub fn judge_all(findings: &Findings, tuning: &Tuning) -> Vec<Judged> {
     let has_wider_cohorts = findings.cohorts.iter().any(|cohort| cohort.script.is_none());
     let judge = |(place, cohort): (usize, &CohortFindings)| {
-        let (judgement, group) = (judge(cohort, findings.addresses, tuning), cohort.script.map(|script| script.group));
+        let (judgement, group) = (judge(cohort, findings, tuning), cohort.script.map(|script| script.group));
         // A group was picked for sending much, so its members seem to stay even when they are part of a crowd.
         let says_more = judgement.action >= Action::Rule && (is_unlike_people(cohort, tuning) || !has_wider_cohorts);
         let is_kept = group.is_none() || judgement.action == Action::Ban || says_more;
@@ -32,20 +32,29 @@ pub fn judge_all(findings: &Findings, tuning: &Tuning) -> Vec<Judged> {
     judged
 }
 
-fn judge(cohort: &CohortFindings, addresses: Addresses, tuning: &Tuning) -> Judgement {
-    let are_people = cohort.found.iter().any(|finding| finding.leaning() == Leaning::People);
+fn judge(cohort: &CohortFindings, findings: &Findings, tuning: &Tuning) -> Judgement {
+    // Whatever else they have in common with people, they have no person's browser.
+    let ignore_challenges = cohort.has(Finding::IgnoreChallenges);
+    let are_people = cohort.found.iter().any(|finding| finding.leaning() == Leaning::People) && !ignore_challenges;
+    // With no calm past, the few of a swarm's cohort who come back are the visitors that were sorted in with it.
+    let naming = if cohort.has(Finding::ComeOnce) && !findings.has_calm { Action::Rule } else { Action::Suspect };
     let (is_certain, is_fast) = (is_certain(cohort, tuning), cohort.kind == CohortKind::Fast);
-    let (verdict, action) = match addresses {
-        _ if cohort.has(Finding::UsualMix) => (Verdict::Crowd, Action::Nothing),
+    let (verdict, action) = match findings.addresses {
+        _ if are_people && (cohort.has(Finding::UsualMix) || cohort.has(Finding::Favourites)) => {
+            (Verdict::Crowd, Action::Nothing)
+        }
         // What an address does is the sum of many clients, so nothing is certain and nobody can be named.
         Addresses::OfProxies => (Verdict::Doubt, Action::Rule),
         // A CDN's addresses are fast too. Which these are shows within half a minute.
         Addresses::Unknown if is_fast => (Verdict::Doubt, Action::Rule),
         Addresses::OfClients if is_certain => (Verdict::Attack, Action::Ban),
         _ if is_certain || is_unlike_people(cohort, tuning) => (Verdict::Doubt, Action::Suspect),
+        _ if ignore_challenges => (Verdict::Doubt, naming),
+        // A limit would break their work, which is worth it only if the site suffers.
+        _ if cohort.has(Finding::OnceEach) && !findings.is_distressed => (Verdict::Doubt, Action::Nothing),
         _ if are_people || cohort.has(Finding::Brief) => (Verdict::Crowd, Action::Nothing),
         _ if cohort.has(Finding::TooEarly) && !is_fast => (Verdict::Doubt, Action::Nothing),
-        _ => (Verdict::Doubt, Action::Suspect),
+        _ => (Verdict::Doubt, naming),
     };
     Judgement { verdict, action }
 }

@@ -76,6 +76,10 @@ pub fn decide(findings: &Findings, before: &Belief, tuning: &Tuning) -> Option<R
         judged.retain(|one| belief.judgement(one.reported_as) == Some(one.judgement));
     }
 
+    if findings.may_have_scraper {
+        belief.verdict = belief.verdict.max(Verdict::Doubt);
+    }
+
     let mut measures = Vec::from_iter((belief.verdict == Verdict::Crowd).then_some(Measure::Release));
     measures.extend(bans::grounds(&judged, findings, &belief).into_iter().map(Measure::Ban));
     let open = not_being_banned(&judged, findings, tuning);

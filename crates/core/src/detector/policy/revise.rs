@@ -1,15 +1,18 @@
 //! Brings the belief about an incident up to date.
 
 use super::input::{Action, Belief, Findings, Judged, Judgement};
-use crate::detector::evidence;
+use crate::detector::evidence::{self, Finding};
 use crate::detector::terms::{CohortKind, Verdict};
 use crate::detector::tuning::{self, Tuning};
 
 /// Whether the latest judgements are to be acted on. One odd look must not make a crowd doubted, or let suspects go.
-/// A pace or a script is not found by chance, so it counts at once.
+/// A pace, a script or a hundred ignored challenges are not found by chance, so they count at once.
 pub fn is_settled(belief: &mut Belief, judged: &[Judged], findings: &Findings, tuning: &tuning::Policy) -> bool {
     let is_crowd = judged.iter().all(|one| one.judgement.verdict == Verdict::Crowd);
-    let is_urgent = |one: &Judged| matches!(findings.cohorts[one.place].kind, CohortKind::Fast | CohortKind::Scripted);
+    let is_urgent = |one: &Judged| {
+        let cohort = &findings.cohorts[one.place];
+        matches!(cohort.kind, CohortKind::Fast | CohortKind::Scripted) || cohort.has(Finding::IgnoreChallenges)
+    };
     let looks = match belief.overall() {
         _ if judged.is_empty() || judged.iter().any(is_urgent) => 0,
         Some(Judgement { verdict: Verdict::Crowd, .. }) if !is_crowd => tuning.looks_to_doubt,

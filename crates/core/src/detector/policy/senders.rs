@@ -24,6 +24,8 @@ pub struct SenderFindings {
     pub may_be_search_engine: bool,
     /// Most of its requests only read.
     pub only_reads: bool,
+    /// The machine is nearly idle, and this is one of its small bursts.
+    pub is_small_burst: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +33,8 @@ pub enum SenderMeasure {
     Leave,
     /// Look again soon.
     Wait,
+    /// The same, and it will get a rule if it keeps on.
+    Watch,
     /// Give it a rule that holds at these times.
     Rule(When),
 }
@@ -40,9 +44,12 @@ pub fn behaviour(found: &[Finding]) -> Behaviour {
     let reads_on = found.iter().any(|finding| matches!(finding, Finding::ReadOn { .. }));
     let goes_on = found.iter().any(|finding| matches!(finding, Finding::BrowseOn { .. }));
     match () {
-        () if has(Finding::NamesItself) => Behaviour::Bots,
+        () if has(Finding::NamesItself) || has(Finding::IgnoreChallenges) => Behaviour::Bots,
+        // People who each follow a link of their own stray too, but their pages are cheap.
+        () if wanders(found) && has(Finding::Costly) => Behaviour::Bots,
+        () if wanders(found) && !has(Finding::Stay) => Behaviour::Unclear,
         // A browser that is driven by a program loads whole pages too, but it never leaves.
-        () if has(Finding::LoadsPages) && !(has(Finding::Stay) && has(Finding::NeverRepeats)) => Behaviour::People,
+        () if has(Finding::LoadsPages) && !(has(Finding::Stay) && has(Finding::Stray)) => Behaviour::People,
         () if has(Finding::FewTargets) || has(Finding::Entrance) => Behaviour::Unclear,
         // People whose browsers have the parts cached come in visits too, but their interests overlap.
         () if has(Finding::NoParts) && !goes_on && (!reads_on || has(Finding::NeverRepeats)) => Behaviour::Bots,
@@ -54,6 +61,15 @@ pub fn behaviour(found: &[Finding]) -> Behaviour {
     }
 }
 
+/// Whether these are browsers that keep to pages which nobody else asks for.
+fn wanders(found: &[Finding]) -> bool {
+    found.contains(&Finding::Stray) && !shows_people(found)
+}
+
+fn shows_people(found: &[Finding]) -> bool {
+    found.iter().any(|finding| matches!(finding, Finding::BrowseOn { .. } | Finding::Entrance))
+}
+
 /// `distress` is from 0, for a healthy site, to 1.
 pub fn decide(sender: &SenderFindings, distress: f64, tuning: &Tuning) -> SenderMeasure {
     let (tuning, has) = (&tuning.senders, |finding| sender.found.contains(&finding));
@@ -63,7 +79,7 @@ pub fn decide(sender: &SenderFindings, distress: f64, tuning: &Tuning) -> Sender
     // Monitors, feed readers and sync clients are no people either. On a healthy site they are nobody's trouble.
     let is_in_disguise = has(Finding::NoParts) && !sender.is_by_route;
     let could_be_a_service = (has(Finding::FewTargets) && !is_in_disguise) || !sender.only_reads;
-    let shows_people = sender.found.iter().any(|found| matches!(found, Finding::BrowseOn { .. } | Finding::Entrance));
+    let shows_people = shows_people(&sender.found);
     // In its first minutes, an address that keeps on looks like a visit. A route's users may be just that.
     let may_keep_on = is_in_disguise && !shows_people;
     let reads_on = sender.found.iter().any(|found| matches!(found, Finding::ReadOn { .. }));
@@ -72,20 +88,24 @@ pub fn decide(sender: &SenderFindings, distress: f64, tuning: &Tuning) -> Sender
             Behaviour::Bots => true,
             Behaviour::Unclear => {
                 (may_keep_on && is_pressing)
+                    || (wanders(&sender.found) && distress > 0.0)
                     || (has(Finding::NoParts) && !reads_on && !shows_people && !has(Finding::TooEarly))
             }
             _ => false,
         };
     let wait_s = match () {
         () if distress > 0.0 => tuning.urgent_wait_s,
-        () if sender.is_new => tuning.wait_s,
+        () if sender.is_new || sender.pages >= tuning.sure_pages || (is_pressing && sender.is_by_route) => {
+            tuning.wait_s
+        }
         () => tuning.lasting_wait_s,
     };
     let is_young = sender.age_s < wait_s;
     match () {
-        () if !matters || sender.may_be_search_engine => SenderMeasure::Leave,
+        () if !matters || sender.may_be_search_engine || sender.is_small_burst => SenderMeasure::Leave,
         () if is_guilty && is_enough && !is_young => SenderMeasure::Rule(When::Strain),
-        () if is_guilty || may_keep_on || has(Finding::TooEarly) => SenderMeasure::Wait,
+        () if is_guilty => SenderMeasure::Watch,
+        () if may_keep_on || has(Finding::TooEarly) => SenderMeasure::Wait,
         () => SenderMeasure::Leave,
     }
 }

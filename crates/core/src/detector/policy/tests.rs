@@ -32,6 +32,9 @@ fn findings(script: Option<Script>, found: &[Finding], addresses: Addresses) -> 
         has_held,
         first_ban,
         bans_suspects,
+        is_distressed: false,
+        has_calm: true,
+        may_have_scraper: false,
     }
 }
 
@@ -48,7 +51,10 @@ fn each_kind_of_evidence_earns_its_measures() {
         (None, &[LEAVE], OfClients, Crowd, vec![Measure::Release]),
         (None, &[ComeOnce, BrowseOn { share: 0.2 }], OfClients, Crowd, vec![Measure::Release]),
         (None, &[PACE, TooEarly], OfClients, Attack, vec![ban, cohort.clone()]),
-        (None, &[PACE, TooEarly, Entrance], OfClients, Doubt, vec![cohort]),
+        (None, &[PACE, TooEarly, Entrance], OfClients, Doubt, vec![cohort.clone()]),
+        (None, &[PACE, TooEarly, OnceEach], OfClients, Doubt, vec![]),
+        (None, &[UsualMix, LEAVE, IgnoreChallenges], OfClients, Doubt, vec![cohort.clone()]),
+        (None, &[Stay, PassAndBrowse], OfClients, Crowd, vec![Measure::Release]),
         (None, &[PACE], Unknown, Doubt, vec![rules(Some(CohortKind::Fast))]),
         (None, &[PACE], OfProxies, Doubt, vec![rules(None)]),
         (Some(LIST), &[NoneLeave], OfClients, Attack, vec![banned_list.clone()]),

@@ -8,7 +8,7 @@ use crate::detector::evidence::Finding;
 use crate::detector::terms::{CohortKind, Collateral, Verdict};
 use crate::detector::traffic::Timeline;
 
-/// A time of far more load than usual, or of a botnet. Times are seconds since 1970.
+/// A time of far more load than usual, of a botnet, of a scraper or of strain. Times are seconds since 1970.
 // This and its cohorts are stored as JSON: add fields only with defaults.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -54,6 +54,10 @@ pub struct Incident {
     /// The scrapers that are part of it. One that came with no surge makes an incident alone, which has no cohorts.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub scrapers: Vec<Sender>,
+    /// Requests [met strain](crate::Request::met_strain), and no surge, script or scraper explains that. The verdict is
+    /// then a doubt that no [`super::Decision`] has announced, and nobody is held.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_only_strain: bool,
 }
 
 impl Incident {

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use crate::detector::cohort::Calm;
+use crate::detector::incident::scrapers::Scraper;
 use crate::detector::incident::{Context, OpenIncident};
 use crate::detector::policy::Action;
 use crate::detector::surge::Surge;
 use crate::detector::terms::Verdict;
-use crate::detector::traffic::{Scope, Taint};
+use crate::detector::traffic::{Event, SLOT_S, Scope, Taint};
 
 /// The window moves on in steps of this many seconds, since each step visits every client.
 pub const SWEEP_S: u32 = 60;
@@ -29,7 +31,7 @@ pub fn taints(incidents: &[OpenIncident]) -> Vec<Taint> {
 pub fn follow_load(incidents: &mut Vec<OpenIncident>, counts: &BTreeMap<u8, u32>, site: &mut Context<'_>) {
     let (now, tuning) = (site.now, &site.tuning.surge);
     let mut whole = site.load.whole_surge(&taints(incidents), now, tuning);
-    let mut jumps = Vec::new();
+    let (mut jumps, mut successors) = (Vec::new(), Vec::new());
     for incident in incidents.iter_mut().filter(|incident| !incident.episode.is_over) {
         if let Some(jump) = jump_in_a_crowd(incident, site) {
             incident.episode.is_over = true;
@@ -38,18 +40,66 @@ pub fn follow_load(incidents: &mut Vec<OpenIncident>, counts: &BTreeMap<u8, u32>
         }
         let scope = &incident.episode.surge.scope;
         let surge = whole.take_if(|_| *scope == Scope::Whole).or_else(|| site.load.hosts_surge(scope, now, tuning));
-        surge.into_iter().for_each(|surge| incident.widen(surge, site));
-        incident.episode.follow(counts, site.load, now, tuning);
+        match surge {
+            Some(surge) if is_rising_now(&surge, counts, site) && incident.episode.has_given_way(site) => {
+                successors.push(give_way(incident, surge, site));
+                continue;
+            }
+            Some(surge) => incident.widen(surge, site),
+            None => {}
+        }
+        incident.episode.follow(counts, site);
     }
     close_finished(incidents, now, site);
+    for (surge, calm) in successors {
+        open(incidents, surge, site).calm = calm;
+    }
     if jumps.is_empty() && (whole.is_some() || !site.load.hosts.is_empty()) {
         let free = Scope::outside(surging(incidents).map(|incident| &incident.episode.surge.scope));
         whole
             .or_else(|| site.load.hosts_surge(&free, now, tuning))
+            .filter(|_| !site.load.is_small_burst(&site.traffic.samples, now, site.tuning))
             .into_iter()
             .for_each(|surge| take_in(incidents, surge, site));
     }
-    jumps.into_iter().for_each(|jump| incidents.push_mut(OpenIncident::presume(jump, true, site)).open(site));
+    jumps.into_iter().for_each(|jump| _ = open(incidents, jump, site));
+}
+
+/// Whether the last slot alone shows `surge`, which one that has just stopped does not.
+fn is_rising_now(surge: &Surge, counts: &BTreeMap<u8, u32>, site: &Context<'_>) -> bool {
+    let in_scope = counts.iter().filter(|(host, _)| surge.scope.contains(**host));
+    let (requests, tuning): (f32, _) = (in_scope.map(|(_, &requests)| requests as f32).sum(), &site.tuning.surge);
+    let expected = surge.usual.unwrap_or(0.0) * SLOT_S as f32;
+    surge.scale == 0 && requests >= (tuning.times * expected).max(expected + tuning.lasting_requests)
+}
+
+/// Ends the surge of `incident`, since another load has followed it. Its suspects and rules stay as long as they would have.
+/// Returns the `surge` of that load, with the calm from before both.
+fn give_way(incident: &mut OpenIncident, surge: Surge, site: &mut Context<'_>) -> (Surge, Calm) {
+    let OpenIncident { episode, bans, calm, .. } = incident;
+    let (taint, (last_busy, _)) = (episode.surge.taint(), episode.last_busy());
+    bans.end_botnets(|_| true, site.traffic, site.ledger);
+    let is_of_the_first = |event: Event| taint.covers(event.time, event.host) && event.time < last_busy;
+    site.traffic.samples.recent.retain(|sample| !is_of_the_first(sample.event));
+    (episode.is_over, episode.open_until) = (true, last_busy + site.tuning.surge.quiet_s);
+    (Surge { onset: surge.onset.max(last_busy), tainted_since: Some(taint.since), ..surge }, std::mem::take(calm))
+}
+
+/// Opens the incident of `surge`, unless a scraper or a strain that came with it has been seen first.
+fn open<'a>(incidents: &'a mut Vec<OpenIncident>, surge: Surge, site: &mut Context<'_>) -> &'a mut OpenIncident {
+    let came_with_it = |one: &OpenIncident| {
+        let is_its_scraper = |scraper: &Scraper| scraper.onset.abs_diff(surge.onset) <= SAME_FLOOD_S;
+        let is_its_strain = one.episode.strain.is_some_and(|strain| strain.last + SLOT_S >= surge.onset);
+        (one.episode.is_over && one.episode.surge.usual.is_none() && one.scrapers.iter().any(is_its_scraper))
+            || (one.is_only_strain() && is_its_strain)
+    };
+    if let Some(place) = incidents.iter().position(came_with_it) {
+        incidents[place].begin_surge(surge, site);
+        return &mut incidents[place];
+    }
+    let incident = incidents.push_mut(OpenIncident::presume(surge, true, site));
+    incident.open(site);
+    incident
 }
 
 /// Gives a surge on further hosts an incident of its own, unless it may be the same flood as one that is open.
@@ -59,15 +109,8 @@ fn take_in(incidents: &mut Vec<OpenIncident>, mut surge: Surge, site: &mut Conte
     let stands_alone = is_real && surging(incidents).count() < MAX_SURGES;
     let is_same = |open: &OpenIncident| !stands_alone || open.episode.surge.onset.abs_diff(surge.onset) <= SAME_FLOOD_S;
     let Some(place) = incidents.iter().rposition(|open| !open.episode.is_over && is_same(open)) else {
-        // A scraper can be found before the load that it brings has added up to a surge.
-        let brought_it = |one: &&mut OpenIncident| {
-            one.episode.surge.usual.is_none()
-                && one.scrapers.iter().any(|scraper| scraper.onset.abs_diff(surge.onset) <= SAME_FLOOD_S)
-        };
-        return match incidents.iter_mut().filter(|one| one.episode.is_over).find(brought_it) {
-            Some(of_scraper) => of_scraper.begin_surge(surge, site),
-            None => incidents.push_mut(OpenIncident::presume(surge, true, site)).open(site),
-        };
+        open(incidents, surge, site);
+        return;
     };
     if surge.scope == Scope::Whole && surging(incidents).count() > 1 {
         let others = surging(incidents).filter(|other| other.id != incidents[place].id);
@@ -76,12 +119,14 @@ fn take_in(incidents: &mut Vec<OpenIncident>, mut surge: Surge, site: &mut Conte
     incidents[place].widen(surge, site);
 }
 
-/// Closes the incidents that have neither a surge nor a scraper left.
+/// Closes the incidents that have no surge, scraper or strain left.
 fn close_finished(incidents: &mut Vec<OpenIncident>, at: u32, site: &mut Context<'_>) {
-    for finished in incidents
-        .extract_if(.., |one| one.episode.is_over && one.scrapers.iter().all(|scraper| scraper.is_over(site)))
-        .collect::<Vec<_>>()
-    {
+    let is_finished = |one: &mut OpenIncident| {
+        // The log's time may have gone back.
+        let is_due = !(site.now..site.now + site.tuning.surge.quiet_s).contains(&one.episode.open_until);
+        one.episode.is_over && is_due && one.scrapers.iter().all(|scraper| scraper.is_over(site))
+    };
+    for finished in incidents.extract_if(.., is_finished).collect::<Vec<_>>() {
         finished.close(at, site);
     }
 }

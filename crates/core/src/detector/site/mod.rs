@@ -4,6 +4,7 @@ pub mod explain;
 mod lifetime;
 mod schedule;
 mod scrapers;
+mod strain;
 
 use std::collections::BTreeMap;
 
@@ -14,13 +15,14 @@ use super::accounts::{Accountant, Inputs};
 use super::cohort::dictionary::{Effort, Group, Search, Trigger, Window};
 use super::incident::botnet::OpenBotnet;
 use super::incident::ledger::Ledger;
-use super::incident::{Context, OpenIncident};
+use super::incident::{Context, OpenIncident, holds};
+use super::report::Accounts;
 use super::rules::Owners;
-use super::surge::Load;
+use super::surge::{Load, Span};
 use super::terms::Verdict;
 use super::traffic::record::Sender;
 use super::traffic::samples::Text;
-use super::traffic::{Event, SLOT_S, Sample, Traffic};
+use super::traffic::{Event, SLOT_S, Sample, Traffic, WINDOW_S};
 use super::tuning::{self, Tuning};
 use crate::{Client, Request};
 pub use lifetime::SWEEP_S;
@@ -55,23 +57,41 @@ impl Site {
 
     /// The incidents, and the rest of the site for them to work on.
     pub fn split(&mut self, now: u32) -> (&mut Vec<OpenIncident>, Context<'_>) {
-        let Self { traffic, load, incidents, ledger, owners, settings, tuning, .. } = self;
-        (incidents, Context { now, traffic, load, ledger, owners: owners.as_deref(), settings, tuning })
+        let Self { traffic, load, incidents, ledger, owners, settings, tuning, accountant, .. } = self;
+        let (owners, may_have_scraper) = (owners.as_deref(), accountant.is_watching(now));
+        (incidents, Context { now, traffic, load, ledger, owners, settings, may_have_scraper, tuning })
     }
 
     pub fn accounts_inputs(&self, now: u32) -> Inputs<'_> {
-        let (distress, owners) = (&self.load.distress, self.owners.as_deref());
-        Inputs { traffic: &self.traffic, distress, owners, tuning: self.tuning, now }
+        Inputs { traffic: &self.traffic, load: &self.load, owners: self.owners.as_deref(), tuning: self.tuning, now }
+    }
+
+    pub fn recent_accounts(&self, now: u32) -> Accounts {
+        let floods = self.incidents.iter().filter(|incident| !incident.is_only_strain());
+        let ends = floods.map(|incident| incident.last_load(&self.traffic.samples, now));
+        let stopped = ends.filter(|&end| end + 2 * SLOT_S <= now).max();
+        self.accountant.of_last_minutes(stopped, self.accounts_inputs(now))
     }
 
     pub fn botnets(&self) -> impl Iterator<Item = &OpenBotnet> {
         self.incidents.iter().flat_map(|incident| &incident.bans.botnets)
     }
 
-    /// Takes a request, with its `text` if it was drawn for the sample. It `is_late` if the log's time has passed it.
+    /// Takes a request, with its `text` if it was drawn for the sample. It `is_new` if nobody had asked for its target of
+    /// late, and `is_late` if the log's time has passed it.
     #[inline(always)]
-    pub fn record(&mut self, request: &Request<'_>, event: Event, text: Option<Box<Text>>, is_late: bool) {
+    pub fn record(
+        &mut self,
+        request: &Request<'_>,
+        event: Event,
+        text: Option<Box<Text>>,
+        is_new: bool,
+        is_late: bool,
+    ) {
         self.traffic.timeline.add(event.time, 1);
+        if request.met_strain {
+            Span { first: event.time, last: event.time }.add_to(&mut self.load.strain);
+        }
         if let Some(text) = text {
             let is_tainted =
                 |old: &Sample| lifetime::surging(&self.incidents).any(|one| one.episode.surge.covers(old.event));
@@ -82,8 +102,7 @@ impl Site {
             return self.load.divert(event.host);
         }
         self.load.count(event.host);
-        let Sender { arrived, seen_before, group } =
-            self.traffic.roster.add(&request.client, event, request.status, is_late);
+        let Sender { arrived, seen_before, group } = self.traffic.roster.add(request, event, is_new, is_late);
         self.trigger.count(event.time, arrived, seen_before);
         let mut botnets = self.incidents.iter_mut().flat_map(|incident| &mut incident.bans.botnets);
         if let Some(botnet) = group.and_then(|id| botnets.find(|botnet| botnet.id == id)) {
@@ -109,14 +128,17 @@ impl Site {
         lifetime::follow_load(incidents, &counts, &mut context);
         let sum = |counts: &BTreeMap<u8, u32>| counts.values().fold(0, |all: u32, &some| all.saturating_add(some));
         let is_surging = lifetime::surging(&self.incidents).next().is_some();
-        self.traffic
-            .samples
-            .begin_slot(sum(&counts).saturating_add(sum(&diverted)), is_surging || self.load.distress.level > 0.0);
+        // At a log's start there are no samples of the visitors yet, and a rule cannot be tried without them.
+        let is_young = self.traffic.began.is_some_and(|began| now < began + WINDOW_S);
+        let is_alert = is_surging || is_young || self.load.distress.level > 0.0;
+        self.traffic.samples.begin_slot(sum(&counts).saturating_add(sum(&diverted)), is_alert);
         self.look(effort, sum(&counts), now, is_last);
         if self.ledger.last_number != last_number {
             self.trigger.stay_alert();
         }
         scrapers::follow(self, now, is_last);
+        let (incidents, mut context) = self.split(now);
+        strain::follow(incidents, &mut context);
     }
 
     /// `requests` are those of the last slot.
@@ -145,12 +167,16 @@ impl Site {
                     incident.follow_botnets(search, &groups, &mut context)
                 }
                 None if !schedule::are_cohorts_due(incident, now) => {}
-                search => _ = incident.look(search, &groups, &mut context),
+                search => _ = incident.look(search, &groups, false, &mut context),
             }
         }
-        if !is_surging && let Some(surge) = schedule::presumed_surge(search.as_ref(), &context) {
+        if !is_surging && let Some(surge) = schedule::presumed_surge(search.as_ref(), incidents, &context) {
             let mut presumed = OpenIncident::presume(surge, false, &context);
-            if presumed.look(search.as_ref(), &groups_of(0), &mut context) {
+            if let Some(strained) = incidents.iter().find(|one| one.is_only_strain()) {
+                (presumed.id, presumed.episode.strain) = (strained.id, strained.episode.strain);
+            }
+            if presumed.look(search.as_ref(), &groups_of(0), true, &mut context) {
+                incidents.retain(|one| one.id != presumed.id);
                 incidents.push(presumed);
             }
         }
@@ -202,7 +228,9 @@ impl Site {
 
     /// Returns whether that changed anything.
     pub fn call_crowd(&mut self, id: u32, now: u32) -> bool {
-        let Some(incident) = self.incidents.iter_mut().find(|open| open.id == id && !open.belief.is_overruled) else {
+        let Some(incident) =
+            self.incidents.iter_mut().find(|open| open.id == id && !open.belief.is_overruled && !open.is_only_strain())
+        else {
             return false;
         };
         let was_crowd = incident.belief.verdict == Verdict::Crowd;
@@ -214,7 +242,29 @@ impl Site {
         }
         incident.bans.end_botnets(|_| true, &self.traffic, &mut self.ledger);
         incident.holds = Default::default();
-        incident.scrapers.drain(..).for_each(|scraper| self.accountant.pardon(scraper.rule.selector()));
+        for scraper in &mut incident.scrapers {
+            scraper.is_pardoned = true;
+            self.accountant.pardon(scraper.rule.selector());
+        }
+        true
+    }
+
+    /// Returns whether that changed anything.
+    pub fn take_back_crowd(&mut self, id: u32, now: u32) -> bool {
+        let Some(place) = self.incidents.iter().position(|open| open.id == id && open.belief.is_overruled) else {
+            return false;
+        };
+        for scraper in &self.incidents[place].scrapers {
+            self.accountant.take_pardon_back(&scraper.rule.selector(), &scraper.sender);
+        }
+        let (incidents, mut context) = self.split(now);
+        let incident = &mut incidents[place];
+        incident.belief.doubt_again();
+        incident.announce(now.max(incident.episode.looked), false, context.ledger);
+        for scraper in &mut incident.scrapers {
+            scraper.is_pardoned = false;
+            holds::give(&mut scraper.rule, &mut context);
+        }
         true
     }
 }

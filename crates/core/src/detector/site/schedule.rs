@@ -66,11 +66,13 @@ pub fn is_routine(incident: &OpenIncident, search: &Search, groups: &[usize], no
 }
 
 /// What is worth a look when the load shows no surge: a script's arrival, or the start of a busy log.
-pub fn presumed_surge(search: Option<&Search>, site: &Context<'_>) -> Option<Surge> {
+pub fn presumed_surge(search: Option<&Search>, open: &[OpenIncident], site: &Context<'_>) -> Option<Surge> {
     let (began, now, tuning) = (site.traffic.began?, site.now, &site.tuning.surge);
     let arrival = search.and_then(|search| search.botnets().map(|(_, group)| group.earliest_arrival).min());
-    let is_cold = now < began + tuning.cold_start_s && site.load.whole.rate(0, now) >= tuning.cold_start_rate;
+    let is_explained = open.iter().any(|incident| !incident.scrapers.is_empty());
+    let is_cold =
+        !is_explained && now < began + tuning.cold_start_s && site.load.whole.rate(0, now) >= tuning.cold_start_rate;
     let is_due = arrival.is_some() || now <= began + COLD_KEEN_S || now.is_multiple_of(ROUTINE_S);
     let onset = if is_cold && is_due { began } else { arrival?.max(began) };
-    Some(Surge { scope: Scope::Whole, onset, usual: site.load.whole.usual_before(onset), scale: 0 })
+    Some(Surge::new(Scope::Whole, onset, site.load.whole.usual_before(onset), 0))
 }

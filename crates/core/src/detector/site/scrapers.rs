@@ -1,5 +1,7 @@
 //! Follows the known scrapers, and gives each new one an incident.
 
+use std::ops::Range;
+
 use super::{Site, lifetime};
 use crate::detector::accounts::{Found, Inputs};
 use crate::detector::incident::scrapers::Scraper;
@@ -25,18 +27,25 @@ pub fn follow(site: &mut Site, now: u32, is_last: bool) {
     if is_last || now.is_multiple_of(NOTE_HELD_S) {
         note_held(site, now);
     }
-    for (place, mut scraper, choice, when) in find(site, now) {
+    for New { place, mut scraper, choice, when, is_most_of_the_load } in find(site, now) {
         let (incidents, mut context) = site.split(now);
         let place = place.unwrap_or_else(|| {
             incidents.push(OpenIncident::of_scraper(&scraper, &mut context));
             incidents.len() - 1
         });
         let incident = &mut incidents[place];
-        if incident.episode.looked == 0 {
-            incident.episode.looked = now;
+        if incident.is_only_strain() {
+            incident.episode.surge.onset = scraper.onset;
+        }
+        if incident.episode.looked == 0 || incident.belief.verdict == Verdict::Crowd {
+            (incident.episode.looked, incident.belief.verdict) = (now, Verdict::Doubt);
             incident.announce(now, false, context.ledger);
         }
         incident.belief.has_scrapers = true;
+        // With no usual load to compare with, only the scraper itself can show when it is over.
+        if is_most_of_the_load && incident.episode.surge.usual.is_none() && incident.bans.numbers.is_empty() {
+            incident.episode.is_over = true;
+        }
         scraper.rule = Rule { when, is_for_scraper: true, ..holds::new_rule(choice, incident.id, &mut context) };
         incident.scrapers.push(scraper);
     }
@@ -60,13 +69,23 @@ fn note_held(Site { traffic, incidents, accountant, .. }: &mut Site, now: u32) {
     }
 }
 
-/// Has the policy decide on each sender that the accounts find. Returns the new scrapers, each with the place of the
-/// incident that it came with, if any, and with its rule.
-fn find(site: &mut Site, now: u32) -> Vec<(Option<usize>, Scraper, rules::Choice, When)> {
+/// A scraper that has just been found, with its rule.
+struct New {
+    /// That of the incident that it came with, if any.
+    place: Option<usize>,
+    scraper: Scraper,
+    choice: rules::Choice,
+    when: When,
+    is_most_of_the_load: bool,
+}
+
+/// Has the policy decide on each sender that the accounts find.
+fn find(site: &mut Site, now: u32) -> Vec<New> {
     let Site { traffic, incidents, accountant, load, owners, tuning, .. } = site;
     let in_force: Vec<_> = incidents
         .iter()
         .flat_map(|one| &one.scrapers)
+        .filter(|one| !one.is_pardoned)
         .filter_map(|one| Some((one.matcher()?, one.rule.calm_share)))
         .collect();
     if in_force.len() >= MAX_SCRAPERS {
@@ -76,31 +95,42 @@ fn find(site: &mut Site, now: u32) -> Vec<(Option<usize>, Scraper, rules::Choice
         let is_banned = || traffic.roster.get(client).is_some_and(|record| record.group.is_some());
         incidents.iter().any(|one| one.holds.is_suspect(client, now) || (one.bans.count > 0 && is_banned()))
     };
-    let inputs = Inputs { traffic, distress: &load.distress, owners: owners.as_deref(), tuning, now };
+    let inputs = Inputs { traffic, load, owners: owners.as_deref(), tuning, now };
     let mut scrapers = Vec::new();
     for mut found in accountant.find_senders(inputs, &in_force, is_held) {
         match senders::decide(&found.findings, load.distress.level, tuning) {
             SenderMeasure::Leave => {}
             SenderMeasure::Wait => accountant.search_again_soon(),
+            SenderMeasure::Watch => accountant.watch(now),
             SenderMeasure::Rule(when) => {
                 found.has_returned = accountant.remember(&found.choice.selector, &found.sender);
-                let place = incidents.iter().position(|one| came_with(&found, one, traffic));
-                scrapers.push((place, Scraper::new(&found), found.choice, when));
+                let during = share_of_requests(&found, found.seconds.clone(), traffic);
+                let place = incidents.iter().position(|one| came_with(&found, during, one, traffic));
+                let (scraper, is_most_of_the_load) = (Scraper::new(&found), during > 0.5);
+                scrapers.push(New { place, scraper, choice: found.choice, when, is_most_of_the_load });
             }
         }
     }
     scrapers
 }
 
-fn came_with(found: &Found<'_>, incident: &OpenIncident, traffic: &Traffic) -> bool {
-    let surge = &incident.episode.surge;
-    let earlier: Vec<&Sample> = traffic.samples.all().filter(|sample| sample.event.time < surge.calm_until()).collect();
-    let during: Vec<&Sample> =
-        traffic.samples.all().filter(|sample| found.seconds.contains(&sample.event.time)).collect();
-    let share = |samples| rules::share(samples, |_, sample| rules::matches(&found.choice.matcher, sample));
-    let is_there = rules::share(&found.samples, |_, sample| surge.scope.contains(sample.event.host)) > 0.5;
-    let is_its_surge = !incident.episode.is_over && is_there && 2.0 * share(&earlier) < share(&during);
+/// The share of the requests of those `seconds` that the rule of `found` matches.
+fn share_of_requests(found: &Found<'_>, seconds: Range<u32>, traffic: &Traffic) -> f64 {
+    let samples: Vec<&Sample> = traffic.samples.all().filter(|sample| seconds.contains(&sample.event.time)).collect();
+    rules::share(&samples, |_, sample| rules::matches(&found.choice.matcher, sample))
+}
+
+/// `during` is its share of the requests since it came.
+fn came_with(found: &Found<'_>, during: f64, incident: &OpenIncident, traffic: &Traffic) -> bool {
+    let OpenIncident { episode, belief, .. } = incident;
+    let is_there = rules::share(&found.samples, |_, sample| episode.surge.scope.contains(sample.event.host)) > 0.5;
+    let is_its_surge = !episode.is_over
+        && is_there
+        && found.seconds.start < episode.last_busy().0
+        && 2.0 * share_of_requests(found, 0..episode.surge.calm_until(), traffic) < during;
+    // A scraper beside a crowd is another matter, but one that sends most of the load was never a crowd.
+    let is_to_blame = belief.verdict > Verdict::Crowd || during > 0.5;
     // What one rule has missed of a scraper shows soon after it.
     let is_the_rest = incident.scrapers.iter().any(|first| found.seconds.start <= first.noticed);
-    (is_its_surge && incident.belief.verdict > Verdict::Crowd) || is_the_rest
+    !belief.is_overruled && ((is_its_surge && is_to_blame) || is_the_rest || incident.is_only_strain())
 }

@@ -92,7 +92,7 @@ fn replay_load(stream: &mut Stream, tainted: &Range<u32>) {
 /// Gives the open botnets an incident, which takes the number of the first.
 fn reopen_incident(stream: &mut Stream, onset: u32, botnets: Vec<OpenBotnet>) -> &mut OpenIncident {
     let (incidents, site) = stream.site.split(stream.next_decision.saturating_sub(SLOT_S));
-    let surge = Surge { scope: Scope::Whole, onset, usual: site.load.whole.usual_before(onset), scale: 0 };
+    let surge = Surge::new(Scope::Whole, onset, site.load.whole.usual_before(onset), 0);
     let incident = incidents.push_mut(OpenIncident::presume(surge, false, &site));
     incident.id = botnets.iter().map(|botnet| botnet.id).min().unwrap_or(0);
     incident.episode.noticed = botnets.iter().map(|botnet| botnet.first_ban).min().unwrap_or(site.now);

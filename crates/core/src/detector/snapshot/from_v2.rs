@@ -92,7 +92,7 @@ fn fill(traffic: &mut Traffic, old: v2::Traffic, settings: &Settings) -> Option<
 fn incident(old: v2::Incident) -> Option<OpenIncident> {
     let scale = Some(usize::from(old.scale)).filter(|&scale| scale < SLOTS_S.len())?;
     let scope = old.scope.clone().map_or(Scope::Whole, Scope::Hosts);
-    let episode = convert_with(&old, ("surge", Surge { scope, onset: old.onset, usual: old.usual, scale }))?;
+    let episode = convert_with(&old, ("surge", Surge::new(scope, old.onset, old.usual, scale)))?;
     let v2::Incident { id, verdict, dissent, is_overruled, addresses, seek_rules_at, calm_suspected, .. } = old;
     let mut belief = Belief { verdict, dissent, is_overruled, addresses, seek_rules_at, ..Belief::default() };
     let mut senders = Senders { carriers: old.carriers, calm_suspected, ..Senders::default() };

@@ -4,7 +4,8 @@ use ahash::AHashSet;
 use serde::{Deserialize, Serialize};
 
 use crate::detector::terms::{Service, Trouble};
-use crate::detector::traffic::{Sample, Samples};
+use crate::detector::traffic::samples::Text;
+use crate::detector::traffic::{SLOT_S, Sample, Samples};
 use crate::detector::tuning;
 
 /// It goes by the answers of this many seconds, or by the last this many if they came within the longer time.
@@ -13,6 +14,8 @@ const MIN_ANSWERS: usize = 30;
 const LONGEST_S: u32 = 600;
 /// One client can make its own requests fail or last, so trouble takes this many.
 const MIN_CLIENTS: usize = 5;
+/// A trouble's worst is that of one slot, if that has this many answers. Over a longer time a short outage would look mild.
+const WORST_ANSWERS: usize = 10;
 /// The weight of one slot in the usual time of an answer: about ten minutes' memory.
 const FADE: f64 = 1.0 / 60.0;
 /// Troubles with less than this many seconds between them are one.
@@ -20,8 +23,11 @@ const GAP_S: i64 = 300;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Distress {
-    /// From 0, for a healthy site, to 1.
+    /// From 0, for a healthy site, to 1. Requests that a governor has shed count too, since they show a lack of room.
     pub level: f64,
+    /// The level is owed to those alone, so the application itself is in no trouble.
+    #[serde(default)]
+    is_only_shedding: bool,
     usual_seconds: Option<f64>,
     /// The latest trouble and the worst before it, each with the sum of its levels.
     latest: Option<(Trouble, f64)>,
@@ -48,6 +54,16 @@ pub fn service<'a>(samples: impl Iterator<Item = (&'a Sample, f64)> + Clone) -> 
     }
 }
 
+fn is_slow(sample: &Sample, least_slow: f64) -> bool {
+    sample.text.seconds.is_some_and(|took| f64::from(took) >= least_slow)
+}
+
+fn failed_in_the_last_slot<'a>(recent: impl Iterator<Item = &'a Sample> + Clone, now: u32) -> f64 {
+    let last = recent.filter(move |sample| sample.event.time + SLOT_S >= now);
+    let is_enough = last.clone().count() >= WORST_ANSWERS;
+    if is_enough { service(last.map(|sample| (sample, sample.text.weight.into()))).failed_share } else { 0.0 }
+}
+
 impl Distress {
     pub fn update(&mut self, samples: &Samples, now: u32, tuning: &tuning::Distress) {
         let is_recent = |&(back, sample): &(usize, &Sample)| {
@@ -58,22 +74,31 @@ impl Distress {
         let least_slow = self.usual_seconds.map_or(tuning.always_slow_s, |usual| {
             (tuning.slow_times * usual).max(tuning.slow_s).min(tuning.always_slow_s)
         });
-        let slow_s = service.median_seconds.filter(|&seconds| seconds >= least_slow);
-        let failed = Some(service.failed_share).filter(|&share| share >= tuning.failed_share);
-        let level = f64::max(slow_s.unwrap_or(0.0) / tuning.worst_s, failed.unwrap_or(0.0) / tuning.worst_failed_share)
-            .min(1.0);
-        let is_hit = |sample: &&Sample| {
-            sample.text.has_failed() || sample.text.seconds.is_some_and(|took| f64::from(took) >= least_slow)
+        let level = |is_lost: fn(&Text) -> bool| {
+            let weight = |sample: &Sample| f64::from(sample.text.weight);
+            let lost: f64 = recent.clone().filter(|sample| is_lost(&sample.text)).map(weight).sum();
+            let lost = Some(lost / recent.clone().map(weight).sum::<f64>().max(1.0));
+            let lost = lost.filter(|&share| share >= tuning.failed_share).unwrap_or(0.0);
+            let slow_s = service.median_seconds.filter(|&seconds| seconds >= least_slow).unwrap_or(0.0);
+            let level = f64::max(slow_s / tuning.worst_s, lost / tuning.worst_failed_share).min(1.0);
+            let hit = || recent.clone().filter(|sample| is_lost(&sample.text) || is_slow(sample, least_slow));
+            let are_many = || hit().map(|sample| &sample.client).collect::<AHashSet<_>>().len() >= MIN_CLIENTS;
+            if level > 0.0 && are_many() { level } else { 0.0 }
         };
-        let are_many =
-            || recent.clone().filter(is_hit).map(|sample| &sample.client).collect::<AHashSet<_>>().len() >= MIN_CLIENTS;
-        self.level = if level > 0.0 && are_many() { level } else { 0.0 };
-        if self.level > 0.0 {
-            let since = recent.filter(is_hit).map(|sample| sample.event.time).min().unwrap_or(now);
-            self.note_trouble(service, since.into(), now.into());
-        } else if let Some(seconds) = service.median_seconds {
+        self.level = level(Text::went_unanswered);
+        self.is_only_shedding = self.level > 0.0 && level(Text::has_failed) == 0.0;
+        if self.is_in_trouble() {
+            let hit = recent.clone().filter(|sample| sample.text.has_failed() || is_slow(sample, least_slow));
+            let since = hit.map(|sample| sample.event.time).min().unwrap_or(now);
+            let failed_share = service.failed_share.max(failed_in_the_last_slot(recent, now));
+            self.note_trouble(Service { failed_share, ..service }, since.into(), now.into());
+        } else if let Some(seconds) = service.median_seconds.filter(|_| self.level == 0.0) {
             self.usual_seconds = Some(self.usual_seconds.map_or(seconds, |usual| usual + FADE * (seconds - usual)));
         }
+    }
+
+    fn is_in_trouble(&self) -> bool {
+        self.level > 0.0 && !self.is_only_shedding
     }
 
     fn note_trouble(&mut self, service: Service, since: i64, now: i64) {
@@ -90,8 +115,11 @@ impl Distress {
 
     /// The present trouble, or else the worst that lasted until `since` or later.
     pub fn trouble(&self, since: u32, now: u32) -> Option<Trouble> {
-        let present = self.latest.filter(|(trouble, _)| self.level > 0.0 && trouble.until + GAP_S >= now.into());
-        let earlier = self.latest.into_iter().chain(self.worst).filter(|(trouble, _)| trouble.until >= since.into());
+        let present = self.latest.filter(|(trouble, _)| self.is_in_trouble() && trouble.until + GAP_S >= now.into());
+        // One may lie ahead of the present, after a clock was set back.
+        let is_within =
+            |(trouble, _): &(Trouble, f64)| (since.into()..=i64::from(now + SLOT_S)).contains(&trouble.until);
+        let earlier = self.latest.into_iter().chain(self.worst).filter(is_within);
         let (trouble, _) = present.or(earlier.max_by(|a, b| a.1.total_cmp(&b.1)))?;
         Some(Trouble { is_ongoing: present.is_some(), ..trouble })
     }

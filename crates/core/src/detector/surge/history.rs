@@ -150,8 +150,17 @@ impl History {
 
     /// Requests a second in calm times, by the shortest scale that knows.
     pub fn usual(&self) -> Option<f32> {
-        let mut scales = self.scales.iter().zip(SLOTS_S);
-        scales.find_map(|(scale, width)| Some((scale.mean(scale.typical(width)?) / width as f32).max(self.accepted)))
+        self.usual_by_scale().next().map(|usual| usual.max(self.accepted))
+    }
+
+    /// The same by the longest, which a working day does not sway.
+    pub fn usual_in_the_long_run(&self) -> Option<f32> {
+        self.usual_by_scale().last()
+    }
+
+    fn usual_by_scale(&self) -> impl Iterator<Item = f32> {
+        let scales = self.scales.iter().zip(SLOTS_S);
+        scales.filter_map(|(scale, width)| Some(scale.mean(scale.typical(width)?) / width as f32))
     }
 
     /// The same from the slots before `onset` alone.

@@ -3,16 +3,18 @@
 //! It only counts requests, so no kind of flood can pass it by. It assumes that the calm is the
 //! commonest state of the load, and it never says who is to blame.
 
+mod burst;
 pub mod distress;
 pub mod history;
+pub mod mix;
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
 use super::traffic::hosts::NO_HOST;
-use super::traffic::{Event, SLOT_S, Scope, Taint};
-use super::tuning;
+use super::traffic::{Event, SLOT_S, Samples, Scope, Taint};
+use super::tuning::{self, Tuning};
 use distress::Distress;
 use history::{History, Rise, SLOTS_S};
 
@@ -33,20 +35,27 @@ pub struct Surge {
     pub usual: Option<f32>,
     /// The place in [`SLOTS_S`] of the shortest scale that shows it.
     pub scale: usize,
+    /// If it follows another surge closely, the time from which that one's requests are no calm either.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tainted_since: Option<u32>,
 }
 
 impl Surge {
+    pub fn new(scope: Scope, onset: u32, usual: Option<f32>, scale: usize) -> Self {
+        Self { scope, onset, usual, scale, tainted_since: None }
+    }
+
     /// The time before which a client was here already.
     pub fn calm_until(&self) -> u32 {
         self.onset.saturating_sub(SLOTS_S[self.scale].max(FIRST_BOTS_S))
     }
 
     pub fn covers(&self, event: Event) -> bool {
-        event.time >= self.calm_until() && self.scope.contains(event.host)
+        event.time >= self.tainted_since.unwrap_or(self.calm_until()) && self.scope.contains(event.host)
     }
 
     pub fn taint(&self) -> Taint {
-        Taint { since: self.calm_until(), scope: self.scope.clone() }
+        Taint { since: self.tainted_since.unwrap_or(self.calm_until()), scope: self.scope.clone() }
     }
 }
 
@@ -62,6 +71,24 @@ pub struct Load {
     began: u32,
     #[serde(default)]
     pub distress: Distress,
+    /// When the present slot's requests met a governor's strain.
+    #[serde(default)]
+    pub strain: Option<Span>,
+}
+
+/// The first and the last second of something.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Span {
+    pub first: u32,
+    pub last: u32,
+}
+
+impl Span {
+    /// Widens `span` to take this one in.
+    pub fn add_to(self, span: &mut Option<Self>) {
+        let Self { first, last } = span.unwrap_or(self);
+        *span = Some(Self { first: first.min(self.first), last: last.max(self.last) });
+    }
 }
 
 impl Load {
@@ -73,6 +100,7 @@ impl Load {
             hosts: BTreeMap::new(),
             began,
             distress: Distress::default(),
+            strain: None,
         }
     }
 
@@ -114,7 +142,12 @@ impl Load {
         let is_explained = their_excess >= EXPLAINED_SHARE * (self.whole.rate(scale, now) - usual)
             && their_usual < WHOLE_SHARE * usual;
         let is_open = open.iter().any(|taint| taint.scope == Scope::Whole);
-        (is_open || !is_explained).then_some(Surge { scope: Scope::Whole, onset, usual: Some(usual), scale })
+        (is_open || !is_explained).then_some(Surge::new(Scope::Whole, onset, Some(usual), scale))
+    }
+
+    /// Whether the machine is nearly idle and in no trouble, and has no more than one of its small bursts.
+    pub fn is_small_burst(&self, samples: &Samples, now: u32, tuning: &Tuning) -> bool {
+        self.distress.level == 0.0 && burst::is_small(self.whole.usual_in_the_long_run(), samples, now, &tuning.burst)
     }
 
     /// Whether it has calm traffic of its own. Anyone can make a host up.
@@ -132,6 +165,7 @@ impl Load {
             scale: rises.iter().map(|(_, rise)| rise.scale).min()?,
             usual: Some(rises.iter().map(|(_, rise)| rise.usual).sum()),
             scope: Scope::Hosts(rises.iter().map(|&(host, _)| host).collect()),
+            tainted_since: None,
         })
     }
 
@@ -139,7 +173,7 @@ impl Load {
     pub fn jump(&self, surge: &Surge, now: u32, tuning: &tuning::Surge) -> Option<Surge> {
         let Rise { onset, usual, scale } =
             self.histories(&surge.scope).find_map(|history| history.jump(now, tuning))?;
-        Some(Surge { onset, usual: Some(usual), scale, ..surge.clone() })
+        Some(Surge::new(surge.scope.clone(), onset, Some(usual), scale))
     }
 
     pub fn histories<'a>(&'a self, scope: &'a Scope) -> impl Iterator<Item = &'a History> {
@@ -178,5 +212,5 @@ fn a_flood_on_a_small_host_shows_beside_a_busy_one() {
         load.close_slot(slot * SLOT_S, &[]);
         load.hosts_surge(&Scope::Whole, slot * SLOT_S, &tuning::DEFAULT.surge)
     });
-    assert_eq!(surge, Some(Surge { scope: Scope::Hosts(vec![2]), onset: 600, usual: Some(1.0), scale: 0 }));
+    assert_eq!(surge, Some(Surge::new(Scope::Hosts(vec![2]), 600, Some(1.0), 0)));
 }

@@ -9,6 +9,7 @@ mod names;
 mod overflow;
 pub mod past;
 pub mod record;
+mod repetition;
 pub mod roster;
 pub mod samples;
 pub mod tally;

@@ -258,7 +258,8 @@ mod tests {
             let time = 1000 + step / 40 - if is_late { 30 } else { 0 };
             let event = Event { time, target: rng.random_range(0..20), path: 1, place: 2, kind: 3, host: 4 };
             for _ in 0..rng.random_range(1..3) {
-                let [one, other] = [&mut plain, &mut small].map(|roster| roster.add(&client, event, 0, is_late));
+                let request = crate::Request::new(time.into(), client.clone(), b"GET", b"/");
+                let [one, other] = [&mut plain, &mut small].map(|roster| roster.add(&request, event, false, is_late));
                 assert_eq!((one.arrived, one.seen_before), (other.arrived, other.seen_before));
                 assert_eq!(format!("{:?}", plain.get(&client)), format!("{:?}", small.get(&client)));
             }

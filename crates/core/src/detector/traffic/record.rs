@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::event::Event;
+use super::repetition::Repetition;
 use super::{SLOT_S, WINDOW_S};
+use crate::{Outcome, Request};
 
 /// Requests kept of one client. More would add cost and no certainty.
 pub const TRAIL: usize = 64;
@@ -43,6 +45,23 @@ pub struct Record {
     pub is_pinned: bool,
     /// It has sent something since [`super::Roster::clear_news`].
     pub has_news: bool,
+    /// Its requests for pages, as far as a byte counts, and those of them that nobody had sent before.
+    #[serde(default)]
+    pub pages: u8,
+    #[serde(default)]
+    pub new_pages: u8,
+    /// The challenges that it was given, and whether it has shown a solved one.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub challenges: u8,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub has_passed: bool,
+    /// It is kept from the first sprint until the next rest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub repetition: Option<Box<Repetition>>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// What the detector needs to know of a request's client as the request comes.
@@ -85,7 +104,7 @@ impl Pace {
         self.sprints = self.sprints.saturating_add(u8::from(self.is_sprint() && !was_sprint));
     }
 
-    pub fn count_answer(&mut self, status: u16) {
+    fn count_answer(&mut self, status: u16) {
         self.refused = self.refused.saturating_add(matches!(status, 401 | 403 | 429 | 444).into());
         self.ranges = self.ranges.saturating_add((status == 206).into());
     }
@@ -118,6 +137,24 @@ impl Record {
         }
         self.pace.count(time, seen_before);
         true
+    }
+
+    /// Counts what its trail does not hold of a request. `is_new` if nobody had asked for its target of late.
+    #[inline]
+    pub fn count_details(&mut self, request: &Request<'_>, event: Event, is_new: bool) {
+        self.pace.count_answer(request.status);
+        self.challenges = self.challenges.saturating_add((request.outcome == Some(Outcome::Challenged)).into());
+        self.has_passed |= request.has_pass;
+        // A page that is asked for again after its challenge is still one page.
+        let is_again = request.has_pass && event.path == self.entrance && self.pages == 1;
+        if !event.is_part() && !is_again && self.pages < u8::MAX {
+            (self.pages, self.new_pages) = (self.pages + 1, self.new_pages + u8::from(is_new));
+        }
+        if self.pace.sprints > 0 && self.group.is_none() {
+            self.repetition.get_or_insert_default().count(request, event, is_new);
+        } else if self.pace.sprints == 0 {
+            self.repetition = None;
+        }
     }
 
     /// Whether `event` copies one of the same second, and nearly all before it were copied too: the

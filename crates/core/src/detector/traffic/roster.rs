@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use super::event::Event;
 use super::overflow::{Added, Overflow};
 use super::record::{Record, Sender, TRAIL};
-use crate::Client;
+use crate::{Client, Request};
 
 /// The most clients that may be pinned at once.
 pub const MAX_PINNED: usize = 512;
@@ -83,8 +83,10 @@ impl Roster {
         self.records.len() + self.overflow.len
     }
 
-    /// Records `event`, which `is_late` if the log's time has passed it.
-    pub fn add(&mut self, client: &Client, event: Event, status: u16, is_late: bool) -> Sender {
+    /// Records `request` as `event`. It `is_new` if nobody had asked for its target of late, and `is_late` if the log's
+    /// time has passed it.
+    pub fn add(&mut self, request: &Request<'_>, event: Event, is_new: bool, is_late: bool) -> Sender {
+        let client = &request.client;
         if self.len() >= self.caps.clients || self.reserved >= self.max_events() {
             self.shed();
         }
@@ -103,7 +105,11 @@ impl Roster {
         let newcomer = || (client.clone(), Record::new(event, client.rank(self.seed)));
         let (_, record) = self.records.raw_entry_mut_v1().from_key(client).or_insert_with(newcomer);
         let seen_before = record.last_seen;
-        if record.count(event) && (record.group.is_none() || record.is_pinned) {
+        let is_original = record.count(event);
+        if is_original {
+            record.count_details(request, event, is_new);
+        }
+        if is_original && (record.group.is_none() || record.is_pinned) {
             let length = record.events.len();
             // When room is short, a trail that is long enough to judge stops growing.
             if length == TRAIL || (length == record.events.capacity() && length >= EVENTS_PER_CLIENT && is_tight) {
@@ -118,7 +124,6 @@ impl Roster {
                 record.events[usize::from(record.aged)..].sort_by_key(|event| event.time);
             }
         }
-        record.pace.count_answer(status);
         Sender { arrived: record.arrived, seen_before, group: record.group }
     }
 
@@ -301,7 +306,8 @@ fn the_first_comers_are_in_a_sample_only_if_they_are_asked_for() {
     let mut roster = Roster::new(1_000_000, 0);
     for number in 0..100_000 {
         let client = Client::address(std::net::Ipv4Addr::from_bits(number).into(), 64);
-        roster.add(&client, Event { time: 0, target: 0, path: 0, place: 0, kind: 0, host: 0 }, 0, false);
+        let request = Request::new(0, client, b"GET", b"/");
+        roster.add(&request, Event::new(&request, 0), false, false);
     }
     let first = |first_clients| roster.sample(1, first_clients, |_| true).iter().filter(|one| one.index < 100).count();
     assert!(first(0) < 20 && first(100) == 100);

@@ -11,7 +11,7 @@ use super::WINDOW_S;
 use super::event::Event;
 use super::record::{Record, TRAIL};
 use crate::request::Trait;
-use crate::{Client, Request};
+use crate::{Client, Outcome, Request};
 
 /// Requests taken in each slot, in calm times and during an incident.
 const CALM_PER_SLOT: u32 = 48;
@@ -61,6 +61,15 @@ pub struct ClientContext {
     /// It was banned, or suspected in the incident with this number, then or later.
     pub is_banned: bool,
     pub suspected_in: Option<u32>,
+    /// It has asked for several pages, and others had asked for most of them too.
+    #[serde(default)]
+    pub reads_known_pages: bool,
+    /// Nobody had asked for most of its pages before.
+    #[serde(default)]
+    pub strays: bool,
+    /// It has been challenged, and has shown no solution.
+    #[serde(default)]
+    pub ignores_challenges: bool,
 }
 
 impl ClientContext {
@@ -79,6 +88,9 @@ impl ClientContext {
             entrance: record.entrance,
             is_resident: event.time >= record.first_seen + VISIT_S,
             is_banned: record.group.is_some(),
+            reads_known_pages: record.pages > 1 && record.new_pages <= record.pages / 2,
+            strays: record.new_pages > record.pages / 2,
+            ignores_challenges: record.challenges > 0 && !record.has_passed,
             ..Self::default()
         }
     }
@@ -92,6 +104,16 @@ impl Sample {
     /// Whether it is from a client that loads whole pages, and is neither a crawler by its own word nor banned.
     pub fn is_a_browsers(&self) -> bool {
         self.context.is_some_and(|context| context.has_parts && !context.is_crawler && !context.is_banned)
+    }
+
+    /// Whether it is from a browser that mostly loads pages which nobody else does.
+    pub fn is_a_stray_browsers(&self) -> bool {
+        self.is_a_browsers() && self.context.is_some_and(|context| context.strays)
+    }
+
+    /// Whether it is from a browser that goes from one known page to another, which a program in a maze of links does not.
+    pub fn is_a_readers(&self) -> bool {
+        self.is_a_browsers() && self.context.is_some_and(|context| context.reads_known_pages)
     }
 
     /// The seconds of the server's time that the requests that it stands for took.
@@ -115,6 +137,8 @@ pub struct Text {
     /// Nobody had asked for its target of late.
     #[serde(default)]
     pub is_new: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outcome: Option<Outcome>,
 }
 
 impl Text {
@@ -122,7 +146,8 @@ impl Text {
         // A WebSocket's time is that of its whole connection.
         let seconds = request.seconds.filter(|seconds| seconds.is_finite() && request.status != 101);
         let start = |part: Trait| &request.text(part)[..request.text(part).len().min(part.kept_bytes())];
-        Self { status: request.status, seconds, is_new, ..Self::of_traits(&Trait::ARRAY.map(start), weight) }
+        let (status, outcome) = (request.status, request.outcome);
+        Self { status, seconds, is_new, outcome, ..Self::of_traits(&Trait::ARRAY.map(start), weight) }
     }
 
     pub fn of_traits(traits: &[&[u8]], weight: u32) -> Self {
@@ -134,11 +159,22 @@ impl Text {
             status: 0,
             seconds: None,
             is_new: false,
+            outcome: None,
         }
     }
 
-    /// Whether the client or a proxy gave up waiting for it, or the application turned it away.
+    /// Whether a proxy or a gate says that it answered in the application's place.
+    pub fn was_kept_from_the_application(&self) -> bool {
+        matches!(self.outcome, Some(Outcome::Cached | Outcome::Challenged | Outcome::Refused))
+    }
+
+    /// Whether the application is to blame that it [went unanswered](Self::went_unanswered).
     pub fn has_failed(&self) -> bool {
+        self.went_unanswered() && !self.was_kept_from_the_application()
+    }
+
+    /// Whether the client or a proxy gave up waiting for it, or there was no room for it.
+    pub fn went_unanswered(&self) -> bool {
         matches!(self.status, 502..=504) || (self.status == 499 && self.seconds.is_none_or(|took| took >= IMPATIENT_S))
     }
 

@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
+use botbuster_logs::handling::Handling;
+
 use super::trust::Kind;
 use crate::admission::Permit;
 
@@ -16,7 +18,7 @@ const ENTRY_TIME: Duration = Duration::from_secs(3600);
 pub struct Entry {
     pub at: Instant,
     pub kind: Kind,
-    pub is_retry: bool,
+    pub handling: Handling,
     pub permit: Option<Permit>,
 }
 

@@ -13,6 +13,7 @@ use ahash::RandomState;
 use botbuster_access::target;
 use botbuster_core::Client;
 use botbuster_logs::Request;
+use botbuster_logs::handling::{Handling, Outcome};
 use parking_lot::Mutex;
 
 use crate::admission::{LogOutcomes, Permit};
@@ -73,7 +74,14 @@ impl Ledger {
     }
 
     /// Enters what the gate has said of a request. A permit is freed when the request's line comes.
-    pub(super) fn enter(&self, site: &str, visit: &Visit, is_refused: bool, is_retry: bool, permit: Option<Permit>) {
+    pub(super) fn enter(
+        &self,
+        site: &str,
+        visit: &Visit,
+        is_refused: bool,
+        handling: Handling,
+        permit: Option<Permit>,
+    ) {
         let (key, kind, at) =
             (self.key(&visit.client, visit.method(), visit.normalized()), self.kind(site, visit), Instant::now());
         let mut state = self.state.lock();
@@ -82,11 +90,11 @@ impl Ledger {
             state.last_permit = Some(at);
             self.is_hurried.store(true, Ordering::Relaxed);
         }
-        state.entries.add(key, is_refused, Entry { at, kind, is_retry, permit });
+        state.entries.add(key, is_refused, Entry { at, kind, handling, permit });
     }
 
-    /// Takes a line that has just been read. Returns whether it repeats a request that the gate has refused.
-    pub fn see(&self, client: &Client, line: &Request<'_>) -> bool {
+    /// Takes a line that has just been read. Returns what the gate did with its request, if it was asked.
+    pub fn see(&self, client: &Client, line: &Request<'_>) -> Option<Handling> {
         let key = self.key(client, line.method, &target::normalized(line.target));
         let (now, logged_s) = (Instant::now(), line.response_seconds());
         let (state, written) = (&mut *self.state.lock(), line.micros as f64 / 1e6);
@@ -97,7 +105,7 @@ impl Ledger {
             if written - logged_s.unwrap_or(0.0) > state.began + 1.0 {
                 state.trust.note_unasked(line.status, now);
             }
-            return false;
+            return None;
         };
         // A line's time may be its request's start, and is cut to a whole second. A slow client's line is old when it
         // is written, so only the newest time counts: nobody must be able to blind the governor.
@@ -111,7 +119,13 @@ impl Ledger {
                 permit.finish(state.outcomes.of(line.status, seconds));
             }
         }
-        entry.is_retry
+        let outcome = match line.status {
+            _ if was_refused && may_be_refusal => entry.handling.outcome,
+            // The web server may have limits of its own.
+            429 | 444 => Outcome::Refused,
+            status => Outcome::of_application(status, logged_s),
+        };
+        Some(Handling { outcome, ..entry.handling })
     }
 
     /// Gives up on lines that are overdue. Returns why the governor cannot see, and what gets past the gate.

@@ -18,7 +18,9 @@ use visitors::Visitors;
 const ONCE_REQUESTS: u32 = 2;
 const ONCE_S: u32 = 2 * BEAT_S;
 
-pub fn find(&Subject { cohort, background, has_entrance, replays_pages, .. }: &Subject<'_>) -> Option<Finding> {
+pub fn find(
+    &Subject { cohort, background, has_entrance, replays_pages, go_in_loops, .. }: &Subject<'_>,
+) -> Option<Finding> {
     let Tuning { presence: tuning, shape: shapes, pace, .. } = background.tuning;
     // Each visit of a slow swarm's address ends, but it has not left.
     if send_most(cohort, |record| keeps_returning(record, tuning)) {
@@ -26,6 +28,7 @@ pub fn find(&Subject { cohort, background, has_entrance, replays_pages, .. }: &S
     }
     let looks_human = has_entrance
         || (!replays_pages
+            && !go_in_loops
             && shape::is_uneven(cohort.trails(), shapes)
             && !send_most(cohort, |record| is_fast(record, pace)));
     // Of those that came before, only the ones that stayed would still be found.

@@ -3,7 +3,7 @@
 use std::mem::discriminant;
 use std::net::IpAddr;
 
-use ahash::{AHashMap, AHashSet};
+use ahash::AHashMap;
 use botbuster_access::{Decision, Reason, Ruling};
 use botbuster_core::Client;
 
@@ -14,27 +14,20 @@ const MAX_CLIENTS: usize = 100_000 / SHARDS;
 /// Bans and look-ups that may wait, in each shard. More are dropped, and come up again.
 const MAX_WAITING: usize = 10_000 / SHARDS;
 
-/// Who was turned away, and who showed a pass, since someone last asked.
+/// Who was turned away and why, since someone last asked. A look-up of an address tells of that.
 #[derive(Default)]
-pub struct Outcomes {
+pub struct Refusals {
     /// With the reason of the first such decision, and their number.
     pub turned_away: AHashMap<(Client, Decision), (Reason, u32)>,
-    pub passed: AHashSet<Client>,
 }
 
-impl Outcomes {
-    pub(super) fn turn_away(&mut self, client: &Client, Ruling { decision, reason }: Ruling) {
+impl Refusals {
+    pub(super) fn add(&mut self, client: &Client, Ruling { decision, reason }: Ruling) {
         let key = (client.clone(), decision);
         if let Some((_, requests)) = self.turned_away.get_mut(&key) {
             *requests = requests.saturating_add(1);
         } else if self.turned_away.len() < MAX_CLIENTS {
             self.turned_away.insert(key, (reason, 1));
-        }
-    }
-
-    pub(super) fn pass(&mut self, client: &Client) {
-        if self.passed.len() < MAX_CLIENTS {
-            self.passed.insert(client.clone());
         }
     }
 }
