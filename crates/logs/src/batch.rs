@@ -89,7 +89,6 @@ struct Entry {
     address: Option<IpAddr>,
     status: u16,
     response_micros: Option<u32>,
-    handling: Option<Handling>,
     /// Its place in [`PROTOCOLS`].
     protocol: u8,
     /// Where its name, method, target, host, agent and referer begin in the text, and where they end.
@@ -100,6 +99,8 @@ struct Entry {
 pub struct Batch {
     entries: Vec<Entry>,
     text: Vec<u8>,
+    /// For the entries up to the last that has one. Most logs have none, and should not pay for it.
+    handlings: Vec<Option<Handling>>,
     pub(crate) log: Option<Arc<str>>,
     /// The requests whose local time occurs twice, and how much later the second time is. Settled before it is given.
     pub(crate) repeated: Vec<(usize, i64)>,
@@ -140,12 +141,16 @@ impl Batch {
             usual if usual == PROTOCOLS[1] => 1,
             other => PROTOCOLS.iter().position(|&known| known == other).unwrap_or(0) as u8,
         };
-        self.entries.push(Entry { micros, address, status, response_micros, handling, protocol, bounds });
+        if handling.is_some() {
+            self.handlings.resize(self.entries.len(), None);
+            self.handlings.push(handling);
+        }
+        self.entries.push(Entry { micros, address, status, response_micros, protocol, bounds });
     }
 
     #[inline(always)]
     pub fn get(&self, index: usize) -> Request<'_> {
-        let &Entry { micros, address, status, response_micros, handling, protocol, bounds } = &self.entries[index];
+        let &Entry { micros, address, status, response_micros, protocol, bounds } = &self.entries[index];
         let part = |n: usize| &self.text[bounds[n] as usize..bounds[n + 1] as usize];
         let client = address.map_or_else(|| Peer::Name(str::from_utf8(part(0)).unwrap_or_default()), Peer::Address);
         Request {
@@ -160,7 +165,7 @@ impl Batch {
             log: self.log.as_deref().unwrap_or_default().as_bytes(),
             status,
             response_micros,
-            handling,
+            handling: self.handlings.get(index).copied().flatten(),
         }
     }
 
@@ -184,7 +189,7 @@ impl Batch {
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.text.len() + self.entries.len() * size_of::<Entry>()
+        self.text.len() + self.entries.len() * size_of::<Entry>() + size_of_val(&self.handlings[..])
     }
 
     pub(crate) fn times_from(&self, index: usize) -> impl Iterator<Item = i64> {

@@ -15,6 +15,8 @@ mod monitor;
 mod panics;
 mod parts;
 mod signals;
+#[cfg(test)]
+mod views_agree;
 
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;

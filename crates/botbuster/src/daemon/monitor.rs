@@ -4,6 +4,7 @@ use std::sync::{Arc, Weak};
 
 use botbuster_core::governor::Report;
 use botbuster_edge::admission::Application;
+use botbuster_logs::handling::Outcome;
 
 use crate::incident::{ApplicationStatus, Condition, Governed, Strain};
 
@@ -54,11 +55,14 @@ pub struct Monitor {
     /// When it was last seen failing, and slow.
     failing: Option<i64>,
     slow: Option<i64>,
+    /// When a request last failed or had a copy in its place, and how many had been served by then.
+    last_miss: Option<(i64, u64)>,
 }
 
 impl Monitor {
     /// `requests` are all that have come to its governor so far.
     pub fn update(&mut self, report: Report, requests: Governed, now: i64) -> Vec<News> {
+        let answers_again = self.answers_again(requests, now) && report.stalled_seconds < STALLED_S;
         self.status.requests = requests;
         let mut news: Vec<News> = self.follow_strain(&report, now).into_iter().collect();
         let (was_failing, settled) = (self.failing.is_some(), |since: &i64| now - since < SETTLING_S);
@@ -71,7 +75,7 @@ impl Monitor {
             || report.stalled_seconds >= STALLED_S;
         // An application that a flood is let loose on is overloaded, and not broken.
         let is_failing = fails && !(self.status.is_observed && report.is_strained && !was_failing);
-        self.failing = is_failing.then_some(now).or(self.failing.filter(settled));
+        self.failing = is_failing.then_some(now).or(self.failing.filter(settled)).filter(|_| !answers_again);
         let times = report.recent_seconds.zip(report.usual_seconds);
         let is_slow = times.is_some_and(|(recent, usual)| recent >= (SLOW_TIMES * usual).max(usual + SLOW_S));
         self.slow = is_slow.then_some(now).or(self.slow.filter(settled));
@@ -90,6 +94,15 @@ impl Monitor {
         news
     }
 
+    /// Whether the latest `requests` were all served. The governor's own count of failures takes longer to fade.
+    fn answers_again(&mut self, requests: Governed, now: i64) -> bool {
+        let (all, new) = (requests.everyone(), requests.since(self.status.requests).everyone());
+        if new[Outcome::Failed] + new[Outcome::Cached] > 0 {
+            self.last_miss = Some((now, all[Outcome::Served]));
+        }
+        self.last_miss.is_some_and(|(missed, served)| now - missed > SETTLING_S && all[Outcome::Served] > served)
+    }
+
     fn follow_strain(&mut self, report: &Report, now: i64) -> Option<News> {
         let was_strained = self.status.report.is_strained;
         if !report.is_strained {
@@ -97,21 +110,21 @@ impl Monitor {
             self.before.drain(..self.before.len().saturating_sub(EARLY_REPORTS));
             let strain = self.status.strain.as_mut().filter(|_| was_strained)?;
             strain.ended = Some(now);
-            return (strain.requests.turned_away() > 0).then_some(News::StrainEnded);
+            return (strain.requests.everyone().turned_away() > 0).then_some(News::StrainEnded);
         }
         if !was_strained {
             self.status.strain = Some(Strain { began: now, ..Strain::default() });
         }
         let (strain, before) = (self.status.strain.as_mut()?, self.before.first().copied().unwrap_or_default());
-        let so_far = strain.requests.turned_away();
+        let so_far = strain.requests.everyone().turned_away();
         strain.requests = self.status.requests.since(before);
-        if !was_strained || strain.requests.turned_away() != so_far {
+        if !was_strained || strain.requests.everyone().turned_away() != so_far {
             (strain.routes, strain.causes) = (report.routes.clone(), report.causes.clone());
         }
         let times = report.recent_seconds.zip(report.usual_seconds);
         strain.slowest = times.into_iter().chain(strain.slowest).max_by(|one, other| one.0.total_cmp(&other.0));
         // It is told once somebody has been turned away, so that there is something to tell.
-        (so_far == 0 && strain.requests.turned_away() > 0).then_some(News::StrainBegan)
+        (so_far == 0 && strain.requests.everyone().turned_away() > 0).then_some(News::StrainBegan)
     }
 }
 

@@ -5,8 +5,6 @@
 mod changes;
 mod people;
 mod pulse;
-#[cfg(test)]
-mod tests;
 mod writer;
 
 use std::collections::BTreeMap;
@@ -21,6 +19,7 @@ use botbuster_logs::handling::{Group, Handling, Outcome};
 use parking_lot::{Mutex, MutexGuard};
 use people::People;
 use pulse::Pulse;
+pub use writer::Writer;
 
 use crate::feed::Input;
 use crate::incident::{Fate, Governed, LOAD_S, Load, Outcomes};
@@ -74,10 +73,11 @@ impl History {
             store.note(None, "botbuster was started.")?;
         }
         let history = Arc::new(Self::new(settings, totals, &store, service, now())?);
-        Ok((history.clone(), std::thread::spawn(move || writer::run(&history, &store))))
+        Ok((history.clone(), std::thread::spawn(move || Writer::default().run(&history, &store))))
     }
 
-    fn new(
+    /// One with no thread, whose owner runs a [`Writer`].
+    pub fn new(
         settings: Settings,
         totals: Arc<Mutex<Totals>>,
         store: &Store,

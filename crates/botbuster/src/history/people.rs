@@ -25,16 +25,25 @@ pub struct Count {
     settled: Turnout,
     /// Those that came later, by the start of that load. They count only if it comes back.
     later: BTreeMap<i64, Turnout>,
+    /// Some were counted before a restart, and who they were is forgotten.
+    is_resumed: bool,
 }
 
 impl Count {
-    pub fn new(incident: u32, since: i64, settled: Turnout) -> Self {
-        Self { incident, since, settled, later: BTreeMap::new() }
+    pub fn new(incident: u32, since: i64, stored: Option<Turnout>) -> Self {
+        Self {
+            incident,
+            since,
+            settled: stored.unwrap_or_default(),
+            later: BTreeMap::new(),
+            is_resumed: stored.is_some(),
+        }
     }
 
     fn add(&mut self, client: &Client, fate: Fate, time: i64, first_seen: &FirstSeen) {
         let is_full = self.later.len() >= MAX_LATER;
         let turnout = if is_full { &mut self.settled } else { self.later.entry(start_of_load(time)).or_default() };
+        turnout.is_rough |= self.is_resumed;
         let is_earlier = first_seen.came_before(client, Some(self.since));
         (if is_earlier { &mut turnout.earlier } else { &mut turnout.new })[fate as usize] += 1;
     }
@@ -95,7 +104,7 @@ fn an_address_counts_once_for_each_fate_from_the_onset_to_the_end() {
     meet(&gone, Fate::Served, 900);
     meet(&visitor, Fate::Served, 1001);
     meet(&bot, Fate::Challenged, 1002);
-    people.begin(Count::new(1, 1000, Turnout::default()), &first_seen);
+    people.begin(Count::new(1, 1000, None), &first_seen);
     let later = [(&visitor, Fate::Served), (&bot, Fate::Challenged), (&bot, Fate::TurnedAway)];
     for (client, fate) in
         later.into_iter().chain([Fate::Challenged, Fate::Passed, Fate::Served].map(|fate| (&newcomer, fate)))

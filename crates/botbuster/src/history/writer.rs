@@ -23,37 +23,47 @@ const TREATMENTS_A_WRITE: usize = 1000;
 /// A slow request may be logged a while after its time, so this many loads stay open.
 const OPEN_LOADS: usize = 12;
 
-pub fn run(history: &History, store: &Store) {
-    let (mut next_write, mut next_prune) = (Instant::now(), Instant::now());
-    let mut changes = Changes::default();
-    loop {
-        let is_last = history.service.is_closed();
-        if is_last || Instant::now() >= next_write {
-            next_write = Instant::now() + WRITE_EVERY;
-            let mut written = write(history, store, now()).and_then(|()| {
-                let status = history.service.status().clone();
-                changes.follow(&status, now(), store, history.settings.has_webhook)
-            });
-            if Instant::now() >= next_prune {
-                next_prune = Instant::now() + PRUNE_EVERY;
-                written = written.and_then(|()| store.change(|| store.prune_loads()));
+#[derive(Default)]
+pub struct Writer {
+    changes: Changes,
+}
+
+impl Writer {
+    pub(super) fn run(mut self, history: &History, store: &Store) {
+        let (mut next_write, mut next_prune) = (Instant::now(), Instant::now());
+        loop {
+            let is_last = history.service.is_closed();
+            if is_last || Instant::now() >= next_write {
+                next_write = Instant::now() + WRITE_EVERY;
+                let mut written = self.write(history, store, now());
+                if Instant::now() >= next_prune {
+                    next_prune = Instant::now() + PRUNE_EVERY;
+                    written = written.and_then(|()| store.change(|| store.prune_loads()));
+                }
+                let problem = written.err().map(|error| format!("the history cannot be kept: {error:#}"));
+                history.service.set_problem("keeping the history", problem);
             }
-            let problem = written.err().map(|error| format!("the history cannot be kept: {error:#}"));
-            history.service.set_problem("keeping the history", problem);
+            if is_last {
+                return;
+            }
+            std::thread::sleep(POLL);
         }
-        if is_last {
-            return;
-        }
-        std::thread::sleep(POLL);
+    }
+
+    /// Publishes and stores what has been seen up to the time `now`.
+    pub fn write(&mut self, history: &History, store: &Store, now: i64) -> Result<()> {
+        let present = history.memory().pulse.present(now);
+        let totals = history.totals.lock().outcomes;
+        history.service.status().present = Present { totals, ..present };
+        write_record(history, store, now)?;
+        let status = history.service.status().clone();
+        self.changes.follow(&status, now, store, history.settings.has_webhook)
     }
 }
 
-pub(super) fn write(history: &History, store: &Store, now: i64) -> Result<()> {
+fn write_record(history: &History, store: &Store, now: i64) -> Result<()> {
     let refusals = history.settings.gate.as_ref().map(|gate| gate.take_refusals()).unwrap_or_default();
     let treatments = treatments(history, refusals, now);
-    let present = history.memory().pulse.present(now);
-    let totals = history.totals.lock().outcomes;
-    history.service.status().present = Present { totals, ..present };
     let loads = {
         let loads = &mut history.memory().loads;
         let all = loads.clone();
@@ -113,10 +123,7 @@ fn write_turnouts(history: &History, store: &Store) -> Result<()> {
     for incident in &open {
         let is_counted = history.memory().people.counts.iter().any(|count| count.incident == incident.id);
         if !is_counted && let Some(record) = store.record(incident.id)? {
-            // One that is stored was counted before a restart, and who was counted is forgotten.
-            let mut turnout = record.turnout.unwrap_or_default();
-            turnout.is_rough = record.turnout.is_some();
-            let count = Count::new(incident.id, incident.period().start, turnout);
+            let count = Count::new(incident.id, incident.period().start, record.turnout);
             history.memory().people.begin(count, &history.service.first_seen);
         }
     }

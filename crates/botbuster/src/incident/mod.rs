@@ -99,7 +99,10 @@ impl IncidentExt for Incident {
 
     fn is_scraping(&self) -> bool {
         let are_others_people = self.cohorts.iter().all(|cohort| cohort.verdict == Verdict::Crowd);
-        self.verdict > Verdict::Crowd && are_others_people && !self.scrapers.is_empty()
+        // With no calm past, the cohort that is in doubt is the scraper itself.
+        let scraped: u64 = self.scrapers.iter().map(|scraper| scraper.requests).sum();
+        let is_all_there_is = self.usual_rate.is_none() && self.bans == 0 && 2 * scraped > self.requests;
+        self.verdict > Verdict::Crowd && (are_others_people || is_all_there_is) && !self.scrapers.is_empty()
     }
 
     fn is_no_emergency(&self) -> bool {

@@ -49,8 +49,9 @@ impl Governed {
         Self { known: self.known.since(earlier.known), new: self.new.since(earlier.new) }
     }
 
-    pub fn turned_away(self) -> u64 {
-        self.known.turned_away() + self.new.turned_away()
+    pub fn everyone(mut self) -> Outcomes {
+        self.known += self.new;
+        self.known
     }
 }
 

@@ -17,7 +17,7 @@ use tracing::{info, warn};
 use super::Present;
 use super::fleet::{Duty, FleetView};
 use super::store::CacheView;
-use crate::incident::{ApplicationStatus, Incident, IncidentExt, Series};
+use crate::incident::{ApplicationStatus, Condition, Incident, IncidentExt, Series};
 
 /// It is behind when a line has waited this long.
 const BEHIND_S: f64 = 5.0;
@@ -211,6 +211,13 @@ impl Status {
     /// The gravest of the open incidents that have a verdict.
     pub fn incident(&self) -> Option<&Arc<Incident>> {
         self.incidents.iter().find(|incident| !incident.is_only_strain)
+    }
+
+    /// Whether an application lacks room now. Its governor stays on guard for some seconds more.
+    pub fn is_strained(&self) -> bool {
+        let is_felt = self.present.latest.groups.everyone().turned_away() > 0;
+        let lacks_room = |one: &ApplicationStatus| is_felt || one.is_observed || one.report.waiting > 0;
+        self.applications.iter().any(|one| one.condition == Condition::Strained && lacks_room(one))
     }
 
     /// What acts on the bans, here or elsewhere in the fleet.

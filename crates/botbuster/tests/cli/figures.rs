@@ -78,12 +78,12 @@ fn a_usual_load_of_next_to_nothing_is_not_divided_by() {
 
 #[test]
 fn one_client_keeps_its_share_when_its_botnet_has_ended() {
-    let folder = with_log([visitors(12, 3700), flood(1, 3, 5, 1500..1700)]);
-    // It sends 600 requests, and the visitors about 20 in that time.
+    let folder = with_log([visitors(4, 3700), flood(1, 8, 5, 1500..1700)]);
+    // It sends 1,600 requests, and the visitors about 50 in that time.
     report(
         &folder,
         "",
-        &["only one at a time, sent about 9", "about 180 requests a minute", "Share of the load about 97%"],
+        &["only one at a time, sent about 9", "about 480 requests a minute", "Share of the load about 97%"],
     );
 }
 

@@ -50,7 +50,7 @@ fn an_incidents_figures_are_those_of_its_log_and_outlast_a_restart() {
     let page = words(&watch, "/incidents/1");
     // Of 55 timed requests a second, 18 take 3 s and 37 take 1 s.
     for part in [
-        "Requests to all hosts 30,000 Answered 37% Challenged or refused 45% Failed or given up 18%",
+        "Requests to all hosts 30,000 Served 11,100 Challenged or refused 13,500 Failed 5,400",
         "Answers took 1.7 s Just before, they took 100 ms",
         "The verdict: doubt.",
         "You: Banned 203.0.113.7 for 60 min.",
@@ -95,6 +95,12 @@ fn the_gate_counts_each_address_once_for_each_fate() {
     let folder = Folder::with_swarm("/search?q=");
     let watch = folder.watch("flood.log --from-start --gate");
     until("the rule", || watch.get("/api/v1/status")["rules"].as_u64() > Some(0));
+    // The web server logs each request with the gate's answer. That time is within the flood.
+    let log = |address: &str, status: u16| {
+        let line =
+            format!(r#"{address} - - [01/Jan/2026:00:19:59 +0000] "GET /search?q=7 HTTP/1.1" {status} 5 "-" "A""#);
+        folder.ok(&format!("echo '{line}' >> flood.log"));
+    };
     let ask = |address: &str| {
         let headers = [("x-forwarded-for", address), ("x-forwarded-uri", "/search?q=7"), ("accept", "text/html")];
         let headers = [&headers[..], &[("user-agent", "Mozilla/5.0")]].concat();
@@ -109,16 +115,19 @@ fn the_gate_counts_each_address_once_for_each_fate() {
     });
     until("a challenge", || ask("198.18.0.1") == 403);
     assert_eq!([&visitor[..], &visitor, "198.18.0.2", "198.18.0.1"].map(ask), [403; 4]);
+    assert_eq!(ask("198.18.0.3"), 403);
+    [&visitor[..], &visitor, "198.18.0.1", "198.18.0.2", "198.18.0.3"].iter().for_each(|address| log(address, 403));
     until("the counts", || {
-        words(&watch, "/incidents/1").contains("Challenged 1 2 Let by with a pass 0 0 Shed, limited or refused 0 1")
+        words(&watch, "/incidents/1")
+            .contains("Challenged 1 2 Seen to solve a challenge 0 0 Shed, limited or refused 0 1")
     });
     let served = || {
         let page = words(&watch, "/incidents/1").replace(',', "");
         let counts = page.split_once("bots too Served ").unwrap().1.split(' ').take(2);
         counts.map(|count| count.parse().unwrap()).collect::<Vec<u64>>()
     };
-    let (before, line) = (served(), r#"198.18.0.4 - - [01/Jan/2026:00:20:00 +0000] "GET / HTTP/1.1" 200 5 "-" "A""#);
-    folder.ok(&format!("echo '{line}' | sed p >> flood.log"));
+    let before = served();
+    ["198.18.0.4"; 2].iter().for_each(|address| log(address, 200));
     until("one more", || served() == [before[0], before[1] + 1]);
     assert_has(
         &folder.ok(&format!("botbuster explain {visitor} --state state")),

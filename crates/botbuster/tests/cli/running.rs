@@ -83,7 +83,7 @@ fn doctor_passes_a_good_set_up_and_names_each_fault() {
     let report = folder.ok(&format!("botbuster doctor -c good.toml --state state --listen {listen}"));
     let parts: Vec<&str> =
         report.lines().map(|line| line.strip_prefix("ok").unwrap().split_whitespace().next().unwrap()).collect();
-    assert_eq!(parts, ["config", "state", "log", "format", "clients", "file", "watch", "gate"]);
+    assert_eq!(parts, ["config", "state", "log", "format", "clients", "file", "watch", "status", "gate"]);
 
     folder.ok("echo prose > prose.log; sed -E 's/^[^ ]+/10.0.0.1/' flood.log > proxied.log");
     let logs = "logs = ['missing.log', 'prose.log', 'proxied.log']";

@@ -6,6 +6,7 @@ mod cache;
 #[path = "../common/mod.rs"]
 mod common;
 mod dashboard;
+mod episodes;
 mod fleet;
 mod forge;
 mod gate;

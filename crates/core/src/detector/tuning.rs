@@ -340,6 +340,9 @@ thresholds! {
         coincident_s: u32 = 60,
         /// On a healthy site its rule only serves requests last, and may match this share of the visitors'.
         healthy_budget_share: f64 = 0.03,
+        /// It is tried on at least this many of the visitors' requests. A small site has no more in a minute, and the
+        /// sender's own behaviour speaks against it too.
+        fewest_spared: usize = 10,
         /// Browsers fetch parts in this share of their visits at least, even where most have them cached.
         parts_share: f64 = 0.2,
         /// A crawler finds something new with this share of its requests. People's interests overlap more.
@@ -375,6 +378,8 @@ thresholds! {
         calm_share: f64 = 0.015,
         /// On a site in the worst distress, that grows to this. Most visitors then get no answer at all.
         distressed_share: f64 = 0.15,
+        /// They are tried on at least this many calm requests.
+        fewest_spared: usize = 30,
         /// They are sought while this share of the excess is not held, and each must cover this share of it.
         unheld_share: f64 = 0.1,
         min_coverage: f64 = 0.1,

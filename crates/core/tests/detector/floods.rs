@@ -39,15 +39,6 @@ fn a_throwaway_swarm_gets_a_rule_that_spares_the_visitors() {
 }
 
 #[test]
-fn with_no_calm_past_a_swarm_is_told_of_but_gets_no_rule() {
-    let mut scene = swarmed();
-    scene.lines.retain(|line| line.time >= EPOCH + ONSET as i64);
-    let outcome = Outcome::of(&scene.log());
-    assert_eq!((outcome.verdicts(), outcome.rules()), (vec![Verdict::Doubt], vec![]));
-    assert_eq!(outcome.detector.incidents()[0].usual_rate, None);
-}
-
-#[test]
 fn a_flood_on_a_small_host_is_not_hidden_by_a_busy_one() {
     let mut scene = Scene::lasting(1, ONSET + 150.0, 0.25);
     scene.lines.iter_mut().for_each(|line| line.host = "busy.example");

@@ -33,6 +33,9 @@ pub struct Line {
     pub host: &'static str,
     pub agent: &'static str,
     pub seconds: Option<f32>,
+    pub outcome: Option<botbuster_core::Outcome>,
+    pub has_pass: bool,
+    pub met_strain: bool,
 }
 
 pub struct Scene {
@@ -90,6 +93,9 @@ impl Scene {
                 host: self.host,
                 agent: self.agent,
                 seconds: None,
+                outcome: None,
+                has_pass: false,
+                met_strain: false,
             });
         }
     }
@@ -138,6 +144,25 @@ impl Scene {
             let (bot, target) = (self.client(), pick(&mut self.rng));
             self.play(&bot, seconds.start, vec![(at, target)]);
             self.bots.insert(bot);
+        }
+    }
+
+    /// The same in a real browser, which fetches the site's stylesheets too.
+    pub fn browsers(&mut self, seconds: Range<f64>, gap: f64, pick: Pick) -> BTreeSet<Client> {
+        let arrive = |at| {
+            let (client, page) = (self.client(), pick(&mut self.rng));
+            self.play(&client, seconds.start, [page, target(0), target(1)].map(|target| (at, target)).into());
+            client
+        };
+        let moments = poisson(&mut ChaCha8Rng::seed_from_u64(seconds.start as u64), gap, seconds.end - seconds.start);
+        moments.into_iter().map(arrive).collect()
+    }
+
+    /// Gives each line a response time. A page of the [`MAZE`] is ten times as costly as any other.
+    pub fn time_lines(&mut self) {
+        for line in &mut self.lines {
+            let page = if line.target.starts_with("/history/") { 1.0 } else { 0.1 };
+            line.seconds = Some(if line.target.contains('.') { 0.002 } else { page });
         }
     }
 
@@ -239,6 +264,7 @@ impl Line {
         let mut request = Request::new(self.time, self.client.clone(), b"GET", self.target.as_bytes());
         (request.status, request.host) = (self.status, self.host.as_bytes());
         (request.agent, request.seconds) = (self.agent.as_bytes(), self.seconds);
+        (request.outcome, request.has_pass, request.met_strain) = (self.outcome, self.has_pass, self.met_strain);
         request
     }
 }

@@ -79,6 +79,9 @@ fn the_rest_are_caught_when_the_banned_fall_silent() {
                 host: "",
                 agent: "",
                 seconds: None,
+                outcome: None,
+                has_pass: false,
+                met_strain: false,
             });
         }
         scene.bots.insert(bot);

@@ -105,3 +105,18 @@ impl Keeper {
         Ok(())
     }
 }
+
+#[test]
+fn the_detector_is_not_shown_a_retry() {
+    use botbuster_logs::handling::{Handling, Outcome};
+    use botbuster_logs::{Batch, Peer, Request};
+
+    let mut batch = Batch::default();
+    for (micros, is_retry) in [(1, false), (2, true), (3, false)] {
+        let handling = Some(Handling { is_retry, ..Handling::new(Outcome::Refused) });
+        batch.push(&Request { handling, ..Request::new(micros, Peer::Name("a"), b"GET", b"/") });
+    }
+    let sample = Arc::new(Mutex::new(Sample::new(None, 64, Arc::default())));
+    let passed = Screen { allowances: Arc::default(), sample }.pass(Input::of(batch, Default::default()));
+    assert!(passed.requests().map(|request| request.micros).eq([1, 3]));
+}

@@ -5,19 +5,24 @@ use std::sync::Arc;
 
 use botbuster_core::detector::Verdict;
 
-use crate::incident::{Condition, Incident, IncidentExt, leading_bots};
+use crate::incident::{Incident, IncidentExt, leading_bots};
 use crate::render::words;
 use crate::state::Status;
 use crate::text::{moment, rate};
 
 /// A load under this many times the usual one is ordinary.
 const ORDINARY_TIMES: f64 = 2.0;
-/// On a small site one page with its parts is more. So a load is also ordinary if it is under this share of the
-/// flood's peak, and at most so many requests a second above the usual.
-const REMNANT_SHARE: f64 = 0.1;
+/// Another load must be this many times the usual one, as a surge is.
+const SURGE_TIMES: f64 = 3.0;
+/// On a small site one page with its parts is more. So a load is also ordinary if it has under this share of the
+/// flood's excess, and at most so many requests a second above the usual.
+const REMNANT_SHARE: f64 = 0.25;
 const REMNANT_RATE: f64 = 10.0;
-/// The detector has seen a load that goes on within this many seconds. In a fleet, its word takes as long again to come.
-const LOOKED_WITHIN_S: i64 = 25;
+/// The detector has seen a load that goes on within this many seconds. In a fleet, its word takes this many more to come.
+const LOOKED_WITHIN_S: i64 = 15;
+const FLEET_DELAY_S: i64 = 25;
+/// One that shows only in its scripts, or over a long time, it may not see for this many.
+const SLOWEST_LOOK_S: i64 = 120;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Course {
@@ -41,9 +46,9 @@ impl Senders {
         let incident = with_course.max_by_key(|(incident, course)| {
             ((*course == Course::GoesOn).then(|| incident.gravity()), incident.last_seen)
         });
-        let is_strained = status.applications.iter().any(|one| one.condition == Condition::Strained);
         let is_explained = status.incidents.iter().any(|one| one.has_answer() || !one.scrapers.is_empty());
-        let is_in_question = status.learning || is_strained || status.incidents.iter().any(|one| one.is_undecided());
+        let is_in_question =
+            status.learning || status.is_strained() || status.incidents.iter().any(|one| one.is_undecided());
         let bots = leading_bots(&status.accounts).filter(|_| is_in_question && !is_explained);
         let meanwhile = || match status.applications.iter().any(|one| !one.is_observed) {
             true => "Meanwhile nobody is banned. Whenever room is short, earlier visitors go first.".to_string(),
@@ -87,35 +92,32 @@ fn stopped(status: &Status, incident: &Incident) -> Vec<String> {
 }
 
 pub(super) fn course(status: &Status, incident: &Incident) -> Course {
-    let has = |condition| status.applications.iter().any(|one| one.condition == condition);
+    let delay = if status.fleet.is_some() { FLEET_DELAY_S } else { 0 };
+    let unseen_s = status.now.map_or(0, |now| now - incident.last_seen - delay);
     // A log that is not read, or an application that hangs, is as silent as a flood that has stopped.
-    let is_hanging = has(Condition::Failing) && status.present.rate.is_none_or(|rate| rate == 0.0);
-    if !status.problems().is_empty() || is_hanging {
+    let is_hanging = status.applications.iter().any(|one| one.report.stalled_seconds >= 1.0);
+    if !status.problems().is_empty() || (is_hanging && status.present.rate == Some(0.0)) {
         return Course::GoesOn;
     }
-    let delay = if status.fleet.is_some() { LOOKED_WITHIN_S } else { 0 };
-    let unseen_s = status.now.map_or(0, |now| now - incident.last_seen - delay);
     let usual = usual_rate(status, incident);
-    let ordinary = (ORDINARY_TIMES * usual).max((REMNANT_SHARE * incident.peak_rate).min(usual + REMNANT_RATE));
+    let ordinary =
+        (ORDINARY_TIMES * usual).max(usual + (REMNANT_SHARE * (incident.peak_rate - usual)).min(REMNANT_RATE));
     // A botnet that hides in the usual load cannot be seen to leave.
     let is_high =
         status.present.rate.filter(|_| incident.peak_rate >= ORDINARY_TIMES * ordinary).map(|now| now > ordinary);
     let has_stopped = match is_high {
-        _ if incident.is_only_strain => !has(Condition::Strained) && (status.fleet.is_none() || unseen_s > 0),
-        _ if incident.is_scraping() || (!incident.scrapers.is_empty() && incident.usual_rate.is_none()) => {
-            unseen_s > incident.silence_s()
-        }
-        Some(is_high) => !is_high || (unseen_s > LOOKED_WITHIN_S && incident.bans == 0),
-        None => {
-            incident.usual_rate.is_some()
-                && incident.bans == 0
-                && unseen_s > LOOKED_WITHIN_S.max(2 * incident.silence_s())
-        }
+        _ if incident.is_only_strain => !status.is_strained() && (status.fleet.is_none() || unseen_s > 0),
+        _ if incident.is_scraping() => unseen_s > incident.silence_s(),
+        Some(is_high) => !is_high || unseen_s > LOOKED_WITHIN_S,
+        // Just after a start there is no rate yet.
+        None if status.present.rate.is_none() => incident.bans == 0 && unseen_s > LOOKED_WITHIN_S,
+        None => incident.bans == 0 && unseen_s > SLOWEST_LOOK_S,
     };
+    // With no usual load, the visitors alone may look like a rise.
+    let has_risen = usual > 0.0 && status.present.rate > Some((SURGE_TIMES * usual).max(usual + REMNANT_RATE));
     match has_stopped {
         false => Course::GoesOn,
-        // With no usual load, the visitors alone may look like a rise.
-        true if is_high == Some(true) && !incident.is_only_strain && usual > 0.0 => Course::Followed,
+        true if has_risen && !incident.is_only_strain => Course::Followed,
         true => Course::Stopped,
     }
 }

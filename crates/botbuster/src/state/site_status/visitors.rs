@@ -48,7 +48,7 @@ impl Visitors {
         let (latest, earlier) = (&status.present.latest, &status.present.of_earlier_visitors);
         let (all, newcomers) = (latest.groups.everyone(), latest.groups[Group::Newcomers]);
         let application = status.applications.iter().max_by_key(|one| one.condition);
-        let is_strained = application.is_some_and(|one| one.condition == Condition::Strained);
+        let is_strained = status.is_strained();
         let may_be_people = !incident.is_some_and(|one| one.is_alarming() || one.is_scraping());
         let are_newcomers_refused = may_be_people && is_often_refused(newcomers);
         // What the earlier visitors met a while ago counts only as long as visitors are still being turned away.

@@ -1,12 +1,15 @@
-//! What was held and what the operator changed, as sentences with their times.
+//! The timeline: each measure, and each change by the operator, as a sentence with its time.
 
 use anyhow::Result;
 use rusqlite::Params;
 
 use super::Store;
+use crate::incident::{Incident, Record};
 use crate::text::now;
 
 const KEPT: u32 = 50_000;
+/// The end of a strain is noted up to this many seconds after its load has gone.
+const AFTERMATH_S: i64 = 20;
 
 pub struct Note {
     pub at: i64,
@@ -44,11 +47,14 @@ impl Store {
         self.notes("ORDER BY serial DESC LIMIT ?", [most])
     }
 
-    /// Those of incident `id`, and those of no incident from its time. Oldest first.
-    pub fn notes_of(&self, id: u32, most: u32) -> Result<Vec<Note>> {
-        let Some(record) = self.record(id)? else { return Ok(Vec::new()) };
-        let condition = "WHERE incident = ? OR (incident IS NULL AND at BETWEEN ? AND ?) ORDER BY serial LIMIT ?";
-        self.notes(condition, (id, record.since, record.until.unwrap_or(i64::MAX), most))
+    /// Those of `incident`, those of no incident from the time of its load, and the operator's changes while it was open.
+    /// Oldest first.
+    pub fn notes_of(&self, incident: &Incident, most: u32) -> Result<Vec<Note>> {
+        let Some(Record { since, until, .. }) = self.record(incident.id)? else { return Ok(Vec::new()) };
+        let load_end = since + incident.last_seen - incident.onset + AFTERMATH_S;
+        let condition = "WHERE incident = ?1 OR (incident IS NULL AND at BETWEEN ?2 AND ?3 AND (is_change OR at <= ?4))
+            ORDER BY serial LIMIT ?5";
+        self.notes(condition, (incident.id, since, until.unwrap_or(i64::MAX), load_end, most))
     }
 
     fn notes(&self, condition: &str, values: impl Params) -> Result<Vec<Note>> {

@@ -29,7 +29,9 @@ impl Store {
         // The detector is not shown every request, and a fleet's node sees only its own.
         if incident.hosts.is_empty() {
             incident.requests = incident.requests.max(load.requests);
-            incident.peak_rate = incident.peak_rate.max(most as f64 / LOAD_S as f64);
+        }
+        if incident.is_only_strain {
+            incident.peak_rate = most as f64 / LOAD_S as f64;
         }
         incident.bans += record.as_ref().map_or(0, |record| record.ignorers);
         Ok(Recorded { incident, load: (load.requests > 0).then_some(load), record })

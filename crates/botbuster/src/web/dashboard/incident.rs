@@ -77,12 +77,12 @@ fn summary(store: &Store, incident: Incident, status: &Status) -> Result<Summary
         may_be_doubted_again: store.can_take_back_crowd(id)?,
         story: StoryPart::from(&incident),
         turnout: record.and_then(|record| record.turnout),
-        notes: store.notes_of(id, NOTES_SHOWN)?,
-        load: load.and_then(|during| load_part(incident, &loads, facts(before, during))),
+        notes: store.notes_of(&incident, NOTES_SHOWN)?,
+        load: load.and_then(|during| load_part(incident, is_over, &loads, facts(before, during))),
     })
 }
 
-fn load_part(incident: Incident, loads: &[(i64, Load)], facts: Facts) -> Option<LoadPart> {
+fn load_part(incident: Incident, is_over: bool, loads: &[(i64, Load)], facts: Facts) -> Option<LoadPart> {
     let counted = incident.period();
     // The last load may not be full, and would look like a drop.
     let period = loads.first()?.0..loads.last()?.0.max(loads.first()?.0 + LOAD_S);
@@ -91,6 +91,7 @@ fn load_part(incident: Incident, loads: &[(i64, Load)], facts: Facts) -> Option<
         let marks = [(incident.onset, "begins"), (incident.noticed, "noticed")];
         marks
             .into_iter()
+            .chain(is_over.then_some((incident.last_seen, "ends")))
             .filter(|(time, _)| period.contains(time))
             .for_each(|(time, name)| chart.mark(time as f64, name));
         chart

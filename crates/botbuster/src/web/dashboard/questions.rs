@@ -28,11 +28,10 @@ pub fn are_visitors_served(SiteStatus { visitors, .. }: &SiteStatus) -> Reply {
 /// Whether the largest sender only seems to be people. The accounts are of minutes, so they do not show a flood that has
 /// just begun, and addresses that each come once leave no behaviour to judge.
 pub fn may_hide_bots(status: &Status, site: &SiteStatus) -> bool {
-    let is_strained = status.applications.iter().any(|one| one.condition == Condition::Strained);
     let going_on = site.going_on();
     let is_a_crowd = going_on.is_some_and(|one| one.verdict == Verdict::Crowd);
     let is_in_doubt = going_on.is_some_and(|one| one.is_swarm() || one.is_undecided());
-    ((is_strained && !is_a_crowd) || is_in_doubt)
+    ((status.is_strained() && !is_a_crowd) || is_in_doubt)
         && status.accounts.senders.first().is_some_and(|it| it.behaviour == Behaviour::People)
 }
 
@@ -129,7 +128,7 @@ pub fn protection(status: &Status) -> String {
         _ if !status.problems().is_empty() => ", but something does not work: see below".into(),
         0 if status.bans_seen_refused > 0 => ". The log shows banned addresses being refused".into(),
         0 if status.bans > 0 => ". No banned address has been seen refused yet, which a firewall does not show".into(),
-        0 => ". It has not had to turn anyone away yet".into(),
+        0 => ". It has not had to turn anyone away since it was started".into(),
         requests => format!(". It has challenged or refused {} since it was started", counted(requests, "request")),
     };
     format!("botbuster is set to enforce through {enforcers}{seen}.")

@@ -226,3 +226,49 @@ fn a_rule_matches_a_cookies_name_or_a_header_or_the_lack_of_one() {
     assert_eq!(statuses("/b", ["x-api: v2.1", "X-Api: v1", "X-Other: v2"]), [200, 403, 403]);
     assert_has(&site.folder.ok("botbuster holds --state state add-rule --cookie a=1 2>&1 || true"), "name alone");
 }
+
+#[test]
+fn an_address_that_is_let_go_stays_under_the_ban_of_its_range_as_its_look_up_says() {
+    let site = Site::start("", "");
+    site.folder.ok("botbuster bans --state state add 192.0.2.1 192.0.2.0/24");
+    assert_has(&site.folder.ok("botbuster bans --state state remove 192.0.2.1"), "That of 192.0.2.0/24 stands");
+    site.folder.ok("botbuster bans --state state add 203.0.113.7");
+    until("the later ban", || get(site.port, "203.0.113.7", "/", "").status == 403);
+    assert_eq!(get(site.port, "192.0.2.1", "/", "").status, 403);
+    assert_has(&site.proxy.page("/parts/client?address=192.0.2.1:443"), "is banned with all of 192.0.2.0/24");
+
+    until("the count", || site.proxy.page("/metrics").contains("botbuster_bans 2"));
+    site.proxy.signal("HUP");
+    until("the reload", || {
+        assert_has(&site.proxy.page("/metrics"), "botbuster_bans 2");
+        site.folder.read("state.err").contains("new config is in use")
+    });
+}
+
+#[test]
+fn an_order_that_changes_nothing_says_so() {
+    let site = Site::start("", "");
+    assert_has(&site.folder.ok("botbuster holds --state state everyone --for 8h"), "Added");
+    assert_has(&site.folder.ok("botbuster holds --state state everyone --for 15m"), "Nothing was added");
+    for _ in 0..2 {
+        assert_has(&site.folder.run("botbuster bans --state other add 192.0.2.1").stderr, "no watch or proxy runs");
+    }
+    assert_eq!(site.folder.run("botbuster bans --state state add 192.0.2.1").stderr, "");
+}
+
+#[test]
+fn a_denial_of_everything_is_told_at_once_by_every_view() {
+    let site = Site::start("[[rule]]\nname = 'oops'\naction = 'deny'\npath = '/'", "--listen 0");
+    until("the status", || {
+        get(site.port, VISITOR, "/", "").status == 403 && site.proxy.get("/health")["site"]["state"] == "turning_away"
+    });
+    let headline = "Your own rules are turning visitors away";
+    assert_has(&site.proxy.page("/"), &format!("<h1>{headline}"));
+    until("the log", || site.folder.read("state.err").contains(headline));
+    let port = site.proxy.url.rsplit_once(':').unwrap().1;
+    site.folder.write(
+        "d.toml",
+        format!("listen = '127.0.0.1:{port}'\nstate = 'state'\n[proxy]\nfrom = '0'\nto = '{}'", site.application.port),
+    );
+    assert_has(&site.folder.run("botbuster doctor -c d.toml").stdout, headline);
+}

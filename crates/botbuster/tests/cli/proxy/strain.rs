@@ -147,9 +147,10 @@ fn no_header_and_no_body_gets_a_flood_past_the_governor() {
 }
 
 #[test]
-fn the_detector_never_hears_of_a_retry_that_a_refusal_has_asked_for() {
-    let site = Site::start("[[rule]]\nname = 'few'\naction = 'limit'\npath = '/few'\nbudget = 1", "");
-    let (mut sent, requests) = (0, || site.proxy.get("/api/v1/status")["lines"].as_u64());
+fn a_retry_that_a_refusal_has_asked_for_is_recorded_but_not_judged() {
+    let site =
+        Site::start("[[rule]]\nname = 'few'\naction = 'limit'\npath = '/few'\nbudget = 1", "--access-log access.log");
+    let mut sent = 0;
     let mut ask = |address, headers| {
         sent += 1;
         get(site.port, address, "/few", headers).status
@@ -159,9 +160,11 @@ fn the_detector_never_hears_of_a_retry_that_a_refusal_has_asked_for() {
         until("a refusal", || ask("192.0.2.9", "") == 429 && ask(VISITOR, PAGE) == 429);
         std::thread::sleep(Duration::from_millis(1200));
     }
-    until("all but two", || requests() == Some(sent - 2));
-    std::thread::sleep(Duration::from_secs(1));
-    assert_eq!(requests(), Some(sent - 2));
+    until("the record of all", || site.proxy.get("/api/v1/status")["lines"] == sent);
+    until("the log", || site.folder.read("access.log").lines().count() == sent);
+    assert_eq!(site.folder.read("access.log").matches("notes=retry").count(), 2);
+    let summary = site.folder.ok("botbuster scan access.log").replace('\n', " ");
+    [&format!("Read {} requests", sent - 2), "left out 2 repeats"].iter().for_each(|part| assert_has(&summary, part));
 }
 
 #[test]
@@ -173,7 +176,7 @@ fn observing_lets_everything_by_and_says_what_it_would_have_done() {
             && !site.proxy.page("/metrics").contains("gate_refused_total 0")
     });
     let _flood = search_flood(site.port);
-    until("the report", || site.folder.read("state.err").contains("would have been served"));
+    until("the report", || site.folder.read("state.err").contains("had the proxy acted"));
     assert_eq!(get(site.port, "192.0.2.2", "/", PAGE).status, 200);
     assert_has(&site.proxy.page("/"), "only observing");
     assert!(site.application.saw("/search") >= 25);

@@ -124,7 +124,7 @@ impl Accountant {
         else {
             return Vec::new();
         };
-        let is_small_burst = load.is_small_burst(&traffic.samples, now, tuning);
+        let is_small_burst = load.is_small_burst(&traffic.samples, seconds.start, now, tuning);
         let pardoned: Vec<Matcher> = self.pardoned.iter().filter_map(|selector| selector.compile().ok()).collect();
         let is_free = |sample: &&Sample| {
             !in_force.iter().map(|&(rule, _)| rule).chain(&pardoned).any(|rule| rules::matches(rule, sample))

@@ -67,8 +67,7 @@ impl Search<'_> {
         }
         left.retain(|(sample, _)| !sample.is_a_browsers());
         if left.iter().map(|(_, cost)| cost).sum::<f64>() >= least * self.total {
-            let (total, spared, budget, owners) = (self.total, self.visitors.spared.clone(), self.budget, self.owners);
-            let material = Material { wanted: left, total, spared, budget, may_name_networks: true, owners };
+            let material = self.material(left, &self.visitors.spared);
             chosen.extend(rules::choose(&material, most - chosen.len(), least, &self.tuning.rules));
         }
         chosen
@@ -83,9 +82,13 @@ impl Search<'_> {
         }
         // Now and then such a program comes upon a page that another of its browsers has had.
         let wanted = pages().filter(|page| !page.is_a_readers()).map(|page| (page, page.cost())).collect();
-        let (total, spared, budget, owners) = (self.total, self.visitors.readers.clone(), self.budget, self.owners);
-        let material = Material { wanted, total, spared, budget, may_name_networks: true, owners };
-        rules::choose(&material, 1, least, &self.tuning.rules).pop()
+        rules::choose(&self.material(wanted, &self.visitors.readers), 1, least, &self.tuning.rules).pop()
+    }
+
+    fn material<'b>(&'b self, wanted: Vec<Weighted<'b>>, spared: &[&'b Sample]) -> Material<'b> {
+        let (total, budget, owners, fewest_spared) =
+            (self.total, self.budget, self.owners, self.tuning.senders.fewest_spared);
+        Material { wanted, total, spared: spared.to_vec(), fewest_spared, budget, may_name_networks: true, owners }
     }
 
     /// What a visitor's page costs among these requests.

@@ -22,13 +22,17 @@ pub struct SuspectTest<'a> {
     names_earlier_clients: bool,
     /// The cohort fetches the same parts of pages again and again, so one that fetches each once is a visitor.
     refetches_parts: bool,
+    /// Most of the cohort's load is from clients that ignore challenges, so one that does not is no part of that.
+    ignores_challenges: bool,
 }
 
 impl<'a> SuspectTest<'a> {
     pub fn new(cohort: &Cohort<'_>, sorter: &'a Sorter, period: &'a Period) -> Self {
         let earlier = cohort.members.iter().filter(|member| member.record.first_seen < period.calm_until);
         let earlier: f32 = earlier.map(|member| member.rate).sum();
+        let ignorers = cohort.members.iter().filter(|member| member.record.ignores_challenges());
         Self {
+            ignores_challenges: ignorers.map(|member| member.rate).sum::<f32>() > cohort.rate() / 2.0,
             kind: cohort.kind,
             sorter,
             period,
@@ -48,7 +52,7 @@ impl<'a> SuspectTest<'a> {
             return None;
         }
         let events = record.events_since(self.period.calm_until);
-        if self.refetches_parts && has_a_cache(events) {
+        if (self.refetches_parts && has_a_cache(events)) || (self.ignores_challenges && !record.ignores_challenges()) {
             return None;
         }
         let log_odds = self.sorter.contrast.log_odds(events, Counted::InPresent);

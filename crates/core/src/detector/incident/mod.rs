@@ -179,7 +179,7 @@ impl OpenIncident {
             verdict: belief.verdict,
             onset: episode.surge.onset.min(strain.first).into(),
             noticed: episode.noticed.into(),
-            last_seen: self.last_load(&traffic.samples, now).max(strain.last).into(),
+            last_seen: if self.is_only_strain() { strain.last } else { self.last_load(&traffic.samples, now) }.into(),
             ended,
             hosts: hit.iter().filter_map(|&host| traffic.hosts.name(host)).collect(),
             usual_rate: episode.surge.usual.map(f64::from),

@@ -225,6 +225,7 @@ impl<'a> Scene<'a> {
                 wanted,
                 total,
                 spared: calm,
+                fewest_spared: tuning.rules.fewest_spared,
                 budget,
                 may_name_networks: among.is_some(),
                 owners: self.owners,

@@ -124,7 +124,8 @@ impl Scraper {
         }
         let is_judged = episode.is_over || site.now >= episode.noticed.max(self.noticed) + site.tuning.script.settled_s;
         self.to_divert = if is_judged { (DIVERTED_TIMES * self.peak_rate * f64::from(2 * SLOT_S)) as u32 } else { 0 };
-        let when = senders::when(self.rule.when, episode.has_surged, site.load.distress.level);
+        let when =
+            senders::when(self.rule.when, episode.has_surged || episode.strain.is_some(), site.load.distress.level);
         if when != self.rule.when || holds::is_about_to_lapse(&self.rule, site) {
             self.rule.when = when;
             holds::give(&mut self.rule, site);

@@ -93,7 +93,9 @@ pub fn is_certain(cohort: &CohortFindings, tuning: &Tuning) -> bool {
         Some(Script { sign: Sign::Dictionary, is_even: true, is_mixed, .. }) => is_mixed || surely_stay,
         // An office's address asks for the visitors' favourites at random, but a site has only so many offices.
         Some(Script { sign: Sign::Dictionary, .. }) => surely_stay && cohort.clients >= tuning.script.gateways,
-        // A walk, or private dictionaries.
+        // A mirror walks a site too, and is then done.
+        Some(Script { sign: Sign::Walk, .. }) => !leave,
+        // Private dictionaries.
         Some(_) => true,
     }
 }

@@ -116,6 +116,6 @@ pub fn budget(healthy: f64, distress: f64, tuning: &Tuning) -> f64 {
 }
 
 /// When a scraper's rule holds. Once it holds always it stays so, since it may be what keeps the site healthy.
-pub fn when(before: When, came_as_a_surge: bool, distress: f64) -> When {
-    if came_as_a_surge || distress > 0.0 { When::Always } else { before }
+pub fn when(before: When, has_brought_a_surge_or_strain: bool, distress: f64) -> When {
+    if has_brought_a_surge_or_strain || distress > 0.0 { When::Always } else { before }
 }

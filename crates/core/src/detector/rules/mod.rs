@@ -22,7 +22,7 @@ use super::tuning;
 use crate::request::{Matcher, Selector, Trait};
 use candidates::Candidate;
 
-/// A rule is made from at least this many requests, and tried on at least this many that are to be spared.
+/// A rule is made from at least this many requests.
 const MIN_SAMPLES: usize = 30;
 /// More than these would add cost and no certainty.
 const MAX_WANTED: usize = 1000;
@@ -61,6 +61,8 @@ pub struct Material<'a> {
     pub total: f64,
     /// Calm requests, or those of visitors.
     pub spared: Vec<&'a Sample>,
+    /// With fewer of those than this, no rule is given.
+    pub fewest_spared: usize,
     /// The share of those that the rules may match together.
     pub budget: f64,
     /// `false` if the addresses may be those of proxies.
@@ -120,7 +122,7 @@ fn choice(candidate: Candidate, coverage: f64, spared_share: f64, spared: &[&Sam
 
 /// At most `most` rules, each of which covers at least the share `least`.
 pub fn choose(material: &Material<'_>, most: usize, least: f64, tuning: &tuning::Rules) -> Vec<Choice> {
-    if material.spared.len() < MIN_SAMPLES || material.wanted.len() < MIN_SAMPLES {
+    if material.spared.len() < material.fewest_spared || material.wanted.len() < MIN_SAMPLES {
         return Vec::new();
     }
     let step = material.wanted.len().div_ceil(MAX_WANTED);

@@ -27,8 +27,15 @@ fn rules(flood: impl Fn(usize) -> [String; 4], budget: f64, owners: Option<&Owne
     let calm = samples(400, |n| [home(n), ["a.example", "b.example"][n % 3 % 2].into(), target(n), BROWSER.into()]);
     let flood = samples(500, flood);
     let wanted = flood.iter().map(|sample| (sample, 1.0)).collect();
-    let material =
-        Material { wanted, total: 500.0, spared: calm.iter().collect(), budget, may_name_networks: true, owners };
+    let material = Material {
+        fewest_spared: 30,
+        wanted,
+        total: 500.0,
+        spared: calm.iter().collect(),
+        budget,
+        may_name_networks: true,
+        owners,
+    };
     choose(&material, 4, 0.05, &tuning::DEFAULT.rules).into_iter().map(|choice| choice.words).collect()
 }
 

@@ -54,13 +54,16 @@ pub fn follow_load(incidents: &mut Vec<OpenIncident>, counts: &BTreeMap<u8, u32>
     for (surge, calm) in successors {
         open(incidents, surge, site).calm = calm;
     }
+    site.load.small_burst = None;
     if jumps.is_empty() && (whole.is_some() || !site.load.hosts.is_empty()) {
         let free = Scope::outside(surging(incidents).map(|incident| &incident.episode.surge.scope));
-        whole
-            .or_else(|| site.load.hosts_surge(&free, now, tuning))
-            .filter(|_| !site.load.is_small_burst(&site.traffic.samples, now, site.tuning))
-            .into_iter()
-            .for_each(|surge| take_in(incidents, surge, site));
+        match whole.or_else(|| site.load.hosts_surge(&free, now, tuning)) {
+            Some(surge) if site.load.is_small_burst(&site.traffic.samples, surge.onset, now, site.tuning) => {
+                site.load.small_burst = Some(surge.onset);
+            }
+            Some(surge) => take_in(incidents, surge, site),
+            None => {}
+        }
     }
     jumps.into_iter().for_each(|jump| _ = open(incidents, jump, site));
 }
@@ -133,8 +136,12 @@ fn close_finished(incidents: &mut Vec<OpenIncident>, at: u32, site: &mut Context
 
 /// A new surge on top of an incident that has earned no measure.
 fn jump_in_a_crowd(incident: &OpenIncident, site: &Context<'_>) -> Option<Surge> {
-    let OpenIncident { belief, episode, bans, .. } = incident;
-    let is_harmless = belief.overall().is_none_or(|all| all.action == Action::Nothing || all.verdict == Verdict::Crowd);
+    let OpenIncident { belief, episode, bans, holds, scrapers, .. } = incident;
+    // When a flood comes back after a pause, its newest addresses are too young to judge, but its holds still show it.
+    let holds_nothing = holds.suspected == 0 && holds.rules.is_empty() && scrapers.is_empty();
+    let is_harmless = belief
+        .overall()
+        .is_none_or(|all| (all.action == Action::Nothing && holds_nothing) || all.verdict == Verdict::Crowd);
     let is_grown = site.now >= episode.noticed + site.tuning.surge.crowd_grows_s && bans.botnets.is_empty();
     (is_harmless && is_grown).then(|| site.load.jump(&episode.surge, site.now, &site.tuning.surge))?
 }

@@ -74,6 +74,9 @@ pub struct Load {
     /// When the present slot's requests met a governor's strain.
     #[serde(default)]
     pub strain: Option<Span>,
+    /// The onset of a burst that is too small to be an incident so far. It is no calm either.
+    #[serde(default)]
+    pub small_burst: Option<u32>,
 }
 
 /// The first and the last second of something.
@@ -101,6 +104,7 @@ impl Load {
             began,
             distress: Distress::default(),
             strain: None,
+            small_burst: None,
         }
     }
 
@@ -118,12 +122,13 @@ impl Load {
     pub fn close_slot(&mut self, now: u32, taints: &[Taint]) -> BTreeMap<u8, u32> {
         let (counts, start) = (std::mem::take(&mut self.filling), now.saturating_sub(SLOT_S));
         let total = counts.values().fold(0, |total: u32, &count| total.saturating_add(count));
-        self.whole.add(start, total, taints.iter().map(|taint| taint.since).min());
+        self.whole.add(start, total, taints.iter().map(|taint| taint.since).chain(self.small_burst).min());
         for &host in counts.keys().filter(|&&host| host != NO_HOST) {
             self.hosts.entry(host).or_insert_with(|| History::new(self.began));
         }
         for (&host, history) in &mut self.hosts {
-            let tainted_since = taints.iter().find(|taint| taint.scope.contains(host)).map(|taint| taint.since);
+            let tainted_since =
+                taints.iter().find(|taint| taint.scope.contains(host)).map(|taint| taint.since).or(self.small_burst);
             history.add(start, counts.get(&host).copied().unwrap_or(0), tainted_since);
         }
         counts
@@ -145,9 +150,10 @@ impl Load {
         (is_open || !is_explained).then_some(Surge::new(Scope::Whole, onset, Some(usual), scale))
     }
 
-    /// Whether the machine is nearly idle and in no trouble, and has no more than one of its small bursts.
-    pub fn is_small_burst(&self, samples: &Samples, now: u32, tuning: &Tuning) -> bool {
-        self.distress.level == 0.0 && burst::is_small(self.whole.usual_in_the_long_run(), samples, now, &tuning.burst)
+    /// Whether the machine is nearly idle and in no trouble, and has no more than one of its small bursts since `onset`.
+    pub fn is_small_burst(&self, samples: &Samples, onset: u32, now: u32, tuning: &Tuning) -> bool {
+        self.distress.level == 0.0
+            && burst::is_small(self.whole.usual_in_the_long_run(), samples, onset, now, &tuning.burst)
     }
 
     /// Whether it has calm traffic of its own. Anyone can make a host up.

@@ -169,6 +169,10 @@ impl Record {
             && could_be(same_second().count())
     }
 
+    pub fn ignores_challenges(&self) -> bool {
+        self.challenges > 0 && !self.has_passed
+    }
+
     /// Requests a minute since its last rest.
     pub fn per_minute(&self) -> f32 {
         60.0 * self.pace.total as f32 / (self.last_seen.saturating_sub(self.pace.began) + 1) as f32

@@ -90,7 +90,7 @@ impl ClientContext {
             is_banned: record.group.is_some(),
             reads_known_pages: record.pages > 1 && record.new_pages <= record.pages / 2,
             strays: record.new_pages > record.pages / 2,
-            ignores_challenges: record.challenges > 0 && !record.has_passed,
+            ignores_challenges: record.ignores_challenges(),
             ..Self::default()
         }
     }
