@@ -60,8 +60,8 @@ fn a_state_is_not_upgraded_under_an_older_watch() {
 }
 
 #[test]
-fn states_of_versions_2_to_4_open_whole_and_carry_on() {
-    [2, 3, 4].map(fixture).iter().for_each(carry_on_with_holds);
+fn states_of_versions_2_to_5_open_whole_and_carry_on() {
+    [2, 3, 4, 5].map(fixture).iter().for_each(carry_on_with_holds);
 }
 
 #[test]

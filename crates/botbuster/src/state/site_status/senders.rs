@@ -82,7 +82,9 @@ fn stopped(status: &Status, incident: &Incident) -> Vec<String> {
         Verdict::Attack | Verdict::Doubt if incident.is_alarming() => "The flood",
         _ => "The rise in the load",
     };
-    let (now, peak) = (status.present.rate.map(rate), rate(incident.peak_rate));
+    // A scraper's peak counts its own requests alone, so the site's load cannot be compared with it.
+    let now = status.present.rate.filter(|&now| now < incident.peak_rate && !incident.is_scraping());
+    let (now, peak) = (now.map(rate), rate(incident.peak_rate));
     let figures = now.map(|now| format!(": {now} requests a second now, after a peak of {peak}"));
     let holds = if incident.has_answer() { " Its holds stay for now, in case it comes back." } else { "" };
     vec![

@@ -75,7 +75,10 @@ impl Visitors {
         });
         let from_earlier = format!("from earlier visitors {}", outcomes::within(earlier.seconds));
         let of_earlier = of_earlier.map(|requests| outcomes::sentence(requests, &from_earlier));
-        let lines = of_application.into_iter().chain(of_earlier).chain([figures]).collect();
+        // The governor sees an outage a moment before the record has it, whose figures are then from before the outage.
+        let is_outdated = state == SiteState::Failing && all[Outcome::Failed] == 0 && all[Outcome::Served] > 0;
+        let figures = Some(figures).filter(|_| !is_outdated);
+        let lines = of_application.into_iter().chain(of_earlier).chain(figures).collect();
         let (is_pressing, are_ruled_out) = (state.harms_visitors() || is_strained, are_ruled_out(latest.groups));
         Self { state, short, lines, headline, is_pressing, are_newcomers_refused, are_ruled_out }
     }

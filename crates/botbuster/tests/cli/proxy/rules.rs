@@ -238,6 +238,7 @@ fn an_address_that_is_let_go_stays_under_the_ban_of_its_range_as_its_look_up_say
     assert_has(&site.proxy.page("/parts/client?address=192.0.2.1:443"), "is banned with all of 192.0.2.0/24");
 
     until("the count", || site.proxy.page("/metrics").contains("botbuster_bans 2"));
+    site.folder.write("c.toml", "[gate]\ndifficulty = 4");
     site.proxy.signal("HUP");
     until("the reload", || {
         assert_has(&site.proxy.page("/metrics"), "botbuster_bans 2");

@@ -16,7 +16,7 @@ use super::traffic::hosts::NO_HOST;
 use super::traffic::{Event, SLOT_S, Samples, Scope, Taint};
 use super::tuning::{self, Tuning};
 use distress::Distress;
-use history::{History, Rise, SLOTS_S};
+use history::{History, RECENT, Rise, SLOTS_S};
 
 /// The first bots may come this many seconds before the load shows them.
 const FIRST_BOTS_S: u32 = 60;
@@ -41,6 +41,12 @@ pub struct Surge {
 }
 
 impl Surge {
+    /// It began with the small burst of the onset `burst` if no calm slot lies between. The history has not kept that burst.
+    pub fn grown_from(self, burst: Option<u32>, now: u32) -> Self {
+        let is_unbroken = self.scale == 0 && self.onset + RECENT as u32 * SLOT_S <= now;
+        Self { onset: burst.filter(|_| is_unbroken).map_or(self.onset, |onset| onset.min(self.onset)), ..self }
+    }
+
     pub fn new(scope: Scope, onset: u32, usual: Option<f32>, scale: usize) -> Self {
         Self { scope, onset, usual, scale, tainted_since: None }
     }
