@@ -54,15 +54,11 @@ pub fn follow_load(incidents: &mut Vec<OpenIncident>, counts: &BTreeMap<u8, u32>
     for (surge, calm) in successors {
         open(incidents, surge, site).calm = calm;
     }
-    let small_burst = site.load.small_burst.take();
     if jumps.is_empty() && (whole.is_some() || !site.load.hosts.is_empty()) {
         let free = Scope::outside(surging(incidents).map(|incident| &incident.episode.surge.scope));
-        let surge = whole.or_else(|| site.load.hosts_surge(&free, now, tuning));
-        match surge.map(|surge| surge.grown_from(small_burst, now)) {
-            Some(surge) if site.load.is_small_burst(&site.traffic.samples, surge.onset, now, site.tuning) => {
-                site.load.small_burst = Some(surge.onset);
-            }
-            Some(surge) => take_in(incidents, surge, site),
+        match whole.or_else(|| site.load.hosts_surge(&free, now, tuning)) {
+            Some(surge) if site.load.is_small_burst(&site.traffic.samples, surge.onset, now, site.tuning) => {}
+            Some(surge) => take_in(incidents, site.load.as_grown_from_a_burst(surge, &site.tuning.burst), site),
             None => {}
         }
     }

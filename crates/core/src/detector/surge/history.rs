@@ -14,7 +14,7 @@ const DAY_S: u32 = 86_400;
 /// Times of day that are this many seconds apart count as the same.
 const SAME_TIME_S: u32 = 3600;
 /// The present load is that of this many slots.
-pub const RECENT: usize = 3;
+const RECENT: usize = 3;
 /// Calm slots that a scale keeps, and that it needs before it knows what is usual.
 const MAX_CALM: usize = 96;
 const MIN_CALM: usize = 4;

@@ -16,7 +16,7 @@ use super::traffic::hosts::NO_HOST;
 use super::traffic::{Event, SLOT_S, Samples, Scope, Taint};
 use super::tuning::{self, Tuning};
 use distress::Distress;
-use history::{History, RECENT, Rise, SLOTS_S};
+use history::{History, Rise, SLOTS_S};
 
 /// The first bots may come this many seconds before the load shows them.
 const FIRST_BOTS_S: u32 = 60;
@@ -41,12 +41,6 @@ pub struct Surge {
 }
 
 impl Surge {
-    /// It began with the small burst of the onset `burst` if no calm slot lies between. The history has not kept that burst.
-    pub fn grown_from(self, burst: Option<u32>, now: u32) -> Self {
-        let is_unbroken = self.scale == 0 && self.onset + RECENT as u32 * SLOT_S <= now;
-        Self { onset: burst.filter(|_| is_unbroken).map_or(self.onset, |onset| onset.min(self.onset)), ..self }
-    }
-
     pub fn new(scope: Scope, onset: u32, usual: Option<f32>, scale: usize) -> Self {
         Self { scope, onset, usual, scale, tainted_since: None }
     }
@@ -80,9 +74,6 @@ pub struct Load {
     /// When the present slot's requests met a governor's strain.
     #[serde(default)]
     pub strain: Option<Span>,
-    /// The onset of a burst that is too small to be an incident so far. It is no calm either.
-    #[serde(default)]
-    pub small_burst: Option<u32>,
 }
 
 /// The first and the last second of something.
@@ -110,7 +101,6 @@ impl Load {
             began,
             distress: Distress::default(),
             strain: None,
-            small_burst: None,
         }
     }
 
@@ -128,13 +118,12 @@ impl Load {
     pub fn close_slot(&mut self, now: u32, taints: &[Taint]) -> BTreeMap<u8, u32> {
         let (counts, start) = (std::mem::take(&mut self.filling), now.saturating_sub(SLOT_S));
         let total = counts.values().fold(0, |total: u32, &count| total.saturating_add(count));
-        self.whole.add(start, total, taints.iter().map(|taint| taint.since).chain(self.small_burst).min());
+        self.whole.add(start, total, taints.iter().map(|taint| taint.since).min());
         for &host in counts.keys().filter(|&&host| host != NO_HOST) {
             self.hosts.entry(host).or_insert_with(|| History::new(self.began));
         }
         for (&host, history) in &mut self.hosts {
-            let tainted_since =
-                taints.iter().find(|taint| taint.scope.contains(host)).map(|taint| taint.since).or(self.small_burst);
+            let tainted_since = taints.iter().find(|taint| taint.scope.contains(host)).map(|taint| taint.since);
             history.add(start, counts.get(&host).copied().unwrap_or(0), tainted_since);
         }
         counts
@@ -160,6 +149,13 @@ impl Load {
     pub fn is_small_burst(&self, samples: &Samples, onset: u32, now: u32, tuning: &Tuning) -> bool {
         self.distress.level == 0.0
             && burst::is_small(self.whole.usual_in_the_long_run(), samples, onset, now, &tuning.burst)
+    }
+
+    /// On a nearly idle machine a surge begins as a small burst, which was taken for calm and would swell the usual load.
+    pub fn as_grown_from_a_burst(&self, surge: Surge, tuning: &tuning::Burst) -> Surge {
+        let is_idle = self.whole.usual_in_the_long_run().is_some_and(|usual| usual < tuning.idle_rate);
+        let before: Option<f32> = self.histories(&surge.scope).map(|one| one.usual_before(surge.onset)).sum();
+        Surge { usual: before.filter(|&before| is_idle && Some(before) < surge.usual).or(surge.usual), ..surge }
     }
 
     /// Whether it has calm traffic of its own. Anyone can make a host up.
