@@ -74,12 +74,12 @@ impl IncidentExt for Incident {
     }
 
     fn is_a_job(&self) -> bool {
-        self.verdict < Verdict::Attack && !self.has_answer() && self.has(Finding::OnceEach)
+        self.verdict < Verdict::Attack && !self.is_overruled && !self.has_answer() && self.has(Finding::OnceEach)
     }
 
     fn is_only_harmless(&self) -> bool {
         let mut findings = self.cohorts.iter().flat_map(|cohort| &cohort.findings);
-        self.verdict == Verdict::Crowd && !findings.any(|finding| finding.leaning() == Leaning::People)
+        self.verdict == Verdict::Crowd && !self.is_overruled && !findings.any(|finding| finding.leaning() == Leaning::People)
     }
 
     fn silence_s(&self) -> i64 {

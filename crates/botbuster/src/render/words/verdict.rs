@@ -60,6 +60,8 @@ fn worded(incident: &Incident, is_over: bool) -> String {
         _ if incident.is_only_strain => {
             format!("Strain: the application has had more than it can work on {when}, and it is too early to tell why.")
         }
+        (_, true) if incident.is_overruled => format!("Crowd, on your word: the load was high {when}."),
+        _ if incident.is_overruled => format!("Crowd, on your word: the load has been high {when}."),
         (_, true) if incident.is_a_job() => {
             format!("Downloads, not an attack: machines fetched files once each {when}.")
         }
@@ -90,7 +92,7 @@ pub fn headline_at(incident: &Incident, now: i64) -> String {
             let has_stopped = now - incident.last_seen >= incident.silence_s().max(FALLEN_S);
             return worded(incident, has_stopped);
         }
-        _ if !has_fallen || incident.is_a_job() || incident.is_only_harmless() => return headline(incident),
+        _ if !has_fallen || incident.is_overruled || incident.is_a_job() || incident.is_only_harmless() => return headline(incident),
         Verdict::Attack => "Attack: bots flooded this site",
         Verdict::Doubt => "Doubt: this site may have been under attack",
         Verdict::Crowd => "Crowd, not an attack: people kept this site busy",

@@ -195,6 +195,7 @@ impl OpenIncident {
             scrapers: scrapers().map(|scraper| scraper.sender.clone()).collect(),
             carriers: senders.carriers.clone(),
             is_only_strain: self.is_only_strain(),
+            is_overruled: self.belief.is_overruled,
         }
     }
 }

@@ -58,6 +58,9 @@ pub struct Incident {
     /// then a doubt that no [`super::Decision`] has announced, and nobody is held.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_only_strain: bool,
+    /// Its verdict is the operator's word, given with [`crate::Detector::call_crowd`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_overruled: bool,
 }
 
 impl Incident {
