@@ -54,9 +54,11 @@ pub struct Episode {
 
 impl Episode {
     pub fn new(surge: Surge, has_surged: bool, load: &Load, now: u32) -> Self {
+        // With no usual load, the onset is only where the log begins.
+        let onset = surge.usual.map(|_| surge.onset);
         Self {
             requests: load.histories(&surge.scope).map(|history| history.requests_since(surge.onset)).sum(),
-            peak_rate: load.histories(&surge.scope).map(|history| history.peak_rate()).sum(),
+            peak_rate: load.histories(&surge.scope).map(|history| history.peak_rate(onset)).sum(),
             rate: load.rate(&surge.scope, surge.scale, now),
             surge,
             has_surged,

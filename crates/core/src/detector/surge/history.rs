@@ -178,9 +178,11 @@ impl History {
         slots(place).filter(|slot| slot.start + SLOTS_S[place] > onset).map(|slot| u64::from(slot.requests)).sum()
     }
 
-    /// The most requests a second in any of the latest slots of 10 s.
-    pub fn peak_rate(&self) -> f32 {
-        self.scales[0].recent.iter().map(|slot| slot.requests).max().unwrap_or(0) as f32 / SLOTS_S[0] as f32
+    /// The most requests a second in any of the latest slots of 10 s, or of the earlier ones from `onset` on.
+    pub fn peak_rate(&self, onset: Option<u32>) -> f32 {
+        let Scale { recent, calm } = &self.scales[0];
+        let earlier = calm.iter().filter(|slot| onset.is_some_and(|onset| slot.start >= onset));
+        earlier.chain(recent).map(|slot| slot.requests).max().unwrap_or(0) as f32 / SLOTS_S[0] as f32
     }
 
     /// The most calm requests a second at about the times from `start` to `end` yesterday. A site's morning is no surge.
