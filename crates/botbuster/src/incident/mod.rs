@@ -79,7 +79,9 @@ impl IncidentExt for Incident {
 
     fn is_only_harmless(&self) -> bool {
         let mut findings = self.cohorts.iter().flat_map(|cohort| &cohort.findings);
-        self.verdict == Verdict::Crowd && !self.is_overruled && !findings.any(|finding| finding.leaning() == Leaning::People)
+        self.verdict == Verdict::Crowd
+            && !self.is_overruled
+            && !findings.any(|finding| finding.leaning() == Leaning::People)
     }
 
     fn silence_s(&self) -> i64 {

@@ -394,6 +394,8 @@ thresholds! {
     policy: Policy {
         /// An app has up to about this many evenly used targets, so a dictionary as small may be its screens.
         app_targets: f64 = 15.0,
+        /// A site's favourites, such as its front page with its parts, are up to about this many targets.
+        favourite_targets: f64 = 30.0,
         /// A log began in mid-attack if cohorts that earn a measure send this share of its load.
         cold_start_share: f32 = 0.7,
         /// Looks in a row that must disagree before a crowd is doubted, and before those who are held are let go.

@@ -63,3 +63,13 @@ fn a_cdn_under_a_flood_is_not_banned_for_a_few_visitors_who_come_directly() {
     let outcome = Outcome::of(&scene.log());
     assert_eq!((outcome.verdicts(), outcome.held().len()), (vec![Verdict::Doubt], 0));
 }
+
+#[test]
+fn a_few_proxies_are_not_banned_though_a_fast_flood_drowns_their_visitors() {
+    for seed in 1..4 {
+        let mut scene = Scene::lasting(seed, 150.0, 8.0);
+        scene.bots(30, 0.0..150.0, 0.1, ONE_PAGE);
+        scene.behind_proxies(2);
+        assert_eq!(Outcome::of(&scene.log()).bans(), [], "seed {seed}");
+    }
+}

@@ -92,7 +92,9 @@ pub fn headline_at(incident: &Incident, now: i64) -> String {
             let has_stopped = now - incident.last_seen >= incident.silence_s().max(FALLEN_S);
             return worded(incident, has_stopped);
         }
-        _ if !has_fallen || incident.is_overruled || incident.is_a_job() || incident.is_only_harmless() => return headline(incident),
+        _ if !has_fallen || incident.is_overruled || incident.is_a_job() || incident.is_only_harmless() => {
+            return headline(incident);
+        }
         Verdict::Attack => "Attack: bots flooded this site",
         Verdict::Doubt => "Doubt: this site may have been under attack",
         Verdict::Crowd => "Crowd, not an attack: people kept this site busy",

@@ -18,7 +18,9 @@ const TRICKLE_PARTS: usize = 5;
 /// The typical busy address is the mean of this many.
 const BUSY_ADDRESSES: usize = 32;
 /// Addresses keep to one user agent if they have done so in this many sampled requests.
-const AGENT_REPEATS: u32 = 200;
+const AGENT_REPEATS: usize = 200;
+/// They must also send this many times what the addresses with several agents do.
+const UNMIXED_TIMES: u32 = 50;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Addresses {
@@ -85,7 +87,7 @@ fn without_calm(everyone: &[Member<'_>], traffic: &Traffic, period: &Period, tun
         >= tuning.passing_share * rate(everyone);
     let has_waited = period.seconds.end.saturating_sub(period.calm_until) >= tuning.patience_s;
     // If nothing in the log could be a visitor's, a ban shuts nobody out.
-    let has_no_visitors = || (has_waited && is_of_one_kind(everyone)) || each_has_one_agent(traffic);
+    let has_no_visitors = || (has_waited && is_of_one_kind(everyone, traffic)) || each_has_one_agent(traffic);
     let has_bystanders = everyone.iter().filter(is_bystander).nth(tuning.bystanders.saturating_sub(1)).is_some();
     if (has_bystanders && !carry_some_visitors(traffic, typical, tuning)) || many_pass || has_no_visitors() {
         Addresses::OfClients
@@ -122,21 +124,27 @@ fn carry_some_visitors(traffic: &Traffic, typical: u32, tuning: &tuning::Address
         && agents.len() > addresses.len()
 }
 
-fn is_of_one_kind(everyone: &[Member<'_>]) -> bool {
-    let mut kinds = everyone.iter().flat_map(|member| member.events).map(|event| event.neighbourhood());
+/// A fast flood pushes a few visitors' requests out of a proxy's short trail, so the sampled requests count too.
+fn is_of_one_kind(everyone: &[Member<'_>], traffic: &Traffic) -> bool {
+    let sampled = traffic.samples.recent.iter().map(|sample| &sample.event);
+    let mut kinds = everyone.iter().flat_map(|member| member.events).chain(sampled).map(|event| event.neighbourhood());
     kinds.next().is_some_and(|first| kinds.all(|kind| kind == first))
 }
 
-/// Whether the log has several user agents, and yet no address has two. A proxy mixes its clients'
-/// agents, and no bot can keep a visitor's off it, so forging cannot bring this about.
+/// Whether the log has several user agents, and yet next to no address has two. A proxy mixes its clients'
+/// agents, and no bot can keep a visitor's off it. One home with two browsers does not make all the others proxies.
 fn each_has_one_agent(traffic: &Traffic) -> bool {
-    let (mut agents, mut repeats) = (AHashMap::new(), 0);
+    // For each address, its one agent if it has only one, and its samples.
+    let mut addresses = AHashMap::<_, (Option<&[u8]>, u32)>::new();
     for sample in &traffic.samples.recent {
-        let agent = sample.text.get(Trait::Agent);
-        match agents.insert(&sample.client, agent) {
-            Some(earlier) if earlier != agent => return false,
-            earlier => repeats += u32::from(earlier.is_some()),
-        }
+        let agent = Some(sample.text.get(Trait::Agent));
+        let (only, samples) = addresses.entry(&sample.client).or_insert((agent, 0));
+        (*only, *samples) = (only.filter(|_| *only == agent), *samples + 1);
     }
-    repeats >= AGENT_REPEATS && agents.values().collect::<AHashSet<_>>().len() > 1
+    let mut by_agent = AHashMap::<_, u32>::new();
+    addresses.values().for_each(|&(agent, samples)| *by_agent.entry(agent).or_default() += samples);
+    let mixed = by_agent.remove(&None).unwrap_or(0);
+    // A flood with one agent leaves most proxies with one too, so the commonest counts for nothing.
+    let unmixed = by_agent.values().sum::<u32>() - by_agent.values().max().unwrap_or(&0);
+    traffic.samples.recent.len() - addresses.len() >= AGENT_REPEATS && unmixed > UNMIXED_TIMES * mixed
 }

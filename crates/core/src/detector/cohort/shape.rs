@@ -160,7 +160,9 @@ pub fn lack_the_tail<'a>(
     visitors: impl Iterator<Item = &'a [Event]> + Clone,
     tuning: &tuning::Shape,
 ) -> bool {
-    tail(trails).zip(tail(visitors)).is_some_and(|(own, usual)| usual >= MIN_TAIL && own < tuning.tail_share * usual)
+    // A quiet site's tail is estimated from few requests, so one that is long in itself is never a closed list's.
+    let is_short = |(own, usual): (f32, f32)| usual >= MIN_TAIL && own < MIN_TAIL.min(tuning.tail_share * usual);
+    tail(trails).zip(tail(visitors)).is_some_and(is_short)
 }
 
 /// Whether they fetch the same parts of pages again and again, which a browser's cache prevents.

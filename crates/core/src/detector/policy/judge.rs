@@ -38,7 +38,8 @@ fn judge(cohort: &CohortFindings, findings: &Findings, tuning: &Tuning) -> Judge
     let are_people = cohort.found.iter().any(|finding| finding.leaning() == Leaning::People) && !ignore_challenges;
     // With no calm past, the few of a swarm's cohort who come back are the visitors that were sorted in with it.
     let naming = if cohort.has(Finding::ComeOnce) && !findings.has_calm { Action::Rule } else { Action::Suspect };
-    let (is_certain, is_fast) = (is_certain(cohort, tuning), cohort.kind == CohortKind::Fast);
+    let is_certain = is_certain(cohort, tuning) && !may_be_part_of_a_crowd(cohort, findings, tuning);
+    let is_fast = cohort.kind == CohortKind::Fast;
     let (verdict, action) = match findings.addresses {
         _ if are_people && (cohort.has(Finding::UsualMix) || cohort.has(Finding::Favourites)) => {
             (Verdict::Crowd, Action::Nothing)
@@ -57,6 +58,14 @@ fn judge(cohort: &CohortFindings, findings: &Findings, tuning: &Tuning) -> Judge
         _ => (Verdict::Doubt, naming),
     };
     Judgement { verdict, action }
+}
+
+/// In a large crowd, some addresses happen to ask for nothing but the site's few favourites. Where each carries many
+/// people's visits, their requests have no order either, and so look like picks from a short list.
+fn may_be_part_of_a_crowd(cohort: &CohortFindings, findings: &Findings, tuning: &Tuning) -> bool {
+    let is_larger_crowd = |other: &CohortFindings| other.has(Finding::UsualMix) && other.rate > cohort.rate;
+    cohort.script.is_some_and(|script| !script.is_known && script.size <= tuning.policy.favourite_targets)
+        && findings.cohorts.iter().any(is_larger_crowd)
 }
 
 /// Whether the cohort's script earns suspicion even if its members leave, as bots can.

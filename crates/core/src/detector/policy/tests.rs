@@ -83,3 +83,16 @@ fn a_crowd_is_doubted_after_as_many_looks_as_the_tuning_says_and_a_pace_counts_a
     assert_eq!([looks_until_doubted(Stay, 6), looks_until_doubted(Stay, 2)], [Some(6), Some(2)]);
     assert_eq!(looks_until_doubted(PACE, 6), Some(1));
 }
+
+#[test]
+fn a_short_list_earns_no_ban_beside_a_larger_crowd_that_asks_for_the_usual_things() {
+    let is_banned = |size, crowds_rate| {
+        let mut findings = findings(Some(Script { size, ..LIST }), &[NoneLeave], Addresses::OfClients);
+        findings.cohorts[0].rate = 5.0;
+        let crowd = CohortFindings::new(CohortKind::Ordinary, None);
+        findings.cohorts.push(CohortFindings { found: vec![UsualMix], rate: crowds_rate, ..crowd });
+        let measures = decide(&findings, &Belief::default(), &DEFAULT).unwrap().measures;
+        measures.iter().any(|measure| matches!(measure, Measure::Ban(_)))
+    };
+    assert_eq!([is_banned(20.0, 50.0), is_banned(20.0, 2.0), is_banned(200.0, 50.0)], [false, true, true]);
+}

@@ -24,6 +24,10 @@ use candidates::Candidate;
 
 /// A rule is made from at least this many requests.
 const MIN_SAMPLES: usize = 30;
+/// Fewer of the visitors' pages than this may match a rule by chance.
+const TELLING_PAGES: usize = 3;
+/// No rule may match this share of the visitors' pages. It is about twice the largest budget for all their requests.
+const MANY_PAGES_SHARE: f64 = 1.0 / 3.0;
 /// More than these would add cost and no certainty.
 const MAX_WANTED: usize = 1000;
 const MAX_SPARED: usize = 2000;
@@ -135,7 +139,7 @@ pub fn choose(material: &Material<'_>, most: usize, least: f64, tuning: &tuning:
         matched.fold(0.0, |sum, ((_, weight), _)| sum + weight) / material.total
     };
     let mut all = try_candidates(material, &wanted, &spared, |tried| coverage(tried, &wanted), least);
-    all.retain(|tried| coverage(tried, &wanted) >= least);
+    all.retain(|tried| coverage(tried, &wanted) >= least && !matches_many_pages(tried, &spared));
     let costs: Vec<f64> = all.iter().map(|tried| share(&spared, |place, _| tried.spared[place])).collect();
 
     // A larger budget means that the site is worse off, so that it matters less to touch a visitor.
@@ -156,6 +160,13 @@ pub fn choose(material: &Material<'_>, most: usize, least: f64, tuning: &tuning:
         wanted.iter_mut().zip(&all[place].wanted).filter(|(_, is_match)| **is_match).for_each(|(one, _)| one.1 = 0.0);
     }
     chosen
+}
+
+/// Visitors meet a rule on a page. Counted among all their pictures and styles, a rule on many pages looks cheap.
+fn matches_many_pages(tried: &Tried, spared: &[&Sample]) -> bool {
+    let pages = || spared.iter().zip(&tried.spared).filter(|(sample, _)| !sample.event.is_part());
+    let matched = pages().filter(|(_, is_match)| **is_match).count();
+    matched >= TELLING_PAGES && matched as f64 >= MANY_PAGES_SHARE * pages().count() as f64
 }
 
 fn try_candidates(

@@ -83,3 +83,23 @@ fn scattered_ranges_of_one_owner_are_one_rule_with_its_name() {
     let of_flood = move |address: IpAddr| owner(address).filter(|_| address.to_string().contains(".9."));
     assert_eq!(rules(flood, 0.015, Some(&of_flood)), ["Requests from AS64500 (HostsLtd)"]);
 }
+
+#[test]
+fn a_rule_on_half_of_the_visitors_pages_is_not_made_cheap_by_their_pictures() {
+    let line = |n, target| [home(n), String::new(), target, BROWSER.into()];
+    let visited = |n: usize| ["/", "/code/"].get(n % 20).map_or(format!("/{n}.png"), |&page| page.into());
+    let calm = samples(400, |n| line(n, visited(n)));
+    let flood = samples(500, |n| line(n, format!("/code/f{n}{}", if n % 5 == 0 { "" } else { "?id=1" })));
+    let (wanted, spared) = (flood.iter().map(|sample| (sample, 1.0)).collect(), calm.iter().collect());
+    let material = Material {
+        fewest_spared: 30,
+        wanted,
+        total: 500.0,
+        spared,
+        budget: 0.15,
+        may_name_networks: false,
+        owners: None,
+    };
+    let chosen = choose(&material, 4, 0.05, &tuning::DEFAULT.rules);
+    assert!(!chosen.is_empty() && calm.iter().all(|sample| chosen.iter().all(|one| !matches(&one.matcher, sample))));
+}

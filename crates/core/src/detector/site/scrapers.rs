@@ -27,11 +27,13 @@ pub fn follow(site: &mut Site, now: u32, is_last: bool) {
     if is_last || now.is_multiple_of(NOTE_HELD_S) {
         note_held(site, now);
     }
+    // Those that one search finds have come at the same time, and are one episode.
+    let mut opened = None;
     for New { place, mut scraper, choice, when, is_most_of_the_load } in find(site, now) {
         let (incidents, mut context) = site.split(now);
-        let place = place.unwrap_or_else(|| {
+        let place = place.or(opened).unwrap_or_else(|| {
             incidents.push(OpenIncident::of_scraper(&scraper, &mut context));
-            incidents.len() - 1
+            *opened.insert(incidents.len() - 1)
         });
         let incident = &mut incidents[place];
         if incident.is_only_strain() {
