@@ -162,7 +162,7 @@ const NAMES: [(Role, &str); ROLES - Role::TIMERS.len()] = [
     (
         Role::Peer,
         "clientaddr request.clientip request.remoteip request.remoteaddr downstreamremoteaddress remoteaddr \
-         remoteip remoteaddress cip clientip httprequest.remoteip httprequest.clientip client.ip source.ip \
+         remoteip remoteaddress cip csip clientip httprequest.remoteip httprequest.clientip client.ip source.ip \
          client.address source.address network.client.ip req.remoteaddress clientaddress clientipaddress sourceip \
          sourceipaddress srcip cliip properties.clientip ipaddress ipaddr ip remotehost remote client visitorip userip address addr",
     ),

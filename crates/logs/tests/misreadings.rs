@@ -365,3 +365,15 @@ fn masked_addresses_are_known_by_their_company() {
     assert_eq!(masked(each("198.18.0.N").chain(each("198.18.N.0").take(30)).chain(each("2001:db8:N::"))), 0);
     assert_eq!(masked(each("2001:db8::N").chain(each("2001:db8:N::"))), 0);
 }
+
+#[test]
+fn a_time_in_brackets_inside_quotes_and_akamais_name_for_the_client_are_read() {
+    let quoted = |n| format!(r#""[02/Mar/2026:12:00:0{n} +0000]","203.0.113.7","GET /{n} HTTP/1.1","200","{AGENT}""#);
+    let of_akamai = |n| format!("2026-03-02\t12:00:0{n}\t203.0.113.7\tGET\t/{n}\t200");
+    let header = "#Fields: date time cs-ip cs-method cs-uri sc-status\n";
+    for text in [[0, 1, 2].map(quoted).join("\n"), header.to_string() + &[0, 1, 2].map(of_akamai).join("\n")] {
+        let (seen, _) = read(&(text + "\n"));
+        assert_eq!(targets(&seen), numbered(0..3));
+        assert_eq!((seen[2].micros, seen[2].client.as_str()), ((NOON + 2) * 1_000_000, "203.0.113.7"));
+    }
+}

@@ -63,6 +63,14 @@ impl Cutter<'_> {
                 self.closer = Some(b'"');
                 self.keep(1);
             }
+            // A time may keep its brackets inside quotes.
+            b'"' if let Some(([b'[', time @ .., b']'], _)) = quoted(rest)
+                && time_length(time) == Some(time.len()) =>
+            {
+                self.keep(1);
+                self.enclosed(time.len());
+                self.keep(1);
+            }
             b'"' if let Some((text, _)) = quoted(rest) => self.enclosed(text.len()),
             b'\'' if let Some(length) = self.closing(b'\'') => self.enclosed(length),
             opener @ (b'[' | b'(' | b'{' | b'<')
