@@ -7,9 +7,10 @@ use botbuster_access::{claims_to_be_search_engine, target};
 use botbuster_core::governor::Credential;
 use botbuster_core::{Client, Trait};
 use hyper::HeaderMap;
-use hyper::header::{ACCEPT, ACCEPT_ENCODING, REFERER, UPGRADE_INSECURE_REQUESTS, USER_AGENT};
+use hyper::header::{ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE, REFERER, UPGRADE_INSECURE_REQUESTS, USER_AGENT};
 
 use crate::http::{HeadersExt, cookies};
+use crate::language::Language;
 use crate::shown::Shown;
 
 pub const PASS_COOKIE: &str = "botbuster";
@@ -40,6 +41,8 @@ pub struct Visit {
     /// The browser says that a person opens it in a tab, and was not sent by another site. A challenge will be seen.
     pub is_surely_seen: bool,
     pub is_same_site: bool,
+    /// That which a browser wants a page in, if we have it.
+    pub language: Option<Language>,
     /// The values of the gate's cookie. A neighbouring site can add one.
     pub cookies: Vec<String>,
     /// Its sessions and tokens. It is `None` at the gate, which never sees the responses that show what those are worth.
@@ -64,6 +67,7 @@ impl Visit {
             is_page,
             is_surely_seen: is_page && site != b"cross-site" && is_in_a_tab(),
             is_same_site: matches!(site, b"same-origin" | b"same-site"),
+            language: is_page.then(|| Language::preferred(headers.last(ACCEPT_LANGUAGE))).flatten(),
             cookies: cookies(headers).filter_map(own).take(MAX_COOKIES).collect(),
             shown: None,
             is_upload: false,
@@ -174,7 +178,9 @@ fn is_page(headers: &HeaderMap) -> bool {
         b"empty" => is_opening || headers.last("sec-fetch-mode") == b"navigate",
         b"" => {
             let is_from_a_page = headers.contains_key(REFERER) && headers.contains_key(ACCEPT_ENCODING);
-            is_opening || !(is_from_a_page || SCRIPT_HEADERS.iter().any(|name| headers.contains_key(*name)))
+            let is_from_a_script = is_from_a_page || SCRIPT_HEADERS.iter().any(|name| headers.contains_key(*name));
+            // Every browser takes other types too. A program that fetches a link's preview may ask for HTML alone.
+            is_opening || (!is_from_a_script && headers.last(ACCEPT).contains(&b','))
         }
         _ => false,
     }

@@ -1,7 +1,11 @@
-//! Every word of the gate's pages. The operator can replace each, in `[gate.words]`.
+//! Every word of the visitors' pages, in each language. The operator can replace each, in `[gate.words]`.
 
-#[derive(Clone, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
+use std::collections::BTreeMap;
+
+use crate::language::Language;
+
+#[derive(serde::Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Words {
     /// The pages' language, such as `en`, and `rtl` for a script that runs from the right.
     pub language: String,
@@ -20,6 +24,8 @@ pub struct Words {
     pub form_from_elsewhere: String,
     pub form_button: String,
     pub form_let_in: String,
+    pub form_sending: String,
+    pub form_reload: String,
     pub busy_title: String,
     pub busy_message: String,
     pub busy_retrying: String,
@@ -38,41 +44,44 @@ pub struct Words {
     pub contact_label: String,
 }
 
-impl Default for Words {
+/// The words for a reader of each of [`Language::all`].
+pub struct Translations(Vec<Words>);
+
+impl Default for Translations {
     fn default() -> Self {
-        Self {
-            language: "en".into(),
-            direction: "ltr".into(),
-            title: "Checking your browser".into(),
-            message: "This site is under heavy load. Your browser is doing a moment's work to show that it is not part of a flood.".into(),
-            checking: "Checking…".into(),
-            done: "Done. Opening the page…".into(),
-            done_long_ago: "Done. If a download has begun, you can close this tab or go back.".into(),
-            no_cookies: "Your browser does not keep cookies for this site.".into(),
-            not_getting_through: "Your browser did the check, but the result is not getting through.".into(),
-            other_way: "The check needs JavaScript and cookies. Without them, you can ask to be let in.".into(),
-            continue_button: "Continue without the check".into(),
-            form_not_received: "The site has not received your form yet.".into(),
-            form_send_again: "Nothing is lost: if your browser asks whether to send it again, say yes.".into(),
-            form_from_elsewhere: "Done. The form came from another site. Send it only if you meant to.".into(),
-            form_button: "Send the form".into(),
-            form_let_in: "You are let in. Now reload this page, and let your browser send the form again.".into(),
-            busy_title: "This site is very busy".into(),
-            busy_message: "It has more requests than it can answer. Please try again in a few seconds.".into(),
-            busy_retrying: "This page will try again by itself.".into(),
-            down_title: "This site is not answering".into(),
-            down_message: "Its application cannot be reached just now. Please try again in a moment.".into(),
-            form_maybe_received: "It may have received your form. Please check that before you send it again.".into(),
-            blocked_title: "This address is blocked".into(),
-            blocked_for_flood: "Requests from it took part in a flood of this site. They may have come from another device on your network.".into(),
-            blocked_for_challenges: "It asked for many pages while the site was under heavy load, and never finished the browser check.".into(),
-            blocked_by_operator: "The site's operator has blocked it.".into(),
-            blocked_until: "The block ends:".into(),
-            your_address: "Your address:".into(),
-            blocked_advice: "Wait until then, or use another network. If this is a mistake, tell the site's operator your address.".into(),
-            denied_title: "This request is not allowed".into(),
-            denied_message: "The site's operator has a rule against it. If this is a mistake, tell them your address and what you asked for.".into(),
-            contact_label: "If you cannot get in:".into(),
+        Self::with(&BTreeMap::new()).expect("a test reads every language's file")
+    }
+}
+
+impl Translations {
+    /// The operator's `own` words stand in every language. If they name a language, every visitor gets that one.
+    pub fn with(own: &BTreeMap<String, String>) -> Result<Self, toml::de::Error> {
+        let chosen = own.get("language").map(|tag| Language::named(tag).unwrap_or_else(Language::english));
+        let words = |language: Language| {
+            let mut table: toml::Table = chosen.unwrap_or(language).file().parse()?;
+            table.extend(own.iter().map(|(key, text)| (key.clone(), text.as_str().into())));
+            table.try_into()
+        };
+        Language::all().map(words).collect::<Result<_, _>>().map(Self)
+    }
+
+    pub(crate) fn of(&self, language: Option<Language>) -> &Words {
+        &self.0[language.unwrap_or_else(Language::english).place()]
+    }
+}
+
+#[test]
+fn no_language_lacks_a_text_or_has_left_one_in_english() {
+    let table = |language: Language| language.file().parse::<toml::Table>().unwrap();
+    let (english, translations) = (table(Language::english()), Translations::default());
+    assert!(Language::all().count() >= 30);
+    for language in Language::all() {
+        let (words, tag) = (translations.of(Some(language)), language.tag());
+        assert_eq!((Language::named(tag), words.language.as_str()), (Some(language), tag));
+        let has_rtl_script = words.title.chars().any(|letter| ('\u{590}'..'\u{900}').contains(&letter));
+        assert_eq!(words.direction, if has_rtl_script { "rtl" } else { "ltr" }, "{tag}");
+        for (key, text) in table(language).iter().filter(|(key, _)| *key != "direction") {
+            assert!(text.as_str() != Some("") && (tag == "en" || *text != english[key]), "{tag}: {key}");
         }
     }
 }

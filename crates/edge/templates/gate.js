@@ -2,28 +2,39 @@
 // Solves the challenge, keeps the solution in a cookie, and asks for the same page again.
 // It has a SHA-256 of its own, since plain HTTP has no crypto.subtle, and uses no worker, which a site's policy may forbid.
 (() => {
-  /** Asks for this page again. @param {boolean} hasForm */
-  function openAgain(hasForm) {
-    if (hasForm || !location.hash) return location.reload();
+  /** Asks for this page again. */
+  function openAgain() {
+    if (!location.hash) return location.reload();
     // A reload would open it where this page is scrolled to. From another address, the browser goes to the fragment.
-    const href = location.href;
-    history.replaceState(null, "", `?${location.search ? "" : "_"}`);
+    // That other address means the same, in case the visitor reloads meanwhile.
+    const { href, hash } = location;
+    const page = href.slice(0, -hash.length);
+    history.replaceState(null, "", `${page}${page.includes("?") ? "&" : "?"}${hash}`);
     location.replace(href);
   }
 
   const send = document.getElementById("send");
-  /** Shows the button that sends a form again, if there is a form. @param {() => void} action */
+  const unsent = document.getElementById("unsent");
+  /** This page stays on the screen until the site has answered, so it must leave no way to send the form twice. */
+  function sendForm() {
+    if (!send || !unsent) return;
+    send.remove();
+    unsent.textContent = unsent.dataset.sending ?? "";
+    location.reload();
+  }
+
+  /** Shows the button that sends the form, if there is a form. @param {() => void} action */
   function offerToSend(action) {
     if (!send) return;
     send.hidden = false;
-    send.onclick = action;
+    send.addEventListener("click", action, { once: true });
   }
 
   // The page that says the site is busy has no challenge. Those who were turned away together must not come back together.
   if (!document.getElementById("status")) {
     const retrying = document.getElementById("retrying");
-    if (retrying) setTimeout(() => openAgain(false), Number(retrying.dataset.seconds) * 1000 * (0.3 + 0.7 * Math.random()));
-    offerToSend(() => openAgain(true));
+    if (retrying) setTimeout(openAgain, Number(retrying.dataset.seconds) * 1000 * (0.3 + 0.7 * Math.random()));
+    offerToSend(sendForm);
     return;
   }
 
@@ -34,7 +45,7 @@
   const say = (/** @type {string} */ name) => (status.textContent = status.dataset[name] ?? "");
   const SLICE_MS = 40;
   const SLOW_MS = 8000;
-  // A page that is still here this long after a reload has most likely led to a download.
+  // A page that is still here this long after a reload has led to a download, or waits for a slow answer.
   const DOWNLOAD_MS = 3000;
   // A browser that is challenged this often within this time is not getting its pass through.
   const LOOP_TIMES = 3;
@@ -123,8 +134,9 @@
   function reload() {
     say("done");
     challenged(Date.now());
-    openAgain(form !== undefined);
-    if (form === undefined) setTimeout(() => say("doneLongAgo"), DOWNLOAD_MS);
+    if (form !== undefined) return sendForm();
+    openAgain();
+    setTimeout(() => say("doneLongAgo"), DOWNLOAD_MS);
   }
 
   otherWay.hidden = true;
@@ -151,11 +163,11 @@
     }
     setCookie(String(cookie), [challenge, ...found.slice(0, Number(puzzles))].join("."), life);
     otherWay.hidden = true;
-    offerToSend(reload);
     // A reload sends the site's own cookies, which another site's form must not get without its sender's word.
     const isOwnForm = sameSite !== undefined || document.referrer.startsWith(`${location.origin}/`);
-    if (form === undefined || isOwnForm) reload();
-    else say("fromElsewhere");
+    if (form === undefined || isOwnForm) return reload();
+    say("fromElsewhere");
+    offerToSend(reload);
   };
   turns.port2.postMessage(null);
 })();

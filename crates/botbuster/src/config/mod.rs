@@ -283,7 +283,8 @@ impl Config {
                 .iter()
                 .map(|path| String::from_utf8_lossy(&target::normalized(path.as_bytes())).into())
                 .collect(),
-            words: gate.words(),
+            words: gate.words()?,
+            look: gate.look()?,
             contact: gate.contact.clone(),
             difficulty: gate.difficulty,
             cookie_domain: gate.cookie_domain(),

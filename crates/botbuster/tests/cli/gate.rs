@@ -113,3 +113,50 @@ fn a_log_with_no_statuses_gives_the_governor_its_times() {
         watch.get("/api/v1/status")["applications"][0]["seconds"].is_number()
     });
 }
+
+#[test]
+fn a_program_that_asks_for_html_alone_gets_no_challenge() {
+    let folder = Folder::new();
+    let preview = [("accept", "text/html"), ("accept-language", "de"), ("user-agent", "Mastodon/4.3.0 Bot")];
+    assert_eq!(ask(&holding_everyone(&folder), "192.0.2.2", "/", &preview).0, GO);
+}
+
+#[test]
+fn a_page_is_in_the_visitors_language_but_for_the_operators_own_words() {
+    let folder = Folder::new();
+    folder.write("c.toml", "[gate.words]\nyour_address = 'IP <you>'");
+    folder.ok("botbuster bans --state state add 192.0.2.9");
+    let watch = folder.watch("none.log -c c.toml");
+    until("the ban", || ask(&watch, "192.0.2.9", "/", &[]).0 == REFUSED);
+    for (wanted, html, title) in [
+        ("gd, de-CH;q=0.9, en;q=0.8", r#"lang="de" dir="ltr""#, "Diese Adresse ist gesperrt"),
+        ("he", r#"lang="he" dir="rtl""#, "הכתובת הזו חסומה"),
+        ("gd", r#"lang="en" dir="ltr""#, "This address is blocked"),
+    ] {
+        let page = ask(&watch, "192.0.2.9", "/", &[PAGE, ("accept-language", wanted)]).1;
+        [html, title, "IP &#60;you&#62;"].iter().for_each(|part| assert_has(&page, part));
+    }
+}
+
+#[test]
+fn a_wrong_word_logo_or_stylesheet_is_named_and_a_new_logo_is_reloaded() {
+    let folder = Folder::new();
+    folder.write("large.css", "a {}\n".repeat(4000));
+    folder.write("logo", "no picture");
+    for (config, message) in [
+        ("words.tilte = 'x'", "gate.words: unknown field `tilte`"),
+        ("stylesheet = 'large.css'", "larger than 16 KiB"),
+        ("stylesheet = 'none.css'", "cannot use none.css as gate.stylesheet"),
+        ("logo = 'logo'", "it is no PNG"),
+    ] {
+        folder.write("c.toml", format!("[gate]\n{config}"));
+        assert_has(&folder.refused("botbuster watch none.log --state state -c c.toml"), message);
+    }
+    folder.write("logo", "GIF89a");
+    folder.ok("botbuster bans --state state add 192.0.2.9");
+    let watch = folder.watch("none.log -c c.toml");
+    until("the logo", || ask(&watch, "192.0.2.9", "/", &[PAGE]).1.contains("data:image/gif;base64,R0lGODlh"));
+    folder.write("logo", "<svg/>");
+    watch.signal("HUP");
+    until("the reload", || folder.read("state.err").contains("new config is in use"));
+}

@@ -102,7 +102,7 @@ fn the_gate_counts_each_address_once_for_each_fate() {
         folder.ok(&format!("echo '{line}' >> flood.log"));
     };
     let ask = |address: &str| {
-        let headers = [("x-forwarded-for", address), ("x-forwarded-uri", "/search?q=7"), ("accept", "text/html")];
+        let headers = [("x-forwarded-for", address), ("x-forwarded-uri", "/search?q=7"), ("accept", "text/html,*/*")];
         let headers = [&headers[..], &[("user-agent", "Mozilla/5.0")]].concat();
         http("GET", &format!("{}/gate", watch.url), &headers, "").0
     };

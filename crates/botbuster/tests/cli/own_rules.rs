@@ -157,7 +157,7 @@ fn the_gate_obeys_each_action_and_a_rule_ends_with_its_time() {
     let folder = Folder::new();
     let watch = folder.watch("a.log --gate");
     let ask = |route: &str, target: &str, answer: &str| {
-        let headers = [("x-forwarded-for", "192.0.2.1"), ("accept", "text/html"), ("x-forwarded-uri", target)];
+        let headers = [("x-forwarded-for", "192.0.2.1"), ("accept", "text/html,*/*"), ("x-forwarded-uri", target)];
         http("GET", &format!("{}{route}", watch.url), &[&headers[..], &[("x-botbuster-answer", answer)]].concat(), "")
     };
     let status = |target| ask("/gate", target, "").0;

@@ -44,7 +44,8 @@ fn the_gate_lets_a_verified_search_engine_by_and_no_false_one() {
     let watch = folder.watch("none.log -c c.toml");
     folder.ok("botbuster holds --state state everyone");
     let goes_by = |address: Ipv4Addr, agent| {
-        let headers = [("x-forwarded-for", &address.to_string()[..]), ("accept", "text/html"), ("user-agent", agent)];
+        let headers =
+            [("x-forwarded-for", &address.to_string()[..]), ("accept", "text/html,*/*"), ("user-agent", agent)];
         http("GET", &format!("{}/gate", watch.url), &headers, "").0 == 204
     };
     until("the rule", || !goes_by(real, "Firefox"));

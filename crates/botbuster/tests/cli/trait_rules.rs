@@ -54,7 +54,7 @@ fn a_strain_rule_turns_nobody_away_until_it_is_adopted_and_renewals_keep_that() 
     folder.give_rule(1, of_the_range("strain"));
     // This also shows that a strain rule hides no firmer one.
     is_copied(2, "/a");
-    for accept in ["text/html", "*/*"] {
+    for accept in ["text/html,*/*", "*/*"] {
         let headers = [("x-forwarded-for", SCRAPER), ("accept", accept)];
         assert!((0..50).all(|_| http("GET", &format!("{}/gate", watch.url), &headers, "").0 == 204));
     }

@@ -215,7 +215,7 @@ fn a_suspect_is_let_go_and_a_crowd_is_called_and_both_are_remembered() {
         // With no governor, the gate challenges every suspect.
         let watch = folder.watch("flood.log --from-start --gate --listen 8377");
         let status = |address: &str| {
-            let headers = [("x-forwarded-for", address), ("x-forwarded-uri", "/"), ("accept", "text/html")];
+            let headers = [("x-forwarded-for", address), ("x-forwarded-uri", "/"), ("accept", "text/html,*/*")];
             http("GET", &format!("{DASHBOARD}/gate"), &headers, "").0
         };
         until("suspects", || watch.get("/api/v2/incidents")[0]["suspects"].as_u64() >= Some(300));

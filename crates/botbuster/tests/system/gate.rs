@@ -20,7 +20,7 @@ const ALLOWED: &str = "198.18.0.4";
 pub const CDN: &str = "198.18.0.5";
 /// The servers log elsewhere, so the governor sees nothing, and the fixed budgets hold.
 const WATCH: &str = "none.log --gate --listen 8377 --trusted-proxy 198.18.0.5";
-const AS_BROWSER: &str = "-H 'Accept: text/html'";
+const AS_BROWSER: &str = "-H 'Accept: text/html,*/*'";
 const CHALLENGE: &str = "Checking your browser";
 const BLOCKED: &str = "This address is blocked";
 const FROM_APP: &str = "The app got";

@@ -15,7 +15,7 @@ const VISITOR: &str = "192.0.2.1";
 /// Any faster, and the visitor would take more than a share of so small an application.
 const PACE: Duration = Duration::from_secs(1);
 /// No header may get a flood past the governor.
-const AS_A_WEBSOCKET: &str = "Accept: text/html\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n";
+const AS_A_WEBSOCKET: &str = "Accept: text/html,*/*\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n";
 /// Clients are named in X-Forwarded-For, as by a load balancer on loopback.
 const WATCH: &str = "access.log --gate --listen 8377 --trusted-proxy 127.0.0.1";
 

@@ -161,7 +161,7 @@ fn only_challenges_that_were_surely_seen_earn_a_ban() {
         let _watch = folder.watch(WATCH);
         folder.ok("botbuster holds --state state everyone");
         let unseen = [
-            "Accept: text/html\r\n".into(),
+            "Accept: text/html,*/*\r\n".into(),
             "Accept: text/html\r\nSec-Fetch-Dest: empty\r\nSec-Fetch-Mode: cors\r\n".into(),
             "Accept: text/html\r\nSec-Fetch-Dest: iframe\r\n".into(),
             format!("{PAGE}Sec-Fetch-Site: cross-site\r\n"),

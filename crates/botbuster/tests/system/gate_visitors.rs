@@ -26,11 +26,18 @@ struct Shop {
     _running: (tokio::runtime::Runtime, Background, Watch),
 }
 
+async fn take_order(body: String) -> String {
+    if body.contains("slow") {
+        tokio::time::sleep(std::time::Duration::from_secs(3)).await;
+    }
+    format!("Ordered: {body}")
+}
+
 fn application() -> tokio::runtime::Runtime {
     let routes = Router::new()
         .route("/", get(Html("The shop")))
         .route("/form", get(Html(FORM)))
-        .route("/order", post(|body: String| async move { format!("Ordered: {body}") }))
+        .route("/order", post(take_order))
         .route("/long", get(Html("<div style='height: 5000px'>The top</div><h2 id=part>The part</h2>")))
         .route("/picture", get(([(header::CONTENT_TYPE, "image/svg+xml")], PICTURE)))
         .route("/file", get(([(header::CONTENT_DISPOSITION, "attachment")], "data")));
@@ -68,7 +75,7 @@ impl Shop {
 
     fn hold_everyone(&self) {
         self.folder.ok("botbuster holds --state state everyone --budget 1");
-        let ask = format!("curl -s -H 'Accept: text/html' --interface 198.18.9.9 198.18.0.1:{SITE_PORT}");
+        let ask = format!("curl -s -H 'Accept: text/html,*/*' --interface 198.18.9.9 198.18.0.1:{SITE_PORT}");
         until("the hold", || self.folder.run(&ask).stdout.contains("data-challenge"));
     }
 
@@ -136,6 +143,51 @@ fn a_form_gets_through_a_challenge() {
 }
 
 #[test]
+fn a_form_that_takes_long_is_sent_once_whatever_is_pressed() {
+    Shop::visit("", |shop| {
+        let [plain, _] = origins("shop.example");
+        // ChromeDriver does nothing while a page loads, so the presses come from the page itself.
+        let impatient = "setInterval(() => {
+            document.querySelector('#send:not([hidden])')?.click();
+            if (document.querySelector('#status')) sessionStorage.lastSeen = document.body.innerText;
+        }, 200)";
+        shop.browser.devtools("Page.addScriptToEvaluateOnNewDocument", json!({ "source": impatient }));
+        shop.order(&format!("{plain}/form"), "slow");
+        shop.hold_everyone();
+        shop.browser.click("button");
+        shop.browser.wait_to_show("Ordered: note=slow");
+        let orders = || shop.folder.ok("grep 'POST /order' access.log | grep -cv '\" 403 ' || true");
+        until("the order's line", || orders() != "0\n");
+        assert_eq!(orders(), "1\n");
+        let seen = shop.browser.evaluate("sessionStorage.lastSeen").to_string();
+        assert!(seen.contains("is being sent") && !seen.contains("has not received"), "{seen}");
+    });
+}
+
+#[test]
+fn a_page_has_the_visitors_language_and_time_and_the_operators_look() {
+    let look = Folder::new();
+    look.write("logo.svg", PICTURE);
+    look.write("pages.css", "\u{feff}h1 {\r\n  color: rgb(1, 2, 3);\r\n}\r\n");
+    let config = format!("logo = {:?}\nstylesheet = {:?}", look.path("logo.svg"), look.path("pages.css"));
+    Shop::visit(&config, |shop| {
+        let [plain, _] = origins("shop.example");
+        shop.browser
+            .devtools("Emulation.setUserAgentOverride", json!({ "userAgent": "Mozilla", "acceptLanguage": "ar" }));
+        shop.browser.devtools("Emulation.setTimezoneOverride", json!({ "timezoneId": "Asia/Tokyo" }));
+        shop.folder.ok("botbuster bans --state state add 198.18.0.1");
+        until("the ban", || {
+            shop.browser.open(&plain);
+            shop.browser.text().contains("هذا العنوان محظور")
+        });
+        assert_has(&shop.browser.text(), "GMT+9");
+        let looks =
+            "[document.dir, getComputedStyle(document.querySelector('h1')).color, document.images[0].naturalWidth]";
+        assert_eq!(shop.browser.evaluate(looks), json!(["rtl", "rgb(1, 2, 3)", 9]));
+    });
+}
+
+#[test]
 fn another_sites_form_is_sent_only_on_its_senders_word() {
     Shop::visit("", |shop| {
         let ([_, secure], [_, bank]) = (origins("shop.example"), origins("bank.example"));
@@ -181,7 +233,7 @@ fn a_fragment_and_a_download_outlast_the_check() {
             json!({ "behavior": "allow", "downloadPath": shop.folder.path("got") }),
         );
         shop.browser.open(&format!("{plain}/file"));
-        shop.browser.wait_to_show("If a download has begun");
+        shop.browser.wait_to_show("once the download has begun");
         until("the file", || shop.folder.run("cat got/*").stdout == "data");
 
         for has_script in [true, false] {
@@ -224,13 +276,11 @@ fn a_refusal_says_why_until_when_and_what_to_do_in_the_operators_words() {
             shop.browser.text().contains("Adresse <bloquée>")
         });
         let (text, end) = (shop.browser.text(), jiff::Timestamp::now() + jiff::SignedDuration::from_hours(7 * 24));
-        for part in
-            ["operator has blocked it", &end.strftime("ends: %Y-%m").to_string(), "198.18.0.1", "aide@example.org"]
-        {
+        for part in ["du site l'a bloquée", &end.strftime("%Y at").to_string(), "198.18.0.1", "aide@example.org"] {
             assert_has(&text, part);
         }
         assert!(
-            !text.contains("flood")
+            !text.contains("attaque")
                 && !text.contains("private")
                 && shop.browser.evaluate("document.documentElement.lang") == "fr"
         );

@@ -173,10 +173,25 @@ fn with_a_pass_and_no_room_a_browser_is_told_so_and_tries_again_by_itself() {
             (Browser::start(&folder), folder.proxy("--from 0.0.0.0:8080 --to 3000 --allow 2001:db8:f::/48"));
         let crowd = Swarm::start(port, 20, "", |number| format!("/work/200?{number}"));
         until("a full application", || proxy.page("/").contains("<h1>The application is "));
-        browser.open(&format!("http://{VISITOR}:{port}/work/10"));
+        browser.open(&format!("http://{VISITOR}:{port}/work/10?q=tea#end"));
         browser.wait_to_show("This page will try again by itself");
         drop(crowd);
         browser.wait_to_show("Cookie: botbuster=");
+        assert_has(browser.evaluate("location.href").as_str().unwrap(), "/work/10?q=tea#end");
+    });
+}
+
+#[test]
+fn a_page_that_promises_to_try_again_does_so_with_no_script_and_a_fragment() {
+    in_isolation(|| {
+        let folder = Folder::new();
+        prepare(&folder);
+        let (browser, (_proxy, port)) = (Browser::start(&folder), folder.proxy("--from 0.0.0.0:8080 --to 3000"));
+        browser.allow_scripts(false);
+        browser.open(&format!("http://{VISITOR}:{port}/a/b:c?q=tea&r=1#end"));
+        browser.wait_to_show("This page will try again by itself");
+        let _application = Application::start(APP_PORT, 2);
+        browser.wait_to_show("The app got GET /a/b:c?q=tea&r=1 ");
     });
 }
 

@@ -17,9 +17,10 @@ use botbuster_logs::Networks;
 use parking_lot::{Mutex, RwLock};
 
 use crate::logins::Logins;
+use crate::look::Look;
 use crate::shards::Shards;
 use crate::visitors::{DEFAULT_DIFFICULTY, FirstSeen, Passes, Signer, Visitors};
-use crate::words::Words;
+use crate::words::Translations;
 pub(crate) use judge::{Decided, outcome_of_refusal};
 pub use lists::{BanList, Lists, Settled};
 use rules::Rules;
@@ -31,7 +32,8 @@ pub struct Settings {
     /// Proxies that are passed over in X-Forwarded-For.
     pub trusted_proxies: Networks,
     pub open_paths: Vec<String>,
-    pub words: Words,
+    pub words: Translations,
+    pub look: Look,
     pub contact: Option<String>,
     /// The zero bits of each puzzle.
     pub difficulty: u32,
@@ -45,12 +47,13 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        let (servers, trusted_proxies, words, contact, cookie_domain, exempt) = Default::default();
+        let (servers, trusted_proxies, words, look, contact, cookie_domain, exempt) = Default::default();
         Self {
             servers,
             trusted_proxies,
             open_paths: vec!["/robots.txt".into(), "/.well-known/".into()],
             words,
+            look,
             contact,
             difficulty: DEFAULT_DIFFICULTY,
             cookie_domain,

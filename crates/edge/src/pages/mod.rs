@@ -2,18 +2,15 @@
 
 mod failure;
 
-use std::sync::LazyLock;
-
 use askama::Template;
-use base64::prelude::{BASE64_STANDARD, Engine};
-use botbuster_access::{Ban, BanCause, Decision, Reason, Ruling};
+use botbuster_access::{Ban, BanCause, Decision, Reason, Ruling, target};
 use hyper::StatusCode;
 use hyper::header::{self, HeaderName, HeaderValue};
-use sha2::{Digest, Sha256};
 
 use crate::clock::seconds;
 use crate::gate::{Gate, Settings};
 use crate::http::{HTML, Response, TEXT, response};
+use crate::scripts::{CLOCK_SCRIPT, SCRIPT};
 use crate::visit::{self, CONTINUE_PARAMETER, PASS_COOKIE, Visit};
 use crate::visitors::{LIFE_S, PUZZLES};
 use crate::words::Words;
@@ -22,29 +19,12 @@ pub use failure::Failure;
 /// Names the gate's answer, for a web server that must ask for it in a second step.
 pub const ANSWER_HEADER: HeaderName = HeaderName::from_static("x-botbuster-answer");
 const ROBOTS_HEADER: HeaderName = HeaderName::from_static("x-robots-tag");
+const UTC_FORMAT: &str = "%F %T UTC";
 const RETRY_AFTER_S: &str = "10";
 /// In a request to be let in, this says that a form waits in the page, which must therefore stay open.
 const FORM_PARAMETER: &str = "form";
 /// Room for a page but for its script, so that it is written without growing.
 const PAGE_BYTES: usize = 4 << 10;
-const STYLE: &str = include_str!("../../templates/gate.css");
-/// With no comments and no indents, since a flood is sent it very often.
-static SCRIPT: LazyLock<String> = LazyLock::new(|| {
-    let lines = include_str!("../../templates/gate.js").lines().map(str::trim);
-    let is_comment =
-        |line: &str| line.starts_with("//") || (line.starts_with("/**") && line.find("*/") == Some(line.len() - 2));
-    Vec::from_iter(lines.filter(|line| !line.is_empty() && !is_comment(line))).join("\n")
-});
-
-static CONTENT_SECURITY_POLICY: LazyLock<HeaderValue> = LazyLock::new(|| {
-    let [style, script] = [STYLE, &SCRIPT].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
-    let policy = format!(
-        "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; img-src data:; frame-src 'self'; \
-         base-uri 'none'"
-    );
-    // It lives as long as the process, and a static value is copied for nothing.
-    HeaderValue::from_static(policy.leak())
-});
 
 #[derive(Template)]
 #[template(path = "gate.html")]
@@ -56,6 +36,16 @@ struct Page<'a> {
     /// The request carried a form, which the site has not had.
     has_form: bool,
     is_same_site: bool,
+    target: &'a [u8],
+}
+
+impl Page<'_> {
+    /// The page's own address from where it stands, with no fragment: going to a fragment loads nothing.
+    fn again(&self) -> String {
+        let (path, query) = target::split(self.target);
+        let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        format!("./{}{}", String::from_utf8_lossy(name), String::from_utf8_lossy(query))
+    }
 }
 
 enum Kind<'a> {
@@ -72,7 +62,7 @@ enum Kind<'a> {
     FormInDoubt,
     Blocked {
         why: &'a str,
-        until: String,
+        until: jiff::Timestamp,
         address: String,
     },
     Denied {
@@ -103,7 +93,7 @@ pub fn answer_name(ruling: Ruling) -> &'static str {
 /// The response for a request that is not admitted.
 pub fn turn_away(gate: &Gate, visit: &Visit, ruling: Ruling) -> Response {
     let settings = gate.settings();
-    let words = &settings.words;
+    let words = settings.words.of(visit.language);
     let page = |status, title, kind| page(&settings, visit, status, title, kind);
     let busy = |status| {
         let mut response = page(status, &words.busy_title, Kind::Busy { message: &words.busy_message });
@@ -131,12 +121,12 @@ pub fn turn_away(gate: &Gate, visit: &Visit, ruling: Ruling) -> Response {
         }
     };
     response.headers_mut().insert(ANSWER_HEADER, HeaderValue::from_static(answer_name(ruling)));
-    with_safe_headers(response)
+    with_safe_headers(response, &settings)
 }
 
 /// The response for a request that the application has failed, and that has no copy.
 pub fn outage(settings: &Settings, visit: &Visit, failure: Failure) -> Response {
-    let (words, (status, _)) = (&settings.words, failure.status_and_text());
+    let (words, (status, _)) = (settings.words.of(visit.language), failure.status_and_text());
     let kind = match failure {
         Failure::BadResponse | Failure::Timeout if visit.has_form() => Kind::FormInDoubt,
         Failure::BadResponse | Failure::Timeout | Failure::Unreachable => Kind::Busy { message: &words.down_message },
@@ -144,13 +134,13 @@ pub fn outage(settings: &Settings, visit: &Visit, failure: Failure) -> Response 
     };
     let mut response = page(settings, visit, status, &words.down_title, kind);
     response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static(RETRY_AFTER_S));
-    with_safe_headers(response)
+    with_safe_headers(response, settings)
 }
 
-fn with_safe_headers(mut response: Response) -> Response {
+fn with_safe_headers(mut response: Response, settings: &Settings) -> Response {
     for (name, value) in [
         (header::CACHE_CONTROL, const { HeaderValue::from_static("no-store") }),
-        (header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY.clone()),
+        (header::CONTENT_SECURITY_POLICY, settings.look.policy.clone()),
         (header::X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") }),
         (ROBOTS_HEADER, const { HeaderValue::from_static("noindex") }),
     ] {
@@ -173,21 +163,23 @@ fn blocked<'a>(words: &'a Words, visit: &Visit, ban: Ban) -> Kind<'a> {
         BanCause::IgnoredChallenges => &words.blocked_for_challenges,
         BanCause::Operator => &words.blocked_by_operator,
     };
-    let until = jiff::Timestamp::from_second(ban.until).unwrap_or(jiff::Timestamp::MAX).strftime("%F %T UTC");
-    Kind::Blocked { why, until: until.to_string(), address: visit.address.to_string() }
+    let until = jiff::Timestamp::from_second(ban.until).unwrap_or(jiff::Timestamp::MAX);
+    Kind::Blocked { why, until, address: visit.address.to_string() }
 }
 
 /// A page for a person, and plain text for a program.
 fn page(settings: &Settings, visit: &Visit, status: StatusCode, title: &str, kind: Kind<'_>) -> Response {
-    let words = &settings.words;
+    let words = settings.words.of(visit.language);
     if visit.is_page {
-        let page = Page { settings, words, title, kind, has_form: visit.has_form(), is_same_site: visit.is_same_site };
+        let (has_form, is_same_site) = (visit.has_form(), visit.is_same_site);
+        let page = Page { settings, words, title, kind, has_form, is_same_site, target: visit.target() };
         let mut html = String::with_capacity(PAGE_BYTES + if page.kind.has_script() { SCRIPT.len() } else { 0 });
         _ = page.render_into(&mut html);
         return response(status, HTML, html);
     }
     let details = match kind {
         Kind::Blocked { why, until, address } => {
+            let until = until.strftime(UTC_FORMAT);
             format!(
                 "{why}\n{} {until}\n{} {address}\n{}",
                 words.blocked_until, words.your_address, words.blocked_advice

@@ -149,7 +149,9 @@ fn rules_and_the_application_see_the_same_host_and_path() {
         assert_eq!(site.ask(&format!("GET / HTTP/1.1\r\n{wrong}\r\n")).status, 400, "{wrong}");
     }
     site.folder.ok("botbuster holds --state state add-rule /held");
-    until("the rule", || get(site.port, VISITOR, "http://a.test/x/../%68eld", "Accept: text/html\r\n").status == 403);
+    until("the rule", || {
+        get(site.port, VISITOR, "http://a.test/x/../%68eld", "Accept: text/html,*/*\r\n").status == 403
+    });
 }
 
 #[test]

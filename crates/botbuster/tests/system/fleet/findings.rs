@@ -77,7 +77,7 @@ fn a_crude_flood_is_one_attack() {
 }
 
 fn ask(gate: &Watch, client: &str, target: &str) -> (u16, String) {
-    let headers = [("x-forwarded-for", client), ("x-forwarded-uri", target), ("accept", "text/html")];
+    let headers = [("x-forwarded-for", client), ("x-forwarded-uri", target), ("accept", "text/html,*/*")];
     http("GET", &format!("{}/gate", gate.url), &headers, "")
 }
 
@@ -103,7 +103,7 @@ fn a_swarm_gets_one_machines_rules_at_every_gate_and_one_pass_is_good_at_all() {
             let headers = [
                 ("x-forwarded-for", &*bot(60_000)),
                 ("x-forwarded-uri", "/history?commit=1"),
-                ("accept", "text/html"),
+                ("accept", "text/html,*/*"),
                 ("cookie", &cookie),
             ];
             assert_eq!(http("GET", &format!("{}/gate", shippers[1].url), &headers, "").0, 204);
