@@ -187,11 +187,12 @@ impl World {
     }
 
     fn check_incidents(&self) {
+        let markup = Regex::new(r"(<[^>]*>|\s)+").unwrap();
         for public in self.json("/api/v2/incidents").as_array().unwrap() {
             let incident = self.store.incident(public["id"].as_u64().unwrap() as u32).unwrap().unwrap();
             let (logged, page) =
                 (self.logged(incident.period()), self.call(&format!("/incidents/{}", incident.id), None));
-            let words = Regex::new(r"(<[^>]*>|\s)+").unwrap().replace_all(&page, " ");
+            let words = markup.replace_all(&page, " ");
             assert_eq!(public["requests"], logged.all());
             for total in [
                 format!("Requests to all hosts {}", grouped(logged.all())),

@@ -79,6 +79,6 @@ impl std::ops::AddAssign for Turnout {
     fn add_assign(&mut self, other: Self) {
         let counts = self.earlier.iter_mut().chain(&mut self.new);
         counts.zip(other.earlier.into_iter().chain(other.new)).for_each(|(own, more)| *own += more);
-        self.is_rough |= other.is_rough;
+        self.is_rough = self.is_rough || other.is_rough;
     }
 }

@@ -42,7 +42,7 @@ fn suspects_are_served_explained_allowed_and_let_go_when_the_incident_ends() {
 
     folder.calm_down();
     until("the end", || watch.get("/api/v2/incidents")[0]["ended"] == true);
-    assert_eq!((watch.get("/api/v1/suspects"), watch.get("/api/v1/rules")), (json!([]), json!([])));
+    until("nobody held", || [watch.get("/api/v1/suspects"), watch.get("/api/v1/rules")] == [json!([]), json!([])]);
 }
 
 #[test]
