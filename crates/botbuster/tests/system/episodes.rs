@@ -112,7 +112,7 @@ fn the_first_screen_follows_each_change_and_the_pages_agree_with_the_access_log(
 
         drop(nginx);
         expect(&browser, r"^The application is failing.*Check that", &[]);
-        until("the timeline", || browser.text().contains("The application is failing. Of "));
+        until("the timeline", || browser.text().matches("The application is failing.").count() > 1);
         nginx = start_nginx(&folder);
         expect(&browser, r"served\? Yes", &[]);
         browser.wait_to_show("Visitors are served again");
