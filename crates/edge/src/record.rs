@@ -4,8 +4,8 @@ use std::io::Write;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use botbuster_access::Ruling;
 use botbuster_access::target::as_logged;
-use botbuster_access::{Reason, Ruling};
 use botbuster_core::Trait;
 use botbuster_logs::handling::{Group, Handling, Outcome};
 use botbuster_logs::{Peer, Request};
@@ -13,7 +13,7 @@ use hyper::body::Body;
 use jiff::Timestamp;
 
 use crate::access_log::AccessLog;
-use crate::gate::outcome_of_refusal;
+use crate::gate::note_refusal;
 use crate::http::Response;
 use crate::visit::Visit;
 
@@ -83,8 +83,8 @@ impl RequestRecord {
 
     /// Notes that `ruling` keeps it from the application.
     pub fn turn_away(&mut self, ruling: Ruling) {
-        (self.ruling, self.handling.outcome, self.is_forwarded) = (Some(ruling), outcome_of_refusal(ruling), false);
-        self.handling.met_strain |= ruling.reason == Reason::Strain;
+        (self.ruling, self.is_forwarded) = (Some(ruling), false);
+        note_refusal(&mut self.handling, ruling);
     }
 
     /// Combined, with the host in front as in Apache's `vhost_combined`, and the times behind as nginx's manual labels them.

@@ -1,6 +1,7 @@
 //! Every word of the visitors' pages, in each language. The operator can replace each, in `[gate.words]`.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use crate::language::Language;
 
@@ -44,6 +45,11 @@ pub struct Words {
     pub contact_label: String,
 }
 
+/// The file of each of [`Language::all`]. Each check and each load of a config needs them all, so they are parsed once.
+static TABLES: LazyLock<Vec<toml::Table>> = LazyLock::new(|| {
+    Language::all().map(|language| language.file().parse().expect("a test reads every language's file")).collect()
+});
+
 /// The words for a reader of each of [`Language::all`].
 pub struct Translations(Vec<Words>);
 
@@ -58,7 +64,7 @@ impl Translations {
     pub fn with(own: &BTreeMap<String, String>) -> Result<Self, toml::de::Error> {
         let chosen = own.get("language").map(|tag| Language::named(tag).unwrap_or_else(Language::english));
         let words = |language: Language| {
-            let mut table: toml::Table = chosen.unwrap_or(language).file().parse()?;
+            let mut table = TABLES[chosen.unwrap_or(language).place()].clone();
             table.extend(own.iter().map(|(key, text)| (key.clone(), text.as_str().into())));
             table.try_into()
         };

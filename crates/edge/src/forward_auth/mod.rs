@@ -21,7 +21,7 @@ use tracing::warn;
 
 use crate::admission::Governors;
 use crate::clock::seconds;
-use crate::gate::{Gate, outcome_of_refusal};
+use crate::gate::{Gate, note_refusal};
 use crate::http::{HeadersExt, Response, empty_response};
 use crate::identify;
 use crate::listen::Connection;
@@ -74,8 +74,7 @@ impl ForwardAuth {
         let mut handling = decided.handling(&visit, application.as_ref());
         let (ruling, permit) = gate.admit(&visit, decided, application.as_ref(), longest_wait).await;
         gate.count(&visit, ruling);
-        handling.outcome = outcome_of_refusal(ruling);
-        handling.met_strain |= ruling.reason == Reason::Strain;
+        note_refusal(&mut handling, ruling);
         self.ledger.enter(site, &visit, !ruling.is_admitted(), handling, permit);
 
         match route {

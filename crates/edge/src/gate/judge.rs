@@ -284,13 +284,14 @@ fn group(ruling: Ruling, facts: &Facts<'_>) -> Group {
     }
 }
 
-/// The outcome of a request that `ruling` keeps from the application.
-pub(crate) fn outcome_of_refusal(ruling: Ruling) -> Outcome {
-    match ruling.decision {
+/// Notes in `handling` how a request ends if `ruling` keeps it from the application.
+pub(crate) fn note_refusal(handling: &mut Handling, ruling: Ruling) {
+    handling.outcome = match ruling.decision {
         // A waiver is the second half of a challenge.
         Decision::Challenge | Decision::Waive => Outcome::Challenged,
         _ => Outcome::Refused,
-    }
+    };
+    handling.met_strain |= ruling.reason == Reason::Strain;
 }
 
 impl Decided {

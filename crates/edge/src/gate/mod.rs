@@ -21,7 +21,7 @@ use crate::look::Look;
 use crate::shards::Shards;
 use crate::visitors::{DEFAULT_DIFFICULTY, FirstSeen, Passes, Signer, Visitors};
 use crate::words::Translations;
-pub(crate) use judge::{Decided, outcome_of_refusal};
+pub(crate) use judge::{Decided, note_refusal};
 pub use lists::{BanList, Lists, Settled};
 use rules::Rules;
 pub use tallies::{Counts, Referrals, Refusals};
