@@ -86,9 +86,11 @@ fn a_failing_site_is_not_called_well() {
     #[cfg(feature = "full")]
     {
         let watch = folder.watch("a.log --from-start");
-        crate::common::watch::until("the trouble", || watch.get("/health")["trouble"].is_string());
+        // The record of outcomes shows the failures a moment before the detector has read that far.
+        let is_ongoing = || watch.get("/api/v1/status")["accounts"]["trouble"]["ongoing"] == true;
+        crate::common::watch::until("the trouble", is_ongoing);
+        assert!(watch.get("/health")["trouble"].is_string());
         assert!(!watch.page("/").contains("All is well"));
-        assert_eq!(watch.get("/api/v1/status")["accounts"]["trouble"]["ongoing"], true);
     }
 }
 
