@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 /// A request must meet each that is given. A text that begins with `!` asks for the opposite.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Conditions {
-    /// The name of a cookie that it has. With `*` at the end, how that name begins.
+    /// The name of a cookie that it has. With `*` at its end or its start, how that name begins or ends.
     pub cookie: Option<String>,
     /// The name of a header that it has, or `Name: text` for one that contains the text.
     pub header: Option<String>,
@@ -23,7 +23,15 @@ impl Conditions {
     }
 
     pub fn is_named(cookie: &[u8], name: &str) -> bool {
-        name.strip_suffix('*').map_or(cookie == name.as_bytes(), |start| cookie.starts_with(start.as_bytes()))
+        match (name.strip_suffix('*'), name.strip_prefix('*')) {
+            (Some(start), _) => cookie.starts_with(start.as_bytes()),
+            (_, Some(end)) => cookie.ends_with(end.as_bytes()),
+            _ => cookie == name.as_bytes(),
+        }
+    }
+
+    pub fn is_among(cookie: &[u8], names: &[String]) -> bool {
+        names.iter().any(|name| Self::is_named(cookie, name))
     }
 
     /// The name, and the text, which may be empty.

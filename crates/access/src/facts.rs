@@ -56,7 +56,7 @@ pub enum Listing {
     Allowlist,
     /// It is a load balancer or the like, and this request is its health check.
     HealthCheck,
-    /// DNS has shown that it is one.
+    /// DNS has shown that it is one, or it is a crawler that the operator wants, known by its address or signature.
     SearchEngine,
     /// Its ban or suspicion was lifted, mostly by the operator.
     Pardon,
@@ -144,9 +144,12 @@ impl<'a> Facts<'a> {
     }
 
     /// The firmest hold. Among equals a rule goes before a suspicion, and an older rule before a newer.
+    ///
+    /// A pass settles the operator's challenge, and must not also clear what the detector has against its holder.
     pub fn hold(&self) -> Option<Hold<'a>> {
         let rules = self.rules_that(Action::Challenge).map(Hold::Rule);
         let holds = rules.chain(self.visitor.is_suspect.then_some(Hold::Suspect));
-        holds.min_by_key(|hold| (hold.firmness(), hold.rule().unwrap_or(u32::MAX)))
+        let is_settled = |hold: &Hold<'_>| self.visitor.has_pass && matches!(hold.firmness(), Firmness::Operator(_));
+        holds.min_by_key(|hold| (is_settled(hold), hold.firmness(), hold.rule().unwrap_or(u32::MAX)))
     }
 }

@@ -9,6 +9,7 @@ mod access_log;
 pub mod admission;
 pub mod cache;
 mod clock;
+pub mod crawlers;
 pub mod forward_auth;
 pub mod gate;
 mod http;

@@ -2,6 +2,7 @@
 //!
 //! Headers and cookies are listed by what is harmless, so whatever is not known here goes to the application.
 
+use botbuster_access::Conditions;
 use hyper::HeaderMap;
 
 use super::settings::Settings;
@@ -25,6 +26,6 @@ pub fn session_cookies<'a>(headers: &'a HeaderMap, settings: &Settings) -> impl 
 }
 
 pub fn may_be_session(pair: &[u8], settings: &Settings) -> bool {
-    let is_harmless = |name| is_ordinary_cookie(name) || settings.ignore_cookies.iter().any(|ignored| ignored == name);
-    !str::from_utf8(split_cookie(pair).0).is_ok_and(is_harmless)
+    let name = split_cookie(pair).0;
+    !str::from_utf8(name).is_ok_and(is_ordinary_cookie) && !Conditions::is_among(name, &settings.ignore_cookies)
 }

@@ -1,12 +1,13 @@
 //! Which responses may be copied, by their status and their headers.
 
+use botbuster_access::Conditions;
 use hyper::header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, PRAGMA, SET_COOKIE, VARY};
 use hyper::{HeaderMap, StatusCode};
 
 use super::anonymous::is_harmless_header;
 use super::key::{ORIGIN_HEADERS, Vary};
 use super::settings::Settings;
-use crate::http::HeadersExt;
+use crate::http::{HeadersExt, given_cookies, split_cookie};
 
 /// Why a page has no copy, or a request was not answered from one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,6 +69,10 @@ pub fn is_withdrawal(status: StatusCode) -> bool {
     matches!(status.as_u16(), 401 | 403 | 404 | 410 | 451)
 }
 
+pub fn gives_private_cookie(headers: &HeaderMap, settings: &Settings) -> bool {
+    given_cookies(headers).any(|pair| Conditions::is_among(split_cookie(pair).0, &settings.private_cookies))
+}
+
 /// What a response depends on, and what stands in the way of a copy. An obstacle that never yields comes first.
 pub fn examine(status: StatusCode, headers: &HeaderMap, settings: &Settings) -> (Vary, Option<Obstacle>) {
     let (vary, is_vary_known) = vary(headers, settings);
@@ -78,6 +83,7 @@ pub fn examine(status: StatusCode, headers: &HeaderMap, settings: &Settings) -> 
     };
     let obstacle = match () {
         () if !matches!(status.as_u16(), 200 | 301 | 308) => Some(Obstacle::Status),
+        () if gives_private_cookie(headers, settings) => Some(Obstacle::Status),
         () if headers.last(CONTENT_TYPE).starts_with(b"text/event-stream") => Some(Obstacle::Stream),
         () if length.is_some_and(|length| length > settings.max_copy_bytes) => Some(Obstacle::TooLarge),
         () if headers.items(CACHE_CONTROL).chain(headers.items(PRAGMA)).any(forbids) => Some(Obstacle::Private),

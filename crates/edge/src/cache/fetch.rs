@@ -74,7 +74,7 @@ impl Fetch {
             () if !is_readable || (is_only_named && !assets::is_asset(&head.headers)) => Some(Obstacle::Status),
             () => obstacle,
         };
-        let is_allowed = obstacle.is_none_or(|it| it.yields_to_public() && settings.is_public(self.key.target()));
+        let is_allowed = obstacle.is_none_or(|it| it.yields_to_public() && settings.is_public(&self.key));
         let copy = body.filter(|_| is_allowed).and_then(|body| {
             cache.store.make_room(settings.max_bytes, body.len());
             let has_room = cache.store.has_room(settings.max_bytes.saturating_sub(body.len()));

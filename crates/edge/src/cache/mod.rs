@@ -66,12 +66,17 @@ pub(crate) struct Asked {
 
 impl Cache {
     pub fn configure(&self, settings: Settings) {
-        let (public, is_enabled) = (settings.public.clone(), settings.is_enabled);
-        let before = self.settings.swap(Arc::new(settings));
-        for withdrawn in before.public.iter().filter(|prefix| !public.contains(prefix)) {
-            self.purge(withdrawn);
+        let settings = Arc::new(settings);
+        let before = self.settings.swap(settings.clone());
+        for withdrawn in before.public.iter().filter(|entry| !settings.public.contains(entry)) {
+            self.purge(settings::split_host(withdrawn).1);
         }
-        if !is_enabled {
+        let has_more = |now: &[String], before: &[String]| now.iter().any(|entry| !before.contains(entry));
+        if has_more(&settings.private, &before.private) || has_more(&settings.private_cookies, &before.private_cookies)
+        {
+            self.purge("/");
+        }
+        if !settings.is_enabled {
             self.store.make_room(0, 0);
         }
     }
@@ -115,8 +120,8 @@ impl Cache {
             }
             return None;
         }
-        let (key, variant, is_public) =
-            (Key::of(visit.target(), headers)?, Variant::of(headers), settings.is_public(visit.target()));
+        let (key, variant) = (Key::of(visit.target(), headers)?, Variant::of(headers));
+        let is_public = settings.is_public(&key);
         let seen = self
             .store
             .ask(&key, variant, client, is_under_load, settings.max_bytes, |page| Seen::of(page, variant, is_public));
@@ -173,7 +178,7 @@ impl Cache {
         }
         let Some(lookup) = lookup else { return };
         let settings = self.settings.load();
-        if lookup.is_public && status == StatusCode::OK {
+        if lookup.is_public && status == StatusCode::OK && !copyable::gives_private_cookie(headers, &settings) {
             given_cookies(headers)
                 .filter(|cookie| may_be_session(cookie, &settings))
                 .for_each(|cookie| self.guests.give(&visit.client, cookie));

@@ -49,8 +49,7 @@ fn most_needed(cache: &Cache) -> Vec<Key> {
     let (settings, now, mut due) = (cache.settings.load(), Instant::now(), Vec::new());
     let renewal_age = RENEWAL_AGE.min(settings.outage_max_age / 2);
     cache.store.each_page(|key, page| {
-        let Seen { copy, obstacle, is_outdated, .. } =
-            Seen::of(page, page.last_variant, settings.is_public(key.target()));
+        let Seen { copy, obstacle, is_outdated, .. } = Seen::of(page, page.last_variant, settings.is_public(key));
         let is_due =
             copy.as_ref().is_none_or(|copy| now - copy.fetched > renewal_age && page.last_asked > copy.fetched);
         if (is_due || is_outdated) && obstacle.is_none() && page.askers.are_enough(false) && page.next_try <= now {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use botbuster_access::{
-    Action, Budget, Charge, Decision, Exemption, Facts, Listing, Load, Origin, Priority, Reason, Ruling, Site,
-    TokenBucket, Visitor, WaiverRequest, claims_to_be_search_engine, decide,
+    Action, BanCause, Budget, Charge, Decision, Exemption, Facts, Listing, Load, Origin, Priority, Reason, Ruling,
+    Site, TokenBucket, Visitor, WaiverRequest, claims_to_be_search_engine, decide,
 };
 use botbuster_core::governor::{self, Credential};
 use botbuster_logs::handling::{Group, Handling, Outcome};
@@ -66,7 +66,7 @@ impl Gate {
         } else if ruling.is_admitted() && visit.is_page {
             shard.visitors.get_or_add(&visit.client).first_page.get_or_insert(now as i64);
         }
-        let (has_pass, group) = (facts.visitor.has_pass, group(ruling, &facts));
+        let (has_pass, group) = (facts.visitor.has_pass, group(ruling, &facts, visit));
         let spent = pass.filter(|_| has_pass && facts.visitor.listing.is_none());
         let credential = visit.credential().or(spent.map(|pass| Credential::Token(pass.id as u64)));
         let shows_pass = pass.is_some() || ruling.decision == Decision::Waive;
@@ -82,15 +82,18 @@ impl Gate {
         application: Option<&Arc<Application>>,
         now: i64,
     ) -> Facts<'a> {
-        let mut rules = lists.rules.matching(visit, headers);
+        let mut rules = lists.rules.matching(visit, headers, &self.settings().login_cookies);
         rules.retain(|rule| {
             (lists.is_followed || rule.is_in_force(now)) && !exemption.is_some_and(|it| rule.spares(it))
         });
-        let ban = lists.ban(&visit.client, now);
+        // A crawler that signs its requests may share its address with a botnet.
+        let is_wanted = self.crawlers.load().has_sent(visit, headers, now);
+        let ban = lists.ban(&visit.client, now).filter(|ban| !is_wanted || ban.cause == BanCause::Operator);
         let listing = match (exemption, lists.bans.get(&visit.client)) {
             (Some(Exemption::Allowed), _) => Some(Listing::Allowlist),
             // The ban of its whole range stands, as it does in a firewall.
             _ if ban.is_some() => None,
+            _ if is_wanted => Some(Listing::SearchEngine),
             (_, Some(Settled::SearchEngine)) => Some(Listing::SearchEngine),
             (_, Some(Settled::Pardoned)) => Some(Listing::Pardon),
             _ => None,
@@ -272,10 +275,17 @@ impl Gate {
     }
 }
 
-fn group(ruling: Ruling, facts: &Facts<'_>) -> Group {
+fn group(ruling: Ruling, facts: &Facts<'_>, visit: &Visit) -> Group {
+    // It calls itself a browser, and has never opened a page. To refuse it is not to turn a visitor away.
+    let is_false_browser = || {
+        let has_shown_nothing =
+            !facts.can_be_challenged && !facts.visitor.has_pass && facts.visitor.first_page.is_none();
+        has_shown_nothing && !ruling.is_admitted() && visit.agent().starts_with(b"Mozilla/")
+    };
     match ruling.reason {
         Reason::Rule(id) => match facts.rules.iter().find(|rule| rule.id == id) {
             Some(rule) if rule.action == Action::Allow => Group::Newcomers,
+            Some(rule) if rule.action == Action::Challenge && is_false_browser() => Group::Unwanted,
             Some(rule) if rule.origin != Origin::Detector => Group::UnderOwnRules,
             _ => Group::Unwanted,
         },

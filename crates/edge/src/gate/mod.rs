@@ -16,6 +16,7 @@ use botbuster_core::PatternError;
 use botbuster_logs::Networks;
 use parking_lot::{Mutex, RwLock};
 
+use crate::crawlers::Crawlers;
 use crate::logins::Logins;
 use crate::look::Look;
 use crate::shards::Shards;
@@ -39,6 +40,8 @@ pub struct Settings {
     pub difficulty: u32,
     /// A pass holds for this domain and all hosts below it.
     pub cookie_domain: Option<String>,
+    /// The cookies that the application gives only to those who have logged in.
+    pub login_cookies: Vec<String>,
     pub has_governor: bool,
     pub ipv6_prefix: u8,
     /// These hold until the lists are first filled.
@@ -57,6 +60,7 @@ impl Default for Settings {
             contact,
             difficulty: DEFAULT_DIFFICULTY,
             cookie_domain,
+            login_cookies: Vec::new(),
             has_governor: true,
             ipv6_prefix: botbuster_access::IPV6_PREFIX,
             exempt,
@@ -75,6 +79,7 @@ pub struct Gate {
     settings: ArcSwap<Settings>,
     pub(crate) signer: ArcSwap<Signer>,
     pub logins: Logins,
+    crawlers: ArcSwap<Crawlers>,
     /// Whoever reads the log fills this in.
     pub first_seen: Arc<FirstSeen>,
 }
@@ -91,10 +96,12 @@ struct Shard {
 impl Gate {
     /// It knows no bans yet, and signs challenges with a key of its own.
     pub fn new(settings: Settings) -> Result<Self, getrandom::Error> {
-        let (shards, passes, budgets, logins, first_seen) = Default::default();
+        let (shards, passes, budgets, crawlers, first_seen) = Default::default();
+        let logins = Logins::default();
+        logins.cookie_names.store(settings.login_cookies.clone().into());
         let (lists, signer) = (Lists::new(Exemptions::new(&settings.exempt)), Signer::new(&Signer::random_key()?));
         let (settings, signer) = (ArcSwap::from_pointee(settings), ArcSwap::from_pointee(signer));
-        Ok(Self { lists: RwLock::new(lists), shards, passes, budgets, settings, signer, logins, first_seen })
+        Ok(Self { lists: RwLock::new(lists), shards, passes, budgets, settings, signer, logins, crawlers, first_seen })
     }
 
     pub fn settings(&self) -> Guard<Arc<Settings>> {
@@ -102,7 +109,12 @@ impl Gate {
     }
 
     pub fn configure(&self, settings: Settings) {
+        self.logins.cookie_names.store(settings.login_cookies.clone().into());
         self.settings.store(Arc::new(settings));
+    }
+
+    pub fn set_crawlers(&self, crawlers: Crawlers) {
+        self.crawlers.store(Arc::new(crawlers));
     }
 
     pub fn set_key(&self, key: &[u8; 64]) {

@@ -9,6 +9,7 @@ use hyper::HeaderMap;
 use tracing::warn;
 
 use crate::http::{cookies, split_cookie};
+use crate::logins::is_login_cookie;
 use crate::visit::Visit;
 
 #[derive(Default)]
@@ -23,7 +24,7 @@ impl Rules {
     }
 
     /// A rule that needs a trait which the web server has not told is left out.
-    pub fn matching(&self, visit: &Visit, headers: &HeaderMap) -> Vec<&Rule> {
+    pub fn matching(&self, visit: &Visit, headers: &HeaderMap, login_cookies: &[String]) -> Vec<&Rule> {
         if self.all.is_empty() {
             return Vec::new();
         }
@@ -34,16 +35,17 @@ impl Rules {
             warn_of_untold(part);
             rules.retain(|rule| rule.selector.pattern(part).is_none());
         }
-        rules.retain(|rule| meets(&rule.conditions, visit, headers));
+        rules.retain(|rule| meets(&rule.conditions, visit, headers, login_cookies));
         rules
     }
 }
 
-fn meets(Conditions { cookie, header, logged_in }: &Conditions, visit: &Visit, headers: &HeaderMap) -> bool {
+fn meets(conditions: &Conditions, visit: &Visit, headers: &HeaderMap, login_cookies: &[String]) -> bool {
+    let Conditions { cookie, header, logged_in } = conditions;
     static WARNING: Once = Once::new();
-    if logged_in.is_some() && visit.shown.is_none() {
+    if logged_in.is_some() && visit.shown.is_none() && login_cookies.is_empty() {
         WARNING.call_once(|| {
-            warn!("only the proxy can see who logs in, so rules with logged_in are left out: match a cookie instead")
+            warn!("only the proxy can see who logs in, so rules with logged_in are left out: set gate.login_cookies")
         });
         return false;
     }
@@ -55,9 +57,14 @@ fn meets(Conditions { cookie, header, logged_in }: &Conditions, visit: &Visit, h
     let holds = |condition: &Option<String>, has: &dyn Fn(&str) -> bool| {
         condition.as_deref().map(Conditions::read).is_none_or(|(is_wanted, what)| has(what) == is_wanted)
     };
+    // The gate sees no response, so it can only go by a cookie's name.
+    let is_logged_in = || match visit.shown {
+        Some(_) => matches!(visit.credential(), Some(Credential::Login(_))),
+        None => cookies(headers).any(|pair| is_login_cookie(pair, login_cookies)),
+    };
     holds(cookie, &has_cookie)
         && holds(header, &has_header)
-        && logged_in.is_none_or(|is_wanted| matches!(visit.credential(), Some(Credential::Login(_))) == is_wanted)
+        && logged_in.is_none_or(|is_wanted| is_logged_in() == is_wanted)
 }
 
 fn warn_of_untold(part: Trait) {

@@ -7,6 +7,7 @@ mod members;
 mod signs;
 
 use ahash::RandomState;
+use arc_swap::ArcSwap;
 use botbuster_access::{Rate, TokenBucket};
 use botbuster_core::Client;
 use botbuster_core::governor::Credential;
@@ -23,7 +24,7 @@ use crate::table::table;
 use crate::visit::Visit;
 use crate::visitors::Signer;
 pub use members::{Login, Members};
-pub(crate) use signs::has_password;
+pub(crate) use signs::{has_password, is_login_cookie};
 
 /// A request's cookies past so many that could be a session are not looked at.
 const MAX_COOKIES: usize = 16;
@@ -56,6 +57,8 @@ struct Observed {
 
 pub struct Logins {
     pub members: Members,
+    /// The cookies that the application is known to give only to those who have logged in.
+    pub(crate) cookie_names: ArcSwap<Vec<String>>,
     observed: Mutex<Observed>,
 }
 
@@ -63,7 +66,7 @@ impl Default for Logins {
     fn default() -> Self {
         let (guest_cookies, habits) = (table(GUEST_COOKIES_CAP), table(CAP));
         let observed = Observed { guest_cookies, habits, guarded: table(CAP), tokens: table(CAP), grants: table(CAP) };
-        Self { members: Members::default(), observed: Mutex::new(observed) }
+        Self { members: Members::default(), cookie_names: ArcSwap::default(), observed: Mutex::new(observed) }
     }
 }
 
@@ -136,7 +139,10 @@ impl Logins {
 
     fn learn_of_cookies(&self, shown: &Shown, visit: &Visit, status: StatusCode, headers: &HeaderMap, signer: &Signer) {
         let is_attempt = signs::is_login_attempt(visit, shown.has_password);
-        let is_login = is_attempt && signs::is_welcome(visit, status, headers);
+        let cookie_names = self.cookie_names.load();
+        let is_named = |pair| is_login_cookie(pair, &cookie_names);
+        let is_login =
+            (is_attempt && signs::is_welcome(visit, status, headers)) || given_cookies(headers).any(is_named);
         let (observed, mut new_member) = (&mut *self.observed.lock(), None);
         for pair in given_cookies(headers).take(MAX_COOKIES) {
             let name = name_hash(split_cookie(pair).0, &shown.scope);
@@ -146,7 +152,7 @@ impl Logins {
                 _ if old == new => {}
                 (Some((_, member)), Some(new)) => self.members.add(new, member),
                 (Some((old, _)), None) => self.members.remove(old),
-                (None, Some(new)) if is_login && observed.is_sign_of_login(name, old) => {
+                (None, Some(new)) if is_named(pair) || (is_login && observed.is_sign_of_login(name, old)) => {
                     if self.members.get(new).is_some() {
                         // Two people have been given the same, so it is no secret.
                         self.members.remove(new);

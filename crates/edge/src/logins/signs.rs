@@ -1,11 +1,12 @@
 //! What a login looks like from outside an application.
 
+use botbuster_access::Conditions;
 use botbuster_access::target::bare_host;
 use botbuster_core::Trait;
 use hyper::header::{CONTENT_TYPE, LOCATION, SET_COOKIE};
 use hyper::{HeaderMap, StatusCode};
 
-use crate::http::HeadersExt;
+use crate::http::{HeadersExt, split_cookie};
 use crate::ordinary::is_ordinary_cookie;
 use crate::visit::Visit;
 
@@ -18,6 +19,8 @@ const LOGIN_WORDS: [&str; 11] =
 const LOGOUT_WORDS: [&str; 6] = ["logout", "log_out", "log-out", "signout", "sign_out", "sign-out"];
 /// Another site that has checked the password sends the browser back with one of these.
 const PROOF_PARAMETERS: [&str; 3] = ["code", "ticket", "token"];
+/// What applications put in a cookie that they remove.
+const REMOVED_VALUES: [&[u8]; 5] = [b"", b"\"\"", b"deleted", b"%20", b"+"];
 /// A login form is short, or has its password near the start.
 const FORM_BYTES: usize = 4096;
 
@@ -27,6 +30,12 @@ fn has_any(text: &[u8], words: &[&str]) -> bool {
 
 pub fn may_be_session(name: &[u8], value: &[u8]) -> bool {
     value.len() >= SESSION_BYTES && !str::from_utf8(name).is_ok_and(is_ordinary_cookie) && !has_any(name, &NOT_SESSIONS)
+}
+
+/// Whether `pair` is one of the application's `login_cookies`, and not its removal.
+pub fn is_login_cookie(pair: &[u8], login_cookies: &[String]) -> bool {
+    let (name, value) = split_cookie(pair);
+    Conditions::is_among(name, login_cookies) && !REMOVED_VALUES.contains(&value)
 }
 
 pub fn has_password(body: &[u8]) -> bool {
