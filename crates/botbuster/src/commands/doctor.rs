@@ -14,7 +14,7 @@ use crate::text::counted;
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Args {
-    /// Also ask your real site at this URL, to see that its server asks the gate
+    /// Also ask your real site at this URL, to see that its requests pass through botbuster
     #[arg(long, value_name = "URL")]
     site: Option<String>,
     #[command(flatten)]
@@ -38,7 +38,7 @@ pub fn run(Args { site, watch: mut args }: Args) -> Result<()> {
         check(&args, &mut report)?;
     }
     if let Some(url) = site {
-        report.add("site", doctor::site::check(&url));
+        report.add("site", doctor::site::check(&url, report.has_proxy));
     }
     ensure!(report.faults == 0, "{} failed", counted(report.faults, "check"));
     Ok(())

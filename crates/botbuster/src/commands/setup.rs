@@ -13,7 +13,7 @@ pub struct Args {
     #[arg(long)]
     write: bool,
     /// Take back what --write did, and stop botbuster. Its state stays
-    #[arg(long, conflicts_with_all = ["write", "front", "server", "server_config", "trusted_proxy", "state"])]
+    #[arg(long, conflicts_with_all = ["write", "front", "server", "server_config", "trusted_proxy", "state", "preset", "always_challenge"])]
     undo: bool,
     /// How botbuster stands before the site [default: the proxy if the server's config allows it]
     #[arg(long, value_enum)]
@@ -27,6 +27,12 @@ pub struct Args {
     /// The addresses of a CDN or load balancer in front. Cloudflare is recognised by itself. May be repeated
     #[arg(long, value_name = "CIDR|FILE")]
     trusted_proxy: Vec<String>,
+    /// Settings for your application, as `proxy` takes them, or `none` [default: ask, if the application is recognised]
+    #[arg(long, value_name = "NAME")]
+    preset: Vec<String>,
+    /// Challenge every browser, also while the site is healthy
+    #[arg(long)]
+    always_challenge: bool,
     /// Where botbuster's config goes
     #[arg(short, long, value_name = "FILE", default_value = PACKAGED_CONFIG)]
     config: PathBuf,
@@ -42,6 +48,9 @@ pub fn run(args: Args) -> Result<()> {
         return setup::undo(&config, running);
     }
     let state = args.state.map(std::path::absolute).transpose()?;
-    let choices = Choices { front: args.front, trusted_proxies: args.trusted_proxy, config, state };
+    let presets = (!args.preset.is_empty()).then(|| args.preset.into_iter().filter(|name| name != "none").collect());
+    let (front, trusted_proxies, always_challenge) = (args.front, args.trusted_proxy, args.always_challenge);
+    let choices = Choices { front, trusted_proxies, presets, always_challenge, config, state };
+    crate::daemon::choose_tls();
     setup::run(args.server, args.server_config, choices, args.write, running)
 }

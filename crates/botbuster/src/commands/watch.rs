@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use crate::config::{Config, Gate, LoadedConfig, Nftables, Proxy, TimeSpan};
 use crate::options::{DetectorFlags, InputFlags};
-use crate::state::Role;
+use crate::state::{Role, presets};
 use crate::text;
 
 #[derive(Clone, clap::Args)]
@@ -35,6 +35,13 @@ pub struct Args {
     /// Answer a web server's questions at /gate: refuse the banned, and challenge the suspects
     #[arg(long)]
     gate: bool,
+    /// Settings for your application: mediawiki, wordpress, gitea, forgejo, cgit, mastodon, or a .toml file. With @HOST
+    /// after it, it is for that host alone. May be repeated
+    #[arg(long, value_name = "NAME")]
+    preset: Vec<String>,
+    /// Challenge every browser, also while the site is healthy. git, feeds and a preset's other clients are spared
+    #[arg(long)]
+    always_challenge: bool,
     /// How long a first ban lasts [default: 1h]
     #[arg(long, value_name = "TIME", value_parser = text::seconds_in)]
     ban_for: Option<i64>,
@@ -133,7 +140,10 @@ impl Args {
         config.listen = self.listen.or(config.listen);
         config.events = self.events.or(config.events);
         config.nftables = config.nftables.or(self.nftables.then(Nftables::default));
-        config.gate = config.gate.or(self.gate.then(Gate::default));
+        config.gate = config.gate.or((self.gate || self.always_challenge).then(Gate::default));
+        config.gate.iter_mut().for_each(|gate| gate.always_challenge |= self.always_challenge);
+        config.preset = if self.preset.is_empty() { config.preset } else { self.preset };
+        config.chosen_presets = presets::chosen(&config.state_folder())?;
         config.bans.duration = self.ban_for.map_or(config.bans.duration, |seconds| TimeSpan { seconds });
         config.input = self.input.or(config.input);
         config.detection = self.detection.or(config.detection);

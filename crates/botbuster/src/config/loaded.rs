@@ -9,7 +9,7 @@ use super::Config;
 /// A checked config.
 pub struct LoadedConfig {
     pub config: Config,
-    /// The config file, the ranges that it led to, and when its other files were written. While they stay the same,
+    /// The config file, the ranges and presets that it led to, and when its other files were written. While they stay the same,
     /// a reload has nothing to do.
     pub sources: (Vec<u8>, Vec<Vec<String>>, Vec<Option<SystemTime>>),
 }
@@ -22,10 +22,12 @@ impl LoadedConfig {
         let others = others.map(|ranges| ranges.iter().map(|range| range.to_string()).collect());
         let of_rules = config.rules()?.into_iter();
         let of_rules = of_rules.map(|rule| rule.selector.networks().iter().map(|range| range.to_string()).collect());
-        let ranges = [exempt.allowed, exempt.proxies].into_iter().chain(others).chain(of_rules).collect();
+        let of_presets = [config.chosen_presets.clone(), config.presets()?.into_iter().map(|it| it.text).collect()];
+        let lists =
+            [exempt.allowed, exempt.proxies].into_iter().chain(others).chain(of_rules).chain(of_presets).collect();
         let of_pages = config.gate.iter().flat_map(|gate| gate.logo.iter().chain(&gate.stylesheet));
         let files = config.detection.asn_db.iter().chain(of_pages);
         let written = files.map(|path| path.metadata().ok()?.modified().ok()).collect();
-        Ok(Self { config, sources: (file, ranges, written) })
+        Ok(Self { config, sources: (file, lists, written) })
     }
 }

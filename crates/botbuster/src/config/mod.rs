@@ -1,8 +1,10 @@
 //! The TOML file of `watch` and `proxy`. `packaging/botbuster.toml` describes each key.
 
 mod cache;
+mod crawlers;
 mod gate;
 mod loaded;
+pub mod presets;
 mod proxy;
 mod rules;
 
@@ -16,6 +18,7 @@ use serde::Deserialize;
 use tracing::warn;
 
 use crate::enforce::{self, Enforcer};
+use crate::engine::crawlers::Source;
 use crate::fleet::Fleet;
 use crate::options::{DEFAULT_STATE, DetectorFlags, InputFlags};
 use crate::policy::networks;
@@ -26,6 +29,7 @@ use crate::{feed, text, web};
 
 pub use gate::Gate;
 pub use loaded::LoadedConfig;
+use presets::Preset;
 pub use proxy::Proxy;
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:8377";
@@ -38,11 +42,17 @@ pub struct Config {
     pub state: Option<PathBuf>,
     pub listen: Option<String>,
     pub events: Option<PathBuf>,
+    #[serde(deserialize_with = "one_or_more")]
+    pub preset: Vec<String>,
+    /// Those that were chosen in the dashboard.
+    #[serde(skip)]
+    pub chosen_presets: Vec<String>,
     pub input: InputFlags,
     pub detection: DetectorFlags,
     pub syslog: Syslog,
     pub bans: Bans,
     pub search_engines: SearchEngines,
+    crawler: Vec<crawlers::Crawler>,
     pub nftables: Option<Nftables>,
     pub file: Vec<File>,
     pub crowdsec: Option<Crowdsec>,
@@ -177,7 +187,8 @@ impl Config {
         self.listen.as_deref().filter(|&listen| listen != "off").map(socket).transpose()?;
         self.gate()?;
         self.rules()?;
-        self.cache.settings()?;
+        self.cache()?;
+        self.crawlers()?;
         self.proxy.iter().try_for_each(|proxy| proxy.check(self.web()?.map(|web| web.address)))?;
         self.file.iter().try_for_each(|file| file.contents().map(drop))?;
         self.fleet.iter().try_for_each(Fleet::check)?;
@@ -219,8 +230,24 @@ impl Config {
         Ok(())
     }
 
+    /// Also what `gate.always_challenge` stands for.
+    pub fn presets(&self) -> Result<Vec<Preset>> {
+        let mut presets = presets::load(&[&self.preset[..], &self.chosen_presets].concat())?;
+        if self.gate.as_ref().is_some_and(|gate| gate.always_challenge) {
+            presets.push(Preset::always_challenge()?);
+        }
+        Ok(presets)
+    }
+
+    /// Its own, and then those of its presets. One of its own takes the place of a preset's with the same name.
     pub fn rules(&self) -> Result<Vec<Rule>> {
-        rules::read(&self.rule)
+        let mut of_presets = Vec::from_iter(self.presets()?.iter().flat_map(Preset::rules));
+        of_presets.retain(|rule| self.rule.iter().all(|own| own.get("name") != rule.get("name")));
+        rules::read(&[&self.rule[..], &of_presets].concat())
+    }
+
+    pub fn crawlers(&self) -> Result<Vec<Source>> {
+        Ok(self.crawler.iter().map(crawlers::Crawler::sources).collect::<Result<Vec<_>>>()?.concat())
     }
 
     /// Whether anything here acts on rules.
@@ -231,7 +258,7 @@ impl Config {
 
     /// A denial that nothing applies must not pass for protection.
     pub fn warn_of_idle_rules(&self) {
-        if !self.rule.is_empty() && !self.applies_rules() {
+        if !(self.rule.is_empty() && self.preset.is_empty()) && !self.applies_rules() {
             warn!("nothing applies this config's rules: that takes the gate, the proxy or a [[file]] with rate_limit");
         }
     }
@@ -254,7 +281,7 @@ impl Config {
 
     /// `None` unless this is a proxy that serves copies.
     pub fn cache(&self) -> Result<Option<botbuster_edge::cache::Settings>> {
-        Ok(Some(self.cache.settings()?)
+        Ok(Some(self.cache.settings(&self.presets()?)?)
             .filter(|cache| cache.is_enabled && self.proxy.is_some() && !self.is_observing()))
     }
 
@@ -288,6 +315,9 @@ impl Config {
             contact: gate.contact.clone(),
             difficulty: gate.difficulty,
             cookie_domain: gate.cookie_domain(),
+            login_cookies: (gate.login_cookies.iter().cloned())
+                .chain(self.presets()?.into_iter().flat_map(|preset| preset.gate.login_cookies))
+                .collect(),
             has_governor: gate.governor,
             ipv6_prefix: self.detection.ipv6_prefix(),
         }))
@@ -342,6 +372,13 @@ impl Config {
         let gate =
             self.proxy.as_ref().map(|_| "the proxy").or(self.gate.as_ref().map(|_| "the gate")).map(String::from);
         nftables.chain(files).chain(bouncers).chain(gate).collect()
+    }
+}
+
+fn one_or_more<'de, D: serde::Deserializer<'de>>(value: D) -> Result<Vec<String>, D::Error> {
+    match toml::Value::deserialize(value)? {
+        toml::Value::String(one) => Ok(vec![one]),
+        more => more.try_into().map_err(serde::de::Error::custom),
     }
 }
 

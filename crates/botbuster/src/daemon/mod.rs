@@ -20,6 +20,7 @@ mod views_agree;
 
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::{Error, Result};
@@ -146,6 +147,9 @@ impl Process<'_> {
         let service = parts.service();
         let keeps_running = || {
             self.front.report(&service);
+            if service.wants_reload.swap(false, Ordering::Relaxed) {
+                self.signals.ask_to_reload();
+            }
             service.status().refused_config = self.signals.refusal();
             let failure = self.failure.as_ref().filter(|(_, when)| when.elapsed() < FAILURE_TIME);
             service.set_problem(

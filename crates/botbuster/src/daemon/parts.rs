@@ -20,13 +20,14 @@ use super::front::Front;
 use super::keeper::Keeper;
 use super::learn::Past;
 use super::{gate_sync, log_tap, logins};
-use crate::config::Config;
-use crate::engine::{Engine, EventFile, StoreWriter, search_engines};
+use crate::config::{Config, presets};
+use crate::engine::{Engine, EventFile, StoreWriter, crawlers, search_engines};
 use crate::feed::screen::{self, Screen};
 use crate::feed::{self, Input};
 use crate::fleet::shipper::Shipper;
 use crate::health::{self, Inputs, Lookout};
 use crate::history::{self, History};
+use crate::policy::KnownApplication;
 use crate::state::{Role, Service, Store};
 use crate::text::counted;
 use crate::web::{self, Dashboard};
@@ -137,6 +138,8 @@ impl Parts {
             if role == Role::Watch || config.gate.is_some() {
                 let engines = &config.search_engines;
                 search_engines::start(&engines.domains, engines.resolver, &store, service.clone())?;
+                let (sources, gate) = (config.crawlers()?, front.gate.clone());
+                threads.running.extend(crawlers::start(sources, enforce::tls, gate, &store, service.clone())?);
             }
         }
         let (sender, receiver) = sync_channel(Inputs::QUEUE);
@@ -183,7 +186,8 @@ impl Parts {
         };
         let (history, keeping) = History::start(settings, front.totals.clone(), store.reopen()?, service.clone())?;
         threads.running.push(keeping);
-        let settings = screen::Settings { ipv6_prefix, is_worker: as_worker.is_some() };
+        let applications = offered_presets(config, &service)?.into();
+        let settings = screen::Settings { ipv6_prefix, is_worker: as_worker.is_some(), applications };
         let (screen, screening) = Screen::start(settings, store.reopen()?, service.clone())?;
         threads.running.push(screening);
         let work = work(config, detector, Inputs::new(receiver, screen, lookout, history), &store, service)?;
@@ -199,6 +203,17 @@ impl Parts {
         drop(self.threads);
         worked.and_then(|()| self.store.close())
     }
+}
+
+/// Tells `service` which presets are in use, and returns the applications for which another may be offered.
+fn offered_presets(config: &Config, service: &Service) -> Result<Vec<KnownApplication>> {
+    let of_config = config.preset.iter().map(|choice| (choice.clone(), false));
+    let in_use = Vec::from_iter(of_config.chain(config.chosen_presets.iter().map(|choice| (choice.clone(), true))));
+    service.status().presets.in_use = in_use;
+    let (presets, mut applications) = (config.presets()?, presets::known_applications()?);
+    let is_in_use = |name: &String| presets.iter().any(|preset| preset.name == *name && preset.is_for_all_hosts());
+    applications.retain(|application| config.gate.is_some() && !is_in_use(&application.preset));
+    Ok(applications)
 }
 
 /// The log that the proxy is to learn from, if any.

@@ -32,6 +32,10 @@ impl Signals {
         Ok(signals)
     }
 
+    pub fn ask_to_reload(&self) {
+        self.reload.store(true, Ordering::Relaxed);
+    }
+
     pub fn is_terminated(&self) -> bool {
         self.terminate.load(Ordering::Relaxed)
     }

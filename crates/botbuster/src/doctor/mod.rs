@@ -11,6 +11,8 @@ use std::path::Path;
 use anyhow::Result;
 
 use crate::config::Config;
+use crate::enforce::tls;
+use crate::engine::crawlers;
 use crate::fleet::{self, Fleet};
 use crate::text::printable;
 
@@ -30,6 +32,8 @@ impl From<Result<String>> for Finding {
 #[derive(Default)]
 pub struct Report {
     pub faults: u64,
+    /// One of the set-ups that were checked is a proxy.
+    pub has_proxy: bool,
 }
 
 impl Report {
@@ -58,6 +62,7 @@ pub fn check(config: Result<Config>, path: Option<&Path>, report: &mut Report) -
     };
     let source = path.map_or("the flags are".into(), |path| format!("{} is", path.display()));
     report.add("config", Finding::Ok(format!("{source} valid")));
+    report.has_proxy |= config.proxy.is_some();
     let is_running = running::check_state(&config, report);
     let is_proxied = logs::check(&config, report)?;
     enforcers::check(&config, is_proxied, report);
@@ -65,6 +70,10 @@ pub fn check(config: Result<Config>, path: Option<&Path>, report: &mut Report) -
     if let Some(webhook) = config.webhook() {
         let sent = webhook.test().map(|()| "it took a test message".into());
         report.add("webhook", sent.map_err(|error| anyhow::anyhow!("{error:#}. Check webhook.url")));
+    }
+    for source in config.crawlers()? {
+        let found = crawlers::probe(&source, tls()).map(|holds| format!("{} has {holds}", source.url));
+        report.add("crawler", found.map_err(|error| error.context(source.url)));
     }
     if let Some(fleet) = &config.fleet {
         check_fleet(fleet, report);

@@ -50,18 +50,19 @@ pub fn check_listeners(config: &Config, is_running: bool, report: &mut Report) -
     {
         report.add("app", application(&site.upstream));
     }
+    let command = if config.proxy.is_some() { "proxy" } else { "watch" };
     if is_running {
         let Some(address) = address else { return Ok(()) };
         let answer = health(config, address);
         let site = answer.as_ref().ok().and_then(|answer| site_status(&answer["site"]));
-        report.add("watch", answer.map(|_| "it runs, and is healthy".to_string()));
+        report.add(command, answer.map(|_| "it runs, and is healthy".to_string()));
         site.into_iter().for_each(|finding| report.add("status", finding));
         if config.gate.is_some() && config.proxy.is_none() {
             report.add("gate", gate(config, address));
         }
         return Ok(());
     }
-    report.add("watch", Finding::Doubt("it is not running. Start it, and run this again".into()));
+    report.add(command, Finding::Doubt("it is not running. Start it, and run this again".into()));
     let syslog = config.syslog()?;
     let web = if config.gate.is_some() && config.proxy.is_none() { "gate" } else { "dashboard" };
     let tcp = [

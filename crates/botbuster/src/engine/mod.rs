@@ -3,6 +3,7 @@
 
 mod announce;
 mod claims;
+pub mod crawlers;
 mod detect;
 mod event_file;
 mod job;

@@ -23,20 +23,26 @@ pub fn load(sources: &[String], flag: &str) -> Result<Networks> {
         let text = botbuster_logs::read_list(source.as_ref()).with_context(|| {
             format!("{flag} {source}: this is no address or CIDR range, and no file that can be read")
         })?;
-        if text.trim_start().starts_with(['{', '[']) {
-            networks.extend(in_json(&text).with_context(|| format!("{flag} {source}"))?);
-            continue;
-        }
-        for (number, line) in (1..).zip(text.lines()) {
-            let entries =
-                line.split('#').next().unwrap_or_default().split(|c: char| c.is_whitespace() || ",;\"".contains(c));
-            for entry in entries.filter(|entry| !entry.is_empty()) {
-                let why = || format!("{flag} {source}:{number}: {entry:.60} is no address or CIDR range");
-                networks.push(Networks::parse_one(entry).with_context(why)?);
-            }
-        }
+        networks.extend(in_list(&text, &format!("{flag} {source}"))?);
     }
     Ok(networks.into_iter().collect())
+}
+
+/// The ranges in a list, as text or JSON. An error calls it `title`.
+pub fn in_list(text: &str, title: &str) -> Result<Vec<IpNet>> {
+    if text.trim_start().starts_with(['{', '[']) {
+        return in_json(text).with_context(|| title.to_string());
+    }
+    let mut ranges = Vec::new();
+    for (number, line) in (1..).zip(text.lines()) {
+        let entries =
+            line.split('#').next().unwrap_or_default().split(|c: char| c.is_whitespace() || ",;\"".contains(c));
+        for entry in entries.filter(|entry| !entry.is_empty()) {
+            let why = || format!("{title}:{number}: {entry:.60} is no address or CIDR range");
+            ranges.push(Networks::parse_one(entry).with_context(why)?);
+        }
+    }
+    Ok(ranges)
 }
 
 /// The same, with each range as text.

@@ -4,7 +4,9 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::directive::Directive;
 use super::edit::Edit;
-use super::plan::{Log, Plan, Setting, Survey, distinct, only_application, plain_address, split_url};
+use super::plan::{FrontPage, Log, Plan, Setting, Survey, distinct, only_application, plain_address, split_url};
+use super::relay;
+use crate::policy::is_host_name;
 
 /// Debian sets this in a shell script that only its own commands read.
 const LOG_FOLDER: (&str, &str) = ("${APACHE_LOG_DIR}", "/var/log/apache2");
@@ -22,10 +24,20 @@ pub fn survey(config: &Directive) -> Result<Survey> {
         sites: distinct(config.all_named("VirtualHost").into_iter().map(name)),
         logs: distinct(logs.filter(|log| log.path.is_absolute() && !log.path.starts_with("/dev"))),
         real_address: config.all_named("RemoteIPHeader").first().map(|it| it.location()),
+        front_pages: config.all_named("VirtualHost").into_iter().filter_map(front_page).collect(),
     })
 }
 
+fn front_page(site: &Directive) -> Option<FrontPage> {
+    let names = site.named("ServerName").chain(site.named("ServerAlias")).flat_map(|names| &names.words[1..]);
+    let hosts = names.filter(|name| is_host_name(name)).cloned().collect();
+    Some(FrontPage { origin: relay::apache::entrance(site).ok()?.origin(), hosts })
+}
+
 pub fn proxy(config: &Directive, setting: &Setting<'_>) -> Result<Plan> {
+    if config.all_named("ProxyPass").is_empty() {
+        return relay::apache::plan(config, setting);
+    }
     let is_off = |name| config.all_named(name).into_iter().find(|it| it.word(1).eq_ignore_ascii_case("off"));
     if let Some(off) = is_off("ProxyAddHeaders") {
         bail!("with `{}`, Apache does not name the client ({})", off.text(), off.location());

@@ -33,6 +33,7 @@ pub fn survey(config: &Directive) -> Result<Survey> {
         sites: sites.iter().map(|site| site.word(0).trim_end_matches(',').into()).collect(),
         logs: distinct(sites.iter().flat_map(|site| log_files(&with_snippets(config, site)))),
         real_address: None,
+        front_pages: Vec::new(),
     })
 }
 

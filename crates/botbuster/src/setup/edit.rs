@@ -43,6 +43,13 @@ impl Edit {
         Self { source: directive.source.clone(), place: at..at, text, title, lines: lines.into() }
     }
 
+    pub fn at_end(source: &Rc<Source>, lines: &[String]) -> Self {
+        let (at, line_end) = (source.text.len(), if source.text.ends_with('\n') { "" } else { "\n" });
+        let text = format!("{line_end}{}\n", joined(&[&[ADDED.into()], lines].concat(), ""));
+        let title = format!("{}, at its end", source.path.display());
+        Self { source: source.clone(), place: at..at, text, title, lines: lines.into() }
+    }
+
     pub fn replace(directive: &Directive, lines: &[String]) -> Self {
         let comment = format!("{REPLACED} {}", one_line(directive));
         let text = joined(&[&[comment], lines].concat(), &indent(directive));

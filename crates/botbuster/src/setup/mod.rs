@@ -10,12 +10,14 @@ mod nginx;
 mod nginx_pass;
 mod plan;
 mod proposal;
+mod recognition;
+mod relay;
 mod server;
 mod service;
 mod syntax;
 mod traffic;
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
@@ -24,6 +26,7 @@ use install::{Installation, record_of};
 pub use plan::Front;
 pub use proposal::Choices;
 use proposal::Proposal;
+use recognition::Recognized;
 pub use server::Kind;
 use server::Server;
 pub use service::PACKAGED_CONFIG;
@@ -32,6 +35,20 @@ use service::{Runner, Running};
 pub fn undo(config: &Path, running: Running) -> Result<()> {
     Installation::read(config)?.undo(running)?;
     Ok(writeln!(std::io::stdout(), "The web server's config is as it was, and botbuster is stopped.")?)
+}
+
+fn wants_preset(offer: &Recognized) -> Result<bool> {
+    eprintln!("{offer}");
+    loop {
+        eprint!("Use it? [Y/n] ");
+        let mut answer = String::new();
+        ensure!(std::io::stdin().read_line(&mut answer)? > 0, "nothing was changed, since there was no answer");
+        match &answer.trim().to_lowercase()[..] {
+            "" | "y" | "yes" => return Ok(true),
+            "n" | "no" => return Ok(false),
+            _ => {}
+        }
+    }
 }
 
 /// Says what it would change, and does so if it `writes`. What is not given of the web server is looked for.
@@ -47,7 +64,11 @@ pub fn run(
         !record_of(&config).exists(),
         "this machine is set up already. `botbuster doctor` checks that, and `botbuster setup --undo` takes it back"
     );
-    let proposal = Proposal::new(Server::find(kind, server_config)?, choices)?;
+    let mut proposal = Proposal::new(Server::find(kind, server_config)?, choices)?;
+    // A script that runs this must not be left waiting for an answer.
+    if writes && std::io::stdin().is_terminal() {
+        proposal.ask_about_presets(wants_preset)?;
+    }
     // A closed pipe must not stop the changes half way, so all is said first.
     write!(out, "{proposal}")?;
     if !writes {

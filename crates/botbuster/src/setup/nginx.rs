@@ -7,16 +7,23 @@ use anyhow::{Context, Result, bail, ensure};
 use super::directive::Directive;
 use super::edit::Edit;
 use super::nginx_pass::Pass;
-use super::plan::{Log, Plan, Setting, Survey, distinct, only_application, plain_address, split_url};
+use super::plan::{FrontPage, Log, Plan, Setting, Survey, distinct, only_application, plain_address, split_url};
+use super::relay;
+use crate::policy::is_host_name;
 
 const GATE_HTTP: &str = include_str!("../../../../packaging/nginx/http.conf");
 const GATE_SERVER: &str = include_str!("../../../../packaging/nginx/server.conf");
+const TIMES: [&str; 2] = ["request_time", "upstream_response_time"];
 const OWN_LOG: &str = "/var/log/nginx/botbuster.log";
 const OWN_FORMAT: &str = concat!(
     r#"$remote_addr - - [$time_local] "$request" $status $body_bytes_sent "$http_referer" "$http_user_agent" "#,
     r#""$http_x_forwarded_for" rt=$request_time urt="$upstream_response_time""#
 );
-const OTHER_PROTOCOLS: [&str; 4] = ["fastcgi_pass", "uwsgi_pass", "scgi_pass", "grpc_pass"];
+/// nginx's usual format, with the times after it. Whatever reads the usual one reads this too.
+const TIMED_FORMAT: &str = concat!(
+    r#"$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent "$http_referer" "$http_user_agent" "#,
+    r#"rt=$request_time urt="$upstream_response_time""#
+);
 
 fn http(config: &Directive) -> Result<&Directive> {
     config.named("http").next().context("nginx's config has no http block")
@@ -44,32 +51,52 @@ pub fn survey(config: &Directive) -> Result<Survey> {
         sites: distinct(http.named("server").map(name)),
         logs: distinct(http.all_named("access_log").into_iter().filter(is_file).map(log)),
         real_address: http.all_named("set_real_ip_from").first().map(|it| it.location()),
+        front_pages: http.named("server").filter_map(|server| front_page(http, server)).collect(),
     })
+}
+
+fn front_page(http: &Directive, server: &Directive) -> Option<FrontPage> {
+    let has_application = relay::nginx::has_gateway(server) || !server.all_named("proxy_pass").is_empty();
+    let entrances = relay::nginx::entrances(http, server).ok().filter(|_| has_application)?;
+    let names = server.named("server_name").flat_map(|names| &names.words[1..]);
+    let hosts = names.filter(|name| is_host_name(name) && !name.starts_with(['_', '.'])).cloned().collect();
+    Some(FrontPage { origin: entrances.into_iter().max_by_key(|one| one.has_tls)?.origin(), hosts })
 }
 
 pub fn proxy(config: &Directive, setting: &Setting<'_>) -> Result<Plan> {
     let http = http(config)?;
-    if let Some(other) = OTHER_PROTOCOLS.iter().flat_map(|name| http.all_named(name)).next() {
-        bail!("{} does not speak HTTP ({})", other.word(0), other.location());
+    if relay::nginx::has_gateway(http) {
+        return relay::nginx::plan(http, setting);
+    }
+    if let Some(grpc) = http.all_named("grpc_pass").first() {
+        bail!("the proxy does not speak gRPC ({})", grpc.location());
     }
     // nginx would put its own page in place of a challenge.
     if let Some(clash) = http.all_named("proxy_intercept_errors").into_iter().find(|it| it.word(1) == "on") {
         bail!("`{}` would undo botbuster's answers ({})", clash.text(), clash.location());
     }
-    let (mut addresses, mut edits) = (Vec::new(), Vec::new());
+    let (mut addresses, mut edits, mut cautions) = (Vec::new(), Vec::new(), Vec::new());
     for pass in Pass::all_in(http) {
         let own = pass.directive;
         let unfit = || format!("`{}` is no plain http:// address ({})", own.text(), own.location());
         let (host, path) = split_url(own.word(1)).filter(|_| !own.word(1).contains('$')).with_context(unfit)?;
         addresses.push(application(http, host).with_context(unfit)?);
         edits.push(Edit::replace(own, &pass.through_the_proxy(host, path, setting)?));
+        cautions.extend(pass.heedless_cache().map(|ignoring| {
+            format!(
+                "With `{}` ({}), nginx's cache would give one bot's challenge to the next visitor. Setup keeps \
+                 botbuster's own answers out of that cache.",
+                ignoring.text(),
+                ignoring.location()
+            )
+        }));
     }
     let application = only_application(addresses)?;
     // While botbuster is stopped, nginx goes straight to the application.
     let upstream =
         format!("upstream botbuster_proxy {{ server {} max_fails=0; server {application} backup; }}", setting.proxy);
     edits.insert(0, Edit::after(http, &[upstream]));
-    Ok(Plan { application: Some(application), edits, ..Plan::default() })
+    Ok(Plan { application: Some(application), edits, cautions: distinct(cautions), ..Plan::default() })
 }
 
 fn application(http: &Directive, host: &str) -> Option<String> {
@@ -116,14 +143,31 @@ pub fn gate(config: &Directive, setting: &Setting<'_>) -> Result<Plan> {
         .all_named("access_log")
         .iter()
         .any(|log| log.word(1) != "off" && plan.logs.iter().all(|it| it.path.as_os_str() != log.word(1)));
-    let are_fit = plan.logs.iter().all(|log| !log.is_buffered) && setting.logs_name_clients && !has_other_logs;
+    let can_have_times =
+        |log: &Log| log.format.as_ref().is_none_or(|format| TIMES.iter().any(|it| format.contains(it)));
+    let are_fit = plan.logs.iter().all(|log| !log.is_buffered && can_have_times(log))
+        && setting.logs_name_clients
+        && !has_other_logs;
     if !are_fit || plan.logs.is_empty() {
         first_lines.push(format!("log_format botbuster '{OWN_FORMAT}';"));
         add_own_log(http, &mut first_lines, &mut plan);
+    } else if plan.logs.iter().any(|log| log.format.is_none()) {
+        first_lines.push(format!("log_format botbuster_timed '{TIMED_FORMAT}';"));
+        add_times(http, &mut plan);
     }
     plan.edits.insert(0, Edit::after(http, &first_lines));
     plan.new_files = vec![(http_file, GATE_HTTP.into()), (server_file, GATE_SERVER.into())];
     Ok(plan)
+}
+
+/// The governor learns what each route costs from the times. A log in the usual format keeps its file, and so its past.
+fn add_times(http: &Directive, plan: &mut Plan) {
+    let has_usual_format = |log: &&Directive| log.word(1) != "off" && ["", "combined"].contains(&log.word(2));
+    for log in http.all_named("access_log").into_iter().filter(has_usual_format) {
+        let (start, end) =
+            log.text().rsplit_once("combined").filter(|_| log.words.len() > 2).unwrap_or((log.text(), ";"));
+        plan.edits.push(Edit::replace(log, &[format!("{} botbuster_timed{end}", start.trim_end_matches([';', ' ']))]));
+    }
 }
 
 /// The governor must see each request end, at once and with its client.

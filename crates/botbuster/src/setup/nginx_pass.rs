@@ -30,7 +30,23 @@ impl<'a> Pass<'a> {
         let block = self.blocks[0];
         ensure!(block.is("location"), "nginx takes no more settings within `{}` ({})", block.word(0), block.location());
         let pass = vec![format!("proxy_pass http://botbuster_proxy{path};")];
-        Ok([pass, self.headers(host, setting)?, self.redirect(host, path)?, self.retries()?].concat())
+        Ok([pass, self.headers(host, setting)?, self.redirect(host, path)?, self.retries()?, self.caching()].concat())
+    }
+
+    /// The directive by which nginx's own cache keeps a response that says `no-store`, as all of botbuster's do.
+    pub fn heedless_cache(&self) -> Option<&'a Directive> {
+        let has_cache = self.in_force("proxy_cache").iter().any(|cache| cache.word(1) != "off");
+        let ignores = |one: &&Directive| one.words.iter().any(|word| word.eq_ignore_ascii_case("Cache-Control"));
+        self.in_force("proxy_ignore_headers").into_iter().find(ignores).filter(|_| has_cache)
+    }
+
+    fn caching(&self) -> Vec<String> {
+        if self.heedless_cache().is_none() {
+            return Vec::new();
+        }
+        let would_be_lost = self.blocks[0].named("proxy_no_cache").next().is_none();
+        let others = self.in_force("proxy_no_cache").into_iter().filter(|_| would_be_lost).map(|it| it.text().into());
+        others.chain(["proxy_no_cache $upstream_http_x_botbuster_answer;".into()]).collect()
     }
 
     fn headers(&self, host: &str, setting: &Setting<'_>) -> Result<Vec<String>> {

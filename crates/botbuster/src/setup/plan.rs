@@ -26,6 +26,16 @@ pub struct Survey {
     pub logs: Vec<Log>,
     /// The directive by which the server already takes the client's address from a proxy in front.
     pub real_address: Option<String>,
+    /// Of the sites that run an application.
+    pub front_pages: Vec<FrontPage>,
+}
+
+/// Where a site can be asked from this machine.
+#[derive(Clone, PartialEq)]
+pub struct FrontPage {
+    /// Such as `https://127.0.0.1:443`.
+    pub origin: String,
+    pub hosts: Vec<String>,
 }
 
 /// What each server's plans go by.
@@ -33,6 +43,8 @@ pub struct Setting<'a> {
     /// Where files of ours may go.
     pub folder: &'a Path,
     pub proxy: SocketAddr,
+    /// Where the server may take requests back from the proxy. See [`super::relay`].
+    pub relay: SocketAddr,
     /// A CDN or a load balancer is in front, and the server sees only its addresses.
     pub is_proxied: bool,
     pub logs_name_clients: bool,
@@ -42,6 +54,9 @@ pub struct Setting<'a> {
 pub struct Plan {
     /// The application, if the proxy is to stand before it.
     pub application: Option<String>,
+    /// That application is the web server itself.
+    pub is_relayed: bool,
+    pub max_connections: Option<usize>,
     /// Those that the gate must follow.
     pub logs: Vec<Log>,
     pub new_files: Vec<(PathBuf, String)>,

@@ -10,10 +10,11 @@ use toml::Value;
 use super::changes::Change;
 use super::directive::Directive;
 use super::install::Installation;
-use super::plan::{Front, Log, Plan, Setting, Survey, distinct};
+use super::plan::{Front, FrontPage, Log, Plan, Setting, Survey, distinct};
+use super::recognition::{Recognized, recognize};
 use super::server::Server;
 use super::traffic::{InFront, Reading};
-use crate::config::Config;
+use crate::config::{Config, presets};
 use crate::text::{listed, printable};
 
 const DEFAULT_CONFIG: &str = include_str!("../../../../packaging/botbuster.toml");
@@ -25,6 +26,9 @@ const PROXY_PORTS: std::ops::Range<u16> = 8380..8400;
 pub struct Choices {
     pub front: Option<Front>,
     pub trusted_proxies: Vec<String>,
+    /// `None` if the operator has not said.
+    pub presets: Option<Vec<String>>,
+    pub always_challenge: bool,
     pub config: PathBuf,
     pub state: Option<PathBuf>,
 }
@@ -39,16 +43,23 @@ pub struct Proposal {
     against_the_proxy: Option<String>,
     /// Where the web server will find botbuster.
     pub address: SocketAddr,
+    /// The applications whose presets the operator has yet to take.
+    offers: Vec<Recognized>,
 }
 
 impl Proposal {
     pub fn new(server: Server, mut choices: Choices) -> Result<Self> {
         let config = server.read()?;
         let survey = server.survey(&config)?;
-        let readings: Vec<Reading> = survey.logs.iter().map(Reading::of).collect::<Result<_>>()?;
+        let known = presets::known_applications()?;
+        let readings: Vec<Reading> = survey.logs.iter().map(|log| Reading::of(log, &known)).collect::<Result<_>>()?;
+        choices.presets.iter().try_for_each(|chosen| presets::load(chosen).map(drop))?;
         // The service runs in another folder.
         for file in choices.trusted_proxies.iter_mut().filter(|name| Path::new(name).is_file()) {
             *file = std::path::absolute(&file)?.display().to_string();
+        }
+        for choice in choices.presets.iter_mut().flatten().filter(|choice| presets::is_file(presets::split(choice).0)) {
+            *choice = std::path::absolute(&choice)?.display().to_string();
         }
         let in_front = || readings.iter().filter_map(|reading| reading.in_front.as_ref());
         if in_front().any(|front| matches!(front, InFront::Cloudflare)) {
@@ -56,13 +67,13 @@ impl Proposal {
         }
         let is_proxied = !choices.trusted_proxies.is_empty() && survey.real_address.is_none();
         let is_free = |port: &u16| TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).is_ok();
-        let proxy =
-            (Ipv4Addr::LOCALHOST, PROXY_PORTS.clone().find(is_free).context("no port is free for the proxy")?).into();
+        let mut free = PROXY_PORTS.clone().filter(is_free).map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
+        let (proxy, relay) = free.next().zip(free.next()).context("no port is free for the proxy")?;
         let is_clear = |one: &Reading| {
             (one.requests > 0 || one.unread == 0) && !one.is_masked && (!is_proxied || one.forwarded > 0)
         };
         let folder = server.config.parent().unwrap_or(Path::new("/"));
-        let setting = Setting { folder, proxy, is_proxied, logs_name_clients: readings.iter().all(is_clear) };
+        let setting = Setting { folder, proxy, relay, is_proxied, logs_name_clients: readings.iter().all(is_clear) };
         let (mut plan, against_the_proxy) = choose(&server, &config, &setting, choices.front, &survey)?;
         let other = in_front().find_map(|front| if let InFront::Other(busiest) = front { Some(busiest) } else { None });
         plan.cautions.extend(other.filter(|_| choices.trusted_proxies.is_empty()).map(|busiest| {
@@ -72,7 +83,23 @@ impl Proposal {
             )
         }));
         let address = if plan.application.is_some() { proxy } else { (Ipv4Addr::LOCALHOST, GATE_PORT).into() };
-        Ok(Self { server, survey, readings, choices, plan, against_the_proxy, address })
+        let mut sites = survey.front_pages.clone();
+        let of_application = plan.application.iter().filter(|_| sites.is_empty() && !plan.is_relayed);
+        sites.extend(Vec::from_iter(
+            of_application.map(|at| FrontPage { origin: format!("http://{at}"), hosts: Vec::new() }),
+        ));
+        let offers = if choices.presets.is_none() { recognize(&known, &sites, &readings) } else { Vec::new() };
+        Ok(Self { server, survey, readings, choices, plan, against_the_proxy, address, offers })
+    }
+
+    /// Takes each offered preset that the operator `wants`.
+    pub fn ask_about_presets(&mut self, wants: impl Fn(&Recognized) -> Result<bool>) -> Result<()> {
+        for offer in std::mem::take(&mut self.offers) {
+            if wants(&offer)? {
+                self.choices.presets.get_or_insert_default().extend(offer.choices);
+            }
+        }
+        Ok(())
     }
 
     fn own_config(&self) -> String {
@@ -82,6 +109,9 @@ impl Proposal {
                 .to_string(),
         ];
         lines.extend(self.choices.state.iter().map(|state| format!("state = {}", path(state))));
+        let presets = self.choices.presets.clone().filter(|presets| !presets.is_empty());
+        lines.extend(presets.map(|presets| format!("preset = {}", Value::from(presets))));
+        let always = self.choices.always_challenge.then_some("always_challenge = true");
         let format = match &self.plan.application {
             Some(application) => {
                 let busiest = self
@@ -91,11 +121,14 @@ impl Proposal {
                     .max_by_key(|one| one.requests);
                 lines.push(format!("\n[proxy]\nfrom = \"{}\"\nto = \"http://{application}\"", self.address));
                 lines.extend(busiest.map(|reading| format!("learn = {}", path(&reading.log.path))));
+                lines.extend(self.plan.max_connections.map(|most| format!("max_connections = {most}")));
+                lines.extend(always.map(|always| format!("\n[gate]\n{always}")));
                 busiest.filter(|reading| reading.needs_format).and_then(|reading| reading.log.format.as_ref())
             }
             None => {
                 let patterns = self.plan.logs.iter().map(|log| glob::Pattern::escape(&log.path.to_string_lossy()));
                 lines.push(format!("logs = {}\n\n[gate]", Value::from(distinct(patterns))));
+                lines.extend(always.map(String::from));
                 let is_needed =
                     |log: &Log| self.readings.iter().find(|one| one.log == *log).is_none_or(|one| one.needs_format);
                 // One format is for all logs.
@@ -169,6 +202,11 @@ impl fmt::Display for Proposal {
             (None, proxies) => writeln!(out, "In front:   {}", listed(proxies)),
         }?;
         match (&self.plan.application, &self.against_the_proxy) {
+            (Some(_), _) if self.plan.is_relayed => writeln!(
+                out,
+                "\n{} will send each request to botbuster's proxy, and get it back to serve as it does now.",
+                self.server.kind.name()
+            ),
             (Some(application), _) => {
                 writeln!(out, "\nbotbuster's proxy will stand before the application at {application}.")
             }
@@ -184,11 +222,16 @@ impl fmt::Display for Proposal {
             .skip(1)
             .try_for_each(|line| writeln!(out, "    {line}"))?;
         for (path, _) in &self.plan.new_files {
-            writeln!(out, "\n{}: a new file, with the recipe of docs/gate-recipes.md", path.display())?;
+            let page = if self.plan.is_relayed { "docs/install.md" } else { "docs/gate-recipes.md" };
+            writeln!(out, "\n{}: a new file, which {page} describes", path.display())?;
         }
         for (title, lines) in distinct(self.plan.edits.iter().map(|edit| (&edit.title, &edit.lines))) {
             writeln!(out, "\n{title}:\n    {}", lines.join("\n    "))?;
         }
-        self.plan.cautions.iter().try_for_each(|caution| writeln!(out, "\nNote: {caution}"))
+        self.plan.cautions.iter().try_for_each(|caution| writeln!(out, "\nNote: {caution}"))?;
+        self.offers.iter().try_for_each(|offer| {
+            let flags = offer.choices.iter().map(|choice| format!(" --preset {choice}")).collect::<String>();
+            writeln!(out, "\n{offer}\nOn a terminal, --write asks whether to use it. So that it need not, add{flags}")
+        })
     }
 }

@@ -3,6 +3,7 @@
 mod explain;
 pub mod fleet;
 mod present;
+pub mod presets;
 mod preview;
 mod rate_limits;
 mod service;

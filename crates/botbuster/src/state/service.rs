@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 use botbuster_access::Ruling;
@@ -16,6 +17,7 @@ use tracing::{info, warn};
 
 use super::Present;
 use super::fleet::{Duty, FleetView};
+use super::presets::PresetsStatus;
 use super::store::CacheView;
 use crate::incident::{ApplicationStatus, Condition, Incident, IncidentExt, Series};
 
@@ -38,6 +40,8 @@ pub struct Service {
     pub stop: CancellationToken,
     /// The store has had its last change.
     pub closed: CancellationToken,
+    /// Asks for the config to be read again, as SIGHUP does.
+    pub wants_reload: AtomicBool,
     pub first_seen: Arc<FirstSeen>,
     duty: Mutex<Duty>,
     /// Clients that the gate holds, and that say they are a search engine.
@@ -100,6 +104,7 @@ pub struct Status {
     pub called_a_crowd: Option<u32>,
     pub gate: Option<GateCounts>,
     pub cache: Option<Arc<CacheStatus>>,
+    pub presets: PresetsStatus,
     /// The requests that have had each kind of decision and reason.
     pub rulings: Vec<(Ruling, u64)>,
     /// Of the proxy.
@@ -135,8 +140,8 @@ pub struct Health {
 impl Service {
     pub fn new(role: Role, enforced_by: Vec<String>, first_seen: Arc<FirstSeen>) -> Self {
         let status = Mutex::new(Status { role, enforced_by, learning: role == Role::Watch, ..Status::default() });
-        let (stop, closed, duty, claimants) = Default::default();
-        Self { status, stop, closed, first_seen, duty, claimants }
+        let (stop, closed, wants_reload, duty, claimants) = Default::default();
+        Self { status, stop, closed, wants_reload, first_seen, duty, claimants }
     }
 
     pub fn ask_about(&self, claimants: Vec<(Client, IpAddr)>) {

@@ -4,6 +4,8 @@
 mod bans_over_time;
 #[path = "../common/mod.rs"]
 mod common;
+#[cfg(feature = "full")]
+mod crawlers;
 mod events;
 #[cfg(feature = "full")]
 mod experiment;

@@ -59,9 +59,8 @@ fn rush(target: &'static str, per_second: f64, first_reader: u32) -> JoinHandle<
     })
 }
 
-fn start_proxy(folder: &Folder, public: &str) -> Watch {
-    folder.write("c.toml", format!("[cache]\npublic = ['{public}']"));
-    folder.proxy("--from 0.0.0.0:8080 --to 3000 -c c.toml").0
+fn start_proxy(folder: &Folder, preset: &str) -> Watch {
+    folder.proxy(&format!("--from 0.0.0.0:8080 --to 3000 --preset {preset}")).0
 }
 
 #[test]
@@ -71,7 +70,7 @@ fn a_rush_on_mediawiki_is_served_while_an_editor_saves_and_the_article_outlives_
         let (folder, site) = (Folder::new(), site());
         prepare(&folder);
         let ([_nginx, php], proxy, editor) =
-            (mediawiki(&folder), start_proxy(&folder, "/wiki/"), Browser::start(&folder));
+            (mediawiki(&folder), start_proxy(&folder, "mediawiki"), Browser::start(&folder));
         let style = "getComputedStyle(document.querySelector('#firstHeading')).fontFamily";
         editor.open(&format!("{site}/wiki/Tea"));
         assert_has(editor.evaluate(style).as_str().unwrap(), "Linux Libertine");
@@ -111,7 +110,7 @@ fn a_rush_on_gitea_is_served_though_each_guest_gets_a_session() {
     in_isolation(|| {
         let folder = Folder::new();
         prepare(&folder);
-        let (_gitea, _proxy, member) = (gitea(&folder), start_proxy(&folder, "/editor/"), Browser::start(&folder));
+        let (_gitea, _proxy, member) = (gitea(&folder), start_proxy(&folder, "gitea"), Browser::start(&folder));
         assert_has(&read(0, "/editor/tea", "").head, "Set-Cookie: i_like_gitea=");
         member.open(&format!("{}/user/login", site()));
         let readers = rush("/editor/tea", 4.0 * capacity("/editor/tea"), 100);

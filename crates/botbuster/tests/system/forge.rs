@@ -38,7 +38,7 @@ fn view(port: u16, number: u32, target: &str) -> bool {
 }
 
 /// Calls `view` with rising numbers, `per_second`, for `time`. Gives the share that was served.
-fn keep_viewing(
+pub fn keep_viewing(
     per_second: f64,
     time: Duration,
     view: impl Fn(u32) -> bool + Send + Sync + 'static,
@@ -96,7 +96,7 @@ fn gitea_serves_its_people_through_a_scraper_that_solves_challenges() {
         // The first time, it makes and keeps each archive.
         let rate = 3.0 * capacity(&pages).max(capacity(&pages));
         folder.write("c.toml", "[gate]\ndifficulty = 4");
-        let _proxy = folder.proxy("--from 0.0.0.0:8080 --to 3000 -c c.toml --access-log access.log");
+        let _proxy = folder.proxy("--from 0.0.0.0:8080 --to 3000 -c c.toml --preset gitea --access-log access.log");
         let page = |number: u32| PAGES[number as usize % PAGES.len()];
         let known_view = move |number: u32| view(8080, 1 + number % 49, page(number));
         let calm = keep_viewing(2.0, CALM, known_view);

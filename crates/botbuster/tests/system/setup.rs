@@ -10,11 +10,11 @@ use crate::in_isolation;
 use crate::package::build_package;
 
 /// A connection to this address also comes from it, and it is not loopback.
-const VISITOR: &str = "198.18.0.1";
+pub const VISITOR: &str = "198.18.0.1";
 const NGINX_SITE: &str = "/etc/nginx/sites-available/default";
 
 /// In isolation: whatever is then written to the system's folders goes to the test's own, and no systemd runs.
-fn machine() -> Folder {
+pub fn machine() -> Folder {
     let folder = Folder::new();
     folder.ok("ip route add local 198.18.0.0/15 dev lo; mount --no-mtab -t tmpfs none /run; mkdir /run/lock
         mkdir layers; mount --no-mtab -t tmpfs none layers
@@ -27,12 +27,12 @@ fn machine() -> Folder {
     folder
 }
 
-fn start_nginx(folder: &Folder, site: &str) {
+pub fn start_nginx(folder: &Folder, site: &str) {
     std::fs::write(NGINX_SITE, site).unwrap();
     folder.ok("nginx");
 }
 
-fn visit(target: &str, headers: &str) -> Answer {
+pub fn visit(target: &str, headers: &str) -> Answer {
     let stream = wait_for("the server", || TcpStream::connect((VISITOR, 80)).ok());
     Client::over(stream).send(request("192.0.2.66", target, headers)).answer()
 }
@@ -43,7 +43,7 @@ fn digest(folder: &Folder) -> String {
 
 /// Looks, writes, sees a ban take effect, and undoes it all. Returns what the look said.
 #[track_caller]
-fn set_up_and_undo(folder: &Folder, flags: &str, while_set_up: impl FnOnce()) -> String {
+pub fn set_up_and_undo(folder: &Folder, flags: &str, while_set_up: impl FnOnce()) -> String {
     let (before, status) = (digest(folder), visit("/", "").status);
     let said = folder.ok(&format!("botbuster setup {flags}"));
     assert_eq!(digest(folder), before, "a look changes nothing");
@@ -149,12 +149,28 @@ fn behind_nginx_a_site_keeps_its_redirects_its_time_outs_and_its_scheme() {
 }
 
 #[test]
+fn a_cache_in_nginx_that_heeds_no_header_keeps_no_challenge() {
+    in_isolation(|| {
+        let folder = machine();
+        let site = "proxy_cache_path /var/cache/site keys_zone=site:1m; server { listen 80; proxy_cache site;
+            proxy_cache_valid any 1h; proxy_ignore_headers Cache-Control; location / { proxy_pass http://127.0.0.1:3000; } }";
+        start_nginx(&folder, site);
+        assert_has(&folder.ok("botbuster setup --write --always-challenge"), "would give one bot's challenge");
+        let (browser, number) = (format!("{PAGE}User-Agent: Mozilla/5.0\r\n"), std::cell::Cell::new(0));
+        let target = || format!("/{}", number.replace(number.get() + 1));
+        let challenged = wait_for("a challenge", || Some(target()).filter(|it| visit(it, &browser).status == 403));
+        assert_eq!(visit(&challenged, "").status, 200);
+    });
+}
+
+#[test]
 fn nginx_gets_the_gate_for_files_and_a_log_of_its_own_behind_cloudflare() {
     in_isolation(|| {
         let folder = machine();
         folder.ok("nginx");
         let said = set_up_and_undo(&folder, "", || {
-            _ = folder.ok("botbuster doctor --site http://127.0.0.1 | grep 'asks the gate'")
+            folder.ok("botbuster doctor --site http://127.0.0.1 | grep 'asks the gate'");
+            folder.ok("botbuster parse /var/log/nginx/access.log | tail -1 | grep 'response_time\":0'");
         });
         assert_has(&said, "It is not the proxy, since the server passes no request on");
 
@@ -224,7 +240,7 @@ fn apache_gets_the_proxy() {
         let folder = machine();
         folder.ok("apachectl start");
         until("Apache", || visit("/", "").status == 200);
-        assert_has(&folder.refused("botbuster setup"), "botbuster watch --nftables /var/log/apache2/");
+        assert_has(&folder.refused("botbuster setup --front gate"), "Apache cannot ask the gate");
         folder.ok(r"a2enmod -q proxy_http
             sed -i 's|</VirtualHost>|ProxyPass / http://localhost:3000/\nProxyPassReverse / http://localhost:3000/\n&|' \
               /etc/apache2/sites-available/000-default.conf

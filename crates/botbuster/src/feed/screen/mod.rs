@@ -1,10 +1,11 @@
 //! What the operator's rules need of the requests on their way to the detector. It keeps a sample of them to try new
 //! rules on, and takes out those within an allowance, so that they never count against their client.
-//! It also takes out those that only repeat a request which we have refused.
+//! It also takes out those that only repeat a request which we have refused, and looks for an application with a preset.
 //!
 //! A thread of its own reads and writes the store, so that the detector never waits for it.
 
 mod allowances;
+mod offers;
 mod sample;
 
 use std::sync::Arc;
@@ -14,10 +15,12 @@ use std::time::{Duration, Instant};
 use allowances::Allowances;
 use anyhow::Result;
 use botbuster_access::{Action, Rule};
+use offers::Offers;
 use parking_lot::{Mutex, MutexGuard};
 use sample::Sample;
 
 use super::Input;
+use crate::policy::KnownApplication;
 use crate::state::{Service, Store};
 
 const NAME: &str = "trying rules on the log";
@@ -29,19 +32,24 @@ const PAUSE_PER_REQUEST: Duration = Duration::from_millis(10);
 pub struct Screen {
     allowances: Arc<Mutex<Allowances>>,
     sample: Arc<Mutex<Sample>>,
+    offers: Option<Offers>,
 }
 
 pub struct Settings {
     pub ipv6_prefix: u8,
     /// A worker's requests have passed a shipper's screen, and a second would double each budget.
     pub is_worker: bool,
+    /// Those whose presets may be offered.
+    pub applications: Arc<[KnownApplication]>,
 }
 
 impl Screen {
     /// The thread ends when `service` is closed.
     pub fn start(settings: Settings, store: Store, service: Arc<Service>) -> Result<(Self, JoinHandle<()>)> {
         let sample = Sample::new(store.recent_slices()?.pop(), settings.ipv6_prefix, service.first_seen.clone());
-        let screen = Self { allowances: Arc::default(), sample: Arc::new(Mutex::new(sample)) };
+        let offers = Some(Offers { applications: settings.applications.clone(), service: service.clone() });
+        let offers = offers.filter(|offers| !offers.applications.is_empty());
+        let screen = Self { allowances: Arc::default(), sample: Arc::new(Mutex::new(sample)), offers };
         let mut keeper =
             Keeper { screen: screen.clone(), store, settings, copied: Vec::new(), next_save: Instant::now() };
         keeper.copy_allowances()?;
@@ -50,6 +58,7 @@ impl Screen {
 
     pub fn pass(&self, mut input: Input) -> Input {
         locked(&self.sample).note(&input);
+        self.offers.iter().for_each(|offers| offers.note(&input));
         input.cut_out(|request| request.is_retry());
         locked(&self.allowances).take_out(&mut input);
         input
@@ -117,6 +126,6 @@ fn the_detector_is_not_shown_a_retry() {
         batch.push(&Request { handling, ..Request::new(micros, Peer::Name("a"), b"GET", b"/") });
     }
     let sample = Arc::new(Mutex::new(Sample::new(None, 64, Arc::default())));
-    let passed = Screen { allowances: Arc::default(), sample }.pass(Input::of(batch, Default::default()));
+    let passed = Screen { allowances: Arc::default(), sample, offers: None }.pass(Input::of(batch, Default::default()));
     assert!(passed.requests().map(|request| request.micros).eq([1, 3]));
 }

@@ -13,6 +13,7 @@ use super::caveats;
 use crate::incident::Caller;
 use crate::policy::rules::{Adoption, Draft, Preview, TraitTexts};
 use crate::render::words::{self, rule_sentence};
+use crate::state::presets::{self, PresetOffer};
 use crate::state::{self, CacheAction, Status, Store};
 use crate::text::{counted, duration, seconds_in};
 
@@ -43,6 +44,15 @@ enum Change {
     PurgeCache { prefix: Option<String> },
     MakePublic { prefix: String },
     MakePrivate { prefix: String },
+    UsePreset { preset: String },
+    DropPreset { preset: String },
+}
+
+impl Order {
+    /// Such a change holds once the config has been read again.
+    pub fn changes_the_config(&self) -> bool {
+        matches!(self.change, Change::UsePreset { .. } | Change::DropPreset { .. })
+    }
 }
 
 #[derive(Deserialize)]
@@ -95,6 +105,11 @@ pub fn take(store: &Store, status: &Status, Order { change, confirmed }: &Order)
         return Ok(Outcome::Question(question.render()?));
     }
     store.change(|| make(store, status, change)).map(Outcome::Done)
+}
+
+/// Only what was offered can be chosen, since a preset's name could also be a file's.
+fn offer<'a>(status: &'a Status, choice: &str) -> Result<&'a PresetOffer> {
+    status.presets.offers.iter().find(|offer| offer.choice == choice).context("that preset is not offered")
 }
 
 fn number(text: &str) -> Result<u32> {
@@ -175,6 +190,17 @@ fn make(store: &Store, status: &Status, change: &Change) -> Result<String> {
         Change::PurgeCache { prefix } => store.order_cache(CacheAction::Purge, prefix.as_deref().unwrap_or("/"))?.1,
         Change::MakePublic { prefix } => store.order_cache(CacheAction::Public, prefix)?.1,
         Change::MakePrivate { prefix } => store.order_cache(CacheAction::Private, prefix)?.1,
+        Change::UsePreset { preset } => {
+            presets::choose(store.folder(), &offer(status, preset)?.choice, true)?;
+            let done = format!("Chose the preset {preset}.");
+            store.note_change(&done).map(|()| done)?
+        }
+        Change::DropPreset { preset } => {
+            ensure!(presets::chosen(store.folder())?.contains(preset), "that preset was not chosen here");
+            presets::choose(store.folder(), preset, false)?;
+            let done = format!("Dropped the preset {preset}.");
+            store.note_change(&done).map(|()| done)?
+        }
         Change::AddRule(form) => match (store.rules_in_force()?, store.add_rule(&form.draft()?)?) {
             (known, twin) if known.contains(&twin) => words::rule_stands_already(&twin),
             (_, rule) => saved("Added", rule)?,
@@ -192,6 +218,12 @@ fn question(store: &Store, status: &Status, change: &Change) -> Result<Option<Qu
     let (title, lines) = match change {
         Change::LetGo { .. } | Change::TakeBackCrowd { .. } => return Ok(None),
         Change::MakePublic { .. } | Change::MakePrivate { .. } => return Ok(None),
+        Change::DropPreset { .. } => return Ok(None),
+        Change::UsePreset { preset } => {
+            let PresetOffer { title, effects, .. } = offer(status, preset)?;
+            let hosts = preset.split_once('@').map_or("every site that botbuster stands before", |(_, host)| host);
+            (format!("Use the preset for {title}?"), [effects.clone(), vec![format!("It is for {hosts}.")]].concat())
+        }
         Change::PurgeCache { prefix } => (
             format!("Purge the copies under {}?", prefix.as_deref().unwrap_or("/")),
             vec!["While the application is down, they cannot be fetched again.".into()],

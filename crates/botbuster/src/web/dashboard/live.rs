@@ -16,6 +16,7 @@ use crate::incident::{Incident, IncidentExt};
 use crate::render::pages::{self, Chart, Facts, StoryPart, TakersPart};
 use crate::render::words;
 use crate::state::fleet::FleetView;
+use crate::state::presets::PresetsStatus;
 use crate::state::site_status::SiteStatus;
 use crate::state::{CacheAdvice, GateCounts, Recorded, Status, Store};
 use crate::text::{grouped, rate};
@@ -44,6 +45,7 @@ pub struct Live {
     applications: Vec<ApplicationPart>,
     cache: Option<CachePart>,
     cache_advice: Vec<CacheAdvice>,
+    presets: PresetsStatus,
     facts: Facts,
     chart: Option<Chart>,
     incidents: Vec<OpenIncident>,
@@ -95,6 +97,7 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         applications: status.applications.iter().map(ApplicationPart::from).collect(),
         cache: status.cache.as_deref().map(CachePart::from),
         cache_advice: status.cache.iter().flat_map(|cache| cache.advice.clone()).collect(),
+        presets: status.presets.clone(),
         facts: detector_facts(&status),
         chart: chart(&status, store)?,
         incidents: present.into_iter().chain(others.take(OTHER_STORIES)).map(told).collect::<Result<_>>()?,

@@ -12,6 +12,7 @@ mod rules;
 mod strain;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use anyhow::Result;
 use askama::Template;
@@ -76,7 +77,14 @@ async fn incident(State(site): Shared, Path(id): Path<String>) -> Result<(Status
 
 async fn change(State(site): Shared, Json(order): Json<Order>) -> Result<Json<Outcome>, Refusal> {
     let status = site.service.status().clone();
-    site.with_store(move |_, store| actions::take(store, &status, &order).map(Json)).await
+    site.with_store(move |site, store| {
+        let outcome = actions::take(store, &status, &order)?;
+        if order.changes_the_config() && matches!(outcome, Outcome::Done(_)) {
+            site.service.wants_reload.store(true, Ordering::Relaxed);
+        }
+        Ok(Json(outcome))
+    })
+    .await
 }
 
 #[derive(serde::Deserialize)]

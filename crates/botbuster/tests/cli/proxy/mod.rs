@@ -3,6 +3,7 @@
 mod cache;
 mod connections;
 mod http;
+mod presets;
 mod rules;
 mod running;
 mod strain;
