@@ -5,9 +5,9 @@ use std::borrow::Cow;
 use crate::addresses;
 use crate::batch::{Batch, Peer, Request};
 use crate::fields::{self, Fields, NO_CLIENT, Reason, present};
-use crate::formats::Format;
 use crate::formats::combined::{self, Front};
 use crate::formats::usual::{self, Usual};
+use crate::formats::{Format, azure};
 use crate::networks::Networks;
 use crate::tally::Tally;
 use crate::time::TimeReader;
@@ -65,7 +65,7 @@ impl LineReader<'_> {
         };
         let is_garbled = method.is_empty() && target.contains(&b' ');
         let (origin, target) = if is_garbled { (&b""[..], target) } else { fields::without_origin(target) };
-        let query = present(&fields.query);
+        let query = azure::without_notes(present(&fields.query));
         let mut target = Cow::from(target);
         if !origin.is_empty() && !target.starts_with(b"/") {
             target.to_mut().insert(0, b'/');

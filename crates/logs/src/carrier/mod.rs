@@ -1,6 +1,7 @@
 //! Takes log lines out of what carries them: syslog, the journal, containers, colours, JSON and CSV's quoting.
 
 mod csv;
+mod escaped_colour;
 mod lost;
 mod records;
 mod unwrapper;
@@ -43,6 +44,8 @@ pub enum Carrier {
     Quotes,
     /// A terminal's colour codes, anywhere in the line.
     Colour,
+    /// The same as rsyslog writes them, only where a client cannot have.
+    EscapedColour,
     Csv(u8),
     /// One cell of a record that has been unquoted, counted from 0.
     Cell(usize),
@@ -61,7 +64,11 @@ static LOKI: LazyLock<Regex> = LazyLock::new(|| {
     let labels = r#"\{(?:[\w.]+="(?:[^"\\]|\\.)*",? ?)*\}"#;
     anchored(&format!(r"[0-9]{{13,19}}\t(?:{ISO}\t)?|{ISO} {labels} +|[0-9-]{{10}} [0-9:.]{{8,}}\t"))
 });
-static COMPOSE: LazyLock<Regex> = LazyLock::new(|| anchored(r"[\w.@-]+ +\|(?: |$)"));
+static COMPOSE: LazyLock<Regex> = LazyLock::new(|| {
+    // Through rsyslog, a coloured prefix ends with one code. Any more could be a client's.
+    let (name, code) = (r"[\w.@-]+ +\|", escaped_colour::CODE);
+    anchored(&format!(r"{name}(?: |$)|(?:#033\[2K(?:#015)?)?{code}{name}(?: {code}|{code} )"))
+});
 static LABEL: LazyLock<Regex> = LazyLock::new(|| anchored(r"\[pod/[^ ]+\] |[\w.-]+ [\w-]+: "));
 /// Compose also clears the line first.
 static COLOUR: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\x1b\[[0-9;]{0,20}[mK]\r?").expect("a valid pattern"));
@@ -78,14 +85,28 @@ impl Carrier {
     pub const WRAPPERS: [Self; 8] =
         [Self::Cri, Self::Loki, Self::Syslog, Self::Compose, Self::Label, Self::Timestamp, Self::Json, Self::Quotes];
 
-    pub fn has_colour(line: &[u8]) -> bool {
-        line.contains(&0x1b) && COLOUR.is_match(line)
+    /// Whether it is of colours, and `line` has some that it would take off.
+    pub fn finds_colour(&self, line: &[u8]) -> bool {
+        match self {
+            Self::Colour => line.contains(&0x1b) && COLOUR.is_match(line),
+            Self::EscapedColour => escaped_colour::take_off(line).len() < line.len(),
+            _ => false,
+        }
+    }
+
+    pub fn is_colour(&self) -> bool {
+        matches!(self, Self::Colour | Self::EscapedColour)
     }
 
     /// Whether lines in `format` may be taken out of it. A colour code has semicolons, so where those part the
     /// fields, a client could begin one in a field and end it in the next, and move the fields after it.
     pub fn suits(&self, format: &Format) -> bool {
-        !matches!((self, format), (Self::Colour, Format::Template(template)) if template.has_literal(b';'))
+        let has_semicolons = matches!(format, Format::Template(template) if template.has_literal(b';'));
+        match self {
+            Self::Colour => !has_semicolons,
+            Self::EscapedColour => !has_semicolons && escaped_colour::suits(format),
+            _ => true,
+        }
     }
 
     /// What `line` carries, and whether that goes on in the next line.
@@ -99,6 +120,7 @@ impl Carrier {
             Self::Loki => &LOKI,
             Self::Csv(_) | Self::Document(_) => return None,
             Self::Colour => return Some((COLOUR.replace_all(line, b""), false)),
+            Self::EscapedColour => return Some((escaped_colour::take_off(line), false)),
             Self::Cell(place) => return Some((line.split(|&byte| byte == CELL_BREAK).nth(*place)?.into(), false)),
             Self::Quotes => return Some((unquoted(line)?, false)),
             Self::Key(keyed) => return Some((keyed.wrapped(line)?, false)),

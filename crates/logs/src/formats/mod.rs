@@ -1,5 +1,6 @@
 //! One module for each family of formats.
 
+pub mod azure;
 pub mod balancers;
 pub mod combined;
 pub mod json;
@@ -33,6 +34,7 @@ pub enum Format {
     S3,
     Bunny,
     Squid,
+    Gin,
     Keyed(Arc<Keyed>),
     Table(Arc<Table>),
     Template(Arc<Template>),
@@ -40,7 +42,7 @@ pub enum Format {
 
 impl Format {
     /// The formats that a line can show by itself, apart from the Combined ones.
-    pub const EVIDENT: [Self; 9] = [
+    pub const EVIDENT: [Self; 10] = [
         Self::Json,
         Self::Haproxy(Captures::NONE),
         Self::Envoy,
@@ -50,6 +52,7 @@ impl Format {
         Self::S3,
         Self::Bunny,
         Self::Squid,
+        Self::Gin,
     ];
 
     pub fn parse<'a>(&self, line: &'a [u8]) -> Result<Fields<'a>, Reason> {
@@ -62,6 +65,7 @@ impl Format {
             Self::S3 => services::s3(line),
             Self::Bunny => services::bunny(line),
             Self::Squid => services::squid(line),
+            Self::Gin => services::gin(line),
             Self::Keyed(keyed) => keyed.parse(line),
             Self::Envoy => balancers::envoy(line),
             Self::Aws => balancers::aws(line),
@@ -75,7 +79,12 @@ impl Format {
     pub fn may_be_mixed(&self) -> bool {
         !matches!(
             self,
-            Self::Combined(Front::ForwardedFor) | Self::Heroku | Self::Keyed(_) | Self::Table(_) | Self::Template(_)
+            Self::Combined(Front::ForwardedFor)
+                | Self::Heroku
+                | Self::Gin
+                | Self::Keyed(_)
+                | Self::Table(_)
+                | Self::Template(_)
         )
     }
 }
@@ -99,7 +108,7 @@ pub enum Choice {
 
 const NAMES: &str = "auto, common, combined, vhost, nginx, ingress-nginx, apache, haproxy, envoy, traefik, caddy, \
     cloudflare, json, w3c, iis, cloudfront, alb, elb, nginx-proxy-manager, openlitespeed, plesk, cpanel, heroku, s3, bunny, \
-    squid, akamai, azure, loki, csv or tsv";
+    squid, gin, akamai, azure, loki, csv or tsv";
 
 impl FromStr for LogFormat {
     type Err = String;
@@ -122,6 +131,7 @@ impl FromStr for LogFormat {
             "s3" => Choice::Among(vec![Format::S3]),
             "bunny" => Choice::Among(vec![Format::Bunny]),
             "squid" => Choice::Among(vec![Format::Squid]),
+            "gin" => Choice::Among(vec![Format::Gin]),
             "envoy" => Choice::Among(vec![Envoy, Json]),
             "alb" | "elb" | "aws" | "aws-alb" => Choice::Among(vec![Aws]),
             _ if text.contains(['$', '%']) => Choice::Pasted(Arc::new(Template::new(text)?)),

@@ -1,13 +1,16 @@
-//! The logs of Nginx Proxy Manager, Heroku's router, Amazon S3, bunny.net and Squid.
+//! The logs of Nginx Proxy Manager, Heroku's router, Amazon S3, bunny.net, Squid and Gin.
 
-use memchr::memchr;
+use memchr::{memchr, memrchr};
 
 use super::balancers::word;
 use super::pairs::pairs;
 use crate::addresses::{address, peer};
 use crate::duration::{Unit, micros, preferred};
-use crate::fields::{Fields, MISMATCH, Reason, after, quoted, split, unescape};
+use crate::fields::{Fields, MISMATCH, Reason, Text, after, quoted, split, unescape};
 use crate::time_shape::time_length;
+
+/// As in `Mon Mar  2 12:00:00 +0000 2026`.
+const MAX_TIME_WORDS: usize = 6;
 
 /// `[time] [cache upstream-status] status - method scheme host "target" [Client address] ... "agent" "referer"`
 pub fn proxy_manager(line: &[u8]) -> Result<Fields<'_>, Reason> {
@@ -106,26 +109,72 @@ pub fn bunny(line: &[u8]) -> Result<Fields<'_>, Reason> {
     Ok(Fields { time, peer: Some(client.into()), status, target, agent, referer: referer.into(), ..Fields::default() })
 }
 
-/// `seconds.millis elapsed client result/status bytes method url user hierarchy/peer type`
+/// `time elapsed client result/status bytes method url user hierarchy/peer type`
 pub fn squid(line: &[u8]) -> Result<Fields<'_>, Reason> {
-    // The elapsed time is padded.
-    let mut words = line.split(|&byte| byte == b' ').filter(|word| !word.is_empty());
-    let [time, elapsed, client, outcome, bytes, method, url, _user, route] =
-        std::array::from_fn(|_| words.next().unwrap_or_default());
-    let ((seconds, millis), (result, status)) = (split(time, b'.'), split(outcome, b'/'));
     let is_number = |text: &[u8]| !text.is_empty() && text.iter().all(u8::is_ascii_digit);
-    let is_result = result.iter().all(|&byte| byte.is_ascii_uppercase() || byte == b'_');
-    let has_numbers = [seconds, millis, elapsed, status, bytes].into_iter().all(is_number);
-    if !has_numbers || !is_result || peer(client).is_none() || route.is_empty() {
+    let from_elapsed = |rest| {
+        // The elapsed time is padded.
+        let mut words = <[u8]>::split(rest, |&byte| byte == b' ').filter(|word| !word.is_empty());
+        let elapsed = words.next().filter(|word| is_number(word))?;
+        let [client, outcome, bytes, method, url, _user, route] =
+            std::array::from_fn(|_| words.next().unwrap_or_default());
+        let (result, status) = split(outcome, b'/');
+        let is_result = result.iter().all(|&byte| byte.is_ascii_uppercase() || byte == b'_');
+        let fits = is_result && is_number(status) && is_number(bytes) && peer(client).is_some() && !route.is_empty();
+        fits.then(|| Fields {
+            peer: Some(client.into()),
+            method: method.into(),
+            target: url.into(),
+            status: status.into(),
+            response_micros: micros(elapsed, Unit::Millis),
+            ..Fields::default()
+        })
+    };
+    // An elapsed time of 1000 ms looks like a zone, so the fields after the time show where that ends.
+    let ends = memchr::memchr_iter(b' ', line).filter(|&at| at > 0 && line[at - 1] != b' ');
+    let found = ends.take(MAX_TIME_WORDS).find_map(|at| Some((&line[..at], from_elapsed(&line[at..])?)));
+    let (time, fields) = found.ok_or(MISMATCH)?;
+    let (seconds, millis) = split(time, b'.');
+    if is_number(seconds) && is_number(millis) {
+        return Ok(Fields { time: time.into(), ..fields });
+    }
+    let time = squids_readable_time(time).ok_or(MISMATCH)?;
+    // Unless they are given a pattern, `%tl` writes its zone, and `%tg` writes UTC like this with none.
+    let utc = matches!(time[..], [_, _, b'/', _, _, _, b'/', _, _, _, _, b':', ..]);
+    Ok(Fields { time, utc, ..fields })
+}
+
+/// `%tl` or `%tg`, perhaps in brackets. `%tl.%03tu` puts the milliseconds after the zone.
+fn squids_readable_time(text: &[u8]) -> Option<Text<'_>> {
+    let text = text.strip_prefix(b"[").and_then(|inner| inner.strip_suffix(b"]")).unwrap_or(text);
+    let (clock, last) = text.split_at(memrchr(b' ', text).unwrap_or(0));
+    let time: Text<'_> = match last {
+        [b' ', b'+' | b'-', ..] if let Some(dot) = memchr(b'.', last) => {
+            [clock, &last[dot..], &last[..dot]].concat().into()
+        }
+        _ => text.into(),
+    };
+    (time_length(&time) == Some(time.len())).then_some(time)
+}
+
+/// `[GIN] time | status | latency | client | method "target"`, with each field padded.
+pub fn gin(line: &[u8]) -> Result<Fields<'_>, Reason> {
+    // The target is decoded, so it may hold bars.
+    let mut cells = line.strip_prefix(b"[GIN] ").ok_or(MISMATCH)?.splitn(5, |&byte| byte == b'|');
+    let [time, status, latency, client, request] =
+        std::array::from_fn(|_| cells.next().unwrap_or_default().trim_ascii());
+    if time_length(time) != Some(time.len()) || request.is_empty() {
         return Err(MISMATCH);
     }
+    let (method, target) = split(request, b' ');
+    let target = target.trim_ascii_start();
     Ok(Fields {
         time: time.into(),
         peer: Some(client.into()),
         method: method.into(),
-        target: url.into(),
+        target: quoted(target).map_or(target.into(), |(escaped, _)| unescape(escaped)),
         status: status.into(),
-        response_micros: micros(elapsed, Unit::Millis),
+        response_micros: micros(latency, Unit::Unknown),
         ..Fields::default()
     })
 }

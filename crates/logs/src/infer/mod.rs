@@ -8,6 +8,8 @@ mod assign;
 mod clients;
 mod columns;
 mod named;
+mod own_network;
+mod padding;
 mod text;
 mod timers;
 mod tokens;

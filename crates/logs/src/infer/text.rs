@@ -9,7 +9,7 @@ use super::assign::assign;
 use super::columns::Column;
 use super::timers::{UWSGI_UNIT, is_uwsgi_unit};
 use super::tokens::{Tokens, tokens};
-use super::{Guess, Outcome, Sample, has_address, shell_word};
+use super::{Guess, Outcome, Sample, has_address, own_network, padding, shell_word};
 use crate::addresses::{address, is_upstream};
 use crate::duration::Unit;
 use crate::formats::Format;
@@ -28,6 +28,8 @@ const MAX_LINE: usize = 8192;
 const LOOKED_AT: usize = 20;
 /// Fewer lines may all be an attacker's, so any second address in them is a doubt.
 const ENOUGH_LINES: usize = 3;
+/// The name of a column that holds one of the site's own machines. No label has a space.
+const OWN_MACHINE: &str = "server of the site";
 
 pub fn infer(sample: &Sample, options: &Options) -> Vec<Outcome> {
     let mut lines: Vec<&[u8]> = sample.iter().map(Vec::as_slice).filter(|line| line.len() <= MAX_LINE).collect();
@@ -36,16 +38,19 @@ pub fn infer(sample: &Sample, options: &Options) -> Vec<Outcome> {
     }
     let mut outcomes = Vec::new();
     for separators in separators(&lines) {
-        let mut groups: AHashMap<Vec<Vec<u8>>, Vec<Vec<Vec<u8>>>> = AHashMap::new();
-        for Tokens { literals, values } in lines.iter().filter_map(|line| tokens(line, &separators)) {
-            groups.entry(literals).or_default().push(values);
+        let rows: Vec<Tokens> = lines.iter().filter_map(|line| tokens(line, &separators)).collect();
+        // A client's blank field looks like padding. So only most of the lines together can show padding, and those
+        // that agree in every space are tried as they are too.
+        if let Some(group) =
+            likeliest_groups(&rows, padding::core).first().filter(|group| 2 * group.len() >= rows.len())
+        {
+            let literals = unpadded(group);
+            if group.iter().any(|row| row.literals != literals) {
+                outcomes.push(of_skeleton(&literals, group, options));
+            }
         }
-        let mut groups: Vec<_> = groups.into_iter().collect();
-        groups.sort_by(|(a, a_rows), (b, b_rows)| (b_rows.len(), a.len(), a).cmp(&(a_rows.len(), b.len(), b)));
-        // Most lines may be an attacker's, but those can only be longer.
-        let commonest = groups.len().min(SKELETONS);
-        groups[commonest..].sort_by_key(|(literals, _)| (literals.len(), literals.concat().len()));
-        outcomes.extend(groups.iter().take(2 * SKELETONS).map(|(literals, rows)| of_skeleton(literals, rows, options)));
+        let groups = likeliest_groups(&rows, |literal| literal);
+        outcomes.extend(groups.iter().map(|group| of_skeleton(&group[0].literals, group, options)));
     }
     let doubt = |outcome| match outcome {
         Outcome::Sure(guess) if lines.len() < ENOUGH_LINES && has_second_client(&lines, options) => {
@@ -103,10 +108,30 @@ fn separators(lines: &[&[u8]]) -> Vec<Vec<Vec<u8>>> {
     sets
 }
 
-fn of_skeleton(literals: &[Vec<u8>], rows: &[Vec<Vec<u8>>], options: &Options) -> Outcome {
+/// Groups the rows that have the same `part` of each literal.
+fn likeliest_groups(rows: &[Tokens], part: fn(&[u8]) -> &[u8]) -> Vec<Vec<&Tokens>> {
+    let mut groups: AHashMap<Vec<&[u8]>, Vec<&Tokens>> = AHashMap::new();
+    for row in rows {
+        groups.entry(row.literals.iter().map(|literal| part(literal)).collect()).or_default().push(row);
+    }
+    let mut groups: Vec<_> = groups.into_iter().collect();
+    groups.sort_by(|(a, a_rows), (b, b_rows)| (b_rows.len(), a.len(), a).cmp(&(a_rows.len(), b.len(), b)));
+    // Most lines may be an attacker's, but those can only be longer.
+    let commonest = groups.len().min(SKELETONS);
+    groups[commonest..].sort_by_key(|(literals, _)| (literals.len(), literals.concat().len()));
+    groups.into_iter().take(2 * SKELETONS).map(|(_, rows)| rows).collect()
+}
+
+/// The literals that `rows` share. They differ only in their padding.
+fn unpadded(rows: &[&Tokens]) -> Vec<Vec<u8>> {
+    let variants = |place: usize| rows.iter().map(|row| &row.literals[place][..]).collect::<Vec<_>>();
+    (0..rows[0].literals.len()).map(|place| padding::least(&variants(place))).collect()
+}
+
+fn of_skeleton(literals: &[Vec<u8>], rows: &[&Tokens], options: &Options) -> Outcome {
     let column = |place: usize| Column {
         name: label(&literals[place]),
-        values: rows.iter().map(|row| row[place].clone()).collect(),
+        values: rows.iter().map(|row| row.values[place].clone()).collect(),
         is_quoted: literals[place].ends_with(b"\"") || literals[place].ends_with(b"'"),
     };
     let mut columns: Vec<Column> = (0..literals.len() - 1).map(column).collect();
@@ -115,6 +140,11 @@ fn of_skeleton(literals: &[Vec<u8>], rows: &[Vec<Vec<u8>>], options: &Options) -
         if literals[place] == b" (" && columns[place - 1].share(super::clients::is_address) == 1.0 {
             columns[place].name = "x-forwarded-for".into();
         }
+    }
+    if let Some((client, own)) = own_network::find(&columns, options).filter(|_| rows.len() >= ENOUGH_LINES) {
+        // Read as a forwarded list, the client is right whether or not a proxy wrote it.
+        columns[client].name = "x-forwarded-for".into();
+        own.into_iter().for_each(|place| columns[place].name = OWN_MACHINE.into());
     }
     assign(&columns, options, |roles| {
         let text = format(literals, &columns, roles);
@@ -176,6 +206,7 @@ fn variable(place: usize, column: &Column, roles: &ByRole<usize>, literals: &[Ve
         Some(Role::Referer) => "$http_referer",
         Some(Role::Protocol) => "$server_protocol",
         Some(role @ (Role::Duration | Role::UpstreamDuration)) => return timer(role, roles.unit(role)),
+        None if column.name == OWN_MACHINE => "$private_addr",
         // As a literal, it shows which of many words is the timer.
         None if place > 0 && role_of(place - 1) == Some(Role::Duration) && is_uwsgi_unit(column) => UWSGI_UNIT,
         None if is_ident

@@ -6,7 +6,6 @@ use ahash::AHashSet;
 
 use super::{Layout, Level, NEARLY_ALL, left_out};
 use crate::addresses::{address, hops, is_server, is_upstream, without_port};
-use crate::carrier::Carrier;
 use crate::fields::{Fields, present, request_line, status};
 use crate::formats::balancers::Captures;
 use crate::formats::combined::{self, Front};
@@ -23,7 +22,7 @@ pub fn best<'a>(levels: &'a [Level], options: &Options) -> Option<(&'a Level, Fo
     let mut best: Option<(_, &Level, Format)> = None;
     for level in levels {
         // On a tie, a prefix that could be taken off is no part of the line, and a colour code is a client's text.
-        let depth = level.carriers.iter().filter(|&carrier| *carrier != Carrier::Colour).count();
+        let depth = level.carriers.iter().filter(|carrier| !carrier.is_colour()).count();
         for format in candidates(&level.sample, options).into_iter().filter(|format| level.suits(format)) {
             let fit = fit(&format, &level.sample, options);
             let rank = (fit.lines, depth, fit.details);

@@ -75,12 +75,17 @@ impl Level {
         while let Some(last) = levels.last().filter(|_| levels.len() <= MAX_CARRIERS) {
             let carried = |carrier: &Carrier| last.sample.iter().filter(|line| carrier.open(line).is_some()).count();
             let is_common = |carrier: &Carrier| 2 * carried(carrier) >= last.requests().max(1);
-            // Some servers colour only their errors.
-            let colour = || last.sample.iter().any(|line| Carrier::has_colour(line)).then_some(Carrier::Colour);
-            let Some(carrier) = Carrier::WRAPPERS.into_iter().find(is_common).or_else(colour) else { break };
+            let Some(carrier) = Carrier::WRAPPERS.into_iter().find(is_common).or_else(|| last.colour()) else { break };
             levels.push(last.opened(carrier));
         }
         levels
+    }
+
+    /// The kind of colour codes that any line has. Some servers colour only their errors.
+    fn colour(&self) -> Option<Carrier> {
+        let is_rsyslogs = self.carriers.contains(&Carrier::Syslog) && !self.carriers.contains(&Carrier::EscapedColour);
+        let mut kinds = [Carrier::Colour].into_iter().chain(is_rsyslogs.then_some(Carrier::EscapedColour));
+        kinds.find(|kind| self.sample.iter().any(|line| kind.finds_colour(line)))
     }
 
     /// About how many of the lines are requests.

@@ -6,6 +6,8 @@ use botbuster_logs::{Block, FieldNames, Networks, Options, Parser, Tally};
 use layouts::{NOON, Request, scene};
 
 const LAYOUTS: u64 = 600;
+/// The seed of a scene whose hostile lines have blank fields, and differ from the others only by those spaces.
+const BLANKS_LIKE_PADDING: u64 = 5018;
 
 /// The time, client, method, target and status of a request.
 type Seen = (i64, String, String, String, u16);
@@ -48,6 +50,7 @@ fn reads_the_honest(seen: &[Seen], requests: &[Request]) -> bool {
 #[test]
 fn the_client_is_never_wrong_and_nearly_every_layout_needs_no_flag() {
     let seeds = std::env::var("LAYOUTS").map_or(0..LAYOUTS, |count| LAYOUTS..LAYOUTS + count.parse::<u64>().unwrap());
+    let seeds = seeds.chain([BLANKS_LIKE_PADDING]);
     let (count, mut unread) = (seeds.clone().count(), Vec::new());
     for seed in seeds {
         let (layout, requests) = scene(seed);

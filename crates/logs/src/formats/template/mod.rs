@@ -138,6 +138,17 @@ impl Template {
         self.fields.iter().any(|field| field.literal.contains(&byte))
     }
 
+    /// Whether the line's first quote opens its request or its target, with no other field of a client's before it.
+    pub fn is_servers_up_to_quoted_request(&self) -> bool {
+        let Some(last) = self.fields.iter().position(|field| field.literal.contains(&b'"')) else { return false };
+        let is_in_order = |(role, place): (Role, usize)| match role {
+            Role::Request | Role::Target => place == last + 1,
+            Role::Agent | Role::Referer | Role::Host | Role::Query | Role::ForwardedFor => place > last,
+            _ => true,
+        };
+        !self.opening.contains(&b'"') && self.roles.iter().all(is_in_order)
+    }
+
     pub fn width(&self) -> usize {
         self.fields.len()
     }
@@ -235,8 +246,13 @@ impl Template {
         let mut has_sure_timers = true;
         let (mut spans, mut rest) = (Spans::default(), line.strip_prefix(&self.opening[..])?);
         for (Field { shape, literal, .. }, step) in self.fields.iter().zip(&self.steps) {
+            // If this is padding, the last field could take in all that follows it, and the line still fit.
+            if !self.shifts_bare && !step.is_quoted && rest.starts_with(b" ") {
+                return None;
+            }
             let length = match shape {
                 Shape::Free if step.is_quoted => quoted_length(rest)?,
+                Shape::Private => Some(shape.longest(rest)).filter(|&length| shape.is_value(&rest[..length]))?,
                 Shape::Time => Some(shape.longest(rest))
                     .filter(|&length| !step.is_exposed || is_rigid(&rest[..length], step.is_beside_comma))?,
                 Shape::Free if step.kept == Some(Role::Request as usize) && step.ends[usize::from(b' ')] => {
@@ -253,7 +269,7 @@ impl Template {
             has_sure_timers &= !(step.is_watched && self.timing.holds_separator(&rest[..length]));
             if let Some(kept) = step.kept {
                 let start = line.len() - rest.len();
-                spans[kept] = start..start + length;
+                spans[kept] = if step.is_quoted { start..start + length } else { trimmed(line, start..start + length) };
             }
             rest = match (&rest[length..], &literal[..]) {
                 ([next, after @ ..], [only]) if next == only => after,
@@ -287,9 +303,7 @@ impl Template {
         let mut spans = Spans::default();
         for (step, span) in self.steps.iter().zip(likeliest) {
             if let Some(kept) = step.kept {
-                let text = &line[span.clone()];
-                let start = span.end - text.trim_ascii_start().len();
-                spans[kept] = start..start + text.trim_ascii().len();
+                spans[kept] = trimmed(line, span);
             }
         }
         Ok(spans)
@@ -315,6 +329,12 @@ impl Template {
         }
         fields
     }
+}
+
+fn trimmed(line: &[u8], span: Range<usize>) -> Range<usize> {
+    let text = line[span.clone()].trim_ascii_start();
+    let start = span.end - text.len();
+    start..start + text.trim_ascii_end().len()
 }
 
 /// Up to the closing quote. `None` if a backslash stands before a quote, since that has two readings.

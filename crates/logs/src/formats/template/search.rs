@@ -15,6 +15,8 @@ use crate::roles::Role;
 /// Ends that may be tried for one line, besides so many for each of its bytes.
 const BUDGET: usize = 2000;
 const BUDGET_PER_BYTE: usize = 16;
+/// No column is wider, and a client's run of spaces must not be counted again from each of them.
+const MAX_PADDING: usize = 100;
 
 #[derive(Clone, Debug)]
 pub struct Field {
@@ -70,6 +72,11 @@ pub fn cut(fields: &[Field], line: &[u8], start: usize, manner: Manner) -> Resul
     Ok(search.from(0, start)?.then_some(search.spans))
 }
 
+/// How many spaces `text` begins with.
+fn padding(text: &[u8]) -> usize {
+    text.iter().take(MAX_PADDING).take_while(|&&byte| byte == b' ').count()
+}
+
 struct Search<'a> {
     fields: &'a [Field],
     line: &'a [u8],
@@ -84,9 +91,8 @@ impl Search<'_> {
     /// Whether the fields from `place` on fit the line from `start` on.
     fn from(&mut self, place: usize, start: usize) -> Result<bool, TooMany> {
         let Some(field) = self.fields.get(place) else { return Ok(start == self.line.len()) };
+        let padded = start + padding(&self.line[start..]);
         if field.shape != Shape::Free {
-            // Columns may be padded.
-            let padded = start + self.line[start..].iter().take_while(|&&byte| byte == b' ').count();
             let text = &self.line[padded..];
             let longest = padded + field.shape.longest(text);
             let fits = match field.shape {
@@ -109,14 +115,19 @@ impl Search<'_> {
             return self.any_end(
                 place,
                 start,
-                request_length(&self.line[start..]).map(|length| start + length).into_iter(),
+                request_length(&self.line[padded..]).map(|length| padded + length).into_iter(),
             );
         }
         if self.manner.appetite == Appetite::Tidy && !field.is_wordy() {
             let separator = field.literal.first().or(self.line[..start].last());
-            let text = &self.line[start..self.free_limit(start)];
-            let length = separator.and_then(|&separator| memchr(separator, text)).unwrap_or(text.len());
-            return self.any_end(place, start, [start + length].into_iter());
+            let end_from = |from: usize| {
+                let text = &self.line[from..self.free_limit(from)];
+                from + separator.and_then(|&separator| memchr(separator, text)).unwrap_or(text.len())
+            };
+            // A space at its start shows that it is blank, or else that it is padded.
+            let end = end_from(start);
+            let after_padding = (end < padded).then(|| end_from(padded));
+            return self.any_end(place, start, [end].into_iter().chain(after_padding));
         }
         let known = self.hopeless[place].clone();
         if known.contains(&start) && !self.line[start..].starts_with(b"\"\"") {
@@ -144,15 +155,19 @@ impl Search<'_> {
 
     fn any_end(&mut self, place: usize, start: usize, ends: impl Iterator<Item = usize>) -> Result<bool, TooMany> {
         let (field @ Field { shape, literal, .. }, line) = (&self.fields[place], self.line);
+        // Spaces before a mark are padding. Otherwise they belong to a free field, or are the next one's padding.
+        let is_tidy = self.manner.appetite == Appetite::Tidy;
+        let may_be_padded = (is_tidy || *shape != Shape::Free) && padding(literal) < literal.len();
         for end in ends {
             self.budget = self.budget.checked_sub(1).ok_or(TooMany)?;
-            let rest = &line[end..];
+            let next = if may_be_padded { end + padding(&line[end..]).saturating_sub(padding(literal)) } else { end };
+            let rest = &line[next..];
             let is_next = literal.first().is_none_or(|first| rest.first() == Some(first)) && rest.starts_with(literal);
             // A line loses the spaces at its end.
             if (is_next || rest == literal.trim_ascii_end())
                 && shape.is_value(&line[start..end])
-                && (self.manner.appetite != Appetite::Tidy || field.is_usual(&line[start..end]))
-                && self.from(place + 1, line.len().min(end + literal.len()))?
+                && (!is_tidy || field.is_usual(line[start..end].trim_ascii()))
+                && self.from(place + 1, line.len().min(next + literal.len()))?
             {
                 self.spans[place] = start..end;
                 return Ok(true);

@@ -1,6 +1,6 @@
 //! What a field of a template can hold.
 
-use crate::addresses::{address, peer};
+use crate::addresses::{address, is_private, peer};
 use crate::duration::list_length;
 use crate::time_shape::time_length;
 
@@ -10,6 +10,8 @@ pub enum Shape {
     Free,
     Time,
     Address,
+    /// An address on a private network, or loopback.
+    Private,
     /// An address, or the name that the server looked up.
     Peer,
     Number,
@@ -27,7 +29,7 @@ impl Shape {
         let is_plain = |others: &[u8]| byte.is_ascii_alphanumeric() || others.contains(&byte);
         match self {
             Self::Free | Self::Time | Self::List => byte != b'"',
-            Self::Address | Self::Peer => is_plain(b".:_%-"),
+            Self::Address | Self::Private | Self::Peer => is_plain(b".:_%-"),
             Self::Number => byte.is_ascii_digit() || b"+-.,".contains(&byte),
             Self::Name => is_plain(b"_-"),
             Self::Host => is_plain(b"._:[]-"),
@@ -58,6 +60,7 @@ impl Shape {
         match self {
             Self::Time => time_length(text) == Some(text.len()),
             Self::Address => address(text).is_some() || is_local(),
+            Self::Private => address(text).is_some_and(is_private),
             Self::Peer => peer(text).is_some() || is_local(),
             _ => true,
         }

@@ -63,9 +63,13 @@ impl Timing {
 
     /// Where each field lies in `line`, from `start` on. It is left empty if that depends on how the line is cut.
     pub fn sure_spans(&self, line: &[u8], start: usize) -> Option<Vec<Range<usize>>> {
-        let cut =
-            |appetite| search::cut(&self.strict, line, start, Manner { appetite, has_bare_quotes: false }).ok()?;
-        let both = cut(Appetite::Least)?.into_iter().zip(cut(Appetite::Most)?);
+        let extremes = |has_bare_quotes| {
+            let cut = |appetite| search::cut(&self.strict, line, start, Manner { appetite, has_bare_quotes }).ok()?;
+            Some(cut(Appetite::Least)?.into_iter().zip(cut(Appetite::Most)?))
+        };
+        // Quotes may be the server's own and inside a field, as in `GET "/"`, where the format has none.
+        let has_quotes = || self.strict.iter().any(|field| field.literal.contains(&b'"'));
+        let both = extremes(false).or_else(|| if has_quotes() { None } else { extremes(true) })?;
         Some(both.map(|(least, most)| if least == most { least } else { 0..0 }).collect())
     }
 }

@@ -46,8 +46,9 @@ pub fn nginx(text: &str) -> Option<(Vec<Part>, &str)> {
         "remote_addr" => (name, Shape::Address),
         "realip_remote_addr" | "proxy_protocol_addr" => ("addr", Shape::Address),
         "time_local" | "time_iso8601" => (name, Shape::Time),
-        // These three are not nginx's. They are for layouts that were inferred.
+        // These four are not nginx's. They are for layouts that were inferred.
         "date_time" => ("time", Shape::Time),
+        "private_addr" => ("", Shape::Private),
         "date" => ("date", Shape::Word),
         "time_of_day" => ("time", Shape::Word),
         "request_time" => return Some((vec![timer(name, Role::Duration, 0, Unit::Seconds)], rest)),
