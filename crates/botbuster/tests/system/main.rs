@@ -5,6 +5,7 @@ mod browser;
 mod cache;
 #[path = "../common/mod.rs"]
 mod common;
+mod container;
 mod dashboard;
 mod episodes;
 mod fleet;
@@ -26,6 +27,7 @@ mod proxy;
 mod relay;
 mod report;
 mod servers;
+mod service;
 mod setup;
 mod watch;
 
