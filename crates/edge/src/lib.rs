@@ -22,6 +22,7 @@ mod ordinary;
 mod pages;
 mod pipeline;
 mod record;
+mod referer;
 mod scripts;
 mod shards;
 mod shown;

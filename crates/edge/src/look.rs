@@ -2,9 +2,8 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hyper::header::HeaderValue;
-use sha2::{Digest, Sha256};
 
-use crate::scripts::{CLOCK_SCRIPT, SCRIPT};
+use crate::scripts::{CLOCK_SCRIPT, SCRIPT, hash};
 
 const STYLE: &str = include_str!("../templates/gate.css");
 /// How each kind of picture begins.
@@ -30,11 +29,11 @@ impl Look {
     pub const MAX_BYTES: usize = 16 << 10;
 
     fn of(style: String, logo: Option<String>) -> Self {
-        let [styled, script, clock] =
-            [style.as_str(), &SCRIPT, &CLOCK_SCRIPT].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
+        let [styled, script, clock] = [style.as_str(), &SCRIPT, &CLOCK_SCRIPT].map(hash);
+        // Older browsers take a hash only for a script that is inside the page.
         let policy = format!(
-            "default-src 'none'; style-src 'sha256-{styled}'; script-src 'sha256-{script}' 'sha256-{clock}'; \
-             img-src data:; frame-src 'self'; base-uri 'none'"
+            "default-src 'none'; style-src '{styled}'; script-src '{script}' '{clock}' 'self'; img-src data:; \
+             connect-src 'self'; base-uri 'none'"
         );
         Self { style, logo, policy: HeaderValue::try_from(policy).expect("base64 is fit for a header") }
     }

@@ -1,5 +1,6 @@
 //! The headers and cookies that say nothing of who sends a request.
 
+use crate::referer::REFERER_COOKIE;
 use crate::visit::PASS_COOKIE;
 
 /// What browsers, crawlers, web servers and CDNs add to any request.
@@ -71,8 +72,9 @@ pub fn is_ordinary_header(name: &str) -> bool {
 /// Those of analytics, of CDNs and balancers, and our own. No application reads them.
 pub fn is_ordinary_cookie(name: &str) -> bool {
     const PREFIXES: [&str; 8] = ["_ga_", "_gat_", "_gac_", "_gcl_", "__utm", "_pk_", "_hjSession", "AWSALB"];
-    const NAMES: [&str; 16] = [
+    const NAMES: [&str; 17] = [
         PASS_COOKIE,
+        REFERER_COOKIE,
         "_ga",
         "_gid",
         "_gat",

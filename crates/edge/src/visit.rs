@@ -7,7 +7,7 @@ use botbuster_access::{claims_to_be_search_engine, target};
 use botbuster_core::governor::Credential;
 use botbuster_core::{Client, Trait};
 use hyper::HeaderMap;
-use hyper::header::{ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE, REFERER, UPGRADE_INSECURE_REQUESTS, USER_AGENT};
+use hyper::header::{ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE, ORIGIN, REFERER, UPGRADE_INSECURE_REQUESTS, USER_AGENT};
 
 use crate::http::{HeadersExt, cookies};
 use crate::language::Language;
@@ -16,6 +16,8 @@ use crate::shown::Shown;
 pub const PASS_COOKIE: &str = "botbuster";
 /// A request with this parameter asks to be let by without solving. The gate answers it, so the site never sees it.
 pub const CONTINUE_PARAMETER: &str = "botbuster-continue";
+/// A request whose query is this parameter asks for the pages' script. The gate answers that too.
+pub const SCRIPT_PARAMETER: &str = "botbuster-script";
 /// The pages of earlier releases ask the same here.
 const CONTINUE_PATH: &[u8] = b"/.botbuster/continue";
 /// Files that mostly cost a server next to nothing.
@@ -41,8 +43,10 @@ pub struct Visit {
     /// The browser says that a person opens it in a tab, and was not sent by another site. A challenge will be seen.
     pub is_surely_seen: bool,
     pub is_same_site: bool,
-    /// That which a browser wants a page in, if we have it.
-    pub language: Option<Language>,
+    /// It is a browser's form, whose `Origin` is that of its referer.
+    pub has_referers_origin: bool,
+    /// A browser's `Accept-Language` takes up the first so many bytes of `texts`. Only a page of ours needs it read.
+    language_bytes: usize,
     /// The values of the gate's cookie. A neighbouring site can add one.
     pub cookies: Vec<String>,
     /// Its sessions and tokens. It is `None` at the gate, which never sees the responses that show what those are worth.
@@ -58,6 +62,8 @@ impl Visit {
         let (target, is_page) = (target::without_origin(target), is_page(headers));
         let site = if is_page { headers.last("sec-fetch-site") } else { b"" };
         let is_in_a_tab = || headers.last("sec-fetch-dest") == b"document" && !headers.contains_key("sec-purpose");
+        let languages = if is_page { headers.last(ACCEPT_LANGUAGE) } else { b"" };
+        let past_origin = || headers.last(REFERER).strip_prefix(headers.get(ORIGIN)?.as_bytes());
         let mut visit = Self {
             address,
             client: Client::address(address, ipv6_prefix),
@@ -67,11 +73,15 @@ impl Visit {
             is_page,
             is_surely_seen: is_page && site != b"cross-site" && is_in_a_tab(),
             is_same_site: matches!(site, b"same-origin" | b"same-site"),
-            language: is_page.then(|| Language::preferred(headers.last(ACCEPT_LANGUAGE))).flatten(),
+            has_referers_origin: is_page
+                && method != b"GET"
+                && past_origin().is_some_and(|rest| rest.starts_with(b"/")),
+            language_bytes: languages.len(),
             cookies: cookies(headers).filter_map(own).take(MAX_COOKIES).collect(),
             shown: None,
             is_upload: false,
         };
+        visit.texts.extend_from_slice(languages);
         visit.tell(Trait::Method, method);
         visit.tell(Trait::Target, &target);
         visit.tell(Trait::Agent, headers.last(USER_AGENT));
@@ -104,6 +114,11 @@ impl Visit {
 
     pub fn agent(&self) -> &[u8] {
         self.text(Trait::Agent)
+    }
+
+    /// That which a browser wants a page in, if we have it.
+    pub fn language(&self) -> Option<Language> {
+        Language::preferred(&self.texts[..self.language_bytes])
     }
 
     pub fn normalized(&self) -> &[u8] {
@@ -151,6 +166,11 @@ impl Visit {
             }
             _ => None,
         }
+    }
+
+    pub fn asks_for_script(&self) -> bool {
+        let query = target::split(self.target()).1.get(1..).unwrap_or_default();
+        query.strip_prefix(SCRIPT_PARAMETER.as_bytes()).is_some_and(|rest| rest.starts_with(b"=")) && !self.has_form()
     }
 
     /// The decoded value of `name` in its query.

@@ -23,6 +23,7 @@ pub struct Words {
     pub form_not_received: String,
     pub form_send_again: String,
     pub form_from_elsewhere: String,
+    pub form_from_unknown: String,
     pub form_button: String,
     pub form_let_in: String,
     pub form_sending: String,
@@ -42,6 +43,10 @@ pub struct Words {
     pub blocked_advice: String,
     pub denied_title: String,
     pub denied_message: String,
+    pub error_title: String,
+    pub error_bad_request: String,
+    pub error_unknown_host: String,
+    pub error_connections: String,
     pub contact_label: String,
 }
 

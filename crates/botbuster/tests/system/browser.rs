@@ -1,12 +1,13 @@
-//! Headless Chromium, through ChromeDriver. Use it in isolation: its port is fixed.
+//! Headless Chromium through ChromeDriver, or Firefox through geckodriver. Use it in isolation: its port is fixed.
 
 use serde_json::{Value, json};
 
 use crate::common::Folder;
-use crate::common::watch::{Background, http, until};
+use crate::common::watch::{Background, http, until, wait_for};
 
 pub struct Browser {
     session: String,
+    pub is_firefox: bool,
     _driver: Background,
 }
 
@@ -19,7 +20,6 @@ fn post(url: &str, body: Value) -> Value {
 impl Browser {
     pub fn start(folder: &Folder) -> Self {
         let driver = folder.spawn("chromedriver --port=9515 > /dev/null");
-        until("ChromeDriver", || std::net::TcpStream::connect("127.0.0.1:9515").is_ok());
         // In isolation the test is root, as whom Chromium starts only without its sandbox.
         let flags = "--headless --no-sandbox --disable-gpu --disable-dev-shm-usage --no-proxy-server --no-first-run \
             --disable-background-networking --disable-component-update --disable-sync --ignore-certificate-errors";
@@ -29,15 +29,44 @@ impl Browser {
             "goog:chromeOptions": { "args": flags },
             "goog:loggingPrefs": { "browser": "ALL", "performance": "ALL" },
         });
+        Self::connect(driver, wanted, false)
+    }
+
+    /// It asks before it sends a form again, as it does for a person. It knows no names of hosts.
+    pub fn start_firefox(folder: &Folder) -> Self {
+        let driver = folder.spawn("env HOME=$PWD geckodriver --port=9515 --allow-system-access > firefox.log 2>&1");
+        let preferences = json!({
+            "network.proxy.type": 0,
+            "dom.confirm_repost.testing.always_accept": false,
+        });
+        let wanted = json!({
+            "moz:firefoxOptions": { "args": ["-headless"], "prefs": preferences },
+            "unhandledPromptBehavior": "ignore",
+            // Otherwise a click would wait for a page that waits for the test's answer to a question.
+            "pageLoadStrategy": "none",
+        });
+        Self::connect(driver, wanted, true)
+    }
+
+    fn connect(driver: Background, wanted: Value, is_firefox: bool) -> Self {
+        until("the driver", || std::net::TcpStream::connect("127.0.0.1:9515").is_ok());
         let session = post("http://127.0.0.1:9515/session", json!({ "capabilities": { "alwaysMatch": wanted } }));
         Self {
             session: format!("http://127.0.0.1:9515/session/{}", session["sessionId"].as_str().unwrap()),
+            is_firefox,
             _driver: driver,
         }
     }
 
     fn command(&self, path: &str, body: Value) -> Value {
         post(&format!("{}/{path}", self.session), body)
+    }
+
+    /// Runs `script` in Firefox's own window, where its settings are.
+    fn in_firefox(&self, script: &str) {
+        self.command("moz/context", json!({ "context": "chrome" }));
+        self.command("execute/sync", json!({ "script": script, "args": [] }));
+        self.command("moz/context", json!({ "context": "content" }));
     }
 
     pub fn open(&self, url: &str) {
@@ -61,11 +90,58 @@ impl Browser {
     }
 
     pub fn allow_scripts(&self, are_allowed: bool) {
+        if self.is_firefox {
+            return self.in_firefox(&format!("Services.prefs.setBoolPref('javascript.enabled', {are_allowed})"));
+        }
         self.devtools("Emulation.setScriptExecutionDisabled", json!({ "value": !are_allowed }));
+    }
+
+    pub fn prefer_dark(&self, is_dark: bool) {
+        if self.is_firefox {
+            let name = "layout.css.prefers-color-scheme.content-override";
+            self.in_firefox(&format!("Services.prefs.setIntPref('{name}', {})", u8::from(!is_dark)));
+        } else {
+            let scheme = json!({ "name": "prefers-color-scheme", "value": if is_dark { "dark" } else { "light" } });
+            self.devtools("Emulation.setEmulatedMedia", json!({ "features": [scheme] }));
+        }
+        until("the colours", || self.evaluate("matchMedia('(prefers-color-scheme: dark)').matches") == is_dark);
+    }
+
+    pub fn prefer_language(&self, tag: &str) {
+        if self.is_firefox {
+            return self.in_firefox(&format!("Services.prefs.setCharPref('intl.accept_languages', '{tag}')"));
+        }
+        self.devtools("Emulation.setUserAgentOverride", json!({ "userAgent": "Mozilla", "acceptLanguage": tag }));
     }
 
     pub fn reload(&self) {
         self.command("refresh", json!({}));
+    }
+
+    /// Answers the question whether to send a form again. Chromium asks none.
+    pub fn let_resend(&self, may: bool) {
+        let url = format!("{}/alert/{}", self.session, if may { "accept" } else { "dismiss" });
+        until("the browser's question", || !self.is_firefox || http("POST", &url, &[], "{}").0 == 200);
+    }
+
+    /// Waits for a second tab that shows `text`, and closes it.
+    pub fn close_tab_that_shows(&self, text: &str) {
+        let get = |path: &str| {
+            serde_json::from_str::<Value>(&http("GET", &format!("{}/{path}", self.session), &[], "").1).unwrap()["value"].take()
+        };
+        let own = get("window");
+        let other =
+            wait_for("a second tab", || get("window/handles").as_array()?.iter().find(|&one| *one != own).cloned());
+        self.command("window", json!({ "handle": other }));
+        self.wait_to_show(text);
+        http("DELETE", &format!("{}/window", self.session), &[], "");
+        self.command("window", json!({ "handle": own }));
+    }
+
+    /// A PNG, in base64.
+    pub fn screenshot(&self) -> String {
+        let (_, answer) = http("GET", &format!("{}/screenshot", self.session), &[], "");
+        serde_json::from_str::<Value>(&answer).unwrap()["value"].as_str().unwrap().into()
     }
 
     fn element(&self, selector: &str) -> String {
@@ -103,6 +179,11 @@ impl Browser {
     }
 
     pub fn set_width(&self, width: u32) {
+        if self.is_firefox {
+            // Its window cannot be as narrow as a phone.
+            return self
+                .in_firefox(&format!("document.getElementById('tabbrowser-tabbox').style.maxWidth = '{width}px'"));
+        }
         let metrics = json!({ "width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false });
         self.devtools("Emulation.setDeviceMetricsOverride", metrics);
     }

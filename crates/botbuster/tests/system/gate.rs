@@ -69,7 +69,8 @@ pub fn try_recipe(server: fn(&Folder, Recipes) -> Background, recipes: Recipes) 
             site.works_over_http_2_and_behind_a_cdn();
             site.tells_the_host_and_the_protocol();
         }
-        site.lets_chromium_in();
+        // The earlier recipes for Caddy and Traefik cannot give a script.
+        site.lets_chromium_in(recipes == Recipes::Present || folder.path("nginx.conf").exists());
         site.outlives_watch();
     });
 }
@@ -228,7 +229,7 @@ impl Site {
         self.expect(CDN, &through_cdn(VISITOR), "/free", 200, FROM_APP);
     }
 
-    fn lets_chromium_in(&self) {
+    fn lets_chromium_in(&self, gives_script: bool) {
         const TARGET: &str = "/held/page?a=1&b=x%20y%26z";
         let browser = Browser::start(&self.0);
         let has_pass = || browser.evaluate("document.cookie") != "";
@@ -239,6 +240,18 @@ impl Site {
             browser.open(&url("/free"));
             has_pass()
         });
+
+        let fetches_script = || browser.requests().iter().any(|url| url.contains("botbuster-script"));
+        assert!(!fetches_script(), "the script inside the page was enough");
+        if gives_script {
+            browser.devtools("Network.clearBrowserCookies", json!({}));
+            until("a pass under the site's policy", || {
+                browser.open(&url("/held/strict"));
+                browser.wait_to_show(FROM_APP);
+                has_pass()
+            });
+            assert!(fetches_script());
+        }
 
         // With no script, a second challenge would stay on the screen.
         browser.allow_scripts(false);

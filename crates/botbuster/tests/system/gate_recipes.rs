@@ -1,6 +1,7 @@
 //! The recipes of today and of the last release, each put into the config of a site and tried there.
 //!
 //! Every site has a strict Content-Security-Policy, a password on `/private`, and an internal rewrite of `/old`.
+//! On `/held/strict` it adds the policy to the gate's pages too.
 
 use crate::common::Folder;
 use crate::common::watch::Background;
@@ -46,6 +47,7 @@ pub fn nginx(folder: &Folder, recipes: Recipes) -> Background {
                 add_header Content-Security-Policy "{POLICY}" always;
                 location / {{ client_max_body_size 10m; {app} }}
                 location ~ /\. {{ deny all; }}
+                location /held/strict {{ auth_request off; proxy_bind 198.18.0.7; proxy_pass http://127.0.0.1:{SITE_PORT}/held/inner; }}
                 location /old {{ try_files /none /new; }}
                 location /private {{ {password} {app} }}
                 location /private/office {{ satisfy any; allow 192.0.2.1; deny all; auth_request off; {password} {app} }}
@@ -75,6 +77,7 @@ pub fn caddy(folder: &Folder, recipes: Recipes) -> Background {
         r#"(site) {{
             {site}
             header ?Content-Security-Policy "{POLICY}"
+            header /held/strict Content-Security-Policy "{POLICY}"
             rewrite /old /new
             basicauth /private* {{
                 ann {HASH}
@@ -87,19 +90,31 @@ pub fn caddy(folder: &Folder, recipes: Recipes) -> Background {
 }
 
 pub fn traefik(folder: &Folder, recipes: Recipes) -> Background {
-    let [fixed, dynamic] = blocks(page(recipes), "yaml");
+    let [fixed, dynamic, script] = match recipes {
+        Recipes::Present => blocks(RECIPES, "yaml"),
+        Recipes::Released => {
+            let [fixed, dynamic] = blocks(RELEASED, "yaml");
+            [fixed, dynamic, ""]
+        }
+    };
     let rest = "providers: { file: { directory: dynamic } }\nglobal: { checkNewVersion: false }\naccessLog: { filePath: access.log }";
     let web = format!("  web: {{ address: ':{SITE_PORT}', forwardedHeaders: {{ trustedIPs: [{CDN}, 127.0.0.1] }} }}");
     let tls = format!("  tls: {{ address: ':{TLS_PORT}', http: {{ tls: {{}} }} }}");
     folder.write("traefik.yml", format!("{fixed}{web}\n{tls}\n{rest}\n"));
     folder.ok("mkdir dynamic");
     folder.write("dynamic/botbuster.yml", dynamic);
-    let router = |path: &str, middleware: &str| {
-        let (rule, middlewares) = (format!("PathPrefix(`{path}`)"), ["botbuster@file", middleware]);
+    folder.write("dynamic/script.yml", script);
+    let router = |path: &str, middlewares: [&str; 2]| {
+        let rule = format!("PathPrefix(`{path}`)");
         serde_json::json!({ "entryPoints": ["web", "tls"], "rule": rule, "middlewares": middlewares, "service": "app" })
     };
     let site = serde_json::json!({ "http": {
-        "routers": { "all": router("/", "policy"), "old": router("/old", "new"), "private": router("/private", "password") },
+        "routers": {
+            "all": router("/", ["botbuster@file", "policy"]),
+            "strict": router("/held/strict", ["policy", "botbuster@file"]),
+            "old": router("/old", ["botbuster@file", "new"]),
+            "private": router("/private", ["botbuster@file", "password"]),
+        },
         "middlewares": {
             "policy": { "headers": { "contentSecurityPolicy": POLICY } },
             "new": { "replacePath": { "path": "/new" } },

@@ -23,7 +23,8 @@ const FORM: &str = "<form method=post action=/order><input name=note><button>Ord
 struct Shop {
     browser: Browser,
     folder: Folder,
-    _running: (tokio::runtime::Runtime, Background, Watch),
+    watch: Watch,
+    _running: (tokio::runtime::Runtime, Background),
 }
 
 async fn take_order(body: String) -> String {
@@ -68,8 +69,8 @@ impl Shop {
             folder.write("nginx.conf", server);
             folder.write("c.toml", format!("[gate]\ndifficulty = 8\n{config}"));
             let nginx = folder.spawn("nginx -e server.log -p $PWD -c nginx.conf");
-            let _running = (application(), nginx, folder.watch("access.log -c c.toml --listen 8377"));
-            visit(&Self { browser: Browser::start(&folder), folder, _running });
+            let (_running, watch) = ((application(), nginx), folder.watch("access.log -c c.toml --listen 8377"));
+            visit(&Self { browser: Browser::start(&folder), folder, watch, _running });
         });
     }
 
@@ -211,13 +212,7 @@ fn a_form_gets_through_with_no_script() {
         shop.browser.click("button");
         shop.browser.wait_to_show("has not received your form");
         shop.browser.click("button");
-        until("the waiver", || {
-            shop.browser
-                .evaluate("frames[0].document.body?.innerText ?? ''")
-                .as_str()
-                .unwrap()
-                .contains("You are let in")
-        });
+        shop.browser.close_tab_that_shows("You are let in");
         shop.browser.reload();
         shop.browser.wait_to_show("Ordered: note=plain");
     });
@@ -248,6 +243,46 @@ fn a_fragment_and_a_download_outlast_the_check() {
             until("the part", || shop.browser.evaluate("scrollY").as_f64().unwrap() > 1000.0);
             assert_eq!(shop.browser.evaluate("location.href"), page);
         }
+    });
+}
+
+#[test]
+fn another_sites_link_does_not_get_the_sites_own_referer() {
+    Shop::visit("", |shop| {
+        let ([plain, _], [bank, _]) = (origins("shop.example"), origins("bank.example"));
+        shop.hold_everyone();
+        shop.browser.open(&bank);
+        shop.browser.evaluate(&format!("location.assign('{plain}/long')"));
+        shop.browser.wait_to_show("The part");
+        assert_eq!(shop.browser.evaluate("document.referrer"), "");
+    });
+}
+
+#[test]
+fn the_button_takes_a_long_address_and_keeps_the_query_when_watch_has_stopped() {
+    Shop::visit("", |shop| {
+        shop.hold_everyone();
+        shop.browser.allow_scripts(false);
+        // The first is nearly the longest that is answered with a redirect. Each address needs a waiver of its own.
+        for (host, letters, opens_tab) in [("198.18.1.1", 2900, false), ("198.18.1.2", 5400, true)] {
+            let page = format!("{}/long?q={}", origins(host)[0], "a".repeat(letters));
+            shop.browser.open(&page);
+            shop.browser.click("button");
+            if opens_tab {
+                shop.browser.close_tab_that_shows("You are let in");
+                shop.browser.reload();
+            }
+            shop.browser.wait_to_show("The part");
+            assert_eq!(shop.browser.evaluate("location.href"), page);
+        }
+
+        shop.browser.open(&format!("{}/long?q=green%20tea&back=1", origins("198.18.1.3")[0]));
+        shop.browser.wait_to_show(CHALLENGE);
+        shop.watch.signal("KILL");
+        shop.browser.click("button");
+        shop.browser.wait_to_show("The part");
+        let query = "['q', 'back'].map(name => new URLSearchParams(location.search).getAll(name))";
+        assert_eq!(shop.browser.evaluate(query), json!([["green tea"], ["1"]]));
     });
 }
 

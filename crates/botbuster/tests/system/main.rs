@@ -29,6 +29,7 @@ mod report;
 mod servers;
 mod service;
 mod setup;
+mod visitor_cases;
 mod watch;
 
 /// Starts a program in network, process and mount namespaces of its own, where it has only loopback,

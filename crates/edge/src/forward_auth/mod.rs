@@ -14,6 +14,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, Once};
 
 use botbuster_access::{Decision, Reason, Ruling};
+use botbuster_logs::handling::{Handling, Outcome};
 use hyper::StatusCode;
 use hyper::header::HeaderValue;
 use hyper::http::request::Parts;
@@ -25,7 +26,7 @@ use crate::gate::{Gate, note_refusal};
 use crate::http::{HeadersExt, Response, empty_response};
 use crate::identify;
 use crate::listen::Connection;
-use crate::pages::{self, ANSWER_HEADER, answer_name};
+use crate::pages::{self, ANSWER_HEADER, SCRIPT_ANSWER, answer_name};
 use crate::visit::Visit;
 pub use ledger::Ledger;
 
@@ -61,11 +62,21 @@ impl ForwardAuth {
         let visit = identify::forwarded(headers, peer, is_web_server, &gate.settings());
         let named_answer = headers.last(ANSWER_HEADER);
         if route == "/gate/answer" || (route == "/gate/nginx" && !named_answer.is_empty()) {
+            if named_answer == SCRIPT_ANSWER.as_bytes() {
+                return pages::script(StatusCode::OK);
+            }
             let page = visit.and_then(|visit| Some(pages::turn_away(gate, &visit, self.named(named_answer, &visit)?)));
             return page.unwrap_or_else(|| empty_response(StatusCode::FORBIDDEN));
         }
         let Some(visit) = visit else { return Self::let_by() };
         let (site, longest_wait) = terms(request, is_web_server);
+        if pages::gives_script(gate, &visit) {
+            gate.note_shown_pass(&visit);
+            // The log will show it as served, which must not look like a refusal that the web server has ignored.
+            self.ledger.enter(site, &visit, false, Handling::new(Outcome::Served), None);
+            // A success would be taken for a yes. The web server makes one of it, by the answer's name.
+            return if route == "/gate" { pages::script(StatusCode::FORBIDDEN) } else { refusal(SCRIPT_ANSWER) };
+        }
 
         let is_governed = gate.settings().has_governor && self.ledger.will_see(site, &visit);
         let application = is_governed.then(|| self.governors.application(site));
@@ -80,11 +91,7 @@ impl ForwardAuth {
         match route {
             _ if ruling.is_admitted() => Self::let_by(),
             "/gate" => pages::turn_away(gate, &visit, ruling),
-            _ => {
-                let mut refusal = empty_response(StatusCode::FORBIDDEN);
-                refusal.headers_mut().insert(ANSWER_HEADER, HeaderValue::from_static(answer_name(ruling)));
-                refusal
-            }
+            _ => refusal(answer_name(ruling)),
         }
     }
 
@@ -114,6 +121,13 @@ impl ForwardAuth {
         let mut rulings = decisions.into_iter().map(|decision| decision.because(Reason::Ordinary));
         rulings.find(|&ruling| answer_name(ruling).as_bytes() == name)
     }
+}
+
+/// For a web server that takes only a status, and then asks for the answer of this `name`.
+fn refusal(name: &'static str) -> Response {
+    let mut refusal = empty_response(StatusCode::FORBIDDEN);
+    refusal.headers_mut().insert(ANSWER_HEADER, HeaderValue::from_static(name));
+    refusal
 }
 
 /// The name of the application, and the seconds that a request may wait for room in it.

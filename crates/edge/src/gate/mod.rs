@@ -5,6 +5,7 @@
 mod judge;
 mod lists;
 mod rules;
+mod shown_pass;
 mod tallies;
 
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! The proxy's own responses, for a request that it cannot pass on. They tell a visitor nothing of what is behind it.
+//! Why the proxy cannot pass a request on, and what a program is told of that. It learns nothing of what is behind it.
 
 use hyper::StatusCode;
 use hyper::header::{CACHE_CONTROL, HeaderValue};

@@ -1,6 +1,7 @@
 //! What a client gets when it is not let by. Each page loads nothing from elsewhere, and the templates escape all text.
 
 mod failure;
+mod other_way;
 
 use askama::Template;
 use botbuster_access::{Ban, BanCause, Decision, Reason, Ruling, target};
@@ -10,19 +11,21 @@ use hyper::header::{self, HeaderName, HeaderValue};
 use crate::clock::seconds;
 use crate::gate::{Gate, Settings};
 use crate::http::{HTML, Response, TEXT, response};
-use crate::scripts::{CLOCK_SCRIPT, SCRIPT};
-use crate::visit::{self, CONTINUE_PARAMETER, PASS_COOKIE, Visit};
+use crate::referer::{self, REFERER_COOKIE};
+use crate::scripts::{CLOCK_SCRIPT, SCRIPT, SCRIPT_HASH, SCRIPT_VERSION};
+use crate::visit::{CONTINUE_PARAMETER, PASS_COOKIE, SCRIPT_PARAMETER, Visit};
 use crate::visitors::{LIFE_S, PUZZLES};
 use crate::words::Words;
 pub use failure::Failure;
+use other_way::{OtherWay, way_back};
 
 /// Names the gate's answer, for a web server that must ask for it in a second step.
 pub const ANSWER_HEADER: HeaderName = HeaderName::from_static("x-botbuster-answer");
+/// The value of [`ANSWER_HEADER`] for the pages' script.
+pub const SCRIPT_ANSWER: &str = "script";
 const ROBOTS_HEADER: HeaderName = HeaderName::from_static("x-robots-tag");
 const UTC_FORMAT: &str = "%F %T UTC";
 const RETRY_AFTER_S: &str = "10";
-/// In a request to be let in, this says that a form waits in the page, which must therefore stay open.
-const FORM_PARAMETER: &str = "form";
 /// Room for a page but for its script, so that it is written without growing.
 const PAGE_BYTES: usize = 4 << 10;
 
@@ -36,6 +39,8 @@ struct Page<'a> {
     /// The request carried a form, which the site has not had.
     has_form: bool,
     is_same_site: bool,
+    /// With this the page's script can have the proxy [restore](referer::restore) the referer.
+    seal: Option<String>,
     target: &'a [u8],
 }
 
@@ -49,10 +54,9 @@ impl Page<'_> {
 }
 
 enum Kind<'a> {
-    /// `back` is the page that was asked for.
     Challenge {
         challenge: String,
-        back: &'a str,
+        other_way: OtherWay<'a>,
     },
     /// It asks the visitor to try again, and does so by itself unless there is a form.
     Busy {
@@ -68,7 +72,11 @@ enum Kind<'a> {
     Denied {
         address: String,
     },
-    /// Shown inside the page that holds a form.
+    /// The proxy cannot pass the request on, and asking again by itself would not help.
+    Error {
+        message: &'a str,
+    },
+    /// Shown in a new tab, beside the page that waits.
     LetIn,
 }
 
@@ -93,19 +101,19 @@ pub fn answer_name(ruling: Ruling) -> &'static str {
 /// The response for a request that is not admitted.
 pub fn turn_away(gate: &Gate, visit: &Visit, ruling: Ruling) -> Response {
     let settings = gate.settings();
-    let words = settings.words.of(visit.language);
-    let page = |status, title, kind| page(&settings, visit, status, title, kind);
+    let words = settings.words.of(visit.language());
+    let page = |status, title, kind| page(gate, words, visit, status, title, kind);
     let busy = |status| {
         let mut response = page(status, &words.busy_title, Kind::Busy { message: &words.busy_message });
         response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static(RETRY_AFTER_S));
         response
     };
     let mut response = match (ruling.decision, ruling.reason) {
-        // A web server would take a success for the gate's yes.
-        (Decision::Waive, _) if visit.parameter(FORM_PARAMETER).is_some() => {
-            page(StatusCode::FORBIDDEN, &words.title, Kind::LetIn)
-        }
-        (Decision::Waive, _) => send_back(visit),
+        (Decision::Waive, _) => match way_back(visit) {
+            Some(back) => redirect(&back),
+            // A web server would take a success for the gate's yes.
+            None => page(StatusCode::FORBIDDEN, &words.title, Kind::LetIn),
+        },
         (Decision::Limit, _) => busy(StatusCode::TOO_MANY_REQUESTS),
         (Decision::Shed | Decision::Admit(_), _) => busy(StatusCode::SERVICE_UNAVAILABLE),
         (Decision::Deny, Reason::Ban(ban)) => {
@@ -116,25 +124,47 @@ pub fn turn_away(gate: &Gate, visit: &Visit, ruling: Ruling) -> Response {
         }
         (Decision::Challenge, _) => {
             let challenge = gate.signer.load().challenge(&visit.client, visit.agent(), seconds() as i64);
-            let back = visit::on_this_site(str::from_utf8(visit.target()).unwrap_or_default());
-            page(StatusCode::FORBIDDEN, &words.title, Kind::Challenge { challenge, back })
+            page(StatusCode::FORBIDDEN, &words.title, Kind::Challenge { challenge, other_way: OtherWay::of(visit) })
         }
     };
     response.headers_mut().insert(ANSWER_HEADER, HeaderValue::from_static(answer_name(ruling)));
     with_safe_headers(response, &settings)
 }
 
-/// The response for a request that the application has failed, and that has no copy.
-pub fn outage(settings: &Settings, visit: &Visit, failure: Failure) -> Response {
-    let (words, (status, _)) = (settings.words.of(visit.language), failure.status_and_text());
-    let kind = match failure {
-        Failure::BadResponse | Failure::Timeout if visit.has_form() => Kind::FormInDoubt,
-        Failure::BadResponse | Failure::Timeout | Failure::Unreachable => Kind::Busy { message: &words.down_message },
+/// The response for a request that the proxy cannot pass on, or that the application has failed and that has no copy.
+pub fn failed(gate: &Gate, visit: &Visit, failure: Failure) -> Response {
+    let (settings, (status, _)) = (gate.settings(), failure.status_and_text());
+    let words = settings.words.of(visit.language());
+    let error = |message| (&words.error_title, Kind::Error { message });
+    let (title, kind) = match failure {
+        Failure::BadResponse | Failure::Timeout if visit.has_form() => (&words.down_title, Kind::FormInDoubt),
+        Failure::BadResponse | Failure::Timeout | Failure::Unreachable => {
+            (&words.down_title, Kind::Busy { message: &words.down_message })
+        }
+        Failure::BadRequest(_) if visit.is_page => error(&words.error_bad_request),
+        Failure::UnknownHost if visit.is_page => error(&words.error_unknown_host),
+        Failure::TooManyConnections if visit.is_page => error(&words.error_connections),
         _ => return failure.response(),
     };
-    let mut response = page(settings, visit, status, &words.down_title, kind);
-    response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static(RETRY_AFTER_S));
-    with_safe_headers(response, settings)
+    let mut response = page(gate, words, visit, status, title, kind);
+    if status.is_server_error() {
+        response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static(RETRY_AFTER_S));
+    }
+    with_safe_headers(response, &settings)
+}
+
+/// Whether to answer with the [`script`]. Such a request is not judged: it is a part of a challenge, and would be held.
+pub fn gives_script(gate: &Gate, visit: &Visit) -> bool {
+    visit.asks_for_script() && gate.lists.read().ban(&visit.client, seconds() as i64).is_none()
+}
+
+/// The pages' script as a file, for a site whose Content-Security-Policy forbids a script inside a page.
+pub fn script(status: StatusCode) -> Response {
+    let mut response = response(status, "text/javascript; charset=utf-8", SCRIPT.as_str());
+    // A shared cache that ignores queries would give it to others in place of the page.
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("private, max-age=600"));
+    response.headers_mut().insert(ANSWER_HEADER, HeaderValue::from_static(SCRIPT_ANSWER));
+    response
 }
 
 fn with_safe_headers(mut response: Response, settings: &Settings) -> Response {
@@ -149,9 +179,8 @@ fn with_safe_headers(mut response: Response, settings: &Settings) -> Response {
     response
 }
 
-/// A redirect to the page on which the visitor asked to be let in.
-fn send_back(visit: &Visit) -> Response {
-    let back = HeaderValue::from_str(visit::on_this_site(&visit.parameter("back").unwrap_or_default()));
+fn redirect(back: &str) -> Response {
+    let back = HeaderValue::from_str(back);
     let mut response = response(StatusCode::SEE_OTHER, TEXT, "");
     response.headers_mut().extend(back.ok().map(|back| (header::LOCATION, back)));
     response
@@ -168,11 +197,14 @@ fn blocked<'a>(words: &'a Words, visit: &Visit, ban: Ban) -> Kind<'a> {
 }
 
 /// A page for a person, and plain text for a program.
-fn page(settings: &Settings, visit: &Visit, status: StatusCode, title: &str, kind: Kind<'_>) -> Response {
-    let words = settings.words.of(visit.language);
+fn page(gate: &Gate, words: &Words, visit: &Visit, status: StatusCode, title: &str, kind: Kind<'_>) -> Response {
+    let settings = &**gate.settings();
     if visit.is_page {
         let (has_form, is_same_site) = (visit.has_form(), visit.is_same_site);
-        let page = Page { settings, words, title, kind, has_form, is_same_site, target: visit.target() };
+        // Only the proxy, which sees what a request has shown, can change a request.
+        let has_use_for_seal = kind.has_script() && visit.shown.is_some();
+        let seal = has_use_for_seal.then(|| referer::seal(&gate.signer.load(), visit)).flatten();
+        let page = Page { settings, words, title, kind, has_form, is_same_site, seal, target: visit.target() };
         let mut html = String::with_capacity(PAGE_BYTES + if page.kind.has_script() { SCRIPT.len() } else { 0 });
         _ = page.render_into(&mut html);
         return response(status, HTML, html);
@@ -186,7 +218,7 @@ fn page(settings: &Settings, visit: &Visit, status: StatusCode, title: &str, kin
             )
         }
         Kind::Denied { address } => format!("{}\n{} {address}", words.denied_message, words.your_address),
-        Kind::Busy { message } => message.into(),
+        Kind::Busy { message } | Kind::Error { message } => message.into(),
         Kind::FormInDoubt => words.form_maybe_received.clone(),
         Kind::Challenge { .. } => words.message.clone(),
         Kind::LetIn => words.form_let_in.clone(),

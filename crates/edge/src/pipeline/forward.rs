@@ -72,7 +72,7 @@ impl Proxy {
                 },
             };
             self.gate.expect_retry(&exchange.record.visit);
-            let page = pages::outage(&self.gate.settings(), &exchange.record.visit, failure);
+            let page = pages::failed(&self.gate, &exchange.record.visit, failure);
             return exchange.respond_with(page);
         }
     }

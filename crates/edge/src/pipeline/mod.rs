@@ -12,9 +12,10 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use botbuster_access::{Decision, Exemption, Priority};
 use botbuster_core::{Client, Trait};
-use hyper::Request;
+use botbuster_logs::handling::{Handling, Outcome};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
+use hyper::{Request, StatusCode};
 
 use crate::access_log::AccessLog;
 use crate::admission::Governors;
@@ -28,6 +29,7 @@ use crate::listen::{Connection, Service};
 use crate::logins::has_password;
 use crate::pages::{self, Failure};
 use crate::record::{Recorder, RequestRecord, Sinks};
+use crate::referer;
 use crate::upstream::{self, Exchange, MAX_HEADER_BYTES, MAX_HEADERS, Routing, Site, Upload};
 use crate::visit::Visit;
 use turn::Turn;
@@ -45,9 +47,15 @@ impl Service for Proxy {
         let route = is_sound.and_then(|()| routing.route(record.visit.text(Trait::Host)).ok_or(Failure::UnknownHost));
         let route = match route {
             Ok(route) => route,
-            Err(failure) => return record.responded(upload.refuse(failure.response())),
+            Err(failure) => return self.fail(record, upload, failure),
         };
         record.tells_host = routing.has_several_hosts;
+        if !routing.is_observing && pages::gives_script(gate, &record.visit) {
+            gate.note_shown_pass(&record.visit);
+            record.handling = Handling::new(Outcome::Challenged);
+            return record.responded(upload.refuse(pages::script(StatusCode::OK)));
+        }
+        referer::restore(&gate.signer.load(), &mut record.visit, &mut head.headers);
         upstream::name_sender(&mut head.headers, record.visit.address, is_trusted);
         let scope = if routing.has_several_hosts { record.visit.text(Trait::Host) } else { b"" };
         record.visit.shown = Some(gate.logins.recognize(&head.headers, scope, &gate.signer.load()));
@@ -56,7 +64,7 @@ impl Service for Proxy {
         let decided = gate.decide(&record.visit, &head.headers, route.governor.as_ref());
         record.ruling = Some(decided.ruling);
         if let Err(failure) = self.receive(&mut record.visit, decided, &mut upload, &connection).await {
-            return record.responded(upload.refuse(failure.response()));
+            return self.fail(record, upload, failure);
         }
         record.handling = decided.handling(&record.visit, route.governor.as_ref());
         if routing.is_observing {
@@ -124,6 +132,11 @@ impl Proxy {
     pub fn new(gate: Arc<Gate>, cache: Arc<Cache>, recorder: Arc<dyn Recorder>) -> Self {
         let sinks = Arc::new(Sinks { recorder, access_log: AccessLog::start() });
         Self { gate, cache, sinks, routing: ArcSwap::default() }
+    }
+
+    fn fail(&self, record: RequestRecord, upload: Upload, failure: Failure) -> Response {
+        let page = pages::failed(&self.gate, &record.visit, failure);
+        record.responded(upload.refuse(page))
     }
 
     /// Counts the connection as its client's, and reads a body of ordinary size.

@@ -5,4 +5,5 @@ mod cache;
 mod forwarding;
 mod leaks;
 mod logins;
+mod pages;
 mod site;

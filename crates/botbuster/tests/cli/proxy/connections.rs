@@ -33,6 +33,8 @@ fn one_address_gets_a_share_of_the_streams_is_named_and_loses_them_with_a_ban() 
     let site = Site::start("[proxy]\nmax_connections = 160", "");
     let streams = Vec::from_iter((0..200).filter_map(|_| site.open(GREEDY, "/events", "", 200)));
     assert_eq!((streams.len(), get(site.port, GREEDY, "/", "").status), (40, 429));
+    let page = get(site.port, GREEDY, "/", "Accept: text/html,*/*\r\nAccept-Language: de\r\n").body;
+    assert_has(&page, "<p>Ihre Adresse hat zu viele offene Verbindungen");
     let own = site.open(VISITOR, "/events", "", 200).unwrap();
     until("the name", || site.proxy.page("/health").contains("198.51.100.1 held 40 of the 160 connections"));
     site.folder.ok(&format!("botbuster bans --state state add {GREEDY}"));
