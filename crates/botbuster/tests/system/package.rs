@@ -86,24 +86,32 @@ fn the_tarball_scans_and_the_image_runs_the_proxy_as_nobody_in_particular() {
             .iter()
             .for_each(|part| assert_has(&licences, part));
 
-        // This does what a container's engine would, by the image's own settings.
-        let buildah = "buildah --root $PWD/store --runroot $PWD/run --storage-driver vfs";
-        let container = folder.ok(&format!("chmod a+rx .; {buildah} from -q oci-archive:$(echo botbuster-*.oci.tar)"));
-        let image: serde_json::Value =
-            serde_json::from_str(&folder.ok(&format!("{buildah} inspect {container}"))).unwrap();
-        let words = |key: &str| {
-            let words = image["OCIv1"]["config"][key].as_array().unwrap().iter().map(|word| word.as_str().unwrap());
-            words.collect::<Vec<_>>().join(" ")
-        };
-        let (entrypoint, command, container) = (words("Entrypoint"), words("Cmd"), container.trim());
-        Application::start(3000, 2);
-        folder.write("err", "");
-        let _proxy = folder.spawn(&format!(
-            "{buildah} run --isolation chroot --env BOTBUSTER_TO=http://127.0.0.1:3000 {container} {entrypoint} {command} 2> err"
+        // It shares the test's network, and leaves the machine's control groups alone.
+        let podman = "podman --root $PWD/store --runroot $PWD/run --tmpdir $PWD/tmp --storage-driver vfs \
+            --cgroup-manager cgroupfs --events-backend none";
+        folder.ok(&format!(
+            "chmod a+rx .; for place in /run /dev/shm; do mount --no-mtab -t tmpfs none $place; done
+             {podman} load -q -i botbuster-*.oci.tar"
         ));
+        Application::start(3000, 2);
+        let start = || {
+            folder.write("err", "");
+            folder.spawn(&format!(
+                "{podman} run --rm --name proxy --network host --cgroups disabled --ulimit host \
+                 -v botbuster:/var/lib/botbuster -e BOTBUSTER_TO=http://127.0.0.1:3000 localhost/botbuster 2> err"
+            ))
+        };
+        let mut proxy = start();
         until("the proxy", || folder.read("err").contains("listening on"));
         assert_has(&get(8080, "192.0.2.1", "/a", "").body, "The app got GET /a");
         assert_eq!(http("GET", "http://127.0.0.1:8377/health", &[], "").0, 200, "{}", folder.read("err"));
         assert_eq!(folder.ok("ps -C botbuster -o uid=").trim(), "65532");
+
+        // The volume keeps a ban for the next container.
+        folder.ok(&format!("{podman} exec proxy /usr/bin/botbuster bans add 192.0.2.9; {podman} stop proxy"));
+        assert!(proxy.0.wait().unwrap().success(), "{}", folder.read("err"));
+        let _proxy = start();
+        until("the proxy", || folder.read("err").contains("listening on"));
+        assert_eq!(["192.0.2.1", "192.0.2.9"].map(|client| get(8080, client, "/a", "").status), [200, 403]);
     });
 }
