@@ -86,11 +86,12 @@ fn the_tarball_scans_and_the_image_runs_the_proxy_as_nobody_in_particular() {
             .iter()
             .for_each(|part| assert_has(&licences, part));
 
-        // It shares the test's network, and leaves the machine's control groups alone.
+        // It shares the test's network, and makes no control group. crun refuses a machine that has both versions of those.
         let podman = "podman --root $PWD/store --runroot $PWD/run --tmpdir $PWD/tmp --storage-driver vfs \
             --cgroup-manager cgroupfs --events-backend none";
         folder.ok(&format!(
-            "chmod a+rx .; for place in /run /dev/shm; do mount --no-mtab -t tmpfs none $place; done
+            "chmod a+rx .; for place in /run /dev/shm /sys/fs/cgroup; do mount --no-mtab -t tmpfs none $place; done
+             mount --no-mtab -t cgroup2 none /sys/fs/cgroup
              {podman} load -q -i botbuster-*.oci.tar"
         ));
         Application::start(3000, 2);

@@ -16,6 +16,8 @@ const TRUSTED_PROXIES: [&str; 4] =
     ["RemoteIPInternalProxy", "RemoteIPTrustedProxy", "RemoteIPInternalProxyList", "RemoteIPTrustedProxyList"];
 /// Debian's, and less than Apache's own default.
 const USUAL_WORKERS: usize = 150;
+/// The proxy refuses a config with fewer.
+const LEAST_CONNECTIONS: usize = 16;
 
 pub fn plan(config: &Directive, setting: &Setting<'_>) -> Result<Plan> {
     let sites = config.all_named("VirtualHost");
@@ -36,7 +38,11 @@ pub fn plan(config: &Directive, setting: &Setting<'_>) -> Result<Plan> {
     let lists = TRUSTED_PROXIES.iter().flat_map(|name| config.all_named(name));
     edits.extend(lists.map(|list| Edit::after(list, std::slice::from_ref(&trusts_relay))));
     let set_header = |name: &&str| format!("RequestHeader set {name} expr=%{{req_novary:X-Real-IP}}");
+    let workers = config.all_named("MaxRequestWorkers").iter().filter_map(|most| most.word(1).parse().ok()).min();
+    let workers = workers.unwrap_or(USUAL_WORKERS);
     let parts = [
+        ("WORKERS", workers.to_string()),
+        ("SPARE_WORKERS", (workers * 2 / 3).to_string()),
         ("MODULES", modules(config)?),
         (
             "CLIENT_ADDRESS",
@@ -49,13 +55,16 @@ pub fn plan(config: &Directive, setting: &Setting<'_>) -> Result<Plan> {
         (server_file, filled(include_str!("apache-server.conf"), setting, &parts)),
         (site_file, filled(include_str!("apache-site.conf"), setting, &parts)),
     ];
-    // Half of these may wait in the proxy. Each that waits holds a worker, and those that are let in need two more.
-    let workers = config.all_named("MaxRequestWorkers").iter().filter_map(|most| most.word(1).parse().ok()).min();
-    let cautions = vec!["A request now takes three of Apache's workers, two of which only pass it on.".into()];
+    let cautions = vec![format!(
+        "A request now takes three of Apache's workers, two of which only pass it on. While botbuster is stopped, over {} \
+         requests at once can stall Apache. If it is to stay stopped, run `botbuster setup --undo`.",
+        workers / 3
+    )];
     Ok(Plan {
         application: Some(setting.relay.to_string()),
         is_relayed: true,
-        max_connections: Some(workers.unwrap_or(USUAL_WORKERS)),
+        // Half of these may wait in the proxy. Each that waits holds a worker, and those that are let in need two more.
+        max_connections: Some((workers * 2 / 3).max(LEAST_CONNECTIONS)),
         edits,
         new_files,
         cautions,
