@@ -50,7 +50,7 @@ static PROXY: LazyLock<Arc<Proxy>> = LazyLock::new(|| {
         origin: Origin::Config,
     }])
     .unwrap();
-    let site = |hosts| Site { hosts, upstream: Upstream::InMemory(sender.clone()) };
+    let site = |hosts| Site { hosts, upstreams: vec![Upstream::InMemory(sender.clone())] };
     let proxy = Proxy::new(Arc::new(gate), Arc::default(), JUDGED.clone());
     proxy.apply(ProxySettings { sites: vec![site(vec!["b".into()]), site(Vec::new())], ..Default::default() }, None);
     tokio::spawn(async move {

@@ -24,7 +24,7 @@ pub fn for_detector<'a>(request: &Request<'a>, ipv6_prefix: u8) -> detector::Req
     let mut seen =
         detector::Request::new(request.seconds(), client(request.client, ipv6_prefix), request.method, request.target);
     (seen.host, seen.agent, seen.status) = (request.host, request.agent, request.status);
-    (seen.referer, seen.protocol) = (request.referer, request.protocol);
+    (seen.referer, seen.protocol, seen.ja4) = (request.referer, request.protocol, request.ja4);
     seen.log = if request.host.is_empty() { request.log } else { b"" };
     seen.seconds = request.response_micros.map(|micros| micros as f32 / 1e6);
     if let Some(Handling { outcome, has_pass, met_strain, .. }) = request.handling {

@@ -5,6 +5,8 @@
     allow(dead_code, unused_imports, reason = "some shared items serve only the full build, which checks for these")
 )]
 
+#[cfg(feature = "full")]
+mod certificates;
 mod commands;
 #[cfg(feature = "full")]
 mod config;

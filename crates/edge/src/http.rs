@@ -10,6 +10,10 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub type Body = UnsyncBoxBody<Bytes, BoxError>;
 pub type Response = hyper::Response<Body>;
 
+/// Of a request, and of a response. A browser sends about 20 headers, and nginx takes half as many bytes.
+pub const MAX_HEADERS: usize = 160;
+pub const MAX_HEADER_BYTES: usize = 64 << 10;
+
 pub const TEXT: &str = "text/plain; charset=utf-8";
 pub const HTML: &str = "text/html; charset=utf-8";
 

@@ -14,7 +14,9 @@ use hyper::{HeaderMap, Method, Version};
 use crate::gate::Settings;
 use crate::http::HeadersExt;
 use crate::http::names::{FORWARDED_FOR, FORWARDED_HOST};
+use crate::listen::Connection;
 use crate::pages::Failure;
+use crate::tls::Ja4;
 use crate::visit::Visit;
 
 const BAD_HOST: Failure = Failure::BadRequest("The request must name one valid host.");
@@ -24,23 +26,31 @@ pub fn is_trusted_proxy(peer: IpAddr, settings: &Settings) -> bool {
     peer.is_loopback() || settings.trusted_proxies.contains(peer)
 }
 
-/// A request that the proxy has from `peer`, and whether it can be passed on.
+/// A request that the proxy has over `connection`, and whether it can be passed on.
 ///
 /// Afterwards the request has its host in one Host header, and a bare path for its target. So the application cannot
 /// read another host or path than the one that is judged.
 pub fn proxied(
     request: &mut Parts,
-    peer: IpAddr,
+    connection: &Connection,
     is_trusted: bool,
     settings: &Settings,
 ) -> (Visit, Result<(), Failure>) {
-    let host = settle_destination(request);
+    let (host, peer) = (settle_destination(request), connection.peer_ip());
     let forwarded = || forwarded_client(request.headers.lines(FORWARDED_FOR), &settings.trusted_proxies);
     let address = is_trusted.then(forwarded).flatten().unwrap_or(peer);
     let (method, target) = (request.method.as_str(), request.uri.path_and_query().map_or("", PathAndQuery::as_str));
     let mut visit = Visit::new(address, settings.ipv6_prefix, method.as_bytes(), target.as_bytes(), &request.headers);
     visit.tell(Trait::Host, &bare_host(if host.is_ok() { request.headers.last(HOST) } else { b"" }));
-    visit.tell(Trait::Protocol, if request.version == Version::HTTP_10 { b"HTTP/1.0" } else { b"HTTP/1.1" });
+    let protocol = match request.version {
+        Version::HTTP_10 => b"HTTP/1.0",
+        Version::HTTP_2 => b"HTTP/2.0",
+        _ => b"HTTP/1.1",
+    };
+    visit.tell(Trait::Protocol, protocol);
+    // The handshake of a CDN is not its client's.
+    let own = connection.ja4().filter(|_| !settings.trusted_proxies.contains(peer));
+    tell_ja4(&mut visit, is_trusted.then(|| told_ja4(&request.headers, settings)).flatten().or(own));
     (visit, host.and_then(|()| check_framing(&request.headers)))
 }
 
@@ -57,23 +67,37 @@ pub fn forwarded(headers: &HeaderMap, peer: IpAddr, is_web_server: bool, setting
     let mut visit = Visit::new(address, settings.ipv6_prefix, method, target, headers);
     told(FORWARDED_HOST.as_str()).inspect(|host| visit.tell(Trait::Host, &bare_host(host)));
     told("x-botbuster-protocol").inspect(|protocol| visit.tell(Trait::Protocol, protocol));
+    if is_web_server && settings.ja4_header.is_some() {
+        tell_ja4(&mut visit, told_ja4(headers, settings));
+    }
     Some(visit)
+}
+
+fn told_ja4(headers: &HeaderMap, settings: &Settings) -> Option<Ja4> {
+    Ja4::parse(headers.last(settings.ja4_header.as_ref()?))
+}
+
+fn tell_ja4(visit: &mut Visit, ja4: Option<Ja4>) {
+    visit.tell(Trait::Ja4, ja4.as_ref().map_or(&[], Ja4::text));
 }
 
 fn settle_destination(request: &mut Parts) -> Result<(), Failure> {
     if request.method == Method::CONNECT {
         return Err(Failure::Connect);
     }
-    // Only HTTP/1.0 may name no host.
+    // Only HTTP/1.0 may name no host. HTTP/2 names it in its URL.
     let hosts = request.headers.lines(HOST).count();
-    if hosts > 1 || (hosts == 0 && request.version != Version::HTTP_10) {
+    let is_named_otherwise = request.version == Version::HTTP_2 && request.uri.authority().is_some();
+    if hosts > 1 || (hosts == 0 && request.version != Version::HTTP_10 && !is_named_otherwise) {
         return Err(BAD_HOST);
     }
     // A whole URL wins over the Host header (RFC 9112, section 3.2.2).
-    if let (Some(_), Some(authority)) = (request.uri.scheme(), request.uri.authority()) {
+    if let Some(authority) = request.uri.authority().filter(|_| is_named_otherwise || request.uri.scheme().is_some()) {
         request.headers.insert(HOST, HeaderValue::from_str(authority.as_str()).map_err(|_| BAD_HOST)?);
-        let query = request.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
-        request.uri = format!("{}{query}", request.uri.path()).parse().unwrap_or_default();
+        request.uri = match request.uri.path_and_query() {
+            Some(target) if !target.as_str().starts_with('?') => target.clone().into(),
+            query => format!("/{}", query.map_or("", PathAndQuery::as_str)).parse().unwrap_or_default(),
+        };
     }
     let is_for_the_server = || request.method == Method::OPTIONS && request.uri == "*";
     if !request.uri.path_and_query().is_some_and(|target| target.as_str().starts_with('/')) && !is_for_the_server() {

@@ -8,7 +8,7 @@ use botbuster_access::Ruling;
 use botbuster_access::target::as_logged;
 use botbuster_core::Trait;
 use botbuster_logs::handling::{Group, Handling, Outcome};
-use botbuster_logs::{Peer, Request};
+use botbuster_logs::{Peer, Request, ja4};
 use hyper::body::Body;
 use jiff::Timestamp;
 
@@ -38,6 +38,7 @@ pub struct RequestRecord {
     began: Instant,
     pub visit: Visit,
     pub is_untrusted_forward: bool,
+    pub is_tls: bool,
     /// Where the proxy serves one site, the detector is not told the host, so that made-up hosts mean nothing.
     pub tells_host: bool,
     pub ruling: Option<Ruling>,
@@ -60,6 +61,7 @@ impl RequestRecord {
             began,
             visit,
             is_untrusted_forward,
+            is_tls: false,
             tells_host,
             ruling,
             handling,
@@ -94,7 +96,8 @@ impl RequestRecord {
         // An address here could be taken for the client's.
         let is_plain = host.iter().all(is_name) && host.iter().any(u8::is_ascii_alphabetic);
         let mut line = Vec::from(if is_plain { host } else { b"unnamed" });
-        write!(line, ":80 {} - - [{}] \"", self.visit.address, now.strftime("%d/%b/%Y:%H:%M:%S +0000"))?;
+        let port = if self.is_tls { 443 } else { 80 };
+        write!(line, ":{port} {} - - [{}] \"", self.visit.address, now.strftime("%d/%b/%Y:%H:%M:%S +0000"))?;
         escape(&mut line, &[request.method, request.target, request.protocol].join(&b' '))?;
         write!(line, "\" {} {}", self.status, self.bytes)?;
         for value in [request.referer, request.agent] {
@@ -109,7 +112,11 @@ impl RequestRecord {
             None => write!(line, " decision=- reason=-")?,
         }
         let cache = if self.handling.outcome == Outcome::Cached { "hit" } else { "-" };
-        writeln!(line, " cache={cache} {}", self.handling)?;
+        write!(line, " cache={cache} {}", self.handling)?;
+        if !request.ja4.is_empty() {
+            line.extend(ja4::LABEL.iter().chain(request.ja4));
+        }
+        line.push(b'\n');
         Ok(line)
     }
 }
@@ -136,6 +143,7 @@ impl Drop for RequestRecord {
             agent: as_logged(visit.agent()),
             referer: as_logged(visit.text(Trait::Referer)),
             protocol: visit.text(Trait::Protocol),
+            ja4: visit.text(Trait::Ja4),
             status: self.status,
             handling: Some(self.handling),
             response_micros: self.application_time.map(|time| time.as_micros().try_into().unwrap_or(u32::MAX)),

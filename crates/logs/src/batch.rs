@@ -39,6 +39,8 @@ pub struct Request<'a> {
     pub referer: &'a [u8],
     /// Such as `HTTP/1.1`.
     pub protocol: &'a [u8],
+    /// The fingerprint of its TLS handshake.
+    pub ja4: &'a [u8],
     /// The name of its log, if logs of several names are read. It belongs to a whole batch, so a push ignores it.
     pub log: &'a [u8],
     pub status: u16,
@@ -52,9 +54,23 @@ impl<'a> Request<'a> {
     /// A request of which nothing else is known.
     #[inline]
     pub fn new(micros: i64, client: Peer<'a>, method: &'a [u8], target: &'a [u8]) -> Self {
-        let [host, agent, referer, protocol, log] = [&b""[..]; 5];
+        let [host, agent, referer, protocol, ja4, log] = [&b""[..]; 6];
         let (status, response_micros, handling) = Default::default();
-        Self { micros, client, method, target, host, agent, referer, protocol, log, status, response_micros, handling }
+        Self {
+            micros,
+            client,
+            method,
+            target,
+            host,
+            agent,
+            referer,
+            protocol,
+            ja4,
+            log,
+            status,
+            response_micros,
+            handling,
+        }
     }
 
     #[inline]
@@ -91,8 +107,8 @@ struct Entry {
     response_micros: Option<u32>,
     /// Its place in [`PROTOCOLS`].
     protocol: u8,
-    /// Where its name, method, target, host, agent and referer begin in the text, and where they end.
-    bounds: [u32; 7],
+    /// Where its name, method, target, host, agent, referer and fingerprint begin in the text, and where they end.
+    bounds: [u32; 8],
 }
 
 #[derive(Default)]
@@ -126,9 +142,9 @@ impl Batch {
             Peer::Address(address) => (Some(address), ""),
             Peer::Name(name) => (None, name),
         };
-        let &Request { method, target, host, agent, referer, .. } = request;
-        let parts = [b"", name.as_bytes(), method, target, host, agent, referer];
-        let mut bounds = [0; 7];
+        let &Request { method, target, host, agent, referer, ja4, .. } = request;
+        let parts = [b"", name.as_bytes(), method, target, host, agent, referer, ja4];
+        let mut bounds = [0; 8];
         for (bound, part) in bounds.iter_mut().zip(parts) {
             if !part.is_empty() {
                 self.text.extend_from_slice(part);
@@ -162,6 +178,7 @@ impl Batch {
             agent: part(4),
             referer: part(5),
             protocol: PROTOCOLS[usize::from(protocol)],
+            ja4: part(6),
             log: self.log.as_deref().unwrap_or_default().as_bytes(),
             status,
             response_micros,

@@ -33,6 +33,7 @@ pub struct Fields<'a> {
     pub referer: Text<'a>,
     /// Where it has a field of its own.
     pub protocol: Text<'a>,
+    pub ja4: Text<'a>,
     pub status: Text<'a>,
     pub response_micros: Option<u32>,
     pub handling: Option<Handling>,

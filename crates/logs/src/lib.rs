@@ -14,6 +14,7 @@ mod follow;
 mod formats;
 pub mod handling;
 mod infer;
+pub mod ja4;
 mod layout;
 mod line;
 mod masks;

@@ -8,6 +8,7 @@ use crate::fields::{self, Fields, NO_CLIENT, Reason, present};
 use crate::formats::combined::{self, Front};
 use crate::formats::usual::{self, Usual};
 use crate::formats::{Format, azure};
+use crate::ja4::is_ja4;
 use crate::networks::Networks;
 use crate::tally::Tally;
 use crate::time::TimeReader;
@@ -92,6 +93,7 @@ impl LineReader<'_> {
             agent: present(&fields.agent),
             referer: present(&fields.referer),
             protocol: fields.protocol(),
+            ja4: if is_ja4(&fields.ja4) { &fields.ja4 } else { b"" },
             log: b"",
             status,
             response_micros: fields.response_micros,

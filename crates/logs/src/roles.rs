@@ -23,6 +23,7 @@ pub enum Role {
     Status,
     Referer,
     Protocol,
+    Ja4,
     /// The whole time that the server took.
     Duration,
     /// The time for which it waited for the server behind it.
@@ -49,6 +50,7 @@ impl Role {
         (Self::Status, "status"),
         (Self::Referer, "referer"),
         (Self::Protocol, "protocol"),
+        (Self::Ja4, "ja4"),
         (Self::Duration, "duration"),
         (Self::UpstreamDuration, "upstream-duration"),
         (Self::Wrapped, "line"),
@@ -216,6 +218,7 @@ const NAMES: [(Role, &str); ROLES - Role::TIMERS.len()] = [
         "serverprotocol request.proto requestprotocol clientrequestprotocol csprotocolversion csversion \
          httprequest.protocol httprequest.httpversion properties.httpversion httpversion httpprotocol protocol proto",
     ),
+    (Role::Ja4, "ja4 sslja4 tlsja4 tls.client.ja4 ja4fingerprint"),
     (Role::Wrapped, "log message msg textpayload line"),
 ];
 
@@ -392,6 +395,7 @@ impl<T: Copy> ByRole<T> {
             agent: of(Role::Agent),
             referer: of(Role::Referer),
             protocol: of(Role::Protocol),
+            ja4: of(Role::Ja4),
             status: of(Role::Status),
             response_micros: self.response_micros(&text),
             handling: None,

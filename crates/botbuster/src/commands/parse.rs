@@ -34,6 +34,8 @@ struct Parsed<'a> {
     response_time: Option<f64>,
     referer: Option<Cow<'a, str>>,
     protocol: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ja4: Option<Cow<'a, str>>,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -53,6 +55,7 @@ pub fn run(args: &Args) -> Result<()> {
             response_time: request.response_seconds(),
             referer: given(request.referer),
             protocol: given(request.protocol),
+            ja4: given(request.ja4),
         };
         Ok(writeln!(out, "{}", json(&parsed))?)
     })?;

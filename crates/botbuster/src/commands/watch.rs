@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
+use crate::certificates::Files;
 use crate::config::{Config, Gate, LoadedConfig, Nftables, Proxy, TimeSpan};
 use crate::options::{DetectorFlags, InputFlags};
 use crate::state::{Role, presets};
@@ -57,26 +58,32 @@ pub struct Args {
     detection: DetectorFlags,
     /// Set for the command `proxy`.
     #[arg(skip)]
-    proxy: Option<ProxyFlags>,
+    proxy: Option<Box<ProxyFlags>>,
 }
 
 #[derive(Clone, clap::Args)]
 #[command(mut_arg("logs", |logs| logs.hide(true)), mut_arg("from_start", |flag| flag.hide(true)), mut_arg("gate", |flag| flag.hide(true)))]
 pub struct ProxyArgs {
     #[command(flatten)]
-    flags: ProxyFlags,
+    flags: Box<ProxyFlags>,
     #[command(flatten)]
     watch: Args,
 }
 
 #[derive(Clone, Default, clap::Args)]
 struct ProxyFlags {
-    /// Take requests on this address or port, such as 127.0.0.1:8080
+    /// Take plain HTTP on this address or port, such as 127.0.0.1:8080. With HTTPS it redirects [default with HTTPS: port 80]
     #[arg(long, value_name = "ADDRESS")]
     from: Option<String>,
-    /// The application, such as http://127.0.0.1:3000 or unix:/run/app.sock
+    /// The application, such as http://127.0.0.1:3000 or unix:/run/app.sock. Repeat it for several copies of one application
     #[arg(long, value_name = "URL")]
-    to: Option<String>,
+    to: Vec<String>,
+    /// For an application at https://: trust the certificates in this file, in place of this machine's authorities
+    #[arg(long, value_name = "FILE")]
+    to_ca: Option<PathBuf>,
+    /// Load balancers that begin each connection with a PROXY header: an address, a range or a file. May be repeated
+    #[arg(long, value_name = "RANGE")]
+    proxy_protocol: Vec<String>,
     /// Read this access log once at the start, to know your visitors and what each route costs
     #[arg(long, value_name = "LOG")]
     learn: Option<PathBuf>,
@@ -86,6 +93,24 @@ struct ProxyFlags {
     /// Let every request by, and report what would have been done
     #[arg(long)]
     observe: bool,
+    /// Serve HTTPS for this name, with a certificate from Let's Encrypt, whose terms you thereby accept. May be repeated
+    #[arg(long, value_name = "NAME", help_heading = "HTTPS")]
+    domain: Vec<String>,
+    /// Take HTTPS on this address or port [default: port 443 of every address]
+    #[arg(long, value_name = "ADDRESS", help_heading = "HTTPS")]
+    tls_from: Option<String>,
+    /// Order certificates from this ACME authority, in place of Let's Encrypt
+    #[arg(long, value_name = "URL", help_heading = "HTTPS")]
+    acme_directory: Option<String>,
+    /// The root that this authority's own HTTPS is checked against
+    #[arg(long, value_name = "FILE", help_heading = "HTTPS")]
+    acme_ca: Option<PathBuf>,
+    /// Serve HTTPS with your own certificate and its chain, in PEM. It is read again when it changes. May be repeated
+    #[arg(long, value_name = "FILE", help_heading = "HTTPS")]
+    cert: Vec<String>,
+    /// The private key of each --cert, in the same order
+    #[arg(long, value_name = "FILE", help_heading = "HTTPS")]
+    key: Vec<String>,
 }
 
 impl From<ProxyArgs> for Args {
@@ -96,15 +121,27 @@ impl From<ProxyArgs> for Args {
 
 impl ProxyFlags {
     /// These, with `section` where they are silent.
-    fn or(self, section: Proxy) -> Proxy {
-        Proxy {
+    fn or(self, section: Proxy) -> Result<Proxy> {
+        fn or<T>(flags: Vec<T>, section: Vec<T>) -> Vec<T> {
+            if flags.is_empty() { section } else { flags }
+        }
+        ensure!(self.cert.len() == self.key.len(), "give one --key for each --cert");
+        let files = self.cert.into_iter().zip(self.key).map(|(cert, key)| Files { cert: cert.into(), key: key.into() });
+        Ok(Proxy {
             from: self.from.or(section.from),
-            to: self.to.or(section.to),
+            to: or(self.to, section.to),
+            to_ca: self.to_ca.or(section.to_ca),
+            proxy_protocol: or(self.proxy_protocol, section.proxy_protocol),
+            domain: or(self.domain, section.domain),
+            tls_from: self.tls_from.or(section.tls_from),
+            acme_directory: self.acme_directory.or(section.acme_directory),
+            acme_ca: self.acme_ca.or(section.acme_ca),
+            certificate: or(files.collect(), section.certificate),
             learn: self.learn.or(section.learn),
             access_log: self.access_log.or(section.access_log),
             observe: self.observe || section.observe,
             ..section
-        }
+        })
     }
 }
 
@@ -115,7 +152,7 @@ pub fn run(args: Args, role: Role) -> Result<()> {
 impl Args {
     /// The same flags, as the command `proxy` would take them with none of its own.
     pub fn for_proxy(self) -> Self {
-        Self { proxy: self.proxy.or(Some(ProxyFlags::default())), ..self }
+        Self { proxy: Some(self.proxy.unwrap_or_default()), ..self }
     }
 
     /// Whether they point to no set-up at all.
@@ -153,7 +190,7 @@ impl Args {
             fleet.worker = self.worker.unwrap_or(fleet.worker.clone());
         }
         if let Some(flags) = self.proxy {
-            return proxy_config(config, flags);
+            return proxy_config(config, *flags);
         }
         // One file can serve both commands. The package's service runs `watch`, whichever its config is for.
         if config.proxy.is_some() && !config.has_input() && config.fleet.is_none() {
@@ -176,7 +213,7 @@ fn proxy_config(mut config: Config, flags: ProxyFlags) -> Result<Config> {
     // The same requests would be counted twice.
     (config.logs, config.syslog) = Default::default();
     config.gate.get_or_insert_default();
-    config.proxy = Some(flags.or(config.proxy.take().unwrap_or_default()));
+    config.proxy = Some(flags.or(config.proxy.take().unwrap_or_default())?);
     if config.is_observing() {
         (config.nftables, config.file, config.crowdsec) = Default::default();
     }

@@ -6,6 +6,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use hyper::header::HeaderName;
 use serde::Deserialize;
 
 use botbuster_edge::gate::Settings;
@@ -20,6 +21,7 @@ pub struct Gate {
     pub governor: bool,
     pub always_challenge: bool,
     pub login_cookies: Vec<String>,
+    pub ja4_header: Option<String>,
     pub difficulty: u32,
     pub cookie_domain: Option<String>,
     pub contact: Option<String>,
@@ -41,6 +43,7 @@ impl Default for Gate {
             governor: has_governor,
             always_challenge: false,
             login_cookies: Vec::new(),
+            ja4_header: None,
             difficulty,
             cookie_domain,
             contact,
@@ -67,6 +70,11 @@ impl Gate {
         let is_domain = |domain: String| domain.contains('.') && domain.split('.').all(is_label);
         ensure!(self.cookie_domain().is_none_or(is_domain), "gate.cookie_domain must be a domain, such as example.org");
         self.words().map(drop)
+    }
+
+    pub fn ja4_header(&self) -> Result<Option<HeaderName>> {
+        let name = self.ja4_header.as_deref().map(str::parse).transpose();
+        name.context("gate.ja4_header must be a header's name, such as cf-ja4")
     }
 
     pub fn cookie_domain(&self) -> Option<String> {

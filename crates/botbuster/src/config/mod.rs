@@ -25,7 +25,7 @@ use crate::policy::networks;
 use crate::render::block_list::{ListFormat, WEB_PORTS};
 use crate::render::rate_limit::Server;
 use crate::render::words::chat;
-use crate::{feed, text, web};
+use crate::{certificates, feed, text, web};
 
 pub use gate::Gate;
 pub use loaded::LoadedConfig;
@@ -250,6 +250,22 @@ impl Config {
         Ok(self.crawler.iter().map(crawlers::Crawler::sources).collect::<Result<Vec<_>>>()?.concat())
     }
 
+    /// `None` unless this is a proxy that serves HTTPS.
+    pub fn certificates(&self) -> Result<Option<certificates::Settings>> {
+        let Some(proxy) = self.proxy.as_ref().filter(|proxy| proxy.has_https()) else { return Ok(None) };
+        Ok(Some(certificates::Settings {
+            own: proxy.certificate.clone(),
+            domains: proxy.domains()?,
+            authority: proxy.authority()?,
+            state: self.state_folder(),
+            is_in_a_fleet: self.fleet.is_some(),
+        }))
+    }
+
+    pub fn has_acme(&self) -> bool {
+        self.proxy.as_ref().is_some_and(|proxy| !proxy.domain.is_empty())
+    }
+
     /// Whether anything here acts on rules.
     pub fn applies_rules(&self) -> bool {
         !self.is_observing()
@@ -258,7 +274,8 @@ impl Config {
 
     /// A denial that nothing applies must not pass for protection.
     pub fn warn_of_idle_rules(&self) {
-        if !(self.rule.is_empty() && self.preset.is_empty()) && !self.applies_rules() {
+        let has_rules = !self.rule.is_empty() || !self.preset.is_empty();
+        if has_rules && !self.applies_rules() {
             warn!("nothing applies this config's rules: that takes the gate, the proxy or a [[file]] with rate_limit");
         }
     }
@@ -281,8 +298,9 @@ impl Config {
 
     /// `None` unless this is a proxy that serves copies.
     pub fn cache(&self) -> Result<Option<botbuster_edge::cache::Settings>> {
-        Ok(Some(self.cache.settings(&self.presets()?)?)
-            .filter(|cache| cache.is_enabled && self.proxy.is_some() && !self.is_observing()))
+        let mut settings = self.cache.settings(&self.presets()?)?;
+        settings.ignore_headers.extend(self.gate.iter().filter_map(|gate| gate.ja4_header.clone()));
+        Ok(Some(settings).filter(|cache| cache.is_enabled && self.proxy.is_some() && !self.is_observing()))
     }
 
     pub fn has_governor(&self) -> bool {
@@ -318,6 +336,7 @@ impl Config {
             login_cookies: (gate.login_cookies.iter().cloned())
                 .chain(self.presets()?.into_iter().flat_map(|preset| preset.gate.login_cookies))
                 .collect(),
+            ja4_header: gate.ja4_header()?,
             has_governor: gate.governor,
             ipv6_prefix: self.detection.ipv6_prefix(),
         }))
@@ -343,7 +362,15 @@ impl Config {
     pub fn enforcers(&self) -> Result<Vec<Box<dyn Enforcer>>> {
         let mut enforcers: Vec<Box<dyn Enforcer>> = Vec::new();
         if let Some(table) = &self.nftables {
-            enforcers.push(Box::new(enforce::Nftables::new(table.ports.clone())));
+            // An authority checks from addresses that it does not name, and a banned range may hold one.
+            let for_acme = self.proxy.as_ref().filter(|_| self.has_acme()).map(Proxy::address).transpose()?;
+            let ports =
+                Vec::from_iter(table.ports.iter().copied().filter(|&port| Some(port) != for_acme.map(|it| it.port())));
+            ensure!(
+                !ports.is_empty(),
+                "nftables.ports needs the port of HTTPS: that of plain HTTP stays open for renewals"
+            );
+            enforcers.push(Box::new(enforce::Nftables::new(ports)));
         }
         for file in &self.file {
             let interval = Duration::from_secs(file.interval_s() as u64);

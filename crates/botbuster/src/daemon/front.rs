@@ -2,7 +2,7 @@
 //!
 //! It lasts as long as the process, so a reload closes no port, and a failure of any other part stops no request.
 
-use std::path::Path;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,14 +12,16 @@ use botbuster_edge::Proxy;
 use botbuster_edge::admission::Governors;
 use botbuster_edge::forward_auth::{ForwardAuth, Ledger};
 use botbuster_edge::gate::Gate;
-use botbuster_edge::listen::{self, Listener, Threads};
+use botbuster_edge::listen::{Listener, Threads};
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::cache_sync::KeptCache;
 use super::gate_sync;
 use super::monitor::Monitors;
-use crate::config::Config;
+use super::sockets::Sockets;
+use crate::certificates::Certificates;
+use crate::config::{self, Config};
 use crate::feed::Journal;
 use crate::history::Totals;
 use crate::state::Service;
@@ -27,6 +29,10 @@ use crate::web;
 
 /// At a stop, answers that are under way get this long. Service managers kill after 30 s or more.
 const LAST_ANSWERS: Duration = Duration::from_secs(25);
+/// The last of that time is for the requests that have come meanwhile. New connections wait for the next process by then.
+const LATE_ANSWERS: Duration = Duration::from_secs(5);
+/// A request that has been under way for so many whole seconds may not end within that time.
+const SLOW_S: u64 = 2;
 const POLL: Duration = Duration::from_millis(20);
 const GATE_CONNECTIONS: usize = 16_384;
 /// Read from a log, a file's time has the reading's delay in it.
@@ -43,8 +49,12 @@ pub struct Front {
     pub cache: Arc<KeptCache>,
     pub proxy: Option<Arc<Proxy>>,
     pub web: Arc<web::Server>,
-    web_listener: Option<Listener>,
-    proxy_listener: Option<Listener>,
+    pub certificates: Certificates,
+    web_sockets: Sockets,
+    web_listener: Option<Listener<web::Server>>,
+    proxy_listener: Option<Listener<Proxy>>,
+    /// Where each has last been said to listen.
+    announced: (Option<SocketAddr>, Vec<SocketAddr>),
     threads: Threads,
 }
 
@@ -68,8 +78,11 @@ impl Front {
             cache,
             proxy,
             web,
+            certificates: Certificates::new()?,
+            web_sockets: Sockets::default(),
             web_listener,
             proxy_listener,
+            announced: Default::default(),
             threads,
         })
     }
@@ -89,80 +102,108 @@ impl Front {
     }
 
     /// Comes after them, so that no banned client slips by at a start. A port that stays the same stays open.
-    pub fn open(&mut self, config: &Config) -> Result<()> {
-        let _context = self.threads.first().enter();
+    pub fn open(&mut self, config: &Config, sockets: &mut Sockets) -> Result<()> {
         let asked = |gate| ForwardAuth { gate, ledger: self.ledger.clone(), governors: self.governors.clone() };
         self.web.set_gate(self.gate.clone().filter(|_| config.proxy.is_none()).map(asked));
         if !config.has_governor() {
             self.governors.keep_only(|_| false);
         }
-        if let Some((section, gate)) = config.proxy.as_ref().zip(self.gate.clone()) {
-            let proxy = self
-                .proxy
-                .get_or_insert_with(|| Arc::new(Proxy::new(gate, self.cache.cache.clone(), self.journal.clone())));
-            proxy.apply(section.settings()?, config.has_governor().then_some(&self.governors));
-            let settings = listen::Settings { address: section.address()?, max_connections: section.max_connections };
-            if let Some(listener) = listen(&mut self.proxy_listener, settings, proxy, &self.threads)? {
-                info!("the proxy takes requests at {}, for {}", listener.address, section.destinations()?);
-            }
+        match config.proxy.as_ref().zip(self.gate.clone()) {
+            Some((section, gate)) => self.open_proxy(config, section, gate, sockets)?,
+            None => sockets.release_all(),
         }
         let Some(web::Settings { address, is_required, .. }) = config.web()? else {
-            self.web_listener = None;
+            (self.web_listener, self.web_sockets, self.announced.0) = Default::default();
             return Ok(());
         };
-        let settings = listen::Settings { address, max_connections: GATE_CONNECTIONS };
-        match listen(&mut self.web_listener, settings, &self.web, &self.threads) {
-            Ok(Some(listener)) => announce(listener, &config.state_folder()),
-            Ok(None) => {}
-            Err(error) if is_required => return Err(error),
+        match self.open_web(address, config) {
             // Protection must not fail for a dashboard that nobody asked for.
-            Err(error) => warn!(
+            Err(error) if !is_required => warn!(
                 "there is no dashboard, since {address} cannot be used ({}): choose another with --listen",
                 error.root_cause()
             ),
+            opened => opened?,
+        }
+        Ok(())
+    }
+
+    fn open_proxy(
+        &mut self,
+        config: &Config,
+        section: &config::Proxy,
+        gate: Arc<Gate>,
+        sockets: &mut Sockets,
+    ) -> Result<()> {
+        let sockets = sockets.open(&Vec::from_iter([section.address()?].into_iter().chain(section.tls_address()?)))?;
+        let addresses = sockets.iter().map(|socket| socket.local_addr()).collect::<Result<Vec<_>, _>>()?;
+        self.certificates.configure(config.certificates()?)?;
+        let (tls, mut settings) = (self.certificates.store.tls.clone(), section.settings()?);
+        settings.front_door.https = addresses.get(1).map(|address| (tls.clone(), address.port()));
+
+        let _context = self.threads.first().enter();
+        let proxy = self
+            .proxy
+            .get_or_insert_with(|| Arc::new(Proxy::new(gate, self.cache.cache.clone(), self.journal.clone())));
+        proxy.apply(settings, config.has_governor().then_some(&self.governors));
+        let listener = self.proxy_listener.get_or_insert_with(|| Listener::new(proxy.clone(), &self.threads));
+        listener.listen(sockets.into_iter().zip([None, Some(tls)]).collect(), section.max_connections)?;
+        match (&addresses[..], section.destinations()?) {
+            _ if addresses == self.announced.1 => {}
+            ([plain, https], to) => {
+                info!("the proxy takes HTTPS at {https}, for {to}, and sends plain HTTP there from {plain}")
+            }
+            (plain, to) => plain.iter().for_each(|plain| info!("the proxy takes requests at {plain}, for {to}")),
+        }
+        self.announced.1 = addresses;
+        Ok(())
+    }
+
+    fn open_web(&mut self, address: SocketAddr, config: &Config) -> Result<()> {
+        let socket = self.web_sockets.open(&[address])?.remove(0);
+        let address = socket.local_addr()?;
+        let listener = self.web_listener.get_or_insert_with(|| Listener::new(self.web.clone(), &self.threads));
+        listener.listen(vec![(socket, None)], GATE_CONNECTIONS)?;
+        if self.announced.0.replace(address) != Some(address) {
+            let token = web::token_file(&config.state_folder());
+            info!("listening on http://{address}; the token for changes is in {}", token.display());
         }
         Ok(())
     }
 
     /// Tells `service` what is wrong here.
     pub fn report(&self, service: &Service) {
-        let listeners = self.web_listener.iter().chain(&self.proxy_listener);
-        service.set_problem("taking connections", listeners.filter_map(Listener::problem).next());
+        let of_web = self.web_listener.as_ref().and_then(Listener::problem);
+        service.set_problem("taking connections", of_web.or_else(|| self.proxy_listener.as_ref()?.problem()));
         service.status().connections = self.proxy_listener.as_ref().map(Listener::counts);
         service.set_problem("the access log", self.proxy.as_ref().and_then(|proxy| proxy.access_log_problem()));
+        service.set_problem("HTTPS", self.certificates.store.problem());
+        service.status().certificates = self.certificates.store.expiries();
     }
 
     /// Lets the proxy's answers finish.
-    pub fn close(self) {
-        drop(self.web_listener);
-        if let Some((listener, proxy)) = self.proxy_listener.zip(self.proxy) {
-            listener.close();
+    pub fn close(self, sockets: &mut Sockets) {
+        drop((self.web_listener, self.web_sockets));
+        let Some((listener, proxy)) = self.proxy_listener.zip(self.proxy) else { return };
+        let wait_while = |is_busy: &dyn Fn(Duration) -> bool, longest: Duration| {
             let began = Instant::now();
-            while listener.is_busy() && began.elapsed() < LAST_ANSWERS {
+            while is_busy(began.elapsed()) && began.elapsed() < longest {
                 std::thread::sleep(POLL);
             }
-            proxy.flush();
-        }
+        };
+        let longest = if sockets.are_kept_by_systemd {
+            // The next process starts only when this one has ended, so it serves on while it waits for slow requests.
+            let has_slow = |waited: Duration| listener.has_request_as_old_as(waited.as_secs().min(SLOW_S) as u32);
+            wait_while(&has_slow, LAST_ANSWERS - LATE_ANSWERS);
+            LATE_ANSWERS
+        } else {
+            // The next process may be waiting for the ports.
+            sockets.release_all();
+            LAST_ANSWERS
+        };
+        listener.close();
+        // A connection may have been taken just then.
+        std::thread::sleep(POLL);
+        wait_while(&|_| listener.is_busy(), longest);
+        proxy.flush();
     }
-}
-
-/// Returns the listener if it is new.
-fn listen<'a>(
-    slot: &'a mut Option<Listener>,
-    settings: listen::Settings,
-    service: &Arc<impl listen::Service>,
-    threads: &Threads,
-) -> Result<Option<&'a Listener>> {
-    if let Some(listener) = slot.as_mut().filter(|listener| listener.settings.address == settings.address) {
-        listener.set_max_connections(settings.max_connections);
-        return Ok(None);
-    }
-    let listener = Listener::start(settings, service.clone(), threads)
-        .with_context(|| format!("cannot listen on {}", settings.address))?;
-    Ok(Some(slot.insert(listener)))
-}
-
-fn announce(listener: &Listener, state: &Path) {
-    let token = web::token_file(state);
-    info!("listening on http://{}; the token for changes is in {}", listener.address, token.display());
 }

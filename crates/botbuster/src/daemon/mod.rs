@@ -15,6 +15,7 @@ mod monitor;
 mod panics;
 mod parts;
 mod signals;
+mod sockets;
 #[cfg(test)]
 mod views_agree;
 
@@ -27,6 +28,7 @@ use anyhow::{Error, Result};
 use front::Front;
 use parts::Parts;
 use signals::Signals;
+use sockets::Sockets;
 use tracing::{info, warn};
 
 use crate::config::LoadedConfig;
@@ -45,6 +47,7 @@ struct Process<'a> {
     from_start: bool,
     loaded: LoadedConfig,
     front: Front,
+    sockets: &'a mut Sockets,
     signals: Signals,
     /// Why the proxy's parts last failed, and when.
     failure: Option<(String, Instant)>,
@@ -57,6 +60,12 @@ type Load<'a> = &'a (dyn Fn() -> Result<LoadedConfig> + Sync);
 
 /// With `from_start`, a new state reads the logs from their first line.
 pub fn run(load: Load<'_>, role: Role, from_start: bool) -> Result<()> {
+    let mut sockets = Sockets::of_service();
+    // Otherwise visitors would wait at a port that nobody serves, and a web server before it would not go round it.
+    run_with(load, role, from_start, &mut sockets).inspect_err(|_| sockets.release_all())
+}
+
+fn run_with(load: Load<'_>, role: Role, from_start: bool, sockets: &mut Sockets) -> Result<()> {
     choose_tls();
     let loaded = load()?;
     panics::handle(loaded.config.proxy.is_some());
@@ -69,6 +78,7 @@ pub fn run(load: Load<'_>, role: Role, from_start: bool) -> Result<()> {
     }
     let mut process = Process {
         front: Front::new(&loaded.config)?,
+        sockets,
         load,
         role,
         from_start,
@@ -79,7 +89,7 @@ pub fn run(load: Load<'_>, role: Role, from_start: bool) -> Result<()> {
     };
     let ended = process.run();
     let (journal, has_run) = (process.front.journal.clone(), process.bans_held.is_some());
-    process.front.close();
+    process.front.close(process.sockets);
     if has_run && ended.is_ok() {
         let keep = |store: Store| history::keep_last(journal.take().0.requests(), &store).and_then(|()| store.close());
         if let Err(error) = Store::open(&process.loaded.config.state_folder()).and_then(keep) {
@@ -117,7 +127,7 @@ impl Process<'_> {
             Ok(parts) => Some(parts),
             Err(error) => self.survive(error).map(|()| None)?,
         };
-        self.front.open(&self.loaded.config)?;
+        self.front.open(&self.loaded.config, self.sockets)?;
         Ok(parts)
     }
 
@@ -206,12 +216,7 @@ impl Process<'_> {
 }
 
 pub fn choose_tls() {
-    #[allow(
-        deprecated,
-        reason = "ring lacks post-quantum key exchange, but builds minutes sooner than the alternative"
-    )]
-    let tls = rustls::crypto::ring::default_provider();
-    _ = tls.install_default();
+    _ = Arc::unwrap_or_clone(botbuster_edge::tls::provider()).install_default();
 }
 
 /// Whether standard error goes to systemd's journal, which adds times of its own. A child inherits the variable,

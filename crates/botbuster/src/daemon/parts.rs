@@ -139,7 +139,7 @@ impl Parts {
                 let engines = &config.search_engines;
                 search_engines::start(&engines.domains, engines.resolver, &store, service.clone())?;
                 let (sources, gate) = (config.crawlers()?, front.gate.clone());
-                threads.running.extend(crawlers::start(sources, enforce::tls, gate, &store, service.clone())?);
+                threads.running.extend(crawlers::start(sources, gate, &store, service.clone())?);
             }
         }
         let (sender, receiver) = sync_channel(Inputs::QUEUE);
@@ -173,7 +173,8 @@ impl Parts {
         if let Some(fleet) = &config.fleet {
             let governors = config.has_governor().then(|| front.governors.clone());
             let visitors = front.gate.clone().map(|gate| fleet::Visitors { gate, governors });
-            threads.running.extend(fleet::join(fleet, &store, visitors, &service)?);
+            let certificates = config.has_acme().then(|| front.certificates.store.clone());
+            threads.running.extend(fleet::join(fleet, &store, visitors, certificates, &service)?);
         }
         if as_worker.is_none() || !config.enforcer_names().is_empty() {
             info!("{}", service.status().mode());
@@ -220,7 +221,7 @@ fn offered_presets(config: &Config, service: &Service) -> Result<Vec<KnownApplic
 pub fn past(config: &Config) -> Result<Option<Past>> {
     let Some(proxy) = &config.proxy else { return Ok(None) };
     let Some(log) = proxy.learn.clone() else { return Ok(None) };
-    let keeps_hosts = have_several_hosts(&proxy.settings()?.sites);
+    let keeps_hosts = have_several_hosts(&proxy.sites()?);
     Ok(Some(Past { log, options: config.input.options()?, ipv6_prefix: config.detection.ipv6_prefix(), keeps_hosts }))
 }
 

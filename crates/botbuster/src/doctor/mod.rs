@@ -1,5 +1,6 @@
 //! `botbuster doctor`: one line for each part of a set-up, with the cure for what fails. It changes no ban.
 
+mod certificates;
 mod enforcers;
 mod logs;
 mod running;
@@ -11,7 +12,6 @@ use std::path::Path;
 use anyhow::Result;
 
 use crate::config::Config;
-use crate::enforce::tls;
 use crate::engine::crawlers;
 use crate::fleet::{self, Fleet};
 use crate::text::printable;
@@ -67,12 +67,13 @@ pub fn check(config: Result<Config>, path: Option<&Path>, report: &mut Report) -
     let is_proxied = logs::check(&config, report)?;
     enforcers::check(&config, is_proxied, report);
     running::check_listeners(&config, is_running, report)?;
+    certificates::check(&config, report)?;
     if let Some(webhook) = config.webhook() {
         let sent = webhook.test().map(|()| "it took a test message".into());
         report.add("webhook", sent.map_err(|error| anyhow::anyhow!("{error:#}. Check webhook.url")));
     }
     for source in config.crawlers()? {
-        let found = crawlers::probe(&source, tls()).map(|holds| format!("{} has {holds}", source.url));
+        let found = crawlers::probe(&source).map(|holds| format!("{} has {holds}", source.url));
         report.add("crawler", found.map_err(|error| error.context(source.url)));
     }
     if let Some(fleet) = &config.fleet {

@@ -48,7 +48,7 @@ pub fn check_listeners(config: &Config, is_running: bool, report: &mut Report) -
     for site in
         config.proxy.as_ref().map(|proxy| proxy.settings()).transpose()?.into_iter().flat_map(|proxy| proxy.sites)
     {
-        report.add("app", application(&site.upstream));
+        site.upstreams.iter().for_each(|upstream| report.add("app", application(upstream)));
     }
     let command = if config.proxy.is_some() { "proxy" } else { "watch" };
     if is_running {
@@ -69,6 +69,7 @@ pub fn check_listeners(config: &Config, is_running: bool, report: &mut Report) -
         (web, address),
         ("syslog", syslog.tcp),
         ("proxy", config.proxy.as_ref().map(|proxy| proxy.address()).transpose()?),
+        ("HTTPS", config.proxy.as_ref().map(|proxy| proxy.tls_address()).transpose()?.flatten()),
     ]
     .map(|(part, address)| Some((part, address?, TcpListener::bind(address?).err())));
     let udp = syslog.udp.map(|address| ("syslog", address, UdpSocket::bind(address).err()));
@@ -84,7 +85,7 @@ pub fn check_listeners(config: &Config, is_running: bool, report: &mut Report) -
 
 fn application(upstream: &Upstream) -> Result<String> {
     let connected = match upstream {
-        Upstream::Tcp(address) => TcpStream::connect(address).map(drop),
+        Upstream::Tcp(address) | Upstream::Tls(address) => TcpStream::connect(address).map(drop),
         Upstream::Unix(path) => UnixStream::connect(path).map(drop),
         Upstream::InMemory(_) => Ok(()),
     };

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use botbuster_edge::{ANSWER_HEADER, CONTINUE_PARAMETER};
 use url::Url;
 
-use crate::enforce::tls;
+use crate::certificates::roots;
 
 const PATIENCE: Duration = Duration::from_secs(15);
 const MAX_REDIRECTS: usize = 5;
@@ -19,7 +19,7 @@ pub fn check(url: &str, is_proxy: bool) -> Result<String> {
     let mut page = Url::parse(&url).with_context(|| format!("{url} is no URL"))?;
     let config =
         ureq::Agent::config_builder().timeout_global(Some(PATIENCE)).http_status_as_error(false).max_redirects(0);
-    let agent = ureq::Agent::from(config.tls_config(tls()).build());
+    let agent = ureq::Agent::from(config.tls_config(roots::usual()).build());
     let (does, without, cure) = match is_proxy {
         true => ("passes through the proxy", "passing through the proxy", "Have its server pass requests to the proxy"),
         false => ("asks the gate, and obeys it", "asking the gate", "Add the recipe to its server, and reload that"),

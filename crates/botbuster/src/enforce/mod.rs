@@ -15,7 +15,7 @@ use anyhow::{Context, Result, bail};
 use crate::state::{Service, Store};
 pub use file::{Contents, ListFile};
 pub use nftables::Nftables;
-pub use webhook::{Webhook, tls};
+pub use webhook::Webhook;
 
 const POLL: Duration = Duration::from_millis(200);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);

@@ -1,16 +1,15 @@
 //! Delivers the calls that announce incidents, in order, and at least once unless they are refused for good.
 
 use std::io::Read;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use jiff::Timestamp;
 use tracing::warn;
 use ureq::http::{StatusCode, header};
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use super::Enforcer;
+use crate::certificates::roots;
 use crate::render::words::chat::Format;
 use crate::state::Store;
 
@@ -32,7 +31,7 @@ impl Webhook {
     /// With no `format`, the URL chooses it.
     pub fn new(url: &str, format: Option<Format>) -> Self {
         let config = ureq::Agent::config_builder().timeout_global(Some(TIMEOUT)).max_redirects(0);
-        let agent = config.http_status_as_error(false).tls_config(tls()).build().into();
+        let agent = config.http_status_as_error(false).tls_config(roots::usual()).build().into();
         let format = format.unwrap_or_else(|| Format::for_url(url));
         Self { url: url.into(), format, agent, paused: None }
     }
@@ -56,18 +55,6 @@ impl Webhook {
         let told = status_in_body(&String::from_utf8_lossy(&body)).filter(|_| answer.status() == StatusCode::OK);
         Ok((told.unwrap_or(answer.status()), pause))
     }
-}
-
-/// Trusts the machine's certificate authorities, or Mozilla's on a machine that has none.
-pub fn tls() -> TlsConfig {
-    let own = rustls_native_certs::load_native_certs().certs;
-    let roots = match own.is_empty() {
-        true => RootCerts::WebPki,
-        false => own.iter().map(|der| Certificate::from_der(der).to_owned()).into(),
-    };
-    #[allow(deprecated, reason = "ring is the provider that the whole program uses")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(provider).build()
 }
 
 /// Teams answers 200 whatever happens, and tells of throttling or a refusal in its body.

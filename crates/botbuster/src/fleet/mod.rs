@@ -1,6 +1,7 @@
 //! Many servers as one, through NATS JetStream: shippers publish requests, workers judge them, and
 //! every node mirrors the bans, suspects, rules and incidents.
 
+mod certificates;
 mod connection;
 pub mod intake;
 mod leases;
@@ -117,6 +118,7 @@ pub fn join(
     fleet: &Fleet,
     store: &Store,
     visitors: Option<Visitors>,
+    certificates: Option<Arc<crate::certificates::Store>>,
     service: &Arc<Service>,
 ) -> Result<Vec<JoinHandle<()>>> {
     let node = store.recall(NODE)?.map_or_else(getrandom::u64, Ok)?;
@@ -129,5 +131,6 @@ pub fn join(
         leases::start(fleet, node, name, service.clone())?,
     ];
     threads.extend(visitors.map(|visitors| visitors::start(fleet, node, visitors, service.clone())));
+    threads.extend(certificates.map(|store| certificates::start(fleet, node, store, service.clone())));
     Ok(threads)
 }

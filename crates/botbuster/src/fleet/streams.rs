@@ -41,7 +41,26 @@ pub const SUSPECTS: Bucket = Bucket { kind: "suspects", max_age_s: HOUR_S, megab
 pub const BANS: Bucket = Bucket { kind: "bans", max_age_s: 31 * DAY_S, megabytes: 1024 };
 /// Each node keeps what it has heard, so this is only for one that was away or is new.
 pub const VISITORS: Bucket = Bucket { kind: "visitors", max_age_s: 7 * DAY_S, megabytes: 64 };
+/// Only a fleet that orders certificates has this.
+pub const CERTIFICATES: Bucket = Bucket { kind: "certificates", max_age_s: 0, megabytes: 4 };
 const BUCKETS: [Bucket; 6] = [LEASES, ALLOWLIST, NEWS, VISITORS, SUSPECTS, BANS];
+
+impl Bucket {
+    /// A bucket is this stream. The library's own way to make one fails on NATS 2.9, which Debian 12 has.
+    fn config(&self, fleet: &Fleet, num_replicas: usize) -> Config {
+        Config {
+            name: format!("KV_{}-{}", fleet.name, self.kind),
+            subjects: vec![format!("$KV.{}-{}.>", fleet.name, self.kind)],
+            max_messages_per_subject: 1,
+            max_age: Duration::from_secs(self.max_age_s),
+            max_bytes: self.megabytes * MEGABYTE,
+            num_replicas,
+            allow_rollup: true,
+            deny_delete: true,
+            ..Default::default()
+        }
+    }
+}
 
 /// The stream of requests and then the buckets', made if need be. Small ones go first, in case room is short.
 pub async fn open_all(fleet: &Fleet, nats: &Context) -> Result<Vec<Stream>> {
@@ -51,20 +70,8 @@ pub async fn open_all(fleet: &Fleet, nats: &Context) -> Result<Vec<Stream>> {
     let usual = if nats.client().server_info().cluster.is_some() { CLUSTER_REPLICAS } else { 1 };
     let num_replicas = fleet.replicas.or(older).unwrap_or(usual);
     let mut streams = Vec::new();
-    for Bucket { kind, max_age_s, megabytes } in BUCKETS {
-        // A bucket is this stream. The library's own way to make one fails on NATS 2.9, which Debian 12 has.
-        let config = Config {
-            name: format!("KV_{}-{kind}", fleet.name),
-            subjects: vec![format!("$KV.{}-{kind}.>", fleet.name)],
-            max_messages_per_subject: 1,
-            max_age: Duration::from_secs(max_age_s),
-            max_bytes: megabytes * MEGABYTE,
-            num_replicas,
-            allow_rollup: true,
-            deny_delete: true,
-            ..Default::default()
-        };
-        streams.push(open(fleet, nats, config).await?);
+    for bucket in BUCKETS {
+        streams.push(open(fleet, nats, bucket.config(fleet, num_replicas)).await?);
     }
     let config = Config {
         name,
@@ -94,6 +101,13 @@ pub async fn requests(fleet: &Fleet, nats: &Context) -> Result<Stream> {
 /// Call it after [`open_all`] or [`requests`].
 pub async fn bucket(fleet: &Fleet, nats: &Context, bucket: &Bucket) -> Result<kv::Store> {
     Ok(nats.get_key_value(format!("{}-{}", fleet.name, bucket.kind)).await?)
+}
+
+/// One that [`open_all`] does not make.
+pub async fn optional_bucket(fleet: &Fleet, nats: &Context, wanted: &Bucket) -> Result<kv::Store> {
+    let num_replicas = requests(fleet, nats).await?.cached_info().config.num_replicas;
+    open(fleet, nats, wanted.config(fleet, num_replicas)).await?;
+    bucket(fleet, nats, wanted).await
 }
 
 async fn find(nats: &Context, name: &str) -> Result<Option<Stream>> {

@@ -1,7 +1,7 @@
 //! A batch of requests in a NATS message: one byte of version, then zstd over postcard.
 //!
-//! The requests' details follow in a skippable frame of zstd, and how the gate handled them in another. A worker that
-//! knows nothing of a frame passes over it.
+//! The requests' details follow in a skippable frame of zstd, how the gate handled them in another, and their fingerprints
+//! in a third. A worker that knows nothing of a frame passes over it.
 
 use std::net::IpAddr;
 
@@ -20,7 +20,9 @@ const MAX_TEXT: usize = 255;
 const DETAILS_FRAME: [u8; 4] = 0x184D_2A50_u32.to_le_bytes();
 /// Opens the frame with version 1 of the handling, which is one byte for each request.
 const HANDLING_FRAME: [u8; 4] = 0x184D_2A58_u32.to_le_bytes();
-/// In that byte, the lowest three bits are 0 or else one more than the outcome's place in [`Outcome::ALL`].
+/// Opens the frame with version 1 of the JA4 fingerprints, which is a line for each request. It is left out if all are empty.
+const JA4_FRAME: [u8; 4] = 0x184D_2A54_u32.to_le_bytes();
+/// In the handling's byte, the lowest three bits are 0 or else one more than the outcome's place in [`Outcome::ALL`].
 const OUTCOME_BITS: u8 = 0b111;
 const HAS_PASS: u8 = 1 << 3;
 const MET_STRAIN: u8 = 1 << 4;
@@ -63,11 +65,12 @@ pub struct Body {
     lines: Vec<u8>,
     details: Vec<u8>,
     handling: Vec<u8>,
+    fingerprints: Vec<u8>,
 }
 
 impl Body {
     pub fn is_full(&self) -> bool {
-        self.lines.len() + self.details.len() >= FULL
+        self.lines.len() + self.details.len() + self.fingerprints.len() >= FULL
     }
 }
 
@@ -83,6 +86,7 @@ pub fn append(body: &mut Body, request: &Request<'_>) -> Result<()> {
     postcard::to_io(&Line { micros: request.micros, address, name, status: request.status, texts }, &mut body.lines)?;
     let [referer, protocol] = [request.referer, request.protocol].map(|text| &text[..text.len().min(MAX_TEXT)]);
     postcard::to_io(&Details { response_micros: request.response_micros, referer, protocol }, &mut body.details)?;
+    body.fingerprints.extend(request.ja4.iter().chain(b"\n"));
     body.handling.push(request.handling.map_or(0, |Handling { outcome, has_pass, met_strain, .. }| {
         (outcome as u8 + 1) | (u8::from(has_pass) * HAS_PASS) | (u8::from(met_strain) * MET_STRAIN)
     }));
@@ -97,7 +101,10 @@ fn handling_in(byte: u8) -> Option<Handling> {
 pub fn seal(head: Head, body: &Body) -> Result<Vec<u8>> {
     let lines = zstd::bulk::compress(&[&postcard::to_stdvec(&head)?[..], &body.lines].concat(), 1)?;
     let mut message = [&[VERSION][..], &lines].concat();
-    for (frame, bytes) in [(DETAILS_FRAME, &body.details), (HANDLING_FRAME, &body.handling)] {
+    let fingerprints = (body.fingerprints.len() > body.handling.len()).then_some((JA4_FRAME, &body.fingerprints));
+    for (frame, bytes) in
+        [(DETAILS_FRAME, &body.details), (HANDLING_FRAME, &body.handling)].into_iter().chain(fingerprints)
+    {
         let packed = zstd::bulk::compress(bytes, 1)?;
         message.extend([&frame[..], &u32::try_from(packed.len())?.to_le_bytes(), &packed].concat());
     }
@@ -130,7 +137,8 @@ pub fn open(message: &[u8]) -> Result<(Head, Batch)> {
     let (bytes, details) = (zstd::bulk::decompress(packed, MAX_UNPACKED)?, frame_in(packed, DETAILS_FRAME)?);
     let mut handlings = frame_in(packed, HANDLING_FRAME)?.into_iter().map(handling_in);
     let ((head, mut rest), mut batch) = (postcard::take_from_bytes(&bytes)?, Batch::default());
-    let mut details = &details[..];
+    let (mut details, fingerprints) = (&details[..], frame_in(packed, JA4_FRAME)?);
+    let mut fingerprints = fingerprints.split(|&byte| byte == b'\n');
     while !rest.is_empty() {
         let (Line { micros, address, name, status, texts }, after) = postcard::take_from_bytes(rest)?;
         let ([method, target, host, agent], client) =
@@ -138,8 +146,8 @@ pub fn open(message: &[u8]) -> Result<(Head, Batch)> {
         let (Details { response_micros, referer, protocol }, later_details) =
             if details.is_empty() { Default::default() } else { postcard::take_from_bytes(details)? };
         let request = Request::new(micros, client, method, target);
-        let handling = handlings.next().flatten();
-        batch.push(&Request { host, agent, status, response_micros, referer, protocol, handling, ..request });
+        let (handling, ja4) = (handlings.next().flatten(), fingerprints.next().unwrap_or_default());
+        batch.push(&Request { host, agent, status, response_micros, referer, protocol, ja4, handling, ..request });
         (rest, details) = (after, later_details);
     }
     Ok((head, batch))
@@ -175,6 +183,18 @@ mod tests {
         assert_eq!(open(&message).unwrap().1.get(0), detailed);
         // This is all that an older worker does to unpack it.
         assert_eq!(zstd::bulk::decompress(&message[1..], MAX_UNPACKED).unwrap(), LINES);
+    }
+
+    #[test]
+    fn fingerprints_of_version_1_arrive_and_an_older_worker_passes_over_them() {
+        let (with_tls, mut body) =
+            (Request { ja4: b"t13d1516h2_8daaf6152771_e5627efa2ab1", ..request() }, Body::default());
+        [request(), with_tls].iter().for_each(|request| append(&mut body, request).unwrap());
+        let message = seal(HEAD, &body).unwrap();
+        assert_eq!(frame_in(&message[1..], JA4_FRAME).unwrap(), b"\nt13d1516h2_8daaf6152771_e5627efa2ab1\n");
+        assert_eq!(Vec::from_iter(open(&message).unwrap().1.iter()), [request(), with_tls]);
+        let lines = zstd::zstd_safe::find_frame_compressed_size(&message[1..]).unwrap();
+        assert_eq!(zstd::bulk::decompress(&message[1 + lines + 8..], MAX_UNPACKED).unwrap(), body.details);
     }
 
     #[test]

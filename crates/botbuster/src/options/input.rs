@@ -14,7 +14,7 @@ pub struct InputFlags {
     #[arg(long, value_name = "NAME|FORMAT")]
     pub log_format: Option<String>,
     /// The JSON key, column, variable or HAProxy capture that holds a role: time, date, client, forwarded, request,
-    /// method, target, query, host, agent, referer, protocol, status, duration, upstream-duration, or line for one that
+    /// method, target, query, host, agent, referer, protocol, ja4, status, duration, upstream-duration, or line for one that
     /// is wrapped. A duration may have its unit, s, ms, us or ns, as in duration=took:ms. May be repeated
     #[arg(long, value_name = "ROLE=NAME")]
     pub field: Vec<String>,

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use botbuster_access::Exemptions;
 use botbuster_core::detector::{Decision, Rule, Verdict, When};
-use botbuster_core::{Client, Selector};
+use botbuster_core::{Client, Selector, Trait};
 use jiff::Timestamp;
 use serde::{Serialize, Serializer};
 
@@ -49,6 +49,18 @@ enum Event<'a> {
         #[serde(flatten)]
         rule: PublicRule<'a>,
     },
+    /// The same for a script that knows only the parts of `rule/2`.
+    #[serde(rename = "rule/3")]
+    Ja4Rule {
+        at: Timestamp,
+        #[serde(flatten)]
+        rule: PublicRule<'a>,
+    },
+}
+
+/// Whether `rule` is of the kind `rule/3`, and so must be kept from every list that promises an earlier kind.
+pub fn names_ja4(rule: &Rule) -> bool {
+    rule.more.pattern(Trait::Ja4).is_some()
 }
 
 /// A rule as events and the API give it.
@@ -119,6 +131,7 @@ pub fn write(decision: &Decision, exemptions: &Exemptions, out: &mut impl Write)
             requests: suspect.requests,
         },
         Decision::Rule(rule) => Event::Rule { at: timestamp(rule.at), rule: rule.into() },
+        Decision::TraitRule(rule) if names_ja4(rule) => Event::Ja4Rule { at: timestamp(rule.at), rule: rule.into() },
         Decision::TraitRule(rule) => Event::TraitRule { at: timestamp(rule.at), rule: rule.into() },
         _ => return Ok(()),
     };

@@ -5,7 +5,7 @@ use botbuster_core::governor::BusyRoute;
 use botbuster_logs::handling::Outcome;
 use serde_json::{Value, json};
 
-use super::events::PublicRule;
+use super::events::{PublicRule, names_ja4};
 use super::words;
 use crate::incident::{ApplicationStatus, Botnet, Cohort, Incident, IncidentExt, Outcomes};
 use crate::text::timestamp;
@@ -82,7 +82,8 @@ pub fn incident(incident: &Incident, recorded: Option<Outcomes>) -> Value {
         "bans": incident.bans,
         "suspects": incident.suspects,
         "rules": Vec::from_iter(incident.rules.iter().map(PublicRule::from)),
-        "trait_rules": Vec::from_iter(incident.trait_rules.iter().map(PublicRule::from)),
+        "trait_rules": Vec::from_iter(incident.trait_rules.iter().filter(|rule| !names_ja4(rule)).map(PublicRule::from)),
+        "ja4_rules": Vec::from_iter(incident.trait_rules.iter().filter(|rule| names_ja4(rule)).map(PublicRule::from)),
         "scrapers": Value::from_iter(incident.scrapers.iter().map(sender)),
         "alarming": incident.is_alarming(),
         "carriers": Vec::from_iter(incident.carriers.iter().map(ToString::to_string)),

@@ -29,6 +29,11 @@ pub fn explain(store: &Store, name: &str) -> Result<Explanation> {
     explanation.allowances = store.allowlist()?;
     explanation.allowances.retain(|allowed| holds(&banned_client(allowed), &client));
     explanation.is_exempt = store.exemptions()?.exemption(&client).is_some();
+    let own = client.to_string();
+    let fingerprint = store.fingerprints()?.into_iter().find(|(known, _)| *known == own);
+    explanation
+        .details
+        .extend(fingerprint.map(|(_, ja4)| format!("Its last TLS fingerprint (JA4): {}.", printable(&ja4))));
     for treatment in store.treatments(&client)? {
         explanation.lately.extend(tell(&treatment, store)?);
     }

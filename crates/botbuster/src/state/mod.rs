@@ -13,7 +13,7 @@ mod store;
 pub use explain::explain;
 pub use present::{Present, Stretch};
 pub use rate_limits::rate_limits;
-pub use service::{CacheAdvice, CacheStatus, GateCounts, Role, Service, Status};
+pub use service::{CacheAdvice, CacheStatus, GateCounts, Handshake, Role, Service, Status};
 pub use store::{
     BOTNET_REASON, CacheAction, CacheOrder, CacheView, Entry, FIRST_OWN_RULE, GATE_KEY, Note, Recorded,
     SEARCH_ENGINE_REASON, Sampled, Slice, State, Store, SuspectsVersion, Suspicion, Treated, Treatment, check_prefix,

@@ -77,6 +77,14 @@ pub struct CacheAdvice {
     pub sentence: String,
 }
 
+/// One JA4 fingerprint, with its share of the requests and the agent that most of those had.
+#[derive(Clone)]
+pub struct Handshake {
+    pub ja4: String,
+    pub share: f64,
+    pub agent: String,
+}
+
 #[derive(Clone, Default)]
 pub struct Status {
     pub role: Role,
@@ -109,6 +117,10 @@ pub struct Status {
     pub rulings: Vec<(Ruling, u64)>,
     /// Of the proxy.
     pub connections: Option<botbuster_edge::listen::ConnectionCounts>,
+    /// Those in use for HTTPS: the first name of each, and when it expires.
+    pub certificates: Vec<(String, i64)>,
+    /// The commonest among the last few minutes' requests.
+    pub handshakes: Vec<Handshake>,
     /// Those that have a governor.
     pub applications: Vec<ApplicationStatus>,
     /// It is a proxy that lets everything by.

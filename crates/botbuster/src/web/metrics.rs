@@ -104,6 +104,14 @@ pub fn render(status: Status, lost: Lost) -> Response {
     status.cache.iter().for_each(|cache| register_cache(&mut registry, cache));
     status.connections.iter().for_each(|counts| register_connections(&mut registry, counts));
     register_applications(&mut registry, &status.applications);
+    if !status.certificates.is_empty() {
+        let expiries = Family::<[(&str, String); 1], Gauge>::default();
+        for (name, expires) in &status.certificates {
+            let name = name.replace(|c: char| !c.is_ascii_alphanumeric() && !".-* ".contains(c), "_");
+            expiries.get_or_create(&[("name", name)]).set(*expires);
+        }
+        registry.register("certificate_expiry_timestamp_seconds", "When each certificate in use expires", expiries);
+    }
     let [errors, repairs] = <[Family<[(&str, String); 1], Counter>; 2]>::default();
     for (name, health) in status.enforcers {
         errors.get_or_create(&[("enforcer", name.clone())]).inc_by(health.errors);
@@ -126,7 +134,8 @@ pub fn render(status: Status, lost: Lost) -> Response {
 
 fn register_connections(registry: &mut Registry, counts: &ConnectionCounts) {
     let closed = Family::<[(&str, &str); 1], Counter>::default();
-    for (why, count) in [("room", counts.for_room), ("share", counts.for_share), ("ban", counts.for_ban)] {
+    let ConnectionCounts { for_room, for_share, for_ban, for_flood, .. } = *counts;
+    for (why, count) in [("room", for_room), ("share", for_share), ("ban", for_ban), ("flood", for_flood)] {
         closed.get_or_create(&[("why", why)]).inc_by(count);
     }
     registry.register("connections", "The proxy's open connections", ConstGauge::new(counts.open as f64));

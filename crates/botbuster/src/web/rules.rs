@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 
 use super::{Refusal, Shared, Site};
 use crate::policy::rules::{Adoption, Draft, Preview, TraitTexts};
-use crate::render::events::PublicRule;
+use crate::render::events::{PublicRule, names_ja4};
 use crate::text::timestamp;
 
 type Answer = Result<Json<Value>, Refusal>;
@@ -40,7 +40,7 @@ async fn plain_holds(State(site): Shared) -> Answer {
 
 async fn holds(State(site): Shared) -> Answer {
     let rules = site.with_store(|_, store| store.rules()).await?;
-    Ok(Json(rules.iter().map(|rule| json!(PublicRule::from(rule))).collect()))
+    Ok(Json(rules.iter().filter(|rule| !names_ja4(rule)).map(|rule| json!(PublicRule::from(rule))).collect()))
 }
 
 async fn all(State(site): Shared) -> Answer {

@@ -13,7 +13,7 @@ const LAYERS: [&[&str]; 12] = [
     &["input"],
     &["render"],
     &["state", "options"],
-    &["feed"],
+    &["feed", "certificates"],
     &["history"],
     &["health"],
     &["engine", "enforce", "web", "fleet"],

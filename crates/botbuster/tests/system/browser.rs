@@ -24,7 +24,7 @@ impl Browser {
         let flags = "--headless --no-sandbox --disable-gpu --disable-dev-shm-usage --no-proxy-server --no-first-run \
             --disable-background-networking --disable-component-update --disable-sync --ignore-certificate-errors";
         let mut flags: Vec<&str> = flags.split_whitespace().collect();
-        flags.push("--host-resolver-rules=MAP *.example 198.18.0.1");
+        flags.push("--host-resolver-rules=MAP *.example 198.18.0.1, MAP site.test 198.18.0.1");
         let wanted = json!({
             "goog:chromeOptions": { "args": flags },
             "goog:loggingPrefs": { "browser": "ALL", "performance": "ALL" },

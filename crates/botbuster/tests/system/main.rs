@@ -10,6 +10,7 @@ mod dashboard;
 mod episodes;
 mod fleet;
 mod forge;
+mod front_door;
 mod gate;
 mod gate_governor;
 mod gate_holding;

@@ -183,3 +183,41 @@ fn the_sandbox_lets_watch_read_logs_ban_and_reload_a_server_and_keeps_it_out_of_
         assert!(connect(80).is_ok());
     });
 }
+
+#[test]
+fn a_restart_and_an_upgrade_refuse_no_connection_and_wait_for_no_event_stream() {
+    in_isolation(|| {
+        let container = with_package();
+        Application::start(3000, 4);
+        configure(&container, "[proxy]\nfrom = '0.0.0.0:80'\nto = '3000'\n");
+        container.ok("systemctl start botbuster");
+        wait_for_port(80);
+        let ask = |target: &str| {
+            let mut client = Client::over(TcpStream::connect((VISITOR, 80)).unwrap());
+            client.send(request("192.0.2.66", target, ""));
+            client
+        };
+        for change in ["systemctl restart botbuster", "dpkg --install /mnt/botbuster_*.deb"] {
+            let (before, mut events, mut slow) = (property(&container, "MainPID"), ask("/events"), ask("/work/3000"));
+            events.head();
+            std::thread::scope(|scope| {
+                let changing = scope.spawn(|| container.ok(change));
+                let mut afterwards = 0..20;
+                while !changing.is_finished() || afterwards.next().is_some() {
+                    let mut client = ask("/");
+                    // Far less than the 25 s for which an event stream would hold the port.
+                    client.0.get_ref().set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+                    assert_eq!(client.answer().status, 200);
+                    std::thread::sleep(Duration::from_millis(5));
+                }
+            });
+            assert_eq!(slow.answer().status, 200);
+            assert_ne!(property(&container, "MainPID"), before);
+        }
+
+        // A port that nobody will serve must refuse, so that a web server before it goes round it.
+        configure(&container, "[proxy]\ntoo = 1\n");
+        container.run("systemctl restart botbuster");
+        until("the port to close", || TcpStream::connect((VISITOR, 80)).is_err());
+    });
+}

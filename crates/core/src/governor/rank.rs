@@ -23,7 +23,7 @@ pub enum Class {
     Cause,
     /// Takes more than its share, and has a pass.
     PassedLast,
-    /// Takes more than its share, or is held by the detector.
+    /// Takes more than its share, is held by the detector, or is disguised as a browser.
     Last,
 }
 
@@ -98,6 +98,7 @@ impl Rank {
             // A rule matches visitors too, and an app of theirs cannot earn a pass.
             (Standing::Matched, false) if sender.came_before && !sender.is_over_front_share => Class::PassedCause,
             (Standing::Matched | Standing::Suspect, false) => Class::Last,
+            (_, false) if request.is_disguised && !sender.came_before => Class::Last,
             (_, true) if is_cause && !sender.was_let_in_early && !sender.came_before => Class::PassedCause,
             (_, false) if is_cause || (sender.was_challenged && request.is_page) => Class::Cause,
             (_, true) => Class::PassedBystander,
@@ -174,5 +175,14 @@ mod tests {
             rank(ordinary, false, greedy, false),
         ];
         assert!(order.is_sorted_by(|one, next| one < next), "{order:#?}");
+    }
+
+    #[test]
+    fn a_disguised_newcomer_goes_last_until_it_has_a_pass() {
+        let disguised = Request { is_disguised: true, ..Request::new("192.0.2.1".into(), b"GET", b"/") };
+        let class = |request: &Request<'_>| Rank::behind(request, &Sender::default(), false).class;
+        assert_eq!(class(&disguised), Class::Last);
+        assert!(Sender { came_before: true, ..Sender::default() }.has_a_place(&disguised));
+        assert_eq!(class(&Request { has_pass: true, ..disguised }), Class::PassedBystander);
     }
 }

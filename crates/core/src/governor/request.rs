@@ -19,6 +19,9 @@ pub struct Request<'a> {
     /// Its body is still coming, so the application's time for it may be the client's. Ask again before the last of it
     /// is sent, with this set to `false`.
     pub is_upload: bool,
+    /// It claims to be a browser, and something speaks against that. It goes last, unless its sender came before, has a
+    /// pass or has logged in.
+    pub is_disguised: bool,
     /// What shows who its sender is, at any address.
     pub credential: Option<Credential>,
     /// What is known of it from elsewhere.
@@ -38,6 +41,7 @@ impl<'a> Request<'a> {
             is_page: false,
             has_pass: false,
             is_upload: false,
+            is_disguised: false,
             credential: None,
             standing,
             longest_wait,

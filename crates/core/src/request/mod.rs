@@ -32,6 +32,8 @@ pub struct Request<'a> {
     pub referer: &'a [u8],
     /// Such as `HTTP/1.1`.
     pub protocol: &'a [u8],
+    /// The JA4 fingerprint of its TLS handshake, if that is known. Like the agent, it may narrow a rule and bans nobody.
+    pub ja4: &'a [u8],
     /// Where a line has no host, the name of its log, if there are several. Its load is then followed as a host's is.
     pub log: &'a [u8],
     /// How long the answer took, if the log says.
@@ -76,6 +78,7 @@ impl<'a> Request<'a> {
             agent: b"",
             referer: b"",
             protocol: b"",
+            ja4: b"",
             log: b"",
             seconds: None,
             status: 0,
@@ -94,6 +97,7 @@ impl<'a> Request<'a> {
             Trait::Host => self.host,
             Trait::Referer => self.referer,
             Trait::Protocol => self.protocol,
+            Trait::Ja4 => self.ja4,
         }
     }
 
@@ -106,6 +110,7 @@ impl<'a> Request<'a> {
             Trait::Host => &mut self.host,
             Trait::Referer => &mut self.referer,
             Trait::Protocol => &mut self.protocol,
+            Trait::Ja4 => &mut self.ja4,
         } = text;
     }
 

@@ -16,6 +16,8 @@ pub enum Trait {
     Referer,
     /// Such as `HTTP/1.1`.
     Protocol,
+    /// The JA4 fingerprint of the client's TLS handshake.
+    Ja4,
 }
 
 /// How the plain text that an operator gives for a trait is compared with a request's.
@@ -50,6 +52,7 @@ const TABLE: &[Row] = &[
     Row { part: Trait::Host,     name: "host",     rule_key: "host",     comparison: Comparison::HostName,  kept_bytes: 96 },
     Row { part: Trait::Referer,  name: "referer",  rule_key: "referer",  comparison: Comparison::Substring, kept_bytes: 96 },
     Row { part: Trait::Protocol, name: "protocol", rule_key: "protocol", comparison: Comparison::Keyword,   kept_bytes: 16 },
+    Row { part: Trait::Ja4,      name: "ja4",      rule_key: "ja4",      comparison: Comparison::Substring, kept_bytes: 36 },
 ];
 
 impl Trait {

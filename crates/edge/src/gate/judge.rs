@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use botbuster_access::{
-    Action, BanCause, Budget, Charge, Decision, Exemption, Facts, Listing, Load, Origin, Priority, Reason, Ruling,
-    Site, TokenBucket, Visitor, WaiverRequest, claims_to_be_search_engine, decide,
+    Action, BanCause, Budget, Charge, Decision, Exemption, Facts, Listing, Load, Origin, Priority, Reason, Rule,
+    Ruling, Site, TokenBucket, Visitor, WaiverRequest, claims_to_be_search_engine, decide,
 };
+use botbuster_core::Trait;
 use botbuster_core::governor::{self, Credential};
 use botbuster_logs::handling::{Group, Handling, Outcome};
 use hyper::HeaderMap;
@@ -16,6 +17,7 @@ use super::tallies::refer;
 use super::{Gate, Shard};
 use crate::admission::{Application, Permit};
 use crate::clock::seconds;
+use crate::tls::Ja4;
 use crate::visit::Visit;
 use crate::visitors::{Ticket, Use};
 
@@ -32,6 +34,8 @@ pub struct Decided {
     is_retry: bool,
     /// It has a pass, whether or not it needed one.
     shows_pass: bool,
+    /// Its handshake is not that of the browser which it claims to be.
+    is_belied: bool,
     group: Group,
 }
 
@@ -70,7 +74,23 @@ impl Gate {
         let spent = pass.filter(|_| has_pass && facts.visitor.listing.is_none());
         let credential = visit.credential().or(spent.map(|pass| Credential::Token(pass.id as u64)));
         let shows_pass = pass.is_some() || ruling.decision == Decision::Waive;
-        Decided { ruling, has_pass, credential, is_retry, shows_pass, group }
+        let is_belied = ruling.reason == Reason::Ordinary && self.check_handshake(visit, facts.site.load, shard);
+        Decided { ruling, has_pass, credential, is_retry, shows_pass, is_belied, group }
+    }
+
+    /// Learns from the handshake in calm times, and returns whether it belies the agent. That matters only in a queue, and
+    /// the first queue of a flood forms before the governor calls it strain.
+    fn check_handshake(&self, visit: &Visit, load: Load, shard: &mut Shard) -> bool {
+        let Some(ja4) = Ja4::parse(visit.text(Trait::Ja4)) else { return false };
+        // Few scripts load a page's assets, or say that they have followed one of its links.
+        let is_browsing = || visit.is_same_site || (visit.is_asset() && !visit.text(Trait::Referer).is_empty());
+        if load == Load::Calm
+            && is_browsing()
+            && !std::mem::replace(&mut shard.visitors.get_or_add(&visit.client).has_shown_browser, true)
+        {
+            self.browsers.learn(visit.agent(), ja4);
+        }
+        self.browsers.belies(visit.agent(), ja4)
     }
 
     fn listed_facts<'a>(
@@ -262,14 +282,17 @@ impl Gate {
     }
 
     /// A challenge that may not have been seen earns no ban: another site, or a tab's script, could have made a
-    /// visitor's browser ask for it. Nor does one that was only for want of room.
+    /// visitor's browser ask for it. Nor does one that was only for want of room, or by a rule that names a fingerprint.
     fn note_challenge(&self, visit: &Visit, reason: Reason) {
-        let has_carriers = self.lists.read().incident.has_carriers;
+        let lists = self.lists.read();
+        let is_by_ja4 = |rule: &Rule| reason == Reason::Rule(rule.id) && rule.selector.pattern(Trait::Ja4).is_some();
+        let may_count = reason != Reason::Strain && visit.is_surely_seen && !lists.rules.all.iter().any(is_by_ja4);
+        let has_carriers = lists.incident.has_carriers;
+        drop(lists);
         let shard = &mut *self.shards.of(&visit.client);
         let record = shard.visitors.get_or_add(&visit.client);
         record.was_challenged = true;
-        if reason != Reason::Strain && visit.is_surely_seen && record.count_challenge(seconds() as i64) && !has_carriers
-        {
+        if may_count && record.count_challenge(seconds() as i64) && !has_carriers {
             refer(&mut shard.referrals.ignorers, visit.client.clone());
         }
     }
@@ -328,6 +351,7 @@ impl Decided {
         request.is_page = visit.can_be_challenged() && !matches!(priority, Priority::OpenPath | Priority::SearchEngine);
         (request.has_pass, request.standing) = (self.has_pass, priority);
         (request.credential, request.is_upload) = (self.credential, visit.is_upload);
+        request.is_disguised = self.is_belied;
         Some(request)
     }
 }

@@ -15,13 +15,14 @@ use arc_swap::{ArcSwap, Guard};
 use botbuster_access::{Budget, ExemptRanges, Exemptions, Rule, TokenBucket};
 use botbuster_core::PatternError;
 use botbuster_logs::Networks;
+use hyper::header::HeaderName;
 use parking_lot::{Mutex, RwLock};
 
 use crate::crawlers::Crawlers;
 use crate::logins::Logins;
 use crate::look::Look;
 use crate::shards::Shards;
-use crate::visitors::{DEFAULT_DIFFICULTY, FirstSeen, Passes, Signer, Visitors};
+use crate::visitors::{Browsers, DEFAULT_DIFFICULTY, FirstSeen, Passes, Signer, Visitors};
 use crate::words::Translations;
 pub(crate) use judge::{Decided, note_refusal};
 pub use lists::{BanList, Lists, Settled};
@@ -43,6 +44,8 @@ pub struct Settings {
     pub cookie_domain: Option<String>,
     /// The cookies that the application gives only to those who have logged in.
     pub login_cookies: Vec<String>,
+    /// In this a trusted proxy gives the fingerprint of its client's handshake.
+    pub ja4_header: Option<HeaderName>,
     pub has_governor: bool,
     pub ipv6_prefix: u8,
     /// These hold until the lists are first filled.
@@ -62,6 +65,7 @@ impl Default for Settings {
             difficulty: DEFAULT_DIFFICULTY,
             cookie_domain,
             login_cookies: Vec::new(),
+            ja4_header: None,
             has_governor: true,
             ipv6_prefix: botbuster_access::IPV6_PREFIX,
             exempt,
@@ -77,6 +81,7 @@ pub struct Gate {
     passes: Mutex<Passes>,
     /// The budgets that clients share.
     budgets: Mutex<AHashMap<Budget, TokenBucket>>,
+    browsers: Browsers,
     settings: ArcSwap<Settings>,
     pub(crate) signer: ArcSwap<Signer>,
     pub logins: Logins,
@@ -97,12 +102,23 @@ struct Shard {
 impl Gate {
     /// It knows no bans yet, and signs challenges with a key of its own.
     pub fn new(settings: Settings) -> Result<Self, getrandom::Error> {
-        let (shards, passes, budgets, crawlers, first_seen) = Default::default();
+        let (shards, passes, budgets, browsers, crawlers, first_seen) = Default::default();
         let logins = Logins::default();
         logins.cookie_names.store(settings.login_cookies.clone().into());
         let (lists, signer) = (Lists::new(Exemptions::new(&settings.exempt)), Signer::new(&Signer::random_key()?));
         let (settings, signer) = (ArcSwap::from_pointee(settings), ArcSwap::from_pointee(signer));
-        Ok(Self { lists: RwLock::new(lists), shards, passes, budgets, settings, signer, logins, crawlers, first_seen })
+        Ok(Self {
+            lists: RwLock::new(lists),
+            shards,
+            passes,
+            budgets,
+            browsers,
+            settings,
+            signer,
+            logins,
+            crawlers,
+            first_seen,
+        })
     }
 
     pub fn settings(&self) -> Guard<Arc<Settings>> {

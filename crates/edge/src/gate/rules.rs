@@ -70,9 +70,10 @@ fn meets(conditions: &Conditions, visit: &Visit, headers: &HeaderMap, login_cook
 fn warn_of_untold(part: Trait) {
     static WARNINGS: [Once; Trait::ALL.len()] = [const { Once::new() }; _];
     WARNINGS[part as usize].call_once(|| {
+        let cure =
+            if part == Trait::Ja4 { "set gate.ja4_header" } else { "compare its config with the present recipe" };
         warn!(
-            "the web server does not tell the gate a request's {}, so rules that name one are left out: \
-             compare its config with the present recipe",
+            "the web server does not tell the gate a request's {}, so rules that name one are left out: {cure}",
             part.name()
         );
     });

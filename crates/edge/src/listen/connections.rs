@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::connection::{Connection, Phase, Sight, Table};
 use super::eviction::{Need, Turn, turn};
-use super::serve::Service;
+use super::service::Service;
 use super::shares::Shares;
 
 /// One client may hold one part in so many. Of the default cap that is six each for nearly 700 browsers in a school.
@@ -36,6 +36,8 @@ pub struct ConnectionCounts {
     pub for_room: u64,
     pub for_share: u64,
     pub for_ban: u64,
+    /// For too many handshakes, or too many of HTTP/2's resets and pings.
+    pub for_flood: u64,
 }
 
 #[derive(Default)]
@@ -82,34 +84,51 @@ impl Connections {
 
     /// `client` is `None` for a peer that speaks for others. Gives `None` if there is no room.
     pub fn add(self: &Arc<Self>, peer: SocketAddr, client: Option<Client>) -> Option<Arc<Connection>> {
-        if let Some(client) = &client {
-            if self.shares.held(client) >= self.share() {
-                self.close_some(Need::Share, |sight| sight.holder.as_ref() == Some(client) && sight.wait.is_some());
-            }
+        self.add_within(None, peer, client)
+    }
+
+    /// The same for a new stream of `parent`.
+    pub fn add_stream(self: &Arc<Self>, parent: &Arc<Connection>) -> Option<Arc<Connection>> {
+        self.add_within(Some(parent.clone()), parent.peer, parent.holder())
+    }
+
+    fn add_within(
+        self: &Arc<Self>,
+        parent: Option<Arc<Connection>>,
+        peer: SocketAddr,
+        client: Option<Client>,
+    ) -> Option<Arc<Connection>> {
+        if let Some(client) = client.as_ref().filter(|client| !self.shares.take(client, self.share())) {
+            self.close_some(Need::Share, |sight| sight.holder.as_ref() == Some(client) && sight.wait.is_some());
             self.take_share(client).then_some(())?;
         }
-        let connection = Arc::new(Connection::new(
-            self.clone(),
-            self.stopping.child_token(),
-            peer,
-            self.numbers.fetch_add(1, Relaxed),
-            client,
-        ));
-        let is_full = || self.open.lock().len() >= self.cap();
-        if is_full() {
+        let stopping = parent.as_ref().map_or_else(|| self.stopping.child_token(), |parent| parent.stopping.clone());
+        let number = self.numbers.fetch_add(1, Relaxed);
+        let connection = Arc::new(Connection::new(self.clone(), stopping, peer, number, client, parent));
+        let insert = || {
+            let mut open = self.open.lock();
+            (open.len() < self.cap()).then(|| open.insert(number, Arc::downgrade(&connection))).is_some()
+        };
+        if !insert() {
             self.make_room();
+            if !insert() {
+                let trouble = &mut *self.trouble.lock();
+                (trouble.last_refusal, trouble.counts.for_room) = (Some(self.now()), trouble.counts.for_room + 1);
+                return None;
+            }
         }
-        if is_full() {
-            let trouble = &mut *self.trouble.lock();
-            (trouble.last_refusal, trouble.counts.for_room) = (Some(self.now()), trouble.counts.for_room + 1);
-            return None;
-        }
-        self.open.lock().insert(connection.number, Arc::downgrade(&connection));
         Some(connection)
     }
 
-    fn share(&self) -> usize {
+    /// The most that one client may hold.
+    pub fn share(&self) -> usize {
         (self.cap() / CLIENT_PART).max(LEAST_SHARE)
+    }
+
+    /// Counts a connection that is closed for too many handshakes or control frames.
+    pub fn note_flood(&self, is_banned: bool) {
+        let counts = &mut self.trouble.lock().counts;
+        *if is_banned { &mut counts.for_ban } else { &mut counts.for_flood } += 1;
     }
 
     fn note_greedy(&self, client: &Client, held: usize, closed: u64) {
@@ -154,12 +173,25 @@ impl Connections {
                 _ => self.trouble.lock().counts.for_room += 1,
             }
             self.remove(connection.number);
-            connection.close();
+            connection.evict();
         }
     }
 
     pub fn is_busy(&self) -> bool {
-        self.all().iter().any(|(sight, _)| matches!(sight.phase, Phase::Idle | Phase::Upload | Phase::Responding))
+        self.all().iter().any(|(sight, _)| match sight.phase {
+            Phase::Upload | Phase::Responding => true,
+            // A request may be on its way, or the end of a response.
+            Phase::Headers | Phase::Idle => sight.is_blocked || self.now().saturating_sub(sight.since) <= 1,
+            _ => false,
+        })
+    }
+
+    pub fn has_request_as_old_as(&self, seconds: u32) -> bool {
+        self.all().iter().any(|(sight, _)| {
+            let is_under_way = matches!(sight.phase, Phase::Upload | Phase::Responding)
+                || (sight.phase == Phase::Idle && sight.is_blocked);
+            is_under_way && self.now().saturating_sub(sight.began) >= seconds
+        })
     }
 
     pub fn is_refusing(&self) -> bool {
@@ -239,7 +271,7 @@ async fn keep_watch(connections: Weak<Connections>, service: Weak<impl Service>)
         for (sight, connection) in connections.all() {
             // A response that has only just begun may be the page that tells of the ban.
             let is_lasting = sight.phase == Phase::Tunnel
-                || (sight.phase == Phase::Responding && now.saturating_sub(sight.since) > 1);
+                || (matches!(sight.phase, Phase::Responding | Phase::Events) && now.saturating_sub(sight.since) > 1);
             let is_banned = is_lasting && sight.holder.is_some_and(|holder| service.is_banned(&holder));
             connections.trouble.lock().counts.for_ban += u64::from(is_banned);
             if is_banned || sight.wait.is_some_and(|(since, most)| now.saturating_sub(since) > most) {

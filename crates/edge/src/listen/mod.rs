@@ -1,9 +1,13 @@
-//! A listener that holds under a flood: a long backlog, time-outs, and a cap on connections.
+//! A listener that holds under a flood: time-outs, and a cap on the connections of all its ports.
 
 mod connection;
 mod connections;
 mod eviction;
-mod serve;
+mod frames;
+mod http1;
+mod http2;
+mod opening;
+mod service;
 mod shares;
 mod stream;
 mod threads;
@@ -14,74 +18,84 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
-use tokio::task::AbortHandle;
+use tokio_util::sync::DropGuard;
 
+use crate::tls::Tls;
 use connection::Table;
 pub use connection::{Connection, Phase};
 pub use connections::ConnectionCounts;
 use connections::Connections;
-pub use serve::Service;
-use serve::serve;
+use opening::Entrance;
+pub use service::Service;
+use stream::Socket;
 pub use threads::Threads;
 
-/// The kernel lowers this to `net.core.somaxconn`.
-const BACKLOG: u32 = 65_535;
 /// Files that are kept for logs, the state and the like.
 const SPARE_FILES: u64 = 256;
 /// The pause after a failure to accept, which is mostly for want of files.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 
-#[derive(Clone, Copy, PartialEq)]
-pub struct Settings {
-    pub address: SocketAddr,
-    pub max_connections: usize,
-}
-
-/// Dropping it closes the port and the idle connections. Responses that are under way go on.
-pub struct Listener {
-    pub settings: Settings,
-    /// With the port that was chosen, if `settings` left that open.
-    pub address: SocketAddr,
+/// Dropping it closes its ports and the idle connections. Responses that are under way go on.
+pub struct Listener<S> {
+    service: Arc<S>,
+    threads: Threads,
+    max_connections: usize,
     connections: Arc<Connections>,
-    accepting: AbortHandle,
+    /// Each stops taking connections when it is dropped.
+    ports: Vec<(SocketAddr, DropGuard)>,
 }
 
-impl Listener {
-    pub fn start(settings: Settings, service: Arc<impl Service>, threads: &Threads) -> io::Result<Self> {
+impl<S: Service> Listener<S> {
+    /// It has no port yet.
+    pub fn new(service: Arc<S>, threads: &Threads) -> Self {
         let _context = threads.first().enter();
-        let socket = if settings.address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(settings.address)?;
-        let listener = socket.listen(BACKLOG)?;
-        let (connections, address) =
-            (Connections::start(cap(settings.max_connections), &service), listener.local_addr()?);
-        let accepting = tokio::spawn(accept(listener, connections.clone(), service, threads.clone())).abort_handle();
-        Ok(Self { settings, address, connections, accepting })
+        let connections = Connections::start(0, &service);
+        Self { service, threads: threads.clone(), max_connections: 0, connections, ports: Vec::new() }
     }
 
-    pub fn set_max_connections(&mut self, most: usize) {
-        self.settings.max_connections = most;
-        self.connections.set_cap(cap(most));
+    /// Takes connections from `sockets`, in place of those that it had. With a [`Tls`], a socket speaks HTTPS.
+    pub fn listen(
+        &mut self,
+        sockets: Vec<(std::net::TcpListener, Option<Arc<Tls>>)>,
+        max_connections: usize,
+    ) -> io::Result<()> {
+        let _context = self.threads.first().enter();
+        self.max_connections = max_connections;
+        self.connections.set_cap(cap(max_connections));
+        let open = |(socket, tls): (std::net::TcpListener, _)| {
+            socket.set_nonblocking(true)?;
+            let (address, socket) = (socket.local_addr()?, TcpListener::from_std(socket)?);
+            let entrance = Entrance { connections: self.connections.clone(), service: self.service.clone(), tls };
+            let closed = self.connections.stopping.child_token();
+            let accepting = accept(socket, Arc::new(entrance), self.threads.clone());
+            tokio::spawn(closed.clone().run_until_cancelled_owned(accepting));
+            Ok((address, closed.drop_guard()))
+        };
+        self.ports = sockets.into_iter().map(open).collect::<io::Result<_>>()?;
+        Ok(())
     }
 
     /// Takes no more connections, and no more requests on those that it has.
     pub fn close(&self) {
-        self.accepting.abort();
         self.connections.stopping.cancel();
     }
 
-    /// Whether any connection is left, tunnels apart.
+    /// Whether a client would lose something if the process ended now. Event streams and tunnels never end, and do not count.
     pub fn is_busy(&self) -> bool {
         self.connections.is_busy()
     }
 
+    /// Whether some such request began at least so many whole `seconds` ago.
+    pub fn has_request_as_old_as(&self, seconds: u32) -> bool {
+        self.connections.has_request_as_old_as(seconds)
+    }
+
     /// The cause and the cure, if it has had to refuse connections of late.
     pub fn problem(&self) -> Option<String> {
-        let (address, cap) = (self.address, self.connections.cap());
-        let cure = if cap < self.settings.max_connections { "the hard limit on open files" } else { "max_connections" };
+        let (address, cap) = (self.ports.first()?.0, self.connections.cap());
+        let cure = if cap < self.max_connections { "the hard limit on open files" } else { "max_connections" };
         let greedy = self.connections.greedy().map(|(client, held)| {
             format!(
                 "{client} held {held} of the {cap} connections to {address}, and has lost some. Ban it, or if it is \
@@ -97,9 +111,9 @@ impl Listener {
     }
 }
 
-impl Drop for Listener {
+impl<S> Drop for Listener<S> {
     fn drop(&mut self) {
-        self.close();
+        self.connections.stopping.cancel();
     }
 }
 
@@ -113,23 +127,21 @@ fn cap(wanted: usize) -> usize {
     wanted.min(room.try_into().unwrap_or(usize::MAX))
 }
 
-async fn accept(listener: TcpListener, connections: Arc<Connections>, service: Arc<impl Service>, threads: Threads) {
+async fn accept(socket: TcpListener, entrance: Arc<Entrance<impl Service>>, threads: Threads) {
     for thread in threads.in_turn() {
         // The socket must be watched by the thread that will serve it.
         let moved = |(stream, address): (TcpStream, SocketAddr)| {
             let _context = thread.enter();
             Ok((TcpStream::from_std(stream.into_std()?)?, address))
         };
-        match listener.accept().await.and_then(moved) {
+        match socket.accept().await.and_then(moved) {
             Ok((stream, address)) => {
-                if let Some(connection) = connections.add(address, service.client_at(address.ip().to_canonical())) {
-                    _ = stream.set_nodelay(true);
-                    connection.spawn(thread, serve(stream, connection.clone(), service.clone()));
-                }
+                _ = stream.set_nodelay(true);
+                entrance.take(stream, address, thread);
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(_) => {
-                connections.make_room();
+                entrance.connections.make_room();
                 tokio::time::sleep(ACCEPT_PAUSE).await;
             }
         }
@@ -137,12 +149,7 @@ async fn accept(listener: TcpListener, connections: Arc<Connections>, service: A
 }
 
 /// Serves one connection from `peer` that no listener has accepted, such as a pipe in memory. Needs a Tokio context.
-pub fn serve_one(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    peer: SocketAddr,
-    service: Arc<impl Service>,
-) {
-    if let Some(connection) = Connections::start(usize::MAX, &service).add(peer, service.client_at(peer.ip())) {
-        connection.spawn(&Handle::current(), serve(stream, connection.clone(), service));
-    }
+pub fn serve_one(stream: impl Socket, peer: SocketAddr, service: Arc<impl Service>) {
+    let entrance = Entrance { connections: Connections::start(usize::MAX, &service), service, tls: None };
+    Arc::new(entrance).take(stream, peer, &Handle::current());
 }

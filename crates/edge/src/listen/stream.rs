@@ -5,19 +5,43 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::connection::Connection;
 
 const JOINED_BYTES: usize = 1460;
 
+pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Socket for T {}
+
 pub struct Watched<S> {
-    pub stream: S,
-    pub connection: Arc<Connection>,
+    stream: S,
+    connection: Arc<Connection>,
+    /// Bytes that have been read before, and are read again first.
+    start: Bytes,
+}
+
+impl<S> Watched<S> {
+    pub fn new(stream: S, connection: Arc<Connection>) -> Self {
+        Self { stream, connection, start: Bytes::new() }
+    }
+
+    pub fn after(self, start: Vec<u8>) -> Self {
+        Self { start: start.into(), ..self }
+    }
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        if !self.start.is_empty() {
+            let (now, later) = self.start.split_at(self.start.len().min(buffer.remaining()));
+            buffer.put_slice(now);
+            // An empty slice of it holds no memory.
+            self.start = self.start.slice_ref(later);
+            return Poll::Ready(Ok(()));
+        }
         let before = buffer.filled().len();
         let poll = Pin::new(&mut self.stream).poll_read(cx, buffer);
         if poll.is_ready() {

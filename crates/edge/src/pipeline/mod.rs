@@ -3,6 +3,7 @@
 //! It needs nothing else to be working. The detector hears of its requests through a [`Recorder`], and never holds one up.
 
 mod forward;
+mod front_door;
 mod turn;
 
 use std::net::IpAddr;
@@ -10,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use botbuster_access::{Decision, Exemption, Priority};
+use botbuster_access::{Decision, Exemption, Priority, Reason};
 use botbuster_core::{Client, Trait};
 use botbuster_logs::handling::{Handling, Outcome};
 use hyper::body::{Body, Incoming};
@@ -22,16 +23,17 @@ use crate::admission::Governors;
 use crate::cache::Cache;
 use crate::clock::seconds;
 use crate::gate::{Decided, Gate};
-use crate::http::Response;
 use crate::http::names::FORWARDED_FOR;
+use crate::http::{MAX_HEADER_BYTES, MAX_HEADERS, Response};
 use crate::identify;
 use crate::listen::{Connection, Service};
 use crate::logins::has_password;
 use crate::pages::{self, Failure};
 use crate::record::{Recorder, RequestRecord, Sinks};
 use crate::referer;
-use crate::upstream::{self, Exchange, MAX_HEADER_BYTES, MAX_HEADERS, Routing, Site, Upload};
+use crate::upstream::{self, Exchange, Routing, Site, Trust, Upload};
 use crate::visit::Visit;
+pub use front_door::FrontDoor;
 use turn::Turn;
 
 impl Service for Proxy {
@@ -40,8 +42,13 @@ impl Service for Proxy {
 
         // Identify: who sent it, and where does it go? The record is written when it is dropped, however the request ends.
         let is_trusted = identify::is_trusted_proxy(connection.peer_ip(), &gate.settings());
-        let (visit, is_sound) = identify::proxied(&mut head, connection.peer_ip(), is_trusted, &gate.settings());
+        let (visit, is_sound) = identify::proxied(&mut head, &connection, is_trusted, &gate.settings());
+        let is_tls = connection.is_tls();
+        if let Some(response) = is_sound.ok().and_then(|()| self.front_door.load().answer(&head, is_tls, is_trusted)) {
+            return response;
+        }
         let mut record = RequestRecord::new(visit, self.sinks.clone());
+        record.is_tls = is_tls;
         record.is_untrusted_forward = !is_trusted && head.headers.contains_key(FORWARDED_FOR);
         let mut upload = Upload::new(&head, body, &connection);
         let route = is_sound.and_then(|()| routing.route(record.visit.text(Trait::Host)).ok_or(Failure::UnknownHost));
@@ -56,7 +63,7 @@ impl Service for Proxy {
             return record.responded(upload.refuse(pages::script(StatusCode::OK)));
         }
         referer::restore(&gate.signer.load(), &mut record.visit, &mut head.headers);
-        upstream::name_sender(&mut head.headers, record.visit.address, is_trusted);
+        upstream::name_sender(&mut head.headers, record.visit.address, is_trusted, is_tls);
         let scope = if routing.has_several_hosts { record.visit.text(Trait::Host) } else { b"" };
         record.visit.shown = Some(gate.logins.recognize(&head.headers, scope, &gate.signer.load()));
 
@@ -83,6 +90,10 @@ impl Service for Proxy {
             Turn::Copy(copy) => return record.responded_from_cache(copy),
             Turn::Application(permit) if ruling.is_admitted() => permit,
             Turn::Application(_) => {
+                // It must shake hands again for its next request, and has only a small budget for that.
+                if matches!(ruling.reason, Reason::Ban(_)) && is_tls && !is_trusted {
+                    connection.take_no_more_requests();
+                }
                 let page = pages::turn_away(gate, &record.visit, ruling);
                 record.turn_away(ruling);
                 return record.responded(upload.refuse(page));
@@ -92,6 +103,10 @@ impl Service for Proxy {
         // Forward: the permit and the record go with the response, to its end.
         let exchange = Exchange::new(route.pool.clone(), connection, permit, record);
         self.forward(head, upload, lookup, exchange, route, Some(decided)).await
+    }
+
+    fn is_load_balancer(&self, peer: IpAddr) -> bool {
+        self.front_door.load().load_balancers.contains(peer)
     }
 
     fn client_at(&self, peer: IpAddr) -> Option<Client> {
@@ -114,6 +129,9 @@ impl Service for Proxy {
 #[derive(Default)]
 pub struct ProxySettings {
     pub sites: Vec<Site>,
+    /// For the applications that are behind TLS.
+    pub trust: Arc<Trust>,
+    pub front_door: FrontDoor,
     pub access_log: Option<PathBuf>,
     /// Let everything by, and only count.
     pub is_observing: bool,
@@ -125,13 +143,14 @@ pub struct Proxy {
     cache: Arc<Cache>,
     sinks: Arc<Sinks>,
     routing: ArcSwap<Routing>,
+    front_door: ArcSwap<FrontDoor>,
 }
 
 impl Proxy {
     /// It has no application until it is given its settings.
     pub fn new(gate: Arc<Gate>, cache: Arc<Cache>, recorder: Arc<dyn Recorder>) -> Self {
         let sinks = Arc::new(Sinks { recorder, access_log: AccessLog::start() });
-        Self { gate, cache, sinks, routing: ArcSwap::default() }
+        Self { gate, cache, sinks, routing: ArcSwap::default(), front_door: ArcSwap::default() }
     }
 
     fn fail(&self, record: RequestRecord, upload: Upload, failure: Failure) -> Response {
@@ -165,7 +184,8 @@ impl Proxy {
     /// Needs a Tokio context. Requests that are under way end as they began.
     pub fn apply(&self, settings: ProxySettings, governors: Option<&Governors>) {
         self.sinks.access_log.write_to(settings.access_log);
-        let routing = Arc::new(Routing::new(settings.sites, settings.is_observing, governors));
+        self.front_door.store(Arc::new(settings.front_door));
+        let routing = Arc::new(Routing::new(settings.sites, &settings.trust, settings.is_observing, governors));
         // A host may lead to another application now.
         if self.routing.swap(routing.clone()).sites != routing.sites {
             self.cache.purge("/");

@@ -14,8 +14,8 @@ use hyper::http::response::Parts;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::link::Link;
 use super::pool::{Owner, Pool};
+use super::replica::Link;
 use crate::admission::{Permit, finish, outcome};
 use crate::http::{BoxError, HeadersExt};
 use crate::record::RequestRecord;
@@ -40,7 +40,7 @@ pub struct Download {
     /// What broke the body. The client gets all that came before it first.
     error: Option<BoxError>,
     has_flushed: bool,
-    is_event_stream: bool,
+    pub is_event_stream: bool,
     status: u16,
     /// The permit moves to `timing` if the body does not come at once.
     permit: Option<Permit>,

@@ -16,8 +16,8 @@ use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
 
 use super::download::{Download, Reuse};
-use super::link::Link;
 use super::pool::{Owner, Pool};
+use super::replica::Link;
 use super::send::{CLOSE, SendError, Sent, send};
 use super::upload::{BROKEN_BODY, Upload};
 use super::{headers, tunnel};
@@ -107,8 +107,8 @@ impl Exchange {
         }
         let protocol = headers::upgrade(&head.headers);
         self.upgrade = head.extensions.get::<OnUpgrade>().filter(|_| protocol.is_some()).cloned();
-        self.owner =
-            headers::signs_connection_in(&head.headers).then_some((self.connection.number, self.record.visit.address));
+        self.owner = headers::signs_connection_in(&head.headers)
+            .then_some((self.connection.socket_number(), self.record.visit.address));
         // An application may leave a body unread, above all a GET's, and then take it for the next client's request.
         // And some stop reading HTTP from a connection that has asked for another protocol.
         self.may_reuse =
@@ -158,6 +158,9 @@ impl Exchange {
             head.headers.insert(CONNECTION, CLOSE);
         }
         let download = Download::begin(&head, body, link, reuse, self.permit, self.record, self.began);
+        if download.is_event_stream {
+            self.connection.enter(Phase::Events);
+        }
         Response::from_parts(head, download.boxed_unsync())
     }
 

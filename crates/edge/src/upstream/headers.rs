@@ -10,9 +10,6 @@ use hyper::header::{
 use crate::http::HeadersExt;
 use crate::http::names::{FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, REAL_IP};
 
-/// Of a request, and of a response. A browser sends about 20 headers, and nginx takes half as many bytes.
-pub const MAX_HEADERS: usize = 160;
-pub const MAX_HEADER_BYTES: usize = 64 << 10;
 /// Of the names in `Connection`, so many are acted on.
 const MAX_NAMED: usize = 32;
 
@@ -67,7 +64,7 @@ pub fn clean_response(headers: &mut HeaderMap) -> bool {
 }
 
 /// Tells the application who sent a request, and drops what its peer may not say of that.
-pub fn name_sender(headers: &mut HeaderMap, client: IpAddr, is_from_trusted_proxy: bool) {
+pub fn name_sender(headers: &mut HeaderMap, client: IpAddr, is_from_trusted_proxy: bool, is_tls: bool) {
     // A front server may pass on a client's `Connection`, which must not take away the headers that the server has added.
     if !is_from_trusted_proxy {
         remove_named_by_connection(headers);
@@ -83,7 +80,9 @@ pub fn name_sender(headers: &mut HeaderMap, client: IpAddr, is_from_trusted_prox
     headers.entry(FORWARDED_HOST).or_insert(host);
     headers.insert(REAL_IP, client);
     // Only whoever has the client's own connection knows the scheme. A guess could contradict a header such as X-Forwarded-Ssl.
-    if !is_from_trusted_proxy {
+    if is_tls {
+        headers.entry(FORWARDED_PROTO).or_insert(HeaderValue::from_static("https"));
+    } else if !is_from_trusted_proxy {
         headers.insert(FORWARDED_PROTO, HeaderValue::from_static("http"));
     }
 }

@@ -1,59 +1,70 @@
-//! Keep-alive connections to one application.
+//! The replicas of one application, and the choice among them.
 
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ahash::AHashMap;
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
-use tracing::warn;
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::address::Upstream;
-use super::link::Link;
-use crate::shards::Shards;
+use super::replica::{IDLE_TIMEOUT, Link, MAX_IDLE, Replica};
+use super::trust::Trust;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Some servers close an idle connection after 2 s, and a form that is sent just then cannot be sent again.
-/// In others an idle connection holds a worker.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 /// A browser sends the next step of a sign-in at once, so this is for its way there and back.
 const SIGN_IN_TIMEOUT: Duration = Duration::from_secs(5);
 /// Requests wait for an application that has been away for less than this. People give up on a page at about that time.
 const RESTART_TIME: Duration = Duration::from_secs(10);
 const KNOCK_EVERY: Duration = Duration::from_millis(100);
-const MAX_IDLE: usize = 1024;
+/// A replica that is left out for being unreachable is tried this often, by no visitor's request.
+const TRY_AGAIN_EVERY: Duration = Duration::from_secs(1);
+pub const MAX_REPLICAS: usize = 64;
 
 /// The number of a client's connection, and its address. A front server sends many clients over one connection.
 pub type Owner = (u64, IpAddr);
 
+/// The replicas that a request has been to, a bit for each.
+#[derive(Default)]
+pub struct Tried(u64);
+
 pub struct Pool {
-    upstream: Upstream,
-    /// Each with the time when it fell idle, the oldest first. Anyone's request may go over these.
-    idle: Shards<Vec<(Box<Link>, Instant)>>,
-    /// Those that are halfway through signing in, as with NTLM. Only their owner's next step may go over them.
+    replicas: Vec<Arc<Replica>>,
+    /// Where the next choice begins, so that those that are equally busy take turns.
+    turn: AtomicUsize,
+    /// Connections that are halfway through signing in, as with NTLM. Only their owner's next step may go over them.
     signing_in: Mutex<AHashMap<Owner, (Box<Link>, Instant)>>,
-    unreachable_since: Mutex<Option<Instant>>,
     knocking: tokio::sync::Mutex<()>,
 }
 
 impl Pool {
     /// Needs a Tokio context, in which the idle connections are closed.
-    pub fn start(upstream: Upstream) -> Arc<Self> {
-        let (idle, signing_in, unreachable_since, knocking) = Default::default();
-        let pool = Arc::new(Self { upstream, idle, signing_in, unreachable_since, knocking });
+    pub fn start(upstreams: Vec<Upstream>, trust: &Arc<Trust>) -> Arc<Self> {
+        let has_others = upstreams.len() > 1;
+        let replica = |upstream| Arc::new(Replica::new(upstream, has_others, trust));
+        let replicas = Vec::from_iter(upstreams.into_iter().take(MAX_REPLICAS).map(replica));
+        for replica in replicas.iter().filter(|_| has_others) {
+            tokio::spawn(try_again(Arc::downgrade(replica)));
+        }
+        let (turn, signing_in, knocking) = Default::default();
+        let pool = Arc::new(Self { replicas, turn, signing_in, knocking });
         tokio::spawn(close_idle(Arc::downgrade(&pool)));
         pool
     }
 
-    /// One that is open, as far as is known.
-    pub fn take(&self) -> Option<Box<Link>> {
-        loop {
-            let (mut link, _) = self.idle.of_this_thread().pop()?;
-            if link.is_idle() {
-                return Some(link);
-            }
-        }
+    pub fn has_several(&self) -> bool {
+        self.replicas.len() > 1
+    }
+
+    /// The best of those that have not been `tried`, to which it is added.
+    pub fn choose(&self, tried: &mut Tried) -> Option<&Arc<Replica>> {
+        let count = self.replicas.len();
+        let first = if self.has_several() { self.turn.fetch_add(1, Ordering::Relaxed) % count } else { 0 };
+        let mut places = (first..count).chain(0..first).filter(|place| tried.0 & (1 << place) == 0);
+        let place = if count == 1 { places.next() } else { places.min_by_key(|&place| self.replicas[place].load()) }?;
+        tried.0 |= 1 << place;
+        Some(&self.replicas[place])
     }
 
     pub fn take_for(&self, owner: Owner) -> Option<Box<Link>> {
@@ -62,50 +73,45 @@ impl Pool {
     }
 
     /// Its request and its response must both have ended.
-    pub fn put(&self, link: Box<Link>, owner: Option<Owner>) {
-        let entry = (link, Instant::now());
+    pub fn put(&self, mut link: Box<Link>, owner: Option<Owner>) {
         if let Some(owner) = owner {
             let mut signing_in = self.signing_in.lock();
             if signing_in.len() < MAX_IDLE {
-                signing_in.insert(owner, entry);
+                signing_in.insert(owner, (link, Instant::now()));
             }
-        } else {
-            let mut idle = self.idle.of_this_thread();
-            if idle.len() < MAX_IDLE {
-                idle.push(entry);
-            }
+        } else if let Some(busy) = link.busy.take() {
+            busy.0.put(link);
         }
     }
 
-    /// Says why it fails, once for each time that the application goes away.
-    pub async fn connect(&self) -> Option<Box<Link>> {
-        let connect = async { Link::new(self.upstream.connect().await?).await };
-        let connected = timeout(CONNECT_TIMEOUT, connect).await.unwrap_or_else(|late| Err(late.into()));
-        let mut unreachable_since = self.unreachable_since.lock();
-        match &connected {
-            Ok(_) => *unreachable_since = None,
-            Err(error) if unreachable_since.is_none() => {
-                *unreachable_since = Some(Instant::now());
-                warn!("cannot connect to {}: {error}", self.upstream);
-            }
-            Err(_) => {}
-        }
-        connected.ok()
+    /// When the last replica went away. `None` if any is there.
+    fn unreachable_since(&self) -> Option<Instant> {
+        self.replicas.iter().try_fold(None, |latest, replica| Some(latest.max(Some(replica.unreachable_since()?))))?
     }
 
     /// Waits for an application that has just gone away. Returns whether it is back in time for a request that was first `asked` then.
     pub async fn wait_through_restart(&self, asked: Instant) -> bool {
-        let Some(since) = *self.unreachable_since.lock() else { return asked.elapsed() < RESTART_TIME };
+        let Some(since) = self.unreachable_since() else { return asked.elapsed() < RESTART_TIME };
         let deadline = since.min(asked) + RESTART_TIME;
         let wait = async {
             // However many requests wait, one of them knocks.
             let _turn = self.knocking.lock().await;
-            while self.unreachable_since.lock().is_some() {
+            for replica in self.replicas.iter().cycle().take_while(|_| self.unreachable_since().is_some()) {
                 sleep(KNOCK_EVERY).await;
-                self.connect().await;
+                replica.knock().await;
             }
         };
         Instant::now() < deadline && timeout_at(deadline, wait).await.is_ok()
+    }
+}
+
+async fn try_again(replica: Weak<Replica>) {
+    loop {
+        sleep(TRY_AGAIN_EVERY).await;
+        let Some(replica) = replica.upgrade() else { return };
+        if replica.unreachable_since().is_some() {
+            replica.knock().await;
+        }
     }
 }
 
@@ -113,7 +119,7 @@ async fn close_idle(pool: Weak<Pool>) {
     loop {
         sleep(IDLE_TIMEOUT / 4).await;
         let Some(pool) = pool.upgrade() else { return };
-        pool.idle.each().for_each(|mut idle| idle.retain(|(_, since)| since.elapsed() < IDLE_TIMEOUT));
+        pool.replicas.iter().for_each(|replica| replica.close_idle());
         pool.signing_in.lock().retain(|_, (_, since)| since.elapsed() < SIGN_IN_TIMEOUT);
     }
 }

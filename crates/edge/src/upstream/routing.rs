@@ -7,6 +7,7 @@ use botbuster_access::target::bare_host;
 
 use super::address::Upstream;
 use super::pool::Pool;
+use super::trust::Trust;
 use crate::admission::{Application, Governors, Pressure};
 
 const ALL_OTHERS: &[u8] = b"*";
@@ -16,7 +17,14 @@ const MAX_NAME_BYTES: usize = 253;
 pub struct Site {
     /// Names in lower case, or patterns such as `*.example.org`. With none, it takes every other host.
     pub hosts: Vec<String>,
-    pub upstream: Upstream,
+    /// The replicas of one application, which is named after the first.
+    pub upstreams: Vec<Upstream>,
+}
+
+impl Site {
+    fn name(&self) -> String {
+        self.upstreams.first().map(Upstream::to_string).unwrap_or_default()
+    }
 }
 
 /// Whether the operator has told hosts apart, by naming several, or some beside all others.
@@ -50,9 +58,9 @@ pub struct Routing {
 }
 
 impl Routing {
-    /// Sites with the same upstream are one application, and share its governor.
-    pub(crate) fn new(sites: Vec<Site>, is_observing: bool, governors: Option<&Governors>) -> Self {
-        let names: Vec<String> = sites.iter().map(|site| site.upstream.to_string()).collect();
+    /// Sites with the same name are one application, and share its governor.
+    pub(crate) fn new(sites: Vec<Site>, trust: &Arc<Trust>, is_observing: bool, governors: Option<&Governors>) -> Self {
+        let names: Vec<String> = sites.iter().map(Site::name).collect();
         governors.inspect(|governors| governors.keep_only(|name| names.iter().any(|wanted| wanted == name)));
         let mut places = AHashMap::new();
         for (place, site) in sites.iter().enumerate() {
@@ -60,7 +68,7 @@ impl Routing {
             places.extend(names.chain(site.hosts.is_empty().then_some(ALL_OTHERS)).map(|name| (name.into(), place)));
         }
         let route = |(site, name): (Site, &String)| Route {
-            pool: Pool::start(site.upstream),
+            pool: Pool::start(site.upstreams, trust),
             governor: governors.map(|governors| governors.application(name)),
         };
         let known = sites.iter().map(|site| site.hosts.clone()).zip(names.clone()).collect();

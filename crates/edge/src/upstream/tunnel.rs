@@ -9,7 +9,7 @@ use tokio::io::copy_bidirectional;
 use tokio::runtime::Handle;
 
 use super::headers;
-use super::link::Link;
+use super::replica::Link;
 use crate::http::{Body, Response};
 use crate::listen::Connection;
 use crate::pages::Failure;

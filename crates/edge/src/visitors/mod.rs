@@ -1,5 +1,6 @@
 //! What is known of each visitor: when it came, what it has used, and its pass.
 
+mod browsers;
 mod first_seen;
 mod health_checks;
 mod pass;
@@ -14,6 +15,7 @@ use botbuster_core::Client;
 use lru::LruCache;
 
 use crate::shards::SHARDS;
+pub(crate) use browsers::Browsers;
 pub use first_seen::FirstSeen;
 pub use pass::{DEFAULT_DIFFICULTY, DIFFICULTIES, Signer, Ticket};
 pub(crate) use pass::{LIFE_S, PUZZLES};

@@ -23,6 +23,8 @@ pub struct VisitorRecord {
     /// It cannot solve a challenge, and is let by until this time.
     pub waived_until: i64,
     pub was_challenged: bool,
+    /// Its handshake has been learned as that of its browser.
+    pub has_shown_browser: bool,
     pub health_checks: HealthChecks,
     pub refusals: Refusals,
     /// The challenges that it has seen since a time, and the time of the last that counted.

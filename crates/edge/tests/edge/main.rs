@@ -3,6 +3,7 @@
 mod application;
 mod cache;
 mod forwarding;
+mod ja4;
 mod leaks;
 mod logins;
 mod pages;

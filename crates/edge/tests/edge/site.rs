@@ -46,7 +46,7 @@ impl Site {
         let (records, (sender, connections)) = (Arc::new(Records::default()), unbounded_channel());
         let gate = Arc::new(Gate::new(Settings::default()).unwrap());
         let proxy = Arc::new(Proxy::new(gate.clone(), cache.clone(), records.clone()));
-        let sites = vec![upstream::Site { hosts: Vec::new(), upstream: Upstream::InMemory(sender) }];
+        let sites = vec![upstream::Site { hosts: Vec::new(), upstreams: vec![Upstream::InMemory(sender)] }];
         proxy.apply(ProxySettings { sites, ..ProxySettings::default() }, governors);
         Self { cache, gate, records, proxy, connections }
     }

@@ -6,6 +6,7 @@ use super::tail;
 use crate::addresses::{address, is_upstream, peer};
 use crate::fields::{Fields, MISMATCH, Reason, after, before, quoted, split, unescape};
 use crate::handling::Handling;
+use crate::ja4;
 
 /// What stands first on a line. It is settled once for a file, so that no client can change it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,6 +46,7 @@ pub fn parse(line: &[u8], front: Front) -> Result<Fields<'_>, Reason> {
         if let Some((handling, is_timed)) = Handling::in_tail(extra) {
             // The time that a request waited at our proxy is none of the application's.
             (fields.handling, fields.response_micros) = (Some(handling), fields.response_micros.filter(|_| is_timed));
+            fields.ja4 = ja4::in_tail(extra).into();
         }
         if front != Front::ForwardedFor {
             fields.forwarded_for = forwarded_behind(extra.trim_ascii_start()).into();

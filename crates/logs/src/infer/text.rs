@@ -205,6 +205,7 @@ fn variable(place: usize, column: &Column, roles: &ByRole<usize>, literals: &[Ve
         Some(Role::Status) => "$status",
         Some(Role::Referer) => "$http_referer",
         Some(Role::Protocol) => "$server_protocol",
+        Some(Role::Ja4) => "$ja4",
         Some(role @ (Role::Duration | Role::UpstreamDuration)) => return timer(role, roles.unit(role)),
         None if column.name == OWN_MACHINE => "$private_addr",
         // As a literal, it shows which of many words is the timer.

@@ -13,7 +13,6 @@ use anyhow::Result;
 use botbuster_edge::crawlers::Crawlers;
 use botbuster_edge::gate::Gate;
 use tracing::{info, warn};
-use ureq::tls::TlsConfig;
 
 use crate::state::{SEARCH_ENGINE_REASON, Service, State, Store};
 use crate::text::{counted, printable};
@@ -39,7 +38,6 @@ struct Keeper {
 /// The gate has what was stored when this returns. The thread ends when `service` stops.
 pub fn start(
     sources: Vec<Source>,
-    tls: fn() -> TlsConfig,
     gate: Option<Arc<Gate>>,
     store: &Store,
     service: Arc<Service>,
@@ -59,7 +57,7 @@ pub fn start(
     for (place, source) in sources.into_iter().enumerate() {
         let (sender, service) = (sender.clone(), service.clone());
         // Nothing waits for these threads, since a server may take long to answer.
-        thread::spawn(move || keep_fetching(place, &source, tls, &sender, &service));
+        thread::spawn(move || keep_fetching(place, &source, &sender, &service));
     }
     Ok(Some(thread::spawn(move || {
         while !service.is_stopping() {
@@ -71,16 +69,10 @@ pub fn start(
     })))
 }
 
-fn keep_fetching(
-    place: usize,
-    source: &Source,
-    tls: fn() -> TlsConfig,
-    sender: &Sender<(usize, String, Contents)>,
-    service: &Service,
-) {
+fn keep_fetching(place: usize, source: &Source, sender: &Sender<(usize, String, Contents)>, service: &Service) {
     let (Source { crawler, url, .. }, mut last_said) = (source, String::new());
     while !service.is_stopping() {
-        let (began, fetched) = (Instant::now(), source.fetch(tls()).and_then(|text| Ok((source.read(&text)?, text))));
+        let (began, fetched) = (Instant::now(), source.fetch().and_then(|text| Ok((source.read(&text)?, text))));
         let news = match &fetched {
             Ok((contents, _)) => format!("the crawler {crawler} has {}", summary(source.kind, contents)),
             Err(error) => {
@@ -104,8 +96,8 @@ fn keep_fetching(
 }
 
 /// Fetches `source` once, and says what it holds.
-pub fn probe(source: &Source, tls: TlsConfig) -> Result<String> {
-    Ok(summary(source.kind, &source.read(&source.fetch(tls)?)?))
+pub fn probe(source: &Source) -> Result<String> {
+    Ok(summary(source.kind, &source.read(&source.fetch()?)?))
 }
 
 fn summary(kind: Kind, contents: &Contents) -> String {

@@ -8,8 +8,8 @@ use botbuster_core::Client;
 use botbuster_edge::crawlers::PublicKey;
 use botbuster_logs::Networks;
 use serde_json::Value;
-use ureq::tls::TlsConfig;
 
+use crate::certificates::roots;
 use crate::policy::networks;
 use crate::text::now;
 
@@ -41,12 +41,12 @@ pub struct Contents {
 }
 
 impl Source {
-    pub fn fetch(&self, tls: TlsConfig) -> Result<String> {
+    pub fn fetch(&self) -> Result<String> {
         let is_https = self.url.starts_with("https:");
         // Keys come only from the very directory that the operator named.
         let redirects = if is_https && self.kind == Kind::Addresses { MAX_REDIRECTS } else { 0 };
         let config = ureq::Agent::config_builder().timeout_global(Some(TIMEOUT)).https_only(is_https);
-        let agent = ureq::Agent::from(config.max_redirects(redirects).tls_config(tls).build());
+        let agent = ureq::Agent::from(config.max_redirects(redirects).tls_config(roots::usual()).build());
         let mut answer = agent.get(&self.url).call()?;
         ensure!(answer.status() == 200, "it answered {}", answer.status());
         Ok(answer.body_mut().with_config().limit(MAX_BYTES).read_to_string()?)

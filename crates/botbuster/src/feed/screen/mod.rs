@@ -5,6 +5,7 @@
 //! A thread of its own reads and writes the store, so that the detector never waits for it.
 
 mod allowances;
+mod fingerprints;
 mod offers;
 mod sample;
 
@@ -15,8 +16,9 @@ use std::time::{Duration, Instant};
 use allowances::Allowances;
 use anyhow::Result;
 use botbuster_access::{Action, Rule};
+use fingerprints::Fingerprints;
 use offers::Offers;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use sample::Sample;
 
 use super::Input;
@@ -32,6 +34,7 @@ const PAUSE_PER_REQUEST: Duration = Duration::from_millis(10);
 pub struct Screen {
     allowances: Arc<Mutex<Allowances>>,
     sample: Arc<Mutex<Sample>>,
+    fingerprints: Arc<Mutex<Fingerprints>>,
     offers: Option<Offers>,
 }
 
@@ -49,7 +52,8 @@ impl Screen {
         let sample = Sample::new(store.recent_slices()?.pop(), settings.ipv6_prefix, service.first_seen.clone());
         let offers = Some(Offers { applications: settings.applications.clone(), service: service.clone() });
         let offers = offers.filter(|offers| !offers.applications.is_empty());
-        let screen = Self { allowances: Arc::default(), sample: Arc::new(Mutex::new(sample)), offers };
+        let fingerprints = Arc::new(Mutex::new(Fingerprints::new(&store.fingerprints()?, settings.ipv6_prefix)));
+        let screen = Self { allowances: Arc::default(), sample: Arc::new(Mutex::new(sample)), fingerprints, offers };
         let mut keeper =
             Keeper { screen: screen.clone(), store, settings, copied: Vec::new(), next_save: Instant::now() };
         keeper.copy_allowances()?;
@@ -57,16 +61,13 @@ impl Screen {
     }
 
     pub fn pass(&self, mut input: Input) -> Input {
-        locked(&self.sample).note(&input);
+        self.sample.lock().note(&input);
+        self.fingerprints.lock().note(&input);
         self.offers.iter().for_each(|offers| offers.note(&input));
         input.cut_out(|request| request.is_retry());
-        locked(&self.allowances).take_out(&mut input);
+        self.allowances.lock().take_out(&mut input);
         input
     }
-}
-
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock()
 }
 
 struct Keeper {
@@ -81,7 +82,7 @@ impl Keeper {
     fn run(&mut self, service: &Service) {
         loop {
             let is_last = service.is_closed();
-            let failure = self.copy_allowances().and_then(|()| self.save_sample(is_last)).err();
+            let failure = self.copy_allowances().and_then(|()| self.save_sample(is_last, service)).err();
             service.set_problem(NAME, failure.map(|error| format!("{NAME} failed: {error:#}")));
             if is_last {
                 return;
@@ -99,17 +100,22 @@ impl Keeper {
         rules.retain(|rule| rule.action == Action::Allow && rule.conditions.is_empty() && !self.settings.is_worker);
         if rules != self.copied {
             let allowances = Allowances::new(&rules)?;
-            (*locked(&self.screen.allowances), self.copied) = (allowances, rules);
+            (*self.screen.allowances.lock(), self.copied) = (allowances, rules);
         }
         Ok(())
     }
 
-    fn save_sample(&mut self, is_last: bool) -> Result<()> {
+    fn save_sample(&mut self, is_last: bool, service: &Service) -> Result<()> {
         if is_last || Instant::now() >= self.next_save {
-            let slices = locked(&self.screen.sample).take_unsaved();
+            let slices = self.screen.sample.lock().take_unsaved();
             let requests: usize = slices.iter().map(|slice| slice.sample.len()).sum();
             self.next_save = Instant::now() + PAUSE_PER_REQUEST * requests as u32;
             slices.iter().try_for_each(|slice| self.store.put_slice(slice))?;
+            if let Some(latest) = slices.last() {
+                service.status().handshakes = fingerprints::commonest(latest);
+            }
+            let unsaved = self.screen.fingerprints.lock().take_unsaved();
+            unsaved.iter().try_for_each(|all| self.store.put_fingerprints(all))?;
         }
         Ok(())
     }
@@ -126,6 +132,8 @@ fn the_detector_is_not_shown_a_retry() {
         batch.push(&Request { handling, ..Request::new(micros, Peer::Name("a"), b"GET", b"/") });
     }
     let sample = Arc::new(Mutex::new(Sample::new(None, 64, Arc::default())));
-    let passed = Screen { allowances: Arc::default(), sample, offers: None }.pass(Input::of(batch, Default::default()));
+    let fingerprints = Arc::new(Mutex::new(Fingerprints::new(&[], 64)));
+    let passed = Screen { allowances: Arc::default(), sample, fingerprints, offers: None }
+        .pass(Input::of(batch, Default::default()));
     assert!(passed.requests().map(|request| request.micros).eq([1, 3]));
 }

@@ -11,6 +11,8 @@ use super::Store;
 use crate::text::now;
 
 const PREFIX: &str = "recent_requests/1/";
+/// A list of the latest clients, each with the fingerprint of its last TLS handshake.
+const FINGERPRINTS: &str = "fingerprints/1";
 const SLICE_S: i64 = 300;
 /// A new slice takes the place of the one that is so many slices older.
 const SLICES: i64 = 12;
@@ -44,6 +46,15 @@ impl Slice {
 }
 
 impl Store {
+    pub fn put_fingerprints(&self, all: &[(String, String)]) -> Result<()> {
+        self.remember(FINGERPRINTS, &all)
+    }
+
+    /// A damaged list is passed over, since it is only shown.
+    pub fn fingerprints(&self) -> Result<Vec<(String, String)>> {
+        Ok(self.bytes(FINGERPRINTS)?.and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default())
+    }
+
     pub fn put_slice(&self, slice: &Slice) -> Result<()> {
         self.remember(&format!("{PREFIX}{}", slice.number % SLICES), slice)
     }
@@ -56,4 +67,12 @@ impl Store {
         slices.sort_by_key(|slice| slice.number);
         Ok(slices)
     }
+}
+
+#[test]
+fn fingerprints_of_version_1_open() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::create(folder.path()).unwrap();
+    store.set_bytes("fingerprints/1", include_bytes!("../../../tests/fixtures/fingerprints-1.json")).unwrap();
+    assert_eq!(store.fingerprints().unwrap(), [("192.0.2.1".into(), "t13d3112h2_e8f1e7e78f70_b26ce05bbdd6".into())]);
 }

@@ -18,8 +18,8 @@ use crate::render::words;
 use crate::state::fleet::FleetView;
 use crate::state::presets::PresetsStatus;
 use crate::state::site_status::SiteStatus;
-use crate::state::{CacheAdvice, GateCounts, Recorded, Status, Store};
-use crate::text::{grouped, rate};
+use crate::state::{CacheAdvice, GateCounts, Handshake, Recorded, Status, Store};
+use crate::text::{grouped, moment, rate};
 use crate::web::Site;
 
 /// Enough of each to cover the chart's half hour.
@@ -46,6 +46,8 @@ pub struct Live {
     cache: Option<CachePart>,
     cache_advice: Vec<CacheAdvice>,
     presets: PresetsStatus,
+    handshakes: Vec<Handshake>,
+    certificates: Vec<String>,
     facts: Facts,
     chart: Option<Chart>,
     incidents: Vec<OpenIncident>,
@@ -98,6 +100,10 @@ pub fn live(site: &Site, store: &Store) -> Result<Live> {
         cache: status.cache.as_deref().map(CachePart::from),
         cache_advice: status.cache.iter().flat_map(|cache| cache.advice.clone()).collect(),
         presets: status.presets.clone(),
+        handshakes: status.handshakes.clone(),
+        certificates: (status.certificates.iter())
+            .map(|(name, expires)| format!("The certificate for {name} is good until {}.", moment(*expires)))
+            .collect(),
         facts: detector_facts(&status),
         chart: chart(&status, store)?,
         incidents: present.into_iter().chain(others.take(OTHER_STORIES)).map(told).collect::<Result<_>>()?,

@@ -1,5 +1,6 @@
 //! `botbuster proxy`, before an application on loopback.
 
+mod balancing;
 mod cache;
 mod connections;
 mod http;

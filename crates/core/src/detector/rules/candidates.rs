@@ -1,7 +1,7 @@
 //! The selectors that are worth trying on some requests, each with its plain words.
 
 use super::patterns::{self, MAX_LENGTH, shown};
-use super::{Weighted, agents, heaviest};
+use super::{Weighted, agents, heaviest, share};
 use crate::detector::traffic::Sample;
 use crate::{Selector, Trait};
 
@@ -11,6 +11,8 @@ const TARGETS: usize = 32;
 const OTHERS: usize = 2;
 /// A browser is old if it is this many versions behind the visitors'. Each takes about a month.
 const OLD_VERSIONS: [u32; 2] = [10, 30];
+/// A fingerprint is tried if this share of the requests that a rule must spare have one.
+const FINGERPRINTED_SHARE: f64 = 0.8;
 /// Bytes of a text that a pattern is made from. Each may take four in the pattern.
 const MAX_TEXT: usize = MAX_LENGTH / 4 - 1;
 
@@ -85,7 +87,7 @@ pub fn targets(wanted: &[Weighted<'_>]) -> Vec<Candidate> {
     })
 }
 
-/// Agents and referers that could be a rule alone.
+/// Agents, referers and fingerprints that could be a rule alone.
 pub fn claims(wanted: &[Weighted<'_>], spared: &[&Sample]) -> Vec<Candidate> {
     let agent = |sample: &Sample| {
         let agent = sample.text.get(Trait::Agent);
@@ -106,7 +108,16 @@ pub fn claims(wanted: &[Weighted<'_>], spared: &[&Sample]) -> Vec<Candidate> {
             format!("referred by {}", shown(site)),
         ))
     };
-    [best(wanted, OTHERS, agent), best(wanted, OTHERS, referer), old_browsers(spared)].concat()
+    [best(wanted, OTHERS, agent), best(wanted, OTHERS, referer), old_browsers(spared), fingerprints(wanted, spared)]
+        .concat()
+}
+
+fn fingerprints(wanted: &[Weighted<'_>], spared: &[&Sample]) -> Vec<Candidate> {
+    // A past from another server's log has none, and beside it the fingerprint of every visitor would seem to be a bot's.
+    if share(spared, |_, sample| !sample.text.get(Trait::Ja4).is_empty()) < FINGERPRINTED_SHARE {
+        return Vec::new();
+    }
+    best(wanted, OTHERS, |sample| exactly(Trait::Ja4, sample.text.get(Trait::Ja4), "with the TLS fingerprint"))
 }
 
 fn old_browsers(spared: &[&Sample]) -> Vec<Candidate> {

@@ -215,7 +215,7 @@ fn try_candidates(
 }
 
 /// Among rules that do as well, the one to prefer: with the fewest parts, with nothing that a bot changes at will, with
-/// a name for its networks, tied to the start of the path, with the fewest wildcards, and the narrowest.
+/// a path, with a fingerprint, with a name for its networks, tied to the start of the path, with the fewest wildcards, and the narrowest.
 fn plainness(Candidate { selector, is_owner, .. }: &Candidate) -> impl Ord + use<> {
     let target = selector.pattern(Trait::Target).unwrap_or_default();
     let parts = selector.patterns().filter(|&(part, _)| part != Trait::Method).count()
@@ -227,6 +227,7 @@ fn plainness(Candidate { selector, is_owner, .. }: &Candidate) -> impl Ord + use
         std::cmp::Reverse(parts),
         !is_forgeable,
         !target.is_empty(),
+        selector.pattern(Trait::Ja4).is_some(),
         *is_owner,
         target.starts_with('^'),
         std::cmp::Reverse(wildcards),

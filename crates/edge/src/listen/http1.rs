@@ -1,13 +1,11 @@
-//! Speaks HTTP on one connection, through hyper.
+//! Speaks HTTP/1 on one connection, through hyper.
 
 use std::convert::Infallible;
-use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use botbuster_core::Client;
 use bytes::Bytes;
 use hyper::body::{Frame, Incoming, SizeHint};
 use hyper::header::CONNECTION;
@@ -15,46 +13,20 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Request, Version};
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
 use super::connection::{Connection, Phase};
-use super::stream::Watched;
-use crate::http::{Body, BoxError, Response};
+use super::service::Service;
+use super::stream::Socket;
+use crate::http::{Body, BoxError};
 
 /// The rest of a refused request is read for this long, since a browser shows no response until it has sent it all.
 const LINGER_TIME: Duration = Duration::from_secs(30);
 /// What hyper may hold for one connection, in each direction.
 const BUFFER_BYTES: usize = 128 << 10;
 
-/// What a listener does with its requests.
-pub trait Service: Send + Sync + 'static {
-    /// Sets its limits on headers, and how strictly they are read.
-    fn configure(builder: &mut http1::Builder);
-
-    /// The client whose share a connection from `peer` counts against. `None` if it has no share, or speaks for others.
-    fn client_at(&self, _peer: IpAddr) -> Option<Client> {
-        None
-    }
-
-    /// The streams and tunnels of a banned client are closed.
-    fn is_banned(&self, _client: &Client) -> bool {
-        false
-    }
-
-    /// The future is dropped if the client hangs up.
-    fn respond(
-        self: Arc<Self>,
-        request: Request<Incoming>,
-        connection: Arc<Connection>,
-    ) -> impl Future<Output = Response> + Send;
-}
-
-pub async fn serve<S: Service>(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    connection: Arc<Connection>,
-    service: Arc<S>,
-) {
+pub async fn serve<S: Service>(stream: impl Socket, connection: Arc<Connection>, service: Arc<S>) {
     let respond = service_fn(|request: Request<Incoming>| {
         let (service, connection) = (service.clone(), connection.clone());
         connection.enter(Phase::Responding);
@@ -72,15 +44,13 @@ pub async fn serve<S: Service>(
     let mut http = {
         let mut builder = http1::Builder::new();
         S::configure(builder.title_case_headers(true).max_buf_size(BUFFER_BYTES));
-        builder
-            .serve_connection(TokioIo::new(Watched { stream, connection: connection.clone() }), respond)
-            .with_upgrades()
+        builder.serve_connection(TokioIo::new(stream), respond).with_upgrades()
     };
     // An error is the client's own: it has hung up, or hyper has told it what was wrong with its request.
     tokio::select! {
         biased;
         _ = &mut http => {}
-        () = connection.stopping.cancelled() => {
+        () = connection.until_stopping() => {
             Pin::new(&mut http).graceful_shutdown();
             _ = (&mut http).await;
         }

@@ -14,14 +14,16 @@ use hyper::body::{Body, Frame, Incoming};
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper::{Request, Response};
 use hyper_util::rt::TokioIo;
+use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::address::Stream;
-use super::headers::{MAX_HEADER_BYTES, MAX_HEADERS};
-use super::upload::{BROKEN_BODY, Upload};
+use super::Busy;
+use crate::http::{MAX_HEADER_BYTES, MAX_HEADERS};
 use crate::pages::Failure;
+use crate::upstream::address::Stream;
+use crate::upstream::upload::{BROKEN_BODY, Upload};
 
 /// How long the application may be silent, before its response or within it. Long polls take up to a few minutes.
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(300);
@@ -34,6 +36,10 @@ pub struct Link {
     /// One timer that is put off again and again, which costs far less than a new one.
     silence: Pin<Box<Sleep>>,
     pub responses: u64,
+    /// The name that it was verified for, if it has TLS.
+    pub name: Option<ServerName<'static>>,
+    /// `None` while it is idle.
+    pub busy: Option<Busy>,
 }
 
 /// Polls `future` once. Only the driver can make it ready, and it is polled after the driver, so it needs no waker.
@@ -53,7 +59,7 @@ impl Link {
         let (sender, driver) =
             builder.handshake(TokioIo::new(ReadsToTheEnd(stream))).await.map_err(io::Error::other)?;
         let (driver, silence) = (Box::pin(driver.with_upgrades()), Box::pin(sleep(SILENCE_TIMEOUT)));
-        Ok(Box::new(Self { sender, driver: Some(driver), silence, responses: 0 }))
+        Ok(Box::new(Self { sender, driver: Some(driver), silence, responses: 0, name: None, busy: None }))
     }
 
     pub fn drive(&mut self, cx: &mut Context<'_>) -> Poll<()> {
@@ -124,7 +130,11 @@ struct ReadsToTheEnd(Box<dyn Stream>);
 
 impl AsyncRead for ReadsToTheEnd {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(cx, buffer)
+        // Many servers close without ending their TLS first. hyper still knows a body that lacks its length.
+        let is_end = |error: &io::Error| error.kind() == io::ErrorKind::UnexpectedEof;
+        Pin::new(&mut self.0)
+            .poll_read(cx, buffer)
+            .map(|read| read.or_else(|error| if is_end(&error) { Ok(()) } else { Err(error) }))
     }
 }
 
@@ -151,7 +161,7 @@ impl AsyncWrite for ReadsToTheEnd {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
+        Pin::new(&mut self.0).poll_flush(cx).map(|_| Ok(()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
