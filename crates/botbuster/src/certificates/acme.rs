@@ -11,6 +11,7 @@ use instant_acme::{
     Account, AuthorizationStatus, BodyWrapper, BytesResponse, ChallengeType, HttpClient, Identifier, NewAccount,
     NewOrder, Order, OrderStatus, Problem, RetryPolicy,
 };
+use rcgen::{CertificateParams, DistinguishedName, KeyPair, PKCS_ECDSA_P256_SHA256};
 use rustls::pki_types::CertificateDer;
 use tracing::{info, warn};
 use ureq::http::{Request, Response};
@@ -58,8 +59,11 @@ pub async fn order(authority: &Authority, folder: &Folder, name: &str, offer: im
             return Err(failed_challenge(&mut order).await.map_or(of_order, |problem| explained(problem.into())));
         }
     }
-    let key = order.finalize().await.map_err(explained)?;
-    Certificate::parse(&order.poll_certificate(&WAITING).await.map_err(explained)?, &key)
+    // Each handshake signs with this key, and P-256 is many times as quick as the library's default.
+    let (key, mut request) = (KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?, CertificateParams::new([name.into()])?);
+    request.distinguished_name = DistinguishedName::new();
+    order.finalize_csr(request.serialize_request(&key)?.der()).await.map_err(explained)?;
+    Certificate::parse(&order.poll_certificate(&WAITING).await.map_err(explained)?, &key.serialize_pem())
 }
 
 async fn new_order(client: Client, folder: &Folder, name: &str) -> Result<Order> {

@@ -74,13 +74,13 @@ pub struct Counted<S> {
     connection: Arc<Connection>,
     all: Arc<Connections>,
     frames: Frames,
-    budget: TokenBucket,
+    budget: Option<TokenBucket>,
 }
 
 impl<S> Counted<S> {
-    pub fn new(stream: S, connection: Arc<Connection>, all: Arc<Connections>) -> Self {
+    pub fn new(stream: S, connection: Arc<Connection>, all: Arc<Connections>, has_budget: bool) -> Self {
         let frames = Frames { unread: PREFACE_BYTES, ..Frames::default() };
-        Self { stream, connection, all, frames, budget: TokenBucket::default() }
+        Self { stream, connection, all, frames, budget: has_budget.then(TokenBucket::default) }
     }
 }
 
@@ -94,7 +94,8 @@ impl<S: AsyncRead + Unpin> AsyncRead for Counted<S> {
         if was_unfinished || this.frames.header_bytes > 0 {
             this.connection.note_unfinished_headers(this.frames.header_bytes, has_ended || !was_unfinished);
         }
-        if control_frames > 0 && !this.budget.try_take(control_frames as f64, CONTROL_FRAMES, seconds()) {
+        let is_spent = |budget: &mut TokenBucket| !budget.try_take(control_frames as f64, CONTROL_FRAMES, seconds());
+        if control_frames > 0 && this.budget.as_mut().is_some_and(is_spent) {
             this.all.note_flood(false);
             buffer.set_filled(before);
             return Poll::Ready(Err(io::Error::other("too many resets, pings or settings")));

@@ -61,7 +61,9 @@ pub async fn serve<S: Service>(
     builder.max_concurrent_streams(most).max_pending_accept_reset_streams(most as usize);
     builder.initial_stream_window_size(STREAM_WINDOW_BYTES).initial_connection_window_size(CONNECTION_WINDOW_BYTES);
     builder.max_header_list_size(MAX_HEADER_BYTES).max_send_buf_size(SEND_BUFFER_BYTES);
-    let counted = Counted::new(stream, connection.clone(), all.clone());
+    // A CDN passes on its clients' resets, and one of those clients must not get the others' connection closed.
+    let has_budget = !service.is_for_many_clients(connection.peer_ip());
+    let counted = Counted::new(stream, connection.clone(), all.clone(), has_budget);
     let mut http = pin!(builder.serve_connection(TokioIo::new(counted), respond));
     // An error is the client's own.
     tokio::select! {

@@ -20,6 +20,11 @@ pub trait Service: Send + Sync + 'static {
         false
     }
 
+    /// Whether `peer` is a CDN or the like, whose connections carry the requests of many clients at once.
+    fn is_for_many_clients(&self, _peer: IpAddr) -> bool {
+        false
+    }
+
     /// The client whose share a connection from `peer` counts against. `None` if it has no share, or speaks for others.
     fn client_at(&self, _peer: IpAddr) -> Option<Client> {
         None

@@ -109,6 +109,10 @@ impl Service for Proxy {
         self.front_door.load().load_balancers.contains(peer)
     }
 
+    fn is_for_many_clients(&self, peer: IpAddr) -> bool {
+        self.gate.settings().trusted_proxies.contains(peer)
+    }
+
     fn client_at(&self, peer: IpAddr) -> Option<Client> {
         let settings = self.gate.settings();
         let client = Client::address(peer, settings.ipv6_prefix);

@@ -9,9 +9,10 @@ use std::sync::Arc;
 
 use ahash::AHashMap;
 use parking_lot::Mutex;
-use rustls::ServerConfig;
-use rustls::crypto::{CryptoProvider, ring};
+use rustls::crypto::CryptoProvider;
+use rustls::crypto::ring::{self, kx_group};
 use rustls::sign::CertifiedKey;
+use rustls::{NamedGroup, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
 pub(crate) use budgets::Budgets;
@@ -37,6 +38,8 @@ impl Tls {
         let mut crypto = Arc::unwrap_or_clone(provider());
         // Browsers prefer this cipher, and it is the quickest.
         crypto.cipher_suites.sort_by_key(|suite| !suite.suite().as_str().is_some_and(|name| name.contains("AES_128")));
+        // P-384 costs us twenty times as much as the others, and any client could choose it.
+        crypto.kx_groups.retain(|group| group.name() != NamedGroup::secp384r1);
         let builder = ServerConfig::builder_with_provider(crypto.into()).with_safe_default_protocol_versions()?;
         let mut config = builder.with_no_client_auth().with_cert_resolver(certificates.clone());
         config.alpn_protocols = [HTTP_2, b"http/1.1", b"http/1.0"].map(Vec::from).into();
@@ -67,5 +70,7 @@ impl Tls {
 /// The cryptography that the whole program uses.
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds minutes sooner than the alternative")]
 pub fn provider() -> Arc<CryptoProvider> {
-    Arc::new(ring::default_provider())
+    // Nearly every peer begins with X25519, and to prefer another would cost a round trip.
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    Arc::new(CryptoProvider { kx_groups, ..ring::default_provider() })
 }

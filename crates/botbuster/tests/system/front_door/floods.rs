@@ -16,7 +16,7 @@ use crate::forge::keep_viewing;
 use crate::in_isolation;
 
 const FLOOD: Duration = Duration::from_secs(6);
-/// As docs/performance.md states it.
+/// As docs/benchmarks.md states it.
 const MEMORY_CAP_MIB: u64 = 400;
 const CANCEL: [u8; 4] = [0, 0, 0, 8];
 /// `SETTINGS_INITIAL_WINDOW_SIZE`, with which a client takes no byte of any response.
@@ -88,7 +88,7 @@ fn visitors_are_served_through_floods_of_resets_headers_and_handshakes() {
 fn a_stream_counts_while_the_application_works_on_it_and_while_its_client_takes_nothing() {
     in_isolation(|| {
         let (folder, application) = (machine(), Application::start(3000, 2));
-        let (proxy, script) = (start(&folder, ""), Script::new(&folder, "h2"));
+        let (proxy, script) = (start(&folder, "--trusted-proxy 198.18.0.2"), Script::new(&folder, "h2"));
         let open = || metric(&proxy, "connections ").unwrap_or(0);
         let mut stream = script.open_http2(0, &NO_WINDOW).unwrap();
         stream.write_all(&frame(HEADERS, WHOLE, 1, &headers_of_get("/work/4000"))).unwrap();
@@ -106,6 +106,9 @@ fn a_stream_counts_while_the_application_works_on_it_and_while_its_client_takes_
         let pings = frame(6, 0, 0, &[0; 8]).repeat(500);
         assert!(stream.write_all(&pings).and_then(|()| next_frame(&mut stream, CONTINUATION)).is_err());
         until("its end", || open() == 0 && closed_for(&proxy, "flood") == 1);
+        let mut of_a_cdn = script.open_http2(1, &[]).unwrap();
+        of_a_cdn.write_all(&[pings, frame(HEADERS, WHOLE, 1, &headers_of_get("/"))].concat()).unwrap();
+        next_frame(&mut of_a_cdn, HEADERS).unwrap();
     });
 }
 
