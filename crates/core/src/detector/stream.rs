@@ -51,10 +51,10 @@ impl Stream {
     }
 
     pub fn advance(&mut self, time: u32) {
-        if self.clock.is_ahead_unproved() {
+        if self.clock.is_unconfirmed_jump() {
             self.clock.advance(time);
         }
-        self.release_held(!self.clock.is_ahead_unproved());
+        self.release_held(!self.clock.is_unconfirmed_jump());
         self.clock.advance(time);
         self.keep_time(false);
     }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// What is believed of a load. A later one is graver.
+/// The verdict on a load. A later one is graver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
@@ -50,7 +50,7 @@ pub enum Sign {
     Dictionary,
     /// Each member draws at random from a few of the site's targets that no other member has.
     PrivateDictionaries,
-    /// Its members walk one list in order, pages and their parts alike.
+    /// Its members walk one list in order, pages and their assets alike.
     Walk,
     /// Its members play the same recorded visits, one after another.
     Replay,
@@ -112,7 +112,7 @@ impl fmt::Display for Spared {
             Self::TooEarly => "the group has not sent enough to be judged",
             Self::SeldomRepeats => "the group's members seldom repeat themselves, like people with a browser cache",
             Self::NoSharedDictionary => "the group's members each ask for things of their own, like crawlers or apps",
-            Self::Ordered => "the group's requests follow an order, like pages and their parts",
+            Self::Ordered => "the group's requests follow an order, like pages and their assets",
             Self::OnTimer => "the group fetches a few targets on a timer, as apps do",
             Self::Retrying => {
                 "the group retries a few targets that have failed from the start, as people do in an outage"
@@ -149,7 +149,7 @@ pub struct Service {
     pub median_seconds: Option<f64>,
 }
 
-/// A time in which many answers failed, or were far slower than usual. Times are seconds since 1970.
+/// A time in which many responses failed, or were far slower than usual. Times are seconds since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Trouble {

@@ -124,13 +124,13 @@ thresholds! {
         kept_share: f32 = 0.5,
         /// They also ask for rare targets, at least this share as often as the site's other visitors do.
         tail_share: f32 = 0.4,
-        /// A browser fetches under this share of a page's parts a second time.
+        /// A browser fetches under this share of a page's assets a second time.
         refetched_share: f32 = 0.15,
         /// An entrance is a page that this share of the members who repeat anything open just once.
         entrance_share: f32 = 0.6,
         /// A crowd has come for one thing if this share of it began with the same path.
         same_start_share: f32 = 0.25,
-        /// A page and its parts are at least this many different targets at once.
+        /// A page and its assets are at least this many different targets at once.
         page_targets: usize = 4,
         /// Random waits vary by as much as their mean. A timer's, with its jitter, vary by under this share of it.
         timer_variation: f32 = 0.42,
@@ -169,7 +169,7 @@ thresholds! {
         long_watch_s: u32 = 200,
         /// Half of the members must have been watched. Where they could not be people anyway, this many will do.
         enough_watched: u32 = 12,
-        /// If too few have been, or the signs are mixed, the answer waits at most this much longer.
+        /// If too few have been, or the signs are mixed, the verdict waits at most this much longer.
         patience_s: u32 = 80,
         /// A cohort under this rate does little harm yet. It is given until this many have been watched, or this long.
         light_rate: f32 = 4.0,
@@ -302,7 +302,7 @@ thresholds! {
         /// Private dictionaries were learned from the site, so visitors ask for this many of their messages, and this share.
         public_messages: usize = 15,
         public_share: f64 = 0.1,
-        /// Walkers fetch the parts of pages in this share of their requests, and this many different ones.
+        /// Walkers fetch assets in this share of their requests, and this many different ones.
         parts_share: f64 = 0.17,
         min_parts: usize = 10,
         /// They fetch those at once under this share as often as visitors do.
@@ -315,7 +315,7 @@ thresholds! {
     }
     /// When a site is failing or slow.
     distress: Distress {
-        /// It is failing when this share of its answers do, and at its worst at this share. Healthy sites have about 1%.
+        /// It is failing when this share of its responses do, and at its worst at this share. Healthy sites have about 1%.
         failed_share: f64 = 0.1,
         worst_failed_share: f64 = 0.3,
         /// It is slow when half of its pages take this many times as long as usual, and so long that people notice.
@@ -343,7 +343,7 @@ thresholds! {
         /// It is tried on at least this many of the visitors' requests. A small site has no more in a minute, and the
         /// sender's own behaviour speaks against it too.
         fewest_spared: usize = 10,
-        /// Browsers fetch parts in this share of their visits at least, even where most have them cached.
+        /// Browsers fetch assets in this share of their visits at least, even where most have them cached.
         parts_share: f64 = 0.2,
         /// A crawler finds something new with this share of its requests. People's interests overlap more.
         novel_share: f64 = 0.8,
@@ -351,7 +351,7 @@ thresholds! {
         stray_share: f64 = 0.6,
         /// Their pages are costly if each takes this many times as long as a visitor's. A personal link does not.
         costly_times: f64 = 2.0,
-        /// Its lack of parts counts if this share of its requests is for pages whose parts others fetch.
+        /// Its lack of assets counts if this share of its requests is for pages whose assets others fetch.
         same_pages_share: f64 = 0.3,
         /// Or if each of its addresses has this many sampled requests, which is more than a cache explains.
         busy_requests: usize = 6,
@@ -376,7 +376,7 @@ thresholds! {
     rules: Rules {
         /// Together they match at most this share of the calm requests.
         calm_share: f64 = 0.015,
-        /// On a site in the worst distress, that grows to this. Most visitors then get no answer at all.
+        /// On a site in the worst distress, that grows to this. Most visitors then get no response at all.
         distressed_share: f64 = 0.15,
         /// They are tried on at least this many calm requests.
         fewest_spared: usize = 30,
@@ -394,7 +394,7 @@ thresholds! {
     policy: Policy {
         /// An app has up to about this many evenly used targets, so a dictionary as small may be its screens.
         app_targets: f64 = 15.0,
-        /// A site's favourites, such as its front page with its parts, are up to about this many targets.
+        /// A site's favourites, such as its front page with its assets, are up to about this many targets.
         favourite_targets: f64 = 30.0,
         /// A log began in mid-attack if cohorts that earn a measure send this share of its load.
         cold_start_share: f32 = 0.7,

@@ -1,10 +1,10 @@
-//! Judges a few answers together: were they prompt, or late?
+//! Judges a few responses together: were they prompt, or late?
 
 use super::Tuning;
 
-/// Answers are prompt while they take at most this many times as long as usual.
+/// Responses are prompt while they take at most this many times as long as usual.
 const PROMPT_STRETCH: f64 = 1.1;
-/// So many answers are enough for a verdict. A quiet site's are judged after a second.
+/// So many responses are enough for a verdict. A quiet site's are judged after a second.
 const ENOUGH: u32 = 8;
 const QUIET_S: f64 = 1.0;
 /// A busy site's are gathered for this many seconds, or chance would give it many wrong verdicts a second.
@@ -12,9 +12,9 @@ const SHORTEST_S: f64 = 0.05;
 /// Fewer answers than this are late only by a delay that anyone would notice, in seconds.
 const FEWEST: u32 = 3;
 const GLARING_DELAY_S: f64 = 1.0;
-/// Answers that give no verdict are forgotten after this many seconds.
+/// Responses that give no verdict are forgotten after this many seconds.
 const STALE_S: f64 = 10.0;
-/// One answer counts as at most e^this times slower or quicker than usual, since any route has its freaks.
+/// One response counts as at most e^this times slower or quicker than usual, since any route has its freaks.
 const MAX_LOG_STRETCH: f64 = 2.0;
 /// A mean this many standard errors from the usual is no chance.
 const CHANCE_ERRORS: f64 = 2.5;
@@ -28,7 +28,7 @@ const ON_TIME_PARTS: u32 = 5;
 const REFUSING_SHARE: f64 = 0.2;
 
 /// One request that has ended.
-pub struct Answer {
+pub struct Completion {
     pub seconds: f64,
     /// What it would have taken with no queue, and how widely its route's times differ.
     pub expected: f64,
@@ -54,7 +54,7 @@ pub enum Pace {
 #[derive(Clone, Copy)]
 pub struct Verdict {
     pub pace: Pace,
-    /// How many times as long as expected the answers took, and how many seconds longer.
+    /// How many times as long as expected the responses took, and how many seconds longer.
     pub stretch: f64,
     pub delay: f64,
     /// What they took on average, and what they usually take.
@@ -68,14 +68,14 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    /// Whether the answers were quicker than expected, by more than prompt ones may be slower.
+    /// Whether the responses were quicker than expected, by more than prompt ones may be slower.
     pub fn is_early(&self) -> bool {
         self.stretch * PROMPT_STRETCH < 1.0
     }
 }
 
 #[derive(Default)]
-pub struct Answers {
+pub struct Completions {
     since: Option<f64>,
     began: Option<f64>,
     count: u32,
@@ -90,8 +90,8 @@ pub struct Answers {
     company: f64,
 }
 
-impl Answers {
-    pub fn add(&mut self, answer: &Answer, now: f64, tuning: &Tuning) {
+impl Completions {
+    pub fn add(&mut self, answer: &Completion, now: f64, tuning: &Tuning) {
         let stretch = answer.seconds / answer.expected;
         self.since.get_or_insert(now);
         self.began = Some(self.began.unwrap_or(now).min(now - answer.seconds));

@@ -1,6 +1,6 @@
 //! Keeps requests that take seconds from holding all the workers.
 //!
-//! The limit cannot do that. It learns from answers, and by the time that the first slow one comes, every worker has one.
+//! The limit cannot do that. It learns from responses, and by the time that the first slow one comes, every worker has one.
 //! So all slow requests share a few places. They get one more each time that quicker answers have stayed prompt, and
 //! lose half when those become late.
 
@@ -8,7 +8,7 @@ use super::delay::{Delay, QUIET_S};
 use super::queue::{Candidate, Queue};
 use super::rank::Class;
 
-/// A request of a route with no answer yet is slow once one of its kind has taken this many seconds.
+/// A request of a route with no response yet is slow once one of its kind has taken this many seconds.
 pub const PRESUMED_S: f64 = 0.5;
 /// At first they may have this share of the limit.
 const FIRST_SHARE: f64 = 0.4;
@@ -20,7 +20,7 @@ const STRAINED_GROWTH_S: f64 = 8.0;
 const PAUSE_PER_LATE_S: f64 = 40.0;
 /// For this many seconds it is remembered that slow requests have held others up.
 const MEMORY_S: f64 = 300.0;
-/// Slow requests that are too many explain late answers for at most this many seconds.
+/// Slow requests that are too many explain late responses for at most this many seconds.
 const DRAIN_S: f64 = 20.0;
 /// Their usual number is an average over this many calm seconds.
 const USUAL_SPAN_S: f64 = 300.0;
@@ -57,7 +57,7 @@ impl Bulkhead {
         now - self.hit.1 < MEMORY_S
     }
 
-    /// Whether late answers are the slow requests' doing, and so say nothing of the limit.
+    /// Whether late responses are the slow requests' doing, and so say nothing of the limit.
     pub fn explains_lateness(&self, now: f64) -> bool {
         self.is_overfull && now - self.hit.0 < DRAIN_S
     }

@@ -25,7 +25,7 @@ impl Calibration {
     }
 
     /// Whether a request that `began` then had no queue before it.
-    pub fn vouches_for(self, began: f64) -> bool {
+    pub fn had_no_queue(self, began: f64) -> bool {
         matches!(self, Self::Measuring { since } if began >= since)
     }
 

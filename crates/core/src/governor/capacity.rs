@@ -1,6 +1,6 @@
 //! What the application can do now: its limit, its usual load, and any slowness of its own.
 //!
-//! Answers that are late even under its usual load show that it has become slower by itself. Shedding would not help
+//! Responses that are late even under its usual load show that it has become slower by itself. Shedding would not help
 //! then, so that slowness becomes what is expected, and the limit is not cut.
 
 use super::Tuning;
@@ -34,7 +34,7 @@ pub struct Situation {
     pub is_strained: bool,
     /// The workers that the recent requests would need, at their usual cost.
     pub demand: f64,
-    /// The workers that the recent answers have needed, at their usual cost.
+    /// The workers that the recent responses have needed, at their usual cost.
     pub done: f64,
     pub now: f64,
 }
@@ -66,7 +66,7 @@ impl Capacity {
         self.limit.workers / self.slowness.times
     }
 
-    /// The latest answers were prompt, or there have been none.
+    /// The latest responses were prompt, or there have been none.
     pub fn is_prompt(&self) -> bool {
         self.latest.is_none_or(|(verdict, _)| verdict.pace == Pace::Prompt)
     }
@@ -79,13 +79,13 @@ impl Capacity {
         self.latest.is_none() || now - self.last_rise < RISING_S
     }
 
-    /// What an answer of `seconds` would have taken by itself. A queue adds to each time, and shared cores multiply it.
+    /// What a response of `seconds` would have taken by itself. A queue adds to each time, and shared cores multiply it.
     pub fn without_queue(&self, seconds: f64) -> f64 {
         let own = |verdict: Verdict| (seconds / verdict.stretch.max(1.0)).max(seconds - verdict.delay.max(0.0));
         self.latest.map_or(seconds, |(verdict, _)| own(verdict))
     }
 
-    pub fn heed(
+    pub fn apply_verdict(
         &mut self,
         verdict: Verdict,
         Situation { is_queueing, is_strained, demand, done, now }: Situation,
@@ -103,11 +103,11 @@ impl Capacity {
                 }
                 self.rise(carried, is_queueing, now);
             }
-            Pace::Late if self.slowness_test.is_passed_by(&verdict, is_ordinary, now) => self.accept(&verdict),
+            Pace::Late if self.slowness_test.shows_slowness(&verdict, is_ordinary, now) => self.accept(&verdict),
             // So few cannot have been a queue.
             Pace::Late if is_light && !is_queueing => {}
             Pace::Late => {
-                // Answers stay late for a while after a cut, beside fewer in flight, and would cut it again.
+                // Responses stay late for a while after a cut, beside fewer in flight, and would cut it again.
                 self.cut(
                     carried.max(done).max(DEEPEST_CUT * self.limit.workers.min(verdict.company)),
                     verdict.delay,
@@ -149,7 +149,7 @@ impl Capacity {
         self.limit = Limit::new(self.limit.workers.max(verdict.company).max(needed));
     }
 
-    /// Takes back an accepted slowness, and the places that were given for it, as answers become quicker.
+    /// Takes back an accepted slowness, and the places that were given for it, as responses become quicker.
     fn recover(&mut self, verdict: &Verdict) {
         if self.slowness.times > 1.0 && verdict.is_early() {
             let (slowness, least) = (Slowness::of(verdict), self.limit.workers.min(self.resting()));
@@ -182,7 +182,7 @@ impl Capacity {
         let before = std::mem::replace(self, Self::new());
         let workers = (DEEPEST_CUT * before.limit.workers).max(in_flight + 1.0);
         (self.limit, self.usual.company) = (Limit::new(workers), before.usual.company);
-        self.limit.take_care(before.limit.workers.max(workers), now);
+        self.limit.rise_slowly(before.limit.workers.max(workers), now);
     }
 
     /// Takes the usual load from a log or a snapshot.

@@ -12,8 +12,8 @@ use crate::Client;
 const VISITORS_CAP: usize = 100_000;
 /// Clients whose recent use is remembered.
 const ACTIVE_CAP: usize = 100_000;
-/// A page's parts follow it within this many seconds.
-const PARTS_S: f64 = 10.0;
+/// A page's assets follow it within this many seconds.
+const ASSETS_S: f64 = 10.0;
 
 /// What one client has done of late.
 #[derive(Clone, Copy, Default)]
@@ -33,7 +33,7 @@ pub struct Activity {
 
 impl Activity {
     pub fn is_loading_a_page(&self, now: f64) -> bool {
-        self.served.is_some_and(|served| now - served < PARTS_S)
+        self.served.is_some_and(|served| now - served < ASSETS_S)
     }
 }
 
@@ -86,7 +86,7 @@ impl Clients {
     }
 
     /// The visitors who were first seen before `time`, and have not been taken yet.
-    pub fn take_untold(&mut self, time: f64) -> Vec<Client> {
+    pub fn take_unshared(&mut self, time: f64) -> Vec<Client> {
         let all = || {
             let mut all =
                 Vec::from_iter(self.visitors.iter().map(|(client, &first_seen, _)| (client.clone(), first_seen)));

@@ -2,20 +2,20 @@
 
 use super::Tuning;
 
-/// An average is over about this many of the latest answers.
+/// An average is over about this many of the latest responses.
 const MEMORY: u32 = 32;
 /// Fewer answers than this are too few to trust.
 const ENOUGH: u32 = 3;
-/// A route is quick if this share of its answers are. Three slow ones in a row end that.
+/// A route is quick if this share of its responses are. Three slow ones in a row end that.
 const QUICK_SHARE: f32 = 0.92;
 /// And if the others add less than this many seconds to its mean.
 const SLOW_PART_S: f32 = 0.04;
 /// The spread of a route that has not shown its own: its times differ by half.
 const FIRST_SPREAD: f32 = 0.4;
-/// A page of an ordinary site, for want of any answer.
+/// A page of an ordinary site, for want of any response.
 const FIRST_GUESS_S: f32 = 0.1;
 
-/// What one answer took.
+/// What one response took.
 pub struct Timing {
     pub seconds: f64,
     /// Without its time in a queue.
@@ -25,14 +25,14 @@ pub struct Timing {
     pub is_strained: bool,
 }
 
-/// A cache's hits and its misses have no useful average, so quick answers are only counted.
+/// A cache's hits and its misses have no useful average, so quick responses are only counted.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Cost {
     pub answers: u32,
     pub quick_share: f32,
     /// The answers that needed a worker.
     pub worked: u32,
-    /// The mean logarithm of their seconds, which one slow answer hardly moves.
+    /// The mean logarithm of their seconds, which one slow response hardly moves.
     pub log_seconds: f32,
     /// Their mean distance from that.
     pub spread: f32,
@@ -54,12 +54,12 @@ impl Default for Cost {
 }
 
 impl Cost {
-    /// What an answer takes when it needs a worker.
+    /// What a response takes when it needs a worker.
     pub fn seconds(&self) -> f64 {
         self.log_seconds.exp().into()
     }
 
-    /// How far, in logarithms, an answer's time may be from that by chance. An average of few answers adds its own error.
+    /// How far, in logarithms, a response's time may be from that by chance. An average of few responses adds its own error.
     pub fn doubt(&self) -> f64 {
         f64::from(self.spread) * (1.0 + f64::from(ENOUGH) / f64::from(self.worked.max(1)))
     }
@@ -97,8 +97,8 @@ impl Cost {
         self.log_seconds += distance / self.worked as f32;
     }
 
-    /// Lets the next few answers outweigh all so far, which came from a log and may have queued.
-    pub fn loosen(&mut self) {
+    /// Lets the next few responses outweigh all so far, which came from a log and may have queued.
+    pub fn lower_confidence(&mut self) {
         self.worked = self.worked.min(2 * ENOUGH);
     }
 

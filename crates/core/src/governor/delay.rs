@@ -1,10 +1,10 @@
-//! By how much the latest few answers of some kind were later than expected.
+//! By how much the latest few responses of some kind were later than expected.
 
 /// They are late when their usual time is added to them, within these bounds in seconds.
 const LATE_S: (f64, f64) = (0.1, 0.4);
 /// They are prompt below this share of their usual time, or of the lower bound.
 const PROMPT_SHARE: f64 = 0.25;
-/// It is an average over about this many answers, which counts for this many seconds.
+/// It is an average over about this many responses, which counts for this many seconds.
 const ANSWERS: f64 = 4.0;
 pub const QUIET_S: f64 = 2.0;
 

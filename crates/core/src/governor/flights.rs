@@ -14,7 +14,7 @@ use crate::Client;
 const CAP: usize = 200_000;
 /// So many long requests of one route, beside which others are prompt, are taken to hold no workers.
 const IDLE_COUNT: u32 = 16;
-/// They may then grow by one part in so many, or in so many after late answers. The proof holds for this many seconds.
+/// They may then grow by one part in so many, or in so many after late responses. The proof holds for this many seconds.
 const IDLE_GROWTH_PARTS: u32 = 4;
 const CAREFUL_IDLE_GROWTH_PARTS: u32 = 16;
 const IDLE_S: f64 = 10.0;
@@ -30,7 +30,7 @@ pub struct Flight {
     /// The part of a worker's place that it fills.
     pub weight: f64,
     pub began: f64,
-    /// From this time on, a later request's prompt answer shows that it holds nobody up.
+    /// From this time on, a later request's prompt response shows that it holds nobody up.
     pub overdue_at: f64,
     /// How many were in flight when it began, itself included.
     pub company: f64,
@@ -52,7 +52,7 @@ struct Overtaken {
     count: u32,
     /// When the first of them began.
     since: f64,
-    /// A prompt answer has shown that they hold no workers.
+    /// A prompt response has shown that they hold no workers.
     is_idle: bool,
     /// How many there may then be with no place, and until when.
     allowed: u32,
@@ -62,7 +62,7 @@ struct Overtaken {
 }
 
 #[derive(Default)]
-pub struct Flights {
+pub struct InFlight {
     counted: BTreeMap<Ticket, Flight>,
     weight: f64,
     /// Long polls, downloads and the like, which later requests have got past.
@@ -74,7 +74,7 @@ pub struct Flights {
     misled_until: f64,
 }
 
-impl Flights {
+impl InFlight {
     pub fn len(&self) -> usize {
         self.counted.len() + self.overtaken.len()
     }
@@ -141,7 +141,7 @@ impl Flights {
         }
     }
 
-    /// Takes a prompt answer as proof for each route that has had many requests in flight since `long_ago`.
+    /// Takes a prompt response as proof for each route that has had many requests in flight since `long_ago`.
     /// Returns how many requests are newly known to be idle.
     pub fn find_idle_routes(&mut self, is_paused: bool, long_ago: f64, now: f64) -> f64 {
         let (mut found, parts) = (0.0, if is_paused { CAREFUL_IDLE_GROWTH_PARTS } else { IDLE_GROWTH_PARTS });

@@ -3,12 +3,12 @@
 //! There are two lanes, so that a page's files never wait behind requests that need a worker.
 
 use super::Tuning;
-use super::answers::{Answer, Answers, Pace};
+use super::answers::{Completion, Completions, Pace};
 use super::calibration::Calibration;
 use super::capacity::{Capacity, Situation};
 use super::delay::Delay;
 use super::fading::Fading;
-use super::flights::{Flight, Flights};
+use super::flights::{Flight, InFlight};
 use super::queue::{Candidate, Queue};
 use super::rank::Class;
 use super::request::Ticket;
@@ -19,7 +19,7 @@ const LEAST_WEIGHT: f64 = 0.125;
 /// A request is overdue when it has taken this many times as long as expected, and this many seconds more.
 const OVERDUE_TIMES: f64 = 4.0;
 const OVERDUE_S: f64 = 0.5;
-/// An answer that takes less than this share of the expected time came from a cache, and shows no free worker.
+/// A response that takes less than this share of the expected time came from a cache, and shows no free worker.
 const HIT_SHARE: f64 = 0.25;
 /// When nothing has been let in for this many seconds, one request is.
 const PROBE_S: f64 = 1.0;
@@ -37,16 +37,16 @@ const NEARLY: f64 = 0.75;
 /// A few seconds' demand may be this many times the capacity by chance, and its queue this many seconds long.
 const KEEPS_UP: f64 = 1.2;
 const SHORT_QUEUE_S: f64 = 1.5;
-/// The cut for late answers of familiar routes.
+/// The cut for late responses of familiar routes.
 const FAMILIAR_CUT: f64 = 0.75;
 /// A queue's length is compared with what it was this many seconds ago.
 const TREND_S: f64 = 0.25;
 
 pub struct Lane {
     pub capacity: Capacity,
-    pub flights: Flights,
+    pub flights: InFlight,
     pub queue: Queue,
-    pub answers: Answers,
+    pub answers: Completions,
     /// Of the routes that were measured in calm times, and when they last cut the limit.
     pub familiar: Delay,
     familiar_cut: f64,
@@ -55,7 +55,7 @@ pub struct Lane {
     demand: Fading,
     /// The same over a shorter time, which sees sooner that a flood has stopped.
     latest_demand: Fading,
-    /// The same for recent answers.
+    /// The same for recent responses.
     done: Fading,
     /// Workers that are taken by requests of the other lane, which were thought to need none.
     pub hidden_demand: f64,
@@ -77,9 +77,9 @@ impl Lane {
         let never = f64::NEG_INFINITY;
         Self {
             capacity: Capacity::new(),
-            flights: Flights::default(),
+            flights: InFlight::default(),
             queue: Queue::default(),
-            answers: Answers::default(),
+            answers: Completions::default(),
             familiar: Delay::default(),
             familiar_cut: never,
             calibration: Calibration::default(),
@@ -107,7 +107,7 @@ impl Lane {
         if estimate.is_measured { weight_of(self.expected(estimate, tuning), tuning) } else { 1.0 }
     }
 
-    /// Overtaken requests count again after late answers, which they may have caused.
+    /// Overtaken requests count again after late responses, which they may have caused.
     fn doubtful(&self, now: f64) -> f64 {
         if self.capacity.limit.is_paused(now) { self.flights.doubtful } else { 0.0 }
     }
@@ -138,7 +138,7 @@ impl Lane {
         let class = candidate.rank.class;
         if class.is_back() && self.calibration.is_under_way() {
             // A few are let in, so that their routes are measured too.
-            return self.calibration.vouches_for(now) && now - self.last_back_admitted >= PROBE_S;
+            return self.calibration.had_no_queue(now) && now - self.last_back_admitted >= PROBE_S;
         }
         let filled = self.flights.weight() + self.doubtful(now) + self.weight(&candidate.estimate, tuning);
         filled <= class.room(self.capacity.limit.workers, tuning) || self.may_probe(class, now)
@@ -208,7 +208,8 @@ impl Lane {
         } else if is_quick || (flight.estimate.cost.worked > 0 && seconds >= tuning.quick_s) {
             let spread = if is_quick { 0.0 } else { flight.estimate.cost.doubt() };
             let usual = flight.estimate.seconds(tuning);
-            let answer = Answer { seconds, expected, usual, spread, company, began_at_floor: flight.began_at_floor };
+            let answer =
+                Completion { seconds, expected, usual, spread, company, began_at_floor: flight.began_at_floor };
             self.answers.add(&answer, now, tuning);
             self.done.add(usual.min(seconds), DONE_SPAN_S, now);
             self.last_judged = now;
@@ -220,7 +221,7 @@ impl Lane {
     }
 
     pub fn adjust_limit(&mut self, is_strained: bool, now: f64, tuning: &Tuning) {
-        // A route that came with the flood was measured beside it, so its answers seem prompt in a crowded application.
+        // A route that came with the flood was measured beside it, so its responses seem prompt in a crowded application.
         // They are also the most. The few of the familiar routes know better.
         let is_crowded = is_strained && self.familiar.is_late(now);
         if let Some(mut verdict) = self.answers.take_verdict(now, tuning).filter(|_| !self.calibration.is_under_way()) {
@@ -236,7 +237,7 @@ impl Lane {
                     );
                 }
             }
-            self.capacity.heed(
+            self.capacity.apply_verdict(
                 verdict,
                 Situation {
                     is_queueing: !self.queue.is_empty(),
@@ -250,7 +251,7 @@ impl Lane {
         }
     }
 
-    /// Costs that were measured only under strain may be too high. Then an answer that seems prompt shows no free worker.
+    /// Costs that were measured only under strain may be too high. Then a response that seems prompt shows no free worker.
     pub fn knows_promptness(&self, is_strained: bool) -> bool {
         !is_strained || self.capacity.usual.is_known()
     }

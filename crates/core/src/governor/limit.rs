@@ -1,7 +1,7 @@
 //! The limit: how many requests the application gets at once.
 //!
 //! With `n` requests in flight, and answers that take `s` times as long as usual, the application has *carried*
-//! `c = n / s` of them at full speed, or the work that it finishes in a second if that is more. After each few answers:
+//! `c = n / s` of them at full speed, or the work that it finishes in a second if that is more. After each few responses:
 //!
 //! ```text
 //! late                        limit = min(limit, c), and no rise for 10 times the delay that it cost
@@ -45,18 +45,18 @@ impl Limit {
         now < self.paused_until
     }
 
-    pub fn is_careful(&self, now: f64) -> bool {
+    pub fn is_rising_slowly(&self, now: f64) -> bool {
         now - self.late_at < CAUTION_S
     }
 
-    /// Takes prompt answers. `is_queueing` if requests wait for the limit.
+    /// Takes prompt responses. `is_queueing` if requests wait for the limit.
     pub fn rise(&mut self, carried: f64, is_queueing: bool, now: f64) {
         // What made it late is far behind.
         if carried > BOLD_GROWTH * self.late_with {
             self.late_at = f64::NEG_INFINITY;
         }
         if !self.is_paused(now) {
-            let shown = if self.is_careful(now) { CAREFUL_GROWTH * carried } else { BOLD_GROWTH * carried + 1.0 };
+            let shown = if self.is_rising_slowly(now) { CAREFUL_GROWTH * carried } else { BOLD_GROWTH * carried + 1.0 };
             let step = if is_queueing && self.workers < carried + 1.0 { LEAST_STEP } else { 0.0 };
             self.workers = shown.max(self.workers + step);
         }
@@ -65,12 +65,12 @@ impl Limit {
     /// Takes answers that were late by `delay` seconds.
     pub fn cut(&mut self, carried: f64, delay: f64, now: f64) {
         self.workers = self.workers.min(carried);
-        self.take_care(self.workers + 2.0, now);
+        self.rise_slowly(self.workers + 2.0, now);
         self.paused_until = self.paused_until.max(now + (PAUSE_PER_DELAY * delay).min(LONGEST_PAUSE_S));
     }
 
     /// It rises slowly from now on, since the application was about full with `in_flight`.
-    pub fn take_care(&mut self, in_flight: f64, now: f64) {
+    pub fn rise_slowly(&mut self, in_flight: f64, now: f64) {
         (self.late_at, self.late_with) = (now, in_flight);
     }
 }

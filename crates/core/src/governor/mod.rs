@@ -1,7 +1,7 @@
 //! Keeps an application up under any load, and serves its real visitors first.
 //!
 //! It limits the requests that the application works on at once. It finds that limit, and what each route
-//! costs, from the times of the answers. While there is room it does nothing. When there is not, requests
+//! costs, from the times of the responses. While there is room it does nothing. When there is not, requests
 //! wait in order of rank, and those that wait too long are challenged or shed. It never bans.
 //!
 //! Times are seconds on any clock that does not go back.
@@ -55,7 +55,7 @@ use bulkhead::Bulkhead;
 use clients::Clients;
 use demand::Demand;
 use lane::Lane;
-use past::Past;
+use past::PastRequests;
 use report::RecentAnswers;
 pub use report::{BusyRoute, Counts, Occupancy, Report};
 use request::LONGEST_S;
@@ -69,7 +69,7 @@ use crate::Client;
 
 /// The demand is reviewed this often, in seconds.
 const REVIEW_S: f64 = 0.1;
-/// With no timed answer from a worker for this many seconds, quick answers are all that shows a free one.
+/// With no timed response from a worker for this many seconds, quick responses are all that shows a free one.
 const ONLY_QUICK_S: f64 = 30.0;
 
 /// The governor of one application.
@@ -95,7 +95,7 @@ pub struct Governor {
     known: Counts,
     new: Counts,
     recent: RecentAnswers,
-    past: Past,
+    past: PastRequests,
 }
 
 impl Governor {
@@ -117,7 +117,7 @@ impl Governor {
             known: Counts::default(),
             new: Counts::default(),
             recent: RecentAnswers::default(),
-            past: Past::default(),
+            past: PastRequests::default(),
             tuning,
         }
     }
@@ -225,7 +225,7 @@ impl Governor {
     /// The first call gives all.
     pub fn take_new_visitors(&mut self, now: f64) -> Vec<Client> {
         // A strain that is only just beginning would still take the latest back.
-        self.clients.take_untold(now - self.tuning.margin_s - self.tuning.wait_s)
+        self.clients.take_unshared(now - self.tuning.margin_s - self.tuning.wait_s)
     }
 
     /// Takes what another governor has given with [`Self::take_new_visitors`].

@@ -17,7 +17,7 @@ const LEAST_SPAN_S: f64 = 30.0;
 
 /// What has been seen of the log so far.
 #[derive(Default)]
-pub(super) struct Past {
+pub(super) struct PastRequests {
     failing_share: f64,
     began: Option<f64>,
     work: Fading,
@@ -44,7 +44,7 @@ impl Governor {
             &Timing { seconds, own_seconds: seconds, is_certain: true, is_strained: false },
             tuning,
         );
-        self.routes.loosen(&names);
+        self.routes.lower_confidence(&names);
         if !is_quick && seconds < tuning.long_s {
             self.demand.growth.add_calm(&self.routes.estimate(&names).route, seconds, at);
             past.work.add(seconds, LOAD_SPAN_S, at);

@@ -37,7 +37,7 @@ pub struct Rank {
 
 /// What is known of a request's sender.
 #[derive(Clone, Copy, Default)]
-pub struct Sender {
+pub struct SenderHistory {
     pub came_before: bool,
     pub was_let_in: bool,
     /// Before the strain began, but too shortly before to count as having come before.
@@ -57,7 +57,7 @@ pub struct Sender {
     pub is_over_front_share: bool,
 }
 
-impl Sender {
+impl SenderHistory {
     /// Whether `request` goes in front, whatever its route.
     pub fn has_a_place(&self, request: &Request<'_>) -> bool {
         let is_held = matches!(request.standing, Standing::Matched | Standing::Suspect);
@@ -80,14 +80,14 @@ impl Rank {
 
     /// The rank of a request that has a place in front. Bots can have come before too, and they ask for more.
     /// While it `is_crowded`, a browser there is asked for a pass as a newcomer is.
-    pub fn in_front(request: &Request<'_>, sender: &Sender, is_crowded: bool) -> Self {
+    pub fn in_front(request: &Request<'_>, sender: &SenderHistory, is_crowded: bool) -> Self {
         let must_pass = is_crowded && request.is_page && !request.has_pass && !request.is_form() && !is_member(request);
         let class = if must_pass { Class::Bystander } else { Class::Front };
         Self { class, step: if request.has_pass { 0 } else { sender.usage_step() } }
     }
 
     /// The rank of a request that has no place in front. `is_cause` is said of its route.
-    pub fn behind(request: &Request<'_>, sender: &Sender, is_cause: bool) -> Self {
+    pub fn behind(request: &Request<'_>, sender: &SenderHistory, is_cause: bool) -> Self {
         let class = match (request.standing, request.has_pass) {
             (_, true) if sender.is_over_share => Class::PassedLast,
             (_, false) if sender.is_over_share => Class::Last,
@@ -143,7 +143,7 @@ impl Class {
 mod tests {
     use super::*;
 
-    fn rank(standing: Standing, has_pass: bool, sender: Sender, is_cause: bool) -> Rank {
+    fn rank(standing: Standing, has_pass: bool, sender: SenderHistory, is_cause: bool) -> Rank {
         let request = Request { standing, has_pass, is_page: true, ..Request::new("192.0.2.1".into(), b"GET", b"/") };
         if sender.has_a_place(&request) {
             Rank::in_front(&request, &sender, false)
@@ -154,22 +154,22 @@ mod tests {
 
     #[test]
     fn the_order_is_as_the_manual_gives_it() {
-        let (new, ordinary) = (Sender::default(), Standing::Ordinary);
-        let known = Sender { came_before: true, ..new };
-        let greedy = Sender { is_over_share: true, is_over_front_share: true, pages: 100.0, ..known };
+        let (new, ordinary) = (SenderHistory::default(), Standing::Ordinary);
+        let known = SenderHistory { came_before: true, ..new };
+        let greedy = SenderHistory { is_over_share: true, is_over_front_share: true, pages: 100.0, ..known };
         let member =
             Request { credential: Some(Credential::Login(1)), ..Request::new("192.0.2.1".into(), b"GET", b"/") };
         let order = [
             rank(ordinary, false, known, true),
-            rank(ordinary, false, Sender { pages: 3.0, ..known }, true),
+            rank(ordinary, false, SenderHistory { pages: 3.0, ..known }, true),
             Rank::behind(&member, &new, true),
-            rank(ordinary, true, Sender { was_let_in: true, ..new }, false),
+            rank(ordinary, true, SenderHistory { was_let_in: true, ..new }, false),
             rank(ordinary, true, new, false),
             rank(ordinary, false, new, false),
             rank(ordinary, true, new, true),
             rank(ordinary, false, new, true),
-            rank(ordinary, false, Sender { pages: 3.0, ..new }, true),
-            rank(ordinary, false, Sender { was_challenged: true, ..new }, true),
+            rank(ordinary, false, SenderHistory { pages: 3.0, ..new }, true),
+            rank(ordinary, false, SenderHistory { was_challenged: true, ..new }, true),
             rank(ordinary, true, greedy, false),
             rank(Standing::Suspect, false, known, false),
             rank(ordinary, false, greedy, false),
@@ -180,9 +180,9 @@ mod tests {
     #[test]
     fn a_disguised_newcomer_goes_last_until_it_has_a_pass() {
         let disguised = Request { is_disguised: true, ..Request::new("192.0.2.1".into(), b"GET", b"/") };
-        let class = |request: &Request<'_>| Rank::behind(request, &Sender::default(), false).class;
+        let class = |request: &Request<'_>| Rank::behind(request, &SenderHistory::default(), false).class;
         assert_eq!(class(&disguised), Class::Last);
-        assert!(Sender { came_before: true, ..Sender::default() }.has_a_place(&disguised));
+        assert!(SenderHistory { came_before: true, ..SenderHistory::default() }.has_a_place(&disguised));
         assert_eq!(class(&Request { has_pass: true, ..disguised }), Class::PassedBystander);
     }
 }

@@ -3,7 +3,7 @@
 use super::Governor;
 use super::lane::UNMEASURED_TIMES;
 use super::queue::Candidate;
-use super::rank::{Class, Rank, Sender};
+use super::rank::{Class, Rank, SenderHistory};
 use super::request::{Request, Ticket};
 use super::route_name::{RouteNames, UPLOAD};
 use super::routes::Estimate;
@@ -28,7 +28,7 @@ impl Governor {
         // So has one that was refused, and whose busy page now asks again.
         let is_retry = request.is_page && activity.retry_is_free.take().is_some_and(|from| now >= from);
         activity.usage.add(if is_return || is_retry { 0.0 } else { work }, tuning.usage_s, now);
-        let sender = Sender {
+        let sender = SenderHistory {
             came_before,
             was_let_in: activity.first_admitted.is_some(),
             was_served: activity.served.is_some(),

@@ -73,13 +73,13 @@ pub struct Occupancy {
     pub busy: f64,
     /// How many the application is thought to have.
     pub limit: f64,
-    /// Whether its latest answers took no longer than usual.
+    /// Whether its latest responses took no longer than usual.
     pub is_prompt: bool,
     /// The seconds that a request has waited now, at most.
     pub longest_wait: f64,
 }
 
-/// What a [`Report`] says of recent answers.
+/// What a [`Report`] says of recent responses.
 #[derive(Default)]
 pub(super) struct RecentAnswers {
     answers: Fading,
@@ -101,7 +101,7 @@ impl RecentAnswers {
     }
 
     pub fn report(&self, now: f64) -> Report {
-        /// What is left of one answer after three spans.
+        /// What is left of one response after three spans.
         const FADED: f64 = 0.05;
         let timed = self.timed.sum(SPAN_S, now);
         let mean = |sum: &Fading| (timed >= FADED).then(|| sum.sum(SPAN_S, now) / timed);

@@ -99,7 +99,7 @@ pub enum Decision {
     Shed,
 }
 
-/// No answer takes a day, so a longer time is a fault of whoever measured it.
+/// No response takes a day, so a longer time is a fault of whoever measured it.
 pub(super) const LONGEST_S: f64 = 86_400.0;
 
 /// How a request ended.
@@ -108,7 +108,7 @@ pub(super) const LONGEST_S: f64 = 86_400.0;
 pub enum Outcome {
     /// The application answered, and took so many seconds.
     Answered(f64),
-    /// It gave up or gave no answer, as with a status of 502 to 504, after so many seconds.
+    /// It gave up or gave no response, as with a status of 502 to 504, after so many seconds.
     Failed(f64),
     /// It answered with an error of its own, such as a status of 500, which says nothing of its load.
     Error,

@@ -1,6 +1,6 @@
 //! Sorts targets into routes: groups that are likely to cost the same.
 
-/// The characters of a folder, an ending or a query's key that count.
+/// The characters of a folder, a file extension or a query's key that count.
 const PART_LENGTH: usize = 24;
 const ENDING_LENGTH: usize = 5;
 const QUERY_KEYS: usize = 4;
@@ -62,8 +62,8 @@ impl RouteNames {
         let mut segments = path.split(|&byte| byte == b'/').filter(|segment| !segment.is_empty());
         let method = METHODS.into_iter().find(|known| known.as_bytes() == method).unwrap_or("OTHER");
         let words = words(segments.clone(), query);
-        let ending = ending(segments.clone().next_back().unwrap_or_default());
-        let is_download = DOWNLOADS.contains(&&ending[..]);
+        let extension = extension(segments.clone().next_back().unwrap_or_default());
+        let is_download = DOWNLOADS.contains(&&extension[..]);
         let (first, second, third, fourth) = (segments.next(), segments.next(), segments.next(), segments.next());
 
         let mut start = [method, " /"].concat();
@@ -73,7 +73,7 @@ impl RouteNames {
             return Self { section, kind: start + &keys, detail: None, third: None, words, is_download };
         };
 
-        let rest = ["/*", &ending, &keys].concat();
+        let rest = ["/*", &extension, &keys].concat();
         let kind = [&start[..], &rest].concat();
         start.push('/');
         push_part(&mut start, second);
@@ -128,12 +128,12 @@ fn push_part(name: &mut String, part: &[u8]) {
     }
 }
 
-fn ending(file: &[u8]) -> String {
-    let mut ending = String::new();
+fn extension(file: &[u8]) -> String {
+    let mut extension = String::new();
     if let Some(dot) = file.iter().rposition(|&byte| byte == b'.').filter(|dot| file.len() - dot <= ENDING_LENGTH + 1) {
-        push_part(&mut ending, &file[dot..]);
+        push_part(&mut extension, &file[dot..]);
     }
-    ending
+    extension
 }
 
 fn query_keys(query: &[u8]) -> String {

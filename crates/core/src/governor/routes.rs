@@ -7,7 +7,7 @@ use super::cost::{Cost, Timing};
 use super::fading::Fading;
 use super::route_name::{RouteNames, Word, is_word};
 use super::table::Segmented;
-use super::words::{Wider, WordTrials};
+use super::words::{PresentRoute, WordTrials};
 
 /// Routes that are remembered: so many new ones, and so many trusted ones.
 const CAP: usize = 4096;
@@ -119,14 +119,14 @@ impl Routes {
         Estimate { route, cost: if cost.worked > 0 { cost } else { guess }, is_measured: false }
     }
 
-    /// Gives a request's section a name of its own before its first answer, which a long poll is slow to give.
+    /// Gives a request's section a name of its own before its first response, which a long poll is slow to give.
     pub fn meet(&mut self, names: &RouteNames) {
         if self.table.get(&names.section[..]).is_none() {
             self.put(&names.section, Cost { log_seconds: self.site.log_seconds, ..Cost::default() });
         }
     }
 
-    /// A section with no answer yet costs at least the `seconds` that one of its requests has now taken.
+    /// A section with no response yet costs at least the `seconds` that one of its requests has now taken.
     pub fn presume(&mut self, names: &RouteNames, seconds: f64) {
         if let Some(Route { cost, .. }) = self.table.get(&names.section[..]).filter(|route| route.cost.worked == 0) {
             cost.log_seconds = cost.log_seconds.max(seconds.ln() as f32);
@@ -168,7 +168,8 @@ impl Routes {
         }
         let present = estimate.as_ref().unwrap_or(&folders);
         let splits_at = self.table.get(&folders.route).and_then(|route| route.splits_at).filter(|_| estimate.is_none());
-        let wider = Wider { cost: present.cost, is_known: present.is_measured && present.cost.is_trusted(), splits_at };
+        let wider =
+            PresentRoute { cost: present.cost, is_known: present.is_measured && present.cost.is_trusted(), splits_at };
         let has_second_folder = names.detail.as_deref() == Some(&folders.route);
         let earlier = earlier.iter().filter(|word| !has_second_folder || word.depth() != Some(1));
         let earlier = earlier.map(|word| (word.route_within(names.method()), word.depth()));
@@ -194,11 +195,11 @@ impl Routes {
         }
     }
 
-    pub fn loosen(&mut self, names: &RouteNames) {
-        self.site.loosen();
+    pub fn lower_confidence(&mut self, names: &RouteNames) {
+        self.site.lower_confidence();
         let by_words = self.by_words(names).estimate;
         for name in names.each().chain(by_words.iter().map(|estimate| &estimate.route[..])) {
-            self.table.get(name).into_iter().for_each(|route| route.cost.loosen());
+            self.table.get(name).into_iter().for_each(|route| route.cost.lower_confidence());
         }
     }
 

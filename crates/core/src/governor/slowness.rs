@@ -2,23 +2,23 @@
 
 use super::answers::Verdict;
 
-/// A slow database stretches each answer, by up to about this factor. A wait for an outside service adds the same
+/// A slow database stretches each response, by up to about this factor. A wait for an outside service adds the same
 /// seconds to each instead, and whatever lies above the factor is taken for that.
 pub const MOST_STRETCH: f64 = 3.0;
-/// Late answers under an ordinary demand are the application's own slowness for this many seconds.
+/// Late responses under an ordinary demand are the application's own slowness for this many seconds.
 const FIRST_ANSWERS_S: f64 = 3.0;
-/// A cut has not helped if the load fell to this share of itself, and the answers were as late.
+/// A cut has not helped if the load fell to this share of itself, and the responses were as late.
 const LIGHTER: f64 = 0.6;
 /// Two stretches or delays are as bad if the lesser is this share of the greater.
 const STEADY: f64 = 0.8;
-/// Answers are compared with the worst of this many seconds.
+/// Responses are compared with the worst of this many seconds.
 const WORST_S: f64 = 10.0;
 
 #[derive(Clone, Copy)]
 pub struct Slowness {
     /// How many times as long an average answer takes. It is 1 unless something is wrong in the application.
     pub times: f64,
-    /// What such an answer usually takes.
+    /// What such a response usually takes.
     average_s: f64,
 }
 
@@ -34,12 +34,12 @@ impl Slowness {
         self.average_s * (self.times - MOST_STRETCH).max(0.0)
     }
 
-    /// What an answer takes now, that takes `usual_s` otherwise.
+    /// What a response takes now, that takes `usual_s` otherwise.
     pub fn apply(&self, usual_s: f64) -> f64 {
         usual_s * self.times.min(MOST_STRETCH) + self.added_s()
     }
 
-    /// The reverse, or `None` if the answer's own part is lost in what was added.
+    /// The reverse, or `None` if the response's own part is lost in what was added.
     pub fn remove(&self, seconds: f64) -> Option<f64> {
         (seconds > 2.0 * self.added_s()).then(|| (seconds - self.added_s()) / self.times.min(MOST_STRETCH))
     }
@@ -70,9 +70,9 @@ pub struct SlownessTest {
 }
 
 impl SlownessTest {
-    /// Whether the late answers of `verdict` show a slowness. The demand `is_ordinary` if it is no more than usual.
-    pub fn is_passed_by(&mut self, verdict: &Verdict, is_ordinary: bool, now: f64) -> bool {
-        // A queue grows with time, and a slowness does not. So only the first answers are believed.
+    /// Whether the late responses of `verdict` show a slowness. The demand `is_ordinary` if it is no more than usual.
+    pub fn shows_slowness(&mut self, verdict: &Verdict, is_ordinary: bool, now: f64) -> bool {
+        // A queue grows with time, and a slowness does not. So only the first responses count.
         let is_passed = self.has_cut_not_helped(verdict, now)
             || (is_ordinary && now - *self.slow_since.get_or_insert(now) <= FIRST_ANSWERS_S + verdict.seconds);
         self.worst.take_if(|_| is_passed);

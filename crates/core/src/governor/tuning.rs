@@ -5,19 +5,19 @@
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Tuning {
-    /// An answer that takes less than this needed no worker: it was a file, or came from a cache. Raise it
+    /// A response that takes less than this needed no worker: it was a file, or came from a cache. Raise it
     /// where times are measured coarsely.
     pub quick_s: f64,
     /// A request that usually takes less than this fills only part of a worker's place, as nobody notices so short a queue.
     pub(super) unnoticed_s: f64,
     /// A request that takes longer than this may be a long poll or a download, and hold no worker.
     pub(super) long_s: f64,
-    /// Answers are late if they take more than this many times as long as usual. Just below it the limit is right: all
+    /// Responses are late if they take more than this many times as long as usual. Just below it the limit is right: all
     /// workers are busy, and few requests queue.
     pub(super) late_stretch: f64,
     /// A delay of less than this is the network's or the scheduler's, whatever its ratio to the usual time.
     pub(super) jitter_s: f64,
-    /// The room of those who came before, in limits. With no room above the limit they would wait for the flood's answers.
+    /// The room of those who came before, in limits. With no room above the limit they would wait for the flood's responses.
     pub(super) front_room: f64,
     /// The room of newcomers who are not the cause, in limits.
     pub(super) middle_room: f64,

@@ -1,7 +1,7 @@
 //! Ends each wait: with a place, a challenge or a refusal.
 
 use super::Governor;
-use super::answers::Answers;
+use super::answers::Completions;
 use super::queue::Candidate;
 use super::rank::Class;
 use super::report::Counts;
@@ -46,7 +46,7 @@ impl Governor {
         let is_strained = self.is_strained();
         let lane = if is_quick { &mut self.quick } else { &mut self.working };
         if !is_quick && self.bulkhead.explains_lateness(now) {
-            lane.answers = Answers::default();
+            lane.answers = Completions::default();
         }
         lane.adjust_limit(is_strained, now, &self.tuning);
         while !is_quick && self.let_in_slow(now) {}
@@ -74,7 +74,7 @@ impl Governor {
             let is_slow = at_bulkhead.is_some();
             let in_a_lane = || self.working.queue.remove(ticket).or_else(|| self.quick.queue.remove(ticket));
             let Some(candidate) = at_bulkhead.or_else(in_a_lane) else { continue };
-            if (!is_slow || candidate.must_be_kept) && self.goes_in_regardless(&candidate, now) {
+            if (!is_slow || candidate.must_be_kept) && self.is_admitted_over_limit(&candidate, now) {
                 self.decisions.push((ticket, Decision::Admit));
                 self.admit(candidate, now);
             } else {
@@ -84,7 +84,7 @@ impl Governor {
     }
 
     /// One that deserved to wait longer, and cannot, waits in the application instead, as far as that is bearable.
-    fn goes_in_regardless(&self, candidate: &Candidate, now: f64) -> bool {
+    fn is_admitted_over_limit(&self, candidate: &Candidate, now: f64) -> bool {
         let (lane, class) = (self.lane(candidate.estimate.is_quick()), candidate.rank.class);
         let is_overrun =
             |rooms| lane.flights.weight() > rooms * Class::Front.room(lane.capacity.limit.workers, &self.tuning);
@@ -117,7 +117,7 @@ impl Governor {
 
     pub(super) fn turn_away(&mut self, candidate: Candidate, now: f64) {
         self.note_strain(now);
-        if candidate.can_be_challenged && self.is_invited(&candidate, now) {
+        if candidate.can_be_challenged && self.may_be_challenged(&candidate, now) {
             self.waiting_room.note_challenge(candidate.work, now);
             self.counts(&candidate).challenged += 1;
             self.clients.activity(&candidate.client).was_challenged = true;
@@ -133,16 +133,16 @@ impl Governor {
         }
     }
 
-    fn is_invited(&mut self, candidate: &Candidate, now: f64) -> bool {
-        let is_invited = candidate.is_visiting
+    fn may_be_challenged(&mut self, candidate: &Candidate, now: f64) -> bool {
+        let may_be_challenged = candidate.is_visiting
             || !candidate.rank.class.is_back()
-            || self.waiting_room.invites(candidate.waited, now);
-        if !is_invited {
+            || self.waiting_room.offers_challenge(candidate.waited, now);
+        if !may_be_challenged {
             // Its route is no less the cause among those with a pass, only because it has been kept from getting one.
             let work = candidate.work * self.waiting_room.solved_share(now);
             self.demand.add_newcomer(&candidate.estimate.route, true, work, now);
         }
-        is_invited
+        may_be_challenged
     }
 
     pub(super) fn note_strain(&mut self, now: f64) {

@@ -36,7 +36,7 @@ pub struct WaitingRoom {
 
 impl WaitingRoom {
     /// Whether to challenge someone at the back who was first refused `waited` seconds ago.
-    pub fn invites(&mut self, waited: f64, now: f64) -> bool {
+    pub fn offers_challenge(&mut self, waited: f64, now: f64) -> bool {
         if waited < self.least_wait {
             return false;
         }

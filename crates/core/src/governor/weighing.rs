@@ -30,7 +30,7 @@ impl Governor {
         if !was_overtaken {
             let company = lane.judge(flight, seconds, is_success, now, tuning);
             is_own_time = lane.capacity.usual.is_light(company)
-                || lane.calibration.vouches_for(flight.began)
+                || lane.calibration.had_no_queue(flight.began)
                 || (!is_strained && lane.queue.is_empty() && !lane.is_overrun(tuning));
             if flight.estimate.is_measured && seconds >= tuning.quick_s {
                 if !is_quick && !flight.may_be_long() && flight.estimate.cost.is_trusted() {
@@ -58,7 +58,8 @@ impl Governor {
 
     pub(super) fn calibrate(&mut self, now: f64) {
         let (is_strained, lane) = (self.is_strained(), &mut self.working);
-        let (is_overloaded, oldest) = (is_strained && lane.capacity.limit.is_careful(now), lane.flights.iter().next());
+        let (is_overloaded, oldest) =
+            (is_strained && lane.capacity.limit.is_rising_slowly(now), lane.flights.iter().next());
         let next = lane.calibration.next(
             lane.capacity.usual.is_known(),
             is_overloaded,

@@ -30,7 +30,7 @@ struct Trial {
 }
 
 /// The route that a request has so far.
-pub struct Wider {
+pub struct PresentRoute {
     pub cost: Cost,
     pub is_known: bool,
     /// Another word at this depth has been found telling for it.
@@ -48,16 +48,16 @@ impl WordTrials {
         self.0.get(word).into_iter().for_each(|trial| *trial = Trial::default());
     }
 
-    /// Takes an answer to a request that has `word` at `depth`. Gives the word's cost if it is to be a route.
+    /// Takes a response to a request that has `word` at `depth`. Gives the word's cost if it is to be a route.
     pub fn learn(
         &mut self,
         word: &str,
         depth: Option<usize>,
         timing: &Timing,
-        wider: &Wider,
+        wider: &PresentRoute,
         tuning: &Tuning,
     ) -> Option<Cost> {
-        let Wider { cost: expected, is_known, splits_at } = *wider;
+        let PresentRoute { cost: expected, is_known, splits_at } = *wider;
         if self.0.get(word).is_none() {
             self.0.insert(word.into(), Trial::default());
         }

@@ -4,14 +4,14 @@ use rand_chacha::ChaCha8Rng;
 
 use super::Sent;
 
-/// The landing page has this many parts, and links to this many pages.
+/// The landing page has this many assets, and links to this many pages.
 const PARTS: u64 = 8;
 const LINKS: u64 = 200;
 const THINK_S: f64 = 20.0;
 
 /// Honest people who follow one link at about the same time: a surge with no attacker.
 ///
-/// Each fetches the landing page (message 0) and its parts in any order, then reads linked pages,
+/// Each fetches the landing page (message 0) and its assets in any order, then reads linked pages,
 /// never the same one twice. A [`Sent::bot`] is a person here.
 ///
 /// ```

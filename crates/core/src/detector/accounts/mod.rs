@@ -1,6 +1,6 @@
 //! Who takes the server's time? This needs no surge and no calm past, so it finds the scraper that has always been there.
 //!
-//! Each sampled request is noted with the context of its client. Those of clients that fetch a page's parts are the
+//! Each sampled request is noted with the context of its client. Those of clients that fetch a page's assets are the
 //! visitors'. The rest are divided among a few senders, each described by a rule that would spare the visitors.
 
 mod history;
@@ -93,7 +93,7 @@ impl Accountant {
             sample.context = Some(ClientContext { is_crawler, ..context });
             self.history.offer(sample);
             let may_be_a_scrapers =
-                !sample.is_a_browsers() || (sample.is_a_stray_browsers() && !sample.event.is_part());
+                !sample.is_a_browsers() || (sample.is_a_stray_browsers() && !sample.event.is_asset());
             if may_be_a_scrapers && !is_explained(sample) {
                 self.pulse.add(sample.event.time, sample.text.weight.into(), sample.cost());
             }

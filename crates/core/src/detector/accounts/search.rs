@@ -5,20 +5,20 @@ use ahash::AHashSet;
 use crate::detector::evidence::{self, Leaning};
 use crate::detector::policy;
 use crate::detector::report::Sender;
-use crate::detector::rules::{self, Choice, Material, Owners, Weighted, agents};
+use crate::detector::rules::{self, Choice, Owners, RuleSamples, Weighted, agents};
 use crate::detector::terms::Behaviour;
 use crate::detector::traffic::Sample;
 use crate::detector::tuning::Tuning;
 use crate::{Client, Trait};
 
-/// The site's browsers fetch parts if this many clients are seen to.
+/// The site's browsers fetch assets if this many clients are seen to.
 const MIN_BROWSERS: usize = 5;
 /// A search engine crawls from at most this many IPv4 /16 or IPv6 /32 networks.
 const ENGINE_NETWORKS: usize = 8;
 
 /// Those whom senders are compared with.
 pub struct Visitors<'a> {
-    /// The requests of the clients that fetch the parts of pages. On a site that serves no parts there are none.
+    /// The requests of the clients that fetch assets. On a site that serves no assets there are none.
     pub browsers: Vec<&'a Sample>,
     /// What a rule must spare: the same, or else the requests that are part of a visit.
     pub spared: Vec<&'a Sample>,
@@ -76,7 +76,7 @@ impl Search<'_> {
     /// The rule for browsers that are driven by a program, if those among `left` that stray take much of the time.
     pub fn rule_for_browsers(&self, left: &[&Sample]) -> Option<Choice> {
         let least = self.tuning.senders.rival_share;
-        let pages = || left.iter().copied().filter(|sample| sample.is_a_browsers() && !sample.event.is_part());
+        let pages = || left.iter().copied().filter(|sample| sample.is_a_browsers() && !sample.event.is_asset());
         if pages().filter(|page| page.is_a_stray_browsers()).map(Sample::cost).sum::<f64>() < least * self.total {
             return None;
         }
@@ -85,16 +85,16 @@ impl Search<'_> {
         rules::choose(&self.material(wanted, &self.visitors.readers), 1, least, &self.tuning.rules).pop()
     }
 
-    fn material<'b>(&'b self, wanted: Vec<Weighted<'b>>, spared: &[&'b Sample]) -> Material<'b> {
+    fn material<'b>(&'b self, wanted: Vec<Weighted<'b>>, spared: &[&'b Sample]) -> RuleSamples<'b> {
         let (total, budget, owners, fewest_spared) =
             (self.total, self.budget, self.owners, self.tuning.senders.fewest_spared);
-        Material { wanted, total, spared: spared.to_vec(), fewest_spared, budget, may_name_networks: true, owners }
+        RuleSamples { wanted, total, spared: spared.to_vec(), fewest_spared, budget, may_name_networks: true, owners }
     }
 
     /// What a visitor's page costs among these requests.
     pub fn page_cost(&self) -> Option<f64> {
         let is_a_visitors = |sample: &Sample| sample.is_a_browsers() && !sample.is_a_stray_browsers();
-        let pages = || self.samples.iter().filter(|sample| is_a_visitors(sample) && !sample.event.is_part());
+        let pages = || self.samples.iter().filter(|sample| is_a_visitors(sample) && !sample.event.is_asset());
         let requests: f64 = pages().map(|sample| f64::from(sample.text.weight)).sum();
         (requests > 0.0).then(|| pages().map(|sample| sample.cost()).sum::<f64>() / requests)
     }

@@ -13,7 +13,7 @@ use crate::request::Trait;
 
 /// An address that only passed by sent at most this many requests, and a tenth of what a busy one did.
 const PASSING_REQUESTS: u32 = 4;
-/// Fewer sampled parts of pages than this are no trickle of visitors.
+/// Fewer sampled assets than this are no trickle of visitors.
 const TRICKLE_PARTS: usize = 5;
 /// The typical busy address is the mean of this many.
 const BUSY_ADDRESSES: usize = 32;
@@ -110,13 +110,13 @@ fn busiest<'a>(everyone: &'a [Member<'a>]) -> Vec<&'a Member<'a>> {
     members.into_iter().skip_while(is_lighter).take(BUSY_ADDRESSES).collect()
 }
 
-/// Whether the busy addresses send a trickle of the parts of pages, under several agents each. That is how a CDN's
+/// Whether the busy addresses send a trickle of the assets, under several agents each. That is how a CDN's
 /// visitors show among a flood, even if a few others reach the server directly.
 fn carry_some_visitors(traffic: &Traffic, typical: u32, tuning: &tuning::Addresses) -> bool {
     let is_busy =
         |sample: &&Sample| traffic.roster.records.get(&sample.client).is_some_and(|one| one.requests > typical / 2);
     let busy: Vec<&Sample> = traffic.samples.recent.iter().filter(is_busy).collect();
-    let parts = busy.iter().filter(|sample| sample.event.is_part()).count();
+    let parts = busy.iter().filter(|sample| sample.event.is_asset()).count();
     let addresses: AHashSet<_> = busy.iter().map(|sample| &sample.client).collect();
     let agents: AHashSet<_> = busy.iter().map(|sample| (&sample.client, sample.text.get(Trait::Agent))).collect();
     parts >= TRICKLE_PARTS

@@ -18,7 +18,7 @@ use std::ops::Range;
 
 use super::terms::{CohortKind, Sign};
 use super::traffic::roster::Sampled;
-use super::traffic::{Event, Record, Roster, Scope};
+use super::traffic::{ClientRecord, Event, Roster, Scope};
 use crate::Client;
 pub use addresses::Addresses;
 pub use calm::Calm;
@@ -47,7 +47,7 @@ impl Period {
         (self.rate - self.usual).max(self.rate / 2.0)
     }
 
-    pub fn includes(&self, record: &Record) -> bool {
+    pub fn includes(&self, record: &ClientRecord) -> bool {
         record.last_seen >= self.calm_until && record.events.last().is_some_and(|last| self.scope.contains(last.host))
     }
 }
@@ -56,7 +56,7 @@ impl Period {
 #[derive(Clone, Copy)]
 pub struct Member<'a> {
     pub client: &'a Client,
-    pub record: &'a Record,
+    pub record: &'a ClientRecord,
     /// Its requests since the calm.
     pub events: &'a [Event],
     /// How many clients it stands for.

@@ -5,32 +5,32 @@ use ahash::AHashSet;
 use super::contrast::{Contrast, Counted};
 use super::{Calm, Period};
 use crate::Client;
-use crate::detector::traffic::Record;
+use crate::detector::traffic::ClientRecord;
 use crate::detector::tuning;
 
 /// Whether it has sprinted twice, and is as fast on the whole, pauses included.
-pub fn is_fast(record: &Record, tuning: &tuning::Pace) -> bool {
+pub fn is_fast(record: &ClientRecord, tuning: &tuning::Pace) -> bool {
     record.pace.sprints >= 2 && record.per_minute() >= tuning.fast_per_minute && !is_scrolling(record)
 }
 
-pub fn keeps_up(record: &Record, tuning: &tuning::Pace) -> bool {
+pub fn keeps_up(record: &ClientRecord, tuning: &tuning::Pace) -> bool {
     is_fast(record, tuning) && record.pace.sprints >= tuning.sprints && !is_downloading(record)
 }
 
 /// A player or a download manager fetches one file in ranges, as fast as its line allows.
-fn is_downloading(record: &Record) -> bool {
+fn is_downloading(record: &ClientRecord) -> bool {
     record.pace.ranges > record.pace.total / 2
 }
 
 /// A person who scrolls through photos, or over a map, fetches one kind of picture, and each only once.
-fn is_scrolling(record: &Record) -> bool {
-    let Some(last) = record.events.last().filter(|last| last.is_part()) else { return false };
+fn is_scrolling(record: &ClientRecord) -> bool {
+    let Some(last) = record.events.last().filter(|last| last.is_asset()) else { return false };
     let alike = record.events.iter().filter(|event| event.kind == last.kind).count();
     alike >= record.events.len() * 9 / 10 && different_targets(record) == record.events.len()
 }
 
 /// Whether it may be at a job that has an end: it has asked for each thing once, and has not made them up.
-pub fn is_at_a_job(record: &Record, tuning: &tuning::Pace) -> bool {
+pub fn is_at_a_job(record: &ClientRecord, tuning: &tuning::Pace) -> bool {
     record.repetition.as_ref().is_none_or(|repetition| {
         let (repeated, followed) = repetition.repeated();
         let repeats_itself = repeated >= tuning.repeated_targets || 2 * repeated > followed;
@@ -39,11 +39,11 @@ pub fn is_at_a_job(record: &Record, tuning: &tuning::Pace) -> bool {
 }
 
 /// Whether it mostly asks for what it has just been given, or refused.
-pub fn insists(record: &Record) -> bool {
+pub fn repeats_last_request(record: &ClientRecord) -> bool {
     record.pace.refused > record.pace.total / 2 || different_targets(record) <= record.events.len() / 4
 }
 
-fn different_targets(record: &Record) -> usize {
+fn different_targets(record: &ClientRecord) -> usize {
     record.events.iter().map(|event| event.target).collect::<AHashSet<_>>().len()
 }
 
@@ -51,7 +51,7 @@ fn different_targets(record: &Record) -> usize {
 /// asks for the same.
 pub fn is_sure_member(
     client: &Client,
-    record: &Record,
+    record: &ClientRecord,
     contrast: &Contrast,
     calm: &Calm,
     period: &Period,

@@ -90,7 +90,7 @@ pub fn is_mixed<'a>(trails: impl Iterator<Item = &'a [Event]> + Clone, tuning: &
 }
 
 /// Whether the site's staples have kept their share among the requests of `members`. `None` if the calm shows too few.
-pub fn keeps_staples(members: &[Member<'_>], calm: &Calm, tuning: &tuning::Shape) -> Option<bool> {
+pub fn keeps_popular_paths(members: &[Member<'_>], calm: &Calm, tuning: &tuning::Shape) -> Option<bool> {
     let senders = Senders::count(calm.events(), |event| event.path);
     let mut before = AHashMap::<u32, f32>::new();
     calm.events().flatten().for_each(|event| *before.entry(event.path).or_default() += 1.0);
@@ -137,7 +137,7 @@ pub fn start_alike(members: &[Member<'_>], tuning: &tuning::Shape) -> bool {
     entrances.values().any(|&count| count as f32 >= tuning.same_start_share * members.len() as f32)
 }
 
-/// Whether most of the members began by fetching several things at once, as a browser does a page's parts.
+/// Whether most of the members began by fetching several things at once, as a browser does a page's assets.
 pub fn load_pages(members: &[Member<'_>], tuning: &tuning::Shape) -> bool {
     let loads_page = |member: &&Member<'_>| {
         let first = member.events.iter().take_while(|event| event.time <= member.record.first_seen + 2 * BEAT_S);
@@ -155,7 +155,7 @@ fn tail<'a>(trails: impl Iterator<Item = &'a [Event]> + Clone) -> Option<f32> {
 }
 
 /// Whether `trails` keep to a closed list of targets, on a site where `visitors` have a long tail of rare ones.
-pub fn lack_the_tail<'a>(
+pub fn lack_rare_targets<'a>(
     trails: impl Iterator<Item = &'a [Event]> + Clone,
     visitors: impl Iterator<Item = &'a [Event]> + Clone,
     tuning: &tuning::Shape,
@@ -165,11 +165,11 @@ pub fn lack_the_tail<'a>(
     tail(trails).zip(tail(visitors)).is_some_and(is_short)
 }
 
-/// Whether they fetch the same parts of pages again and again, which a browser's cache prevents.
-pub fn refetch_parts<'a>(trails: impl Iterator<Item = &'a [Event]>, tuning: &tuning::Shape) -> bool {
+/// Whether they fetch the same assets again and again, which a browser's cache prevents.
+pub fn refetch_assets<'a>(trails: impl Iterator<Item = &'a [Event]>, tuning: &tuning::Shape) -> bool {
     let (mut all, mut different) = (0, 0);
     for trail in trails {
-        let parts = || trail.iter().filter(|event| event.is_part()).map(|event| event.target);
+        let parts = || trail.iter().filter(|event| event.is_asset()).map(|event| event.target);
         (all, different) = (all + parts().count(), different + parts().collect::<AHashSet<_>>().len());
     }
     (all - different) as f32 > tuning.refetched_share * all as f32
@@ -181,7 +181,7 @@ pub fn go_in_loops<'a>(trails: impl Iterator<Item = &'a [Event]>, tuning: &tunin
         let pairs = || trail.iter().zip(&trail[steps..]);
         let same = || pairs().filter(|(earlier, later)| earlier.path == later.path).map(|(step, _)| step);
         same().count() as f32 >= tuning.same_step_share * pairs().count() as f32
-            && same().filter(|step| !step.is_part()).map(|step| step.path).collect::<AHashSet<_>>().len()
+            && same().filter(|step| !step.is_asset()).map(|step| step.path).collect::<AHashSet<_>>().len()
                 >= tuning.fewest_steps
     };
     let (mut looping, mut all) = (0, 0);
@@ -196,7 +196,7 @@ pub fn go_in_loops<'a>(trails: impl Iterator<Item = &'a [Event]>, tuning: &tunin
 /// The same for requests that are in no order: a few pages take most of them, and each as many as the next.
 pub fn have_even_steps<'a>(trails: impl Iterator<Item = &'a [Event]>, tuning: &tuning::Shape) -> bool {
     let events: Vec<Event> = trails.flatten().copied().collect();
-    let pages: Vec<Event> = events.iter().copied().filter(|event| !event.is_part()).collect();
+    let pages: Vec<Event> = events.iter().copied().filter(|event| !event.is_asset()).collect();
     let counts = counts(std::iter::once(&pages[..]), |event| event.path);
     let most = counts.last().copied().unwrap_or(0) as f32;
     let steps = || counts.iter().filter(|&&count| count as f32 >= EVEN_SHARE * most);

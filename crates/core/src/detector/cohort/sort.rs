@@ -6,7 +6,7 @@ use super::contrast::{Contrast, Counted};
 use super::pace::is_fast;
 use super::{Calm, Cohort, Member, Period, rate, shape};
 use crate::detector::terms::CohortKind;
-use crate::detector::traffic::{Record, SLOT_S, Sample, Traffic};
+use crate::detector::traffic::{ClientRecord, SLOT_S, Sample, Traffic};
 use crate::detector::tuning::Tuning;
 
 /// Fewer clients than this are not worth handing to another thread.
@@ -26,7 +26,7 @@ pub struct Sorter {
 }
 
 impl Sorter {
-    pub fn kind(&self, record: &Record, requests: usize, log_odds: f32) -> CohortKind {
+    pub fn kind(&self, record: &ClientRecord, requests: usize, log_odds: f32) -> CohortKind {
         if self.has_fast && is_fast(record, &self.tuning.pace) {
             CohortKind::Fast
         } else if self.carries_on_as_before(record) {
@@ -37,7 +37,7 @@ impl Sorter {
     }
 
     /// A monitor or a crawler that was here before, and has not sped up, is no part of the excess.
-    fn carries_on_as_before(&self, record: &Record) -> bool {
+    fn carries_on_as_before(&self, record: &ClientRecord) -> bool {
         record.first_seen + SETTLED_S <= self.calm_until && {
             let since = record.requests_since(self.calm_until);
             let before = record.requests.saturating_sub(record.echoes) as f32 - since;
@@ -140,10 +140,10 @@ fn asks_as_visitors_do(
     let earlier = traffic.samples.recent.iter().filter(is_earlier).map(|sample| std::slice::from_ref(&sample.event));
     let trails = fast.iter().map(|member| member.events).chain(earlier.clone());
     let others = everyone.iter().filter(|member| !is_fast(member.record, &tuning.pace)).map(|member| member.events);
-    let is_like_visitors = shape::keeps_staples(fast, calm, &tuning.shape) == Some(true)
+    let is_like_visitors = shape::keeps_popular_paths(fast, calm, &tuning.shape) == Some(true)
         || shape::has_favourites(trails.clone(), &tuning.shape);
     is_like_visitors
         && !shape::go_in_loops(fast.iter().map(|member| member.events), &tuning.shape)
         && !shape::have_even_steps(earlier, &tuning.shape)
-        && !shape::lack_the_tail(trails, calm.events().chain(others.filter(|_| calm.is_empty())), &tuning.shape)
+        && !shape::lack_rare_targets(trails, calm.events().chain(others.filter(|_| calm.is_empty())), &tuning.shape)
 }

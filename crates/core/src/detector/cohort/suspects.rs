@@ -6,7 +6,7 @@ use super::contrast::Counted;
 use super::{Calm, Cohort, Period, Sorter, shape};
 use crate::detector::terms::{CohortKind, Collateral};
 use crate::detector::traffic::record::BEAT_S;
-use crate::detector::traffic::{Event, Record};
+use crate::detector::traffic::{ClientRecord, Event};
 use crate::detector::tuning;
 
 /// A suspect has come back after this many seconds. To name an address that came once stops nothing.
@@ -20,8 +20,8 @@ pub struct SuspectTest<'a> {
     tuning: &'a tuning::Suspects,
     typical_weight: f32,
     names_earlier_clients: bool,
-    /// The cohort fetches the same parts of pages again and again, so one that fetches each once is a visitor.
-    refetches_parts: bool,
+    /// The cohort fetches the same assets again and again, so one that fetches each once is a visitor.
+    refetches_assets: bool,
     /// Most of the cohort's load is from clients that ignore challenges, so one that does not is no part of that.
     ignores_challenges: bool,
 }
@@ -37,22 +37,22 @@ impl<'a> SuspectTest<'a> {
             sorter,
             period,
             tuning: &sorter.tuning.suspects,
-            refetches_parts: cohort.kind != CohortKind::Fast
-                && shape::refetch_parts(cohort.trails(), &sorter.tuning.shape),
+            refetches_assets: cohort.kind != CohortKind::Fast
+                && shape::refetch_assets(cohort.trails(), &sorter.tuning.shape),
             typical_weight: cohort.typical_weight(),
             names_earlier_clients: earlier >= sorter.tuning.suspects.earlier_share * cohort.rate(),
         }
     }
 
     /// The client's log odds, if it is a suspect.
-    pub fn log_odds(&self, record: &Record) -> Option<f32> {
+    pub fn log_odds(&self, record: &ClientRecord) -> Option<f32> {
         let is_in_time = self.names_earlier_clients || record.first_seen >= self.period.calm_until;
         let came_back = record.last_seen - record.first_seen >= CAME_BACK_S || self.kind == CohortKind::Fast;
         if !(is_in_time && came_back && self.period.includes(record)) {
             return None;
         }
         let events = record.events_since(self.period.calm_until);
-        if (self.refetches_parts && has_a_cache(events)) || (self.ignores_challenges && !record.ignores_challenges()) {
+        if (self.refetches_assets && has_a_cache(events)) || (self.ignores_challenges && !record.ignores_challenges()) {
             return None;
         }
         let log_odds = self.sorter.contrast.log_odds(events, Counted::InPresent);
@@ -81,8 +81,8 @@ impl<'a> SuspectTest<'a> {
     }
 }
 
-/// Whether it has fetched several parts of pages, and none twice.
+/// Whether it has fetched several assets, and none twice.
 fn has_a_cache(events: &[Event]) -> bool {
-    let parts = || events.iter().filter(|event| event.is_part()).map(|event| event.target);
+    let parts = || events.iter().filter(|event| event.is_asset()).map(|event| event.target);
     parts().count() > 1 && parts().collect::<AHashSet<_>>().len() == parts().count()
 }

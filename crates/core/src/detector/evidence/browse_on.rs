@@ -16,10 +16,10 @@ pub fn find(subject: &Subject<'_>) -> Option<Finding> {
     if !is_fleeting || subject.cohort.script.is_some() || background.calm.is_empty() {
         return None;
     }
-    // Whether the first request of a trail, and its last page, are part of the excess. A page's parts are the whole site's.
+    // Whether the first request of a trail, and its last page, are part of the excess. A page's assets are the whole site's.
     let ends = |trail: &[Event], counted| {
         let weights = background.sorter.contrast.weights(trail, counted).zip(trail).enumerate();
-        let pages = weights.filter(|&(place, (_, event))| place == 0 || !event.is_part());
+        let pages = weights.filter(|&(place, (_, event))| place == 0 || !event.is_asset());
         let mut in_excess = pages.map(|(_, (weight, _))| weight >= tuning.excess_weight);
         let first = in_excess.next().unwrap_or(false);
         (first, in_excess.last().unwrap_or(first))

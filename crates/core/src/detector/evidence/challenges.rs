@@ -37,7 +37,7 @@ fn pass_and_browse(background: Background<'_>) -> bool {
     let goes_on = |member: &&Member<'_>| {
         let weights = background.sorter.contrast.weights(member.events, Counted::InPresent);
         member.events.iter().zip(weights).any(|(event, weight)| {
-            let is_other_page = !event.is_part() && event.path != member.record.entrance;
+            let is_other_page = !event.is_asset() && event.path != member.record.entrance;
             is_other_page
                 && event.time >= member.record.first_seen + tuning.reading_s
                 && weight < background.tuning.people.excess_weight

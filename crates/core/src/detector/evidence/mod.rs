@@ -93,7 +93,7 @@ findings! {
     Neither: Brief,
     /// So few of them leave that no people can be among them.
     Bots: NoneLeave,
-    /// They fetch a page with its parts, as a browser does.
+    /// They fetch a page with its assets, as a browser does.
     PerhapsPeople: LoadsPages by pages,
     /// One or two fast clients may be a sync, a backup or a download, so they are slowed and not banned.
     Neither: Alone by company,
@@ -162,7 +162,7 @@ struct Subject<'a> {
     background: Background<'a>,
     /// See [`shape::has_entrance`]. Two checks need it, and it is costly.
     has_entrance: bool,
-    /// They load a few pages with their parts over and over, as no person's browser does.
+    /// They load a few pages with their assets over and over, as no person's browser does.
     replays_pages: bool,
     /// See [`shape::go_in_loops`].
     go_in_loops: bool,
@@ -174,8 +174,8 @@ pub fn gather(cohort: &Cohort<'_>, background: Background<'_>) -> Vec<Finding> {
     let has_entrance = shape::has_entrance(&cohort.members, &background.tuning.shape);
     let tuning = &background.tuning.shape;
     // Only the calm will do to compare with: the present clients outside a cohort were sorted there for being unlike it.
-    let replays_pages = shape::refetch_parts(cohort.trails(), tuning)
-        && shape::lack_the_tail(cohort.trails(), background.calm.events(), tuning);
+    let replays_pages = shape::refetch_assets(cohort.trails(), tuning)
+        && shape::lack_rare_targets(cohort.trails(), background.calm.events(), tuning);
     let go_in_loops = shape::go_in_loops(cohort.trails(), tuning);
     let mut subject = Subject { cohort, background, has_entrance, replays_pages, go_in_loops, found: Vec::new() };
     for check in CHECKS {

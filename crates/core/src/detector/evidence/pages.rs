@@ -1,4 +1,4 @@
-//! A browser fetches a page's parts at once, and people share their interests.
+//! A browser fetches a page's assets at once, and people share their interests.
 
 use super::{Finding, Subject};
 use crate::detector::cohort::shape;

@@ -12,29 +12,29 @@ use crate::{Outcome, Trait};
 /// Fewer clients than this that began at one page show no entrance.
 const ENTRANCE_CLIENTS: usize = 10;
 
-/// `others` are all other requests of the same time. `visitors` are requests of clients that fetch the parts of pages,
+/// `others` are all other requests of the same time. `visitors` are requests of clients that fetch assets,
 /// and may be none.
 pub fn gather(samples: &[&Sample], others: &[&Sample], visitors: &[&Sample], tuning: &Tuning) -> Vec<Finding> {
     let (entrance_share, browse_on_share, challenges, tuning) =
         (tuning.shape.entrance_share, tuning.people.browse_on_share, &tuning.challenges, &tuning.senders);
     let with = |test: fn(ClientContext) -> bool| share(samples, |_, sample| sample.context.is_some_and(test));
     let claims_a_browser = share(samples, |_, sample| agents::is_browser(sample.text.get(Trait::Agent))) > 0.5;
-    let loads_pages = with(|context| context.has_parts) >= tuning.parts_share;
+    let loads_pages = with(|context| context.has_assets) >= tuning.parts_share;
     let never_repeats = share(samples, |_, sample| sample.text.is_new) >= tuning.novel_share;
 
-    // A browser's parts may be cached, or served from elsewhere. So their lack counts only where others have them.
+    // A browser's assets may be cached, or served from elsewhere. So their lack counts only where others have them.
     let known: AHashSet<u32> = visitors.iter().map(|sample| sample.event.path).collect();
     let clients: AHashSet<_> = samples.iter().map(|sample| &sample.client).collect();
     let are_busy = samples.len() >= tuning.busy_requests * clients.len();
     let browsing = share(others, |_, sample| sample.is_a_browsers());
     let is_comparable = if are_busy {
-        // Among any site's visits, a few are busy and have their parts cached. But they soon end.
+        // Among any site's visits, a few are busy and have their assets cached. But they soon end.
         lasting_share(samples) >= tuning.lasting_share
     } else {
         never_repeats || share(samples, |_, sample| known.contains(&sample.event.path)) >= tuning.same_pages_share
     };
-    let lacks_parts =
-        with(|context| context.has_parts) < tuning.parts_share * browsing && !visitors.is_empty() && is_comparable;
+    let lacks_assets =
+        with(|context| context.has_assets) < tuning.parts_share * browsing && !visitors.is_empty() && is_comparable;
 
     // In a visit, a request follows another more often than one of minutes ago. For a bot that keeps on, both are as likely.
     let reading = with(|context| context.follows) - with(|context| context.stays);
@@ -47,7 +47,7 @@ pub fn gather(samples: &[&Sample], others: &[&Sample], visitors: &[&Sample], tun
         () => Some(Finding::ComeOnce),
     };
     // Some of those whom a link brings go on to the rest of the site.
-    let other_pages = others.iter().filter(|sample| !sample.event.is_part());
+    let other_pages = others.iter().filter(|sample| !sample.event.is_asset());
     let going_on: AHashSet<_> =
         other_pages.map(|sample| &sample.client).filter(|client| clients.contains(client)).collect();
     let going_on = going_on.len() as f64 / clients.len().max(1) as f64;
@@ -62,7 +62,7 @@ pub fn gather(samples: &[&Sample], others: &[&Sample], visitors: &[&Sample], tun
         (entrance(samples) >= entrance_share.into()).then_some(Finding::Entrance),
         (with(|context| context.is_crawler) > 0.5).then_some(Finding::NamesItself),
         loads_pages.then_some(Finding::LoadsPages),
-        (lacks_parts && (never_repeats || claims_a_browser)).then_some(Finding::NoParts),
+        (lacks_assets && (never_repeats || claims_a_browser)).then_some(Finding::NoParts),
         (never_repeats && !strays).then_some(Finding::NeverRepeats),
         has_few_targets(samples, tuning).then_some(Finding::FewTargets),
         reads_on.then_some(Finding::ReadOn { share: reading }),
@@ -73,7 +73,7 @@ pub fn gather(samples: &[&Sample], others: &[&Sample], visitors: &[&Sample], tun
 
 /// What one of the pages takes on average, if the log has times.
 fn page_seconds(samples: &[&Sample]) -> Option<f64> {
-    let timed = || samples.iter().filter(|sample| !sample.event.is_part() && sample.text.seconds.is_some());
+    let timed = || samples.iter().filter(|sample| !sample.event.is_asset() && sample.text.seconds.is_some());
     let requests: f64 = timed().map(|sample| f64::from(sample.text.weight)).sum();
     (requests > 0.0).then(|| timed().map(|sample| sample.cost()).sum::<f64>() / requests)
 }

@@ -18,11 +18,11 @@ pub fn find(&Subject { cohort, background, replays_pages, go_in_loops, .. }: &Su
     }
     let tuning = &background.tuning.shape;
     let has_favourites = || shape::has_favourites(cohort.trails(), tuning) && shape::is_shared(cohort.trails(), tuning);
-    let keeps_staples = shape::keeps_staples(background.everyone, background.calm, tuning);
-    let is_like_calm = match keeps_staples {
-        // A list of pages that is loaded over and over has favourites too, in their parts. A proxy fetches those anew.
+    let keeps_popular_paths = shape::keeps_popular_paths(background.everyone, background.calm, tuning);
+    let is_like_calm = match keeps_popular_paths {
+        // A list of pages that is loaded over and over has favourites too, in their assets. A proxy fetches those anew.
         None if background.addresses == Addresses::OfClients => {
-            has_favourites() && !shape::refetch_parts(cohort.trails(), tuning)
+            has_favourites() && !shape::refetch_assets(cohort.trails(), tuning)
         }
         None => has_favourites(),
         // Beside a heavier cohort, the staples lose their share whoever the rest are.
@@ -38,7 +38,7 @@ pub fn find(&Subject { cohort, background, replays_pages, go_in_loops, .. }: &Su
                 .any(|members| is_ordered(members, background.calm, &background.tuning.people))
     };
     let is_found = cohort.kind != CohortKind::Fast && !replays_pages && !go_in_loops && is_like_calm && is_in_order();
-    is_found.then_some(if keeps_staples.is_some() { Finding::UsualMix } else { Finding::Favourites })
+    is_found.then_some(if keeps_popular_paths.is_some() { Finding::UsualMix } else { Finding::Favourites })
 }
 
 /// Whether those of `members` that send most of their load take the steps that others take.

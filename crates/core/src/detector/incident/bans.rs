@@ -113,7 +113,7 @@ impl Bans {
     fn ban(&mut self, index: usize, reason: Reason, site: &mut Context<'_>) {
         let (Traffic { roster, past, .. }, botnet) = (&mut *site.traffic, &mut self.botnets[reason.botnet]);
         let Some((client, record)) = roster.at(index).filter(|(_, record)| record.group.is_none()) else { return };
-        botnet.enrol(&record);
+        botnet.add_member(&record);
         past.forget(client);
         self.count += u64::from(botnet.admit(client));
         let ban = Ban {

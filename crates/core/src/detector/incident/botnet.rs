@@ -11,7 +11,7 @@ use crate::detector::cohort::dictionary::{Group, KnownBotnet, Search};
 use crate::detector::report::{Botnet, Portrait};
 use crate::detector::terms::{Collateral, Sign};
 use crate::detector::traffic::tally::{Commonest, Distinct};
-use crate::detector::traffic::{Event, Names, Past, Record, Roster, SLOT_S, Timeline};
+use crate::detector::traffic::{CalmHistory, ClientRecord, Event, Names, Roster, SLOT_S, Timeline};
 use crate::paper::Counts;
 
 /// A botnet ends when its members have sent nothing for this many seconds, or in that time under this
@@ -80,13 +80,20 @@ impl OpenBotnet {
         self.last_seen.abs_diff(now) > SILENCE_S || is_trickle
     }
 
-    pub fn update(&mut self, search: &Search, (k, group): (usize, &Group), roster: &Roster, past: &Past, now: u32) {
+    pub fn update(
+        &mut self,
+        search: &Search,
+        (k, group): (usize, &Group),
+        roster: &Roster,
+        past: &CalmHistory,
+        now: u32,
+    ) {
         // The first decisions still see the whole botnet, and a later one sees little but its pinned members.
         let unbanned = group.members.iter().filter(|&&place| !search.sample[place].is_pinned).count();
         if unbanned >= self.portrayed {
             (self.portrait, self.portrayed) = (Portrait::new(search, (k, group), roster, past, now), 2 * unbanned + 1);
         }
-        self.portrait.sharpen(search, group);
+        self.portrait.refine(search, group);
         (self.dictionary_size, self.threshold) = (group.dictionary_size, group.threshold);
         self.collateral = search.collateral;
     }
@@ -117,7 +124,7 @@ impl OpenBotnet {
     }
 
     /// Adds what a newly banned client has sent.
-    pub fn enrol(&mut self, record: &Record) {
+    pub fn add_member(&mut self, record: &ClientRecord) {
         self.first_request = self.first_request.min(record.arrived);
         for &event in record.events_since(record.arrived) {
             self.count(event);

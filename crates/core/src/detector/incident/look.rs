@@ -2,13 +2,13 @@
 
 use ahash::AHashMap;
 
-use super::orders::{Orders, Scene};
+use super::orders::{OrderContext, Orders};
 use super::{Context, OpenIncident};
 use crate::Client;
 use crate::detector::cohort::dictionary::Search;
 use crate::detector::cohort::{self, Addresses, Cohort, FIRST_SHARE, Member, Population, addresses};
 use crate::detector::evidence::{self, Background, Finding};
-use crate::detector::policy::{self, Action, CohortFindings, Findings, Ground, Measure, Ruling};
+use crate::detector::policy::{self, Action, BanCause, CohortFindings, Findings, Measure, Ruling};
 use crate::detector::terms::{CohortKind, Sign, Verdict};
 
 impl OpenIncident {
@@ -82,7 +82,7 @@ impl OpenIncident {
             }
         }
 
-        let scene = Scene {
+        let scene = OrderContext {
             incident: self,
             traffic,
             search,
@@ -151,7 +151,7 @@ impl OpenIncident {
             self.bans.ban_scripted(search, &orders.groups, &orders.scripted, site);
         }
         self.bans.ban_by_sign(Sign::Pace, tuning.script.min_threshold, &orders.too_fast, surge, site);
-        if measures.contains(&Measure::Ban(Ground::Suspected)) {
+        if measures.contains(&Measure::Ban(BanCause::Suspected)) {
             self.bans.ban_by_sign(Sign::Suspected, tuning.suspects.log_odds, &orders.suspects, surge, site);
         } else {
             orders.suspects.iter().for_each(|&(index, _)| self.holds.suspect(index, self.id, site));

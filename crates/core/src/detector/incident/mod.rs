@@ -1,4 +1,4 @@
-//! An incident while it lasts: its load, what is believed of it, who sends it, and what is held.
+//! An incident while it lasts: its load, its verdict, who sends it, and what is held.
 
 pub mod bans;
 pub mod botnet;

@@ -10,10 +10,10 @@ use crate::detector::cohort::contrast::Counted;
 use crate::detector::cohort::dictionary::{Score, Search};
 use crate::detector::cohort::suspects::SuspectTest;
 use crate::detector::cohort::{Cohort, Sorter, pace};
-use crate::detector::policy::{Ground, Measure, senders};
-use crate::detector::rules::{self, Choice, Material, Owners};
+use crate::detector::policy::{BanCause, Measure, senders};
+use crate::detector::rules::{self, Choice, Owners, RuleSamples};
 use crate::detector::terms::{CohortKind, Collateral, Sign};
-use crate::detector::traffic::{Record, SLOT_S, Sample, Traffic};
+use crate::detector::traffic::{ClientRecord, SLOT_S, Sample, Traffic};
 use crate::request::Trait;
 
 /// A client that was no suspect is tested again if it sent anything up to this many seconds before the last look.
@@ -42,7 +42,7 @@ pub struct Orders {
 }
 
 /// What the measures of one look are applied to.
-pub struct Scene<'a> {
+pub struct OrderContext<'a> {
     pub incident: &'a OpenIncident,
     pub traffic: &'a Traffic,
     pub search: Option<&'a Search>,
@@ -66,7 +66,7 @@ impl Orders {
         let (mut groups, mut wanted) = (Vec::new(), Vec::new());
         for measure in measures {
             match *measure {
-                Measure::Ban(Ground::Script { group }) => groups.push(group),
+                Measure::Ban(BanCause::Script { group }) => groups.push(group),
                 Measure::SuspectScript { group } => wanted.push(group),
                 _ => {}
             }
@@ -80,7 +80,7 @@ impl Orders {
     }
 }
 
-impl<'a> Scene<'a> {
+impl<'a> OrderContext<'a> {
     /// Also gives the sampled requests of the latest whole slots, each with its cohort.
     pub fn orders(&self, measures: &[Measure]) -> (Orders, Vec<Share>) {
         let mut orders = Orders::for_scripts(measures, self.search, self.traffic);
@@ -89,7 +89,7 @@ impl<'a> Scene<'a> {
             .retain(|&(index, _)| self.traffic.roster.at(index).is_some_and(|(one, _)| self.may_suspect(one)));
         for measure in measures {
             match *measure {
-                Measure::Ban(Ground::Pace) => orders.too_fast = self.too_fast(),
+                Measure::Ban(BanCause::Pace) => orders.too_fast = self.too_fast(),
                 Measure::SuspectCohort { place } => self.add_suspects(&self.cohorts[place], &mut orders),
                 _ => {}
             }
@@ -161,7 +161,7 @@ impl<'a> Scene<'a> {
     fn sort_samples(&self, orders: &Orders) -> Vec<Sorted<'a>> {
         let OpenIncident { episode, belief, bans, holds, .. } = self.incident;
         let (period, has) = (episode.period(), |kind| belief.cohorts.contains_key(&kind));
-        let sort = |index: usize, client: &Client, record: &Record| {
+        let sort = |index: usize, client: &Client, record: &ClientRecord| {
             let is_in = |all: &[(usize, f32)]| all.binary_search_by_key(&index, |&(index, _)| index).is_ok();
             let is_scripted = orders.scripted.binary_search_by_key(&index, |&(index, _)| index).is_ok();
             let is_new = is_scripted || is_in(&orders.suspects) || is_in(&orders.too_fast);
@@ -221,7 +221,7 @@ impl<'a> Scene<'a> {
         let is_worthwhile =
             wanted.iter().map(|(_, requests)| requests).sum::<f64>() >= tuning.rules.unheld_share * total;
         if is_worthwhile && budget > 0.0 && (among.is_none() || addresses >= tuning.rules.min_addresses) {
-            let material = Material {
+            let material = RuleSamples {
                 wanted,
                 total,
                 spared: calm,

@@ -4,7 +4,7 @@ use ahash::AHashSet;
 
 use crate::detector::cohort::dictionary::{Group, Search, Step};
 use crate::detector::report::{Innovation, Portrait};
-use crate::detector::traffic::Past;
+use crate::detector::traffic::CalmHistory;
 use crate::detector::traffic::Roster;
 
 /// Each point of a curve has this many times the requests of the last, which is even on a logarithmic axis.
@@ -13,7 +13,13 @@ const POINT_SPACING: f64 = 1.25;
 const MAX_REACH: f64 = 1.5;
 
 impl Portrait {
-    pub(super) fn new(search: &Search, (k, group): (usize, &Group), roster: &Roster, past: &Past, now: u32) -> Self {
+    pub(super) fn new(
+        search: &Search,
+        (k, group): (usize, &Group),
+        roster: &Roster,
+        past: &CalmHistory,
+        now: u32,
+    ) -> Self {
         let present =
             |place: usize| search.sampled_evidence(k, place, roster.records[search.sample[place].index].window());
         let earlier = |(n, events): (usize, &Vec<_>)| match group.profile {
@@ -34,7 +40,7 @@ impl Portrait {
 
     /// Draws the bots' curve again if they have sent twice as much. A ban needs only about 20 repeats,
     /// which leaves the size of their list uncertain by a quarter.
-    pub(super) fn sharpen(&mut self, search: &Search, group: &Group) {
+    pub(super) fn refine(&mut self, search: &Search, group: &Group) {
         let requests: usize = group.members.iter().map(|&place| search.fit.sampled(place).steps.len()).sum();
         if self.bots.last().is_some_and(|end| requests >= 2 * end.requests as usize) {
             self.bots = innovation(search, &group.members);

@@ -1,7 +1,7 @@
 //! Every way to a ban, but for one that the operator adds by hand.
 //!
 //! A ban shuts a person out, so it needs evidence that no person or honest app could give. Nobody is banned at a look
-//! while the log's addresses may be those of proxies. [`Ground`] has the three ways to a ban at a look, and [`Conduct`]
+//! while the log's addresses may be those of proxies. [`BanCause`] has the three ways to a ban at a look, and [`Conduct`]
 //! the two that a live site adds. The caller then still spares the addresses that it never bans.
 
 use super::input::{Action, Belief, CohortFindings, Findings, Judged, Judgement};
@@ -13,7 +13,7 @@ use crate::detector::tuning::{self, Tuning};
 
 /// Whom a look bans.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ground {
+pub enum BanCause {
     /// The sure members of a group whose script [`is_certain`]. `dictionary::Group::judge` says who those are.
     Script { group: usize },
     /// The sure members of a fast cohort that [`is_certain`]. `pace::is_sure_member` says who those are.
@@ -55,7 +55,7 @@ impl Conduct {
     }
 }
 
-pub fn grounds(judged: &[Judged], findings: &Findings, belief: &Belief) -> Vec<Ground> {
+pub fn ban_causes(judged: &[Judged], findings: &Findings, belief: &Belief) -> Vec<BanCause> {
     if findings.addresses != Addresses::OfClients {
         return Vec::new();
     }
@@ -67,9 +67,9 @@ pub fn grounds(judged: &[Judged], findings: &Findings, belief: &Belief) -> Vec<G
     let is_proved_now =
         judged.iter().any(|one| one.reported_as == CohortKind::Fast && one.judgement.action == Action::Ban);
     let is_pace_proved = is_proved_now || belief.cohorts.get(&CohortKind::Fast).is_some_and(is_flood);
-    let others = [(Ground::Pace, is_pace_proved), (Ground::Suspected, findings.bans_suspects)];
+    let others = [(BanCause::Pace, is_pace_proved), (BanCause::Suspected, findings.bans_suspects)];
     let others = others.into_iter().filter(|&(_, holds)| holds && !findings.is_partial).map(|(ground, _)| ground);
-    proved.map(|group| Ground::Script { group }).chain(others).collect()
+    proved.map(|group| BanCause::Script { group }).chain(others).collect()
 }
 
 /// Whether no person or honest app sends what `cohort` does.

@@ -1,4 +1,4 @@
-//! What the policy goes by: the findings of one look, and what was believed before it.
+//! What the policy goes by: the findings of one look, and the verdict before it.
 
 use std::collections::BTreeMap;
 
@@ -66,7 +66,7 @@ impl CohortFindings {
     }
 }
 
-/// What is believed of an incident.
+/// The verdict on an incident.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Belief {
     pub verdict: Verdict,

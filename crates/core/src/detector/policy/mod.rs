@@ -16,7 +16,7 @@ use super::cohort::Addresses;
 use super::evidence::Finding;
 use super::terms::{CohortKind, Verdict};
 use super::tuning::Tuning;
-pub use bans::{Conduct, Ground};
+pub use bans::{BanCause, Conduct};
 pub use input::{Action, Belief, CohortFindings, Findings, Judged, Judgement};
 
 /// Rules are sought at most once in this many seconds, since that is costly.
@@ -26,7 +26,7 @@ const SEEK_S: u32 = 30;
 pub enum Measure {
     /// Let the suspects go, and lift the rules.
     Release,
-    Ban(Ground),
+    Ban(BanCause),
     /// Suspect the sure members of a script's group.
     SuspectScript {
         group: usize,
@@ -58,7 +58,7 @@ pub fn decide(findings: &Findings, before: &Belief, tuning: &Tuning) -> Option<R
     let mut judged = judge::judge_all(findings, tuning);
     let mut belief = Belief { addresses: findings.addresses, ..before.clone() };
     if findings.is_partial {
-        let measures = bans::grounds(&judged, findings, &belief).into_iter().map(Measure::Ban).collect();
+        let measures = bans::ban_causes(&judged, findings, &belief).into_iter().map(Measure::Ban).collect();
         return Some(Ruling { belief, measures, judged, is_revised: false, goes_on: false, onset: None });
     }
     if findings.is_presumed && !shows_an_incident(&judged, findings, tuning) {
@@ -81,7 +81,7 @@ pub fn decide(findings: &Findings, before: &Belief, tuning: &Tuning) -> Option<R
     }
 
     let mut measures = Vec::from_iter((belief.verdict == Verdict::Crowd).then_some(Measure::Release));
-    measures.extend(bans::grounds(&judged, findings, &belief).into_iter().map(Measure::Ban));
+    measures.extend(bans::ban_causes(&judged, findings, &belief).into_iter().map(Measure::Ban));
     let open = not_being_banned(&judged, findings, tuning);
     measures.extend(suspicions(&judged, &open, findings));
     measures.extend(rules(&open, findings, goes_on, &mut belief, tuning));
@@ -94,7 +94,7 @@ fn earning(judged: &[Judged], least: Action) -> impl Iterator<Item = &Judged> {
 
 fn shows_an_incident(judged: &[Judged], findings: &Findings, tuning: &Tuning) -> bool {
     let doubted = || earning(judged, Action::Rule).map(|one| &findings.cohorts[one.place]);
-    // With no calm to compare, visits of one page and its parts are what any busy site shows.
+    // With no calm to compare, visits of one page and its assets are what any busy site shows.
     let is_telling = |cohort: &&CohortFindings| !(cohort.has(Finding::ComeOnce) && cohort.has(Finding::LoadsPages));
     let rate: f32 = doubted().filter(is_telling).map(|cohort| cohort.rate).sum();
     let is_most_of_the_load = (doubted().next().is_some() && rate >= tuning.policy.cold_start_share * findings.rate)

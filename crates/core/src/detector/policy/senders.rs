@@ -46,12 +46,12 @@ pub fn behaviour(found: &[Finding]) -> Behaviour {
     match () {
         () if has(Finding::NamesItself) || has(Finding::IgnoreChallenges) => Behaviour::Bots,
         // People who each follow a link of their own stray too, but their pages are cheap.
-        () if wanders(found) && has(Finding::Costly) => Behaviour::Bots,
-        () if wanders(found) && !has(Finding::Stay) => Behaviour::Unclear,
+        () if keeps_to_rare_pages(found) && has(Finding::Costly) => Behaviour::Bots,
+        () if keeps_to_rare_pages(found) && !has(Finding::Stay) => Behaviour::Unclear,
         // A browser that is driven by a program loads whole pages too, but it never leaves.
         () if has(Finding::LoadsPages) && !(has(Finding::Stay) && has(Finding::Stray)) => Behaviour::People,
         () if has(Finding::FewTargets) || has(Finding::Entrance) => Behaviour::Unclear,
-        // People whose browsers have the parts cached come in visits too, but their interests overlap.
+        // People whose browsers have the assets cached come in visits too, but their interests overlap.
         () if has(Finding::NoParts) && !goes_on && (!reads_on || has(Finding::NeverRepeats)) => Behaviour::Bots,
         // A feed reader or a monitor sends a few requests at a time too, but it never leaves.
         () if (reads_on || goes_on) && (has(Finding::Stay) || has(Finding::NoParts)) => Behaviour::Unclear,
@@ -62,7 +62,7 @@ pub fn behaviour(found: &[Finding]) -> Behaviour {
 }
 
 /// Whether these are browsers that keep to pages which nobody else asks for.
-fn wanders(found: &[Finding]) -> bool {
+fn keeps_to_rare_pages(found: &[Finding]) -> bool {
     found.contains(&Finding::Stray) && !shows_people(found)
 }
 
@@ -88,7 +88,7 @@ pub fn decide(sender: &SenderFindings, distress: f64, tuning: &Tuning) -> Sender
             Behaviour::Bots => true,
             Behaviour::Unclear => {
                 (may_keep_on && is_pressing)
-                    || (wanders(&sender.found) && distress > 0.0)
+                    || (keeps_to_rare_pages(&sender.found) && distress > 0.0)
                     || (has(Finding::NoParts) && !reads_on && !shows_people && !has(Finding::TooEarly))
             }
             _ => false,

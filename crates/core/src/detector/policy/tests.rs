@@ -42,7 +42,7 @@ fn findings(script: Option<Script>, found: &[Finding], addresses: Addresses) -> 
 fn each_kind_of_evidence_earns_its_measures() {
     use {Addresses::*, Verdict::*};
     let (cohort, script) = (Measure::SuspectCohort { place: 0 }, Measure::SuspectScript { group: 3 });
-    let (ban, banned_list) = (Measure::Ban(Ground::Pace), Measure::Ban(Ground::Script { group: 3 }));
+    let (ban, banned_list) = (Measure::Ban(BanCause::Pace), Measure::Ban(BanCause::Script { group: 3 }));
     let rules = |kind: Option<CohortKind>| Measure::Rules { among: kind.map(|kind| vec![kind]) };
     for (list, found, addresses, verdict, measures) in [
         (None, &[TooEarly][..], OfClients, Doubt, vec![]),

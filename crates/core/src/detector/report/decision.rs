@@ -29,7 +29,7 @@ impl From<Rule> for Decision {
     }
 }
 
-/// What is now believed of an incident. When it has ended, or its verdict has become
+/// The present verdict on an incident. When it has ended, or its verdict has become
 /// [`Verdict::Crowd`], all of its suspicions and rules lapse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -38,7 +38,7 @@ pub struct Revision {
     pub at: i64,
     /// The [`super::Incident::id`].
     pub id: u32,
-    /// What is believed.
+    /// The verdict.
     pub verdict: Verdict,
     /// Whether the load has been ordinary again for long enough.
     pub ended: bool,

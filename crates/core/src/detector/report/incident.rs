@@ -76,7 +76,7 @@ impl Incident {
 pub struct Cohort {
     /// What its members have in common.
     pub kind: CohortKind,
-    /// What is believed of it.
+    /// The verdict on it.
     pub verdict: Verdict,
     /// Why, the weightiest first.
     pub findings: Vec<Finding>,

@@ -21,7 +21,7 @@ pub struct Doubt {
 }
 
 /// A surge of addresses that each sent a request or two. A viral link to something that has no
-/// parts on this site looks the same.
+/// assets on this site looks the same.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Swarm {

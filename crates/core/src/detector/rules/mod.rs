@@ -51,7 +51,7 @@ pub struct Choice {
     pub selector: Selector,
     pub matcher: Matcher,
     pub words: String,
-    /// The share of [`Material::total`] that it matches and no earlier rule does.
+    /// The share of [`RuleSamples::total`] that it matches and no earlier rule does.
     pub coverage: f64,
     /// The share that it matches of the requests to be spared, and how many those are.
     pub spared_share: f64,
@@ -59,7 +59,7 @@ pub struct Choice {
 }
 
 /// The requests that rules are made from and tried on.
-pub struct Material<'a> {
+pub struct RuleSamples<'a> {
     pub wanted: Vec<Weighted<'a>>,
     /// The weight that a rule's coverage is a share of.
     pub total: f64,
@@ -125,7 +125,7 @@ fn choice(candidate: Candidate, coverage: f64, spared_share: f64, spared: &[&Sam
 }
 
 /// At most `most` rules, each of which covers at least the share `least`.
-pub fn choose(material: &Material<'_>, most: usize, least: f64, tuning: &tuning::Rules) -> Vec<Choice> {
+pub fn choose(material: &RuleSamples<'_>, most: usize, least: f64, tuning: &tuning::Rules) -> Vec<Choice> {
     if material.spared.len() < material.fewest_spared || material.wanted.len() < MIN_SAMPLES {
         return Vec::new();
     }
@@ -164,13 +164,13 @@ pub fn choose(material: &Material<'_>, most: usize, least: f64, tuning: &tuning:
 
 /// Visitors meet a rule on a page. Counted among all their pictures and styles, a rule on many pages looks cheap.
 fn matches_many_pages(tried: &Tried, spared: &[&Sample]) -> bool {
-    let pages = || spared.iter().zip(&tried.spared).filter(|(sample, _)| !sample.event.is_part());
+    let pages = || spared.iter().zip(&tried.spared).filter(|(sample, _)| !sample.event.is_asset());
     let matched = pages().filter(|(_, is_match)| **is_match).count();
     matched >= TELLING_PAGES && matched as f64 >= MANY_PAGES_SHARE * pages().count() as f64
 }
 
 fn try_candidates(
-    material: &Material<'_>,
+    material: &RuleSamples<'_>,
     wanted: &[Weighted<'_>],
     spared: &[&Sample],
     coverage: impl Fn(&Tried) -> f64 + Sync,

@@ -27,7 +27,7 @@ fn rules(flood: impl Fn(usize) -> [String; 4], budget: f64, owners: Option<&Owne
     let calm = samples(400, |n| [home(n), ["a.example", "b.example"][n % 3 % 2].into(), target(n), BROWSER.into()]);
     let flood = samples(500, flood);
     let wanted = flood.iter().map(|sample| (sample, 1.0)).collect();
-    let material = Material {
+    let material = RuleSamples {
         fewest_spared: 30,
         wanted,
         total: 500.0,
@@ -91,7 +91,7 @@ fn a_rule_on_half_of_the_visitors_pages_is_not_made_cheap_by_their_pictures() {
     let calm = samples(400, |n| line(n, visited(n)));
     let flood = samples(500, |n| line(n, format!("/code/f{n}{}", if n % 5 == 0 { "" } else { "?id=1" })));
     let (wanted, spared) = (flood.iter().map(|sample| (sample, 1.0)).collect(), calm.iter().collect());
-    let material = Material {
+    let material = RuleSamples {
         fewest_spared: 30,
         wanted,
         total: 500.0,

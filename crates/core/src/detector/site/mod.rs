@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Settings;
 use super::accounts::{Accountant, Inputs};
-use super::cohort::dictionary::{Effort, Group, Search, Trigger, Window};
+use super::cohort::dictionary::{Group, Search, SearchEffort, Trigger, Window};
 use super::incident::botnet::OpenBotnet;
 use super::incident::ledger::Ledger;
 use super::incident::{Context, OpenIncident, holds};
@@ -98,7 +98,7 @@ impl Site {
             self.traffic.samples.push(Sample::new(request.client.clone(), event, *text), is_tainted);
         }
         let mut scrapers = self.incidents.iter_mut().flat_map(|incident| &mut incident.scrapers);
-        if scrapers.any(|scraper| !event.is_part() && scraper.diverts(request)) {
+        if scrapers.any(|scraper| !event.is_asset() && scraper.diverts(request)) {
             return self.load.divert(event.host);
         }
         self.load.count(event.host);
@@ -134,7 +134,7 @@ impl Site {
         self.traffic.samples.begin_slot(sum(&counts).saturating_add(sum(&diverted)), is_alert);
         self.look(effort, sum(&counts), now, is_last);
         if self.ledger.last_number != last_number {
-            self.trigger.stay_alert();
+            self.trigger.search_sooner();
         }
         scrapers::follow(self, now, is_last);
         let (incidents, mut context) = self.split(now);
@@ -142,7 +142,7 @@ impl Site {
     }
 
     /// `requests` are those of the last slot.
-    fn look(&mut self, effort: Effort, requests: u32, now: u32, is_last: bool) {
+    fn look(&mut self, effort: SearchEffort, requests: u32, now: u32, is_last: bool) {
         let is_due =
             |one: &&OpenIncident| schedule::is_time_to_look(one, &self.traffic, requests, now, is_last, self.tuning);
         let due: Vec<u32> = lifetime::surging(&self.incidents).filter(is_due).map(|incident| incident.id).collect();
@@ -153,7 +153,7 @@ impl Site {
         let rate = requests as f32 / SLOT_S as f32;
         let search = self.wants_search(effort, is_surging, rate, now).then(|| self.with_window(now, Search::new));
         if search.as_ref().is_some_and(|search| search.is_promising(rate)) {
-            self.trigger.stay_alert();
+            self.trigger.search_sooner();
         }
         let botnets = || search.iter().flat_map(|search| search.botnets());
         let owners: Vec<(usize, u32)> = botnets().map(|(place, group)| (place, self.incident_of(group))).collect();
@@ -190,13 +190,13 @@ impl Site {
         lifetime::surging(&self.incidents).max_by_key(fit).map_or(0, |incident| incident.id)
     }
 
-    fn wants_search(&self, effort: Effort, is_surging: bool, rate: f32, now: u32) -> bool {
+    fn wants_search(&self, effort: SearchEffort, is_surging: bool, rate: f32, now: u32) -> bool {
         let is_worthwhile = |window: Window<'_>| {
             window.may_hold_a_botnet()
-                && (effort == Effort::FullFit || is_surging || Search::is_worthwhile(window, rate))
+                && (effort == SearchEffort::FullFit || is_surging || Search::is_worthwhile(window, rate))
         };
         self.incidents.iter().any(schedule::follows_a_script)
-            || (effort != Effort::None && self.with_window(now, is_worthwhile))
+            || (effort != SearchEffort::None && self.with_window(now, is_worthwhile))
     }
 
     pub fn with_window<T>(&self, now: u32, work: impl FnOnce(Window<'_>) -> T) -> T {

@@ -21,7 +21,7 @@ use crate::detector::terms::Sign;
 use crate::detector::traffic::clock::Clock;
 use crate::detector::traffic::record::TRAIL;
 use crate::detector::traffic::samples::Text;
-use crate::detector::traffic::{Record, Roster, Sample, Scope, Traffic};
+use crate::detector::traffic::{ClientRecord, Roster, Sample, Scope, Traffic};
 
 pub fn stream(old: v2::Snapshot, settings: Settings) -> Option<Stream> {
     let mut stream = Stream::new(Settings { seed: old.seed, ..settings });
@@ -75,7 +75,7 @@ fn fill(traffic: &mut Traffic, old: v2::Traffic, settings: &Settings) -> Option<
     (traffic.samples.stride, traffic.hosts) = convert((old.stride, old.hosts))?;
     let mut roster = Roster::default();
     (roster.records, roster.shed) = (convert::<Vec<_>>(old.records)?.into_iter().collect(), old.shed);
-    let is_sound = |record: &Record| {
+    let is_sound = |record: &ClientRecord| {
         (usize::from(record.aged)..=TRAIL).contains(&record.events.len())
             && (record.first_seen..=record.last_seen).contains(&record.arrived)
             && record.echoes <= record.requests

@@ -1,4 +1,4 @@
-//! Is the site failing or slow? A failed answer says nothing against the client that got it.
+//! Is the site failing or slow? A failed response says nothing against the client that got it.
 
 use ahash::AHashSet;
 use serde::{Deserialize, Serialize};
@@ -8,15 +8,15 @@ use crate::detector::traffic::samples::Text;
 use crate::detector::traffic::{SLOT_S, Sample, Samples};
 use crate::detector::tuning;
 
-/// It goes by the answers of this many seconds, or by the last this many if they came within the longer time.
+/// It goes by the responses of this many seconds, or by the last this many if they came within the longer time.
 const RECENT_S: u32 = 30;
 const MIN_ANSWERS: usize = 30;
 const LONGEST_S: u32 = 600;
 /// One client can make its own requests fail or last, so trouble takes this many.
 const MIN_CLIENTS: usize = 5;
-/// A trouble's worst is that of one slot, if that has this many answers. Over a longer time a short outage would look mild.
+/// A trouble's worst is that of one slot, if that has this many responses. Over a longer time a short outage would look mild.
 const WORST_ANSWERS: usize = 10;
-/// The weight of one slot in the usual time of an answer: about ten minutes' memory.
+/// The weight of one slot in the usual time of a response: about ten minutes' memory.
 const FADE: f64 = 1.0 / 60.0;
 /// Troubles with less than this many seconds between them are one.
 const GAP_S: i64 = 300;
@@ -39,7 +39,7 @@ pub fn service<'a>(samples: impl Iterator<Item = (&'a Sample, f64)> + Clone) -> 
     let all: f64 = samples.clone().map(|(_, requests)| requests).sum();
     let failed =
         samples.clone().filter(|(sample, _)| sample.text.has_failed()).fold(0.0, |sum, (_, requests)| sum + requests);
-    let pages = samples.filter(|(sample, _)| !sample.event.is_part());
+    let pages = samples.filter(|(sample, _)| !sample.event.is_asset());
     let mut times: Vec<(f32, f64)> =
         pages.filter_map(|(sample, requests)| Some((sample.text.seconds?, requests))).collect();
     times.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-/// A line may be this far ahead of, or behind, the present and be believed at once.
+/// A line may be this far ahead of, or behind, the present and be accepted at once.
 const AHEAD_S: u32 = 10;
 const BEHIND_S: u32 = 60;
 /// Lines that vote on a jump: up to four absurd ones in a row are outvoted.
@@ -62,7 +62,7 @@ impl<T> Clock<T> {
     }
 
     /// Whether the held lines are too few to show that time has jumped ahead, as one with a wrong date does not.
-    pub fn is_ahead_unproved(&self) -> bool {
+    pub fn is_unconfirmed_jump(&self) -> bool {
         self.held.len() < MIN_VOTERS
             && self.held.front().zip(self.now).is_some_and(|(&(time, _), now)| time > now + BEHIND_S)
     }
@@ -117,7 +117,7 @@ impl<T> Clock<T> {
 mod tests {
     use super::*;
 
-    fn believed(times: &[u32]) -> Vec<u32> {
+    fn accepted_times(times: &[u32]) -> Vec<u32> {
         let (mut clock, mut out) = (Clock::new(None), Vec::new());
         for (index, &time) in times.iter().enumerate() {
             clock.hold(time, ());
@@ -132,7 +132,7 @@ mod tests {
             for absurd in [0, 3_900_000_000] {
                 let mut times = vec![1_700_000_000; 30];
                 times[place] = absurd;
-                assert_eq!(believed(&times), [1_700_000_000; 30], "{absurd} at {place}");
+                assert_eq!(accepted_times(&times), [1_700_000_000; 30], "{absurd} at {place}");
             }
         }
     }
@@ -144,7 +144,7 @@ mod tests {
         let restart = (900_000..900_020).chain(1000..1020).collect();
         let cases: [Vec<u32>; 3] = [gap, slow, restart];
         for times in cases {
-            assert_eq!(believed(&times), times);
+            assert_eq!(accepted_times(&times), times);
         }
     }
 }

@@ -21,7 +21,7 @@ pub struct Event {
     pub path: u32,
     /// The folder's class in the low 12 bits, then three for the path's depth and one for a query.
     pub place: u16,
-    /// Method and file extension. The lowest bit says that it is a part of a page.
+    /// Method and file extension. The lowest bit says that it is an asset.
     pub kind: u8,
     /// The host's number in [`super::Hosts`].
     pub host: u8,
@@ -47,7 +47,7 @@ const PARTS: [&str; 17] = [
     ".css", ".js", ".mjs", ".png", ".jpg", ".jpeg", ".gif", ".webp", ".avif", ".svg", ".ico", ".bmp", ".xbm", ".woff",
     ".woff2", ".ttf", ".eot",
 ];
-const IS_PART: u8 = 1;
+const IS_ASSET: u8 = 1;
 const MAX_DEPTH: usize = 7;
 pub const HAS_QUERY: u16 = 1 << 15;
 
@@ -64,7 +64,7 @@ impl Event {
         };
         let (folder, file) = path.split_at(memrchr(b'/', path).unwrap_or(0));
         let extension = memrchr(b'.', file).map_or(&b""[..], |dot| &file[dot..]);
-        let is_part =
+        let is_asset =
             request.method == b"GET" && PARTS.iter().any(|part| extension.eq_ignore_ascii_case(part.as_bytes()));
         let depth = folder.iter().fold(0_u8, |depth, &byte| depth.wrapping_add(u8::from(byte == b'/')));
         let depth = usize::from(depth).min(MAX_DEPTH);
@@ -74,7 +74,7 @@ impl Event {
             target: target as u32,
             path: path_print as u32,
             place: (folder + FOLDERS * depth) as u16 | if has_query { HAS_QUERY } else { 0 },
-            kind: hash(extension, method) as u8 & !IS_PART | u8::from(is_part),
+            kind: hash(extension, method) as u8 & !IS_ASSET | u8::from(is_asset),
             host,
         }
     }
@@ -83,8 +83,8 @@ impl Event {
         usize::from(self.place) % FOLDERS
     }
 
-    pub fn is_part(self) -> bool {
-        self.kind & IS_PART != 0
+    pub fn is_asset(self) -> bool {
+        self.kind & IS_ASSET != 0
     }
 
     pub fn has_query(self) -> bool {

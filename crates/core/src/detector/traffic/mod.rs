@@ -20,8 +20,8 @@ use serde::{Deserialize, Serialize};
 pub use event::Event;
 pub use hosts::{Hosts, Scope};
 pub use names::{Message, Names};
-pub use past::Past;
-pub use record::Record;
+pub use past::CalmHistory;
+pub use record::ClientRecord;
 pub use roster::Roster;
 pub use samples::{Sample, Samples};
 pub use timeline::Timeline;
@@ -43,7 +43,7 @@ pub struct Traffic {
     pub roster: Roster,
     /// No client that was seen since this time has been forgotten for its silence.
     pub complete_since: u32,
-    pub past: Past,
+    pub past: CalmHistory,
     pub samples: Samples,
     pub hosts: Hosts,
     /// A snapshot holds only those that are in use.
@@ -90,8 +90,8 @@ impl Traffic {
         // Requests can lie ahead of the present when the log's time has gone back.
         let is_older = |event: &Event, seconds| event.time.abs_diff(now) > seconds;
         // A record's events lie elsewhere in memory, and most need no look.
-        let is_fresh = |record: &Record| record.first_seen + WINDOW_S >= now && record.last_seen <= now;
-        let is_leaving = |record: &&Record| {
+        let is_fresh = |record: &ClientRecord| record.first_seen + WINDOW_S >= now && record.last_seen <= now;
+        let is_leaving = |record: &&ClientRecord| {
             !is_fresh(record) && record.window().first().is_some_and(|event| is_older(event, WINDOW_S))
         };
         let leaving = roster.records.values().filter(is_leaving).count();

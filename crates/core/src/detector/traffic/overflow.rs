@@ -1,6 +1,6 @@
 //! Packed records of the clients that no sample would draw, for floods from millions of addresses.
 //!
-//! One takes a quarter of a [`Record`]'s memory, and unpacks into the same record. It holds only a few requests, so a
+//! One takes a quarter of a [`ClientRecord`]'s memory, and unpacks into the same record. It holds only a few requests, so a
 //! client that sends more moves to the roster's main table.
 
 use ahash::RandomState;
@@ -9,7 +9,7 @@ use indexmap::{IndexMap, IndexSet};
 
 use super::WINDOW_S;
 use super::event::Event;
-use super::record::{Record, Sender};
+use super::record::{ClientRecord, Sender};
 use crate::Client;
 
 /// Requests in a packed record. Nine bots in ten are banned by then.
@@ -25,7 +25,7 @@ enum Packed {
     SetAside { group: u32, arrived: u32, last_seen: u32 },
 }
 
-/// Its fields are as in [`Record`].
+/// Its fields are as in [`ClientRecord`].
 #[derive(Default)]
 struct Trail {
     first_seen: u32,
@@ -52,7 +52,7 @@ impl Trail {
 pub enum Added {
     Kept(Sender),
     /// The request must go to the main table, after the client's earlier ones if it had any here.
-    Refused(Option<Record>),
+    Refused(Option<ClientRecord>),
 }
 
 type Shard = IndexMap<Client, Packed, RandomState>;
@@ -106,7 +106,7 @@ impl Overflow {
         sender.map(Added::Kept).unwrap_or_else(|| Added::Refused(self.remove(client, rank)))
     }
 
-    pub fn remove(&mut self, client: &Client, rank: u32) -> Option<Record> {
+    pub fn remove(&mut self, client: &Client, rank: u32) -> Option<ClientRecord> {
         let packed = self.shards[rank as usize % SHARDS].swap_remove(client)?;
         self.len -= 1;
         Some(unpack(&packed, rank, &self.messages))
@@ -121,13 +121,13 @@ impl Overflow {
         Some(rank as usize % SHARDS * self.width + self.shard(rank).get_index_of(client)?)
     }
 
-    pub fn at(&self, place: usize, seed: u64) -> Option<(&Client, Record)> {
+    pub fn at(&self, place: usize, seed: u64) -> Option<(&Client, ClientRecord)> {
         let (client, packed) = self.shards.get(place.checked_div(self.width)?)?.get_index(place % self.width)?;
         Some((client, unpack(packed, client.rank(seed), &self.messages)))
     }
 
     /// Drops the requests of `record`, which was unpacked from `place`.
-    pub fn set_aside(&mut self, place: usize, record: &Record, group: u32) {
+    pub fn set_aside(&mut self, place: usize, record: &ClientRecord, group: u32) {
         self.shards[place / self.width][place % self.width] =
             Packed::SetAside { group, arrived: record.arrived, last_seen: record.last_seen };
     }
@@ -218,15 +218,22 @@ fn append(trail: &mut Trail, event: Event, messages: &mut IndexSet<Event, Random
     Some(Sender { arrived: trail.first_seen, seen_before, group: None })
 }
 
-fn unpack(packed: &Packed, rank: u32, messages: &IndexSet<Event, RandomState>) -> Record {
+fn unpack(packed: &Packed, rank: u32, messages: &IndexSet<Event, RandomState>) -> ClientRecord {
     let trail = match *packed {
         Packed::Tracked(ref trail) => trail,
         Packed::SetAside { group, arrived, last_seen } => {
-            return Record { group: Some(group), first_seen: arrived, arrived, last_seen, rank, ..Record::default() };
+            return ClientRecord {
+                group: Some(group),
+                first_seen: arrived,
+                arrived,
+                last_seen,
+                rank,
+                ..ClientRecord::default()
+            };
         }
     };
     let event = |&step: &u32| Event { time: trail.time(step), ..messages[(step >> SECOND_BITS) as usize] };
-    let mut record = Record::new(event(&trail.steps[0]), rank);
+    let mut record = ClientRecord::new(event(&trail.steps[0]), rank);
     record.events.reserve_exact(trail.steps().len());
     for (place, event) in trail.steps().iter().map(event).enumerate() {
         if record.count(event) {
@@ -234,7 +241,7 @@ fn unpack(packed: &Packed, rank: u32, messages: &IndexSet<Event, RandomState>) -
             record.aged += u8::from(place < usize::from(trail.aged));
         }
     }
-    Record { has_news: trail.has_news, ..record }
+    ClientRecord { has_news: trail.has_news, ..record }
 }
 
 #[cfg(test)]

@@ -14,14 +14,14 @@ const MAX_EVENTS: usize = 50_000;
 const NEWCOMERS: usize = 100;
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Past {
+pub struct CalmHistory {
     pub trails: IndexMap<Client, Vec<Event>, RandomState>,
     events: usize,
     newcomers: usize,
     pub evictions: u64,
 }
 
-impl Past {
+impl CalmHistory {
     pub fn events(&self) -> usize {
         self.events
     }

@@ -9,17 +9,17 @@ use crate::{Outcome, Request};
 
 /// Requests kept of one client. More would add cost and no certainty.
 pub const TRAIL: usize = 64;
-/// Requests within this many seconds are one beat: a page with its parts, or one burst of a bot.
+/// Requests within this many seconds are one beat: a page with its assets, or one burst of a bot.
 pub const BEAT_S: u32 = 4;
 /// A sprint is this many requests in 10 s, which is faster than anybody clicks.
 const SPRINT_REQUESTS: u8 = 28;
-/// They must fall in this many different seconds, which the parts of one heavy page do not.
+/// They must fall in this many different seconds, which the assets of one heavy page do not.
 const SPRINT_SECONDS: u8 = 5;
 /// A silence of this many seconds is a rest, after which its pace is counted afresh.
 const REST_S: u32 = 90;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Record {
+pub struct ClientRecord {
     /// Its latest requests, the oldest first.
     pub events: Vec<Event>,
     /// How many of `events` are older than the window, and have been offered to the calm past.
@@ -32,7 +32,7 @@ pub struct Record {
     pub last_seen: u32,
     /// Requests since `first_seen`, kept or not.
     pub requests: u32,
-    /// Those of them that were left out as copies, or echoes: see [`Self::is_echo`].
+    /// Those of them that were left out as copies, or echoes: see [`Self::is_duplicate_line`].
     pub echoes: u32,
     /// Bit `n` says that it sent something in beat number `n` after `first_seen`.
     pub beats: u64,
@@ -104,7 +104,7 @@ impl Pace {
         self.sprints = self.sprints.saturating_add(u8::from(self.is_sprint() && !was_sprint));
     }
 
-    fn count_answer(&mut self, status: u16) {
+    fn count_status(&mut self, status: u16) {
         self.refused = self.refused.saturating_add(matches!(status, 401 | 403 | 429 | 444).into());
         self.ranges = self.ranges.saturating_add((status == 206).into());
     }
@@ -114,7 +114,7 @@ impl Pace {
     }
 }
 
-impl Record {
+impl ClientRecord {
     pub fn new(Event { time, path, .. }: Event, rank: u32) -> Self {
         Self { first_seen: time, entrance: path, arrived: time, last_seen: time, rank, ..Self::default() }
     }
@@ -131,7 +131,7 @@ impl Record {
         self.requests = self.requests.saturating_add(1);
         self.beats |= 1_u64.checked_shl((time - self.first_seen) / BEAT_S).unwrap_or(0);
         self.has_news = true;
-        if time == seen_before && self.is_echo(event) {
+        if time == seen_before && self.is_duplicate_line(event) {
             self.echoes += 1;
             return false;
         }
@@ -142,12 +142,12 @@ impl Record {
     /// Counts what its trail does not hold of a request. `is_new` if nobody had asked for its target of late.
     #[inline]
     pub fn count_details(&mut self, request: &Request<'_>, event: Event, is_new: bool) {
-        self.pace.count_answer(request.status);
+        self.pace.count_status(request.status);
         self.challenges = self.challenges.saturating_add((request.outcome == Some(Outcome::Challenged)).into());
         self.has_passed |= request.has_pass;
         // A page that is asked for again after its challenge is still one page.
         let is_again = request.has_pass && event.path == self.entrance && self.pages == 1;
-        if !event.is_part() && !is_again && self.pages < u8::MAX {
+        if !event.is_asset() && !is_again && self.pages < u8::MAX {
             (self.pages, self.new_pages) = (self.pages + 1, self.new_pages + u8::from(is_new));
         }
         if self.pace.sprints > 0 && self.group.is_none() {
@@ -159,7 +159,7 @@ impl Record {
 
     /// Whether `event` copies one of the same second, and nearly all before it were copied too: the
     /// log has every line twice, or a bot sends everything twice to look like one that repeats itself.
-    fn is_echo(&self, event: Event) -> bool {
+    fn is_duplicate_line(&self, event: Event) -> bool {
         let same_second = || self.events.iter().rev().take_while(|other| other.time == event.time);
         let originals = (self.requests - 1).saturating_sub(self.echoes);
         let could_be = |copies: usize| originals - originals / 32 <= self.echoes + copies as u32;
@@ -219,7 +219,7 @@ impl Record {
 #[test]
 fn one_early_request_does_not_pull_a_flood_into_the_calm() {
     let event = |time, target| Event { time, target, path: 0, place: 0, kind: 0, host: 0 };
-    let mut record = Record::new(event(0, 0), 0);
+    let mut record = ClientRecord::new(event(0, 0), 0);
     for event in [event(0, 0)].into_iter().chain((1..=600).map(|n| event(1000 + n / 10, n))) {
         record.count(event);
         record.events.push(event);

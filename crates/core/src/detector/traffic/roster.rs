@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use super::event::Event;
 use super::overflow::{Added, Overflow};
-use super::record::{Record, Sender, TRAIL};
+use super::record::{ClientRecord, Sender, TRAIL};
 use crate::{Client, Request};
 
 /// The most clients that may be pinned at once.
@@ -44,7 +44,7 @@ pub struct Sampled {
 /// client is added or removed.
 #[derive(Default, Deserialize)]
 pub struct Roster {
-    pub records: IndexMap<Client, Record, RandomState>,
+    pub records: IndexMap<Client, ClientRecord, RandomState>,
     /// How many clients were dropped to make room.
     pub shed: u64,
     #[serde(skip)]
@@ -102,7 +102,7 @@ impl Roster {
             }
         }
         let is_tight = self.reserved >= self.max_events() / 4 * 3;
-        let newcomer = || (client.clone(), Record::new(event, client.rank(self.seed)));
+        let newcomer = || (client.clone(), ClientRecord::new(event, client.rank(self.seed)));
         let (_, record) = self.records.raw_entry_mut_v1().from_key(client).or_insert_with(newcomer);
         let seen_before = record.last_seen;
         let is_original = record.count(event);
@@ -138,7 +138,7 @@ impl Roster {
         self.records.len() + self.overflow.places()
     }
 
-    pub fn at(&self, place: usize) -> Option<(&Client, Cow<'_, Record>)> {
+    pub fn at(&self, place: usize) -> Option<(&Client, Cow<'_, ClientRecord>)> {
         match place.checked_sub(self.records.len()) {
             None => self.records.get_index(place).map(|(client, record)| (client, Cow::Borrowed(record))),
             Some(place) => self.overflow.at(place, self.seed).map(|(client, record)| (client, Cow::Owned(record))),
@@ -146,7 +146,7 @@ impl Roster {
     }
 
     /// The place and the record of `client`.
-    pub fn find(&self, client: &Client) -> Option<(usize, Cow<'_, Record>)> {
+    pub fn find(&self, client: &Client) -> Option<(usize, Cow<'_, ClientRecord>)> {
         let place = self.place_of(client)?;
         self.at(place).map(|(_, record)| (place, record))
     }
@@ -156,7 +156,7 @@ impl Roster {
         self.records.get_index_of(client).or_else(in_overflow)
     }
 
-    pub fn get(&self, client: &Client) -> Option<Cow<'_, Record>> {
+    pub fn get(&self, client: &Client) -> Option<Cow<'_, ClientRecord>> {
         self.find(client).map(|(_, record)| record)
     }
 
@@ -204,7 +204,7 @@ impl Roster {
     }
 
     /// The clients that go into a snapshot.
-    pub fn saved(&self) -> impl Iterator<Item = (&Client, &Record)> {
+    pub fn saved(&self) -> impl Iterator<Item = (&Client, &ClientRecord)> {
         let share = (SAVED_CLIENTS as f64 / self.len() as f64).min(SAVED_EVENTS as f64 / self.reserved as f64);
         self.records
             .iter()
@@ -237,7 +237,7 @@ impl Roster {
         }
     }
 
-    pub fn retain(&mut self, keep: impl FnMut(&Client, &mut Record) -> bool) {
+    pub fn retain(&mut self, keep: impl FnMut(&Client, &mut ClientRecord) -> bool) {
         self.records.retain(keep);
         self.recount();
     }
@@ -250,7 +250,7 @@ impl Roster {
     fn shed(&mut self) {
         let seed = self.seed;
         let order = |is_pinned, requests: usize, last_seen, rank| (is_pinned, requests.min(8) as u8, last_seen, rank);
-        let worth = |record: &Record| order(record.is_pinned, record.events.len(), record.last_seen, record.rank);
+        let worth = |record: &ClientRecord| order(record.is_pinned, record.events.len(), record.last_seen, record.rank);
         let packed_worth = |client: &Client, requests, last_seen| order(false, requests, last_seen, client.rank(seed));
         let mut worths: Vec<_> = self.records.values().map(worth).collect();
         worths.extend(self.overflow.activity().map(|(client, length, seen)| packed_worth(client, length, seen)));
@@ -266,9 +266,9 @@ impl Roster {
     /// The pinned clients, and a priority sample of those not set aside: the more a client sends, the likelier
     /// it is chosen, so a botnet that matters is in any sample. It is drawn from those that are `wanted`,
     /// and has all of those among the first `first_clients` that came.
-    pub fn sample(&self, divisor: usize, first_clients: usize, wanted: impl Fn(&Record) -> bool) -> Vec<Sampled> {
+    pub fn sample(&self, divisor: usize, first_clients: usize, wanted: impl Fn(&ClientRecord) -> bool) -> Vec<Sampled> {
         let (most_clients, most_events) = (SAMPLE_CLIENTS / divisor, SAMPLE_EVENTS / divisor);
-        let size = |r: &Record| if r.requests == 1 { SEEN_ONCE } else { r.requests as f32 };
+        let size = |r: &ClientRecord| if r.requests == 1 { SEEN_ONCE } else { r.requests as f32 };
         let mut sample = Vec::new();
         let mut ranked = Vec::new();
         for (index, record) in self.records.values().enumerate() {

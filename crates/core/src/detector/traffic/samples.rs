@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::WINDOW_S;
 use super::event::Event;
-use super::record::{Record, TRAIL};
+use super::record::{ClientRecord, TRAIL};
 use crate::request::Trait;
 use crate::{Client, Outcome, Request};
 
@@ -24,12 +24,12 @@ const SHORTLY_S: RangeInclusive<u32> = 1..=90;
 const MINUTES_S: RangeInclusive<u32> = 201..=290;
 /// Next to no visit lasts this many seconds.
 const VISIT_S: u32 = 1800;
-/// One part among more requests than this does not make a browser. Nor does one alone, which a crawler comes upon too.
-const PAGES_PER_PART: usize = 8;
-/// Where a log has no times, a page counts for this many seconds, and a part for this many.
+/// One asset among more requests than this does not make a browser. Nor does one alone, which a crawler comes upon too.
+const PAGES_PER_ASSET: usize = 8;
+/// Where a log has no times, a page counts for this many seconds, and an asset for this many.
 const PAGE_S: f32 = 0.1;
-const PART_S: f32 = 0.002;
-/// An answer that takes longer is a stream or a download, which mostly waits.
+const ASSET_S: f32 = 0.002;
+/// A response that takes longer is a stream or a download, which mostly waits.
 const LONGEST_S: f32 = 30.0;
 /// A client that hangs up sooner than this was not kept waiting.
 const IMPATIENT_S: f32 = 1.0;
@@ -39,7 +39,7 @@ pub struct Sample {
     pub client: Client,
     pub event: Event,
     pub text: Text,
-    /// It is noted some seconds later, when a page's parts have come.
+    /// It is noted some seconds later, when a page's assets have come.
     #[serde(default)]
     pub context: Option<ClientContext>,
 }
@@ -47,8 +47,9 @@ pub struct Sample {
 /// What else the client of a sampled request has sent.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct ClientContext {
-    /// It fetched the parts of pages in the same visit.
-    pub has_parts: bool,
+    /// It fetched the assets in the same visit.
+    #[serde(rename = "has_parts")]
+    pub has_assets: bool,
     /// It sent something shortly before, and something in an equally long time minutes before.
     pub follows: bool,
     pub stays: bool,
@@ -73,16 +74,16 @@ pub struct ClientContext {
 }
 
 impl ClientContext {
-    pub fn of(event: Event, record: &Record) -> Self {
+    pub fn of(event: Event, record: &ClientRecord) -> Self {
         let sent = |ago: RangeInclusive<u32>| {
             record.events.iter().any(|other| ago.contains(&event.time.saturating_sub(other.time)))
         };
         let visit = || record.events.iter().filter(|other| other.time.abs_diff(event.time) <= WINDOW_S);
-        let parts = visit().filter(|other| other.is_part()).count();
+        let parts = visit().filter(|other| other.is_asset()).count();
         // A busy client's trail does not reach back so far.
         let is_busy = record.events.len() == TRAIL && !record.is_whole();
         Self {
-            has_parts: parts > 1 || (parts == 1 && (2..=PAGES_PER_PART).contains(&visit().count())),
+            has_assets: parts > 1 || (parts == 1 && (2..=PAGES_PER_ASSET).contains(&visit().count())),
             follows: is_busy || sent(SHORTLY_S),
             stays: is_busy || sent(MINUTES_S),
             entrance: record.entrance,
@@ -103,7 +104,7 @@ impl Sample {
 
     /// Whether it is from a client that loads whole pages, and is neither a crawler by its own word nor banned.
     pub fn is_a_browsers(&self) -> bool {
-        self.context.is_some_and(|context| context.has_parts && !context.is_crawler && !context.is_banned)
+        self.context.is_some_and(|context| context.has_assets && !context.is_crawler && !context.is_banned)
     }
 
     /// Whether it is from a browser that mostly loads pages which nobody else does.
@@ -118,8 +119,8 @@ impl Sample {
 
     /// The seconds of the server's time that the requests that it stands for took.
     pub fn cost(&self) -> f64 {
-        let usual = if self.event.is_part() { PART_S } else { PAGE_S };
-        f64::from(self.text.weight) * f64::from(self.text.seconds.unwrap_or(usual).clamp(PART_S, LONGEST_S))
+        let usual = if self.event.is_asset() { ASSET_S } else { PAGE_S };
+        f64::from(self.text.weight) * f64::from(self.text.seconds.unwrap_or(usual).clamp(ASSET_S, LONGEST_S))
     }
 }
 

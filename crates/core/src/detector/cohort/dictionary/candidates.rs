@@ -7,7 +7,7 @@ use super::patterns;
 use super::repeats::{Member, RepeatCounts};
 use super::{ACTIVE_RATE, KnownBotnet, LOAD_S, Search, Window};
 use crate::detector::terms::{Sign, Spared};
-use crate::detector::traffic::Record;
+use crate::detector::traffic::ClientRecord;
 use crate::detector::traffic::SLOT_S;
 use crate::detector::traffic::event::Event;
 
@@ -23,7 +23,12 @@ const MAX_VOTES: f32 = 64.0;
 const MEASURED_MEMBERS: usize = 200;
 
 impl Search {
-    pub(super) fn dictionary_group(&self, window: Window<'_>, records: &[&Record], dictionary: usize) -> Option<Group> {
+    pub(super) fn dictionary_group(
+        &self,
+        window: Window<'_>,
+        records: &[&ClientRecord],
+        dictionary: usize,
+    ) -> Option<Group> {
         let tuning = &self.tuning.script;
         let belongs = |&place: &usize| {
             self.scores[place].dictionary == dictionary && self.scores[place].evidence > tuning.member_evidence
@@ -79,7 +84,7 @@ impl Search {
     }
 
     /// Adds the groups of the patterns, among the clients that no dictionary's botnet has claimed.
-    pub(super) fn add_pattern_groups(&mut self, window: Window<'_>, records: &[&Record], past: &[&[Event]]) {
+    pub(super) fn add_pattern_groups(&mut self, window: Window<'_>, records: &[&ClientRecord], past: &[&[Event]]) {
         let tuning = &self.tuning.script;
         let is_claimed = |place: usize| {
             let score = self.scores[place];
@@ -113,12 +118,12 @@ impl Search {
     }
 
     /// A group that is yet to be tested.
-    fn group(&self, window: Window<'_>, records: &[&Record], places: Vec<usize>, sign: Sign) -> Group {
+    fn group(&self, window: Window<'_>, records: &[&ClientRecord], places: Vec<usize>, sign: Sign) -> Group {
         let tuning = &self.tuning.script;
-        let weighted = |measure: &dyn Fn(&Record) -> f32| -> f32 {
+        let weighted = |measure: &dyn Fn(&ClientRecord) -> f32| -> f32 {
             places.iter().map(|&place| self.sample[place].weight * measure(records[place])).sum()
         };
-        let recent = |record: &Record| record.requests_since(window.now.saturating_sub(LOAD_S));
+        let recent = |record: &ClientRecord| record.requests_since(window.now.saturating_sub(LOAD_S));
         let members =
             |botnet: &KnownBotnet| places.iter().filter(|&&place| records[place].group == Some(botnet.id)).count();
         let botnet = window

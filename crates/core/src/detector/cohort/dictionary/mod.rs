@@ -17,14 +17,14 @@ use rayon::prelude::*;
 use super::{Calm, Cohort, Member, Period, Script, shape};
 use crate::detector::terms::{CohortKind, Collateral, Sign, Spared};
 use crate::detector::traffic::roster::Sampled;
-use crate::detector::traffic::{Event, Past, Record, Roster};
+use crate::detector::traffic::{CalmHistory, ClientRecord, Event, Roster};
 use crate::detector::tuning::Tuning;
 use fit::{DICTIONARIES, Fit, Trail};
 pub use fit::{Score, Step};
 pub use group::Group;
 use group::MIN_SLOTS;
 use patterns::Pattern;
-pub use trigger::{Effort, Trigger};
+pub use trigger::{SearchEffort, Trigger};
 
 /// What a search can find.
 pub const SIGNS: [Sign; 4] = [Sign::Dictionary, Sign::PrivateDictionaries, Sign::Walk, Sign::Replay];
@@ -57,7 +57,7 @@ pub struct Window<'a> {
     /// The time of the log's first line.
     pub began: u32,
     pub roster: &'a Roster,
-    pub past: &'a Past,
+    pub past: &'a CalmHistory,
     pub botnets: &'a [KnownBotnet],
     pub tuning: &'static Tuning,
 }
@@ -74,14 +74,14 @@ pub struct KnownBotnet {
 impl Window<'_> {
     /// A fit is costly, so it waits until enough clients have stayed to make a botnet.
     pub fn may_hold_a_botnet(&self) -> bool {
-        let is_staying = |record: &&Record| {
+        let is_staying = |record: &&ClientRecord| {
             record.group.is_none() && record.last_seen + LOAD_S >= self.now && group::lasts(record.window())
         };
         self.roster.records.values().filter(is_staying).nth(self.tuning.script.min_bots - 1).is_some()
     }
 
     /// What the botnet of a banned client is known by.
-    pub fn sign_of(&self, record: &Record) -> Option<Sign> {
+    pub fn sign_of(&self, record: &ClientRecord) -> Option<Sign> {
         self.botnets.iter().find(|botnet| Some(botnet.id) == record.group).map(|botnet| botnet.sign)
     }
 }
@@ -117,7 +117,7 @@ impl Search {
         let lacks_visitors = window.roster.len() > ROUTINE_CLIENTS && window.past.trails.len() < FIRST_CLIENTS;
         let first_clients = if lacks_visitors { FIRST_CLIENTS } else { 0 };
         let sample = window.roster.sample(divisor, first_clients, |record| !record.window().is_empty());
-        let records: Vec<&Record> = sample.iter().map(|sampled| &window.roster.records[sampled.index]).collect();
+        let records: Vec<&ClientRecord> = sample.iter().map(|sampled| &window.roster.records[sampled.index]).collect();
         let trails: Vec<&[Event]> = records.iter().map(|record| record.window()).collect();
         let banned: Vec<bool> = records.iter().map(|record| window.sign_of(record) == Some(Sign::Dictionary)).collect();
         let past: Vec<&[Event]> = window.past.trails.values().step_by(past_divisor).map(Vec::as_slice).collect();
@@ -211,7 +211,13 @@ impl Search {
 
     /// Whether the roster's client number `index` is a sure member, and its score with the group that decides that.
     /// `score` is its score among the dictionaries.
-    pub fn judge(&self, index: usize, record: &Record, steps: &[Step], score: Score) -> (Score, Result<(), Spared>) {
+    pub fn judge(
+        &self,
+        index: usize,
+        record: &ClientRecord,
+        steps: &[Step],
+        score: Score,
+    ) -> (Score, Result<(), Spared>) {
         let verdict = self.judge_in_group(record, steps, score);
         let patterns = self.botnets().filter(|&(k, _)| k >= DICTIONARIES && verdict.is_err());
         let mut scores = patterns.map(|(k, _)| Score {
@@ -245,7 +251,7 @@ impl Search {
         place.is_some_and(|place| self.unclaimed.binary_search(&place).is_ok())
     }
 
-    fn judge_in_group(&self, record: &Record, steps: &[Step], score: Score) -> Result<(), Spared> {
+    fn judge_in_group(&self, record: &ClientRecord, steps: &[Step], score: Score) -> Result<(), Spared> {
         match &self.groups[score.dictionary] {
             _ if score.evidence <= self.tuning.script.member_evidence => Err(Spared::WeakEvidence),
             None => Err(Spared::SmallGroup),

@@ -7,7 +7,7 @@ use super::fit::{Score, Step, Trail};
 use super::group::{self, Group};
 use super::{LOAD_S, Search, Window, calibration};
 use crate::detector::terms::{Collateral, Spared};
-use crate::detector::traffic::{Event, Record, WINDOW_S};
+use crate::detector::traffic::{ClientRecord, Event, WINDOW_S};
 
 /// The load is that of the hosts which this share of a group's members ask for.
 const HOST_SHARE: f32 = 0.05;
@@ -17,7 +17,7 @@ const ODD_CLIENTS: f32 = 3.0;
 
 impl Search {
     /// Sets each botnet's threshold from the calm clients, and counts those that are still above one.
-    pub(super) fn calibrate(&mut self, window: Window<'_>, records: &[&Record], past: &[&[Event]]) {
+    pub(super) fn calibrate(&mut self, window: Window<'_>, records: &[&ClientRecord], past: &[&[Event]]) {
         let tuning = &self.tuning.script;
         let Some(before) = self.botnets().map(|(_, group)| group.earliest_arrival).min() else { return };
         // A client that has both a past and a present counts once.
@@ -66,7 +66,7 @@ impl Search {
 
     /// Once a botnet is banned, nearly everyone left is a visitor, and in hours some resemble it by chance. A real
     /// latecomer keeps on and clears a higher bar, and a new wave shows in the load.
-    pub(super) fn doubt_latecomers(&mut self, window: Window<'_>, records: &[&Record]) {
+    pub(super) fn doubt_latecomers(&mut self, window: Window<'_>, records: &[&ClientRecord]) {
         let tuning = &self.tuning.script;
         let unbanned_load = |place: usize| match records[place].group {
             None => self.sample[place].weight * records[place].requests_since(window.now.saturating_sub(WINDOW_S)),
@@ -82,7 +82,7 @@ impl Search {
         }
     }
 
-    pub(super) fn require_numbers(&mut self, records: &[&Record]) {
+    pub(super) fn require_numbers(&mut self, records: &[&ClientRecord]) {
         let tuning = &self.tuning.script;
         let is_too_few = |&(k, group): &(usize, &Group)| {
             let qualifies = |&&place: &&usize| {
@@ -99,16 +99,16 @@ impl Search {
     }
 
     /// A known botnet needs no load: that its banned members fell silent does not clear the rest.
-    pub(super) fn require_load(&mut self, window: Window<'_>, records: &[&Record]) {
+    pub(super) fn require_load(&mut self, window: Window<'_>, records: &[&ClientRecord]) {
         let tuning = &self.tuning.script;
         let rate: f32 = self.botnets().map(|(_, group)| group.rate).sum();
         // Noise from throwaway addresses, or for throwaway paths, must not hide a botnet.
-        let load_of = |(place, record): (usize, &&Record)| {
+        let load_of = |(place, record): (usize, &&ClientRecord)| {
             let steps = self.fit.sampled(place).steps;
             let common = steps.iter().filter(|step| self.fit.is_common(step)).count() as f32 / steps.len() as f32;
             self.sample[place].weight * common * record.requests_since(window.now.saturating_sub(LOAD_S))
         };
-        let host_of = |record: &Record| usize::from(record.events.last().map_or(0, |event| event.host));
+        let host_of = |record: &ClientRecord| usize::from(record.events.last().map_or(0, |event| event.host));
         let mut loads = [0.0; HOSTS];
         for (place, record) in records.iter().enumerate().filter(|(_, record)| record.requests > 1) {
             loads[host_of(record)] += load_of((place, record)) / LOAD_S as f32;

@@ -31,7 +31,7 @@ const SURGE_CLIENTS: f32 = 4.0;
 
 /// How much work a slot calls for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Effort {
+pub enum SearchEffort {
     None,
     /// A fit on a small sample, and a full one if that is promising.
     QuickFit,
@@ -83,7 +83,7 @@ impl Trigger {
     }
 
     /// Closes a slot and the silent ones after it, `slots` in all, and says whether to fit the present `clients`.
-    pub fn close(&mut self, slots: u32, clients: usize) -> Effort {
+    pub fn close(&mut self, slots: u32, clients: usize) -> SearchEffort {
         let busy = self.clients.count >= BUSY_CLIENTS && self.requests.count >= BUSY_REQUESTS;
         // At first nothing is usual, and the log may begin in mid-attack.
         let starting = self.slots < WINDOW_S / SLOT_S;
@@ -93,13 +93,13 @@ impl Trigger {
         let due = busy && has_turn && (starting || self.alert_for_s > 0 || self.unexamined >= PATROL_REQUESTS);
         (1..slots.min(WINDOW_S / SLOT_S)).for_each(|_| self.close_one());
         if !due {
-            return Effort::None;
+            return SearchEffort::None;
         }
         self.unexamined = 0;
-        if is_pressing { Effort::FullFit } else { Effort::QuickFit }
+        if is_pressing { SearchEffort::FullFit } else { SearchEffort::QuickFit }
     }
 
-    pub fn stay_alert(&mut self) {
+    pub fn search_sooner(&mut self) {
         self.alert_for_s = ALERT_S;
     }
 
@@ -108,7 +108,7 @@ impl Trigger {
         self.alert_for_s = self.alert_for_s.saturating_sub(SLOT_S);
         let fade = FADE.max(1.0 / self.slots as f32);
         if self.clients.close(SURGE_CLIENTS, fade) | self.requests.close(BUSY_REQUESTS, fade) {
-            self.stay_alert();
+            self.search_sooner();
         }
     }
 }

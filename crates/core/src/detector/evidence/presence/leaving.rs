@@ -7,11 +7,11 @@
 use ahash::AHashMap;
 
 use crate::detector::traffic::record::BEAT_S;
-use crate::detector::traffic::{Event, Record};
+use crate::detector::traffic::{ClientRecord, Event};
 
 /// A member is watched for at least this many beats before it counts.
 const MIN_BEATS: u32 = 10;
-/// Its first beats are left out: they hold the request that it is known by, and that page's parts.
+/// Its first beats are left out: they hold the request that it is known by, and that page's assets.
 const ARRIVAL_BEATS: u32 = 2;
 /// Members' worth of belief that a moment is as busy as any other.
 const PRIOR_MEMBERS: f32 = 1.0;
@@ -55,8 +55,8 @@ pub struct Beats {
     bits: u64,
 }
 
-impl From<&Record> for Beats {
-    fn from(record: &Record) -> Self {
+impl From<&ClientRecord> for Beats {
+    fn from(record: &ClientRecord) -> Self {
         Self { first_seen: record.first_seen, bits: record.beats }
     }
 }
@@ -107,7 +107,7 @@ pub fn measure(members: impl Iterator<Item = Beats>, seconds: u32, now: u32) -> 
     let usual = all_sent / f32::max(all_watched, 1.0);
 
     let halves = |stretch: &Stretch| {
-        let mut halves = Halves::default();
+        let mut halves = HalfCounts::default();
         for (moment, is_late, sent) in stretch.beats() {
             let (watched, senders) = moments[&moment];
             let busy = (senders - f32::from(sent) + PRIOR_MEMBERS * usual) / (watched - 1.0 + PRIOR_MEMBERS);
@@ -118,7 +118,7 @@ pub fn measure(members: impl Iterator<Item = Beats>, seconds: u32, now: u32) -> 
     };
     let long_enough = stretches.iter().filter(|stretch| stretch.length >= MIN_BEATS.max(full / 2));
     let tested = long_enough.clone().count().max(1) as f32;
-    let halves: Vec<Halves> = long_enough.map(halves).filter(|halves| halves.sent != [0, 0]).collect();
+    let halves: Vec<HalfCounts> = long_enough.map(halves).filter(|halves| halves.sent != [0, 0]).collect();
     let watched = stretches.iter().filter(|stretch| stretch.length == full).count() as u32;
     let lingering = halves.iter().filter(|halves| halves.sent[1] > 0).count() as f32 / tested;
     Leaving { watched, lingering, silent: silent(&halves), fading: fading(&halves) }
@@ -126,12 +126,12 @@ pub fn measure(members: impl Iterator<Item = Beats>, seconds: u32, now: u32) -> 
 
 /// For each half of a member's stretch: how busy the others were, and in how many beats it sent.
 #[derive(Default)]
-struct Halves {
+struct HalfCounts {
     busy: [f32; 2],
     sent: [i32; 2],
 }
 
-impl Halves {
+impl HalfCounts {
     /// The chance that one of its beats falls in the second half, if everyone's pace there is `ageing` times as high.
     fn late_chance(&self, ageing: f32) -> f32 {
         ageing * self.busy[1] / (self.busy[0] + ageing * self.busy[1]).max(f32::EPSILON)
@@ -142,7 +142,7 @@ impl Halves {
     }
 }
 
-fn fading(members: &[Halves]) -> Surplus {
+fn fading(members: &[HalfCounts]) -> Surplus {
     let (mut fading, mut variance) = (Surplus::default(), 1.0);
     for member in members {
         let (chance, beats) = (member.late_chance(1.0), member.total() as f32);
@@ -153,7 +153,7 @@ fn fading(members: &[Halves]) -> Surplus {
     Surplus { error: variance.sqrt(), ..fading }
 }
 
-fn silent(members: &[Halves]) -> Surplus {
+fn silent(members: &[HalfCounts]) -> Surplus {
     // What all members do with age is no sign of anyone's own time, so it is fitted and taken out.
     let late: f32 = members.iter().map(|member| member.sent[1] as f32).sum();
     let early: f32 = members.iter().map(|member| member.sent[0] as f32).sum();

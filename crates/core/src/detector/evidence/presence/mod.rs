@@ -9,7 +9,7 @@ use crate::detector::cohort::timing::waits_at_random;
 use crate::detector::cohort::{Cohort, FIRST_SHARE, Member, shape};
 use crate::detector::terms::CohortKind;
 use crate::detector::traffic::record::BEAT_S;
-use crate::detector::traffic::{Record, WINDOW_S};
+use crate::detector::traffic::{ClientRecord, WINDOW_S};
 use crate::detector::tuning::{self, Tuning};
 use leaving::{Leaving, Surplus};
 use visitors::Visitors;
@@ -56,7 +56,7 @@ pub fn find(
         could_be_people: has_entrance
             || (is_shared && !replays_pages && (looks_human || shape::start_alike(&cohort.members, shapes)))
             // With no calm past, nothing shows that the load is more than the site's own.
-            || (background.calm.is_empty() && (is_shared || send_most(cohort, fetches_parts))),
+            || (background.calm.is_empty() && (is_shared || send_most(cohort, fetches_assets))),
     };
     Some(match watch.run(tuning.watch_s) {
         Finding::Stay | Finding::NoneLeave | Finding::TooEarly
@@ -75,20 +75,20 @@ pub fn find(
     })
 }
 
-fn send_most(cohort: &Cohort<'_>, test: impl Fn(&Record) -> bool) -> bool {
+fn send_most(cohort: &Cohort<'_>, test: impl Fn(&ClientRecord) -> bool) -> bool {
     let rate: f32 = cohort.members.iter().filter(|member| test(member.record)).map(|member| member.rate).sum();
     rate > cohort.rate() / 2.0
 }
 
-fn fetches_parts(record: &Record) -> bool {
-    record.events.iter().any(|event| event.is_part())
+fn fetches_assets(record: &ClientRecord) -> bool {
+    record.events.iter().any(|event| event.is_asset())
 }
 
-fn came_once(record: &Record) -> bool {
+fn came_once(record: &ClientRecord) -> bool {
     record.requests <= ONCE_REQUESTS || record.last_seen - record.first_seen <= ONCE_S
 }
 
-fn keeps_returning(record: &Record, tuning: &tuning::Presence) -> bool {
+fn keeps_returning(record: &ClientRecord, tuning: &tuning::Presence) -> bool {
     record.last_seen - record.first_seen
         >= tuning.returning_s.max(tuning.returning_gap_s.saturating_mul(record.requests))
         && !came_once(record)

@@ -78,7 +78,7 @@ impl Dictionaries {
             .position(|&count| count > 0.0)
             .filter(|&k| clients[k + 1..].iter().all(|&count| count == 0.0));
         let rhythms = from_fn(|k| Rhythm::new(waits.map(|row| row[k])));
-        let (total, ignorance) = (sum(&totals), vocabulary.ignorance());
+        let (total, ignorance) = (sum(&totals), vocabulary.unseen_chance());
         Self { counts, totals, total, novelty, total_novelty, ignorance, log_shares, sole, rhythms }
     }
 

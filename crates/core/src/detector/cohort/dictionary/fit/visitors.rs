@@ -41,7 +41,7 @@ impl Visitors {
             followers: vec![Followers::default(); vocabulary.len()],
             total: 0.0,
             variety: 0.0,
-            ignorance: vocabulary.ignorance(),
+            ignorance: vocabulary.unseen_chance(),
             waits: [0.0; Rhythm::CLASSES],
             rhythm: Rhythm::new([0.0; Rhythm::CLASSES]),
         }

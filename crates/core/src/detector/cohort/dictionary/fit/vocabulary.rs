@@ -12,7 +12,7 @@ pub const START: u32 = 0;
 pub const UNSEEN: u32 = 1;
 /// Classes of the wait before a request. The last one means that a visit begins.
 pub const GAPS: usize = 5;
-/// The longest waits of the first three classes, in seconds: a page's part, a quick click, and a short read.
+/// The longest waits of the first three classes, in seconds: an asset, a quick click, and a short read.
 const PROMPT_S: u32 = 1;
 const CLICK_S: u32 = 5;
 const READ_S: u32 = 20;
@@ -85,7 +85,7 @@ impl Vocabulary {
     }
 
     /// The chance of a message about which nothing is known, if as many are unseen as seen.
-    pub fn ignorance(&self) -> f32 {
+    pub fn unseen_chance(&self) -> f32 {
         1.0 / (2 * self.len() + MIN_UNSEEN) as f32
     }
 

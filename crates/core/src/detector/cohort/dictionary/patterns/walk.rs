@@ -1,7 +1,7 @@
 //! Bots that walk one list in order, each from a place of its own.
 //!
 //! People follow an order too: a course, a gallery, a film. But they begin at a page, and their
-//! browsers fetch a page's parts at once. A walker begins anywhere, and waits before a stylesheet as
+//! browsers fetch a page's assets at once. A walker begins anywhere, and waits before a stylesheet as
 //! long as before a page.
 
 use ahash::AHashMap;
@@ -15,14 +15,14 @@ use crate::detector::tuning;
 const MIN_TAKERS: u32 = 3;
 /// A request is prompt if it follows the one before within this long.
 const PROMPT_S: u32 = 1;
-/// A message is a page's part if this share of the visitors' requests for it are prompt.
+/// A message is an asset if this share of the visitors' requests for it are prompt.
 const PROMPT_SHARE: f64 = 0.5;
 /// The evidence of a slow step on the list, and against of a step off it. A ban takes about seven.
 const STEP_WEIGHT: f32 = 1.5;
-/// Walkers fetch parts promptly at most this many times as often as anything else, with this share of the parts more for chance.
+/// Walkers fetch assets promptly at most this many times as often as anything else, with this share of the assets more for chance.
 const ELSEWHERE_TIMES: f64 = 2.0;
 const CHANCE_SHARE: f64 = 0.05;
-/// They begin at a part at least this share as often as they fetch one. People never do.
+/// They begin at an asset at least this share as often as they fetch one. People never do.
 const BEGINNING_SHARE: f64 = 0.5;
 /// No entrance is that of more than one member in this many, and this many more by chance.
 const MEMBERS_PER_ENTRANCE: usize = 10;
@@ -107,9 +107,9 @@ impl Pattern for Walk {
             && seen < (ELSEWHERE_TIMES * elsewhere + CHANCE_SHARE) * parts().count() as f64;
 
         let entrances = tally(members.iter().map(|events| events[0].target));
-        let at_parts =
+        let at_assets =
             members.iter().filter(|events| promptness(&events[0]).is_some()).count() as f64 / members.len() as f64;
-        let begins_anywhere = at_parts >= BEGINNING_SHARE * share
+        let begins_anywhere = at_assets >= BEGINNING_SHARE * share
             && entrances
                 .values()
                 .all(|&count| count as usize <= CHANCE_ENTRANCES + members.len() / MEMBERS_PER_ENTRANCE);
@@ -117,10 +117,10 @@ impl Pattern for Walk {
         let is_mixed = 100
             * pairs().filter(|pair| (pair[0].folder(), pair[0].kind) != (pair[1].folder(), pair[1].kind)).count()
             > MIXED_PERCENT * pairs().count();
-        let has_parts = is_mixed
+        let has_assets = is_mixed
             && parts().count() as f64 >= self.tuning.parts_share * known as f64
             && tally(parts().map(|pair| pair[1].target)).len() >= self.tuning.min_parts;
-        if !(has_parts && is_indifferent && begins_anywhere) {
+        if !(has_assets && is_indifferent && begins_anywhere) {
             return Err(Spared::Ordered);
         }
         Ok(tally(pairs().map(|pair| pair[1].target)).len() as f64)
