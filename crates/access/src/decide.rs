@@ -1,4 +1,4 @@
-//! The one place that decides who gets what. "Who gets what" in docs/gate.md lists the same cases in the same order,
+//! The one place that decides who gets what. "Bans and rules" in docs/requests.md lists the same cases in the same order,
 //! and `tests/who_gets_what.rs` holds the two together.
 
 use crate::budget::{Budget, Charge, Rate};

@@ -1,4 +1,4 @@
-//! The table of who gets what. docs/gate.md has the same rows in the same order.
+//! The table of who gets what. docs/requests.md has the same rows in the same order.
 
 use botbuster_access::Decision::{Admit, Challenge, Deny, Limit, Waive};
 use botbuster_access::{
@@ -13,17 +13,17 @@ type Case = (&'static str, Decision, &'static str);
 /// A case is words for what is so. Unless it says otherwise, the application has a governor and every budget has room.
 #[rustfmt::skip]
 const TABLE: &[(&str, &[Case])] = &[
-    ("Asks to be let in without the check", &[
+    ("Asks to continue without the check", &[
         ("waiver suspect deny", Waive, "waiver"),
         ("waiver spent", Limit, "waiver"),
         ("waiver banned", Deny, "ban"),
     ]),
     ("Is from an address on the allowlist", &[("allowlist deny banned limit spent", Admit(Priority::Exempt), "allowlist")]),
-    ("Matches an allowance with networks", &[
+    ("Matches an `allow` rule that names networks", &[
         ("allow-network deny banned", Admit(Priority::Exempt), "rule_1"),
         ("allow-network banned-by-hand", Deny, "ban"),
     ]),
-    ("Matches a denial", &[
+    ("Matches a `deny` rule", &[
         ("deny allow open-path pass", Deny, "rule_3"),
         ("deny search-engine", Deny, "rule_3"),
         ("deny health-check", Deny, "rule_3"),
@@ -31,13 +31,13 @@ const TABLE: &[(&str, &[Case])] = &[
         ("deny-under-strain strained", Deny, "rule_3"),
     ]),
     ("Is a health check", &[("health-check challenge limit spent", Admit(Priority::Exempt), "health_check")]),
-    ("Matches any other allowance", &[
+    ("Matches any other `allow` rule, within its budget, and is not banned", &[
         ("allow challenge suspect page", Admit(Priority::OpenPath), "rule_2"),
         ("allow banned", Deny, "ban"),
         ("allow challenge page spent", Challenge, "rule_4"),
     ]),
-    ("Is from a verified search engine", &[("search-engine challenge page", Admit(Priority::SearchEngine), "search_engine")]),
-    ("Is from an address that you have let go", &[("pardon found attack page", Admit(Priority::Ordinary), "pardon")]),
+    ("Is from a verified search engine or a wanted crawler", &[("search-engine challenge page", Admit(Priority::SearchEngine), "search_engine")]),
+    ("Is from an address whose ban or suspicion you lifted within a day", &[("pardon found attack page", Admit(Priority::Ordinary), "pardon")]),
     ("Is for an open path", &[
         ("open-path challenge suspect page spent", Admit(Priority::OpenPath), "open_path"),
         ("open-path banned", Admit(Priority::Suspect), "ban"),
@@ -46,24 +46,24 @@ const TABLE: &[(&str, &[Case])] = &[
     ]),
     ("Is from a banned client", &[("banned pass page", Deny, "ban")]),
     ("Is not held", &[("strained attack page spent", Admit(Priority::Ordinary), "ordinary")]),
-    ("Is held only by a rule for times of strain", &[("scraper attack page spent", Admit(Priority::Matched), "rule_7")]),
-    ("Is held by the detector while the verdict is `doubt`", &[
+    ("Is held only by the detector's rule for a scraper that has done no harm yet", &[("scraper attack page spent", Admit(Priority::Matched), "rule_7")]),
+    ("Is held only by the detector, in an incident that is a `doubt`", &[
         ("suspect page", Admit(Priority::Suspect), "suspect"),
         ("found suspect page", Admit(Priority::Matched), "rule_6"),
         ("suspect page ungoverned", Challenge, "suspect"),
     ]),
-    ("Is a browser's for a page, with no pass", &[
+    ("Is held, and is a browser opening a page with no pass", &[
         ("suspect attack page earlier", Challenge, "suspect"),
         ("challenge found page", Challenge, "rule_4"),
         ("adopted page", Challenge, "rule_8"),
     ]),
-    ("Is held by the detector in an attack", &[
+    ("Is held only by the detector, in an `attack`", &[
         ("suspect attack pass page spent", Admit(Priority::Suspect), "suspect"),
         ("found attack spent", Admit(Priority::Matched), "rule_6"),
         ("suspect attack pass ungoverned spent", Limit, "suspect"),
         ("suspect attack pass ungoverned spent earlier", Admit(Priority::Suspect), "suspect"),
     ]),
-    ("Is held by a rule of your own", &[
+    ("Is held by a `challenge` rule of yours", &[
         ("challenge page pass spent", Admit(Priority::Ordinary), "rule_4"),
         ("challenge", Admit(Priority::Matched), "rule_4"),
         ("strict-challenge earlier", Deny, "rule_4"),
@@ -72,7 +72,7 @@ const TABLE: &[(&str, &[Case])] = &[
         ("challenge spent earlier", Admit(Priority::Matched), "rule_4"),
         ("adopted spent earlier", Limit, "rule_8"),
     ]),
-    ("Would go by, and matches a limit", &[
+    ("Would go on, and matches a `limit` rule", &[
         ("limit", Admit(Priority::Ordinary), "ordinary"),
         ("limit spent search-engine", Limit, "rule_5"),
         ("limit spent challenge page", Challenge, "rule_4"),
@@ -140,7 +140,7 @@ fn each_case_gets_its_decision_and_a_refusal_costs_nothing() {
 
 #[test]
 fn the_manual_has_the_same_rows() {
-    let section = include_str!("../../../docs/gate.md").split("## Who gets what").nth(1).unwrap();
+    let section = include_str!("../../../docs/requests.md").split("## 1. Bans and rules").nth(1).unwrap();
     let rows = section.lines().skip_while(|line| !line.starts_with("|---")).skip(1).take_while(|line| !line.is_empty());
     let first_cells = Vec::from_iter(rows.map(|row| row.split('|').nth(1).unwrap().trim()));
     assert_eq!(first_cells, Vec::from_iter(TABLE.iter().map(|&(row, _)| row)));

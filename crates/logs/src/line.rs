@@ -14,7 +14,7 @@ use crate::tally::Tally;
 use crate::time::TimeReader;
 
 const EMPTY_PEER: Reason =
-    "it does not say who connected: to believe its forwarded address, add --trusted-proxy 127.0.0.1";
+    "it does not say who connected: to trust its forwarded address, add --trusted-proxy 127.0.0.1";
 
 pub struct LineReader<'a> {
     pub format: &'a Format,

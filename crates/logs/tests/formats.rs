@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 const NOON: i64 = 1_772_452_800;
-const MANUAL: &str = include_str!("../../../docs/formats.md");
+const MANUAL: &str = include_str!("../../../docs/scan.md");
 
 /// Time, client and target.
 type Seen = (i64, String, String);

@@ -19,7 +19,7 @@ const SHOWN: u32 = 50;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The folder that `watch` keeps its state in
+    /// The folder that botbuster keeps its state in
     #[arg(long, value_name = "DIR", global = true, default_value = DEFAULT_STATE)]
     state: PathBuf,
     /// How to list the bans

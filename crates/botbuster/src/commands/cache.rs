@@ -45,8 +45,11 @@ enum Command {
         /// Such as /wiki/. With $ at its end, it is that path alone
         prefix: String,
     },
-    /// Take that back
-    Private { prefix: String },
+    /// Take back what `public` said of a path
+    Private {
+        /// A path that was made public
+        prefix: String,
+    },
 }
 
 pub fn run(args: Args) -> Result<()> {

@@ -9,6 +9,7 @@ use crate::config::Config;
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// The config, such as /etc/botbuster/botbuster.toml
     pub file: PathBuf,
 }
 
@@ -25,7 +26,7 @@ pub fn run(path: &Path) -> Result<()> {
         none if none.is_empty() && !config.file.is_empty() => {
             "Suspects and rules will become rate limits, and bans will only be recorded".into()
         }
-        none if none.is_empty() => "It has no enforcer, so watch will only observe".into(),
+        none if none.is_empty() => "Nothing in it applies bans, so watch will only observe".into(),
         some => format!("Bans will go to {some}"),
     };
     Ok(writeln!(std::io::stdout(), "{} is valid. {effect}.", path.display())?)

@@ -24,7 +24,7 @@ const SHOWN: u32 = 50;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The folder that `watch` keeps its state in
+    /// The folder that botbuster keeps its state in
     #[arg(long, value_name = "DIR", global = true, default_value = DEFAULT_STATE)]
     state: PathBuf,
     #[command(subcommand)]
@@ -37,13 +37,18 @@ enum Command {
     List,
     /// Let a suspect go. The detector leaves the address alone for a day
     Lift {
+        /// The suspect
         #[arg(value_name = "ADDRESS")]
         client: String,
     },
     /// Lift a rule, by its number
-    LiftRule { number: u32 },
+    LiftRule {
+        /// The rule's number, as `holds` lists it
+        number: u32,
+    },
     /// Make a rule of the detector stay until you lift it. It holds always, and not only under strain
     Adopt {
+        /// The rule's number, as `holds` lists it
         number: u32,
         #[command(flatten)]
         effect: Effect,
@@ -71,7 +76,10 @@ enum Command {
         terms: Terms,
     },
     /// Say that an incident is an honest crowd. Its suspects and rules are lifted, and its bans stand
-    Crowd { incident: u32 },
+    Crowd {
+        /// The incident's number
+        incident: u32,
+    },
 }
 
 #[derive(clap::Args)]
@@ -87,7 +95,7 @@ struct Traits {
     /// Only those with this header, or with "Name: text" one that contains the text. It may begin with ! too
     #[arg(long, value_name = "NAME")]
     header: Option<String>,
-    /// Only those of visitors who have logged in, or who have not. Only the proxy can tell
+    /// Only those of visitors who have logged in, or who have not. At the gate, that needs gate.login_cookies
     #[arg(long, value_name = "true|false", hide_possible_values = true)]
     logged_in: Option<bool>,
     /// Take the path and the other texts as regular expressions

@@ -13,6 +13,7 @@ pub struct CompletionsArgs {
 
 #[derive(clap::Args)]
 pub struct ManArgs {
+    /// Where the pages go
     folder: PathBuf,
 }
 

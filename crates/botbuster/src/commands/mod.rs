@@ -64,9 +64,9 @@ enum Command {
     Watch(watch::Args),
     /// Send this server's requests to a fleet's workers, and enforce the fleet's bans
     Ship(watch::Args),
-    /// List the bans of `watch`, or change them
+    /// List the bans, or change them
     Bans(bans::Args),
-    /// List the suspects and rules of `watch`, or overrule them
+    /// List the suspects and rules, or overrule them
     Holds(holds::Args),
     /// List or purge the proxy's copies of pages, or say which paths may be copied
     Cache(cache::Args),

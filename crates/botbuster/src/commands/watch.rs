@@ -30,7 +30,7 @@ pub struct Args {
     /// Append each decision to this file, as `scan --output events` writes it
     #[arg(long, value_name = "FILE")]
     events: Option<PathBuf>,
-    /// Enforce bans with nftables, on ports 80 and 443. With no enforcer, watch only observes
+    /// Enforce bans with nftables, on ports 80 and 443. With nothing to apply bans, watch only observes
     #[arg(long)]
     nftables: bool,
     /// Answer a web server's questions at /gate: refuse the banned, and challenge the suspects

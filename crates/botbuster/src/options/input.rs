@@ -18,7 +18,7 @@ pub struct InputFlags {
     /// is wrapped. A duration may have its unit, s, ms, us or ns, as in duration=took:ms. May be repeated
     #[arg(long, value_name = "ROLE=NAME")]
     pub field: Vec<String>,
-    /// Believe X-Forwarded-For from this address or range, those in this file, or `cloudflare`. They are never
+    /// Trust X-Forwarded-For from this address or range, those in this file, or `cloudflare`. They are never
     /// banned. May be repeated
     #[arg(long, value_name = "CIDR|FILE")]
     pub trusted_proxy: Vec<String>,

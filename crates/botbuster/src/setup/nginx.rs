@@ -73,7 +73,7 @@ pub fn proxy(config: &Directive, setting: &Setting<'_>) -> Result<Plan> {
     }
     // nginx would put its own page in place of a challenge.
     if let Some(clash) = http.all_named("proxy_intercept_errors").into_iter().find(|it| it.word(1) == "on") {
-        bail!("`{}` would undo botbuster's answers ({})", clash.text(), clash.location());
+        bail!("`{}` would undo botbuster's responses ({})", clash.text(), clash.location());
     }
     let (mut addresses, mut edits, mut cautions) = (Vec::new(), Vec::new(), Vec::new());
     for pass in Pass::all_in(http) {

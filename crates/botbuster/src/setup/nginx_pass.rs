@@ -91,7 +91,7 @@ impl<'a> Pass<'a> {
         match self.blocks[0].named("proxy_next_upstream").next() {
             None => Ok(vec!["proxy_next_upstream error;".into()]),
             Some(own) if own.words[1..].iter().all(|word| word == "error" || word == "off") => Ok(Vec::new()),
-            Some(own) => bail!("`{}` would undo botbuster's answers ({})", own.text(), own.location()),
+            Some(own) => bail!("`{}` would undo botbuster's responses ({})", own.text(), own.location()),
         }
     }
 }

@@ -180,7 +180,7 @@ fn choose(
     match server.plan(Front::Gate, config, setting) {
         Ok(plan) => Ok((plan, Some(against_the_proxy))),
         Err(why) => bail!(
-            "this must be set up by hand, as docs/proxy.md describes. Not the proxy: {against_the_proxy}. Not the gate: {why}. \
+            "this must be set up by hand, as docs/setup.md describes. Not the proxy: {against_the_proxy}. Not the gate: {why}. \
              Meanwhile, this bans botnets in the firewall: botbuster watch --nftables {}",
             survey.logs.iter().map(|log| log.path.display().to_string()).collect::<Vec<_>>().join(" ")
         ),
@@ -222,7 +222,7 @@ impl fmt::Display for Proposal {
             .skip(1)
             .try_for_each(|line| writeln!(out, "    {line}"))?;
         for (path, _) in &self.plan.new_files {
-            let page = if self.plan.is_relayed { "docs/install.md" } else { "docs/gate-recipes.md" };
+            let page = if self.plan.is_relayed { "docs/setup.md" } else { "docs/gate-recipes.md" };
             writeln!(out, "\n{}: a new file, which {page} describes", path.display())?;
         }
         for (title, lines) in distinct(self.plan.edits.iter().map(|edit| (&edit.title, &edit.lines))) {

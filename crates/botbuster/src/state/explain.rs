@@ -144,7 +144,7 @@ fn tell(Treatment { kind, since, until, requests, incident, why }: &Treatment, s
         Treated::Banned => return Ok(vec![format!("{when}: banned, until that was lifted. The reason: {why}.")]),
         Treated::Challenged => "got a challenge",
         Treated::Limited => "went past a budget",
-        Treated::Shed => "shed",
+        Treated::Shed => "refused for want of room",
         Treated::Refused => "refused",
     };
     Ok(vec![format!("{when}: {of_its} {done}, because {why}.")])

@@ -253,9 +253,7 @@ impl Status {
             none if none.is_empty() && self.holds_suspects => {
                 "writing suspects and rules as rate limits. Bans are only recorded: nothing is set to apply them".into()
             }
-            none if none.is_empty() => {
-                "only observing: bans are recorded, and no enforcer is configured to apply them".into()
-            }
+            none if none.is_empty() => "only observing: bans are recorded, and nothing is set to apply them".into(),
             some => format!("enforcing bans through {some}"),
         }
     }

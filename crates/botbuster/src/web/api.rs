@@ -23,15 +23,27 @@ type Answer = Result<Json<Value>, Refusal>;
 
 pub fn routes() -> Router<Arc<Site>> {
     Router::new()
-        .route("/status", get(status))
-        .route("/fleet", get(fleet))
-        .route("/incidents", get(botnets))
-        .route("/suspects", get(suspects))
-        .route("/suspects/{*client}", delete(lift_suspicion))
-        .route("/bans", get(bans).post(add))
-        .route("/bans/{*client}", get(ban).delete(remove))
-        .route("/allowlist", get(allowlist).post(allow))
-        .route("/allowlist/{*network}", delete(disallow))
+        // GET: How the site and botbuster are doing
+        .route("/api/v1/status", get(status))
+        // GET: A fleet's nodes, storage and warnings
+        .route("/api/v1/fleet", get(fleet))
+        // GET: The last 100 botnets
+        .route("/api/v1/incidents", get(botnets))
+        // GET: Suspects in force, newest first, by `offset` and `limit`
+        .route("/api/v1/suspects", get(suspects))
+        // DELETE: Lets one go
+        .route("/api/v1/suspects/{*client}", delete(lift_suspicion))
+        // GET: Bans in force, newest first, by `offset` and a `limit` of at most 10,000
+        // POST: Adds `{"client": "203.0.113.7", "duration": "2h", "reason": "scraper"}`. Only `client` is needed.
+        .route("/api/v1/bans", get(bans).post(add))
+        // GET: One ban
+        // DELETE: Lifts it
+        .route("/api/v1/bans/{*client}", get(ban).delete(remove))
+        // GET: The allowed ranges
+        // POST: Adds `{"network": "192.0.2.0/24"}`
+        .route("/api/v1/allowlist", get(allowlist).post(allow))
+        // DELETE: Takes a range off the list
+        .route("/api/v1/allowlist/{*network}", delete(disallow))
 }
 
 async fn status(State(site): Shared) -> Json<Value> {

@@ -19,7 +19,11 @@ type Answer = Result<Json<Value>, Refusal>;
 pub fn routes() -> Router<Arc<Site>> {
     let order = |action| move |site, prefix| order(site, prefix, action);
     Router::new()
+        // GET: The 500 most wanted pages under `?prefix=` that have a copy
+        // DELETE: Drops the copies under `?prefix=`
         .route("/api/v2/cache", get(list).delete(order(CacheAction::Purge)))
+        // PUT: Makes `?prefix=` public
+        // DELETE: Makes `?prefix=` no longer public
         .route("/api/v2/cache/public", put(order(CacheAction::Public)).delete(order(CacheAction::Private)))
 }
 

@@ -107,9 +107,12 @@ pub fn routes() -> Router<Arc<Site>> {
     let ignore =
         async |State(site): Shared, headers: HeaderMap| site.bouncers.key(&headers).map(|_| StatusCode::CREATED);
     Router::new()
-        .route("/decisions", get(decisions))
-        .route("/decisions/stream", get(stream))
-        .route("/usage-metrics", post(ignore))
+        // GET: The bans, for CrowdSec's bouncers
+        .route("/v1/decisions", get(decisions))
+        // GET: What has changed of them
+        .route("/v1/decisions/stream", get(stream))
+        // POST: Takes a bouncer's figures, and drops them
+        .route("/v1/usage-metrics", post(ignore))
 }
 
 /// Bouncers follow a pointer for each field, so a deletion has them all too.

@@ -65,7 +65,7 @@ pub fn render(status: Status, lost: Lost) -> Response {
         ("challenges_passed", "Challenges that were solved or waived", gate.passed),
         ("challenges_ignored", "Challenges that had no answer in half a minute", gate.ignored),
         ("gate_limited", "Requests that the gate turned away for a spent budget", gate.limited),
-        ("gate_refused", "Requests of banned clients that the gate refused", gate.refused),
+        ("gate_refused", "Requests that the gate refused for a ban or a denial", gate.refused),
     ];
     counters.into_iter().for_each(|(name, help, value)| registry.register(name, help, ConstCounter::new(value)));
     let gauges = [
@@ -85,22 +85,30 @@ pub fn render(status: Status, lost: Lost) -> Response {
     for state in SiteState::ALL {
         states.get_or_create(&[("state", state.name())]).set((state == site.state).into());
     }
-    registry.register("site_state", "1 for the site's present state, as on the first screen", states);
+    registry.register("site_state", "1 for the site's present `state`, as on the dashboard", states);
     let outcomes = Family::<[(&str, &str); 1], Counter>::default();
     for outcome in Outcome::ALL {
         outcomes.get_or_create(&[("outcome", outcome.name())]).inc_by(status.present.totals[outcome]);
     }
-    registry.register("requests", "How each request ended", outcomes);
+    registry.register("requests", "Requests by `outcome`: served, cached, challenged, refused or failed", outcomes);
     for verdict in [Verdict::Attack, Verdict::Doubt, Verdict::Crowd] {
         let holds = site.judged_incident().is_some_and(|incident| incident.verdict == verdict);
         verdicts.get_or_create(&[("verdict", words::verdict(verdict))]).set(holds.into());
     }
-    registry.register("verdict", "1 for the verdict on the present incident", verdicts);
+    registry.register(
+        "verdict",
+        "1 for the `verdict` on the present incident. A crowd often begins as doubt, and a lasting scraper is one",
+        verdicts,
+    );
     let decisions = Family::<[(&str, &str); 2], Counter>::default();
     for (Ruling { decision, reason }, requests) in &status.rulings {
         decisions.get_or_create(&[("decision", decision.name()), ("reason", reason.name())]).inc_by(*requests);
     }
-    registry.register("decisions", "What was decided on each request, and why", decisions);
+    registry.register(
+        "decisions",
+        "Requests by `decision` (admit, challenge, deny, limit, shed or waive) and by its `reason`",
+        decisions,
+    );
     status.cache.iter().for_each(|cache| register_cache(&mut registry, cache));
     status.connections.iter().for_each(|counts| register_connections(&mut registry, counts));
     register_applications(&mut registry, &status.applications);
@@ -110,14 +118,22 @@ pub fn render(status: Status, lost: Lost) -> Response {
             let name = name.replace(|c: char| !c.is_ascii_alphanumeric() && !".-* ".contains(c), "_");
             expiries.get_or_create(&[("name", name)]).set(*expires);
         }
-        registry.register("certificate_expiry_timestamp_seconds", "When each certificate in use expires", expiries);
+        registry.register(
+            "certificate_expiry_timestamp_seconds",
+            "When each certificate in use expires, by `name`",
+            expiries,
+        );
     }
     let [errors, repairs] = <[Family<[(&str, String); 1], Counter>; 2]>::default();
     for (name, health) in status.enforcers {
         errors.get_or_create(&[("enforcer", name.clone())]).inc_by(health.errors);
         repairs.get_or_create(&[("enforcer", name)]).inc_by(health.repairs);
     }
-    registry.register("enforcer_errors", "Failures to apply bans or to call the webhook", errors);
+    registry.register(
+        "enforcer_errors",
+        "Failures to apply bans, to call the webhook or to reach NATS, by `enforcer`",
+        errors,
+    );
     registry.register("enforcer_repairs", "Times that bans were found removed, and were applied again", repairs);
 
     let mut text = String::new();
@@ -138,8 +154,12 @@ fn register_connections(registry: &mut Registry, counts: &ConnectionCounts) {
     for (why, count) in [("room", for_room), ("share", for_share), ("ban", for_ban), ("flood", for_flood)] {
         closed.get_or_create(&[("why", why)]).inc_by(count);
     }
-    registry.register("connections", "The proxy's open connections", ConstGauge::new(counts.open as f64));
-    registry.register("connections_closed", "Connections that the proxy has refused or closed early", closed);
+    registry.register(
+        "connections",
+        "The proxy's open connections and HTTP/2 streams",
+        ConstGauge::new(counts.open as f64),
+    );
+    registry.register("connections_closed", "Connections refused or closed early, by `why`: for want of room, past a client's share, for a ban, or for a flood of handshakes, resets or pings", closed);
 }
 
 fn register_cache(registry: &mut Registry, CacheStatus { view, counts, .. }: &CacheStatus) {
@@ -150,8 +170,8 @@ fn register_cache(registry: &mut Registry, CacheStatus { view, counts, .. }: &Ca
         let count = counts.misses.get(&obstacle).copied().unwrap_or(0);
         misses.get_or_create(&[("why", obstacle.map_or("no_copy_yet", Obstacle::name))]).inc_by(count);
     }
-    registry.register("cache_hits", "Requests that a copy has answered", hits);
-    registry.register("cache_misses", "Requests to read that had no copy while the application lacked room", misses);
+    registry.register("cache_hits", "Requests that a copy has answered, by `occasion`: load or outage", hits);
+    registry.register("cache_misses", "Requests to read that had no copy under load, by `why`: the request's header, cookie or author; a page that is rare or has no_copy_yet; or the response's private, set_cookie, vary, status, too_large or stream", misses);
     registry.register("cache_fetches", "Requests that the cache has sent itself", ConstCounter::new(counts.fetches));
     let saved = ConstCounter::new(counts.saved.as_secs_f64());
     registry.register("cache_saved_seconds", "The application's time that hits under load would have taken", saved);
@@ -196,17 +216,17 @@ fn register_applications(registry: &mut Registry, applications: &[ApplicationSta
     }
     registry.register(
         "governed_requests",
-        "What became of the requests of earlier visitors and of new ones that came to the governor",
+        "Requests that came to the governor of an `application`, by `visitors` (earlier or new) and `fate` (served, cached, challenged, shed or failed)",
         requests,
     );
     for (name, help, family) in [
-        ("application_condition", "1 for the application's present condition", conditions),
-        ("application_answer_seconds", "What the application's recent answers took", seconds),
-        ("application_usual_seconds", "What the same answers usually take", usual),
+        ("application_condition", "1 for the present `condition` of each `application`", conditions),
+        ("application_answer_seconds", "What the application's recent responses took", seconds),
+        ("application_usual_seconds", "What the same responses usually take", usual),
         ("application_limit", "Requests that the application is thought to work on at once", limit),
         ("application_in_flight", "Requests that the application has now", in_flight),
         ("application_waiting", "Requests that wait for a place", waiting),
-        ("route_time_share", "The share of the application's recent time, for the five busiest routes", routes),
+        ("route_time_share", "The share of the application's recent time, by `route`, for the five busiest", routes),
     ] {
         registry.register(name, help, family);
     }

@@ -72,7 +72,7 @@ pub fn token_file(folder: &Path) -> PathBuf {
     folder.join("token")
 }
 
-/// The dashboard, the metrics and the APIs.
+/// The dashboard, the metrics and the APIs. docs/reference.md is made from the comment above each route of an API.
 pub fn routes(settings: Settings, folder: &Path, store: Store, service: Arc<Service>) -> Result<Router> {
     let (Settings { crowdsec_keys, captcha_suspects, .. }, token_file) = (settings, token_file(folder));
     let token =
@@ -84,16 +84,21 @@ pub fn routes(settings: Settings, folder: &Path, store: Store, service: Arc<Serv
         bouncers: crowdsec::Bouncers::new(crowdsec_keys, captcha_suspects),
     });
     let routes = dashboard::routes()
+        // GET: The metrics, for Prometheus
         .route("/metrics", get(metrics::metrics))
+        // GET: 200, or 503 while the site is not protected
         .route("/health", get(metrics::health))
-        .nest("/api/v1", api::routes())
+        .merge(api::routes())
         .merge(rules::routes())
         .merge(cache::routes())
+        // GET: The last 100 crowds and strains, and the last 100 other incidents, newest first
         .route("/api/v2/incidents", get(api::incidents))
+        // POST: Calls an open incident a crowd
         .route("/api/v2/incidents/{id}/crowd", post(api::call_crowd))
+        // DELETE: Lifts its bans, and gives their number as `lifted`
         .route("/api/v2/incidents/{id}/bans", delete(api::lift_bans))
         .layer(middleware::from_fn_with_state(site.clone(), guard::guard))
-        .nest("/v1", crowdsec::routes())
+        .merge(crowdsec::routes())
         .with_state(site);
     Ok(routes)
 }

@@ -24,11 +24,19 @@ type Answer = Result<Json<Value>, Refusal>;
 
 pub fn routes() -> Router<Arc<Site>> {
     Router::new()
+        // GET: The rules that a `rule` event can give
+        // POST: Adds a challenge: `{"path": "/search", "method": "GET", "agent": "Chrome/90", "budget": 20, "duration": "15m"}`. Only `path` is needed.
         .route("/api/v1/rules", get(plain_holds).post(add_hold))
+        // DELETE: Lifts a rule
         .route("/api/v1/rules/{id}", delete(lift))
+        // GET: The detector's rules and your simple, timed challenges, as `rule/2` events. Rules that name `ja4` are left out.
+        // POST: Adds a rule, with the keys of the config and `duration`. With `?dry_run=true` it saves nothing.
         .route("/api/v2/rules", get(holds).post(add))
+        // GET: Every rule in force
         .route("/api/v2/rules/all", get(all))
+        // DELETE: Lifts a rule
         .route("/api/v2/rules/{id}", delete(lift))
+        // POST: Makes a detector's rule your own. The body may give `action`, `when`, `budget` and `name`.
         .route("/api/v2/rules/{id}/adopt", post(adopt))
 }
 

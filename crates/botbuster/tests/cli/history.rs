@@ -51,7 +51,7 @@ fn an_incidents_figures_are_those_of_its_log_and_outlast_a_restart() {
     // Of 55 timed requests a second, 18 take 3 s and 37 take 1 s.
     for part in [
         "Requests to all hosts 30,000 Served 11,100 Challenged or refused 13,500 Failed 5,400",
-        "Answers took 1.7 s Just before, they took 100 ms",
+        "Responses took 1.7 s Just before, they took 100 ms",
         "The verdict: doubt.",
         "You: Banned 203.0.113.7 for 60 min.",
     ] {
@@ -73,7 +73,7 @@ fn the_first_screen_says_that_a_flood_has_stopped_while_its_incident_is_open() {
         !words(&watch, "/").contains("have stopped")
     });
     assert!(!words(&watch, "/").contains("Mostly people"));
-    assert_has(&words(&watch, "/"), "Is anything asked of me? Yes Nothing applies botbuster’s answer.");
+    assert_has(&words(&watch, "/"), "Is anything asked of me? Yes Nothing applies botbuster’s bans and rules.");
 }
 
 #[test]
@@ -118,8 +118,7 @@ fn the_gate_counts_each_address_once_for_each_fate() {
     assert_eq!(ask("198.18.0.3"), 403);
     [&visitor[..], &visitor, "198.18.0.1", "198.18.0.2", "198.18.0.3"].iter().for_each(|address| log(address, 403));
     until("the counts", || {
-        words(&watch, "/incidents/1")
-            .contains("Challenged 1 2 Seen to solve a challenge 0 0 Shed, limited or refused 0 1")
+        words(&watch, "/incidents/1").contains("Challenged 1 2 Seen to solve a challenge 0 0 Refused by us 0 1")
     });
     let served = || {
         let page = words(&watch, "/incidents/1").replace(',', "");

@@ -86,10 +86,10 @@ fn a_failing_site_is_not_called_well() {
     #[cfg(feature = "full")]
     {
         let watch = folder.watch("a.log --from-start");
-        // The record of outcomes shows the failures a moment before the detector has read that far.
+        // The detector and the record of outcomes read the log at their own pace, so either may be first.
         let is_ongoing = || watch.get("/api/v1/status")["accounts"]["trouble"]["ongoing"] == true;
         crate::common::watch::until("the trouble", is_ongoing);
-        assert!(watch.get("/health")["trouble"].is_string());
+        crate::common::watch::until("health to tell of it", || watch.get("/health")["trouble"].is_string());
         assert!(!watch.page("/").contains("All is well"));
     }
 }

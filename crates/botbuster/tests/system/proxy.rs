@@ -14,7 +14,7 @@ use crate::gate::prepare;
 use crate::gate_recipes::blocks;
 use crate::in_isolation;
 
-const MANUAL: &str = include_str!("../../../../docs/proxy.md");
+const MANUAL: &str = include_str!("../../../../docs/setup.md");
 const SITE_PORT: u16 = 8000;
 pub const APP_PORT: u16 = 3000;
 /// A connection to this address also comes from it, and it is not loopback.

@@ -195,7 +195,7 @@ fn what_cannot_be_done_safely_changes_nothing() {
         assert_has(&folder.refused("botbuster setup --write"), &format!("`satisfy any;` ({NGINX_SITE}:1)"));
         std::fs::write(NGINX_SITE, "server { proxy_intercept_errors on; location / { proxy_pass http://a; } }")
             .unwrap();
-        assert_has(&folder.refused("botbuster setup --front proxy"), "would undo botbuster's answers");
+        assert_has(&folder.refused("botbuster setup --front proxy"), "would undo botbuster's responses");
         // The recipe says this too, and nginx takes no directive twice.
         std::fs::write(NGINX_SITE, "server { listen 80; satisfy all; }").unwrap();
         let before = digest(&folder);

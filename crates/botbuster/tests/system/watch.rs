@@ -6,7 +6,7 @@ use crate::common::watch::{http, until};
 use crate::common::{Folder, assert_has, lines};
 use crate::in_isolation;
 
-const MANUAL: &str = include_str!("../../../../docs/watch.md");
+const MANUAL: &str = include_str!("../../../../docs/operations.md");
 
 /// Makes the benchmark and documentation ranges local, so that a client can send from any address in them.
 pub fn own_addresses(folder: &Folder) {

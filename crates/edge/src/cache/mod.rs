@@ -2,7 +2,7 @@
 //!
 //! A shared cache's usual faults all come from storing what one visitor was given. This one never does: it fetches its own
 //! copy, as a nobody, from a request that is built from the key alone. So nothing private can be in a copy, and no header
-//! of a visitor's can poison one. docs/cache.md has the rules, and the reason for each.
+//! of a visitor's can poison one. docs/requests.md has the rules, and the reason for each.
 
 mod anonymous;
 mod assets;

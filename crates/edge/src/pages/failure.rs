@@ -32,7 +32,7 @@ impl Failure {
                 (StatusCode::BAD_GATEWAY, "This site's application cannot be reached. Please try again later.")
             }
             Self::BadResponse => {
-                (StatusCode::BAD_GATEWAY, "This site's application gave no proper answer. Please try again later.")
+                (StatusCode::BAD_GATEWAY, "This site's application gave no proper response. Please try again later.")
             }
             Self::Timeout => {
                 (StatusCode::GATEWAY_TIMEOUT, "This site's application did not answer in time. Please try again later.")

@@ -21,7 +21,7 @@ pub struct Args {
     /// The logs that `scan` was given
     #[arg(value_name = "LOG", required_unless_present = "state", conflicts_with = "state")]
     logs: Vec<PathBuf>,
-    /// Ask the state of `watch` instead
+    /// Ask the state of `proxy` or `watch` instead
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
     #[command(flatten)]

@@ -22,7 +22,7 @@ pub fn title(status: &ApplicationStatus) -> String {
 /// `None` if the governor has not seen enough.
 pub fn speed(status: &ApplicationStatus) -> Option<String> {
     let (now, usual) = status.report.recent_seconds.zip(status.report.usual_seconds)?;
-    Some(format!("Answers take {}, and usually {}.", seconds(now), seconds(usual)))
+    Some(format!("Responses take {}, and usually {}.", seconds(now), seconds(usual)))
 }
 
 pub fn began(status: &ApplicationStatus) -> String {
@@ -40,7 +40,7 @@ pub fn failing(status: &ApplicationStatus) -> String {
     let sign = match report.stalled_seconds {
         1.0.. => format!("a request is {:.0} s overdue, and no later one was answered in time", report.stalled_seconds),
         _ if share >= TOLD_FAILURES => format!("{} of its latest requests failed", percent(share)),
-        _ => "its requests have failed, or had no answer in time".into(),
+        _ => "its requests have failed, or had no response in time".into(),
     };
     format!("{} is failing: {sign}. Check that it runs, and read its own log.", title(status))
 }
@@ -51,7 +51,7 @@ pub fn recovered(status: &ApplicationStatus) -> String {
 
 pub fn slowest(strain: &Strain) -> Option<String> {
     let (slowest, usual) = strain.slowest?;
-    Some(format!("At their slowest, answers took {}, where they usually take {}.", seconds(slowest), seconds(usual)))
+    Some(format!("At their slowest, responses took {}, where they usually take {}.", seconds(slowest), seconds(usual)))
 }
 
 /// The routes whose demand has grown. Those that took the most time may only be the ones that were let in.

@@ -62,7 +62,7 @@ impl Visitors {
             .unwrap_or_else(|| served(status, of_earlier, is_strained, are_newcomers_refused));
 
         let within = outcomes::within(latest.seconds);
-        let speed = latest.load.mean_seconds().map(|mean| format!(" Answers took {}.", strain::seconds(mean)));
+        let speed = latest.load.mean_seconds().map(|mean| format!(" Responses took {}.", strain::seconds(mean)));
         let figures = match latest.load.requests {
             0 => "No request has been seen in the last minute.".into(),
             _ if all.all() == 0 => "The log does not say how requests were answered.".into(),

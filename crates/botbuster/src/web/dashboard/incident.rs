@@ -111,7 +111,7 @@ fn facts(before: Load, during: Load) -> Facts {
         let is_shown = during.outcomes[outcome] > 0 || matches!(outcome, Outcome::Served | Outcome::Failed);
         tiles.extend(is_shown.then(|| (name, grouped(during.outcomes[outcome]))));
     }
-    for (name, load) in [("Answers took", during), ("Just before, they took", before)] {
+    for (name, load) in [("Responses took", during), ("Just before, they took", before)] {
         tiles.extend(load.mean_seconds().map(|mean| (name, words::strain::seconds(mean))));
     }
     Facts { tiles }
@@ -122,7 +122,7 @@ fn fate_name(fate: Fate) -> &'static str {
         Fate::Served => "Served",
         Fate::Challenged => "Challenged",
         Fate::Passed => "Seen to solve a challenge",
-        Fate::TurnedAway => "Shed, limited or refused",
+        Fate::TurnedAway => "Refused by us",
     }
 }
 

@@ -106,7 +106,7 @@ pub fn tasks(status: &Status, site: &SiteStatus) -> Vec<String> {
     } else if is_flooded && status.enforcers().is_empty() && status.holds_suspects && status.bans > 0 {
         "Nothing applies the bans. Configure a list file with a format, or nftables."
     } else if is_flooded && status.enforcers().is_empty() && !status.holds_suspects {
-        "Nothing applies botbuster’s answer. Put “botbuster proxy” before the site, or configure an enforcer."
+        "Nothing applies botbuster’s bans and rules. Put “botbuster proxy” before the site, or set up nftables or a list file."
     } else if is_flooded && status.suspects + status.rules > 0 && !status.holds_suspects {
         "Nothing holds the suspects and rules. Load them as rate limits, with the command below."
     } else if is_flooded && is_unanswered && status.applications.is_empty() {

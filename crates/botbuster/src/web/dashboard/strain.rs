@@ -34,7 +34,7 @@ impl From<&ApplicationStatus> for ApplicationPart {
         };
         let tiles = vec![
             ("Condition", state.into()),
-            ("Answers take", seconds(report.recent_seconds)),
+            ("Responses take", seconds(report.recent_seconds)),
             ("They usually take", seconds(report.usual_seconds)),
             ("At work", counted(report.in_flight as u64, "request")),
             ("Waiting", grouped(report.waiting as u64)),

@@ -178,7 +178,7 @@ fn a_kept_connection_that_closes_is_tried_again_only_where_that_is_safe() {
         client.send(request(VISITOR, "/last", "")).answer();
         client.send(next).answer().status == status && site.application.saw(target) - before == times
     };
-    // On a busy machine the kept connection may have been closed already, so each is tried until it is seen.
+    // On a busy machine the keep-alive connection may have been closed already, so each is tried until it is seen.
     until("one retry", || is_hung_up_on("GET /again HTTP/1.1\r\nHost: a\r\n\r\n", "/again", 2, 200));
     until("no retry", || is_hung_up_on(&format!("{POST}Content-Length: 1\r\n\r\nx"), "/form", 1, 502));
 }

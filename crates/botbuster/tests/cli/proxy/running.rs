@@ -131,7 +131,7 @@ fn a_wrong_set_up_is_refused_with_its_cause() {
     for (flags, cause) in [
         ("--to 3000", "with --from"),
         ("--from 8080", "with --to"),
-        ("--from 8080 --to https://app.test", "not plain HTTP"),
+        ("--from 8080 --to ftp://app.test", "neither HTTP nor HTTPS"),
         ("--from 8080 --to 8080", "the proxy itself"),
         ("--from 8080 --to 3000 access.log", "--learn LOG"),
         ("--from 8080 --to 3000 --learn none.log", "cannot read none.log"),

@@ -4,7 +4,7 @@ use super::*;
 use crate::in_isolation;
 
 #[test]
-#[ignore = "it needs the release's binary: docs/upgrading.md says how to run it"]
+#[ignore = "it needs the release's binary: CONTRIBUTING.md says how to run it"]
 fn a_fleet_of_the_release_is_upgraded_with_no_ban_lost() {
     in_isolation(|| {
         let old = format!(

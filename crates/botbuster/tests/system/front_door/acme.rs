@@ -49,7 +49,9 @@ fn one_command_gets_a_certificate_that_chromium_opens_over_http2_and_a_restart_k
         assert_has(&folder.read("state.err"), "accepts its terms: data:");
         assert_eq!(folder.ok("stat -c %a state/acme-1/* state/acme-1/*/*"), "700\n600\n600\n");
 
-        let handshake = folder.ok("openssl s_client -connect 127.0.0.1:443 < /dev/null 2>&1");
+        // These are the groups that a browser offers.
+        let handshake =
+            folder.ok("openssl s_client -groups X25519:P-256:P-384 -connect 127.0.0.1:443 < /dev/null 2>&1");
         ["Server Temp Key: X25519", "Server public key is 256 bit"]
             .iter()
             .for_each(|cheap| assert_has(&handshake, cheap));
