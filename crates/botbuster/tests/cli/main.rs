@@ -20,6 +20,8 @@ mod holds;
 #[cfg(not(feature = "full"))]
 mod left_out;
 #[cfg(feature = "full")]
+mod manual;
+#[cfg(feature = "full")]
 mod own_rules;
 mod owners;
 mod parse;
