@@ -13,12 +13,14 @@ type Case = (&'static str, Decision, &'static str);
 /// A case is words for what is so. Unless it says otherwise, the application has a governor and every budget has room.
 #[rustfmt::skip]
 const TABLE: &[(&str, &[Case])] = &[
-    ("Asks to continue without the check", &[
+    ("Comes from the challenge page's [button for visitors with no script](#the-challenge)", &[
         ("waiver suspect deny", Waive, "waiver"),
         ("waiver spent", Limit, "waiver"),
         ("waiver banned", Deny, "ban"),
     ]),
-    ("Is from an address on the allowlist", &[("allowlist deny banned limit spent", Admit(Priority::Exempt), "allowlist")]),
+    ("Is from an address on the allowlist, by `--allow` or `bans allow`", &[
+        ("allowlist deny banned limit spent", Admit(Priority::Exempt), "allowlist"),
+    ]),
     ("Matches an `allow` rule that names networks", &[
         ("allow-network deny banned", Admit(Priority::Exempt), "rule_1"),
         ("allow-network banned-by-hand", Deny, "ban"),

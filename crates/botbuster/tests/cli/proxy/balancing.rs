@@ -40,7 +40,7 @@ fn a_dead_copy_loses_no_form_and_is_used_again_when_it_is_back() {
     assert_eq!(site.application.saw("/form"), 10);
     let late = Application::start_on_socket(&socket);
     until("its turn", || post(site.port, "/later") == 200 && late.saw("/later") > 0);
-    assert_has(&site.folder.read("state.err"), "late.sock is back");
+    until("the message", || site.folder.read("state.err").contains("late.sock is back"));
 }
 
 #[test]
@@ -51,7 +51,7 @@ fn a_copy_that_hangs_up_on_every_request_is_left_out() {
         broken.incoming().flatten().for_each(|stream| _ = read_head(&mut BufReader::new(stream)))
     });
     (0..10).for_each(|_| assert_eq!(get(site.port, VISITOR, "/page", "").status, 200));
-    assert_has(&site.folder.read("state.err"), "fails its requests, and is left out");
+    until("the message", || site.folder.read("state.err").contains("fails its requests, and is left out"));
     assert_eq!([(); 2].map(|()| post(site.port, "/form")), [200; 2]);
 }
 

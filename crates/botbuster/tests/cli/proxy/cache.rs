@@ -52,7 +52,7 @@ fn it_says_what_would_have_helped_and_one_command_applies_that() {
 
     site.folder.ok(&format!("botbuster bans --state state add {VISITOR}"));
     until("the ban to come first", || get(site.port, VISITOR, "/work/100?private", PAGE).status == 403);
-    assert_has(&site.folder.read("access.log"), "decision=admit reason=ordinary cache=hit");
+    until("the hit's line", || site.folder.read("access.log").contains("decision=admit reason=ordinary cache=hit"));
 }
 
 #[test]

@@ -64,7 +64,7 @@ fn under_a_flood_visitors_are_served_and_the_operator_is_told_until_it_is_over()
 
     assert_has(&site.proxy.page("/"), "GET /search/#?q");
     assert_has(&site.proxy.page("/metrics"), "condition=\"strained\"} 1");
-    assert_has(&site.folder.read("state.err"), "is under strain");
+    until("the message", || site.folder.read("state.err").contains("is under strain"));
     assert_has(&site.proxy.page("/"), "The extra demand was for GET /search/");
     drop(flood);
     until("the end", || site.folder.read("state.err").contains("no longer under strain") && receiver.saw("/hook") >= 2);
