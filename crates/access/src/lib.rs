@@ -3,6 +3,7 @@
 //! [`decide`] takes what is known of a request, its visitor and the site, and returns a [`Ruling`]. Nothing here does
 //! I/O or reads a clock, so `scan` can use the same [`Rule`] and the same matching as the proxy and the gate.
 
+pub mod breadth;
 mod budget;
 mod client;
 mod conditions;

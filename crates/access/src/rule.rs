@@ -4,6 +4,7 @@ use botbuster_core::Selector;
 use botbuster_core::detector::{self, When};
 use serde::{Deserialize, Serialize};
 
+use crate::breadth;
 use crate::budget::Rate;
 use crate::client::is_bannable;
 use crate::conditions::Conditions;
@@ -84,6 +85,10 @@ impl Rule {
     pub fn has_terms_of(&self, other: &Self) -> bool {
         (&self.name, &self.selector, &self.conditions, self.action, self.when, self.budget)
             == (&other.name, &other.selector, &other.conditions, other.action, other.when, other.budget)
+    }
+
+    pub fn is_for_everyone(&self) -> bool {
+        breadth::is_for_everyone(&self.selector) && self.conditions.is_empty()
     }
 
     /// Whether anyone can send a request that it matches. A range as wide as a continent is as good as none.

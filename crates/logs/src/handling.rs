@@ -56,14 +56,17 @@ pub enum Group {
     EarlierVisitors,
     #[default]
     Newcomers,
-    /// One of the operator's own rules held it.
+    /// A rule of the operator's that denies or limits everyone refused it. That hits visitors as much as bots.
+    RuledOut,
+    /// Any other of the operator's rules held it, as it was meant to.
     UnderOwnRules,
     /// Its client was banned or a suspect, a rule of the detector held it, or it was malformed.
     Unwanted,
 }
 
 impl Group {
-    pub const ALL: [Self; 4] = [Self::EarlierVisitors, Self::Newcomers, Self::UnderOwnRules, Self::Unwanted];
+    pub const ALL: [Self; 5] =
+        [Self::EarlierVisitors, Self::Newcomers, Self::RuledOut, Self::UnderOwnRules, Self::Unwanted];
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

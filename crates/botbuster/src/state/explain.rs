@@ -1,6 +1,7 @@
 //! What the state knows of one client or range, for `explain --state` and the dashboard.
 
 use anyhow::Result;
+use botbuster_access::breadth::is_for_any_request;
 use botbuster_access::{Rule, banned_client, network};
 use botbuster_core::Client;
 use botbuster_core::detector::{Detector, Settings, Verdict};
@@ -125,7 +126,7 @@ fn rules_of(store: &Store, client: &Client) -> Result<Vec<String>> {
         is_within && !exemption.is_some_and(|why| rule.spares(why))
     });
     let (whole, partial): (Vec<_>, Vec<_>) =
-        rules.iter().partition(|rule| words::is_for_any_request(&rule.selector) && rule.conditions.is_empty());
+        rules.iter().partition(|rule| is_for_any_request(&rule.selector) && rule.conditions.is_empty());
     let told = |rule: &&Rule| format!("All its requests fall under {}, {}.", rule.title(), words::rule_sentence(rule));
     let titles: Vec<String> = partial.into_iter().map(Rule::title).collect();
     let others = (!titles.is_empty()).then(|| format!("Depending on what it sends, {} may apply.", listed(&titles)));

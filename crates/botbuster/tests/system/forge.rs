@@ -108,8 +108,9 @@ fn gitea_serves_its_people_through_a_scraper_that_solves_challenges() {
         browser.evaluate(&format!("[window.statuses = [], setInterval(() => {fetch}, 2000)]"));
         assert_eq!(calm.join().unwrap(), 1.0);
 
+        // A real forge has too many pages for a scraper to ask twice for one, so the cache must be of no help here either.
         let scraper = keep_viewing(rate, FLOOD, move |number| {
-            view(8080, 10_000 + number, &pages[number as usize * 7 % pages.len()])
+            view(8080, 10_000 + number, &format!("{}?page={number}", pages[number as usize * 7 % pages.len()]))
         });
         let (known, new) = (
             keep_viewing(1.0, FLOOD, known_view),
@@ -149,6 +150,6 @@ fn gitea_serves_its_people_through_a_scraper_that_solves_challenges() {
             statuses.as_array().unwrap().len() >= 90 && statuses.as_array().unwrap().iter().all(|status| status == 200),
             "{statuses}"
         );
-        assert!(folder.bans().is_empty());
+        assert!(folder.bans().is_empty() && !log.contains("turning visitors away"));
     });
 }

@@ -308,6 +308,9 @@ fn group(ruling: Ruling, facts: &Facts<'_>, visit: &Visit) -> Group {
     match ruling.reason {
         Reason::Rule(id) => match facts.rules.iter().find(|rule| rule.id == id) {
             Some(rule) if rule.action == Action::Allow => Group::Newcomers,
+            // It has passed the operator's challenge, so whatever befalls it now is not the rule's doing.
+            Some(_) if ruling.decision == Decision::Admit(Priority::Ordinary) => Group::Newcomers,
+            Some(rule) if rule.action != Action::Challenge && rule.is_for_everyone() => Group::RuledOut,
             Some(rule) if rule.action == Action::Challenge && is_false_browser() => Group::Unwanted,
             Some(rule) if rule.origin != Origin::Detector => Group::UnderOwnRules,
             _ => Group::Unwanted,

@@ -30,7 +30,7 @@ pub use involvement::involvement;
 pub use opening::Opening;
 pub use proxy::{carriers_advice, proxy_advice};
 pub use rule::{rule_cost, rule_end, rule_patterns, rule_remarks, rule_trial, rule_words};
-pub use selector::{is_for_any_request, is_for_everyone, selector_words};
+pub use selector::selector_words;
 pub use site_rule::{preview_words, rule_condition, rule_effect, rule_requests, rule_sentence, rule_stands_already};
 pub use story::Story;
 pub use verdict::{

@@ -19,6 +19,7 @@ pub fn group(group: Group) -> &'static str {
     match group {
         Group::EarlierVisitors => "Earlier visitors",
         Group::Newcomers => "Newcomers",
+        Group::RuledOut => "Stopped by a rule for everyone",
         Group::UnderOwnRules => "Held by your rules",
         Group::Unwanted => "Banned, held or malformed",
     }

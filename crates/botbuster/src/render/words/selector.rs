@@ -1,5 +1,6 @@
 //! Which requests a rule is for, with its patterns read back as the texts that they were made from.
 
+use botbuster_access::breadth::{is_for_everyone, matches_anything};
 use botbuster_access::target;
 use botbuster_core::{Selector, Trait};
 
@@ -18,7 +19,7 @@ const KEY_BEGINS: &str = "[?&]";
 
 /// `method is GET and path begins with /search.php?q=`. It holds the clients' text: printable, but not escaped for a page.
 pub fn selector_words(selector: &Selector) -> String {
-    let narrowing = selector.patterns().filter(|&(part, pattern)| !is_for_all(part, pattern));
+    let narrowing = selector.patterns().filter(|&(part, pattern)| !matches_anything(part, pattern));
     let mut parts: Vec<String> = narrowing.map(|(part, pattern)| pattern_words(part, pattern)).collect();
     let mut networks: Vec<String> = selector.networks().iter().take(NETWORKS_SHOWN).map(ToString::to_string).collect();
     if let unshown @ 1.. = selector.networks().len().saturating_sub(NETWORKS_SHOWN) {
@@ -31,19 +32,6 @@ pub fn selector_words(selector: &Selector) -> String {
 /// `where path begins with /search`, or `for everyone`.
 pub fn condition(selector: &Selector) -> String {
     if is_for_everyone(selector) { "for everyone".into() } else { format!("where {}", selector_words(selector)) }
-}
-
-pub fn is_for_everyone(selector: &Selector) -> bool {
-    selector.networks().is_empty() && is_for_any_request(selector)
-}
-
-/// Whether nothing but its networks narrows it.
-pub fn is_for_any_request(selector: &Selector) -> bool {
-    selector.patterns().all(|(part, pattern)| is_for_all(part, pattern))
-}
-
-fn is_for_all(part: Trait, pattern: &str) -> bool {
-    matches!((part, pattern), (_, "" | "^") | (Trait::Target, "^/"))
 }
 
 fn pattern_words(part: Trait, pattern: &str) -> String {

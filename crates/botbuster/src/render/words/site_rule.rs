@@ -1,9 +1,10 @@
 //! What a rule of the operator does, and what it would have matched.
 
+use botbuster_access::breadth::is_for_everyone;
 use botbuster_access::{Action, Conditions, Rule};
 use botbuster_core::detector::When;
 
-use super::selector::{condition, is_for_everyone, selector_words};
+use super::selector::{condition, selector_words};
 use crate::policy::rules::Preview;
 use crate::text::{counted, grouped, listed, moment, percent};
 

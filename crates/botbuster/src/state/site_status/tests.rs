@@ -28,7 +28,7 @@ fn flood() -> Incident {
 #[test]
 fn the_state_follows_from_how_requests_ended() {
     use Condition::{Strained, Well};
-    let cases: [(Requests<'_>, _, _, _); 14] = [
+    let cases: [(Requests<'_>, _, _, _); 18] = [
         (&[], None, "well", "Not known"),
         (&[(Newcomers, Served, 98), (Newcomers, Failed, 2)], None, "well", "Yes"),
         (&[(Newcomers, Served, 80), (Newcomers, Failed, 20)], None, "struggling", "Not all"),
@@ -40,9 +40,13 @@ fn the_state_follows_from_how_requests_ended() {
         (&[(Unwanted, Refused, 50)], None, "under_load", "Not known"),
         (&[(EarlierVisitors, Served, 10), (Newcomers, Refused, 90)], Some(Strained), "under_load", "Earlier ones are"),
         (&[(EarlierVisitors, Served, 9), (EarlierVisitors, Refused, 10)], Some(Strained), "turning_away", "No"),
-        (&[(UnderOwnRules, Refused, 30)], Some(Well), "turning_away", "No"),
+        (&[(RuledOut, Refused, 30)], Some(Well), "turning_away", "No"),
+        (&[(RuledOut, Refused, 10), (Newcomers, Served, 90)], Some(Well), "turning_away", "Not all"),
+        (&[(RuledOut, Refused, 4), (Newcomers, Served, 96)], Some(Well), "well", "Yes"),
+        (&[(UnderOwnRules, Refused, 30)], Some(Well), "under_load", "Not known"),
+        (&[(UnderOwnRules, Refused, 900), (Newcomers, Served, 5)], None, "under_load", "Those that no rule holds are"),
         (&[(UnderOwnRules, Refused, 30), (EarlierVisitors, Served, 70)], Some(Well), "well", "Yes"),
-        (&[(UnderOwnRules, Challenged, 9), (UnderOwnRules, Served, 20)], Some(Well), "well", "After a challenge"),
+        (&[(Newcomers, Challenged, 9), (Newcomers, Served, 20)], Some(Well), "well", "After a challenge"),
     ];
     for (requests, condition, state, short) in cases {
         let site = SiteStatus::of(&status(requests, condition));

@@ -23,6 +23,7 @@ const MANY_REFUSALS: u64 = 20;
 
 /// Those that nothing holds.
 const VISITORS: [Group; 2] = [Group::EarlierVisitors, Group::Newcomers];
+const VISITORS_AND_RULED_OUT: [Group; 3] = [Group::EarlierVisitors, Group::Newcomers, Group::RuledOut];
 
 pub struct Visitors {
     pub state: SiteState,
@@ -35,7 +36,7 @@ pub struct Visitors {
     pub is_pressing: bool,
     /// More than a few of the newcomers' requests are refused, and they may be people.
     pub are_newcomers_refused: bool,
-    /// The operator's own rules refuse nearly everyone.
+    /// A rule that denies or limits everyone refuses more than a few of them.
     pub are_ruled_out: bool,
 }
 
@@ -117,16 +118,16 @@ fn failing(all: Outcomes, application: Option<&ApplicationStatus>) -> Option<Fin
     Some((SiteState::Failing, short, Some(headline.into())))
 }
 
-/// A rule is meant for some requests. If it leaves next to no others, it holds the visitors.
+/// Only a rule for everyone surely hits the visitors. A narrower one may be holding a flood, however much it refuses.
 fn are_ruled_out(groups: ByGroup) -> bool {
-    let (others, ruled) = (groups.of(&VISITORS), groups[Group::UnderOwnRules]);
-    is_often_refused(ruled) && by_share(ruled.all(), ruled.all() + others.all()) == "Yes"
+    let refused = groups[Group::RuledOut][Outcome::Refused];
+    refused >= FEW && groups.of(&VISITORS_AND_RULED_OUT).share(refused) > 1.0 - SERVED_SHARE
 }
 
 fn turning_away(status: &Status, of_earlier: Option<Outcomes>, is_a_crowd_refused: bool) -> Option<Finding> {
     let groups = status.present.latest.groups;
     let (refused, headline) = match of_earlier {
-        _ if are_ruled_out(groups) => (groups[Group::UnderOwnRules], "Your own rules are turning visitors away."),
+        _ if are_ruled_out(groups) => (groups.of(&VISITORS_AND_RULED_OUT), "Your own rules are turning visitors away."),
         Some(earlier) if is_often_refused(earlier) => (earlier, "Even earlier visitors are being turned away."),
         _ if is_a_crowd_refused => (groups[Group::Newcomers], "People are being turned away, for want of room."),
         _ => return None,
@@ -157,12 +158,16 @@ fn served(status: &Status, of_earlier: Option<Outcomes>, is_strained: bool, are_
     let groups = status.present.latest.groups;
     let (all, ruled) = (groups.everyone(), groups[Group::UnderOwnRules]);
     let others = groups.of(&VISITORS);
-    let visitors = if ruled[Outcome::Challenged] > others.all() { ruled } else { of_earlier.unwrap_or(others) };
+    let visitors = of_earlier.unwrap_or(others);
+    // Only the operator knows whether a rule holds what it was meant to.
+    let are_most_held = ruled.turned_away() >= MANY_REFUSALS && ruled.turned_away() > others.all();
     let short = match visitors.share(visitors[Outcome::Challenged]) {
         // Those that are turned away may all be bots, or not.
         _ if all.answered() == 0 || (is_strained && of_earlier.is_none() && others.turned_away() > 0) => "Not known",
         _ if are_newcomers_refused && of_earlier.is_none() => "Not known",
         _ if are_newcomers_refused => "Earlier ones are",
+        _ if are_most_held && others.answered() == 0 => "Not known",
+        _ if are_most_held => "Those that no rule holds are",
         share if share > 1.0 - SERVED_SHARE => "After a challenge",
         _ => "Yes",
     };

@@ -74,8 +74,7 @@ pub fn rules(status: &Status, store: &Store) -> Result<RulesPart> {
 pub fn rules_for_everyone(status: &Status, store: &Store) -> Result<Vec<String>> {
     let mut lines = Vec::new();
     for rule in store.rules_in_force()? {
-        let holds_all =
-            rule.action != Action::Allow && words::is_for_everyone(&rule.selector) && rule.conditions.is_empty();
+        let holds_all = rule.action != Action::Allow && rule.is_for_everyone();
         if holds_all && caveats::of_a_rule(&rule, status, store)?.is_none() {
             lines.push(format!("In force: {}, {}.", rule.title(), words::rule_sentence(&rule)));
         }

@@ -258,6 +258,31 @@ fn an_order_that_changes_nothing_says_so() {
 }
 
 #[test]
+fn a_rule_that_holds_a_flood_is_not_said_to_turn_visitors_away() {
+    for action in ["action = 'deny'", "action = 'limit'\nbudget = 1", "action = 'challenge'\nbudget = 1"] {
+        let site = Site::start(&format!("[[rule]]\nname = 'searches'\npath = '/search'\n{action}"), "--listen 0");
+        until("the status", || {
+            (0..100).for_each(|_| _ = site.status("198.51.100.7", "/search", GIT));
+            assert_eq!(site.status(VISITOR, "/", PAGE), 200);
+            let told = site.proxy.get("/health")["site"].take();
+            assert_ne!(told["state"], "turning_away", "{action}");
+            told["visitors_served"] == "Those that no rule holds are"
+        });
+        assert!(!site.proxy.page("/").contains("lift the rule"), "{action}");
+    }
+}
+
+#[test]
+fn a_limit_for_everyone_is_said_to_turn_visitors_away_though_it_lets_many_by() {
+    let site = Site::start("[[rule]]\nname = 'all'\naction = 'limit'\npath = '/'\nbudget = 5", "--listen 0");
+    until("the status", || {
+        (0..20).for_each(|_| _ = site.status(VISITOR, "/", PAGE));
+        site.proxy.get("/health")["site"]["state"] == "turning_away"
+    });
+    assert_has(&site.proxy.page("/"), "lift the rule");
+}
+
+#[test]
 fn a_denial_of_everything_is_told_at_once_by_every_view() {
     let site = Site::start("[[rule]]\nname = 'oops'\naction = 'deny'\npath = '/'", "--listen 0");
     until("the status", || {
