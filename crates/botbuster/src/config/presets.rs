@@ -24,6 +24,8 @@ pub struct Preset {
     also_named: Vec<String>,
     /// See [`KnownApplication::sign`].
     sign: Option<String>,
+    /// See [`KnownApplication::sign_needs_referer`].
+    sign_needs_referer: bool,
     pub cache: CacheLists,
     pub gate: GateLists,
     rule: Vec<Table>,
@@ -86,7 +88,8 @@ pub fn is_file(name: &str) -> bool {
 pub fn known_applications() -> Result<Vec<KnownApplication>> {
     let known = |preset: Preset| {
         let sign = RegexBuilder::new(preset.sign.as_deref().unwrap_or_default()).unicode(false).build()?;
-        Ok(KnownApplication { effects: preset.effects(), preset: preset.name, title: preset.title, sign })
+        let (effects, sign_needs_referer) = (preset.effects(), preset.sign_needs_referer);
+        Ok(KnownApplication { effects, preset: preset.name, title: preset.title, sign, sign_needs_referer })
     };
     built_in()?.into_iter().filter(|preset| preset.sign.is_some()).map(known).collect()
 }

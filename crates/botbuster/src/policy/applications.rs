@@ -13,14 +13,17 @@ pub struct KnownApplication {
     pub title: String,
     /// It is found in the application's pages, or in the target of a file that they load.
     pub sign: Regex,
+    /// Scanners ask every site for this application's files, and some sites answer anything with 200. A scanner comes
+    /// from no page. But neither do the visitors of a site that forbids referers, as Gitea does, so this is not the rule.
+    pub sign_needs_referer: bool,
     /// What the preset does, in a sentence each.
     pub effects: Vec<String>,
 }
 
 impl KnownApplication {
-    /// Scanners ask every site for the files of WordPress, but they are not given them, and come from no page.
     pub fn has_answered(&self, request: &Request<'_>) -> bool {
-        request.status == 200 && request.referer.starts_with(b"http") && self.sign.is_match(request.target)
+        let may_be_a_scanner = self.sign_needs_referer && !request.referer.starts_with(b"http");
+        request.status == 200 && !may_be_a_scanner && self.sign.is_match(request.target)
     }
 
     /// As `--preset` takes it. `host` is a client's text, and may be empty.

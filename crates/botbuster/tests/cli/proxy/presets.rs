@@ -140,6 +140,13 @@ fn a_preset_is_for_its_hosts_and_gives_way_to_a_rule_of_the_same_name() {
 }
 
 #[test]
+fn an_application_whose_pages_forbid_referers_is_recognised() {
+    let site = Site::start("", "");
+    get(site.port, VISITOR, "/assets/css/theme-gitea-auto.css?v=1.25.5", "");
+    until("the offer", || site.proxy.page("/").contains("This looks like Gitea"));
+}
+
+#[test]
 fn the_dashboard_offers_a_preset_and_keeps_the_choice() {
     let mut site = Site::start("", "");
     let styles = "/w/load.php?lang=en&modules=site&only=styles";
