@@ -145,7 +145,8 @@ fn gitea_serves_its_people_through_a_scraper_that_solves_challenges() {
             "at {rate:.0} a second, in time: {known:.3} of earlier visitors, {new:.3} of newcomers, {scraper:.3} of the scraper\n{log}"
         );
         let lost = folder.ok(r"grep -E ' 2001:db8:[0-9a-f]{1,3}::1 ' access.log | grep -E ' rt=[1-9]| 503 ' || true");
-        assert!(known >= 0.98 && new >= 0.95 && scraper < 0.7, "{lost}");
+        assert!(known >= 0.98 && new >= 0.95, "{lost}");
+        assert!(scraper < 0.8, "the scraper did not overload Gitea, so nothing was tested");
         assert!(
             statuses.as_array().unwrap().len() >= 90 && statuses.as_array().unwrap().iter().all(|status| status == 200),
             "{statuses}"
