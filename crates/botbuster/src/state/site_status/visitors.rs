@@ -94,7 +94,11 @@ fn by_share(served: u64, all: u64) -> &'static str {
 }
 
 fn is_often_refused(requests: Outcomes) -> bool {
-    requests[Outcome::Refused] >= FEW && requests.share(requests[Outcome::Refused]) > 1.0 - SERVED_SHARE
+    are_more_than_a_few(requests[Outcome::Refused], requests)
+}
+
+fn are_more_than_a_few(refusals: u64, among: Outcomes) -> bool {
+    refusals >= FEW && among.share(refusals) > 1.0 - SERVED_SHARE
 }
 
 /// Our own refusals are no failures, and they do not dilute the application's.
@@ -120,8 +124,7 @@ fn failing(all: Outcomes, application: Option<&ApplicationStatus>) -> Option<Fin
 
 /// Only a rule for everyone surely hits the visitors. A narrower one may be holding a flood, however much it refuses.
 fn are_ruled_out(groups: ByGroup) -> bool {
-    let refused = groups[Group::RuledOut][Outcome::Refused];
-    refused >= FEW && groups.of(&VISITORS_AND_RULED_OUT).share(refused) > 1.0 - SERVED_SHARE
+    are_more_than_a_few(groups[Group::RuledOut][Outcome::Refused], groups.of(&VISITORS_AND_RULED_OUT))
 }
 
 fn turning_away(status: &Status, of_earlier: Option<Outcomes>, is_a_crowd_refused: bool) -> Option<Finding> {
