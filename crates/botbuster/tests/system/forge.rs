@@ -146,7 +146,7 @@ fn gitea_serves_its_people_through_a_scraper_that_solves_challenges() {
         );
         let lost = folder.ok(r"grep -E ' 2001:db8:[0-9a-f]{1,3}::1 ' access.log | grep -E ' rt=[1-9]| 503 ' || true");
         assert!(known >= 0.98 && new >= 0.95, "{lost}");
-        assert!(scraper < 0.8, "the scraper did not overload Gitea, so nothing was tested");
+        assert!(scraper < 0.7, "the scraper did not overload Gitea, so nothing was tested");
         assert!(
             statuses.as_array().unwrap().len() >= 90 && statuses.as_array().unwrap().iter().all(|status| status == 200),
             "{statuses}"
